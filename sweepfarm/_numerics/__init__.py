@@ -1,0 +1,1 @@
+"""Compiler options, random streams, vector maths and solvers, for the kernels above."""

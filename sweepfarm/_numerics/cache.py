@@ -1,0 +1,152 @@
+"""A disk cache for compiled kernels that cannot go stale and is safe between processes.
+
+numba's own cache looks at the kernel's file alone, so it survives a change to a callee or a
+constant elsewhere, and its files are unlocked. Here a module's code lives in a folder named by a
+hash of its source, every sweepfarm source it imports, the compiler and the CPU; and one process
+at a time compiles a given function.
+"""
+
+import ast
+import contextlib
+import functools
+import hashlib
+import logging
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import filelock
+import llvmlite.binding
+import numba
+import numpy as np
+from numba.core import caching
+from numba.core.compiler_lock import global_compiler_lock
+
+_PACKAGE_PARENT = Path(__file__).parents[2]
+_QUIET_SECONDS = 90
+
+
+def cache_root() -> Path:
+    """`SWEEPFARM_CACHE_DIR`, or the user's cache folder."""
+    if chosen := os.environ.get("SWEEPFARM_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sweepfarm"
+
+
+def _source_file(module: str) -> Path | None:
+    stem = _PACKAGE_PARENT.joinpath(*module.split("."))
+    return next((f for f in (stem.with_suffix(".py"), stem / "__init__.py") if f.is_file()), None)
+
+
+@functools.cache
+def _source_and_imports(file: Path) -> tuple[bytes, list[Path]]:
+    source = file.read_bytes()
+    names: list[str] = []
+    # Only module-level names are visible to a kernel.
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    files = (_source_file(name) for name in names if name.startswith("sweepfarm."))
+    return source, [found for found in files if found]
+
+
+@functools.cache
+def _folder_for(file: Path) -> Path | None:
+    """The folder for one module's machine code, or None if there is nowhere to write."""
+    reached, waiting = {file}, [file]
+    while waiting:
+        new = set(_source_and_imports(waiting.pop())[1]) - reached
+        reached |= new
+        waiting += new
+    host = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    digest = hashlib.sha256(
+        repr((sys.version, numba.__version__, np.__version__, host, settings)).encode()
+    )
+    for source in sorted(_source_and_imports(each)[0] for each in reached):
+        digest.update(source)
+    try:
+        folder = cache_root() / f"{file.stem}-{digest.hexdigest()[:20]}"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _announce_compilation() -> None:
+    """Say once, across all of a run's processes, why the first call is slow."""
+    marker = cache_root() / "compiling"
+    with contextlib.suppress(OSError):
+        recent = marker.exists() and time.time() - marker.stat().st_mtime < _QUIET_SECONDS
+        marker.touch()
+        if not recent:
+            logging.getLogger("sweepfarm").warning(
+                "Compiling numerical kernels; this happens once per machine."
+            )
+
+
+class _Locator(caching._CacheLocator):  # type: ignore[misc]
+    def __init__(self, function: Any, file: str) -> None:
+        self._py_file = file
+        self._line = function.__code__.co_firstlineno
+
+    def get_cache_path(self) -> str:
+        return str(_folder_for(Path(self._py_file)))
+
+    def get_source_stamp(self) -> int:
+        return 0  # The folder's name already identifies the source.
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> "_Locator":
+        return cls(function, file)
+
+
+class _Implementation(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _Implementation
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = super().load_overload(signature, context)
+        except Exception:  # A file damaged by a crash: start this function's cache afresh.
+            self.flush()
+            found = None
+        if found is None:
+            _announce_compilation()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):  # A full disk costs only a later recompilation.
+            super().save_overload(signature, compiled)
+
+
+def cache_on_disk(dispatcher: Any) -> Any:
+    """Give a numba dispatcher this cache. With nowhere to write, it compiles in each process."""
+    if not hasattr(dispatcher, "py_func"):  # NUMBA_DISABLE_JIT
+        return dispatcher
+    function = dispatcher.py_func
+    file = Path(function.__code__.co_filename)
+    folder = _folder_for(file) if file.is_file() else None
+    if folder is None:
+        return dispatcher
+    dispatcher._cache = _Cache(function)
+    compile_unlocked = dispatcher.compile
+    lock = filelock.FileLock(folder / f"{function.__name__}.lock")
+
+    def compile_locked(signature: Any) -> Any:
+        # Callers lock before their callees, so processes cannot deadlock.
+        with global_compiler_lock, lock:
+            return compile_unlocked(signature)
+
+    dispatcher.compile = compile_locked
+    return dispatcher

@@ -1,0 +1,46 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import sweepfarm
+
+CALLER = """
+from sweepfarm._numerics.jit import kernel
+from sweepfarm._numerics.callee import scale
+
+@kernel
+def twice(x):
+    return 2 * scale(x)
+"""
+CALLEE = """
+from sweepfarm._numerics.jit import inline
+
+@inline
+def scale(x):
+    return {} * x
+"""
+PROGRAM = (
+    "from sweepfarm._numerics.caller import twice;"
+    "print(twice(1.0), sum(twice.stats.cache_hits.values()))"
+)
+
+
+def test_code_is_reused_until_a_callee_changes_or_its_file_is_damaged(tmp_path):
+    package = tmp_path / "sweepfarm"
+    shutil.copytree(Path(sweepfarm.__file__).parent, package)
+    (package / "_numerics/caller.py").write_text(CALLER)
+    environment = os.environ | {"SWEEPFARM_CACHE_DIR": str(tmp_path / "cache")}
+
+    def value_and_hits(factor):
+        (package / "_numerics/callee.py").write_text(CALLEE.format(factor))
+        command = [sys.executable, "-B", "-c", PROGRAM]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+
+    assert value_and_hits(3) == ["6.0", "0"]
+    assert value_and_hits(3) == ["6.0", "1"]
+    assert value_and_hits(4) == ["8.0", "0"]
+    for file in (tmp_path / "cache").rglob("*.nbc"):
+        file.write_bytes(b"")
+    assert value_and_hits(4) == ["8.0", "0"]
