@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -51,6 +52,24 @@ def _emit_polynomial(builder: Any, x: Any, coefficients: Any) -> Any:
     return total
 
 
+def _emit_secant(builder: Any, x: Any, y: Any, coefficients: Any) -> Any:
+    # With p(x) = E(x²) + x O(x²), the slope is (x + y)(E[x², y²] + y O[x², y²]) + O(x²).
+    terms = [builder.extract_value(coefficients, i) for i in range(coefficients.type.count)]
+    x2, y2 = builder.fmul(x, x), builder.fmul(y, y)
+
+    def divide(half: list[Any]) -> tuple[Any, Any]:
+        value, slope = _emit_fma(builder, half[-1], x2, half[-2]), half[-1]
+        for term in reversed(half[:-2]):
+            value, slope = _emit_fma(builder, value, x2, term), _emit_fma(builder, slope, y2, value)
+        return value, slope
+
+    (even, even_slope), (odd, odd_slope) = divide(terms[::2]), divide(terms[1::2])
+    slope = _emit_fma(
+        builder, builder.fadd(x, y), _emit_fma(builder, y, odd_slope, even_slope), odd
+    )
+    return cgutils.pack_array(builder, [_emit_fma(builder, x, odd, even), slope])
+
+
 @_lowered(lambda *_: _FLOAT(_FLOAT, _FLOAT, _FLOAT), _emit_fma)
 def fma(a: float, b: float, c: float) -> float:
     """a·b + c, rounded once."""
@@ -60,6 +79,12 @@ def fma(a: float, b: float, c: float) -> float:
 @_lowered(lambda _, coefficients: _FLOAT(_FLOAT, coefficients), _emit_polynomial)
 def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
     """Σ coefficients[k]·x^k, unrolled."""
+    raise NotImplementedError
+
+
+@_lowered(lambda *given: types.UniTuple(_FLOAT, 2)(_FLOAT, _FLOAT, given[2]), _emit_secant)
+def polynomial_secant(x: float, y: float, coefficients: tuple[float, ...]) -> tuple[float, float]:
+    """p(x) and (p(x) − p(y))/(x − y), the second without cancellation when y is near x."""
     raise NotImplementedError
 
 

@@ -1,0 +1,247 @@
+"""Black's formula in normalised form, and its inverse.
+
+With x = log(F/K), s = σ√τ, h = |x|/s and t = s/2, the time value over discount × √(FK) is
+
+    b = v·[R(h − t) − R(h + t)],    e^(−|x|/2) − b = v·[R(t − h) + R(t + h)],
+
+where v = ∂b/∂s = exp(−(h² + t²)/2)/√(2π) and R(z) = N(−z)/n(z) is Mills's ratio. R is a
+polynomial in (z − 6)/(z + 6), so the difference is a divided difference and never cancels.
+Every array here is one-dimensional and contiguous, and the sign of x is ignored.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweepfarm._numerics.intrinsics import fma, polynomial_secant, select
+from sweepfarm._numerics.jit import inline, kernel
+from sweepfarm._numerics.vecmath import exp, log, log_positive
+
+Floats = NDArray[np.float64]
+
+# The Chebyshev interpolant of (z + 6) R(z) in (z − 6)/(z + 6), for z ≥ −0.75.
+_MILLS = (
+    1.9485319307624096, -1.7571690543441034, 1.4261935116084032, -1.0375024310762326,
+    0.6717118214996332, -0.3827125866708323, 0.18842804927343015, -0.07766866793691132,
+    0.025141032014882624, -0.005343142008209608, 8.239284565284637e-05, 0.0004546037935885481,
+    -0.00016230874529683348, 2.693985866546577e-06, 1.7034211504867375e-05, -4.506932026630046e-06,
+    -1.0724566517797958e-06, 7.733779902436948e-07, 1.269368378072484e-08, -1.0667094009460527e-07,
+    1.0149730380417707e-08, 1.4181678365390476e-08, -2.1427751559200986e-09,
+    -1.8263114785297335e-09, 2.4247005223093533e-10, 1.8968845252237684e-10,
+    -1.0576189309841127e-11, -9.745398999456607e-12,
+)  # fmt: skip
+_PIVOT, _LOWEST = 6.0, -0.75
+_DENSITY_AT_ZERO = 1.0 / math.sqrt(2.0 * math.pi)
+# A fourth-order step this small, relative to s, leaves an error below rounding.
+_CONVERGED = 5e-5
+# A larger step means that the start was too far away to trust.
+_WILD = 0.2
+_BLOCK = 512
+
+_INVALID, _EXPIRED, _BELOW_BOUND, _NO_TIME_VALUE, _ABOVE_BOUND = 1.0, 2.0, 3.0, 4.0, 5.0
+
+
+@inline
+def _over_vega(h: float, t: float) -> tuple[float, bool]:
+    """b/v and False; or, where b is near its upper bound, (bound − b)/v and True."""
+    upper = h - t < _LOWEST
+    near, far = select(upper, t - h, h - t), h + t
+    both = 1.0 / ((near + _PIVOT) * (far + _PIVOT))
+    u_near, u_far = (far + _PIVOT) * both, (near + _PIVOT) * both
+    value, slope = polynomial_secant((near - _PIVOT) * u_near, (far - _PIVOT) * u_far, _MILLS)
+    difference = 2.0 * select(upper, h, t) * both * fma(-2.0 * _PIVOT * u_far, slope, value)
+    return select(upper, fma(2.0 * u_near, value, -difference), difference), upper
+
+
+@inline
+def _vega(h: float, t: float) -> float:
+    return _DENSITY_AT_ZERO * exp(-0.5 * fma(h, h, t * t))
+
+
+@inline
+def _distance(x: float, s: float) -> float:
+    """h, capped where the price is zero in any case, so that s = 0 needs no special path."""
+    h = select(x == 0.0, 0.0, abs(x) / s)
+    return select(h > 1e3, 1e3, h)
+
+
+@kernel
+def normalised_vega(x: Floats, s: Floats, out: Floats) -> None:
+    """∂b/∂s."""
+    for i in range(out.size):
+        out[i] = _vega(_distance(x[i], s[i]), 0.5 * s[i])
+
+
+@kernel
+def normalised_price(x: Floats, s: Floats, out: Floats) -> None:
+    """b, for s ≥ 0."""
+    for i in range(out.size):
+        h, t = _distance(x[i], s[i]), select(s[i] > 4e3, 2e3, 0.5 * s[i])
+        ratio, upper = _over_vega(h, t)
+        part = _vega(h, t) * ratio
+        out[i] = select(upper, exp(-0.5 * abs(x[i])) - part, part)
+
+
+@kernel
+def _first_guess(x: Floats, b: Floats, bound: Floats, s: Floats) -> None:
+    """s within about 2%, or NaN if b is not strictly inside its bounds.
+
+    With c = b/bound, solving N(t − h) = c(c + e^|x|)/(2c + e^|x| − 1) for s is exact at the money
+    and in both tails. A rational factor, fitted over the whole domain, repairs the middle.
+    """
+    for i in range(s.size):
+        c, m = b[i] / bound[i], bound[i] * bound[i]
+        gap = select(abs(x[i]) < 1e-6, abs(x[i]), 1.0 - m)
+        scale = 1.0 / fma(2.0 * c, m, gap)
+        centred = fma(2.0 * c * scale, c * m, (2.0 * c - 1.0) * gap * scale)
+        q = -log(4.0 * c * scale * fma(c, m, 1.0) * (1.0 - c) * (fma(c, m, gap) * scale))
+        quantile = math.copysign(math.sqrt(q * fma(2.0, q, 4.5 * math.pi) / (q + 9.0)), centred)
+        s[i] = select(abs(centred) < 1e-3, centred * math.sqrt(0.5 * math.pi), quantile)
+    for i in range(s.size):
+        k, d = abs(x[i]), s[i]
+        total = select(k == 0.0, abs(d), math.sqrt(fma(d, d, 2.0 * k))) + abs(d)
+        low = select(d > 0.0, total, 2.0 * k / total)
+        h = select(d > 0.0, k / total, 0.5 * total)
+        damping = fma(h, fma(0.1913 * h, h, 1.762), low * fma(0.99 * h, h, fma(0.057, low, 1.028)))
+        s[i] = select((b[i] > 0.0) & (b[i] < bound[i]), fma(low, h / damping, low), math.nan)
+
+
+@kernel
+def _householder_step(x: Floats, b: Floats, bound: Floats, s: Floats, step: Floats) -> None:
+    """The relative change in s from a fourth-order step on log b, or on log(bound − b)."""
+    for i in range(s.size):
+        ratio, upper = _over_vega(abs(x[i]) / s[i], 0.5 * s[i])
+        step[i] = select(upper, -ratio, ratio)
+    for i in range(s.size):
+        inverse, ratio = 1.0 / s[i], step[i]
+        h2, t2 = (x[i] * inverse) * (x[i] * inverse), 0.25 * s[i] * s[i]
+        target = select(ratio < 0.0, bound[i] - b[i], b[i])
+        # The quotient is about exp((h² + t²)/2), which can overflow in the far tail.
+        remote = h2 + t2 > 900.0
+        quotient = _DENSITY_AT_ZERO * abs(ratio) / select(remote, target * 2.0**200, target)
+        miss = fma(0.5, h2 + t2, select(remote, -200.0 * math.log(2.0), 0.0)) - log_positive(
+            quotient
+        )
+        newton = miss * ratio * inverse
+        # The second and third derivatives over the first, times newton and its square.
+        second = fma(newton, h2 - t2, -miss)
+        third = fma(second, second - miss, -newton * newton * fma(3.0, h2, t2))
+        change = newton * fma(0.5, second, 1.0) / fma(third, 1.0 / 6.0, 1.0 + second)
+        step[i] = select((abs(miss) < 100.0) & (abs(newton) < 2.0 * _WILD), change, math.nan)
+
+
+@kernel
+def _solve(x: Floats, b: Floats, s: Floats, warm: np.bool_) -> None:
+    """Iterate each s to convergence, packing the unfinished ones so that vectors stay full.
+
+    A start that proves too far away, or is NaN, gives NaN.
+    """
+    size = min(s.size, _BLOCK)
+    work, rows = np.empty((5, size)), np.empty(size, np.int64)
+    xs, bs, bounds, roots, steps = work[0], work[1], work[2], work[3], work[4]
+    for start in range(0, s.size, _BLOCK):
+        count = min(_BLOCK, s.size - start)
+        block_x, block_b, block_s = x[start:], b[start:], s[start:]
+        for i in range(count):
+            xs[i], bs[i] = block_x[i], block_b[i]
+        for i in range(count):
+            bounds[i], rows[i] = exp(-0.5 * abs(xs[i])), i
+        if warm:
+            for i in range(count):
+                inside = (bs[i] > 0.0) & (bs[i] < bounds[i]) & (block_s[i] > 0.0)
+                roots[i] = select(inside, block_s[i], math.nan)
+        else:
+            _first_guess(xs, bs, bounds, roots[:count])
+            _householder_step(xs, bs, bounds, roots[:count], steps)
+            for i in range(count):
+                roots[i] = fma(roots[i], steps[i], roots[i])
+        for _ in range(8):
+            _householder_step(xs, bs, bounds, roots[:count], steps)
+            left = 0
+            for i in range(count):
+                root = select(abs(steps[i]) < _WILD, fma(roots[i], steps[i], roots[i]), math.nan)
+                block_s[rows[i]] = select(bs[i] == 0.0, 0.0, root)
+                if _CONVERGED < abs(steps[i]) < _WILD:
+                    xs[left], bs[left], bounds[left] = xs[i], bs[i], bounds[i]
+                    roots[left], rows[left] = root, rows[i]
+                    left += 1
+            count = left
+            if count == 0:
+                break
+
+
+@kernel
+def normalised_vol(x: Floats, b: Floats, out: Floats) -> None:
+    """The s that gives b: 0 where b is 0, and NaN outside 0 ≤ b < e^(−|x|/2)."""
+    _solve(x, b, out, np.bool_(False))
+
+
+@kernel
+def refine_vol(x: Floats, b: Floats, s: Floats, vega: Floats) -> None:
+    """`normalised_vol`, starting from s and overwriting it; also ∂b/∂s at the answer.
+
+    Any start is safe: one that is far away, or NaN, is replaced by the usual first guess.
+    """
+    _solve(x, b, s, np.bool_(True))
+    lost = 0
+    for i in range(s.size):
+        lost += math.isnan(s[i])
+    if lost:
+        work = np.empty((3, lost))
+        lost = 0
+        for i in range(s.size):
+            if math.isnan(s[i]):
+                work[0, lost], work[1, lost] = x[i], b[i]
+                lost += 1
+        normalised_vol(work[0], work[1], work[2])
+        lost = 0
+        for i in range(s.size):
+            if math.isnan(s[i]):
+                s[i] = work[2, lost]
+                lost += 1
+    normalised_vega(x, s, vega)
+
+
+@kernel
+def invert_quotes(
+    price: Floats,
+    strike: Floats,
+    tau: Floats,
+    spot: Floats,
+    rate: Floats,
+    dividend: Floats,
+    is_call: NDArray[np.bool_],
+    vol: Floats,
+    reason: NDArray[np.uint8],
+) -> None:
+    """Each quote's volatility and 0; or NaN and the code of the reason that it has none."""
+    x, b, cash = np.empty(vol.size), np.empty(vol.size), np.empty(vol.size)
+    for i in range(vol.size):
+        x[i] = spot[i] * exp(-dividend[i] * tau[i])
+    for i in range(vol.size):
+        cash[i] = strike[i] * exp(-rate[i] * tau[i])
+    for i in range(vol.size):
+        asset = x[i]
+        received, paid = select(is_call[i], asset, cash[i]), select(is_call[i], cash[i], asset)
+        time_value = price[i] - select(received > paid, received - paid, 0.0)
+        # In the money, the bound itself is known only to a few roundings.
+        noise = select(received > paid, 1e-15 * received, 0.0)
+        code = select(price[i] >= received, _ABOVE_BOUND, 0.0)
+        code = select(time_value <= noise, _NO_TIME_VALUE, code)
+        code = select(time_value < -noise, _BELOW_BOUND, code)
+        code = select(tau[i] <= 0.0, _EXPIRED, code)
+        valid = (asset > 0.0) & (cash[i] > 0.0) & (abs(asset + cash[i] + price[i]) < math.inf)
+        vol[i] = select(valid, code, _INVALID)
+        b[i] = time_value
+    for i in range(vol.size):
+        ratio = x[i] / cash[i]
+        b[i] = select(vol[i] == 0.0, b[i] / (cash[i] * math.sqrt(ratio)), math.nan)
+        x[i] = log(ratio)
+    normalised_vol(x, b, cash)
+    for i in range(vol.size):
+        # Normalising can round a price that was only just inside a bound onto it.
+        rounded = select(cash[i] == 0.0, _NO_TIME_VALUE, select(cash[i] > 0.0, 0.0, _ABOVE_BOUND))
+        code = select(vol[i] == 0.0, rounded, vol[i])
+        reason[i] = np.int32(code)
+        vol[i] = select(code == 0.0, cash[i] / math.sqrt(tau[i]), math.nan)
