@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._errors import InputError, unknown_name
+from sweepfarm.models._implied_vol import implied_vol
 from sweepfarm.models._options import Floats, Options
 
 
@@ -117,6 +118,11 @@ class Model:
         """Starting values for any of the parameters, from one day's implied volatilities."""
         return {}
 
+    @classmethod
+    def _start(cls, options: Options, vols: Floats, known: dict[str, Any]) -> dict[str, Any]:
+        """`guess` completed by the values that the user gave, on which the rest may depend."""
+        return {**cls.guess(options, vols), **known}
+
     def price_options(self, options: Options) -> Floats:
         """The price of each option: the one method that a model with a formula must define."""
         raise InputError(
@@ -127,8 +133,7 @@ class Model:
         """The implied volatility of each option; by default, by inverting its price."""
         # In the money, the intrinsic value would round the time value away.
         outside = dataclasses.replace(options, is_call=options.strike >= options.forward)
-        invert = importlib.import_module("sweepfarm.models").implied_vol
-        vols: Floats = invert(
+        return implied_vol(
             self.price_options(outside),
             options.strike,
             options.tau,
@@ -137,7 +142,6 @@ class Model:
             dividend=options.dividend,
             kind=np.where(outside.is_call, "call", "put"),
         )
-        return vols
 
     def price(
         self,
