@@ -1,0 +1,1 @@
+"""Paths of every model, and Monte Carlo prices from them."""

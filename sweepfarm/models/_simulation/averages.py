@@ -1,0 +1,114 @@
+"""Running means of option payoffs over blocks of paths."""
+
+import numpy as np
+
+from sweepfarm._errors import InputError
+from sweepfarm.models._simulation.price_kernels import add_payoffs, draw_log_prices, survive
+from sweepfarm.models._simulation.schemes import Scheme
+from sweepfarm.models._simulation.steps import RESIDUAL, SHIFT, Flags, Floats
+from sweepfarm.models._simulation.walk import Block, Grid, periods_between
+
+_TRADING_DAY = 1 / 252
+_MOST_STEPS = 10**8
+
+
+class Payoffs:
+    """Each option's mean payoff over the forward, and its spread, from the paths so far."""
+
+    def __init__(self, tau: Floats, log_strike: Floats, is_call: Flags, antithetic: bool) -> None:
+        self._order = np.argsort(tau, kind="stable")
+        self.maturities = np.unique(tau[tau > 0])
+        # Group 0 holds the options that have expired, and group j + 1 those of maturity j.
+        self._edges = [0, *np.searchsorted(tau[self._order], self.maturities).tolist(), len(tau)]
+        self._log_strike, self._is_call = log_strike[self._order], is_call[self._order]
+        self._mean, self._squares = np.zeros(len(tau)), np.zeros(len(tau))
+        self._group, self._samples = 2 if antithetic else 1, 0
+
+    def add(
+        self, block: Block, maturity: int, log_forward: Floats, total_vol: Floats, weight: Floats
+    ) -> None:
+        """Add a block's values at one maturity, or at time 0 for maturity −1."""
+        rows = slice(self._edges[maturity + 1], self._edges[maturity + 2])
+        self._samples = (block.first + block.lanes) // self._group
+        if rows.start < rows.stop:
+            add_payoffs(
+                *(log_forward, total_vol, weight, self._log_strike[rows], self._is_call[rows]),
+                *(self._group, block.first // self._group, self._mean[rows], self._squares[rows]),
+            )
+
+    def estimates(self) -> tuple[Floats, Floats]:
+        """The means and their standard errors, in the options' own order."""
+        place = np.argsort(self._order)
+        variance = self._squares / (self._samples * (self._samples - 1))
+        return self._mean[place], np.sqrt(variance[place])
+
+
+def pricing_grid(
+    scheme: Scheme, maturities: Floats, steps_per_year: float | None, has_barrier: bool
+) -> Grid:
+    """Steps that end on every maturity."""
+    if scheme.period is not None:
+        if steps_per_year is not None:
+            raise InputError("this model moves in whole periods; leave steps_per_year out.")
+        return Grid.between(maturities, periods_between(maturities, scheme.period))
+    if steps_per_year is not None:
+        longest = np.full_like(maturities, 1 / steps_per_year)
+    elif scheme.least_steps or has_barrier:
+        least = max(scheme.least_steps, 32)
+        longest = np.minimum(maturities / least, min(scheme.longest_step, _TRADING_DAY))
+    else:
+        longest = maturities
+    counts = np.maximum(np.ceil(np.diff(maturities, prepend=0) / longest - 1e-9), 1)
+    if counts.sum() > _MOST_STEPS:
+        raise InputError(
+            f"each path would take {counts.sum():.3g} steps. Check that tau is in years and the "
+            "model's rates are per year, or give a smaller steps_per_year."
+        )
+    return Grid.between(maturities, counts.astype(np.int64))
+
+
+def add_europeans(payoffs: Payoffs, block: Block, grid: Grid, conditional: bool) -> None:
+    """Add one block's payoffs; if `conditional`, their expectations given the volatility."""
+    log_forward, variance = np.zeros(block.lanes), np.zeros(block.lanes)
+    weight = np.ones(block.lanes)
+    payoffs.add(block, -1, log_forward, variance, weight)
+    for first, records in block.walk(grid):
+        if not conditional:
+            draw_log_prices(records, block.price_normals(first, len(records)), log_forward)
+        for maturity, record in enumerate(records, first):
+            if conditional:
+                log_forward += record[SHIFT]
+                variance += record[RESIDUAL]
+                payoffs.add(block, maturity, log_forward, np.sqrt(variance), weight)
+            else:
+                payoffs.add(block, maturity, record[SHIFT], variance, weight)
+
+
+def add_knock_outs(
+    payoffs: Payoffs,
+    block: Block,
+    grid: Grid,
+    barriers: list[tuple[float, float]],
+    drift: float,
+    period: float | None,
+) -> None:
+    """Add one block's payoffs, each weighted by its chance of never having touched a barrier."""
+    times, ends = np.r_[0.0, np.cumsum(grid.dt)], np.flatnonzero(grid.record)
+    watched = grid.dt if period is None else np.zeros_like(grid.dt)
+    latest, no_vol = np.zeros(block.lanes), np.zeros(block.lanes)
+    alive = np.full(block.lanes, float(all(side * level < 0 for side, level in barriers)))
+    payoffs.add(block, -1, latest, no_vol, alive)
+    before = block.state.copy()
+    for first, records in block.walk(Grid(grid.dt, np.ones_like(grid.record))):
+        last = first + len(records)
+        draw_log_prices(records, block.price_normals(first, len(records)), latest)
+        survival = np.ones((len(records), block.lanes))
+        survival[0] = alive
+        for side, level in barriers:
+            moving = level - drift * times[first : last + 1]
+            survive(records, watched[first:last], moving, side, before, survival)
+        np.cumprod(survival, axis=0, out=survival)
+        for maturity in range(*np.searchsorted(ends, [first, last])):
+            row = ends[maturity] - first
+            payoffs.add(block, maturity, records[row, SHIFT], no_vol, survival[row])
+        before, alive = records[-1], survival[-1]

@@ -1,0 +1,143 @@
+"""Simulated paths of the price and its variance."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sweepfarm._errors import InputError
+from sweepfarm.models._checks import FINITE, POSITIVE, whole_number
+from sweepfarm.models._model import Model
+from sweepfarm.models._options import Floats, _as_floats
+from sweepfarm.models._simulation.premium import RiskPremium
+
+if TYPE_CHECKING:
+    from sweepfarm.models._garch import GarchFamily
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Simulated paths: `log_price` and the variance per year, each [path, time]."""
+
+    times: Floats
+    log_price: Floats
+    variance: Floats
+
+    @property
+    def price(self) -> Floats:
+        """The price; 0 once absorbed."""
+        return np.exp(self.log_price)
+
+    @property
+    def vol(self) -> Floats:
+        """The square root of the variance."""
+        return np.sqrt(self.variance)
+
+    @property
+    def log_returns(self) -> Floats:
+        """Changes in the log price between consecutive times; −∞ at absorption, then NaN."""
+        with np.errstate(invalid="ignore"):
+            return np.diff(self.log_price, axis=1)
+
+    def __repr__(self) -> str:
+        count, length = self.log_price.shape
+        span = f"from {self.times[0]:g} to {self.times[-1]:g} years"
+        return f"Paths({count:,} simulated, at {length:,} times {span})"
+
+
+def simulate_paths(
+    model: Model,
+    times: ArrayLike,
+    *,
+    seed: int | np.random.Generator,
+    paths: int = 1,
+    spot: float = 1.0,
+    drift: float = 0.0,
+    premium: RiskPremium | None = None,
+    substeps: int = 1,
+    scheme: str | None = None,
+    antithetic: bool = False,
+) -> Paths:
+    """Simulate from time 0, and observe at `times`: increasing, in years, evenly spaced or not.
+
+    The expected price grows at `drift`: μ under the physical measure, r − q under a pricing
+    measure. To reach a pricing measure from physical parameters, give a `premium` as well.
+    Each gap between times is crossed in `substeps` equal steps. `scheme` is "qe" (the default) or
+    "euler" for Heston and Bates. A path depends on the seed and its index, and not on `paths`.
+    """
+    from sweepfarm.models._simulation import price_kernels, schemes, steps, walk
+
+    times, paths = _checked_times(times), whole_number("paths", paths, least=1)
+    spot, drift = POSITIVE.check("spot", spot), FINITE.check("drift", drift)
+    substeps = whole_number("substeps", substeps, least=1)
+    stepper = schemes.scheme_for(
+        model, schemes.Setting(spot, drift, checked_premium(premium), scheme)
+    )
+    skipped = int(times[0] == 0)
+    later = times[skipped:]
+    if stepper.period is None:
+        grid = walk.Grid.between(later, substeps)
+    elif substeps == 1:
+        grid = walk.Grid.between(later, walk.periods_between(later, stepper.period))
+    else:
+        raise InputError(f"{model.name} moves in whole periods, so substeps must be 1.")
+
+    log_price, variance = np.empty((paths, times.size)), np.empty((paths, times.size))
+    for block in walk.blocks(stepper, paths, seed, antithetic):
+        rows, latest = slice(block.first, block.first + block.lanes), np.zeros(block.lanes)
+        log_price[rows, 0], variance[rows, 0] = 0.0, block.state[steps.VARIANCE]
+        for first, records in block.walk(grid):
+            price_kernels.draw_log_prices(records, block.price_normals(first, len(records)), latest)
+            columns = slice(skipped + first, skipped + first + len(records))
+            log_price[rows, columns] = records[:, steps.SHIFT].T
+            variance[rows, columns] = records[:, steps.VARIANCE].T
+        check_finite(model, latest)
+    log_price += math.log(spot) + drift * times
+    return Paths(times, log_price, variance)
+
+
+def garch_shocks(
+    model: "GarchFamily", count: int, paths: int, seed: int | np.random.Generator
+) -> Floats:
+    """√h·ε for each [path, period]."""
+    from sweepfarm.models._simulation import schemes, steps, walk
+
+    count, paths = whole_number("count", count, least=1), whole_number("paths", paths, least=1)
+    stepper = schemes.garch_scheme(model, equity=0.0, convexity=0.0)
+    grid = walk.Grid(np.full(count, model.period), np.ones(count, np.bool_))
+    shocks = np.empty((paths, count))
+    for block in walk.blocks(stepper, paths, seed, antithetic=False):
+        rows = shocks[block.first : block.first + block.lanes]
+        for first, records in block.walk(grid):
+            rows[:, first : first + len(records)] = records[:, steps.SHIFT].T
+        check_finite(model, rows[:, -1])
+    return shocks
+
+
+def checked_premium(premium: RiskPremium | None) -> RiskPremium:
+    """The premium, with None standing for none at all."""
+    if not isinstance(premium, RiskPremium | None):
+        raise InputError(f"premium must be such as RiskPremium(volatility=0.5), not {premium!r}.")
+    return premium or RiskPremium()
+
+
+def check_finite(model: Model, totals: Floats) -> None:
+    """Refuse sums along paths that have overflowed; −∞ is an absorbed price, and valid."""
+    if not (totals < np.inf).all():
+        raise InputError(
+            f"a path of {model!r} overflowed or became NaN. Check the parameters' units, or use "
+            "shorter steps."
+        )
+
+
+def _checked_times(given: ArrayLike) -> Floats:
+    times = np.array(_as_floats("times", given), ndmin=1)
+    valid = times.ndim == 1 and times.size and times[0] >= 0 and times[-1] < np.inf
+    if not (valid and (times[1:] > times[:-1]).all()):
+        raise InputError(
+            "times must be one row of finite, strictly increasing times in years, none negative; "
+            "for example np.arange(253) / 252."
+        )
+    return times

@@ -1,0 +1,88 @@
+"""From a scheme's records to prices and payoffs. Log prices here are relative to the forward."""
+
+import math
+
+import numpy as np
+
+from sweepfarm._numerics.intrinsics import select
+from sweepfarm._numerics.jit import kernel
+from sweepfarm._numerics.vecmath import exp, expm1
+from sweepfarm.models._black_kernels import normalised_price
+from sweepfarm.models._simulation.steps import RESIDUAL, SHIFT, VARIANCE, Flags, Floats
+
+
+@kernel
+def draw_log_prices(records: Floats, normals: Floats, latest: Floats) -> None:
+    """Replace each record's shift by the log price, continuing from `latest` and updating it."""
+    for row in range(records.shape[0]):
+        for i in range(latest.size):
+            deviation = math.sqrt(records[row, RESIDUAL, i])
+            latest[i] += records[row, SHIFT, i] + deviation * (normals[row, i] - 0.5 * deviation)
+            records[row, SHIFT, i] = latest[i]
+
+
+@kernel
+def survive(
+    records: Floats, dt: Floats, barrier: Floats, side: float, before: Floats, survival: Floats
+) -> None:
+    """Multiply survival[record, lane] by the chance of not touching a barrier in that step.
+
+    Between its ends a step is taken as a Brownian bridge with their mean variance; dt = 0 watches
+    the ends alone. `barrier` starts one step before the records, as does `before`, which holds
+    the variance and log price. `side` is 1 for a lower barrier and −1 for an upper one.
+    """
+    for row in range(records.shape[0]):
+        previous = records[row - 1] if row else before
+        for i in range(records.shape[2]):
+            start = side * (previous[SHIFT, i] - barrier[row])
+            end = side * (records[row, SHIFT, i] - barrier[row + 1])
+            variance = 0.5 * dt[row] * (previous[VARIANCE, i] + records[row, VARIANCE, i])
+            untouched = -expm1(-2.0 * start * end / variance)
+            survival[row, i] *= select((start > 0.0) & (end > 0.0), untouched, 0.0)
+
+
+@kernel
+def add_payoffs(
+    log_forward: Floats,
+    total_vol: Floats,
+    weight: Floats,
+    log_strike: Floats,
+    is_call: Flags,
+    group: int,
+    seen: int,
+    mean: Floats,
+    squares: Floats,
+) -> None:
+    """Merge a block's Black values into each option's mean and sum of squared deviations.
+
+    A sample is the average of `group` neighbouring lanes, and `seen` samples came before.
+    """
+    lanes = log_forward.size
+    samples = lanes // group
+    root, x, value = np.empty(lanes), np.empty(lanes), np.empty(lanes)
+    diffuse = False
+    for i in range(lanes):
+        root[i] = exp(0.5 * log_forward[i])
+        diffuse |= total_vol[i] != 0.0
+    for option in range(log_strike.size):
+        k, sign = log_strike[option], 1.0 if is_call[option] else -1.0
+        root_strike = math.exp(0.5 * k)
+        for i in range(lanes):
+            x[i], value[i] = log_forward[i] - k, 0.0
+        if diffuse:
+            normalised_price(x, total_vol, value)
+        for i in range(lanes):
+            gap = sign * (root[i] - root_strike) * (root[i] + root_strike)
+            value[i] = weight[i] * (select(gap < 0.0, 0.0, gap) + root[i] * root_strike * value[i])
+        if group == 2:
+            for j in range(samples):
+                value[j] = 0.5 * (value[2 * j] + value[2 * j + 1])
+        # Centred on one of the samples, a single pass loses nothing to cancellation.
+        centre, total, square = value[0], 0.0, 0.0
+        for j in range(samples):
+            total += value[j] - centre
+            square += (value[j] - centre) * (value[j] - centre)
+        move = centre + total / samples - mean[option]
+        share = samples / (seen + samples)
+        mean[option] += move * share
+        squares[option] += max(square - total * total / samples, 0.0) + move * move * seen * share
