@@ -1,0 +1,304 @@
+"""Prepares one day's quotes. The result depends on those rows alone, and not on their order."""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sweepfarm._errors import InputError
+from sweepfarm.market import _calendar
+from sweepfarm.market._dates import DAY
+from sweepfarm.market._forwards import Solved, Terms, solve_forwards
+from sweepfarm.market._options import PrepareOptions, setting
+from sweepfarm.market._parity import Pairs, median
+from sweepfarm.market._report import Flags, Floats, Sieve, total
+from sweepfarm.models import implied_vol
+from sweepfarm.models._black_scholes import black_price
+
+Rows = NDArray[np.intp]
+
+CLOSED = "market closed"
+CONFLICTING = "conflicting duplicates"
+_TRADING_DAYS = 252
+
+
+@dataclass
+class DayAccount:
+    rows: int
+    kept: int = 0
+    dropped: dict[str, int] = field(default_factory=dict)
+    rate_source: dict[str, int] = field(default_factory=dict)
+    """Expiries by where their rate came from, and likewise their forward."""
+    forward_source: dict[str, int] = field(default_factory=dict)
+    flags: list[str] = field(default_factory=list)
+
+
+def prepare_day(quotes: pa.Table, options: PrepareOptions) -> tuple[pa.Table, DayAccount]:
+    day = _Day(quotes.combine_chunks(), options)
+    prepared = day.prepare()
+    day.account.kept, day.account.dropped = len(prepared), total([day.sieve.dropped])
+    return prepared, day.account
+
+
+class _Day:
+    def __init__(self, quotes: pa.Table, options: PrepareOptions) -> None:
+        self.quotes, self.options = quotes, options
+        self.sieve, self.account = Sieve(len(quotes)), DayAccount(len(quotes))
+        self.date = quotes["date"].to_numpy()[0].astype("M8[D]")
+        self.expiry = quotes["expiry"].to_numpy().astype("M8[D]")
+        self.strike, self.price = self._numbers("strike"), self._numbers("price")
+        self.bid, self.ask = self._numbers("bid"), self._numbers("ask")
+        self.is_call = self._is("kind", "call")
+        self.morning = self._is("settlement", "morning")
+        self.quoted_vol = np.where(np.isnan(self.price), self._numbers("implied_vol"), np.nan)
+        self.calendar = options.calendar or min(self._labels("calendar"), default="none")
+
+    def _numbers(self, name: str) -> Floats:
+        if name not in self.quotes.column_names:
+            return np.full(len(self.quotes), np.nan)
+        return np.asarray(self.quotes[name].to_numpy(), dtype=float)
+
+    def _is(self, name: str, label: str) -> Flags:
+        if name not in self.quotes.column_names:
+            return np.zeros(len(self.quotes), dtype=bool)
+        return np.asarray(pc.equal(self.quotes[name], label).fill_null(False))
+
+    def _labels(self, name: str) -> list[str]:
+        if name not in self.quotes.column_names:
+            return []
+        return sorted(self.quotes[name].unique().drop_null().to_pylist())
+
+    def prepare(self) -> pa.Table:
+        self._screen_dates()
+        self._choose_series()
+        rows = self._in_order()
+        self._screen_quotes()
+        rows = rows[self.sieve.kept[rows]]
+        expiries = _runs(self.expiry[rows]) if len(rows) else []
+        columns = dict.fromkeys(("tau", "spot", "rate", "dividend", "forward"), np.empty(0))
+        sources = dict.fromkeys(("rate_source", "forward_source"), pa.array([], pa.string()))
+        vols = np.empty(0)
+        if expiries:
+            solved = self._solve([rows[run] for run in expiries])
+            term = np.repeat(np.arange(len(expiries)), [run.stop - run.start for run in expiries])
+            rows, term, vols = self._screen_values(rows, term, solved.terms)
+            columns = {name: getattr(solved.terms, name)[term] for name in columns}
+            for name in sources:
+                labels = getattr(solved, name)
+                sources[name] = pa.array(labels, pa.string()).take(term)
+                setattr(self.account, name, total({one: 1} for one in labels[np.unique(term)]))
+        columns |= sources | {
+            "expiry": self.expiry[rows].astype("M8[us]"),
+            "kind": pa.array(["put", "call"]).take(self.is_call[rows].astype(np.int8)),
+            "price": self.price[rows],
+            "implied_vol": vols,
+        }
+        carried = [name for name in self.quotes.column_names if name not in columns]
+        kept = self.quotes.select(carried).take(rows)
+        return pa.table({**dict(zip(carried, kept.columns, strict=True)), **columns})
+
+    def _screen_dates(self) -> None:
+        options, drop = self.options, self.sieve.drop
+        # A calendar that only the layout suggests is not worth building to look for holidays.
+        if self.calendar == _calendar.US or options.calendar not in (None, "none"):
+            open_days = _calendar.open_days(self.calendar, self.date)
+            drop(CLOSED, not np.is_busday(self.date, busdaycal=open_days))
+            # Until 2015, monthly options expired on a Saturday but settled the day before.
+            self.expiry = np.busday_offset(self.expiry, 0, "backward", busdaycal=open_days)
+        days = (self.expiry - self.date) / DAY
+        stated = self._numbers("tau")
+        self.tau = np.where(np.isnan(stated), days / 365, stated)
+        if options.clock == "trading":
+            if self.calendar == "none":
+                raise InputError(f"a trading-day clock needs {setting('calendar', 'XNYS')}")
+            open_days = _calendar.exchange_days(self.calendar, self.date)
+            sessions = np.busday_count(self.date + 1, self.expiry + 1, busdaycal=open_days)
+            year = 365 if open_days.weekmask.all() else _TRADING_DAYS
+            # A morning settlement comes before its day's session.
+            self.tau = (sessions - self.morning) / year
+        drop("expired", ~(self.tau > 0))
+        drop("too near expiry", days < options.min_days)
+        drop("too far from expiry", days > options.max_days)
+
+    def _choose_series(self) -> None:
+        """Leave one series in each expiry: the evening-settled, and then the most quoted."""
+        choice, drop = self.options.settlement, self.sieve.drop
+        live = self.sieve.kept & (self.price > 0) & ~(self.bid <= 0)
+        if choice == "morning":
+            drop("evening-settled series", self._is("settlement", "evening"))
+        elif choice == "evening":
+            drop("morning-settled series", self.morning)
+        elif self.morning.any():
+            evenings = np.unique(self.expiry[live & ~self.morning])
+            shared = np.isin(self.expiry, evenings)
+            drop("morning-settled series", self.morning & shared)
+            mornings = np.unique(self.expiry[self.sieve.kept & self.morning])
+            drop("evening-settled series", ~self.morning & np.isin(self.expiry, mornings))
+        members = [self._is("series", name) for name in self._labels("series")]
+        if len(members) > 1:
+            days = np.maximum((self.expiry - self.date).astype(np.intp), 0)
+            size = days.max() + 1
+            counts = [
+                np.bincount(days, (1 + live) * (one & self.sieve.kept), size) for one in members
+            ]
+            best = np.argmax(counts, axis=0)[days]
+            for index, member in enumerate(members):
+                drop("another series of the same expiry", member & (best != index))
+
+    def _in_order(self) -> Rows:
+        """The rows by expiry, strike and kind, with each contract once."""
+        rows = np.flatnonzero(self.sieve.kept)
+        keys = [~self.is_call, self.strike, self.expiry.view(np.int64)]
+        rows = rows[np.lexsort([key[rows] for key in keys])]
+        repeats = np.all([key[rows][1:] == key[rows][:-1] for key in keys], axis=0)
+        if not repeats.any():
+            return rows
+        time = np.zeros(len(self.quotes), dtype=np.int64)
+        if "time" in self.quotes.column_names:
+            time = self.quotes["time"].to_numpy().view(np.int64)
+        floats = [one.name for one in self.quotes.schema if pa.types.is_floating(one.type)]
+        ties = [self._numbers(name) for name in sorted(floats)]
+        rows = rows[np.lexsort([key[rows] for key in (*ties, time, *keys)])]
+        contract = np.cumsum([0, *~repeats])
+        latest = rows[np.flatnonzero([*~repeats, True])][contract]
+        self._drop_rows("earlier snapshot of the day", rows[time[rows] < time[latest]])
+        value = np.nan_to_num(np.where(np.isnan(self.price), self.quoted_vol, self.price))
+        differs = self.sieve.kept[rows] & (value[rows] != value[latest])
+        conflicting = np.isin(contract, contract[differs])
+        for run in _runs(self.expiry[rows]):
+            # So many conflicts mean two series that nothing tells apart, and no one smile.
+            if np.count_nonzero(differs[run]) > max(2, 0.1 * len(np.unique(contract[run]))):
+                conflicting[run] = True
+        self._drop_rows(CONFLICTING, rows[conflicting])
+        self._drop_rows("duplicate", rows[rows != latest])
+        return rows
+
+    def _drop_rows(self, reason: str, rows: Rows) -> None:
+        where = np.zeros(len(self.quotes), dtype=bool)
+        where[rows] = True
+        self.sieve.drop(reason, where)
+
+    def _screen_quotes(self) -> None:
+        options, drop, bid, ask = self.options, self.sieve.drop, self.bid, self.ask
+        priced = np.isnan(self.quoted_vol)
+        has_bids = bool(np.isfinite(bid).any())
+        if has_bids and options.min_bid >= 0:
+            drop(
+                "no bid" if options.min_bid == 0 else "bid too low",
+                ~(bid > options.min_bid) & priced,
+            )
+            drop("no ask", ~(ask > 0) & priced & bool(np.isfinite(ask).any()))
+        drop("crossed", (bid > ask) & (not options.keep_crossed))
+        drop("no price", ~((self.price > 0) & (self.price < np.inf) | (self.quoted_vol > 0)))
+        drop("spread too wide", (ask - bid) / options.max_spread > self.price)
+        volume = self._numbers("volume")
+        if options.min_volume is not None:
+            drop("too little volume", np.nan_to_num(volume) < options.min_volume)
+        elif not has_bids and (volume > 0).any():
+            drop("not traded", (volume == 0) & priced)
+
+    def _solve(self, expiries: list[Rows]) -> Solved:
+        def typical(values: Floats) -> Floats:
+            if np.isnan(values).all():
+                return np.full(len(expiries), np.nan)
+            return np.array([_known_median(values[rows]) for rows in expiries])
+
+        stated = {name: self._numbers(name) for name in ("spot", "rate", "dividend", "forward")}
+        stated["spot"] = np.where(stated["spot"] > 0, stated["spot"], np.nan)
+        if self.options.forwards == "parity":
+            stated |= dict.fromkeys(("rate", "dividend", "forward"), np.full(len(self.tau), np.nan))
+        given = Terms(typical(self.tau), **{name: typical(one) for name, one in stated.items()})
+        # Where the underlying differs by expiry it is a future, and the nearest is most like spot.
+        spots = given.spot[np.isfinite(given.spot)]
+        pairs = [self._pairs(rows) for rows in expiries]
+        solved = solve_forwards(given, spots[0] if len(spots) else np.nan, pairs)
+        self.account.flags += [f"doubtful {name}" for name in solved.doubts]
+        if solved.spot_is_inferred:
+            self.account.flags.append("inferred spot")
+        if self._looks_american(given.tau, pairs):
+            self.account.flags.append("American")
+        return solved
+
+    def _pairs(self, rows: Rows) -> Pairs | None:
+        rows = rows[self.price[rows] > 0]
+        calls = np.flatnonzero(self.strike[rows][1:] == self.strike[rows][:-1])
+        if not calls.size:
+            return None
+        calls, puts = rows[calls], rows[calls + 1]
+        noise = np.hypot(self.ask[calls] - self.bid[calls], self.ask[puts] - self.bid[puts])
+        # A spread much tighter than its neighbours' is luck, not precision.
+        usual = _known_median(noise)
+        noise = np.fmax(noise, usual / 2) if usual > 0 else np.ones(len(calls))
+        return Pairs(self.strike[calls], self.price[calls] - self.price[puts], noise)
+
+    def _looks_american(self, tau: Floats, pairs: list[Pairs | None]) -> bool:
+        if styles := self._labels("style"):
+            return "american" in styles
+        # Only index options are known by their settlement, and they are European.
+        if self._labels("settlement"):
+            return False
+        bends = [one.bends() for years, one in zip(tau, pairs, strict=True) if one and years > 0.2]
+        return bends.count(True) > 0 and bends.count(True) >= bends.count(False)
+
+    def _screen_values(self, rows: Rows, term: Rows, terms: Terms) -> tuple[Rows, Rows, Floats]:
+        """The screens that need a forward. Returns the rows left, their expiries and their vols."""
+
+        def keep(reason: str, good: Flags, *others: Any) -> list[Any]:
+            self._drop_rows(reason, rows[~good])
+            return [one[good] for one in (rows, term, *others)]
+
+        rows, term = keep("no forward", np.isfinite(terms.forward[term]))
+        above = self.strike[rows] >= terms.forward[term]
+        unsided = ~self.is_call[rows] & ~self._is("kind", "put")[rows]
+        self.is_call[rows[unsided]] = above[unsided]
+        if not self.options.keep_in_the_money:
+            rows, term = keep("in the money", self.is_call[rows] == above)
+        vols = self._volatilities(rows, term, terms)
+        rows, term, vols = keep("outside the no-arbitrage bounds", vols > 0, vols)
+        distance = np.abs(np.log(self.strike[rows] / terms.forward[term]))
+        deviation = np.empty(len(rows))
+        for run in _runs(term) if len(rows) else ():
+            nearest = np.argsort(distance[run], kind="stable")[:3]
+            deviation[run] = median(vols[run][nearest]) * np.sqrt(terms.tau[term[run.start]])
+        near = distance <= self.options.max_deviations * deviation
+        rows, term, vols = keep("too far from the money", near, vols)
+        return rows, term, vols
+
+    def _volatilities(self, rows: Rows, term: Rows, terms: Terms) -> Floats:
+        """Implied volatilities from prices, and prices for the rows quoted in volatility."""
+        if not len(rows):
+            return np.empty(0)
+        strike, is_call, quoted = self.strike[rows], self.is_call[rows], self.quoted_vol[rows]
+        tau, rate = terms.tau[term], terms.rate[term]
+        if (in_vol := quoted > 0).any():
+            total_vol = np.where(in_vol, quoted, 1.0) * np.sqrt(tau)
+            price = np.exp(-rate * tau) * black_price(
+                terms.forward[term], strike, total_vol, is_call
+            )
+            self.price = self.price.copy()
+            self.price[rows[in_vol]] = price[in_vol]
+        vols = implied_vol(
+            self.price[rows],
+            strike,
+            tau,
+            spot=terms.spot[term],
+            rate=rate,
+            dividend=terms.dividend[term],
+            kind=np.where(is_call, "call", "put"),
+        )
+        return np.where(in_vol & np.isfinite(vols), quoted, vols)
+
+
+def _known_median(values: Floats) -> float:
+    known = values[np.isfinite(values)]
+    return median(known) if len(known) else np.nan
+
+
+def _runs(keys: NDArray[Any]) -> list[slice]:
+    """The stretches over which sorted keys are equal."""
+    edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]

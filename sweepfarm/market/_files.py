@@ -1,0 +1,248 @@
+"""From what the user names to byte streams: globs, folders, archives, limits and encodings."""
+
+import bz2
+import codecs
+import glob
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import pandas as pd
+
+from sweepfarm._errors import InputError
+from sweepfarm.market._options import setting
+
+Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Any]"
+
+HEAD_BYTES = 1 << 17
+MAX_MEMBERS = 20_000
+_DATA_SUFFIXES = (
+    *(".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xlsm", ".xls"),
+    *(".ods", ".parquet", ".pq", ".feather", ".json", ".jsonl", ".ndjson"),
+)
+_DECOMPRESSORS: dict[bytes, tuple[str, Callable[..., Any]]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZh9": ("bzip2", bz2.open),
+    b"\xfd7zXZ": ("xz", lzma.open),
+}
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One table's bytes: a file, or a member of a zip archive, perhaps compressed."""
+
+    name: str
+    open_raw: Callable[[], IO[bytes]]
+    limit: float
+    wrapping: tuple[str, ...] = ()
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The decompressed bytes. Damage and excess size are raised as input errors."""
+        try:
+            with self.open_raw() as raw:
+                stream = raw
+                for name, decompress in _DECOMPRESSORS.values():
+                    if name in self.wrapping:
+                        stream = decompress(raw)
+                yield io.BufferedReader(_Limited(stream, self), HEAD_BYTES)
+        except _DAMAGE as error:
+            raise _damaged(self.name, error) from None
+
+    def read(self, size: int = -1) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
+
+    def check_size(self, size: int) -> None:
+        if size > self.limit * 1e6:
+            raise InputError(
+                f"{self.name}: holds more than the limit of {self.limit:g} MB. Split it, or raise "
+                f"the limit with {setting('max_megabytes', max(1, round(size * 2e-6)))}."
+            )
+
+
+class _Limited(io.RawIOBase):
+    def __init__(self, stream: IO[bytes], source: Source) -> None:
+        self._stream, self._source, self._count = stream, source, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(len(buffer))
+        self._count += len(data)
+        self._source.check_size(self._count)
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _damaged(name: str, error: Exception) -> InputError:
+    if isinstance(error, OSError) and error.strerror:
+        return InputError(f"{name}: cannot be opened: {error.strerror.lower()}.")
+    return InputError(f"{name}: is cut short or damaged ({error}). Download or save it again.")
+
+
+def find_files(path: "str | os.PathLike[str]") -> list[Path]:
+    """The files that a path, a folder or a glob names, in sorted order."""
+    text = os.path.expanduser(os.fspath(path))
+    if not text.strip():
+        raise InputError("the path of a data file is empty")
+    for spelling in (text, text.replace("\\", "/")):
+        named = [spelling] if os.path.exists(spelling) else glob.glob(spelling, recursive=True)
+        files = [file for name in named for file in _files_under(Path(name))]
+        if files:
+            return sorted(set(files))
+    if os.path.isdir(text):
+        raise InputError(f"{text}: the folder holds no data files (.csv, .gz, .xlsx, .parquet...).")
+    if "://" in text:
+        raise InputError(f"{text}: only local files are read. Download it first.")
+    if os.name != "nt" and re.search(r"(^|/)[A-Za-z]:[\\/]|^\\\\", text):
+        raise InputError(f"{text}: is a Windows path. Give the file's path on this machine.")
+    raise InputError(f"{text}: {'no file matches' if '*' in text else 'no such file'}.")
+
+
+def _files_under(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    return [file for file in path.rglob("*") if file.is_file() and _is_data(file.relative_to(path))]
+
+
+def _is_data(path: Path) -> bool:
+    hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
+    about = path.name.lower().startswith(("readme", "license", "licence"))
+    return path.suffix.lower() in _DATA_SUFFIXES and not hidden and not about
+
+
+def find_sources(paths: Paths, limit: float) -> Iterator["Source | pd.DataFrame"]:
+    """Every table that `paths` names. A file named twice is read once."""
+    single = isinstance(paths, str | os.PathLike | pd.DataFrame | pd.Series)
+    items = list(paths) if isinstance(paths, Iterable) and not single else [paths]
+    if not items:
+        raise InputError("no data files were given")
+    found: dict[object, Any] = {}
+    for item in items:
+        if isinstance(item, pd.Series):
+            found[id(item)] = item.to_frame("price" if item.name is None else item.name)
+        elif isinstance(item, pd.DataFrame):
+            found[id(item)] = item
+        elif isinstance(item, str | os.PathLike):
+            found.update({file.resolve(): file for file in find_files(item)})
+        else:
+            raise InputError(f"expected a path or a DataFrame, not {type(item).__name__}")
+    for item in found.values():
+        if isinstance(item, Path):
+            yield from _unpack(item, limit)
+        else:
+            yield item
+
+
+def _unpack(path: Path, limit: float) -> Iterator[Source]:
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: is not a regular file. Save the data to a file first.")
+        plain = Source(str(path), lambda: path.open("rb"), limit)
+        plain.check_size(path.stat().st_size)
+        if not plain.read(4).startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            yield _decompressed(plain)
+            return
+        with zipfile.ZipFile(path) as archive:
+            members = sorted(archive.infolist(), key=lambda member: member.filename)
+            if len(members) > MAX_MEMBERS:
+                raise InputError(f"{path}: has more than the limit of {MAX_MEMBERS:,} members.")
+            plain.check_size(sum(member.file_size for member in members))
+            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                yield plain
+                return
+            files = [member for member in members if not member.is_dir()]
+            data = [member for member in files if _is_data(Path(member.filename))]
+            if not data and len(files) != 1:
+                raise InputError(f"{path}: the archive holds no data files.")
+            for member in data or files:
+                if member.flag_bits & 1:
+                    raise InputError(f"{path}: is protected by a password. Unzip it first.")
+                name = f"{path}/{member.filename}"
+                yield _decompressed(Source(name, partial(archive.open, member), limit, ("zip",)))
+    except (*_DAMAGE, NotImplementedError) as error:
+        raise _damaged(str(path), error) from None
+
+
+def _decompressed(source: Source) -> Source:
+    start = source.read(6)
+    for magic, (name, _) in _DECOMPRESSORS.items():
+        if start.startswith(magic):
+            if name == "gzip" and not source.wrapping:
+                _check_gzip_size(source)
+            return Source(source.name, source.open_raw, source.limit, (*source.wrapping, name))
+    return source
+
+
+def _check_gzip_size(source: Source) -> None:
+    """Refuse an oversized gzip file before any of it is parsed."""
+    with source.open_raw() as raw:
+        packed = raw.seek(0, os.SEEK_END)
+        raw.seek(max(packed - 4, 0))
+        stated = int.from_bytes(raw.read(4), "little")
+        # The trailer of a truncated file is noise, so a large size is confirmed by unpacking.
+        if not source.limit * 1e6 < stated <= 1100 * packed:
+            return
+        raw.seek(0)
+        with gzip.open(raw) as stream:
+            while stream.read(1 << 22):
+                if stream.tell() > source.limit * 1e6:
+                    source.check_size(stated)
+
+
+def detect_encoding(head: bytes, given: str | None) -> str:
+    """The encoding of a text file, from its first bytes."""
+    if given is not None:
+        try:
+            "".encode(given)
+        except LookupError:
+            raise InputError(f"unknown encoding {given!r}. Try utf-8, utf-16 or cp1252.") from None
+        return codecs.lookup(given).name.removesuffix("-sig")
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if 0.4 * len(head) < zeros.count(0) and head.count(0) < 0.6 * len(head):
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return _code_page(head)
+    return "utf-8"
+
+
+def _code_page(head: bytes) -> str:
+    """The Western code page that yields Portuguese or Spanish letters, or else a general guess."""
+    high = bytes(byte for byte in head[:8192] if byte > 127)
+
+    def letters(encoding: str) -> int:
+        text = high.decode(encoding, "replace").lower()
+        return sum(letter in "áâãçéêíñóôõú€£\xa0–—" for letter in text)
+
+    best = max(("cp1252", "cp850", "mac-roman"), key=letters)
+    if 2 * letters(best) >= len(high) or len(high) < 20:
+        return best
+    from charset_normalizer import from_bytes
+
+    guess = from_bytes(head[:32768]).best()
+    return "cp1252" if guess is None else guess.encoding
