@@ -1,3 +1,11 @@
+from sweepfarm.inference._sensitivity import (
+    BumpEffects,
+    SobolIndices,
+    bump_design,
+    bump_effects,
+    saltelli_design,
+    sobol_indices,
+)
 from sweepfarm.inference._summary import (
     Estimate,
     ReplicateSummary,
@@ -6,8 +14,14 @@ from sweepfarm.inference._summary import (
 )
 
 __all__ = [
+    "BumpEffects",
     "Estimate",
     "ReplicateSummary",
+    "SobolIndices",
+    "bump_design",
+    "bump_effects",
     "pool_replicates",
+    "saltelli_design",
+    "sobol_indices",
     "summarise_replicates",
 ]

@@ -77,16 +77,16 @@ def summarise_replicates(
     count, total = usable.sum(axis=-1), values.shape[-1]
     bias = rmse = coverage = missing = None
     with np.errstate(invalid="ignore", divide="ignore"):
-        mean = _mean(values, usable)
+        mean = mean_of_usable(values, usable)
         deviations = (values - mean.value[..., None]) ** 2
-        variance = _mean(deviations, usable).value * count / (count - 1)
-        fourth = _mean(deviations**2, usable).value
+        variance = mean_of_usable(deviations, usable).value * count / (count - 1)
+        fourth = mean_of_usable(deviations**2, usable).value
         variance_se = np.sqrt((fourth - variance**2 * (count - 3) / (count - 1)) / count)
         ordered = np.sort(np.where(usable, values, np.nan), axis=-1)
         if truth is not None:
             true = _broadcast("truth", truth, count.shape)[..., None]
             bias = Estimate(mean.value - true[..., 0], mean.se)
-            rmse = _root(_mean((values - true) ** 2, usable))
+            rmse = _root(mean_of_usable((values - true) ** 2, usable))
         if lower is not None and upper is not None:
             low, high = (
                 np.moveaxis(_broadcast(name, end, np.shape(estimates)), axis, -1)
@@ -139,7 +139,8 @@ def pool_replicates(
         )
 
 
-def _mean(values: Floats, usable: NDArray[np.bool_]) -> Estimate:
+def mean_of_usable(values: Floats, usable: NDArray[np.bool_]) -> Estimate:
+    """The mean over the last axis of the values that are marked usable."""
     count = usable.sum(axis=-1)
     mean = np.sum(values, axis=-1, where=usable) / count
     squares = np.sum((values - mean[..., None]) ** 2, axis=-1, where=usable)
