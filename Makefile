@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test lint
+.PHONY: demo test lint
+
+demo: $(VENV)/.base
+	$(BIN)/sweepfarm run jobs/demo.toml --store demo.zarr --recompute
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and the remedy."""
 
 
+class RunStoppedError(RuntimeError):
+    """A run could not go on. Finished cells are kept, and the same call resumes it."""
+
+
 class SweepfarmWarning(UserWarning):
     """A result was produced, but the user should know something about it."""
 

@@ -1,0 +1,39 @@
+"""The command line: arguments and terminal output, and no logic."""
+
+import importlib
+import pkgutil
+import signal
+import sys
+import warnings
+from typing import Any
+
+from sweepfarm._errors import InputError, RunStoppedError, SweepfarmWarning
+
+__all__ = ["main"]
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def _plain_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> str:
+    label = "Warning" if issubclass(category, SweepfarmWarning) else category.__name__
+    return f"{label}: {message}\n"
+
+
+def main() -> None:
+    """Exit with 0 if every cell is done, 1 if some failed or the run stopped, 2 for bad input."""
+    from sweepfarm.cli._app import app
+
+    for module in pkgutil.iter_modules(__path__, f"{__name__}."):
+        importlib.import_module(module.name)  # Each adds its commands.
+    signal.signal(signal.SIGTERM, _interrupt)  # What batch systems send at the wall time.
+    warnings.formatwarning = _plain_warning
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="sweepfarm")
+    except (InputError, RunStoppedError, OSError) as error:
+        print(f"sweepfarm: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

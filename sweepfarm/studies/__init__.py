@@ -1,0 +1,1 @@
+"""The built-in studies: thin adaptors from the finance code to the farm."""

@@ -1,0 +1,67 @@
+"""The Typer application. Command modules import their work inside their functions, for speed."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from sweepfarm._version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+StoreArgument = Annotated[str, typer.Argument(help="A store's path or URL.", show_default=False)]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"sweepfarm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _sweepfarm(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Stochastic-volatility studies on Dask, into zarr. To try it: sweepfarm run demo"""
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Add a command. A parameter whose type is a dataclass becomes one option for each field."""
+    parameters = list(inspect.signature(function).parameters.values())
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)
+    }
+    flat = [each for each in parameters if each.name not in groups]
+    for group in groups.values():
+        flat += inspect.signature(group).parameters.values()
+
+    @functools.wraps(function)
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            values = {each.name: given.pop(each.name) for each in dataclasses.fields(group)}
+            given[name] = group(**values)
+        function(**given)
+
+    signature = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flat])
+    call.__dict__["__signature__"] = signature
+    call.__annotations__ = {each.name: each.annotation for each in flat}
+    return app.command()(call)
+
+
+def pairs(option: str, given: list[str] | None) -> list[tuple[str, str]]:
+    """The NAME=VALUE arguments of a repeated option."""
+    for text in given or ():
+        if "=" not in text:
+            raise typer.BadParameter(f"write NAME=VALUE, not {text!r}.", param_hint=option)
+    return [(name.strip(), value) for name, _, value in (t.partition("=") for t in given or ())]

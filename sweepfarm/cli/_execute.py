@@ -1,0 +1,117 @@
+"""What `run`, `calibrate` and `estimate` share: running a job, and reporting how it ended."""
+
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sweepfarm._errors import RunStoppedError
+from sweepfarm.cli._placement_options import PlacementOptions
+
+if TYPE_CHECKING:
+    from sweepfarm.farm._plan import CheckedJob
+    from sweepfarm.farm._reconcile import Consent
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text, rich_help_panel="The store")
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    store: Annotated[
+        str | None, _flag("--store", "A path or URL for the results; NAME.zarr by default.")
+    ] = None
+    dry_run: Annotated[
+        bool, _flag("--dry-run", "Time a few cells, estimate size and time, and write nothing.")
+    ] = False
+    recompute: Annotated[
+        bool, _flag("--recompute", "Replace cells whose seed, fixed values, data or code changed.")
+    ] = False
+    accept_code: Annotated[
+        bool, _flag("--accept-code", "Keep stored cells although the study's code changed.")
+    ] = False
+    retry_failed: Annotated[bool, _flag("--retry-failed", "Compute failed cells again.")] = False
+    fail_fast: Annotated[bool, _flag("--fail-fast", "Stop at the first failed cell.")] = False
+
+
+def execute(
+    job: str | os.PathLike[str] | Mapping[str, Any],
+    options: RunOptions,
+    where: PlacementOptions,
+    settings: Mapping[str, Any] | None = None,
+) -> None:
+    from sweepfarm.cli._output import print_results, print_status
+    from sweepfarm.farm._dispatch import StoppedEarlyError
+    from sweepfarm.farm._job import load_job
+    from sweepfarm.farm._plan import CheckedJob
+    from sweepfarm.farm._progress import display
+    from sweepfarm.farm._reconcile import Consent
+    from sweepfarm.farm._run import run_job
+    from sweepfarm.farm._status import read_status
+    from sweepfarm.studies._library import library
+
+    checked = CheckedJob(*load_job(job, settings), library())
+    store = options.store or f"{checked.job.name or 'results'}.zarr"
+    consent = Consent(options.recompute, options.accept_code, options.retry_failed)
+    if options.dry_run:
+        _dry_run(checked, store, consent, where.workers)
+        return
+    listener = display(command_line=True)
+    try:
+        run_job(
+            checked,
+            store,
+            where.placement(),
+            listener,
+            consent=consent,
+            fail_fast=options.fail_fast,
+        )
+    except (KeyboardInterrupt, RunStoppedError) as stop:
+        print(f"Stopped: {str(stop) or 'interrupted.'}", file=sys.stderr)
+        print(
+            f"Finished cells are kept in {store}. Run the same command to resume.", file=sys.stderr
+        )
+        if isinstance(stop, StoppedEarlyError):
+            print_status(read_status(store, asked_only=True))
+        raise typer.Exit(1) from None
+    status = read_status(store, asked_only=True)
+    print_results(checked.plan, store, status)
+    print_status(status)
+    raise typer.Exit(0 if status.state == "done" else 1)
+
+
+def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", workers: int | None) -> None:
+    from sweepfarm.cli._output import print_table
+    from sweepfarm.farm._forecast import forecast
+    from sweepfarm.farm._limits import show_bytes
+    from sweepfarm.farm._progress import display, show_duration
+    from sweepfarm.farm._run import announce
+
+    announce(checked.plan, display(command_line=True))
+    forecasts = forecast(checked.plan, store, consent)
+    cores = (os.cpu_count() or 1) if workers is None else max(workers, 1)
+    rows = [
+        [
+            name,
+            " × ".join(
+                f"{key} {len(axis):,}" for key, axis in checked.plan.stages[name].axes.items()
+            ),
+            f"{each.cells:,}",
+            f"{each.to_compute:,}",
+            "unknown" if each.size is None else show_bytes(each.size),
+            "unknown" if each.seconds is None else show_duration(each.seconds / cores),
+        ]
+        for name, each in forecasts.items()
+    ]
+    print_table(["stage", "axes", "cells", "to compute", "size on disk", "time"], rows, left=2)
+    print(
+        f"Sizes are before compression. Times are estimates from a few cells, for {cores} "
+        f"worker{'s' * (cores > 1)}, without start-up. Nothing was written to {store}."
+    )
+    for name, each in forecasts.items():
+        if each.failure:
+            print(f"A trial cell of stage {name} failed: {each.failure}")

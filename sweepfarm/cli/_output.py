@@ -1,0 +1,80 @@
+"""Tables and status lines on standard output."""
+
+from __future__ import annotations
+
+import re
+import shutil
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sweepfarm.farm._plan import Plan
+    from sweepfarm.farm._status import Status
+
+_FAILURE_GROUPS = 5
+_STATES = {
+    "done": "Every cell is done.",
+    "failed": "Finished, with failures. --retry-failed computes them again.",
+    "stopped": "Stopped. The same command resumes.",
+    "dead": "The run is dead: its process has gone. The same command resumes.",
+    "running": "Running.",
+}
+
+
+def printable(text: str) -> str:
+    """Text from a user's files must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: int = 1) -> None:
+    """The first `left` columns are text, and the rest numbers."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, name in enumerate(header):
+        table.add_column(Text(name), justify="left" if index < left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 160
+    Console(width=width).print(table)
+
+
+def print_results(plan: Plan, store: str, status: Status) -> None:
+    from sweepfarm.farm._overview import overviews
+
+    for name, overview in overviews(plan, store).items():
+        if overview.rows:
+            print(f"\n{name}: {plan.stages[name].spec.description or status.stages[name].study}")
+            print_table(overview.header, overview.rows, left=overview.label_columns)
+            print(overview.remark, end="\n" * bool(overview.remark))
+    print()
+
+
+def print_status(status: Status, *, tracebacks: bool = False) -> None:
+    from sweepfarm.farm._progress import show_duration
+
+    rows = [
+        [name, each.study, *(f"{n:,}" for n in (each.cells, each.done, each.failed, each.pending))]
+        for name, each in status.stages.items()
+    ]
+    print_table(["stage", "study", "cells", "done", "failed", "pending"], rows, left=2)
+    for name, stage in status.stages.items():
+        for group in stage.failures[:_FAILURE_GROUPS]:
+            print(printable(f"{name}: {group.count:,} failed with {group.message}"))
+            if any(group.examples):
+                print(printable(f"  for example at {'; '.join(group.examples)}"))
+            if tracebacks:
+                print(printable(group.traceback))
+        if rest := stage.failures[_FAILURE_GROUPS:]:
+            count = sum(group.count for group in rest)
+            print(f"{name}: {count:,} more failed in {len(rest):,} other ways; see status --json.")
+    state = _STATES.get(status.state, status.state)
+    if status.state == "stopped" and status.reason:
+        state = printable(f"Stopped: {status.reason.rstrip('.')}. The same command resumes.")
+    if status.seconds_left is not None:
+        state += f" About {show_duration(status.seconds_left)} left in this stage."
+    print(f"{state} Store: {status.store}", flush=True)

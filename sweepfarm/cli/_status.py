@@ -1,0 +1,63 @@
+"""`sweepfarm status` and `sweepfarm cancel`."""
+
+import dataclasses
+import json
+import sys
+import time
+from typing import Annotated
+
+import typer
+
+from sweepfarm.cli._app import StoreArgument, command
+from sweepfarm.cli._output import print_status
+
+_POLL = 1.0
+_CANCEL_PATIENCE = 30.0
+
+
+@command
+def status(
+    store: StoreArgument,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Follow the run until it ends.")] = False,
+    tracebacks: Annotated[
+        bool, typer.Option("--tracebacks", help="Show where cells failed.")
+    ] = False,
+) -> None:
+    """Show how far a store has got, and why any cells failed."""
+    from sweepfarm.farm._status import read_status
+
+    shown = ""
+    while True:
+        started = time.monotonic()
+        found = read_status(store)
+        if not (watch and found.is_live):
+            break
+        counts = (f"{name} {s.done + s.failed:,}/{s.cells:,}" for name, s in found.stages.items())
+        if (line := f"{found.state}: {', '.join(counts)}; {found.failed:,} failed") != shown:
+            print(shown := line, file=sys.stderr, flush=True)
+        time.sleep(max(_POLL, 3 * (time.monotonic() - started)))
+    if as_json:
+        print(json.dumps(dataclasses.asdict(found), indent=2))
+    else:
+        print_status(found, tracebacks=tracebacks)
+    raise typer.Exit(0 if found.state == "done" or found.is_live else 1)
+
+
+@command
+def cancel(store: StoreArgument) -> None:
+    """Stop the run that is writing to a store. What is done is kept."""
+    from sweepfarm.farm._claim import request_cancel, state_of
+    from sweepfarm.farm._store import Store
+
+    opened = Store.open(store)
+    if not request_cancel(opened):
+        print(f"No run is writing to {opened.address}.")
+        return
+    deadline = time.monotonic() + _CANCEL_PATIENCE
+    while state_of(opened.read("run")) == "running":
+        if time.monotonic() > deadline:
+            print("The run has been told to stop, and will once its current cell ends.")
+            return
+        time.sleep(0.2)
+    print("Cancelled. Finished cells are kept, and the same command resumes.")

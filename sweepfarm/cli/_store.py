@@ -1,0 +1,98 @@
+"""`sweepfarm export`, `rerun` and `verify`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sweepfarm.cli._app import StoreArgument, command, pairs
+from sweepfarm.cli._placement_options import PlacementOptions
+
+StageOption = Annotated[str | None, typer.Option(help="Only this stage.")]
+
+
+@command
+def export(
+    store: StoreArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="FILE.csv, .parquet or .nc.")],
+    stage: StageOption = None,
+    variable: Annotated[
+        list[str] | None,
+        typer.Option(help="An output for the table; an array gives a row for each element."),
+    ] = None,
+) -> None:
+    """Write results as a table with a row for each cell, or whole as NetCDF."""
+    from sweepfarm.farm._export import export as write
+
+    if left_out := write(store, output, stage, variable or []):
+        print(
+            f"Arrays are left out; choose them with --variable: {', '.join(left_out)}.",
+            file=sys.stderr,
+        )
+    print(f"Wrote {output}")
+
+
+def _debug() -> bool:
+    import pdb
+
+    print(repr(sys.exception()), file=sys.stderr)
+    pdb.post_mortem()
+    return False
+
+
+@command
+def rerun(
+    store: StoreArgument,
+    placement: PlacementOptions,
+    stage: StageOption = None,
+    where: Annotated[
+        list[str] | None, typer.Option(metavar="AXIS=VALUE", help="Only these cells; repeatable.")
+    ] = None,
+    pdb: Annotated[
+        bool, typer.Option("--pdb", help="Run in this process, and debug any cell that raises.")
+    ] = False,
+) -> None:
+    """Recompute cells from the store alone, and say whether they match. The store is only read."""
+    from sweepfarm.cli._output import printable
+    from sweepfarm.farm._placement import Placement
+    from sweepfarm.farm._progress import Listener, display
+    from sweepfarm.farm._rerun import rerun_store
+    from sweepfarm.studies._library import built_in_studies
+
+    chosen: dict[str, list[str]] = {}
+    for axis, value in pairs("--where", where):
+        chosen.setdefault(axis, []).append(value)
+    outcome = rerun_store(
+        store,
+        built_in_studies(),
+        Placement(workers=0) if pdb else placement.placement(),
+        Listener() if pdb else display(command_line=True),
+        stage=stage,
+        where=chosen,
+        on_failure=_debug if pdb else None,
+    )
+    print(printable(repr(outcome)))
+    raise typer.Exit(0 if outcome.matches else 1)
+
+
+@command
+def verify(
+    store: StoreArgument,
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Make damaged cells pending, for the job to recompute.")
+    ] = False,
+) -> None:
+    """Check every checksum in a store, as after a power cut or a copy."""
+    from sweepfarm.farm._verify import verify as check
+
+    damaged = {name: cells for name, cells in check(store, repair=repair).items() if cells}
+    for name, cells in damaged.items():
+        print(f"{name}: {cells:,} cells are in damaged chunks.")
+    if not damaged:
+        print("Every chunk is sound.")
+    elif repair:
+        print("They, and what was computed from them, are now pending. Run the job again.")
+    else:
+        print("Run this with --repair, and then the job again.")
+        raise typer.Exit(1)

@@ -1,0 +1,257 @@
+"""Recognising that a study's code has changed.
+
+A fingerprint covers the function's bytecode, and whatever it reaches by name in the user's own
+code: helpers, classes, constants, defaults and closures. Comments, docstrings and line numbers
+do not count. Installed libraries count by name only; their versions are recorded separately.
+"""
+
+from __future__ import annotations
+
+import dis
+import functools
+import hashlib
+import importlib.util
+import re
+import sys
+import sysconfig
+import types
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm._errors import InputError
+from sweepfarm.farm._study import Study, import_reference
+
+_PACKAGE = Path(__file__).parents[1]
+_NOT_NUMERICAL = {"cli", "farm", "jobs", "report"}
+_REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
+_IGNORED_OPERATIONS = {"NOP", "PRECALL", "PUSH_NULL", "RESUME", "EXTENDED_ARG"}
+_MUTATORS = {"append", "extend", "add", "update", "setdefault", "pop", "clear", "insert", "put"}
+_CLASS_BOOKKEEPING = re.compile(
+    r"__(doc|dict|weakref|module|firstlineno|annotat\w+|dataclass_\w+|slotnames)__|_abc_impl"
+)
+
+
+def digest(data: str | bytes) -> str:
+    return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:32]
+
+
+@functools.cache
+def package_digest(*, numerical_only: bool) -> str:
+    """A hash of sweepfarm's source: all of it, or only what computes results."""
+    files = sorted(_PACKAGE.glob("*/**/*.py" if numerical_only else "**/*.py"))
+    if numerical_only:
+        files = [f for f in files if f.relative_to(_PACKAGE).parts[0] not in _NOT_NUMERICAL]
+    return digest(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files))
+
+
+@functools.cache
+def _is_users_file(file: str) -> bool:
+    path = Path(file).resolve()
+    installed = {"site-packages", "dist-packages"} & set(path.parts)
+    roots = (Path(sysconfig.get_path("stdlib")).resolve(), _PACKAGE.resolve())
+    return path.suffix == ".py" and not installed and not any(map(path.is_relative_to, roots))
+
+
+def _users_file(module: str) -> str | None:
+    """The source of a module that is not an installed library, found without importing it."""
+    try:
+        spec = importlib.util.find_spec(module.partition(".")[0])
+        if spec and (spec.origin is None or _is_users_file(spec.origin)):
+            spec = importlib.util.find_spec(module)
+    except (ImportError, ValueError, AttributeError):
+        return None
+    return spec.origin if spec and spec.origin and _is_users_file(spec.origin) else None
+
+
+def _all_code(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _all_code(constant)
+
+
+def _instructions(code: types.CodeType) -> list[dis.Instruction]:
+    return [step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPERATIONS]
+
+
+def _scratch_names(steps: list[dis.Instruction]) -> set[str]:
+    """Outer names that the code itself writes to: counters and caches, not settings."""
+    names = set()
+    for index, step in enumerate(steps):
+        after = steps[index + 1 : index + 3]
+        loaded = step.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and len(after) == 2
+        if step.opname in ("STORE_GLOBAL", "STORE_DEREF") or (
+            loaded
+            and (
+                (after[0].opname in ("LOAD_METHOD", "LOAD_ATTR") and after[0].argval in _MUTATORS)
+                or after[1].opname == "STORE_SUBSCR"
+                or (after[1].opname == "COPY" and after[1].arg == 2)  # name[key] += ...
+            )
+        ):
+            names.add(step.argval)
+    return names
+
+
+class Fingerprint:
+    """Collects `parts`, a digest for each named piece of code, and the user's `modules`."""
+
+    def __init__(self, own_package: str = "") -> None:
+        self.parts: dict[str, str] = {}
+        self.modules: set[str] = set()
+        self._own_package = own_package
+        self._seen: dict[int, Any] = {}
+
+    def add(self, name: str, value: Any) -> None:
+        self._add_text(name, self.describe(value))
+
+    def _add_text(self, name: str, text: str) -> None:
+        self.parts[name] = digest(self.parts.get(name, "") + text)
+
+    def _is_users(self, module_name: str | None) -> bool:
+        top = (module_name or "").partition(".")[0]
+        if top == "sweepfarm":
+            self.parts["sweepfarm's numerical code"] = package_digest(numerical_only=True)
+            return False
+        module = sys.modules.get(module_name or "")
+        if module is None or top == "__main__":
+            return True
+        if _is_users_file(getattr(module, "__file__", None) or ""):
+            self.modules.add(module.__name__)
+            return True
+        return top == self._own_package
+
+    def describe(self, value: Any) -> str:
+        """Text that differs whenever `value` does, and is the same in every process."""
+        if value is None or isinstance(value, int | float | complex | str | bytes | PurePath):
+            return repr(value)
+        if isinstance(value, np.ndarray | np.generic):
+            array = np.asarray(value)
+            content = self.describe(array.tolist()) if array.dtype.hasobject else array.tobytes()
+            return f"{array.dtype}{array.shape}{digest(content)}"
+        if isinstance(value, types.ModuleType):
+            return value.__name__
+        if id(value) in self._seen:
+            return "again"
+        self._seen[id(value)] = value
+        try:
+            return self._describe_composite(value)
+        finally:
+            if not isinstance(value, types.FunctionType | type):
+                del self._seen[id(value)]
+
+    def _describe_composite(self, value: Any) -> str:
+        if isinstance(value, list | tuple):
+            return f"[{','.join(map(self.describe, value))}]"
+        if isinstance(value, set | frozenset):
+            return f"{{{','.join(sorted(map(self.describe, value)))}}}"
+        if isinstance(value, Mapping):
+            return self.describe(list(value.items()))
+        if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+            frame = pd.DataFrame(value)
+            return self.describe([list(frame), pd.util.hash_pandas_object(frame).to_numpy()])
+        if isinstance(value, types.FunctionType | type):
+            if not self._is_users(value.__module__):
+                return f"{value.__module__}.{value.__qualname__}"
+            return self._function(value) if not isinstance(value, type) else self._class(value)
+        if isinstance(value, property):
+            return self.describe([value.fget, value.fset])
+        for inner in ("py_func", "_pyfunc", "__wrapped__"):  # numba and functools wrappers
+            if callable(wrapped := getattr(value, inner, None)):
+                return self.describe(wrapped)
+        if isinstance(value, functools.cached_property):
+            return self.describe(value.func)
+        try:
+            reduced = value.__reduce_ex__(4)
+        except Exception:  # Locks, open files and the like have no state that could be compared.
+            return type(value).__qualname__
+        if not isinstance(reduced, str):
+            reduced = [list(each) if isinstance(each, Iterator) else each for each in reduced]
+        return self.describe([type(value), reduced])
+
+    def _class(self, cls: type) -> str:
+        members = {k: v for k, v in vars(cls).items() if not _CLASS_BOOKKEEPING.fullmatch(k)}
+        return self.describe([cls.__bases__, sorted(members.items())])
+
+    def _function(self, function: types.FunctionType) -> str:
+        bodies = {code: _instructions(code) for code in _all_code(function.__code__)}
+        steps = [step for body in bodies.values() for step in body]
+        outer = {
+            step.argval: function.__globals__[step.argval]
+            for step in steps
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__
+        }
+        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+        outer |= {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
+        scratch = _scratch_names(steps)
+        attributes = sorted({name for code in bodies for name in code.co_names})
+        for name, value in outer.items():
+            if isinstance(value, types.ModuleType):
+                self._module_members(value, attributes, set())
+            if name not in scratch:
+                self.add(name, value)
+        for step in steps:
+            if step.opname == "IMPORT_NAME":
+                self._imported_inside(step.argval, attributes)
+        code = [self._code(each, body) for each, body in bodies.items()]
+        return self.describe([code, function.__defaults__, function.__kwdefaults__])
+
+    def _module_members(self, module: types.ModuleType, names: list[str], seen: set[str]) -> None:
+        if module.__name__ in seen or not (
+            self._is_users(module.__name__) or _is_namespace(module)
+        ):
+            return
+        for name in names:
+            if isinstance(member := vars(module).get(name), types.ModuleType):
+                self._module_members(member, names, seen | {module.__name__})
+            elif member is not None:
+                self.add(f"{module.__name__}.{name}", member)
+
+    def _imported_inside(self, module: str, names: list[str]) -> None:
+        if module.partition(".")[0] == "sweepfarm":
+            self._is_users(module)
+        elif _users_file(module):
+            self._module_members(importlib.import_module(module), names, set())
+
+    def _code(self, code: types.CodeType, steps: list[dis.Instruction]) -> str:
+        offsets = [step.offset for step in steps]
+        described = []
+        for step in steps:
+            argument = step.argval
+            if step.opcode in dis.hasjrel:
+                argument = int(np.searchsorted(offsets, argument))
+            elif isinstance(argument, types.CodeType):
+                argument = None
+            # Which of the two a call compiles to depends on how a notebook's cells are cut.
+            described.append((step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument))
+        arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+        return self.describe([arguments, described])
+
+
+def _is_filled(cell: types.CellType) -> bool:
+    return cell != types.CellType()
+
+
+def _is_namespace(module: types.ModuleType) -> bool:
+    return hasattr(module, "__path__") and getattr(module, "__file__", None) is None
+
+
+def fingerprint_study(study: Study, values: Iterable[Any]) -> Fingerprint:
+    """Fingerprint a study, and any "module:name" of the user's among its parameter `values`."""
+    module = getattr(study.function, "__module__", None) or ""
+    is_plain = isinstance(study.function, types.FunctionType)
+    found = Fingerprint(own_package=module.partition(".")[0] if is_plain else "")
+    found.add("the function", study.function)
+    if study.declaration.batch:
+        found.add("the function", "batch")
+    for value in values:
+        is_reference = isinstance(value, str) and _REFERENCE.fullmatch(value)
+        if is_reference and _users_file(value.partition(":")[0]):
+            try:
+                found.add(value, import_reference(value))
+            except InputError:
+                continue  # Only a string that looks like a reference.
+    return found

@@ -1,0 +1,117 @@
+"""A few lines about each stage's results, for the end of a run."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweepfarm.farm._axes import Array, Axis, Positions, show
+from sweepfarm.farm._files import Where
+from sweepfarm.farm._outputs import DONE, RESERVED
+from sweepfarm.farm._plan import Plan
+from sweepfarm.farm._stage import Stage, load_stages
+from sweepfarm.farm._store import Store
+
+_MOST_ROWS, _MOST_OUTPUTS, _MOST_VALUES = 24, 9, 2**20
+
+
+@dataclass(frozen=True)
+class Overview:
+    header: list[str]
+    rows: list[list[str]]
+    label_columns: int = 1
+    remark: str = ""
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return (
+            "–"
+            if np.isnan(value)
+            else f"{value:,.0f}"
+            if 1e3 <= abs(float(value)) < 1e9
+            else f"{value:.4g}"
+        )
+    return show(value)
+
+
+def _outputs(stage: Stage) -> tuple[list[str], list[Axis]]:
+    """The outputs to show, and the short labelled dimensions that all of them have."""
+    layout = stage.layout
+    numbers = [k for k, v in layout.variables.items() if v.kind == "number" and k not in RESERVED]
+    names = [name for name in stage.recipe["headline"] if name in layout.variables] or numbers
+    for dims in sorted({layout.variables[name].dims for name in names}, key=lambda d: (-len(d), d)):
+        labels = [each for dim in dims if (each := layout.dimensions[dim].labels) is not None]
+        if len(labels) == len(dims) and math.prod(map(len, labels)) <= _MOST_ROWS:
+            return [name for name in names if layout.variables[name].dims == dims][
+                :_MOST_OUTPUTS
+            ], labels
+    return [], []
+
+
+def _every_cell(
+    stage: Stage, index: list[Positions], names: list[str], inner: list[Axis]
+) -> Overview:
+    axes = [*(axis.take(at) for axis, at in zip(stage.axes.values(), index, strict=True)), *inner]
+    columns = [stage.tiles.read(name, index).reshape(-1) for name in names]
+    if not axes:
+        return Overview(
+            ["output", "value"], [[n, _text(c[0])] for n, c in zip(names, columns, strict=True)]
+        )
+    labels = itertools.product(*(axis.values for axis in axes))
+    rows = [
+        [*map(show, label), *map(_text, values)]
+        for label, *values in zip(labels, *columns, strict=True)
+    ]
+    return Overview([*(axis.name for axis in axes), *names], rows, len(axes))
+
+
+def _spread(values: Array) -> list[str]:
+    finite = values[np.isfinite(values)]
+    figures = [finite.mean(), *np.quantile(finite, [0, 0.5, 1])] if len(finite) else [np.nan] * 4
+    return [*map(_text, figures), f"{len(values) - len(finite):,}"]
+
+
+def _overview(stage: Stage, index: list[Positions], cells: int) -> Overview:
+    names, inner = _outputs(stage)
+    labels = list(itertools.product(*(axis.values for axis in inner)))
+    if not names:
+        return Overview([], [])
+    if math.prod(map(len, index)) * len(labels) <= _MOST_ROWS:
+        return _every_cell(stage, index, names, inner)
+    room, shown = _MOST_VALUES // len(labels), list(index)
+    for position in reversed(range(len(index))):
+        shown[position] = index[position][: max(room, 1)]
+        room //= len(shown[position])
+    done = np.asarray(stage.tiles.read("status", shown) == DONE)
+    names = [name for name in names if stage.layout.variables[name].kind == "number"]
+    values = {name: stage.tiles.read(name, shown)[done].reshape(-1, len(labels)) for name in names}
+    rows = [
+        [*map(show, label), name, *_spread(values[name][:, position])]
+        for position, label in enumerate(labels)
+        for name in names
+    ]
+    header = [*(axis.name for axis in inner), "output", "mean", "min", "median", "max", "missing"]
+    is_part = done.size < cells
+    remark = f"From the first {done.size:,} cells." if is_part else ""
+    return Overview(header, rows[: 2 * _MOST_ROWS], len(inner) + 1, remark)
+
+
+def overviews(plan: Plan, where: Where) -> dict[str, Overview]:
+    """Every cell of a small stage, and the spread over the done cells of a large one."""
+    stages = load_stages(Store(where))
+    return {
+        name: _overview(
+            stages[name],
+            [
+                axis.positions(asked.axes[key].values[:_MOST_VALUES])
+                for key, axis in stages[name].axes.items()
+            ],
+            asked.cells,
+        )
+        for name, asked in plan.stages.items()
+    }

@@ -1,0 +1,258 @@
+"""Recomputing stored cells from the store alone, and comparing them to the bit."""
+
+from __future__ import annotations
+
+import math
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm._errors import InputError, unknown_name
+from sweepfarm.farm._axes import Array, Axis, Mask, along, describe_cell, show, show_some
+from sweepfarm.farm._claim import Claim
+from sweepfarm.farm._dispatch import Dispatcher, Session
+from sweepfarm.farm._files import Where
+from sweepfarm.farm._fingerprint import fingerprint_study
+from sweepfarm.farm._links import StageLink, links_of
+from sweepfarm.farm._outputs import DONE, PENDING, RESERVED, STATUS
+from sweepfarm.farm._placement import Placement
+from sweepfarm.farm._progress import Listener
+from sweepfarm.farm._reconcile import changed_code
+from sweepfarm.farm._results import reading_order, stage_dataset
+from sweepfarm.farm._run import dispatch
+from sweepfarm.farm._stage import Stage, load_stages
+from sweepfarm.farm._store import Store
+from sweepfarm.farm._study import Study, find_study
+from sweepfarm.farm._values import decode
+from sweepfarm.farm._work import Work
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LARGEST_RETURNED = 2**28
+_EXAMPLES = 3
+
+
+@dataclass
+class StageRerun:
+    """`differences` has the largest absolute gap for each output that differs; inf if it has none.
+
+    `results` holds the recomputed cells, unless they take more than 256 MB.
+    """
+
+    cells: int = 0
+    different: int = 0
+    differences: dict[str, float] = field(default_factory=dict)
+    examples: list[str] = field(default_factory=list)
+    results: xr.Dataset | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Rerun:
+    """The outcome of `rerun`, by stage."""
+
+    stages: dict[str, StageRerun]
+
+    @property
+    def matches(self) -> bool:
+        return not any(stage.different for stage in self.stages.values())
+
+    def __repr__(self) -> str:
+        lines = []
+        for name, each in self.stages.items():
+            if not each.different:
+                lines.append(f"{name}: all {each.cells:,} recomputed cells match to the bit.")
+                continue
+            gaps = ", ".join(f"{key} by up to {gap:.3g}" for key, gap in each.differences.items())
+            where = "; ".join(each.examples)
+            lines.append(
+                f"{name}: {each.different:,} of {each.cells:,} cells differ ({gaps}): {where}"
+            )
+        return "\n".join(lines)
+
+
+def _matching(axis: Axis, given: Any) -> Mask:
+    """Values may be typed as text, as on a command line."""
+    many = isinstance(given, Iterable) and not isinstance(given, str)
+    mask = np.zeros(len(axis), dtype=bool)
+    convert: dict[str, Callable[[Any], Any]] = {
+        "numbers": float,
+        "dates": lambda value: pd.Timestamp(value).to_datetime64(),
+        "booleans": lambda value: {"true": True, "false": False}[str(value).lower()],
+        "strings": str,
+    }
+    for value in given if many else [given]:
+        try:
+            found = axis.values == convert[axis.kind](value)
+        except (ValueError, TypeError, KeyError):
+            found = np.zeros(len(axis), dtype=bool)
+        if not found.any():
+            raise InputError(
+                f"there is no {axis.name} {show(value)}. There are: {show_some(axis.values, 6)}."
+            )
+        mask |= found
+    return mask
+
+
+def _find(stage: Stage, given: Callable[..., Any] | None, built_in: Mapping[str, Study]) -> Study:
+    reference = stage.recipe["study"]
+    try:
+        return find_study(given or reference, built_in)
+    except InputError as error:
+        raise InputError(
+            f"stage {stage.name} ran {reference}, and a store holds no code: {error} For a "
+            "function from a script or notebook, call sweepfarm.rerun(store, study=function)."
+        ) from None
+
+
+def _work(stage: Stage, study: Study, given: Mapping[str, Any], listener: Listener) -> Work:
+    recipe, fixed = stage.recipe, {}
+    for name, value in recipe["fixed"].items():
+        try:
+            fixed[name] = given[name] if name in given else decode(value, stage.store.get)
+        except InputError as error:
+            raise InputError(
+                f"{error}: call sweepfarm.rerun(store, fixed={{{name!r}: ...}})."
+            ) from None
+    texts = [text for axis in stage.axes.values() if axis.kind == "strings" for text in axis.values]
+    fingerprint = fingerprint_study(study, [*fixed.values(), *texts])
+    if parts := changed_code(recipe["code"], fingerprint.parts):
+        listener.note(f"Stage {stage.name}: the study's code has changed in: {', '.join(parts)}.")
+    modules = sorted(fingerprint.modules)
+    return Work(
+        stage.name,
+        study,
+        fixed,
+        recipe["passed"],
+        recipe["seed"],
+        recipe["common"],
+        recipe["timeout"],
+        modules,
+    )
+
+
+def _cells_of(stage: Stage, name: str, tile: int, cells: Array, shape: tuple[int, ...]) -> Array:
+    """An output of some cells of a tile, padded to `shape` where the stage lacks some of it."""
+    box = stage.layout.box(tile)
+    values = stage.tiles.read(name, box)
+    values = values.reshape(-1, *values.shape[len(box) :])[stage.layout.offsets(cells, box)]
+    if values.shape[1:] == shape:
+        return values
+    padded = stage.layout.variables[name].empty((len(cells), *shape))
+    padded[tuple(map(slice, values.shape))] = values
+    return padded
+
+
+def _compare(old: Stage, new: Stage, chosen: Mask) -> StageRerun:
+    outcome = StageRerun()
+    names = [STATUS, *(name for name in new.layout.variables if name not in RESERVED)]
+    for tile, cells in new.layout.tiles(chosen):
+        differs = np.zeros(len(cells), dtype=bool)
+        for name in names:
+            shape = () if name == STATUS else new.layout.inner_shape(name)
+            after = _cells_of(new, name, tile, cells, shape)
+            if name == STATUS or name in old.layout.variables:
+                before = _cells_of(old, name, tile, cells, shape)
+            else:
+                before = new.layout.variables[name].empty(after.shape)
+            unequal = (before != after) & ~(pd.isna(before) & pd.isna(after))
+            if unequal.any():
+                gap = np.abs(before - after)[unequal] if after.dtype.kind in "fc" else [np.inf]
+                largest = float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf).max())
+                outcome.differences[name] = max(outcome.differences.get(name, 0.0), largest)
+                differs |= unequal.reshape(len(cells), -1).any(axis=1)
+        outcome.cells += len(cells)
+        outcome.different += int(differs.sum())
+        some = cells[differs][: _EXAMPLES - len(outcome.examples)]
+        outcome.examples += [describe_cell(old.axes.values(), cell) for cell in some]
+    return outcome
+
+
+def _rerun_stage(
+    session: Session,
+    scratch: Store,
+    old: Stage,
+    stages: Mapping[str, Stage],
+    work: Work,
+    masks: Mapping[str, Mask],
+) -> StageRerun:
+    chosen = np.asarray(old.tiles.status() != PENDING)
+    for name, mask in masks.items():
+        chosen &= along(mask, list(old.axes).index(name), chosen.ndim)
+    links = links_of(old, stages)
+    for link in links.values():
+        if isinstance(link, StageLink):  # A cell whose input failed never ran.
+            chosen &= link.project(link.upstream.tiles.status() == DONE)
+    if not chosen.any():
+        return StageRerun()
+    new = replace(old, store=scratch, asked=None, _blob_of={})
+    new.save()
+    dispatch(Dispatcher(session, new, work, links, chosen, probe=False), session.listener)
+    outcome = _compare(old, new, chosen)
+    selection = {
+        name: order[masks[name][order]] if name in masks else order
+        for name, order in reading_order(old).items()
+    }
+    if math.prod(map(len, selection.values())) * new.layout.bytes_per_cell < _LARGEST_RETURNED:
+        outcome.results = stage_dataset(new, selection, lazy=False)
+    return outcome
+
+
+def rerun_store(
+    store: Where,
+    built_in: Mapping[str, Study],
+    placement: Placement,
+    listener: Listener,
+    *,
+    stage: str | None,
+    where: Mapping[str, Any],
+    study: Callable[..., Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    on_failure: Callable[[], bool] | None = None,
+) -> Rerun:
+    """Each stage reads its stored inputs and writes to a scratch store, so `store` is only read."""
+    opened = Store.open(store)
+    stages = load_stages(opened)
+    if stage is not None and stage not in stages:
+        raise unknown_name("stage", stage, stages)
+    candidates = [each for name, each in stages.items() if stage in (None, name)]
+    for name in where:
+        if not any(name in each.axes for each in candidates):
+            raise unknown_name("axis", name, {key for each in candidates for key in each.axes})
+    masks, errors = {}, []
+    for each in candidates:
+        try:
+            if where.keys() <= each.axes.keys():
+                masks[each.name] = {key: _matching(each.axes[key], where[key]) for key in where}
+        except InputError as error:
+            errors.append(error)
+    if not masks:
+        raise errors[0] if errors else InputError("no one stage has all of those axes.")
+    if study is not None and len(masks) > 1:
+        raise InputError(f"with `study`, say which stage it is for: {', '.join(masks)}.")
+    for folder in ("", (opened.read("job") or {}).get("folder", "")):
+        sys.path += [folder] * (folder not in sys.path)
+    works = {
+        name: _work(stages[name], _find(stages[name], study, built_in), fixed or {}, listener)
+        for name in masks
+    }
+    with (
+        tempfile.TemporaryDirectory(prefix="sweepfarm-") as folder,
+        placement.open() as (executor, _),
+    ):
+        scratch = Store.create(folder)
+        with Claim(scratch) as claim:
+            claim.begin()
+            session = Session(executor, claim, listener, on_failure=on_failure)
+            outcomes = {
+                name: _rerun_stage(session, scratch, stages[name], stages, works[name], masks[name])
+                for name in masks
+            }
+    if not any(each.cells for each in outcomes.values()):
+        raise InputError("none of those cells has been computed yet; run the job first.")
+    return Rerun(outcomes)

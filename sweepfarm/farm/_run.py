@@ -1,0 +1,202 @@
+"""Running a job into a store, stage by stage."""
+
+from __future__ import annotations
+
+import datetime as dt
+import platform
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from sweepfarm._errors import RunStoppedError
+from sweepfarm.farm._axes import Mask
+from sweepfarm.farm._claim import Claim
+from sweepfarm.farm._dispatch import Dispatcher, Session
+from sweepfarm.farm._files import Where
+from sweepfarm.farm._links import StageLink, links_of, reset_dependants
+from sweepfarm.farm._outputs import DONE, FAILED, PENDING, failures
+from sweepfarm.farm._placement import Placement
+from sweepfarm.farm._plan import CheckedJob, Plan, StagePlan
+from sweepfarm.farm._precision import rounds
+from sweepfarm.farm._progress import Listener
+from sweepfarm.farm._reconcile import Consent, apply, compare
+from sweepfarm.farm._stage import Stage, load_stages
+from sweepfarm.farm._store import Store
+from sweepfarm.farm._values import encode, readable
+from sweepfarm.farm._work import Work, environment
+from sweepfarm.farm._writer import Writer
+
+_LONGEST_LIST = 1_000  # Longer axes are in the stage's own record.
+
+
+def run_job(
+    checked: CheckedJob,
+    where: Where,
+    placement: Placement,
+    listener: Listener,
+    *,
+    consent: Consent,
+    fail_fast: bool = False,
+) -> None:
+    """Compute whatever the store lacks. If the run stops early, what is done is kept."""
+    Store(where).exists()  # Refuse a foreign folder before reading any data.
+    with placement.open() as (executor, prepare):
+        if checked.job.data:
+            prepare()  # Workers start while the data is read.
+        plan = checked.plan
+        announce(plan, listener)
+        store = Store.create(where)
+        try:
+            with Claim(store) as claim:
+                stages = load_stages(store)
+                revisions = compare(plan, store, stages, consent)
+                claim.begin()
+                _record_job(plan, store, consent, listener)
+                apply(revisions, store, stages)
+                del revisions
+                session = Session(executor, claim, listener, fail_fast)
+                for each in plan.stages.values():
+                    StageRun(session, each, stages).run(retry_failed=consent.retry_failed)
+        except OSError as error:
+            raise RunStoppedError(
+                f"could not write to {store.address}: {error.strerror or error}."
+            ) from error
+
+
+def announce(plan: Plan, listener: Listener) -> None:
+    for name, table in plan.tables.items():
+        for text in table.notes:
+            listener.note(f"{name}: {text}")
+    for stage in plan.stages.values():
+        for text in stage.notes:
+            listener.note(text)
+
+
+def _shortened(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _shortened(item) for key, item in value.items()}
+    if isinstance(value, range | np.ndarray | list) and len(value) > _LONGEST_LIST:
+        return f"<{len(value):,} values>"
+    is_array = isinstance(value, range) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    return readable(encode(list(value) if is_array else value, {}))
+
+
+def _record_job(plan: Plan, store: Store, consent: Consent, listener: Listener) -> None:
+    stages = {}
+    for name, stage in plan.stages.items():
+        free_form = {key: _shortened(getattr(stage.spec, key)) for key in ("fixed", "over")}
+        keys = stage.spec.model_dump(
+            by_alias=True, exclude_defaults=True, exclude={"study", *free_form}
+        )
+        stages[name] = {"study": stage.study.reference, **keys, **free_form}
+    entries = plan.job.data
+    store.write(
+        "job",
+        {
+            **plan.job.model_dump(include={"name", "description", "seed"}),
+            "folder": str(plan.folder),
+            "data": {
+                name: _shortened(entries[name])
+                if isinstance(entries[name], Mapping)
+                else "<Python>"
+                for name in plan.tables
+            },
+            "stages": stages,
+            "notes": {name: list(each.notes) for name, each in (plan.tables | plan.stages).items()},
+            "details": {name: dict(table.details) for name, table in plan.tables.items()},
+        },
+    )
+    history = store.read("history") or []
+    before = history[-1]["versions"] if history else {}
+    if changed := [
+        f"{name} {before[name]} to {version}"
+        for name, version in environment().items()
+        if before.get(name, version) != version
+    ]:
+        listener.note(f"Since this store's last run, versions went from {', '.join(changed)}.")
+    entry = {
+        "started": dt.datetime.now(dt.UTC).isoformat(timespec="seconds"),
+        "versions": environment(),
+        "processor": platform.machine(),
+        **asdict(consent),
+    }
+    store.write("history", [*history, entry])
+
+
+def work_for(stage: Stage, plan: StagePlan) -> Work:
+    recipe = stage.recipe
+    return Work(
+        stage.name,
+        plan.study,
+        plan.spec.fixed,
+        recipe["passed"],
+        recipe["seed"],
+        recipe["common"],
+        recipe["timeout"],
+        sorted(plan.fingerprint.modules),
+    )
+
+
+def dispatch(dispatcher: Dispatcher, listener: Listener) -> None:
+    try:
+        listener.advance(dispatcher.progress)
+        dispatcher.run()
+    finally:
+        listener.finish(dispatcher.progress)
+
+
+class StageRun:
+    """One stage of a run. Every stage that it reads has finished."""
+
+    def __init__(self, session: Session, plan: StagePlan, stages: Mapping[str, Stage]) -> None:
+        self._session, self._plan, self._stages = session, plan, stages
+        self.stage = stages[plan.name]
+        self.links = links_of(self.stage, stages)
+        self._without_input: dict[str, Mask] = {}
+        self.wanted = self.stage.wanted()
+        for link in self.links.values():
+            if isinstance(link, StageLink):
+                status = link.upstream.tiles.status()
+                # A run to a precision leaves the replicates that it does not need pending.
+                self.wanted &= link.project(status != PENDING)
+                lacking = self._without_input.get(link.upstream.name, False)
+                self._without_input[link.upstream.name] = lacking | ~link.project(status == DONE)
+
+    def run(self, *, retry_failed: bool) -> None:
+        goal = self._plan.spec.precision
+        note = self._session.listener.note
+        retry = self.stage.tiles.status() == FAILED if retry_failed else np.asarray(False)
+        for wanted in rounds(self.stage, self.wanted, goal, note) if goal else [self.wanted]:
+            asked = self.stage.asked
+            self.stage.want(wanted)
+            if self.stage.asked != asked:
+                self.stage.commit()
+            self.compute(np.asarray(wanted & (retry | (self.stage.tiles.status() == PENDING))))
+            retry = retry & ~wanted
+
+    def compute(self, todo: Mask) -> list[float]:
+        """Returns the seconds a cell of the first few blocks."""
+        if not todo.any():
+            return []
+        stage, session = self.stage, self._session
+        reset_dependants(stage.name, todo, self._stages)
+        orphans = {}
+        for name, mask in self._without_input.items():
+            orphans[name] = np.asarray(todo & mask)
+            todo = np.asarray(todo & ~mask)
+        costs: list[float] = []
+        if todo.any():
+            probe = not (stage.tiles.status() == DONE).any()
+            work = work_for(stage, self._plan)
+            dispatcher = Dispatcher(session, stage, work, self.links, todo, probe=probe)
+            dispatch(dispatcher, session.listener)
+            costs = dispatcher.costs
+        writer = Writer(stage)
+        for name, mask in orphans.items():
+            message = f"UpstreamFailed: its input from stage {name!r} failed; see that stage."
+            for _, cells in stage.layout.tiles(mask):
+                writer.add(failures(cells, message))
+                writer.flush()
+        return costs

@@ -1,0 +1,118 @@
+"""How far a store has got, and why cells failed, from the store alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm.farm._axes import Array, Mask, describe_cell
+from sweepfarm.farm._claim import State, state_of
+from sweepfarm.farm._dispatch import failure_pattern
+from sweepfarm.farm._files import Where
+from sweepfarm.farm._outputs import DONE, FAILED, MESSAGE, PENDING, TRACEBACK
+from sweepfarm.farm._stage import Stage, load_stages
+from sweepfarm.farm._store import Store
+
+_EXAMPLES = 3
+
+
+@dataclass
+class FailureGroup:
+    """Cells whose messages differ only in their numbers, with the first one's text."""
+
+    message: str
+    traceback: str
+    count: int = 0
+    examples: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class StageStatus:
+    study: str
+    cells: int
+    done: int
+    failed: int
+    pending: int
+    failures: list[FailureGroup]
+
+
+@dataclass(frozen=True)
+class Status:
+    """`state` is running, done, failed (finished, with failures), stopped, or dead (killed)."""
+
+    store: str
+    state: str
+    reason: str | None
+    seconds_left: float | None
+    stages: dict[str, StageStatus]
+
+    @property
+    def is_live(self) -> bool:
+        return self.state == "running"
+
+    @property
+    def failed(self) -> int:
+        return sum(stage.failed for stage in self.stages.values())
+
+    @property
+    def pending(self) -> int:
+        return sum(stage.pending for stage in self.stages.values())
+
+
+def _failure_groups(stage: Stage, failed: Mask) -> list[FailureGroup]:
+    groups: dict[str, FailureGroup] = {}
+    if MESSAGE not in stage.layout.variables:  # The first failure came after the record was read.
+        return []
+    for tile, cells in stage.layout.tiles(failed):
+        box = stage.layout.box(tile)
+        offsets = stage.layout.offsets(cells, box)
+        codes, messages = pd.factorize(stage.tiles.read(MESSAGE, box).reshape(-1)[offsets])
+        _, first, counts = np.unique(codes, return_index=True, return_counts=True)
+        tracebacks: Array | None = None
+        for code, message in enumerate(messages):
+            if (key := failure_pattern(message)) not in groups:
+                tracebacks = stage.tiles.read(TRACEBACK, box) if tracebacks is None else tracebacks
+                groups[key] = FailureGroup(message, tracebacks.reshape(-1)[offsets[first[code]]])
+            group = groups[key]
+            group.count += int(counts[code])
+            if room := _EXAMPLES - len(group.examples):
+                some = cells[codes == code][:room]
+                group.examples += [describe_cell(stage.axes.values(), cell) for cell in some]
+    return sorted(groups.values(), key=lambda group: -group.count)
+
+
+def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatus:
+    status, wanted = stage.tiles.status(), stage.wanted()
+    counted = wanted if asked_only else (status != PENDING) | (wanted & in_job)
+    done, failed, pending = (
+        int(np.count_nonzero(counted & (status == each))) for each in (DONE, FAILED, PENDING)
+    )
+    groups = _failure_groups(stage, np.asarray(counted & (status == FAILED))) if failed else []
+    return StageStatus(
+        stage.recipe["study"], done + failed + pending, done, failed, pending, groups
+    )
+
+
+def read_status(store: Where, *, asked_only: bool = False) -> Status:
+    """Count a store's cells. With `asked_only`, just those that the latest job asked for."""
+    opened = Store.open(store)
+    run: dict[str, Any] | None = opened.read("run")  # First: if it says finished, so do the cells.
+    run_state: State = state_of(run)
+    in_job = (opened.read("job") or {}).get("stages", {})
+    stages = {
+        name: _stage_status(stage, asked_only=asked_only, in_job=name in in_job)
+        for name, stage in load_stages(opened).items()
+        if name in in_job or not asked_only
+    }
+    state: str = run_state
+    complete = in_job and in_job.keys() <= stages.keys()
+    if run_state != "running" and complete and not any(each.pending for each in stages.values()):
+        if run_state == "finished":
+            state = "failed" if any(each.failed for each in stages.values()) else "done"
+    elif run_state == "finished":
+        state = "stopped"
+    left = (run or {}).get("progress", {}).get("seconds_left") if state == "running" else None
+    return Status(opened.address, state, (run or {}).get("reason"), left, stages)

@@ -1,0 +1,97 @@
+"""Stopping a cell that runs too long. Compiled code cannot be interrupted, so a worker exits."""
+
+from __future__ import annotations
+
+import contextlib
+import faulthandler
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_GRACE = 1.0  # Seconds for the report to reach the scheduler.
+
+
+class TimeLimitError(BaseException):
+    """Not an `Exception`, so that a study's own handlers do not swallow it."""
+
+
+def overrun_message(limit: float) -> str:
+    return f"TimeLimitError: the cell passed its time limit of {limit:g} s; raise `timeout`."
+
+
+class Stopwatch:
+    """Runs calls under a limit a cell. Where they cannot be stopped, they fail on returning."""
+
+    def __init__(self, limit: float) -> None:
+        self.limit = limit
+        self.running: tuple[list[int], float] | None = None
+
+    def call(
+        self, function: Callable[..., Any], arguments: dict[str, Any], cells: list[int]
+    ) -> Any:
+        deadline = time.monotonic() + self.limit * len(cells)
+        self.running = cells, deadline
+        try:
+            returned = function(**arguments)
+        finally:
+            self.running = None
+        if time.monotonic() > deadline:
+            raise TimeLimitError
+        return returned
+
+    def overrunning(self) -> list[int]:
+        running = self.running
+        return running[0] if running and time.monotonic() > running[1] else []
+
+    @contextlib.contextmanager
+    def raising(self) -> Iterator[None]:
+        """In the user's own process: raise inside the cell, where signals allow it."""
+        if (
+            not hasattr(signal, "setitimer")
+            or threading.current_thread() != threading.main_thread()
+        ):
+            yield
+            return
+
+        def check(*_: Any) -> None:
+            if self.overrunning():
+                self.running = None
+                raise TimeLimitError
+
+        previous = signal.signal(signal.SIGALRM, check)
+        timer = signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, *timer)
+            signal.signal(signal.SIGALRM, previous)
+
+    @contextlib.contextmanager
+    def exiting(self, report: Callable[[int], None]) -> Iterator[None]:
+        """In a worker: report the cell and end the process, for the nanny to restart."""
+        finished = threading.Event()
+
+        def watch() -> None:
+            with open(os.devnull, "w") as nowhere:
+                while not finished.wait(0.05):
+                    # A call that holds the GIL starves this thread; this timer needs no GIL.
+                    cells = self.running[0] if self.running else []
+                    seconds = self.limit * max(len(cells), 1) + 2 * _GRACE
+                    faulthandler.dump_traceback_later(seconds, exit=True, file=nowhere)
+                    if cells := self.overrunning():
+                        if len(cells) == 1:
+                            report(cells[0])
+                        if not finished.wait(_GRACE) and self.overrunning() == cells:
+                            os._exit(1)
+                faulthandler.cancel_dump_traceback_later()
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            watcher.join()

@@ -1,0 +1,115 @@
+"""What travels between the driver and a worker."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import importlib.metadata
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import cloudpickle
+import numpy as np
+
+from sweepfarm._errors import InputError
+from sweepfarm._version import __version__
+from sweepfarm.farm._axes import Axis, Positions
+from sweepfarm.farm._fingerprint import digest, package_digest
+from sweepfarm.farm._inputs import Input
+from sweepfarm.farm._outputs import Results
+from sweepfarm.farm._study import Study
+from sweepfarm.farm._tiles import Tiles
+
+_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask", "distributed")
+
+
+@functools.cache
+def environment() -> dict[str, str]:
+    """The versions that results may depend on."""
+    return {
+        "python": ".".join(map(str, sys.version_info[:3])),
+        "sweepfarm": f"{__version__}+{package_digest(numerical_only=False)[:8]}",
+        **{name: importlib.metadata.version(name) for name in _LIBRARIES},
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """What every cell of a stage shares."""
+
+    stage: str
+    study: Study
+    fixed: dict[str, Any]
+    passed: list[str]
+    seed: int | None
+    common: list[str]
+    timeout: float | None
+    modules: Iterable[str] = ()
+
+    def packed(self, run: str) -> PackedWork:
+        """The user's modules go by value, so workers run the very code that was fingerprinted."""
+        with contextlib.ExitStack() as stack:
+            for name in set(self.modules) - cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+                stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+            try:
+                data = cloudpickle.dumps(self)
+            except Exception as error:
+                raise InputError(
+                    f"{self.study.reference} cannot be sent to workers ({error}). Create that "
+                    "object inside the function, or run with 0 workers."
+                ) from None
+        return PackedWork(run + digest(data), environment(), data)
+
+
+@dataclass(frozen=True)
+class PackedWork:
+    """Workers remember it by `key`, so large `data` need not travel with every task."""
+
+    key: str
+    environment: dict[str, str]
+    data: bytes | None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A block of cells. `axes` are cut to the block, and begin at positions `corner`.
+
+    The worker writes `tile` itself, if one is given; otherwise results return to the driver.
+    It stops after `seconds`, and hands back the cells that it did not reach. `on_failure` is
+    called while a cell's exception is being handled, and returns whether to stop at once.
+    """
+
+    run: str
+    driver: tuple[str, int]
+    work: Work | PackedWork
+    tiles: Tiles
+    cells: Positions
+    axes: list[Axis]
+    corner: list[int]
+    inputs: dict[str, Input]
+    carries_inputs: bool
+    tile: int | None
+    seconds: float
+    on_failure: Callable[[], bool] | None = None
+
+
+@dataclass(eq=False)
+class Receipt:
+    """`written` counts done cells that the worker stored. `missing` asks for the task again."""
+
+    results: list[Results] = field(default_factory=list)
+    written: int = 0
+    unreached: Positions = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    seconds: float = 0.0
+    missing: Literal["work", "store"] | None = None
+    interrupted: bool = False
+
+
+@dataclass(frozen=True)
+class Death:
+    """The worker was lost. Any cells known to have passed their time limit are `overran`."""
+
+    overran: frozenset[int] = frozenset()

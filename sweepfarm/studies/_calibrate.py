@@ -1,0 +1,123 @@
+"""Calibrating a model to each day's quotes."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
+from sweepfarm.farm import Output, study
+
+_QUOTE = ("quote",)
+
+
+def check_fit(given: Mapping[str, Any]) -> None:
+    """Refuse an unknown model, loss or parameter before any data is read."""
+    from sweepfarm.calibration._losses import LOSSES
+    from sweepfarm.calibration._search_space import SearchSpace
+    from sweepfarm.models import model_class
+
+    if given.get("loss", "vol") not in LOSSES:
+        raise unknown_name("loss", given["loss"], LOSSES)
+    hold, bounds = given.get("hold") or {}, given.get("bounds") or {}
+    if not isinstance(hold, Mapping) or not isinstance(bounds, Mapping):
+        raise InputError("`hold` and `bounds` must be tables by parameter, such as { kappa = 2 }.")
+    SearchSpace(model_class(given.get("model", "heston")), hold, bounds, given.get("feller", False))
+
+
+@study(
+    name="calibrate",
+    outputs={
+        "rmse": Output("Root mean square error in implied volatility", "decimal"),
+        "sse": "The minimised sum of weighted squares, in the units of the loss",
+        "converged": "1 if the search converged",
+        "identified": "0 if very different parameters would fit as well",
+        "at_bounds": "The parameters on a bound, as 'rho lower'",
+        "message": "What to know about this fit",
+        "quotes_used": "Number of quotes in the loss",
+        "spot": "The underlying's price",
+        "strike": Output("Strike", dims=_QUOTE),
+        "tau": Output("Time to expiry", "years", _QUOTE),
+        "forward": Output("Forward price", dims=_QUOTE),
+        "is_call": Output("1 for a call, 0 for a put", dims=_QUOTE),
+        "market_price": Output("Quoted price", dims=_QUOTE),
+        "model_price": Output("The fitted model's price", dims=_QUOTE),
+        "market_vol": Output("Quoted implied volatility", "decimal", _QUOTE),
+        "model_vol": Output("The fitted model's implied volatility", "decimal", _QUOTE),
+    },
+    check=check_fit,
+)
+def calibrate_day(
+    quotes: Any,
+    model: str = "heston",
+    loss: str = "vol",
+    hold: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    weights: str | None = None,
+    feller: bool = False,
+    starts: int | None = None,
+) -> dict[str, Any]:
+    """Fit a model to one day's option quotes.
+
+    Each of the model's parameters is an output too, with its standard error as `<name>_se`.
+    `loss` is "vol", "price" or "relative"; `hold` fixes parameters; `weights` names a column.
+    """
+    from sweepfarm.calibration import calibrate
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SweepfarmWarning)  # The message carries them.
+        fit = calibrate(
+            model,
+            quotes,
+            loss=loss,
+            fixed=hold,
+            bounds=bounds,
+            weights=weights,
+            feller=feller,
+            starts=starts,
+        )
+    return {
+        **fit.model.parameters,
+        "rmse": fit.rmse,
+        "converged": fit.converged,
+        "identified": fit.identified,
+        "quotes_used": fit.quotes_used,
+        "sse": fit.sse,
+        "spot": quotes["spot"].iloc[0],
+        **{f"{name}_se": error for name, error in fit.standard_errors.items()},
+        "at_bounds": ", ".join(f"{name} {side}" for name, side in fit.at_bounds.items()),
+        "message": fit.message,
+        **{
+            name: quotes[name].to_numpy() for name in ("strike", "tau", "forward") if name in quotes
+        },
+        "is_call": (quotes["kind"] == "call").to_numpy(),
+        "market_price": fit.market_price,
+        "model_price": fit.model_price,
+        "market_vol": fit.market_vol,
+        "model_vol": fit.model_vol,
+    }
+
+
+@study(
+    name="recovery",
+    outputs={
+        "true": "The parameter that simulated the day's quotes",
+        "recovered": "The calibrated parameter",
+        "error": "Recovered minus true",
+    },
+)
+def recovery(quotes: Any, fit: Mapping[str, Any]) -> dict[str, Any]:
+    """Set a day's calibrated parameters beside the true ones of a simulated market.
+
+    The outputs run along `parameter`.
+    """
+    import numpy as np
+
+    names = [name for name in fit if f"true_{name}" in quotes]
+    if not names:
+        raise InputError("these quotes carry no true parameters; this study needs simulated ones.")
+    true = np.array([quotes[f"true_{name}"].iloc[0] for name in names])
+    recovered = np.array([fit[name] for name in names])
+    outputs = {"true": true, "recovered": recovered, "error": recovered - true}
+    return {key: ("parameter", values, {"parameter": names}) for key, values in outputs.items()}

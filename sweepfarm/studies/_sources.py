@@ -1,0 +1,104 @@
+"""The kinds of entry in a job's [data] table."""
+
+from __future__ import annotations
+
+import glob
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
+
+if TYPE_CHECKING:
+    from sweepfarm.farm._plan import Source
+    from sweepfarm.farm._table import Table
+
+Entry = Mapping[str, Any]
+
+
+def _located(given: Any, folder: Path) -> Any:
+    """Paths are relative to the job file; one that is not there may be where the user stands."""
+    if isinstance(given, list | tuple):
+        return [_located(each, folder) for each in given]
+    if not isinstance(given, str | os.PathLike):
+        return given
+    text = os.path.expanduser(given)
+    beside = folder / text
+    if beside.exists() or glob.glob(os.path.join(glob.escape(str(folder)), text), recursive=True):
+        return str(beside)
+    return text
+
+
+def _options(entry: Entry, kind: str, folder: Path) -> dict[str, Any]:
+    """A file given beside a simulation replaces it, so that one `--set` brings the user's data."""
+    simulation = f"simulated_{kind.removeprefix('simulated_')}"
+    options = {key: value for key, value in entry.items() if key not in (kind, simulation)}
+    return options | {
+        key: _located(options[key], folder)
+        for key in ("spot", "rate", "dividend")
+        if key in options
+    }
+
+
+def _table(read: Callable[[], Any]) -> Table:
+    from sweepfarm.farm._table import Table
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SweepfarmWarning)  # They are in the report too.
+        data = read()
+    report = dict(data.attrs.get("report", {}))
+    notes = []
+    if dropped := report.get("dropped"):
+        reasons = ", ".join(f"{reason} {count:,}" for reason, count in dropped.items())
+        notes.append(
+            f"kept {len(data):,} of {len(data) + sum(dropped.values()):,} rows. Dropped: {reasons}."
+        )
+    return Table(data, [*notes, *report.get("notes", ()), *report.get("warnings", ())], report)
+
+
+def _arguments(given: Any, function: Callable[..., Any], key: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"`{key}` must be a table, such as {{ seed = 1 }}.")
+    valid = inspect.signature(function).parameters
+    for name in given.keys() - valid.keys():
+        raise unknown_name(f"key in `{key}`:", name, valid)
+    return dict(given)
+
+
+def _quotes(entry: Entry, folder: Path) -> Callable[[], Table]:
+    from sweepfarm.market import prepare_quotes
+    from sweepfarm.market._options import PrepareOptions, check_names
+
+    options = _options(entry, "quotes", folder)
+    PrepareOptions(**check_names(PrepareOptions, options))
+    return lambda: _table(lambda: prepare_quotes(_located(entry["quotes"], folder), **options))
+
+
+def _prices(entry: Entry, folder: Path) -> Callable[[], Table]:
+    from sweepfarm.market import read_prices
+    from sweepfarm.market._options import FileOptions, check_names
+
+    options = _options(entry, "prices", folder)
+    FileOptions(**check_names(FileOptions, options))
+    return lambda: _table(lambda: read_prices(_located(entry["prices"], folder), **options))
+
+
+def _simulated_quotes(entry: Entry, folder: Path) -> Callable[[], Table]:
+    from sweepfarm.market import prepare_quotes, simulate_quotes
+    from sweepfarm.market._options import PrepareOptions, check_names
+
+    given = _arguments(entry["simulated_quotes"], simulate_quotes, "simulated_quotes")
+    options = _options(entry, "simulated_quotes", folder)
+    PrepareOptions(**check_names(PrepareOptions, options))
+    return lambda: _table(lambda: prepare_quotes(simulate_quotes(**given), **options))
+
+
+# Files come first: an entry with both a file and a simulation is read from the file.
+SOURCES: dict[str, Source] = {
+    "quotes": _quotes,
+    "prices": _prices,
+    "simulated_quotes": _simulated_quotes,
+}
