@@ -18,6 +18,7 @@ from sweepfarm.models import Model, model_class
 from sweepfarm.models._options import Floats
 
 _FALLBACK_STARTS = 5
+_REDUNDANT = 1e11  # a variance inflation factor
 _PERFECT_FIT = 1e-9  # in volatility, as is the next
 _QUOTE_PRECISION = 1e-3
 
@@ -67,16 +68,25 @@ def calibrate(
     for label, given in (("fixed", fixed), ("bounds", bounds)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"{label} must be a dict by parameter name, not {given!r}.")
-    space = SearchSpace(model_class(model), fixed or {}, bounds or {}, feller)
+    model = model_class(model)
+    if model.price_options is Model.price_options:
+        raise InputError(
+            f"{model.name} has no price formula, so it cannot be fitted to quotes. Choose one "
+            "that has, such as 'heston', or 'fast-scale' for exp-OU volatility."
+        )
     everything = Targets.of(quotes, weights)
     usable = _usable(everything, loss)
     used = usable & (everything.weight > 0)
     if not used.any():
         raise InputError("every usable quote has a weight of zero.")
     targets = everything if used.all() else everything.take(used)
+    given = _given_start(model, start)
+    guessed = {} if given.keys() == model.declared_parameters().keys() else _guess(model, targets)
+    spot = float(targets.options.spot.mean())
+    space = SearchSpace(model, fixed or {}, bounds or {}, feller, given, guessed, spot)
     residuals = Residuals(space, targets, loss)
     search = _Search(space, targets, residuals)
-    best = search.run(_first_point(space, targets, start), starts, start is not None)
+    best = search.run(starts, start is not None)
 
     fitted = space.build(best.point)
     price, vol = prices_and_vols(fitted, everything.options)
@@ -85,13 +95,14 @@ def calibrate(
     vol_errors = np.where(np.isnan(vol), 0.0, vol)[has_vol] - everything.vol[has_vol]
     at_bounds, normals = space.binding(best.point)
     unidentified = search.unidentified(best)
+    taken = sorted(space.fixed.keys() & guessed.keys() - given.keys() - (fixed or {}).keys())
     return Calibration(
         model=fitted,
         rmse=math.sqrt(np.mean(vol_errors**2)) if has_vol.any() else math.nan,
         converged=best.converged,
         identified=not unidentified,
         message=_message(
-            best, at_bounds, unidentified, (~usable).sum(), np.isnan(vol[has_vol]).sum()
+            best, at_bounds, unidentified, taken, (~usable).sum(), np.isnan(vol[has_vol]).sum()
         ),
         loss=loss,
         sse=float(np.sum(errors**2)),
@@ -117,7 +128,8 @@ class _Search:
         self._negligible = len(targets) * (_PERFECT_FIT * self._per_unit_vol) ** 2
         self.solutions: list[Solution] = []
 
-    def run(self, first: Floats, starts: int | None, start_was_given: bool) -> Solution:
+    def run(self, starts: int | None, start_was_given: bool) -> Solution:
+        first = self._space.start
         best = self._from(first)
         if starts is None and best.converged and (start_was_given or not self._is_doubtful(best)):
             return best
@@ -146,7 +158,11 @@ class _Search:
         noise = max(
             solution.loss / len(self._targets), (_QUOTE_PRECISION * self._per_unit_vol) ** 2
         )
-        loose = noise * _inverse_diagonal(solution.curvature, np.eye(len(names))) > 1
+        loose = noise * _inverse_diagonal(solution.curvature) > 1
+        # Exactly redundant parameters escape that test if their range is very wide.
+        scale = np.sqrt(solution.curvature.diagonal()) + 1e-100
+        correlations = solution.curvature / np.outer(scale, scale)
+        loose |= _inverse_diagonal(correlations) > _REDUNDANT
         # One smile cannot tell today's variance from its long-run level, however many its strikes.
         term_structure = {"v0", "vol0", "kappa", "theta"}.intersection(names)
         if len(term_structure) < 2 or np.ptp(self._targets.options.tau) > 0:
@@ -189,29 +205,29 @@ def _usable(targets: Targets, loss: str) -> NDArray[np.bool_]:
     return usable
 
 
-def _first_point(
-    space: SearchSpace, targets: Targets, start: Model | Mapping[str, float] | None
-) -> Floats:
-    declared = space.model.declared_parameters()
+def _given_start(model: type[Model], start: Model | Mapping[str, float] | None) -> dict[str, float]:
+    declared = model.declared_parameters()
     if not isinstance(start, Model | Mapping | None):
         raise InputError(f"start must be a model or a dict by parameter name, not {start!r}.")
-    values = dict(start.parameters if isinstance(start, Model) else start or {})
-    for name, value in values.items():
+    values = start.parameters if isinstance(start, Model) else start or {}
+    for name in values:
         if name not in declared:
-            raise unknown_name(f"parameter of {space.model.name} in start:", name, declared)
-        declared[name].check(f"the start for {name}", value)
+            raise unknown_name(f"parameter of {model.name} in start:", name, declared)
+    return {name: declared[name].check(f"the start for {name}", values[name]) for name in values}
+
+
+def _guess(model: type[Model], targets: Targets) -> dict[str, float]:
     has_vol = np.isfinite(targets.vol)
-    if not values.keys() >= set(space.names) and has_vol.any():
-        known = targets if has_vol.all() else targets.take(has_vol)
-        values = space.model._start(known.options, known.vol, {**values, **space.fixed})
-    return space.point(values)
+    known = targets if has_vol.all() else targets.take(has_vol)
+    return model.guess(known.options, known.vol) if len(known) else {}
 
 
-def _inverse_diagonal(curvature: Floats, basis: Floats) -> Floats:
-    """The diagonal of the inverse within the span of `basis`; huge along flat directions."""
-    eigenvalues, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
-    floor = 1e-15 * eigenvalues.max(initial=0.0) + 1e-200
-    diagonal: Floats = ((basis @ vectors) ** 2 / np.maximum(eigenvalues, floor)).sum(axis=1)
+def _inverse_diagonal(curvature: Floats, mapping: Floats | None = None) -> Floats:
+    """The diagonal of mapping · curvature⁻¹ · mappingᵀ; huge along flat directions."""
+    eigenvalues, vectors = np.linalg.eigh(curvature)
+    floor = 1e-15 * eigenvalues.max(initial=0.0) + 1e-100
+    loadings = vectors if mapping is None else mapping @ vectors
+    diagonal: Floats = (loadings**2 / np.maximum(eigenvalues, floor)).sum(axis=1)
     return diagonal
 
 
@@ -221,10 +237,9 @@ def _standard_errors(
     """s²(JᵀJ)⁻¹, with the constraints that bind held."""
     basis = np.linalg.svd(normals)[2][len(normals) :].T if at_bounds else np.eye(len(space.names))
     freedom = count - basis.shape[1]
-    variance = best.loss / freedom if freedom > 0 else math.nan
-    errors = np.sqrt(variance * _inverse_diagonal(best.curvature, basis)) * space.stretch(
-        best.point
-    )
+    noise = best.loss / freedom if freedom > 0 else math.nan
+    mapping = space.derivatives(best.point).T @ basis
+    errors = np.sqrt(noise * _inverse_diagonal(basis.T @ best.curvature @ basis, mapping))
     pairs = zip(space.names, errors.tolist(), strict=True)
     return {name: math.nan if name in at_bounds else error for name, error in pairs}
 
@@ -233,6 +248,7 @@ def _message(
     best: Solution,
     at_bounds: Mapping[str, str],
     unidentified: tuple[str, ...],
+    taken: list[str],
     left_out: int,
     without_vol: int,
 ) -> str:
@@ -245,6 +261,8 @@ def _message(
         parts.append(
             f"not identified: {', '.join(unidentified)} (add expiries or strikes, or fix some)"
         )
+    if taken:
+        parts.append(f"held at a value read from the quotes: {', '.join(taken)}")
     if left_out:
         parts.append(f"{left_out} unusable quotes left out")
     if without_vol:

@@ -67,8 +67,8 @@ class Residuals:
         from sweepfarm.models._inversion import TOLERANCE, normalised_values
 
         targets, options = self._targets, self._targets.options
-        # Five digits of the cheapest quote are enough to steer by.
-        tolerance = min(max(1e-5 * targets.normalised.min(), TOLERANCE), 1e-10)
+        # Four digits of the cheapest quote are enough to steer by.
+        tolerance = min(max(1e-4 * targets.normalised.min(), TOLERANCE), 1e-9)
         rows = normalised_values(
             model, options, by=self._space.names, tolerance=tolerance, wings=self._loss != "price"
         )

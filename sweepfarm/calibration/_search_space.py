@@ -30,9 +30,14 @@ class SearchSpace:
         fixed: Mapping[str, Any],
         bounds: Mapping[str, tuple[float, float]],
         feller: bool,
+        given: Mapping[str, float],
+        guessed: Mapping[str, float],
+        spot: float,
     ) -> None:
+        """`given` and `guessed` are starting values, from the user and from the quotes."""
         self.model = model
-        self.fixed = _checked_fixed(model, fixed, bounds)
+        self.fixed = _held_values(model, fixed, bounds, {**guessed, **given})
+        self._spot, self._in_own_units = spot, set(bounds)
         limits = _checked_bounds(model, self.fixed, bounds)
         self.names = tuple(limits)
         self._lower, self._upper = np.array(list(limits.values())).reshape(-1, 2).T
@@ -50,15 +55,7 @@ class SearchSpace:
         self._safest: Floats | None = None
         if feller:
             self._require_feller()
-
-    def point(self, values: Mapping[str, float]) -> Floats:
-        """The feasible point nearest to these values; any that is missing takes its default."""
-        declared = self.model.declared_parameters()
-        defaults = np.array([declared[name].start for name in self.names], dtype=float)
-        given = np.array([values.get(name, math.nan) for name in self.names], dtype=float)
-        given = np.where(np.isnan(given), defaults, given)
-        given = np.where(np.isnan(given), (self._lower + self._upper) / 2, given)
-        return self.inside(self._coordinates(np.clip(given, self._lower, self._upper)))
+        self.start = self._start(given, guessed)
 
     def inside(self, point: Floats) -> Floats:
         """The nearest feasible point."""
@@ -76,17 +73,29 @@ class SearchSpace:
         low, high = np.maximum(centre - reach, self._low), np.minimum(centre + reach, self._high)
         return [self.inside(low + share * (high - low)) for share in shares]
 
-    def values(self, point: Floats) -> Floats:
+    def _values(self, point: Floats) -> Floats:
         values = np.where(self._logarithmic, np.exp(point), point * self._unit)
         values = np.where(point <= self._low + 1e-13, self._lower, values)
         return np.where(point >= self._high - 1e-13, self._upper, values)
 
     def build(self, point: Floats) -> Model:
-        free = dict(zip(self.names, self.values(point).tolist(), strict=True))
-        return self.model(**self.fixed, **free)
+        return self.model(**self.fixed, **self._parameters(point))
+
+    def derivatives(self, point: Floats) -> Floats:
+        """Of the free parameters by the coordinates, as [coordinate, parameter]."""
+
+        def parameters(at: Floats) -> Floats:
+            return np.array(list(self._parameters(at).values()))
+
+        if not self._units(self._parameters(point)):
+            return np.diag(self.stretch(point))
+        steps = np.diag(1e-8 * self.inward(point))
+        return np.array(
+            [(parameters(point + step) - parameters(point)) / step.sum() for step in steps]
+        )
 
     def stretch(self, point: Floats) -> Floats:
-        """The derivative of each parameter by its coordinate."""
+        """The derivative of each parameter, in its units, by its coordinate."""
         return np.where(self._logarithmic, np.exp(point), self._unit)
 
     def inward(self, point: Floats) -> Floats:
@@ -99,6 +108,28 @@ class SearchSpace:
         labels.append(("feller", "lower"))
         touching = np.flatnonzero(self.region.slack(point) < _TOUCHING)
         return dict(labels[index] for index in touching), self.region.normals[touching]
+
+    def _parameters(self, point: Floats) -> dict[str, float]:
+        values = dict(zip(self.names, self._values(point).tolist(), strict=True))
+        return values | {name: values[name] * unit for name, unit in self._units(values).items()}
+
+    def _units(self, values: Mapping[str, float]) -> dict[str, float]:
+        units = self.model._units({**values, **self.fixed}, self._spot)
+        return {name: units[name] for name in units.keys() & set(self.names) - self._in_own_units}
+
+    def _start(self, given: Mapping[str, float], guessed: Mapping[str, float]) -> Floats:
+        declared = self.model.declared_parameters()
+        values = {}
+        for name, low, high in zip(self.names, self._lower, self._upper, strict=True):
+            candidates = given.get(name), guessed.get(name), declared[name].start, (low + high) / 2
+            values[name] = next(v for v in candidates if v is not None and math.isfinite(v))
+        for name, unit in self._units(values).items():
+            if name in given:
+                values[name] /= unit
+            elif name in guessed:  # in the units that the rest of the guess implies
+                values[name] /= self.model._units({**values, **guessed}, self._spot)[name]
+        start = np.clip(np.array(list(values.values()), dtype=float), self._lower, self._upper)
+        return self.inside(self._coordinates(start))
 
     def _coordinates(self, values: Floats) -> Floats:
         logs = np.log(np.where(self._logarithmic, values, 1.0))
@@ -124,8 +155,11 @@ class SearchSpace:
             self.region = Region(normals, np.append(self.region.limits, limit))
 
 
-def _checked_fixed(
-    model: type[Model], fixed: Mapping[str, Any], bounds: Mapping[str, Any]
+def _held_values(
+    model: type[Model],
+    fixed: Mapping[str, Any],
+    bounds: Mapping[str, Any],
+    starts: Mapping[str, float],
 ) -> dict[str, Any]:
     declared = model.declared_parameters()
     fields = {field.name: field for field in dataclasses.fields(model) if field.init}
@@ -137,8 +171,13 @@ def _checked_fixed(
             checked[name] = declared[name].check(f"the fixed {name}", value)
     for name, field in fields.items():
         searched = name in bounds or (name in declared and declared[name].bounds)
-        has_default = not (field.default is field.default_factory is dataclasses.MISSING)
-        if not (searched or has_default or name in fixed):
+        if searched or name in fixed:
+            continue
+        if name in starts:
+            checked[name] = starts[name]
+        elif field.default is not dataclasses.MISSING:
+            checked[name] = field.default
+        elif field.default_factory is dataclasses.MISSING:
             raise InputError(
                 f"{model.name}'s {name} is not calibrated: give it, as in fixed={{{name!r}: ...}}."
             )

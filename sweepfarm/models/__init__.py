@@ -3,7 +3,10 @@
 Importing this package loads no compiler: each model imports its kernels when first used.
 """
 
+from sweepfarm.models._asymptotic import FastScale, TwoScale
+from sweepfarm.models._bates import Bates
 from sweepfarm.models._black_scholes import BlackScholes, Greeks, black76_implied_vol, black76_price
+from sweepfarm.models._cev import CEV
 from sweepfarm.models._exp_ou import ExpOU, TwoScaleExpOU
 from sweepfarm.models._fourier import FourierModel
 from sweepfarm.models._garch import Garch, Nagarch
@@ -15,10 +18,14 @@ from sweepfarm.models._options import Options
 from sweepfarm.models._simulation.paths import Paths, simulate_paths
 from sweepfarm.models._simulation.premium import RiskPremium
 from sweepfarm.models._simulation.prices import SimulatedPrices, simulate_prices
+from sweepfarm.models._stein_stein import SteinStein
 
 __all__ = [
+    "CEV",
+    "Bates",
     "BlackScholes",
     "ExpOU",
+    "FastScale",
     "FourierModel",
     "Garch",
     "Greeks",
@@ -30,6 +37,8 @@ __all__ = [
     "Paths",
     "RiskPremium",
     "SimulatedPrices",
+    "SteinStein",
+    "TwoScale",
     "TwoScaleExpOU",
     "black76_implied_vol",
     "black76_price",

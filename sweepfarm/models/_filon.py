@@ -72,18 +72,19 @@ def evaluate(exponent: Exponent, p: Floats, u: Floats, tau: Floats) -> NDArray[n
     parts = exponent(nodes.reshape(3, -1))
     result = np.empty((len(parts), parts.shape[2]), dtype=np.complex128)
     result.real, result.imag = parts[:, 0], parts[:, 1]
-    return result.reshape(-1, *nodes.shape[1:])
+    return result.reshape(len(parts), *nodes.shape[1:])
 
 
 def _expand(
     exponent: Exponent, p: Floats, tau: Floats
 ) -> tuple[NDArray[np.complex128], Floats, Integers, Floats]:
     """Each line's integrand over M(p) as Legendre series on panels, halved until they converge."""
-    edges = np.minimum(np.abs(p), np.abs(p - 1))[:, None] * _EDGES
+    to_pole = np.minimum(np.abs(p), np.abs(p - 1))
+    edges = (to_pole / np.clip(to_pole, 1, 32))[:, None] * _EDGES
     log_modulus = evaluate(exponent, p[:, None], edges, tau[:, None])[0].real
     log_peak = log_modulus[:, 0]
     s = p[:, None] + 1j * edges
-    tails = np.exp(np.minimum(log_modulus - log_peak[:, None], 0)) * edges / np.abs(s * (s - 1))
+    tails = np.exp(np.minimum(log_modulus - log_peak[:, None], 0)) * edges / np.abs((s - 1) * s)
     size = np.nanmax(tails, axis=1, initial=0.0)
     matters = tails > 0.1 * _TOLERANCE * size[:, None]
     matters[:, 0] = True
@@ -106,7 +107,8 @@ def _expand(
         s = p[line, None] + 1j * u
         rounding = 1e-14 * np.abs(logs[0]).max(axis=1)
         logs[0] = np.exp(logs[0] - log_peak[line, None] - 1j * turn[:, None] * _POINTS)
-        logs[0] *= half[:, None] / (s * (s - 1))
+        # The temporary comes first: numpy would swap large operands, and round differently.
+        logs[0] *= half[:, None] / ((s - 1) * s)
         logs[1:] *= logs[0]
         # Not a matrix product, whose rounding would depend on the number of panels.
         series = np.einsum("rpj,nj->prn", logs, _TO_SERIES)

@@ -15,13 +15,15 @@ Complexes = NDArray[np.complex128]
 
 _RELATIVE_STEP = 1e-6
 _LOG_OF_ZERO = -1e4
+# On larger arrays numpy reuses temporaries, which changes how complex products round.
+_NODES_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
 class FourierModel(Model):
     """A model priced by Fourier inversion. A subclass defines `log_characteristic`.
 
-    The integration checks its own error, and aims at 1e-11 of the spot.
+    The integration checks its own error, and aims at 1e-10 of the spot.
     """
 
     def log_characteristic(self, u: Complexes, tau: Floats) -> Complexes:
@@ -35,7 +37,7 @@ class FourierModel(Model):
     def has_moment(self, p: Floats, tau: Floats) -> NDArray[np.bool_]:
         """Whether E[S_tau^p] is known to be finite.
 
-        Defining it is optional: it gives implied volatilities to options worth less than 1e-10
+        Defining it is optional: it gives implied volatilities to options worth less than 1e-9
         of the spot, which are otherwise NaN.
         """
         return (p >= 0) & (p <= 1) & (tau >= 0)
@@ -75,21 +77,31 @@ class FourierModel(Model):
 
         The result is [row, real or imaginary, node].
         """
-        u, tau = nodes[1] - 1j * nodes[0], nodes[2]
-        result = np.empty((1 + len(by), 2, len(u)))
+        result = np.empty((1 + len(by), 2, nodes.shape[1]))
+        value = self._evaluate(nodes)
+        vanished = value.real < _LOG_OF_ZERO
+        result[0] = np.where(vanished, [[_LOG_OF_ZERO], [0.0]], [value.real, value.imag])
+        for row, name in enumerate(by, start=1):
+            neighbour, step = self._nudged(name)
+            with np.errstate(invalid="ignore"):
+                change = np.where(vanished, 0.0, neighbour._evaluate(nodes) - value)
+                turns = np.rint(change.imag / (2 * np.pi))
+                result[row] = change.real / step, (change.imag - 2 * np.pi * turns) / step
+        return result
+
+    def _evaluate(self, nodes: Floats) -> Complexes:
+        value = np.empty(nodes.shape[1], dtype=np.complex128)
         # Far out, a correct formula underflows; anything worse is caught by the integration.
         with np.errstate(all="ignore"):
-            value = np.asarray(self.log_characteristic(u, tau), dtype=np.complex128)
-            vanished = value.real < _LOG_OF_ZERO
-            result[0] = np.where(vanished, [[_LOG_OF_ZERO], [0.0]], [value.real, value.imag])
-            for row, name in enumerate(by, start=1):
-                neighbour, step = self._nudged(name)
-                change = np.where(vanished, 0.0, neighbour.log_characteristic(u, tau) - value)
-                result[row, 0] = change.real / step
-                result[row, 1] = (
-                    change.imag - 2 * np.pi * np.rint(change.imag / (2 * np.pi))
-                ) / step
-        return result
+            for first in range(0, len(value), _NODES_AT_ONCE):
+                p, u, tau = nodes[:, first : first + _NODES_AT_ONCE]
+                value[first : first + _NODES_AT_ONCE] = self.log_characteristic(u - 1j * p, tau)
+        return value
+
+    def _log_envelope(self, nodes: Floats) -> Floats:
+        """An upper bound on the exponent's real part that falls as u grows."""
+        modulus: Floats = self._exponent(nodes)[0, 0]
+        return modulus
 
     def _nudged(self, name: str) -> tuple["FourierModel", float]:
         value = getattr(self, name)

@@ -26,7 +26,7 @@ _S, _TAU, _ROOT, _E, _R, _Y, _LOG, _VALUE, _BY_V0, _BY_KAPPA, _BY_THETA, _BY_XI,
     2 * row * _TILE for row in range(13)
 )
 _TINY = 1e-140
-_SERIES_BELOW = 1e-8  # of |y|²
+_SERIES_BELOW = 1e-8  # of a squared modulus
 
 
 @inline
@@ -96,12 +96,18 @@ def _values(
     for i in range(count):
         work[_LOG + _TILE + i] = vecmath.atan2(work[_Y + _TILE + i], 1.0 + work[_Y + i])
     for i in range(count):
+        # τ − E·log(1 + y)/y cancels for small dτ, so take its two small parts from series.
+        y, e, tau = _get(work, _Y + i), _get(work, _E + i), work[_TAU + i]
+        series = y * (0.5 + y * (_times(0.25, y) - 1 / 3))
+        rest = _choose(_norm(y) < _SERIES_BELOW, series, 1.0 - _get(work, _LOG + i) * _inverse(y))
+        x = _times(tau, _get(work, _ROOT + i))
+        series = _times(tau, x * (0.5 + x * (_times(1 / 24, x) - 1 / 6)))
+        _put(work, _VALUE + i, _choose(_norm(x) < _SERIES_BELOW, series, tau - e) + e * rest)
+        _put(work, _LOG + i, 1.0 - rest)
+    for i in range(count):
         s, y, e = _get(work, _S + i), _get(work, _Y + i), _get(work, _E + i)
-        series = 1.0 + y * (y * (1 / 3 - _times(0.25, y)) - 0.5)
-        ratio = _choose(_norm(y) < _SERIES_BELOW, series, _get(work, _LOG + i) * _inverse(y))
         d_term = _times(0.5, s * (s - 1.0) * e * _inverse(1.0 + y))
-        a_term = _get(work, _R + i) * (work[_TAU + i] - e * ratio)
-        _put(work, _LOG + i, ratio)
+        a_term = _get(work, _R + i) * _get(work, _VALUE + i)
         _put(work, _BY_V0 + i, d_term)
         _put(work, _BY_THETA + i, a_term)
         _put(work, _VALUE + i, _times(v0, d_term) + _times(kappa * theta, a_term))
@@ -111,26 +117,43 @@ def _values(
 def _derivatives(
     work: Floats, count: int, v0: float, kappa: float, theta: float, xi: float, rho: float
 ) -> None:
-    """Reverse differentiation of `_values`: `by_x` is the derivative of the exponent by x."""
+    """Reverse differentiation of `_values`: `by_x` is the derivative of the exponent by x.
+
+    Rows of the result hold intermediate values until their last pass.
+    """
     for i in range(count):
-        s, d, y = _get(work, _S + i), _get(work, _ROOT + i), _get(work, _Y + i)
-        e, r, ratio = _get(work, _E + i), _get(work, _R + i), _get(work, _LOG + i)
-        tau, a_term = work[_TAU + i], _get(work, _BY_THETA + i)
-        half_m, over_d, over_q = _times(0.5, s * (1.0 - s)), _inverse(d), _inverse(1.0 + y)
+        y, ratio = _get(work, _Y + i), _get(work, _LOG + i)
+        over_q = _inverse(1.0 + y)
         series = y * (2 / 3 - _times(0.75, y)) - 0.5
         slope = _choose(_norm(y) < _SERIES_BELOW, series, (over_q - ratio) * _inverse(y))
-        by_y = -_times(v0, _get(work, _BY_V0 + i) * over_q) - _times(kappa * theta, r * e * slope)
-        by_product = _times(0.5 * xi * xi, by_y) - _times(kappa * theta, ratio)  # of r and E
-        by_e = by_product * r - _times(v0, half_m * over_q)
-        by_log_r = (by_product * e + kappa * theta * tau) * r
-        by_d = by_e * (_times(tau, 1.0 - d * e) - e) * over_d
-        by_beta = (by_d * (kappa - _times(rho * xi, s)) - by_log_r) * over_d
-        by_xi_squared = (by_d * half_m + _times(0.5, by_log_r * r)) * over_d
-        by_xi_squared += _times(0.5, by_y * r * e)
+        _put(work, _BY_KAPPA + i, _times(-kappa * theta, slope))
+        _put(work, _BY_RHO + i, _times(-v0, over_q))
+    for i in range(count):
+        product = _get(work, _R + i) * _get(work, _E + i)
+        by_y = _get(work, _BY_V0 + i) * _get(work, _BY_RHO + i)
+        by_y += product * _get(work, _BY_KAPPA + i)
+        by_product = _times(0.5 * xi * xi, by_y) - _times(kappa * theta, _get(work, _LOG + i))
+        _put(work, _LOG + i, by_product)
+        _put(work, _BY_XI + i, by_y * product)
+    for i in range(count):
+        s, d, e = _get(work, _S + i), _get(work, _ROOT + i), _get(work, _E + i)
+        r, by_product, tau = _get(work, _R + i), _get(work, _LOG + i), work[_TAU + i]
+        by_e = by_product * r + _times(0.5, s * (1.0 - s) * _get(work, _BY_RHO + i))
+        _put(work, _Y + i, by_e * (_times(tau, 1.0 - d * e) - e))
+        _put(work, _E + i, (by_product * e + kappa * theta * tau) * r)
+    for i in range(count):
+        s, over_d = _get(work, _S + i), _inverse(_get(work, _ROOT + i))
+        by_d, by_log_r = _get(work, _Y + i) * over_d, _get(work, _E + i)
+        _put(work, _BY_KAPPA + i, (by_d * (kappa - _times(rho * xi, s)) - by_log_r) * over_d)
+        _put(work, _LOG + i, (by_d * s * (1.0 - s) + by_log_r * _get(work, _R + i)) * over_d)
+    for i in range(count):
+        by_beta, a_term = _get(work, _BY_KAPPA + i), _get(work, _BY_THETA + i)
+        twice_by_xi_squared = _get(work, _BY_XI + i) + _get(work, _LOG + i)
+        by_leverage = -_get(work, _S + i) * by_beta
         _put(work, _BY_KAPPA + i, _times(theta, a_term) + by_beta)
         _put(work, _BY_THETA + i, _times(kappa, a_term))
-        _put(work, _BY_XI + i, _times(2.0 * xi, by_xi_squared) - _times(rho, s * by_beta))
-        _put(work, _BY_RHO + i, _times(-xi, s * by_beta))
+        _put(work, _BY_XI + i, _times(xi, twice_by_xi_squared) + _times(rho, by_leverage))
+        _put(work, _BY_RHO + i, _times(xi, by_leverage))
 
 
 @kernel
@@ -200,7 +223,8 @@ def windows(
     rate, mean, deviation = jumps
     xi = max(xi, 1e-2)
     drift = math.expm1(mean + 0.5 * deviation * deviation)
-    depth = -math.log(math.e * tolerance)
+    # The bound is loose by more than this factor, and the integration checks the outcome.
+    depth = -math.log(10.0 * math.e * tolerance)
     result = np.empty((len(expiries), 2))
     for e in range(len(expiries)):
         tau = expiries[e]
@@ -211,7 +235,7 @@ def windows(
             near = best = math.log(0.5)
             far = math.log(1.0 + 30.0 / math.sqrt(variance))
             reach = 2.0 * (depth + 1.0)
-            for _ in range(11):
+            for _ in range(9):
                 if far - best < best - near:
                     near, far = far, near
                 trial = best + 0.382 * (far - best)

@@ -12,12 +12,13 @@ from sweepfarm.models._trapezoid_kernels import Integers
 if TYPE_CHECKING:
     from sweepfarm.models._fourier import FourierModel
 
-TOLERANCE = 1e-12
+TOLERANCE = 1e-11
+_ERROR_ALLOWED = 5.0  # times the tolerance: truncation, and aliasing from either side
 _EXPIRIES_AT_ONCE = 64
 _MOST_WIDENINGS = 5
 # A price's error grows as √(K/F) along Lewis's line, so strikes beyond this take another.
-_FAR_STRIKE = 12.0
-_SMALL_VALUE = 1e-7
+_FAR_STRIKE = 8.0
+_SMALL_VALUE = 2e-7
 _LOG_UNDERFLOW = -700.0
 
 
@@ -86,14 +87,14 @@ def _by_trapezoid(
     hard = []
     windows = model._windows(expiries, tolerance)
     for widenings in range(_MOST_WIDENINGS + 1):
-        log_modulus = model._exponent(trapezoid.probe_nodes(expiries))[0, 0]
+        log_modulus = model._log_envelope(trapezoid.probe_nodes(expiries))
         nodes, starts = trapezoid.lay_nodes(expiries, windows, log_modulus, tolerance)
         integrand = model._exponent(nodes, by)
         trapezoid.to_integrand(integrand, nodes[1])
         errors = trapezoid.sum_nodes(integrand, starts, windows, ranges, order, k, values)
-        if errors.max() <= 3 * tolerance:
+        if errors.max() <= _ERROR_ALLOWED * tolerance:
             break
-        failed = ~(errors <= 3 * tolerance)
+        failed = ~(errors <= _ERROR_ALLOWED * tolerance)
         again = failed & np.isfinite(errors) & (widenings < _MOST_WIDENINGS)
         hard += [order[first:end] for first, end in ranges[failed & ~again]]
         if not again.any():

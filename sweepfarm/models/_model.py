@@ -63,7 +63,8 @@ def parameter(
 
     `above`, `at_least`, `below` and `at_most` give its valid values. `calibrate` searches within
     `bounds`, from `start` (by default their middle) unless the model's `guess` knows better.
-    A parameter without `bounds` is not calibrated: it keeps its default, or is given in `fixed`.
+    A parameter without `bounds` is not calibrated: it is held at its value in `fixed`, or its
+    default, or what `guess` gives.
     """
     declared = Parameter(
         lower=at_least if above is None else above,
@@ -119,9 +120,9 @@ class Model:
         return {}
 
     @classmethod
-    def _start(cls, options: Options, vols: Floats, known: dict[str, Any]) -> dict[str, Any]:
-        """`guess` completed by the values that the user gave, on which the rest may depend."""
-        return {**cls.guess(options, vols), **known}
+    def _units(cls, values: dict[str, float], spot: float) -> dict[str, float]:
+        """The natural size of any parameter that scales with the price, for the search."""
+        return {}
 
     def price_options(self, options: Options) -> Floats:
         """The price of each option: the one method that a model with a formula must define."""

@@ -64,9 +64,12 @@ def probe_nodes(expiries: Floats) -> Floats:
 
 @inline
 def _cutoff(log_modulus: Floats, first: int, tolerance: float) -> float:
-    """The u beyond which the integral's tail, at most |φ(u)|/(πu), is within the tolerance."""
+    """The u beyond which the integral's tail is within the tolerance.
+
+    If −log|φ| grows like u^a, the tail is |φ|/(πu(1 − a log|φ|)); a is 1/2 for the slowest.
+    """
     log_ratio = math.log(_PROBE_RATIO)
-    needed = -math.log(math.pi * tolerance)
+    needed = -math.log(5.0 * math.pi * tolerance)
     j = _PROBES - 1
     while j >= 0 and -log_modulus[first + j] >= needed - j * log_ratio:
         j -= 1
