@@ -274,7 +274,8 @@ def _fixed_width_table(
 def _with_underlyings(frame: pd.DataFrame, securities: list[str], layout: FixedWidth) -> Any:
     """Name each option after its underlying, and give it that share's close as its spot."""
     date, ticker, close = layout.date_ticker_close
-    frame[layout.market] = frame[layout.market].map(layout.markets).fillna("other")
+    for name, meanings in layout.codes.items():
+        frame[name] = frame[name].map(meanings).fillna(meanings[""])
     keys = list(zip(frame[date], securities, strict=True))
     is_share = frame[layout.market] == "share"
     shares = frame[is_share]

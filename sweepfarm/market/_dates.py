@@ -168,8 +168,11 @@ def _read_figures(figures: Floats, past: bool) -> dict[str, Reading]:
 
 
 def _read_text(text: pa.Array, past: bool) -> dict[str, Reading]:
-    parts = pc.extract_regex(text, _STAMP)
-    day_text = pc.coalesce(pc.struct_field(parts, "day"), text).fill_null("").dictionary_encode()
+    day_text, clock, offsets = text, np.zeros(len(text), "m8[us]"), np.full(len(text), np.nan)
+    if pc.match_substring_regex(text, r"\d[:hH]\d").true_count:
+        parts = pc.extract_regex(text, _STAMP)
+        day_text, (clock, offsets) = pc.coalesce(pc.struct_field(parts, "day"), text), _clock(parts)
+    day_text = day_text.fill_null("").dictionary_encode()
     spellings = day_text.dictionary.to_pylist()
     days = np.array([parse_day(one) for one in spellings], dtype="M8[D]").reshape(-1, 3)
     if np.isnat(days).all(axis=1).mean() > 0.5 if len(days) else False:
@@ -186,7 +189,6 @@ def _read_text(text: pa.Array, past: bool) -> dict[str, Reading]:
             date = days[row, order].item()
             if str(date.year) not in spellings[row]:
                 days[row, order] = date.replace(year=date.year - 100)
-    clock, offsets = _clock(parts)
     codes = day_text.indices.to_numpy()
     if (days.view(np.int64) == days.view(np.int64)[:, :1]).all():
         return dict.fromkeys(ORDERS, Reading(days[codes, 0] + clock, offsets))

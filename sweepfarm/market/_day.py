@@ -1,12 +1,12 @@
 """Prepares one day's quotes. The result depends on those rows alone, and not on their order."""
 
 import itertools
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sweepfarm._errors import InputError
@@ -14,16 +14,15 @@ from sweepfarm.market import _calendar
 from sweepfarm.market._dates import DAY
 from sweepfarm.market._forwards import Solved, Terms, solve_forwards
 from sweepfarm.market._options import PrepareOptions, setting
-from sweepfarm.market._parity import Pairs, median
+from sweepfarm.market._parity import Pairs, Rows, edges_of, medians
 from sweepfarm.market._report import Flags, Floats, Sieve, total
 from sweepfarm.models import implied_vol
 from sweepfarm.models._black_scholes import black_price
 
-Rows = NDArray[np.intp]
-
 CLOSED = "market closed"
 CONFLICTING = "conflicting duplicates"
 _TRADING_DAYS = 252
+_KINDS = pa.array(["put", "call"])
 
 
 @dataclass
@@ -35,19 +34,25 @@ class DayAccount:
     """Expiries by where their rate came from, and likewise their forward."""
     forward_source: dict[str, int] = field(default_factory=dict)
     flags: list[str] = field(default_factory=list)
+    """What the user should be told about the day."""
 
 
 def prepare_day(quotes: pa.Table, options: PrepareOptions) -> tuple[pa.Table, DayAccount]:
     day = _Day(quotes.combine_chunks(), options)
     prepared = day.prepare()
     day.account.kept, day.account.dropped = len(prepared), total([day.sieve.dropped])
-    return prepared, day.account
+    account = day.account
+    account.flags += [one for one in (CLOSED, CONFLICTING, "no forward") if one in account.dropped]
+    for name, sources in (("rate", account.rate_source), ("forward", account.forward_source)):
+        account.flags += [f"{one} {name}" for one in ("interpolated", "assumed") if one in sources]
+    return prepared, account
 
 
 class _Day:
     def __init__(self, quotes: pa.Table, options: PrepareOptions) -> None:
-        self.quotes, self.options = quotes, options
+        self.quotes, self.names, self.options = quotes, quotes.column_names, options
         self.sieve, self.account = Sieve(len(quotes)), DayAccount(len(quotes))
+        self._codes: dict[str, tuple[list[str | None], Rows]] = {}
         self.date = quotes["date"].to_numpy()[0].astype("M8[D]")
         self.expiry = quotes["expiry"].to_numpy().astype("M8[D]")
         self.strike, self.price = self._numbers("strike"), self._numbers("price")
@@ -58,19 +63,24 @@ class _Day:
         self.calendar = options.calendar or min(self._labels("calendar"), default="none")
 
     def _numbers(self, name: str) -> Floats:
-        if name not in self.quotes.column_names:
+        if name not in self.names:
             return np.full(len(self.quotes), np.nan)
         return np.asarray(self.quotes[name].to_numpy(), dtype=float)
 
+    def _coded(self, name: str) -> tuple[list[str | None], Rows]:
+        if name not in self._codes:
+            self._codes[name] = [None], np.zeros(len(self.quotes), dtype=np.intp)
+            if name in self.names:
+                coded = self.quotes[name].chunk(0).dictionary_encode(null_encoding="encode")
+                self._codes[name] = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        return self._codes[name]
+
     def _is(self, name: str, label: str) -> Flags:
-        if name not in self.quotes.column_names:
-            return np.zeros(len(self.quotes), dtype=bool)
-        return np.asarray(pc.equal(self.quotes[name], label).fill_null(False))
+        labels, codes = self._coded(name)
+        return np.asarray(codes == (labels.index(label) if label in labels else -1))
 
     def _labels(self, name: str) -> list[str]:
-        if name not in self.quotes.column_names:
-            return []
-        return sorted(self.quotes[name].unique().drop_null().to_pylist())
+        return sorted(filter(None, self._coded(name)[0]))
 
     def prepare(self) -> pa.Table:
         self._screen_dates()
@@ -78,26 +88,25 @@ class _Day:
         rows = self._in_order()
         self._screen_quotes()
         rows = rows[self.sieve.kept[rows]]
-        expiries = _runs(self.expiry[rows]) if len(rows) else []
         columns = dict.fromkeys(("tau", "spot", "rate", "dividend", "forward"), np.empty(0))
         sources = dict.fromkeys(("rate_source", "forward_source"), pa.array([], pa.string()))
         vols = np.empty(0)
-        if expiries:
-            solved = self._solve([rows[run] for run in expiries])
-            term = np.repeat(np.arange(len(expiries)), [run.stop - run.start for run in expiries])
+        if len(rows):
+            term = np.cumsum(np.diff(self.expiry[rows], prepend=self.expiry[rows[0]]) > 0)
+            solved = self._solve(rows, term)
             rows, term, vols = self._screen_values(rows, term, solved.terms)
             columns = {name: getattr(solved.terms, name)[term] for name in columns}
             for name in sources:
                 labels = getattr(solved, name)
                 sources[name] = pa.array(labels, pa.string()).take(term)
-                setattr(self.account, name, total({one: 1} for one in labels[np.unique(term)]))
+                setattr(self.account, name, dict(Counter(labels[np.unique(term)])))
         columns |= sources | {
             "expiry": self.expiry[rows].astype("M8[us]"),
-            "kind": pa.array(["put", "call"]).take(self.is_call[rows].astype(np.int8)),
+            "kind": _KINDS.take(self.is_call[rows].astype(np.int8)),
             "price": self.price[rows],
             "implied_vol": vols,
         }
-        carried = [name for name in self.quotes.column_names if name not in columns]
+        carried = [name for name in self.names if name not in columns]
         kept = self.quotes.select(carried).take(rows)
         return pa.table({**dict(zip(carried, kept.columns, strict=True)), **columns})
 
@@ -158,7 +167,7 @@ class _Day:
         if not repeats.any():
             return rows
         time = np.zeros(len(self.quotes), dtype=np.int64)
-        if "time" in self.quotes.column_names:
+        if "time" in self.names:
             time = self.quotes["time"].to_numpy().view(np.int64)
         floats = [one.name for one in self.quotes.schema if pa.types.is_floating(one.type)]
         ties = [self._numbers(name) for name in sorted(floats)]
@@ -201,11 +210,12 @@ class _Day:
         elif not has_bids and (volume > 0).any():
             drop("not traded", (volume == 0) & priced)
 
-    def _solve(self, expiries: list[Rows]) -> Solved:
+    def _solve(self, rows: Rows, term: Rows) -> Solved:
+        """`term` numbers each row's expiry."""
+        edges = edges_of(term, term[-1] + 1)
+
         def typical(values: Floats) -> Floats:
-            if np.isnan(values).all():
-                return np.full(len(expiries), np.nan)
-            return np.array([_known_median(values[rows]) for rows in expiries])
+            return medians(values[rows], edges)
 
         stated = {name: self._numbers(name) for name in ("spot", "rate", "dividend", "forward")}
         stated["spot"] = np.where(stated["spot"] > 0, stated["spot"], np.nan)
@@ -214,7 +224,8 @@ class _Day:
         given = Terms(typical(self.tau), **{name: typical(one) for name, one in stated.items()})
         # Where the underlying differs by expiry it is a future, and the nearest is most like spot.
         spots = given.spot[np.isfinite(given.spot)]
-        pairs = [self._pairs(rows) for rows in expiries]
+        spread = self.ask[rows] - self.bid[rows]
+        pairs = Pairs.of(term, len(given.tau), self.strike[rows], self.price[rows], spread)
         solved = solve_forwards(given, spots[0] if len(spots) else np.nan, pairs)
         self.account.flags += [f"doubtful {name}" for name in solved.doubts]
         if solved.spot_is_inferred:
@@ -223,25 +234,13 @@ class _Day:
             self.account.flags.append("American")
         return solved
 
-    def _pairs(self, rows: Rows) -> Pairs | None:
-        rows = rows[self.price[rows] > 0]
-        calls = np.flatnonzero(self.strike[rows][1:] == self.strike[rows][:-1])
-        if not calls.size:
-            return None
-        calls, puts = rows[calls], rows[calls + 1]
-        noise = np.hypot(self.ask[calls] - self.bid[calls], self.ask[puts] - self.bid[puts])
-        # A spread much tighter than its neighbours' is luck, not precision.
-        usual = _known_median(noise)
-        noise = np.fmax(noise, usual / 2) if usual > 0 else np.ones(len(calls))
-        return Pairs(self.strike[calls], self.price[calls] - self.price[puts], noise)
-
-    def _looks_american(self, tau: Floats, pairs: list[Pairs | None]) -> bool:
-        if styles := self._labels("style"):
-            return "american" in styles
+    def _looks_american(self, tau: Floats, pairs: Pairs) -> bool:
+        if self._labels("style"):
+            return bool((self._is("style", "american") & self.sieve.kept).any())
         # Only index options are known by their settlement, and they are European.
         if self._labels("settlement"):
             return False
-        bends = [one.bends() for years, one in zip(tau, pairs, strict=True) if one and years > 0.2]
+        bends = [pairs.bends(int(term)) for term in np.flatnonzero(tau > 0.2)]
         return bends.count(True) > 0 and bends.count(True) >= bends.count(False)
 
     def _screen_values(self, rows: Rows, term: Rows, terms: Terms) -> tuple[Rows, Rows, Floats]:
@@ -260,11 +259,11 @@ class _Day:
         vols = self._volatilities(rows, term, terms)
         rows, term, vols = keep("outside the no-arbitrage bounds", vols > 0, vols)
         distance = np.abs(np.log(self.strike[rows] / terms.forward[term]))
-        deviation = np.empty(len(rows))
-        for run in _runs(term) if len(rows) else ():
-            nearest = np.argsort(distance[run], kind="stable")[:3]
-            deviation[run] = median(vols[run][nearest]) * np.sqrt(terms.tau[term[run.start]])
-        near = distance <= self.options.max_deviations * deviation
+        by_distance = np.lexsort((distance, term))
+        edges = edges_of(term, len(terms.tau))
+        nearest = np.where(np.arange(len(rows)) - edges[term] < 3, vols[by_distance], np.nan)
+        deviation = medians(nearest, edges) * np.sqrt(terms.tau)
+        near = distance <= self.options.max_deviations * deviation[term]
         rows, term, vols = keep("too far from the money", near, vols)
         return rows, term, vols
 
@@ -291,11 +290,6 @@ class _Day:
             kind=np.where(is_call, "call", "put"),
         )
         return np.where(in_vol & np.isfinite(vols), quoted, vols)
-
-
-def _known_median(values: Floats) -> float:
-    known = values[np.isfinite(values)]
-    return median(known) if len(known) else np.nan
 
 
 def _runs(keys: NDArray[Any]) -> list[slice]:

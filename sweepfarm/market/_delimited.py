@@ -44,7 +44,7 @@ def delimited_table(
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator, separator)
         if len(separator) != 1 or not separator.isascii() or separator in '\r\n"':
             raise InputError(f"separator must be one character or 'tab', not {separator!r}")
-    lines = io.StringIO(head, newline="").readlines()[:SAMPLE_ROWS]
+    lines = list(itertools.islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
     separator, header = _find_dialect(lines, [separator] if separator else _SEPARATORS, extra_names)
     if header is None:
         raise account.error(
@@ -60,7 +60,7 @@ def delimited_table(
     if _has_row_numbers(sample, len(names)):
         names, labels = ["", *names], [(), *labels]
     account.format = f"{encoding} text, {_SEPARATORS.get(separator, repr(separator))}"
-    widths = [len(row) for row in sample if is_record(row)] or [len(names)]
+    widths = [len(row) for row in sample[:40] if is_record(row)] or [len(names)]
     body = _Body(
         source, account, encoding, separator, skipped, len(names),
         max(set(widths), key=widths.count), header.titles,

@@ -134,9 +134,9 @@ class Cells:
         repeats = np.zeros(self.rows, dtype=np.int16)
         for column in self.columns.values():
             if column.is_text and not is_datum(column.header):
-                same = pc.equal(column.values, column.header).fill_null(False)
+                same = pc.equal(column.values, pa.scalar(column.header, pa.string()))
                 if same.true_count:
-                    repeats += column.spread(np.asarray(same))
+                    repeats += column.spread(np.asarray(same.fill_null(False)))
         self.sieve.kept &= repeats < 2
 
     def use(self, name: str, index: int) -> Column:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweepfarm.market._parity import Pairs, median
-from sweepfarm.market._report import Floats
+from sweepfarm.market._parity import Pairs
+from sweepfarm.market._report import Flags, Floats
 
 # A rate from parity is used if its standard error is below this, and it lies in this range.
 _RATE_ERROR = 0.005
@@ -33,7 +33,7 @@ class Solved:
     """What parity contradicts among the values that were given."""
 
 
-def solve_forwards(given: Terms, spot: float, pairs: list[Pairs | None]) -> Solved:
+def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solved:
     """Complete a day's terms so that forward = spot exp((rate - dividend) tau).
 
     What is given comes first, then put-call parity, then the day's other expiries, and last an
@@ -47,11 +47,7 @@ def solve_forwards(given: Terms, spot: float, pairs: list[Pairs | None]) -> Solv
         _fill(rate, rate_source, np.interp(tau, tau[known], rate[known]), "interpolated")
     _fill(rate, rate_source, np.zeros(len(tau)), "assumed")
 
-    discount = np.exp(-rate * tau)
-    by_parity = np.array(
-        [np.nan if one is None else one.forward(d) for one, d in zip(pairs, discount, strict=True)]
-    )
-    by_parity[~(by_parity > 0)] = np.nan
+    by_parity = pairs.forwards(np.exp(-rate * tau))
     level = np.where(np.isfinite(given.spot), given.spot, spot)
     carried = level * np.exp((rate - given.dividend) * tau)
     forward, forward_source = given.forward.copy(), np.full(len(tau), "given", dtype=object)
@@ -98,21 +94,24 @@ def _fill(values: Floats, sources: np.ndarray, fallback: Floats, source: str) ->
     values[open_], sources[open_] = fallback[open_], source
 
 
-def _parity_rates(tau: Floats, pairs: list[Pairs | None]) -> tuple[Floats, Floats]:
-    fits = [(np.nan, np.nan) if one is None else one.discount() for one in pairs]
-    discount, error = np.array(fits).T
+def _parity_rates(tau: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
+    discount, error = pairs.discounts()
     discount = np.where(discount > 0, discount, np.nan)
     rate, error = -np.log(discount) / tau, error / discount / tau
     trusted = (error < _RATE_ERROR) & (rate > _RATE_RANGE[0]) & (rate < _RATE_RANGE[1])
     return np.where(trusted, rate, np.nan), error
 
 
+def _most(flags: Flags) -> bool:
+    return bool(2 * np.count_nonzero(flags) > len(flags))
+
+
 def _doubts(rate: Floats, implied: Floats, error: Floats, ratio: Floats) -> list[str]:
     doubts = []
     rate_gap = (np.abs(rate - implied) - 5 * error)[np.isfinite(rate - implied)]
-    if len(rate_gap) > 1 and median(rate_gap) > 0.03:
+    if len(rate_gap) > 1 and _most(rate_gap > 0.03):
         doubts.append("rate")
     forward_gap = np.abs(np.log(ratio[np.isfinite(ratio)]))
-    if len(forward_gap) and median(forward_gap) > 0.03:
+    if _most(forward_gap > 0.03):
         doubts.append("forward")
     return doubts

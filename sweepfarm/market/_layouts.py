@@ -201,6 +201,7 @@ LAYOUTS = (
             "expiry": "datven",
             "kind": "tpmerc",
             "volume": "quatot",
+            "style": "nomres",
         },
         calendar="BVMF",
         has_shares=True,
@@ -232,9 +233,10 @@ class FixedWidth:
     cents: tuple[str, ...]
     """Fields with two implied decimals, quoted per `lot` units."""
     lot: tuple[int, int]
+    codes: Mapping[str, Mapping[str, str]]
+    """What the codes of some fields mean; under the empty code, what any other means."""
     market: str
-    markets: Mapping[str, str]
-    """The field that tells shares from options, and what its codes mean."""
+    """The field that tells shares from calls and puts."""
     security: tuple[int, int]
     """The code that an option shares with its underlying."""
     date_ticker_close: tuple[str, str, str]
@@ -251,6 +253,7 @@ COTAHIST = FixedWidth(
         "DATA_PREGAO": (2, 10),
         "CODNEG": (12, 24),
         "TPMERC": (24, 27),
+        "NOMRES": (31, 32),
         "PREULT": (108, 121),
         "QUATOT": (152, 170),
         "PREEXE": (188, 201),
@@ -259,7 +262,10 @@ COTAHIST = FixedWidth(
     cents=("PREULT", "PREEXE"),
     lot=(210, 217),
     market="TPMERC",
-    markets={"010": "share", "070": "call", "080": "put"},
+    codes={
+        "TPMERC": {"010": "share", "070": "call", "080": "put", "": "other"},
+        "NOMRES": {"E": "european", "": "american"},
+    },
     security=(230, 242),
     date_ticker_close=("DATA_PREGAO", "CODNEG", "PREULT"),
 )

@@ -1,89 +1,82 @@
-"""Put-call parity, C - P = D (F - K), fitted so that a few bad quotes do not move it."""
+"""Put-call parity on one day's quotes, fitted so that a few bad ones do not move it."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sweepfarm.market._report import Floats
 
-_TUKEY = 4.685
-_MAD_TO_SD = 1.4826
-_REWEIGHTINGS = 3
+Rows = NDArray[np.intp]
 
 
-def median(values: Floats) -> float:
-    """As np.median, whose overhead is ten times the work on arrays this short."""
-    ordered = np.sort(values)
-    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+def edges_of(groups: Rows, count: int) -> Rows:
+    """Where each of `count` groups starts in the sorted `groups`, and where the last one ends."""
+    return np.searchsorted(groups, np.arange(count + 1))
+
+
+def medians(values: Floats, edges: Rows) -> Floats:
+    """The median of the finite values between each two edges, or NaN where there are none."""
+    from sweepfarm.market._parity_kernels import group_medians
+
+    out = np.empty(len(edges) - 1)
+    group_medians(values, edges, np.empty(len(values)), out)
+    return out
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """The strikes of one expiry that have both a call and a put, in ascending order."""
+    """The strikes that have both a call and a put, by expiry and then in ascending order."""
 
     strike: Floats
     gap: Floats
     """Call minus put."""
     noise: Floats
-    """How uncertain each gap is, up to a common factor: the two spreads, where they are known."""
+    """How uncertain each gap is, up to a factor common to its expiry."""
+    edges: Rows
 
-    def _weights(self, residual: Floats) -> tuple[Floats, float]:
-        """Tukey's biweight over the noise, and the robust scale of residual over noise."""
-        scaled = residual / self.noise
-        floor = 1e-12 * self.strike[-1] / self.noise.min()
-        scale = max(_MAD_TO_SD * median(np.abs(scaled)), floor)
-        closeness = np.maximum(1 - (scaled / (_TUKEY * scale)) ** 2, 0)
-        return (closeness / self.noise) ** 2, scale
+    @classmethod
+    def of(cls, term: Rows, terms: int, strike: Floats, price: Floats, spread: Floats) -> "Pairs":
+        """From quotes sorted by expiry (numbered in `term`), strike and kind, the call first."""
+        paired = (strike[1:] == strike[:-1]) & (term[1:] == term[:-1])
+        calls = np.flatnonzero(paired & (price[1:] > 0) & (price[:-1] > 0))
+        edges = edges_of(term[calls], terms)
+        noise = np.hypot(spread[calls], spread[calls + 1])
+        usual = medians(noise, edges)[term[calls]]
+        # A spread much tighter than its neighbours' is luck, not precision.
+        noise = np.where(usual > 0, np.fmax(noise, usual / 2), 1.0)
+        return cls(strike[calls], price[calls] - price[calls + 1], noise, edges)
 
-    def discount(self) -> tuple[float, float]:
-        """The discount factor and its standard error; NaN with fewer than three pairs."""
-        strike, gap, count = self.strike, self.gap, len(self.strike)
-        if count < 3:
-            return np.nan, np.nan
-        # Start from Siegel's repeated median, which survives nearly half the points being wrong.
-        some = np.linspace(0, count - 1, min(count, 24)).astype(int)
-        run = strike[some, None] - strike[some]
-        np.fill_diagonal(run, np.nan)
-        slopes = np.sort((gap[some, None] - gap[some]) / run, axis=1)
-        slope = median(slopes[:, (len(some) - 2) // 2] + slopes[:, (len(some) - 1) // 2]) / 2
-        residual = gap - slope * strike
-        residual -= median(residual)
-        for _ in range(_REWEIGHTINGS):
-            weights, scale = self._weights(residual)
-            centred = strike - (weights * strike).sum() / weights.sum()
-            leverage = (weights * centred**2).sum()
-            if np.count_nonzero(weights) < 3:
-                return np.nan, np.nan
-            step = (weights * centred * residual).sum() / leverage
-            residual = residual - (weights * residual).sum() / weights.sum() - step * centred
-            slope += step
-        # The scale of a handful of residuals understates the noise.
-        return -slope, scale / np.sqrt(leverage) * (1 + 12 / (count - 2) ** 2)
+    def discounts(self, edges: Rows | None = None) -> Floats:
+        """Two rows: each discount factor, and its standard error."""
+        from sweepfarm.market._parity_kernels import fit_discounts
 
-    def forward(self, discount: float) -> float:
-        """The forward, from the dozen strikes nearest to it, where quotes are freshest."""
-        implied = self.strike + self.gap / discount
-        near = np.argsort(np.abs(self.strike - median(implied)), kind="stable")[:12]
-        pairs = Pairs(self.strike[near], self.gap[near], self.noise[near])
-        forward = median(implied[near])
-        weights, _ = pairs._weights(implied[near] - forward)
-        return forward + float((weights * (implied[near] - forward)).sum() / weights.sum())
+        edges = self.edges if edges is None else edges
+        out = np.full((2, len(edges) - 1), np.nan)
+        fit_discounts(self.strike, self.gap, self.noise, edges, np.empty((2, len(self.gap))), out)
+        return out
 
-    def bends(self) -> bool | None:
+    def forwards(self, discount: Floats) -> Floats:
+        from sweepfarm.market._parity_kernels import fit_forwards
+
+        out, work = np.full(len(discount), np.nan), np.empty((2, len(self.gap)))
+        fit_forwards(self.strike, self.gap, self.noise, self.edges, discount, work, out)
+        return np.where(out > 0, out, np.nan)
+
+    def bends(self, term: int) -> bool | None:
         """Whether puts in the money cost more than parity allows, as early exercise makes them.
 
         The line through the lower strikes is carried on to the highest. None if there are too few.
         """
-        below = int(np.count_nonzero(self.gap > 0))
-        above = len(self.gap) - below
-        if min(below, above) < 4:
+        start, stop = self.edges[term : term + 2]
+        middle = start + np.count_nonzero(self.gap[start:stop] > 0)
+        if min(middle - start, stop - middle) < 4:
             return None
-        lower = Pairs(self.strike[:below], self.gap[:below], self.noise[:below])
-        discount, error = lower.discount()
+        discount, error = self.discounts(np.array([start, middle]))[:, 0]
         if not discount > 0:
             return None
-        forward = median(lower.strike + lower.gap / discount)
-        top = slice(-max(above // 3, 2), None)
+        lower, top = slice(start, middle), slice(stop - max((stop - middle) // 3, 2), stop)
+        forward = np.median(self.strike[lower] + self.gap[lower] / discount)
         excess = discount * (forward - self.strike[top]) - self.gap[top]
-        doubt = 3 * error * (self.strike[top] - median(lower.strike)) + 0.002 * forward
-        return median(excess - doubt) > 0
+        doubt = 3 * error * (self.strike[top] - self.strike[lower].mean()) + 0.002 * forward
+        return bool(np.median(excess - doubt) > 0)

@@ -15,7 +15,7 @@ from sweepfarm.market._day import CLOSED, CONFLICTING, DayAccount, prepare_day
 from sweepfarm.market._files import Paths
 from sweepfarm.market._options import PrepareOptions, check_names, setting
 from sweepfarm.market._quotes import as_frame, joined, quote_tables
-from sweepfarm.market._report import FileAccount, Report, file_report, listed, total, warn
+from sweepfarm.market._report import FileAccount, Report, counted, file_report, listed, total, warn
 
 _HELD_BYTES = 32e6
 _READING_OPTIONS = ("columns", "units", "underlying", "date", "expiry", "kind")
@@ -32,6 +32,22 @@ _WARNINGS = {
     "doubtful forward": "the spot, rate and dividend given make forwards far from those of "
     f"put-call parity. Check them, or use {setting('forwards', 'parity')}",
     "doubtful spot": "the spot is far from the nearest forward. Check it",
+    "assumed rate": "parity gives no reliable rate, so zero is assumed. Give "
+    + setting("rate", "RATE"),
+    "assumed forward": "there are no call-put pairs, so forwards are the spot grown at the rate, "
+    f"less any yield given with {setting('dividend', 'YIELD')}",
+    "no forward": f"there is neither a spot nor a call-put pair. Give {setting('spot', 'PRICE')}",
+    CONFLICTING: "contracts with two different prices were dropped. If they are different series, "
+    f"name the column that tells them apart with {setting('columns.series', 'HEADER')}",
+}
+_NOTES = {
+    CLOSED: "left out, since the market was closed (a holiday or a weekend)",
+    "inferred spot": "no spot is given, so it is the nearest forward, discounted. Give your own "
+    f"with {setting('spot', 'PRICE')}",
+    "interpolated forward": "some expiries have no call-put pair, and take their forward from the "
+    "day's others",
+    "interpolated rate": "parity is too imprecise for the rate of some expiries, which take it "
+    "from the day's others",
 }
 
 
@@ -82,16 +98,25 @@ class PreparedDays:
         standard = _standard_table(self._quotes, options)
         tables = quote_tables(self._quotes, options, accounts) if standard is None else [standard]
         days = {}
-        for date, quotes in _by_day(tables):
+        for date, quotes in by_day(tables):
             prepared, days[date] = prepare_day(quotes, options)
             yield prepared
         reading = file_report(accounts)
         if standard is not None:
             earlier = getattr(self._quotes, "attrs", {}).get("report", {})
-            if isinstance(earlier, dict) and "days" not in earlier:
+            if isinstance(earlier, dict) and earlier.keys() == reading.keys():
                 reading.update(earlier)
-        self.report.clear()
-        self.report.update(_summary(reading, days))
+        screen = screen_summary(days)
+        for message in screen["warnings"]:
+            warn(message)
+        self.report.update(
+            screen,
+            files=reading["files"],
+            rows=screen["rows"] + sum(reading["dropped"].values()),
+            dropped=total([screen["dropped"], reading["dropped"]]),
+            notes=[*reading["notes"], *screen["notes"]],
+            warnings=[*reading["warnings"], *screen["warnings"]],
+        )
 
 
 def _standard_table(quotes: Any, options: PrepareOptions) -> "pa.Table | None":
@@ -133,7 +158,7 @@ def _standard_table(quotes: Any, options: PrepareOptions) -> "pa.Table | None":
     return Given(options).apply(pa.table(columns))
 
 
-def _by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
+def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
     """Regroup files into days, which may be split between them. The surplus waits on disk."""
     pieces: dict[str, list[pa.Table | tuple[int, int]]] = defaultdict(list)
     held = 0
@@ -162,52 +187,30 @@ def _by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
             yield date, joined([fetched(piece) for piece in pieces.pop(date)])
 
 
-def _summary(reading: Report, days: dict[str, DayAccount]) -> dict[str, Any]:
-    notes, warnings = list[str](), list[str]()
+def screen_summary(days: dict[str, DayAccount]) -> dict[str, Any]:
+    """The days' counts, and what the user should be told about them."""
 
-    def tell(messages: list[str], dates: list[str], text: str) -> None:
-        if dates:
-            count = "" if len(dates) <= 3 else f"{len(dates):,} days, "
-            messages.append(f"{count}{listed(dates, 3)}: {text}.")
+    def told(messages: dict[str, str]) -> list[str]:
+        dates = {flag: [d for d, day in days.items() if flag in day.flags] for flag in messages}
+        return [_dated(dates[flag], text) for flag, text in messages.items() if dates[flag]]
 
-    def where(test: Any) -> list[str]:
-        return [date for date, day in days.items() if test(day)]
-
-    closed = where(lambda day: CLOSED in day.dropped)
-    tell(notes, closed, "left out, since the market was closed (a holiday or a weekend)")
-    for flag, text in _WARNINGS.items():
-        tell(warnings, [date for date, day in days.items() if flag in day.flags], text)
-    tell(notes, where(lambda day: "inferred spot" in day.flags), "no spot is given, so it is the "
-         f"nearest forward, discounted; give your own with {setting('spot', 'PRICE')}")  # fmt: skip
-    tell(notes, where(lambda day: "interpolated" in day.forward_source), "some expiries have no "
-         "call-put pair, and take their forward from the day's others")  # fmt: skip
-    tell(notes, where(lambda day: "interpolated" in day.rate_source), "parity is too imprecise "
-         "for the rate of some expiries, which take it from the day's others")  # fmt: skip
-    tell(warnings, where(lambda day: "assumed" in day.rate_source), "parity gives no reliable "
-         f"rate, so zero is assumed. Give {setting('rate', 'RATE')}")  # fmt: skip
-    tell(warnings, where(lambda day: "assumed" in day.forward_source), "there are no call-put "
-         "pairs, so forwards are the spot grown at the rate, less any dividend yield given with "
-         + setting("dividend", "YIELD"))  # fmt: skip
-    tell(warnings, where(lambda day: "no forward" in day.dropped), "there is neither a spot nor "
-         f"a call-put pair. Give {setting('spot', 'PRICE')}")  # fmt: skip
-    tell(warnings, where(lambda day: CONFLICTING in day.dropped), "contracts with two different "
-         "prices were dropped. If they are different series, name the column that tells them "
-         f"apart with {setting('columns.series', 'HEADER')}")  # fmt: skip
-    dropped = total(day.dropped for day in days.values())
+    warnings = told(_WARNINGS)
     kept = sum(day.kept for day in days.values())
-    empty = where(lambda day: not day.kept and (CLOSED not in day.dropped or not kept))
-    reasons = total(days[date].dropped for date in empty)
-    why = ", ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
-    tell(warnings, empty, f"no quote passes the screen ({why})")
-    for message in warnings:
-        warn(message)
-    dropped = total([dropped, reading["dropped"]])
+    # A holiday among trading days is routine, and gets only a note.
+    empty = [d for d, day in days.items() if not day.kept and not (CLOSED in day.flags and kept)]
+    if empty:
+        reasons = counted(total(days[date].dropped for date in empty))
+        warnings.append(_dated(empty, f"no quote passes the screen ({reasons})"))
     return {
-        "files": reading["files"],
-        "rows": sum(day.rows for day in days.values()) + sum(reading["dropped"].values()),
+        "rows": sum(day.rows for day in days.values()),
         "kept": kept,
-        "dropped": dropped,
+        "dropped": total(day.dropped for day in days.values()),
         "days": {date: dict(vars(day)) for date, day in days.items()},
-        "notes": [*reading["notes"], *notes],
-        "warnings": [*reading["warnings"], *warnings],
+        "notes": told(_NOTES),
+        "warnings": warnings,
     }
+
+
+def _dated(dates: list[str], text: str) -> str:
+    count = "" if len(dates) <= 3 else f"{len(dates):,} days ("
+    return f"{count}{listed(dates, 3)}{')' if count else ''}: {text}."

@@ -51,7 +51,7 @@ def read_prices(path: Paths, **options: Any) -> pd.Series:
     accounts: list[FileAccount] = []
     parts = list(read_each(path, settings, read_history, accounts))
     stamps, prices = parts[0] if len(parts) == 1 else _joined(parts, accounts)
-    _flag_splits(stamps, prices, accounts[-1])
+    flag_splits(stamps, prices, accounts[-1])
     series = pd.Series(prices, index=pd.DatetimeIndex(stamps, name="date"), name="price")
     series.attrs["report"] = file_report(accounts)
     return series
@@ -237,7 +237,7 @@ def _joined(
     return stamps[order], prices[order]
 
 
-def _flag_splits(stamps: Stamps, prices: Floats, account: FileAccount) -> None:
+def flag_splits(stamps: Stamps, prices: Floats, account: FileAccount) -> None:
     moves = np.diff(np.log(prices))
     if not moves.size:
         return

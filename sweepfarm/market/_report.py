@@ -35,6 +35,10 @@ def total(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     return dict(summed.most_common())
 
 
+def counted(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{reason}: {count:,}" for reason, count in counts.items())
+
+
 def listed(items: Iterable[object], most: int = 6) -> str:
     names = [str(item) for item in items]
     more = f" and {len(names) - most:,} more" if len(names) > most else ""

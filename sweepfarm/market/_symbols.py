@@ -1,10 +1,12 @@
 """The contract that an option's symbol names."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from sweepfarm.market._dates import NO_TIME, parse_day
 from sweepfarm.market._report import Floats, Stamps
@@ -59,7 +61,8 @@ class Contracts:
             return None
         symbols = column.values.drop_null()
         sample = pc.ascii_upper(symbols[:: max(len(symbols) // 50, 1)])
-        counts = [pc.match_substring_regex(sample, one.pattern).true_count for one in SCHEMES]
+        texts = sample.to_pylist()
+        counts = [sum(map(bool, map(re.compile(one.pattern).search, texts))) for one in SCHEMES]
         if 4 * max(counts) <= len(sample) or not max(counts):
             return None
         return cls(column, SCHEMES[counts.index(max(counts))])
@@ -67,7 +70,8 @@ class Contracts:
     def _part(self, name: str) -> pa.Array:
         if self._all_occ:
             start, stop = {"root": (0, -15), "day": (-15, -9), "side": (-9, -8)}.get(name, (-8, 99))
-            return pc.ascii_rtrim(pc.utf8_slice_codeunits(self._symbols, start, stop), " ")
+            part = pc.binary_slice(self._symbols.view(pa.binary()), start, stop)
+            return pc.ascii_rtrim(part.view(pa.string()), " ")
         if self._parts is None:
             self._parts = pc.extract_regex(self._symbols, self.scheme.pattern)
         return pc.struct_field(self._parts, name)
@@ -82,6 +86,12 @@ class Contracts:
     def strikes(self) -> Floats:
         figures = pc.replace_substring(self._part("strike"), "D", ".").cast(pa.float64())
         return self.column.spread(figures.to_numpy(False) / self.scheme.strike_divisor)
+
+    def some_strikes(self, rows: NDArray[np.intp]) -> Floats:
+        """The strikes of a few rows, without parsing the rest."""
+        assert self.column.codes is not None
+        few = Column("", self.column.values.take(self.column.codes[rows]))
+        return Contracts(few, self.scheme).strikes()
 
     def kinds(self) -> pa.Array:
         if "(?P<side>)" in self.scheme.pattern:

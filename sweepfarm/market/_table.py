@@ -1,5 +1,6 @@
 """A table as a file holds it, before any column has a meaning, and how its header is found."""
 
+import itertools
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -17,11 +18,42 @@ Rows = Sequence[Sequence[str]]
 
 SAMPLE_ROWS = 200
 PADDING = " \t\r\n\xa0\u202f\u2009\u200b\ufeff\"'\x1a\x00"
-MISSING = (
-    *("", "-", "--", "---", "–", "—", ".", "?", "n/a", "na", "n.a.", "n/d", "nd", "n.d.", "s/d"),
-    *("null", "none", "nan", "nat", "nil", "<na>", "\\n", "#n/a", "#n/d", "#n/a n/a", "#value!"),
-    *("#div/0!", "#ref!", "#num!", "#valor!"),
+_MISSING = pa.array(
+    (
+        *(
+            "",
+            "-",
+            "--",
+            "---",
+            "–",
+            "—",
+            ".",
+            "?",
+            "n/a",
+            "na",
+            "n.a.",
+            "n/d",
+            "nd",
+            "n.d.",
+            "s/d",
+        ),
+        *(
+            "null",
+            "none",
+            "nan",
+            "nat",
+            "nil",
+            "<na>",
+            "\\n",
+            "#n/a",
+            "#n/d",
+            "#n/a n/a",
+            "#value!",
+        ),
+        *("#div/0!", "#ref!", "#num!", "#valor!"),
+    )
 )
+_NULL = pa.scalar(None, pa.string())
 _DATUM = re.compile(
     r"[-+−(=\"' ]*(?:[A-Z]{0,2}[$€£]\s?)?[\d.,]*\d[\d.,\s']*(?:[eE][-+]?\d+)?[%)\"€ ]*"
     r"|\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}(?:[ T]\d.*)?"
@@ -56,9 +88,11 @@ class Column:
 
     def spread(self, per_value: NDArray[Any]) -> NDArray[Any]:
         """From one entry per distinct value to one per row."""
-        return per_value if self.codes is None else per_value[self.codes]
+        return per_value if self.codes is None else per_value.take(self.codes)
 
     def present(self) -> Flags:
+        if self.codes is not None and not self.values.null_count:
+            return np.ones(len(self.codes), dtype=bool)
         absent = self.values.is_null(nan_is_null=True)
         return self.spread(~absent.to_numpy(zero_copy_only=False))
 
@@ -72,6 +106,8 @@ class Column:
         """One text or null per row."""
         text = self.as_text()
         meanings = [None if cell is None else meaning(cell) for cell in text.values.to_pylist()]
+        if len(set(meanings)) == 1:
+            return pa.repeat(pa.scalar(meanings[0], pa.string()), len(text.present()))
         return pa.array(meanings, pa.string()).take(text.codes)
 
 
@@ -84,7 +120,8 @@ def _tidied(values: pa.Array) -> pa.Array:
     text = pc.utf8_trim(text, PADDING)
     if pc.any(pc.starts_with(text, '="')).as_py():  # How spreadsheets are told to keep text.
         text = pc.utf8_ltrim(text, '="')
-    return pc.if_else(pc.is_in(pc.ascii_lower(text), pa.array(MISSING)), None, text)
+    missing = pc.is_in(pc.ascii_lower(text), _MISSING)
+    return pc.if_else(missing, _NULL, text) if missing.true_count else text
 
 
 @dataclass
@@ -126,8 +163,8 @@ def is_datum(cell: str) -> bool:
 
 def is_record(row: Sequence[str]) -> bool:
     """Whether a row looks like data, and not like a title, a header or a footer."""
-    filled = [cell for cell in row if cell.strip(PADDING)]
-    return len(filled) > 1 and any(map(is_datum, filled))
+    filled = (cell for cell in row if cell.strip(PADDING))
+    return any(map(is_datum, row)) and len(list(itertools.islice(filled, 2))) == 2
 
 
 def as_line(row: Sequence[str]) -> str:
@@ -143,9 +180,8 @@ def tenor_years(header: str) -> float | None:
     return None if per_year is None else float(found[1]) / per_year
 
 
-def find_header(rows: Rows, extra_names: Collection[str] = ()) -> Header | None:
+def find_header(opening: Rows, extra_names: Collection[str] = ()) -> Header | None:
     """The header among a file's first rows: the one with the most recognised names."""
-    rows = [[cell.strip(PADDING) for cell in row] for row in rows]
 
     def known(cell: str) -> bool:
         if not cell or len(cell) > 80 or (is_datum(cell) and not cell.isdigit()):
@@ -162,7 +198,13 @@ def find_header(rows: Rows, extra_names: Collection[str] = ()) -> Header | None:
         data = sum(map(is_datum, row))
         return 0 if 3 * data >= len(row) else sum(map(known, row))
 
-    scores = [score(row) for row in rows]
+    rows, scores, run = list[list[str]](), list[int](), 0
+    for row in opening:
+        rows.append([cell.strip(PADDING) for cell in row])
+        scores.append(score(rows[-1]))
+        run = run + 1 if not scores[-1] and is_record(row) else 0
+        if run > 5 and max(scores) > 3:
+            break
     if not any(scores):
         return _unnamed_header(rows)
     at = scores.index(max(scores))

@@ -1,0 +1,62 @@
+"""What the readers make of a file, including how far they got with one that they refuse."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sweepfarm._errors import InputError
+from sweepfarm.market._chain import read_chain
+from sweepfarm.market._containers import open_table
+from sweepfarm.market._curves import Given, read_curves
+from sweepfarm.market._day import prepare_day
+from sweepfarm.market._files import Paths, Source, find_sources
+from sweepfarm.market._options import PrepareOptions, check_names
+from sweepfarm.market._prepare import by_day, screen_summary
+from sweepfarm.market._prices import flag_splits, holds_curve, holds_options, read_history
+from sweepfarm.market._report import FileAccount
+from sweepfarm.market._table import Table
+
+QUOTES, PRICES, CURVE = "option quotes", "price history", "yield curve"
+
+
+@dataclass
+class Inspection:
+    account: FileAccount
+    holds: str | None = None
+    screen: dict[str, Any] | None = None
+    """For quotes, what preparing this file alone gives."""
+    error: str | None = None
+
+
+def inspect_files(paths: Paths, **options: Any) -> Iterator[Inspection]:
+    settings = PrepareOptions(**check_names(PrepareOptions, options))
+    given = Given(settings)
+    for source in find_sources(paths, settings.max_megabytes):
+        yield _inspect(source, settings, given)
+
+
+def _inspect(source: "Source | pd.DataFrame", options: PrepareOptions, given: Given) -> Inspection:
+    found = Inspection(FileAccount(source.name if isinstance(source, Source) else ""))
+    try:
+        table = open_table(source, options)
+        found.account, found.holds = table.account, _holds(table, options)
+        if found.holds == QUOTES:
+            quotes = given.apply(read_chain(table, options))
+            days = {date: prepare_day(day, options)[1] for date, day in by_day([quotes])}
+            found.screen = screen_summary(days)
+        elif found.holds == CURVE:
+            read_curves(table, options)
+        else:
+            flag_splits(*read_history(table, options), table.account)
+    except InputError as error:
+        found.error = str(error)
+    return found
+
+
+def _holds(table: Table, options: PrepareOptions) -> str:
+    mapped = set(options.columns or ())
+    if holds_options(table) or mapped & {"strike", "contract", "expiry", "kind"}:
+        return QUOTES
+    return CURVE if holds_curve(table) and "price" not in mapped else PRICES
