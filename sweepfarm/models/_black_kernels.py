@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sweepfarm._numerics.intrinsics import fma, polynomial_secant, select
 from sweepfarm._numerics.jit import inline, kernel
-from sweepfarm._numerics.vecmath import exp, log, log_positive
+from sweepfarm._numerics.vecmath import exp, log_positive
 
 Floats = NDArray[np.float64]
 
@@ -31,32 +31,38 @@ _MILLS = (
     -1.8263114785297335e-09, 2.4247005223093533e-10, 1.8968845252237684e-10,
     -1.0576189309841127e-11, -9.745398999456607e-12,
 )  # fmt: skip
+# The same with fewer terms, for a first step that another will follow.
+_ROUGH_MILLS = (
+    1.9485303000162117, -1.7571024227457708, 1.4262277897775233, -1.0383864334582205,
+    0.6715980288110587, -0.3794964733929065, 0.18860556459622332, -0.08227193160776233,
+    0.024991192720951207, -0.002681269985104649,
+)  # fmt: skip
 _PIVOT, _LOWEST = 6.0, -0.75
-_DENSITY_AT_ZERO = 1.0 / math.sqrt(2.0 * math.pi)
+_ROOT_TWO_PI = math.sqrt(2.0 * math.pi)
 # A fourth-order step this small, relative to s, leaves an error below rounding.
 _CONVERGED = 5e-5
 # A larger step means that the start was too far away to trust.
 _WILD = 0.2
-_BLOCK = 512
+_BLOCK = 248
 
 _INVALID, _EXPIRED, _BELOW_BOUND, _NO_TIME_VALUE, _ABOVE_BOUND = 1.0, 2.0, 3.0, 4.0, 5.0
 
 
 @inline
-def _over_vega(h: float, t: float) -> tuple[float, bool]:
+def _over_vega(h: float, t: float, mills: tuple[float, ...]) -> tuple[float, bool]:
     """b/v and False; or, where b is near its upper bound, (bound − b)/v and True."""
     upper = h - t < _LOWEST
     near, far = select(upper, t - h, h - t), h + t
     both = 1.0 / ((near + _PIVOT) * (far + _PIVOT))
     u_near, u_far = (far + _PIVOT) * both, (near + _PIVOT) * both
-    value, slope = polynomial_secant((near - _PIVOT) * u_near, (far - _PIVOT) * u_far, _MILLS)
+    value, slope = polynomial_secant((near - _PIVOT) * u_near, (far - _PIVOT) * u_far, mills)
     difference = 2.0 * select(upper, h, t) * both * fma(-2.0 * _PIVOT * u_far, slope, value)
     return select(upper, fma(2.0 * u_near, value, -difference), difference), upper
 
 
 @inline
 def _vega(h: float, t: float) -> float:
-    return _DENSITY_AT_ZERO * exp(-0.5 * fma(h, h, t * t))
+    return (1.0 / _ROOT_TWO_PI) * exp(-0.5 * fma(h, h, t * t))
 
 
 @inline
@@ -78,13 +84,13 @@ def normalised_price(x: Floats, s: Floats, out: Floats) -> None:
     """b, for s ≥ 0."""
     for i in range(out.size):
         h, t = _distance(x[i], s[i]), select(s[i] > 4e3, 2e3, 0.5 * s[i])
-        ratio, upper = _over_vega(h, t)
+        ratio, upper = _over_vega(h, t, _MILLS)
         part = _vega(h, t) * ratio
         out[i] = select(upper, exp(-0.5 * abs(x[i])) - part, part)
 
 
 @kernel
-def _first_guess(x: Floats, b: Floats, bound: Floats, s: Floats) -> None:
+def _first_guess(x: Floats, b: Floats, bound: Floats, s: Floats, work: Floats) -> None:
     """s within about 2%, or NaN if b is not strictly inside its bounds.
 
     With c = b/bound, solving N(t − h) = c(c + e^|x|)/(2c + e^|x| − 1) for s is exact at the money
@@ -94,41 +100,63 @@ def _first_guess(x: Floats, b: Floats, bound: Floats, s: Floats) -> None:
         c, m = b[i] / bound[i], bound[i] * bound[i]
         gap = select(abs(x[i]) < 1e-6, abs(x[i]), 1.0 - m)
         scale = 1.0 / fma(2.0 * c, m, gap)
-        centred = fma(2.0 * c * scale, c * m, (2.0 * c - 1.0) * gap * scale)
-        q = -log(4.0 * c * scale * fma(c, m, 1.0) * (1.0 - c) * (fma(c, m, gap) * scale))
-        quantile = math.copysign(math.sqrt(q * fma(2.0, q, 4.5 * math.pi) / (q + 9.0)), centred)
-        s[i] = select(abs(centred) < 1e-3, centred * math.sqrt(0.5 * math.pi), quantile)
+        # For the probability p on the right, 2p − 1 and 4p(1 − p), neither by cancellation.
+        work[0, i] = fma(2.0 * c * scale, c * m, (2.0 * c - 1.0) * gap * scale)
+        s[i] = 4.0 * c * scale * fma(c, m, 1.0) * (1.0 - c) * (fma(c, m, gap) * scale)
     for i in range(s.size):
-        k, d = abs(x[i]), s[i]
-        total = select(k == 0.0, abs(d), math.sqrt(fma(d, d, 2.0 * k))) + abs(d)
-        low = select(d > 0.0, total, 2.0 * k / total)
-        h = select(d > 0.0, k / total, 0.5 * total)
+        s[i] = -log_positive(s[i] * 2.0**60) + 60.0 * math.log(2.0)
+    for i in range(s.size):
+        centred, q = work[0, i], s[i]
+        square = q * fma(2.0, q, 4.5 * math.pi) / (q + 9.0)
+        square = select(abs(centred) < 1e-3, 0.5 * math.pi * centred * centred, square)
+        total = math.sqrt(fma(2.0, abs(x[i]), square)) + math.sqrt(square)
+        s[i] = select(x[i] == 0.0, select(total < 1e-3, centred * _ROOT_TWO_PI, total), total)
+    for i in range(s.size):
+        total, above = s[i], work[0, i] > 0.0
+        other = 2.0 * abs(x[i]) / total
+        low, h = select(above, total, other), 0.5 * select(above, other, total)
         damping = fma(h, fma(0.1913 * h, h, 1.762), low * fma(0.99 * h, h, fma(0.057, low, 1.028)))
         s[i] = select((b[i] > 0.0) & (b[i] < bound[i]), fma(low, h / damping, low), math.nan)
 
 
 @kernel
-def _householder_step(x: Floats, b: Floats, bound: Floats, s: Floats, step: Floats) -> None:
-    """The relative change in s from a fourth-order step on log b, or on log(bound − b)."""
+def _householder_step(
+    x: Floats, b: Floats, bound: Floats, s: Floats, work: Floats, rough: np.bool_
+) -> None:
+    """Put in work[0] the relative change in s from a fourth-order step on log b or log(bound − b).
+
+    The loops are short so that the processor can overlap their iterations.
+    """
     for i in range(s.size):
-        ratio, upper = _over_vega(abs(x[i]) / s[i], 0.5 * s[i])
-        step[i] = select(upper, -ratio, ratio)
+        work[1, i] = abs(x[i]) / s[i]
+    if rough:
+        for i in range(s.size):
+            ratio, upper = _over_vega(work[1, i], 0.5 * s[i], _ROUGH_MILLS)
+            work[0, i] = select(upper, -ratio, ratio)
+    else:
+        for i in range(s.size):
+            ratio, upper = _over_vega(work[1, i], 0.5 * s[i], _MILLS)
+            work[0, i] = select(upper, -ratio, ratio)
     for i in range(s.size):
-        inverse, ratio = 1.0 / s[i], step[i]
-        h2, t2 = (x[i] * inverse) * (x[i] * inverse), 0.25 * s[i] * s[i]
-        target = select(ratio < 0.0, bound[i] - b[i], b[i])
-        # The quotient is about exp((h² + t²)/2), which can overflow in the far tail.
-        remote = h2 + t2 > 900.0
-        quotient = _DENSITY_AT_ZERO * abs(ratio) / select(remote, target * 2.0**200, target)
-        miss = fma(0.5, h2 + t2, select(remote, -200.0 * math.log(2.0), 0.0)) - log_positive(
-            quotient
+        exponent = fma(0.5 * work[1, i], work[1, i], 0.125 * s[i] * s[i])
+        target = select(work[0, i] < 0.0, bound[i] - b[i], b[i])
+        # The quotient is about e^exponent, which can overflow in the far tail.
+        remote = exponent > 450.0
+        work[2, i] = abs(work[0, i]) / (
+            target * select(remote, 2.0**200 * _ROOT_TWO_PI, _ROOT_TWO_PI)
         )
-        newton = miss * ratio * inverse
+        work[3, i] = exponent - select(remote, 200.0 * math.log(2.0), 0.0)
+        work[0, i] /= s[i]
+    for i in range(s.size):
+        work[3, i] -= log_positive(work[2, i])
+    for i in range(s.size):
+        miss, h2, t2 = work[3, i], work[1, i] * work[1, i], 0.25 * s[i] * s[i]
+        newton = miss * work[0, i]
         # The second and third derivatives over the first, times newton and its square.
         second = fma(newton, h2 - t2, -miss)
         third = fma(second, second - miss, -newton * newton * fma(3.0, h2, t2))
         change = newton * fma(0.5, second, 1.0) / fma(third, 1.0 / 6.0, 1.0 + second)
-        step[i] = select((abs(miss) < 100.0) & (abs(newton) < 2.0 * _WILD), change, math.nan)
+        work[0, i] = select((abs(miss) < 100.0) & (abs(newton) < 2.0 * _WILD), change, math.nan)
 
 
 @kernel
@@ -138,8 +166,8 @@ def _solve(x: Floats, b: Floats, s: Floats, warm: np.bool_) -> None:
     A start that proves too far away, or is NaN, gives NaN.
     """
     size = min(s.size, _BLOCK)
-    work, rows = np.empty((5, size)), np.empty(size, np.int64)
-    xs, bs, bounds, roots, steps = work[0], work[1], work[2], work[3], work[4]
+    packed, work, rows = np.empty((4, size)), np.empty((4, size)), np.empty(size, np.uint64)
+    xs, bs, bounds, roots, steps = packed[0], packed[1], packed[2], packed[3], work[0]
     for start in range(0, s.size, _BLOCK):
         count = min(_BLOCK, s.size - start)
         block_x, block_b, block_s = x[start:], b[start:], s[start:]
@@ -152,16 +180,18 @@ def _solve(x: Floats, b: Floats, s: Floats, warm: np.bool_) -> None:
                 inside = (bs[i] > 0.0) & (bs[i] < bounds[i]) & (block_s[i] > 0.0)
                 roots[i] = select(inside, block_s[i], math.nan)
         else:
-            _first_guess(xs, bs, bounds, roots[:count])
-            _householder_step(xs, bs, bounds, roots[:count], steps)
+            _first_guess(xs, bs, bounds, roots[:count], work)
+            _householder_step(xs, bs, bounds, roots[:count], work, np.bool_(True))
             for i in range(count):
                 roots[i] = fma(roots[i], steps[i], roots[i])
         for _ in range(8):
-            _householder_step(xs, bs, bounds, roots[:count], steps)
-            left = 0
+            _householder_step(xs, bs, bounds, roots[:count], work, np.bool_(False))
             for i in range(count):
                 root = select(abs(steps[i]) < _WILD, fma(roots[i], steps[i], roots[i]), math.nan)
-                block_s[rows[i]] = select(bs[i] == 0.0, 0.0, root)
+                roots[i] = select(bs[i] == 0.0, 0.0, root)
+            left = 0
+            for i in range(count):
+                block_s[rows[i]] = root = roots[i]
                 if _CONVERGED < abs(steps[i]) < _WILD:
                     xs[left], bs[left], bounds[left] = xs[i], bs[i], bounds[i]
                     roots[left], rows[left] = root, rows[i]
@@ -204,6 +234,17 @@ def refine_vol(x: Floats, b: Floats, s: Floats, vega: Floats) -> None:
 
 
 @kernel
+def _discount(amount: Floats, rate: Floats, tau: Floats, out: Floats) -> None:
+    accrues = False
+    for i in range(out.size):
+        out[i] = amount[i]
+        accrues |= rate[i] * tau[i] != 0.0
+    if accrues:
+        for i in range(out.size):
+            out[i] *= exp(-rate[i] * tau[i])
+
+
+@kernel
 def invert_quotes(
     price: Floats,
     strike: Floats,
@@ -217,10 +258,8 @@ def invert_quotes(
 ) -> None:
     """Each quote's volatility and 0; or NaN and the code of the reason that it has none."""
     x, b, cash = np.empty(vol.size), np.empty(vol.size), np.empty(vol.size)
-    for i in range(vol.size):
-        x[i] = spot[i] * exp(-dividend[i] * tau[i])
-    for i in range(vol.size):
-        cash[i] = strike[i] * exp(-rate[i] * tau[i])
+    _discount(spot, dividend, tau, x)
+    _discount(strike, rate, tau, cash)
     for i in range(vol.size):
         asset = x[i]
         received, paid = select(is_call[i], asset, cash[i]), select(is_call[i], cash[i], asset)
@@ -237,7 +276,9 @@ def invert_quotes(
     for i in range(vol.size):
         ratio = x[i] / cash[i]
         b[i] = select(vol[i] == 0.0, b[i] / (cash[i] * math.sqrt(ratio)), math.nan)
-        x[i] = log(ratio)
+        x[i] = ratio
+    for i in range(vol.size):
+        x[i] = log_positive(x[i])
     normalised_vol(x, b, cash)
     for i in range(vol.size):
         # Normalising can round a price that was only just inside a bound onto it.

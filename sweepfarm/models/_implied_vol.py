@@ -18,7 +18,7 @@ REASONS = (
     "at or above the upper bound",
 )
 # Quotes per kernel call: few enough that its work arrays stay in the cache.
-_CHUNK = 4096
+_CHUNK = 2040
 
 
 def implied_vol(

@@ -50,8 +50,8 @@ def test_the_expected_price_grows_at_the_drift_even_over_coarse_uneven_steps(mod
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_a_path_is_the_same_to_the_bit_alone_or_among_others(model):
     times = np.arange(300) / 252
-    many = simulate_paths(model, times, seed=5, paths=300)
-    for count in (1, 259):
+    many = simulate_paths(model, times, seed=5, paths=1100)
+    for count in (1, 1003):
         few = simulate_paths(model, times, seed=5, paths=count)
         np.testing.assert_array_equal(few.log_price, many.log_price[:count])
         np.testing.assert_array_equal(few.variance, many.variance[:count])

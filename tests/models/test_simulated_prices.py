@@ -89,14 +89,14 @@ def test_the_standard_error_is_the_spread_over_seeds(antithetic, conditional):
 
 
 def test_plain_prices_are_the_mean_payoff_of_the_same_paths():
-    shared = {"seed": 3, "paths": 1000, "spot": 100}
+    shared = {"seed": 3, "paths": 2500, "spot": 100}
     final = simulate_paths(HESTON, 1, substeps=16, **shared).price
     plain = simulate_prices(
         HESTON, STRIKE, 1, steps_per_year=16, antithetic=False, conditional=False, **shared
     )
     payoff = np.maximum(final - STRIKE, 0)
     np.testing.assert_allclose(plain.price, payoff.mean(axis=0), rtol=1e-12)
-    np.testing.assert_allclose(plain.price_se, payoff.std(axis=0, ddof=1) / 1000**0.5, rtol=1e-11)
+    np.testing.assert_allclose(plain.price_se, payoff.std(axis=0, ddof=1) / 50, rtol=1e-11)
     reduced = simulate_prices(HESTON, STRIKE, 1, steps_per_year=16, **shared)
     assert (reduced.price_se < plain.price_se / 2).all()
 

@@ -12,7 +12,7 @@ import numpy as np
 from sweepfarm._errors import InputError, unknown_name
 from sweepfarm.models._checks import whole_number
 from sweepfarm.models._exp_ou import ExpOU, TwoScaleExpOU
-from sweepfarm.models._model import Model, built_in_models
+from sweepfarm.models._model import Model
 from sweepfarm.models._simulation import heston_kernels, kernels
 from sweepfarm.models._simulation.premium import RiskPremium
 from sweepfarm.models._simulation.steps import EXTRA, RESIDUAL, SHIFT, VARIANCE, Flags, Floats
@@ -61,7 +61,7 @@ def scheme_for(model: Model, setting: Setting) -> Scheme:
     if hasattr(model, "step_paths"):
         build = _user_defined
     # A subclass may have changed the dynamics, so it does not inherit a scheme.
-    elif model.name in _BUILT_IN and built_in_models().get(model.name) is type(model):
+    elif model.name in _BUILT_IN and type(model).__module__.startswith("sweepfarm.models."):
         build, methods, premia = _BUILT_IN[model.name]
     else:
         raise InputError(

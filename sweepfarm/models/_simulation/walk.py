@@ -12,7 +12,8 @@ from sweepfarm._numerics.streams import fill_normals, lane_offsets
 from sweepfarm.models._simulation.schemes import Scheme
 from sweepfarm.models._simulation.steps import EXTRA, Flags, Floats
 
-_LANES = 256
+# Not a power of two, so that the rows of a tile fall on different cache sets.
+_LANES = 1000
 _TILE = 32768
 
 
