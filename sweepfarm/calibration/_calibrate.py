@@ -83,10 +83,10 @@ def calibrate(
     given = _given_start(model, start)
     guessed = {} if given.keys() == model.declared_parameters().keys() else _guess(model, targets)
     spot = float(targets.options.spot.mean())
-    space = SearchSpace(model, fixed or {}, bounds or {}, feller, given, guessed, spot)
+    space = SearchSpace(model, fixed or {}, bounds or {}, feller, starts=guessed | given, spot=spot)
     residuals = Residuals(space, targets, loss)
     search = _Search(space, targets, residuals)
-    best = search.run(starts, start is not None)
+    best = search.run(space.start(given, guessed), starts, start is not None)
 
     fitted = space.build(best.point)
     price, vol = prices_and_vols(fitted, everything.options)
@@ -128,8 +128,7 @@ class _Search:
         self._negligible = len(targets) * (_PERFECT_FIT * self._per_unit_vol) ** 2
         self.solutions: list[Solution] = []
 
-    def run(self, starts: int | None, start_was_given: bool) -> Solution:
-        first = self._space.start
+    def run(self, first: Floats, starts: int | None, start_was_given: bool) -> Solution:
         best = self._from(first)
         if starts is None and best.converged and (start_was_given or not self._is_doubtful(best)):
             return best

@@ -30,13 +30,13 @@ class SearchSpace:
         fixed: Mapping[str, Any],
         bounds: Mapping[str, tuple[float, float]],
         feller: bool,
-        given: Mapping[str, float],
-        guessed: Mapping[str, float],
-        spot: float,
+        *,
+        starts: Mapping[str, float] | None = None,
+        spot: float = 1.0,
     ) -> None:
-        """`given` and `guessed` are starting values, from the user and from the quotes."""
+        """`starts` supplies what is neither searched nor fixed. Without it, this only checks."""
         self.model = model
-        self.fixed = _held_values(model, fixed, bounds, {**guessed, **given})
+        self.fixed = _held_values(model, fixed, bounds, starts)
         self._spot, self._in_own_units = spot, set(bounds)
         limits = _checked_bounds(model, self.fixed, bounds)
         self.names = tuple(limits)
@@ -55,7 +55,6 @@ class SearchSpace:
         self._safest: Floats | None = None
         if feller:
             self._require_feller()
-        self.start = self._start(given, guessed)
 
     def inside(self, point: Floats) -> Floats:
         """The nearest feasible point."""
@@ -117,7 +116,8 @@ class SearchSpace:
         units = self.model._units({**values, **self.fixed}, self._spot)
         return {name: units[name] for name in units.keys() & set(self.names) - self._in_own_units}
 
-    def _start(self, given: Mapping[str, float], guessed: Mapping[str, float]) -> Floats:
+    def start(self, given: Mapping[str, float], guessed: Mapping[str, float]) -> Floats:
+        """The feasible point nearest to the user's values, completed by those from the quotes."""
         declared = self.model.declared_parameters()
         values = {}
         for name, low, high in zip(self.names, self._lower, self._upper, strict=True):
@@ -159,7 +159,7 @@ def _held_values(
     model: type[Model],
     fixed: Mapping[str, Any],
     bounds: Mapping[str, Any],
-    starts: Mapping[str, float],
+    starts: Mapping[str, float] | None,
 ) -> dict[str, Any]:
     declared = model.declared_parameters()
     fields = {field.name: field for field in dataclasses.fields(model) if field.init}
@@ -173,11 +173,11 @@ def _held_values(
         searched = name in bounds or (name in declared and declared[name].bounds)
         if searched or name in fixed:
             continue
-        if name in starts:
+        if starts and name in starts:
             checked[name] = starts[name]
         elif field.default is not dataclasses.MISSING:
             checked[name] = field.default
-        elif field.default_factory is dataclasses.MISSING:
+        elif starts is not None and field.default_factory is dataclasses.MISSING:
             raise InputError(
                 f"{model.name}'s {name} is not calibrated: give it, as in fixed={{{name!r}: ...}}."
             )

@@ -135,7 +135,7 @@ def test_a_real_day(spx_day):
     np.testing.assert_allclose(fit.model_price, fit.model.price(**contracts), atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("file", [0, 20, 57])
+@pytest.mark.parametrize("file", [0, 30, 57])
 def test_the_fit_is_as_good_as_quantlibs(shared, file):
     day = prepare_quotes(sorted((shared / "data/options/spx-2019").glob("*.csv.gz"))[file])[::13]
     model, rmse = quantlib_calibration(day)
@@ -335,7 +335,7 @@ class TwoValleys(Model):
 
 def test_several_starts_escape_a_local_minimum():
     quotes = surface(BlackScholes(0.2))
-    assert calibrate(TwoValleys, quotes).model.x > 0
+    assert calibrate(TwoValleys, quotes, starts=1).model.x > 0
     fit = calibrate(TwoValleys, quotes, starts=8)
     assert (fit.starts, round(fit.model.x)) == (8, -1)
 
