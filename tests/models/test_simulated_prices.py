@@ -4,10 +4,13 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import QuantLib as ql
+from scipy.special import ndtr
 
 from sweepfarm._errors import InputError
 from sweepfarm.calibration import calibrate
 from sweepfarm.models import (
+    CEV,
+    Bates,
     BlackScholes,
     ExpOU,
     Garch,
@@ -16,6 +19,7 @@ from sweepfarm.models import (
     Model,
     Options,
     RiskPremium,
+    SteinStein,
     parameter,
     simulate_paths,
     simulate_prices,
@@ -44,6 +48,18 @@ def assert_within_error(simulated, exact):
         (Heston(v0=0.04, kappa=0.5, theta=0.04, xi=1.1, rho=0.4), {}),
         (dataclasses.replace(HESTON, xi=2e-5), {}),
         (HullWhite(sigma=0.2, xi=0.3), {"antithetic": False}),
+        (Bates(**HESTON.parameters, jump_rate=1.2, jump_mean=-0.1, jump_vol=0.15), {}),
+        (
+            Bates(**HESTON.parameters, jump_rate=900, jump_mean=-0.002, jump_vol=0.005),
+            {"steps_per_year": 20},
+        ),
+        (SteinStein(vol0=0.25, kappa=4, theta=0.2, xi=0.4, rho=-0.6), {}),
+        (SteinStein(vol0=0.1, kappa=0, theta=0.2, xi=0.3, rho=0.8), {}),
+        (CEV(sigma=0.3 * 100**3, beta=-2), {}),
+        (CEV(sigma=60, beta=0), {"conditional": False}),
+        (CEV(sigma=3, beta=0.5), {"steps_per_year": 12}),
+        (CEV(sigma=0.3, beta=1 - 1e-9), {}),
+        (CEV(sigma=0.5e-4, beta=3), {}),
     ],
     ids=lambda value: getattr(value, "name", str(value)),
 )
@@ -51,6 +67,14 @@ def test_simulation_agrees_with_the_formula(model, options):
     terms = {"kind": np.array(["call", "put"])[:, None, None], **MARKET}
     simulated = simulate_prices(model, STRIKE, TAU, seed=1, paths=60_000, **terms, **options)
     assert_within_error(simulated, model.price(STRIKE, TAU, **terms))
+
+
+def test_cev_paths_are_absorbed_as_often_as_a_brownian_motion_hits_zero():
+    paths = simulate_paths(CEV(sigma=1, beta=0), [0.3, 1, 4], seed=1, paths=100_000)
+    absorbed = paths.price == 0
+    np.testing.assert_allclose(absorbed.mean(axis=0), 2 * ndtr(-(paths.times**-0.5)), atol=0.005)
+    assert absorbed[absorbed[:, 0]].all()
+    assert not paths.variance[absorbed].any()
 
 
 def test_deterministic_variance_has_no_sampling_error():
@@ -69,6 +93,15 @@ def test_a_volatility_premium_gives_hestons_risk_neutral_prices():
     premium = RiskPremium(volatility=-1)
     simulated = simulate_prices(HESTON, STRIKE, 1, seed=2, paths=20_000, premium=premium, **MARKET)
     assert_within_error(simulated, HESTON.risk_neutral(-1).price(STRIKE, 1, **MARKET))
+
+
+def test_a_volatility_premium_lowers_stein_and_steins_long_run_level():
+    model, premium = (
+        SteinStein(vol0=0.2, kappa=4, theta=0.3, xi=0.4, rho=-0.5),
+        RiskPremium(volatility=1),
+    )
+    simulated = simulate_prices(model, STRIKE, 1, seed=2, paths=20_000, premium=premium, **MARKET)
+    assert_within_error(simulated, dataclasses.replace(model, theta=0.2).price(STRIKE, 1, **MARKET))
 
 
 @pytest.mark.parametrize("antithetic", [False, True])

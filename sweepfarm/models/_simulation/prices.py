@@ -76,8 +76,10 @@ def simulate_prices(
         )
 
     # In the money, parity replaces the noisy intrinsic part by its known mean.
-    by_parity = conditional and not barriers and not stepper.local
+    by_parity = conditional and not barriers
     is_call = options.log_moneyness >= 0 if by_parity else options.is_call
+    if stepper.loses_mass and not barriers:
+        is_call = np.zeros_like(is_call)  # As in the formula, calls follow from puts by parity.
     payoffs = averages.Payoffs(options.tau, options.log_moneyness, is_call, antithetic)
     grid = averages.pricing_grid(stepper, payoffs.maturities, steps_per_year, bool(barriers))
     for block in walk.blocks(stepper, paths, seed, antithetic):
@@ -88,27 +90,34 @@ def simulate_prices(
     mean, error = payoffs.estimates()
     check_finite(model, mean)
 
-    vol = np.full(len(options), np.nan)
+    vol, vol_se = np.full((2, len(options)), np.nan)
     if not barriers:
-        kinds = np.where(is_call, "call", "put")
-        vol = implied_vol(mean, options.strike / options.forward, options.tau, spot=1, kind=kinds)
+        kinds, moneyness = np.where(is_call, "call", "put"), options.strike / options.forward
+        vol, vol_se = vol_with_error(mean, error, moneyness, options.tau, spot=1.0, kind=kinds)
     scale = options.discount * options.forward
+    call_less_put = scale - options.discount * options.strike
+    price = scale * mean + np.subtract(options.is_call, is_call, dtype=float) * call_less_put
     return SimulatedPrices(
-        price=options.reshape(scale * mean + (options.intrinsic if by_parity else 0.0)),
+        price=options.reshape(price),
         price_se=options.reshape(scale * error),
         implied_vol=options.reshape(vol),
-        implied_vol_se=options.reshape(error / _forward_vega(options, vol)),
+        implied_vol_se=options.reshape(vol_se),
         paths=paths,
         steps=grid.dt.size,
     )
 
 
-def _forward_vega(options: Options, vol: Floats) -> Floats:
-    """Vega over the discounted forward."""
-    total_vol = vol * np.sqrt(options.tau)
+def vol_with_error(
+    price: Floats, price_se: Floats, strike: ArrayLike, tau: ArrayLike, **market: ArrayLike
+) -> tuple[Floats, Floats]:
+    """The implied volatility of an estimated price, and the price's error over its vega."""
+    vol = implied_vol(price, strike, tau, **market)
+    options = Options.of(strike, tau, **market)
+    total_vol = np.ravel(vol) * np.sqrt(options.tau)
     d1 = total_vol / 2 - options.log_moneyness / total_vol
-    vega: Floats = np.exp(-d1 * d1 / 2) * np.sqrt(options.tau / (2 * np.pi))
-    return vega
+    density = np.exp(-d1 * d1 / 2) / np.sqrt(2 * np.pi)
+    vega = options.discount * options.forward * density * np.sqrt(options.tau)
+    return vol, price_se / options.reshape(vega)
 
 
 def _barriers(lower: float | None, upper: float | None, spot: float) -> list[tuple[float, float]]:

@@ -37,6 +37,8 @@ class Scheme:
     """The only possible step, for a model in discrete time."""
     local: bool = False
     """Whether the volatility depends on the price's level."""
+    loses_mass: bool = False
+    """Whether the expected price falls short of the forward: a strict local martingale."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ def _cev(model: Any, setting: Setting) -> Scheme:
         return _constant_vol(model.sigma)
     start = _fixed_start((model.sigma * setting.spot ** (model.beta - 1)) ** 2)
     advance = _bind(kernels.advance_cev, model.beta, setting.drift)
-    return Scheme(start, advance, factors=2, least_steps=0, local=True)
+    return Scheme(start, advance, factors=2, least_steps=0, local=True, loses_mass=model.beta > 1)
 
 
 def _heston(model: Any, setting: Setting) -> Scheme:

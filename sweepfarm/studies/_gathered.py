@@ -1,0 +1,24 @@
+"""Reading an earlier stage that a study has gathered across axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from sweepfarm._errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+DONE, FAILED = 1, 2
+
+
+def require_outputs(runs: xr.Dataset, *names: str) -> None:
+    """Check that `runs` was gathered, has a finished cell, and holds these numeric outputs."""
+    if not hasattr(runs, "data_vars"):
+        raise InputError('gather the earlier stage: runs = { from = "stage", across = ["axis"] }.')
+    if not (runs["status"] == DONE).any():
+        raise InputError(f"none of the {runs['status'].size:,} cells to summarise has finished.")
+    valid = {str(name) for name, each in runs.data_vars.items() if each.dtype.kind == "f"}
+    for name in names:
+        if name not in valid:
+            raise unknown_name("numeric output of the earlier stage", name, valid)
