@@ -1,3 +1,4 @@
+from sweepfarm.inference._intervals import BootstrapInterval, bootstrap_interval
 from sweepfarm.inference._sensitivity import (
     BumpEffects,
     SobolIndices,
@@ -14,10 +15,12 @@ from sweepfarm.inference._summary import (
 )
 
 __all__ = [
+    "BootstrapInterval",
     "BumpEffects",
     "Estimate",
     "ReplicateSummary",
     "SobolIndices",
+    "bootstrap_interval",
     "bump_design",
     "bump_effects",
     "pool_replicates",
