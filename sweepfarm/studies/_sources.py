@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
+from sweepfarm.studies._simulated_prices import simulated_prices
 
 if TYPE_CHECKING:
     from sweepfarm.farm._plan import Source
@@ -101,4 +102,5 @@ SOURCES: dict[str, Source] = {
     "quotes": _quotes,
     "prices": _prices,
     "simulated_quotes": _simulated_quotes,
+    "simulated_prices": simulated_prices,
 }
