@@ -54,7 +54,7 @@ class Bates(SquareRootVariance):
     def _log_envelope(self, nodes: Floats) -> Floats:
         """Jumps of nearly one size make the modulus revive periodically; ignore their phase."""
         p, u, tau = nodes
-        jump = np.expm1(self.jump_mean * p + self.jump_vol**2 / 2 * (p * p - u * u))
+        jump = np.expm1(np.minimum(self.jump_mean * p + self.jump_vol**2 / 2 * (p * p - u * u), 500))
         drift = np.expm1(self.jump_mean + self.jump_vol**2 / 2)
         bound: Floats = super()._exponent(nodes)[0, 0] + self.jump_rate * tau * (jump - drift * p)
         return bound

@@ -22,6 +22,8 @@ from sweepfarm.models._filon_kernels import TERMS, Floats, Integers, sum_panels
 
 Exponent = Callable[[Floats], Floats]
 """From rows (p, u, tau) to log M and its derivatives, as [row, real or imaginary, node]."""
+Envelope = Callable[[Floats], Floats]
+"""From the same rows to a falling upper bound on log|M|."""
 
 _POINTS, _WEIGHTS = legendre.leggauss(TERMS)
 _TO_SERIES = legendre.legvander(_POINTS, TERMS - 1).T * _WEIGHTS * (np.arange(TERMS) + 0.5)[:, None]
@@ -34,7 +36,7 @@ _MOST_PANELS = 4096
 _LINES_AT_ONCE = 64
 
 
-def line_values(exponent: Exponent, rows: int, p: Floats, tau: Floats, k: Floats) -> Floats:
+def line_values(exponent: Exponent, envelope: Envelope, rows: int, p: Floats, tau: Floats, k: Floats) -> Floats:
     """Out-of-the-money prices over D√(FK) and their derivatives, each along its line p."""
     lines, line_of = np.unique(p + 1j * tau, return_inverse=True)
     values = np.empty((rows, len(k)))
@@ -42,7 +44,7 @@ def line_values(exponent: Exponent, rows: int, p: Floats, tau: Floats, k: Floats
         batch = lines[first : first + _LINES_AT_ONCE]
         chosen = np.flatnonzero((line_of >= first) & (line_of < first + len(batch)))
         line = line_of[chosen] - first
-        series, panels, ranges, log_peak = _expand(exponent, batch.real, batch.imag)
+        series, panels, ranges, log_peak = _expand(exponent, envelope, batch.real, batch.imag)
         scale = np.exp(log_peak[line] + (0.5 - p[chosen]) * k[chosen]) / np.pi
         values[:, chosen] = scale * sum_panels(series, panels, ranges[line], k[chosen])
     values[0] += np.where((p > 0) & (p < 1), np.exp(-np.abs(k) / 2), 0.0)
@@ -75,13 +77,18 @@ def evaluate(exponent: Exponent, p: Floats, u: Floats, tau: Floats) -> NDArray[n
     return result.reshape(len(parts), *nodes.shape[1:])
 
 
+def _bound(envelope: Envelope, p: Floats, u: Floats, tau: Floats) -> Floats:
+    nodes = np.array(np.broadcast_arrays(p, u, tau))
+    return envelope(nodes.reshape(3, -1)).reshape(u.shape)
+
+
 def _expand(
-    exponent: Exponent, p: Floats, tau: Floats
+    exponent: Exponent, envelope: Envelope, p: Floats, tau: Floats
 ) -> tuple[NDArray[np.complex128], Floats, Integers, Floats]:
     """Each line's integrand over M(p) as Legendre series on panels, halved until they converge."""
     to_pole = np.minimum(np.abs(p), np.abs(p - 1))
     edges = (to_pole / np.clip(to_pole, 1, 32))[:, None] * _EDGES
-    log_modulus = evaluate(exponent, p[:, None], edges, tau[:, None])[0].real
+    log_modulus = _bound(envelope, p[:, None], edges, tau[:, None])
     log_peak = log_modulus[:, 0]
     s = p[:, None] + 1j * edges
     tails = np.exp(np.minimum(log_modulus - log_peak[:, None], 0)) * edges / np.abs((s - 1) * s)
@@ -105,6 +112,10 @@ def _expand(
         # The median ignores a jump of 2π in the phase.
         turn = np.median(np.diff(logs[0].imag) / np.diff(_POINTS), axis=1)
         s = p[line, None] + 1j * u
+        # Where the modulus swings far below its envelope, a peak may lie between the nodes.
+        bound = _bound(envelope, p[line, None], u, tau[line, None])
+        hidden = np.exp(bound[:, 0] - log_peak[line]) * half / np.abs((s - 1) * s)[:, 0]
+        hidden *= np.abs(np.diff(bound - logs[0].real)).max(axis=1) > 4
         rounding = 1e-14 * np.abs(logs[0]).max(axis=1)
         logs[0] = np.exp(logs[0] - log_peak[line, None] - 1j * turn[:, None] * _POINTS)
         # The temporary comes first: numpy would swap large operands, and round differently.
@@ -112,7 +123,7 @@ def _expand(
         logs[1:] *= logs[0]
         # Not a matrix product, whose rounding would depend on the number of panels.
         series = np.einsum("rpj,nj->prn", logs, _TO_SERIES)
-        error = np.abs(series[:, 0, -2:]).sum(axis=1) / size[line]
+        error = (np.abs(series[:, 0, -2:]).sum(axis=1) + hidden) / size[line]
         done = error <= _TOLERANCE + rounding * np.abs(logs[0]).max(axis=1) / size[line]
         done |= (np.bincount(line)[line] > _MOST_PANELS) | (halvings == _MOST_HALVINGS)
         errors += np.bincount(line[done], error[done], len(p))

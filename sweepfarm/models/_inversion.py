@@ -108,7 +108,8 @@ def _by_filon(
 ) -> Floats:
     from sweepfarm.models._filon import line_values
 
-    return line_values(functools.partial(model._exponent, by=by), 1 + len(by), line, tau, k)
+    exponent = functools.partial(model._exponent, by=by)
+    return line_values(exponent, model._log_envelope, 1 + len(by), line, tau, k)
 
 
 def _refine_wings(

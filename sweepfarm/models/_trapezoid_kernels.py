@@ -25,8 +25,8 @@ Integers = NDArray[np.int64]
 
 # Counts are multiples of this, so that no node falls in the scalar tail of a vector loop, whose
 # rounding might differ: a price must not depend on what else is priced with it.
-LANES = 8
-_PROBES = 2 * LANES
+_LANES = 8
+_PROBES = 2 * _LANES
 _PROBE_RATIO = 2.5
 _MOST_NODES = 16384
 _TILE = 128
@@ -97,7 +97,7 @@ def lay_nodes(
     for e in range(len(expiries)):
         width = windows[e, 1] - windows[e, 0]
         count = _cutoff(log_modulus, e * _PROBES, tolerance) * width / (2 * math.pi) + 1
-        starts[e + 1] = starts[e] + (LANES * (int(count / LANES) + 1) if count < _MOST_NODES else 0)
+        starts[e + 1] = starts[e] + (_LANES * (int(count / _LANES) + 1) if count < _MOST_NODES else 0)
     nodes = np.empty((3, starts[len(expiries)]))
     for e in range(len(expiries)):
         step = 2 * math.pi / (windows[e, 1] - windows[e, 0])
@@ -167,7 +167,7 @@ def sum_nodes(
         for base in range(ranges[e, 0], ranges[e, 1], _TILE - 1):
             count = min(_TILE - 1, ranges[e, 1] - base)
             # The spare lanes, of which there is at least one, measure the error.
-            lanes = LANES * (count // LANES + 1)
+            lanes = 4 * (count // 4 + 1)
             for i in range(lanes):
                 work[_POLES + i] = log_moneyness[order[base + i]] if i < count else high
             for i in range(lanes):

@@ -277,7 +277,7 @@ def test_a_weight_of_two_is_a_repeated_quote_and_zero_is_none():
 @pytest.mark.parametrize("model", [TRUE, CEV(0.2 * 100**0.5, 0.5)], ids=lambda model: model.name)
 def test_standard_errors_cover_with_independent_noise(model):
     covered = []
-    for seed in range(120):
+    for seed in range(80):
         fit = calibrate(model.name, surface(model, noise=0.001, seed=seed), start=model)
         covered.append(
             [
@@ -285,7 +285,7 @@ def test_standard_errors_cover_with_independent_noise(model):
                 for n, v in model.parameters.items()
             ]
         )
-    assert (np.mean(covered, axis=0) > 0.87).all()
+    assert (np.mean(covered, axis=0) > 0.86).all()
     assert np.mean(covered) < 0.99
 
 

@@ -8,7 +8,8 @@ from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 
 from sweepfarm._errors import InputError, SweepfarmWarning
-from sweepfarm.models import Bates, BlackScholes, FourierModel, Heston, SteinStein, parameter
+from sweepfarm.models import Bates, BlackScholes, FourierModel, Heston, Options, SteinStein, parameter
+from sweepfarm.models._inversion import _by_filon, normalised_values
 
 STRIKES = np.array([60.0, 90, 100, 110, 150])
 
@@ -108,6 +109,12 @@ def test_bates_against_quantlib(days):
 def test_bates_with_constant_variance_is_merton(jumps):
     prices = Bates(0.0004, 1, 0.0004, 0, 0, *jumps).price(STRIKES, 1, spot=100)
     np.testing.assert_allclose(prices, Merton(0.02, *jumps).series(STRIKES, 1), atol=2e-8, rtol=0)
+
+
+def test_the_slow_path_finds_the_narrow_peaks_of_nearly_equal_jumps():
+    model, options = Bates(1e-4, 0, 0, 0, 0, 10, 0.118, 0.005), Options.of(STRIKES, 10, spot=100)
+    slow = _by_filon(model, (), np.full(5, 0.5), options.tau, options.log_moneyness)
+    np.testing.assert_allclose(slow, normalised_values(model, options), atol=1e-10, rtol=0)
 
 
 def test_bates_analytic_derivatives_match_differences():

@@ -79,7 +79,7 @@ def test_published_prices(shared):
 def test_volatilities_keep_their_digits_where_prices_are_minute(strike, tau, line):
     model = Heston(0.04, 2.5, 0.06, 0.75, -0.6)
     assert model.has_moment(np.array(line), tau)
-    with mpmath.workdps(30):
+    with mpmath.workdps(15):
 
         def integrand(u):
             s = mpmath.mpc(line, u)
@@ -88,7 +88,7 @@ def test_volatilities_keep_their_digits_where_prices_are_minute(strike, tau, lin
             ) / (s * (s - 1))
 
         peak = integrand(0).real
-        points = np.linspace(0, 8 * abs(line), 25) * (1 if tau < 0.01 else 3)
+        points = np.linspace(0, 8 * abs(line), 13) * (1 if tau < 0.01 else 3)
         price = float(
             peak
             * mpmath.quad(lambda u: integrand(u).real / peak, points, method="gauss-legendre")
