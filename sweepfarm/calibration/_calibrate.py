@@ -93,7 +93,7 @@ def calibrate(
     errors = residuals.of_values(price[used], vol[used])
     has_vol = used & np.isfinite(everything.vol)
     vol_errors = np.where(np.isnan(vol), 0.0, vol)[has_vol] - everything.vol[has_vol]
-    at_bounds, normals = space.binding(best.point)
+    at_bounds, normals = space.binding(best)
     unidentified = search.unidentified(best)
     taken = sorted(space.fixed.keys() & guessed.keys() - given.keys() - (fixed or {}).keys())
     return Calibration(
@@ -178,7 +178,7 @@ class _Search:
     def _is_doubtful(self, solution: Solution) -> bool:
         if solution.loss <= 1e6 * self._negligible:
             return False
-        on_bounds = self._space.binding(solution.point)[0].keys() - {"feller"}
+        on_bounds = self._space.binding(solution)[0].keys() - {"feller"}
         return bool(on_bounds or self.unidentified(solution))
 
 
@@ -254,6 +254,8 @@ def _message(
     parts = ["converged" if best.converged else "did not converge: fix a parameter or raise starts"]
     if on_bounds := [name for name in at_bounds if name != "feller"]:
         parts.append(f"on a bound: {', '.join(on_bounds)}")
+    if len(best.walls):
+        parts.append("the model's formula holds no further")
     if "feller" in at_bounds:
         parts.append("Feller's condition binds")
     if unidentified:

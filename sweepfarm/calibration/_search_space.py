@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sweepfarm._errors import InputError, unknown_name
-from sweepfarm.calibration._solver import Region, nearest_inside
+from sweepfarm.calibration._solver import Region, Solution, nearest_inside
 from sweepfarm.models import Model
 from sweepfarm.models._options import Floats
 
@@ -101,12 +101,15 @@ class SearchSpace:
         """For each coordinate, the sign of the direction with more room."""
         return np.where(point - self._low < self._high - point, 1.0, -1.0)
 
-    def binding(self, point: Floats) -> tuple[dict[str, str], Floats]:
+    def binding(self, solution: Solution) -> tuple[dict[str, str], Floats]:
         """The constraints that hold with equality: their description, and their normals."""
         labels = [(name, side) for side in ("lower", "upper") for name in self.names]
         labels.append(("feller", "lower"))
-        touching = np.flatnonzero(self.region.slack(point) < _TOUCHING)
-        return dict(labels[index] for index in touching), self.region.normals[touching]
+        touching = np.flatnonzero(self.region.slack(solution.point) < _TOUCHING)
+        bounds = dict(labels[index] for index in touching)
+        for wall in solution.walls:
+            bounds[self.names[np.abs(wall).argmax()]] = "upper" if wall.sum() > 0 else "lower"
+        return bounds, np.vstack([self.region.normals[touching], solution.walls])
 
     def _parameters(self, point: Floats) -> dict[str, float]:
         values = dict(zip(self.names, self._values(point).tolist(), strict=True))

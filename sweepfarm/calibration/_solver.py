@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ _MOST_EVALUATIONS = 300
 _RELATIVE_GAIN = 1e-8  # of the loss, below which a further step is not worth taking
 _SMALLEST_STEP = 1e-9
 _STALL_STEPS, _STALL_GAIN = 6, 1e-5
+_WALL_DISTANCE = 1e-3
 _LEAST_DAMPING = 1e-14  # of the largest curvature
 
 
@@ -31,13 +32,17 @@ class Region:
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a search ended. `curvature` is JᵀJ there."""
+    """Where a search ended. `curvature` is JᵀJ there.
+
+    `walls` are the normals of any coordinates along which the residuals end just beyond it.
+    """
 
     point: Floats
     loss: float
     curvature: Floats
     converged: bool
     evaluations: int
+    walls: Floats
 
 
 def minimise(linearise: Linearise, start: Floats, region: Region, negligible: float) -> Solution:
@@ -47,10 +52,35 @@ def minimise(linearise: Linearise, start: Floats, region: Region, negligible: fl
     radius, so that steps are Gauss-Newton's wherever those can be trusted. A loss below
     `negligible` is a perfect fit.
     """
+    found, was_refused = _descend(linearise, start, region, negligible)
+    if not was_refused:
+        return found
+    # Steps have been shrinking against the edge of the residuals' domain, which holds back the
+    # other coordinates too. Make that edge a constraint, and let them move along it.
+    point = found.point
+    ways = [
+        way
+        for way in np.vstack([-np.eye(len(point)), np.eye(len(point))])
+        if (_WALL_DISTANCE * region.normals @ way <= region.slack(point)).all()
+    ]
+    walls = np.array([w for w in ways if np.isnan(linearise(point + _WALL_DISTANCE * w)).any()])
+    evaluations = found.evaluations + len(ways)
+    if not len(walls):
+        return replace(found, evaluations=evaluations)
+    walled = Region(np.vstack([region.normals, walls]), np.append(region.limits, walls @ point))
+    found = _descend(linearise, point, walled, negligible)[0]
+    touching = walls @ (point - found.point) < _SMALLEST_STEP
+    return replace(found, evaluations=evaluations + found.evaluations, walls=walls[touching])
+
+
+def _descend(
+    linearise: Linearise, start: Floats, region: Region, negligible: float
+) -> tuple[Solution, bool]:
+    """The search itself, and whether any trial point had no residuals."""
     point, gram = start, _gram(linearise(start))
     losses = [gram[0, 0]]
     radius = 1.0
-    converged = False
+    converged = was_refused = False
     evaluations = 1
     while np.isfinite(gram).all() and evaluations < _MOST_EVALUATIONS:
         loss, slope, curvature = gram[0, 0], gram[0, 1:], gram[1:, 1:]
@@ -75,6 +105,7 @@ def minimise(linearise: Linearise, start: Floats, region: Region, negligible: fl
         trial = _gram(linearise(point + step))
         evaluations += 1
         achieved = loss - trial[0, 0] if np.isfinite(trial).all() else -np.inf
+        was_refused |= achieved == -np.inf
         length = math.sqrt(step @ step)
         if achieved > 0.7 * gain:
             radius = max(radius, 2 * length)
@@ -84,7 +115,9 @@ def minimise(linearise: Linearise, start: Floats, region: Region, negligible: fl
             point, gram = point + step, trial
             losses.append(gram[0, 0])
     loss = gram[0, 0] if np.isfinite(gram).all() else np.inf
-    return Solution(point, float(loss), gram[1:, 1:], bool(converged), evaluations)
+    no_walls = np.empty((0, len(point)))
+    found = Solution(point, float(loss), gram[1:, 1:], bool(converged), evaluations, no_walls)
+    return found, was_refused
 
 
 def nearest_inside(point: Floats, inside: Floats, region: Region) -> Floats:

@@ -28,10 +28,10 @@ class Bates(SquareRootVariance):
         size = min(values["theta"] ** 0.5 / 2, 0.5)
         return {**values, "jump_mean": size if values["rho"] > 0 else -size, "jump_vol": size}
 
-    def _exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
+    def _exact_exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
         of_diffusion = [row for row, name in enumerate(by, start=1) if name in DIFFUSION_NAMES]
         result = np.empty((1 + len(by), 2, nodes.shape[1]))
-        result[[0, *of_diffusion]] = super()._exponent(
+        result[[0, *of_diffusion]] = super()._exact_exponent(
             nodes, tuple(by[row - 1] for row in of_diffusion)
         )
         p, u, tau = nodes
@@ -54,9 +54,13 @@ class Bates(SquareRootVariance):
     def _log_envelope(self, nodes: Floats) -> Floats:
         """Jumps of nearly one size make the modulus revive periodically; ignore their phase."""
         p, u, tau = nodes
-        jump = np.expm1(np.minimum(self.jump_mean * p + self.jump_vol**2 / 2 * (p * p - u * u), 500))
+        jump = np.expm1(
+            np.minimum(self.jump_mean * p + self.jump_vol**2 / 2 * (p * p - u * u), 500)
+        )
         drift = np.expm1(self.jump_mean + self.jump_vol**2 / 2)
-        bound: Floats = super()._exponent(nodes)[0, 0] + self.jump_rate * tau * (jump - drift * p)
+        bound: Floats = super()._exact_exponent(nodes)[0, 0] + self.jump_rate * tau * (
+            jump - drift * p
+        )
         return bound
 
     def _windows(self, expiries: Floats, tolerance: float) -> Floats:

@@ -36,7 +36,9 @@ _MOST_PANELS = 4096
 _LINES_AT_ONCE = 64
 
 
-def line_values(exponent: Exponent, envelope: Envelope, rows: int, p: Floats, tau: Floats, k: Floats) -> Floats:
+def line_values(
+    exponent: Exponent, envelope: Envelope, rows: int, p: Floats, tau: Floats, k: Floats
+) -> Floats:
     """Out-of-the-money prices over D√(FK) and their derivatives, each along its line p."""
     lines, line_of = np.unique(p + 1j * tau, return_inverse=True)
     values = np.empty((rows, len(k)))

@@ -26,6 +26,11 @@ class FourierModel(Model):
     The integration checks its own error, and aims at 1e-10 of the spot.
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        shortcuts = "has_moment", "_exponent", "_log_envelope", "_windows"
+        cls._drop_shortcuts("log_characteristic", FourierModel, *shortcuts)
+
     def log_characteristic(self, u: Complexes, tau: Floats) -> Complexes:
         """log E[exp(iuX)] for X = log(S_tau / forward), element by element.
 

@@ -34,7 +34,9 @@ def greeks(model: "FourierModel", options: Options) -> Greeks:
         return np.concatenate([model._exponent(nodes, by), np.array(factors)])
 
     k = options.log_moneyness
-    rows = line_values(exponent, model._log_envelope, 4 + len(by), np.full(len(k), 0.5), options.tau, k)
+    rows = line_values(
+        exponent, model._log_envelope, 4 + len(by), np.full(len(k), 0.5), options.tau, k
+    )
     rows *= options.discount * np.sqrt(options.forward * options.strike)
     price = rows[0] + options.intrinsic
     asset_leg = rows[-3] + np.where(options.is_call, options.discount * options.forward, 0.0)

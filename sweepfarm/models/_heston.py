@@ -1,7 +1,7 @@
 """Heston's model: a square-root variance, correlated with the price."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +50,7 @@ class SquareRootVariance(FourierModel):
         from sweepfarm.models._filon import evaluate
 
         u = np.asarray(u, dtype=np.complex128)
-        value: Complexes = evaluate(self._exponent, -u.imag, u.real, tau)[0]
+        value: Complexes = evaluate(self._exact_exponent, -u.imag, u.real, tau)[0]
         return value
 
     def has_moment(self, p: Floats, tau: Floats) -> NDArray[np.bool_]:
@@ -61,6 +61,9 @@ class SquareRootVariance(FourierModel):
         return self.v0, self.kappa, self.theta, self.xi, self.rho
 
     def _exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
+        return self._exact_exponent(nodes, by)
+
+    def _exact_exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
         from sweepfarm.models._heston_kernels import exponent
 
         result = exponent(nodes, *self._diffusion, 6 if by else 1)
@@ -94,7 +97,7 @@ class Heston(SquareRootVariance):
                 f"risk_premium must be above −kappa = {-self.kappa:g}, or the variance would not "
                 f"revert under the pricing measure; it is {risk_premium!r}."
             )
-        return Heston(self.v0, kappa, self.kappa * self.theta / kappa, self.xi, self.rho)
+        return replace(self, kappa=kappa, theta=self.kappa * self.theta / kappa)
 
     def skewness(self, tau: float, *, conditional: bool = True, drift: bool = False) -> float:
         """The skewness of the log return over `tau` years (Fiorentini et al. 2000, appendix C).

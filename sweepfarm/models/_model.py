@@ -96,6 +96,15 @@ class Model:
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z])(?=[A-Z])", "-", cls.__name__).lower()
+        cls._drop_shortcuts("price_options", Model, "vol_options")
+
+    @classmethod
+    def _drop_shortcuts(cls, formula: str, base: type, *shortcuts: str) -> None:
+        """A class with its own `formula` must not inherit methods that assume its parent's."""
+        if formula in vars(cls):
+            for name in shortcuts:
+                if name not in vars(cls):
+                    setattr(cls, name, getattr(base, name))
 
     def __post_init__(self) -> None:
         for name, declared in self.declared_parameters().items():

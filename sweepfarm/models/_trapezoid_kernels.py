@@ -97,7 +97,9 @@ def lay_nodes(
     for e in range(len(expiries)):
         width = windows[e, 1] - windows[e, 0]
         count = _cutoff(log_modulus, e * _PROBES, tolerance) * width / (2 * math.pi) + 1
-        starts[e + 1] = starts[e] + (_LANES * (int(count / _LANES) + 1) if count < _MOST_NODES else 0)
+        starts[e + 1] = starts[e] + (
+            _LANES * (int(count / _LANES) + 1) if count < _MOST_NODES else 0
+        )
     nodes = np.empty((3, starts[len(expiries)]))
     for e in range(len(expiries)):
         step = 2 * math.pi / (windows[e, 1] - windows[e, 0])

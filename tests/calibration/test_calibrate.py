@@ -264,6 +264,15 @@ def test_a_binding_bound_is_reported_and_equals_fixing_there():
     assert fit.standard_errors["xi"] == pytest.approx(held.standard_errors["xi"], rel=1e-2)
 
 
+def test_the_end_of_a_formulas_domain_acts_as_a_bound():
+    quotes = surface(Heston(0.04, 1, 0.04, 1, 0))
+    fit = calibrate("hull-white", quotes)
+    assert fit.at_bounds == {"xi": "upper"}
+    assert fit.model.xi == pytest.approx(0.5, abs=1e-3)
+    held = calibrate("hull-white", quotes, fixed={"xi": fit.model.xi})
+    assert fit.model.sigma == pytest.approx(held.model.sigma, rel=1e-4)
+
+
 def test_a_weight_of_two_is_a_repeated_quote_and_zero_is_none():
     quotes = surface(TRUE, noise=0.005)
     quotes["size"] = np.arange(len(quotes)) % 3

@@ -8,7 +8,15 @@ from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 
 from sweepfarm._errors import InputError, SweepfarmWarning
-from sweepfarm.models import Bates, BlackScholes, FourierModel, Heston, Options, SteinStein, parameter
+from sweepfarm.models import (
+    Bates,
+    BlackScholes,
+    FourierModel,
+    Heston,
+    Options,
+    SteinStein,
+    parameter,
+)
 from sweepfarm.models._inversion import _by_filon, normalised_values
 
 STRIKES = np.array([60.0, 90, 100, 110, 150])
@@ -115,6 +123,20 @@ def test_the_slow_path_finds_the_narrow_peaks_of_nearly_equal_jumps():
     model, options = Bates(1e-4, 0, 0, 0, 0, 10, 0.118, 0.005), Options.of(STRIKES, 10, spot=100)
     slow = _by_filon(model, (), np.full(5, 0.5), options.tau, options.log_moneyness)
     np.testing.assert_allclose(slow, normalised_values(model, options), atol=1e-10, rtol=0)
+
+
+def test_a_subclass_of_heston_is_priced_by_its_own_formula():
+    class WithJumps(Heston):
+        def log_characteristic(self, u, tau):
+            return super().log_characteristic(u, tau) + Merton(
+                0, 0.4, -0.15, 0.2
+            ).log_characteristic(u, tau)
+
+    diffusion = 0.03, 2, 0.05, 0.6, -0.6
+    expected = Bates(*diffusion, 0.4, -0.15, 0.2).price(STRIKES, 0.5, spot=100)
+    np.testing.assert_allclose(
+        WithJumps(*diffusion).price(STRIKES, 0.5, spot=100), expected, atol=1e-8
+    )
 
 
 def test_bates_analytic_derivatives_match_differences():
