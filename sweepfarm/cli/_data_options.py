@@ -1,32 +1,56 @@
-"""The options that say how data files are read. They are the keys of a job's [data] entry."""
+"""The flags that say how data files are read, made from the readers' own options.
+
+They are also the keys of a job's [data] entry.
+"""
 
 import dataclasses
-from dataclasses import dataclass
-from typing import Annotated, Any
+import datetime as dt
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-PANEL = "Reading the files"
+from sweepfarm.cli._app import pairs
+from sweepfarm.market._options import FileOptions, PrepareOptions, QuoteOptions, flag_name
+
+_PANELS = {
+    FileOptions: "Reading the files",
+    QuoteOptions: "What a file of quotes lacks",
+    PrepareOptions: "Preparing the quotes",
+}
 
 
-@dataclass(frozen=True)
-class PriceFlags:
-    underlying: Annotated[
-        str | None,
-        typer.Option(
-            help="Which underlying to take from a file with several.", rich_help_panel=PANEL
-        ),
-    ] = None
-
+class _Flags:
     def entry(self) -> dict[str, Any]:
-        return {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
+        """The options that were given, as the readers' keywords."""
+        return {
+            name: dict(pairs(flag_name(name), value)) if isinstance(value, list) else value
+            for name, value in vars(self).items()
+            if value is not None and value is not False and value != []
+        }
 
 
-@dataclass(frozen=True)
-class QuoteFlags(PriceFlags):
-    rate: Annotated[
-        str | None,
-        typer.Option(
-            help="The interest rate: 0.024, 2.4% or a yield-curve file.", rich_help_panel=PANEL
-        ),
-    ] = None
+def _flag(option: dataclasses.Field[Any]) -> tuple[str, Any, Any]:
+    takes, choices = option.metadata["takes"], option.metadata["choices"]
+    kind = {dict: list[str] | None, float: float | None, bool: bool}.get(takes, str | None)
+    metavar = {dict: "FIELD=VALUE", float: "NUMBER", dt.date: "DATE", object: "VALUE"}.get(takes)
+    default = f"{option.default:g}" if isinstance(option.default, float) else option.default
+    details = typer.Option(
+        flag_name(option.name),
+        help=option.metadata["help"] + (f" Default: {default}." if default else ""),
+        metavar="|".join(choices) or metavar,
+        rich_help_panel=next(name for of, name in _PANELS.items() if hasattr(of, option.name)),
+    )
+    return option.name, Annotated[kind, details], False if takes is bool else None
+
+
+def _flags(name: str, options: type[FileOptions]) -> Any:
+    fields = [_flag(option) for option in dataclasses.fields(options)]
+    return dataclasses.make_dataclass(name, fields, bases=(_Flags,), frozen=True)
+
+
+if TYPE_CHECKING:
+    PriceFlags = _Flags
+    QuoteFlags = _Flags
+else:
+    PriceFlags = _flags("PriceFlags", FileOptions)
+    QuoteFlags = _flags("QuoteFlags", PrepareOptions)

@@ -79,7 +79,7 @@ class _Chain:
         self.cells = cells = Cells(table, [*wanted, *self.truths.values()], options)
         priced = [index for name in ("price", "bid") for index in found.get(name, ())]
         if spare and not any(cells.columns[index].present().any() for index in priced):
-            cells.columns.update(zip(spare, table.load(spare), strict=True))
+            cells.also_load(spare)
             found["implied_vol"] = spare
         self.contracts = {
             index: contracts
@@ -120,10 +120,17 @@ class _Chain:
             {**common, "kind": kinds[side], **self._prices(fields)}
             for side, fields in self.sides.items()
         ]
+        if len(parts) == 2:
+            self._note_both_sides()
+        if "bid" in self.shared and "price" not in (self.options.columns or {}):
+            last = self.account.columns.get("price")
+            self.account.columns["price"] = "middle of bid and ask" + (
+                f", else {last}" if last else ""
+            )
         sieve = self.cells.sieve
-        sieve.drop("no date", np.isnat(times["date"]))
-        sieve.drop("no expiry", np.isnat(times["expiry"]))
-        sieve.drop("no strike", ~(strike > 0))
+        self.cells.require("date", np.isnat(times["date"]))
+        self.cells.require("expiry", np.isnat(times["expiry"]))
+        self.cells.require("strike", ~(strike > 0))
         if not sieve.kept.any():
             raise self.account.error(f"has no option quotes: {counted(sieve.dropped)}.")
         tables = [pa.table(part) for part in parts]
@@ -136,6 +143,17 @@ class _Chain:
         self.account.close(sieve, quotes["date"].to_numpy())
         self._check_live(quotes)
         return quotes
+
+    def _note_both_sides(self) -> None:
+        for name in (
+            self.account.columns.keys() & self.sides["call"].keys() & self.sides["put"].keys()
+        ):
+            call, put = self.sides["call"][name], self.sides["put"][name]
+            if call != put:
+                headers = self.table.headers
+                self.account.columns[name] = (
+                    f"calls: {headers[call]} ({call + 1}), puts: {headers[put]} ({put + 1})"
+                )
 
     def _text(self, name: str, meaning: Callable[[str], str | None]) -> "pa.Array | None":
         """A column of labels, if the file has it and it means anything."""
@@ -157,7 +175,9 @@ class _Chain:
             named = columns[shared["underlying"]].as_text()
             if any(US_INDEX_ROOTS.get(n, (n,))[0] != n for n in named.values.to_pylist()):
                 roots = named
-        underlying = self._text("underlying", underlying_name)
+        # A vendor's number for the underlying says less than the root does.
+        numbered = self.contract and "underlying" in shared and self._is_numbered("underlying")
+        underlying = None if numbered else self._text("underlying", underlying_name)
         if underlying is None and roots is not None:
             underlying = roots.translate(underlying_name)
         if underlying is not None:
@@ -186,6 +206,9 @@ class _Chain:
         }
         return {key: cells for key, cells in labels.items() if cells is not None}
 
+    def _is_numbered(self, name: str) -> bool:
+        return self.cells.columns[self.shared[name]].cell(0).isdigit()
+
     def _constant(self, text: str | None) -> "pa.Array | None":
         return None if text is None else pa.repeat(text, self.cells.rows)
 
@@ -213,7 +236,7 @@ class _Chain:
                 other = column.translate(lambda c: c if _NOT_OPTIONS.fullmatch(plain(c)) else None)
                 sieve.drop("not an option", _valid(other) | (~_valid(kinds) & self._no_strike()))
                 self.cells.refuse("kind", column, ~_valid(kinds), "call or put")
-                sieve.drop("not marked call or put", ~_valid(kinds))
+                self.cells.require("kind", ~_valid(kinds))
             return kinds
         if side is None and self.contract is not None:
             kinds = self.contract.kinds()
@@ -245,7 +268,8 @@ class _Chain:
             n: cells.numbers(n, shared[n]) for n in ("spot", "forward") if n in shared
         }
         if touch := [n for n in ("underlying_bid", "underlying_ask") if n in shared]:
-            market["spot"] = np.mean([cells.numbers(name, shared[name]) for name in touch], axis=0)
+            quoted = np.array([cells.numbers(name, shared[name]) for name in touch])
+            market["spot"] = np.where(quoted.min(axis=0) > 0, quoted.mean(axis=0), np.nan)
         if "spot" not in market and self.options.spot is None:
             for title in self.table.titles:
                 if found := _TITLE_SPOT.search(title):
@@ -336,7 +360,9 @@ class _Chain:
         bid = quotes["bid"].to_numpy()
         live = int(np.count_nonzero(bid > 0))
         if live < 0.2 * len(bid) and np.isfinite(bid).any():
-            last = self.account.columns.get("price")
+            last = (
+                header_forms(self.table)[self.shared["price"]][0] if "price" in self.shared else ""
+            )
             remedy = f", or use last prices with {setting('columns.price', last)}" if last else ""
             self.account.warnings.append(
                 f"almost no live quotes: {live:,} of {len(bid):,} have a bid. It was probably "

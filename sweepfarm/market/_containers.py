@@ -20,6 +20,8 @@ from sweepfarm.market._report import FileAccount, listed
 from sweepfarm.market._table import SAMPLE_ROWS, Column, Header, Table, find_header
 
 _NOT_TABLES = {b"%PDF": "a PDF document", b"\x89PNG": "an image", b"\xff\xd8\xff": "an image"}
+# Comments and code fences, which come along when JSON is copied from somewhere.
+_NOT_JSON = re.compile(r"^[ \t]*(?://|```).*", re.MULTILINE)
 # Workbooks and JSON become Python objects, which take many times the bytes of their text.
 _OBJECT_OVERHEAD = 5
 
@@ -55,7 +57,7 @@ def _file_table(source: Source, account: FileAccount, options: FileOptions) -> T
         raise account.error("is a web page or XML, not a table. Download the data as CSV.")
     if start.startswith("version https://git-lfs"):
         raise account.error("is a Git LFS pointer, not the data. Fetch it with git lfs pull.")
-    if re.match(r'\{\s*["}]|\[\s*[\[{\]]', start):
+    if re.match(r'\{\s*["}]|\[\s*[\[{\]]', _NOT_JSON.sub("", start).lstrip()):
         return _json_table(source, account, encoding, extra_names)
     if start.startswith(COTAHIST.opening):
         return _fixed_width_table(source, account, encoding, COTAHIST)
@@ -186,7 +188,7 @@ def _json_table(
     account.format = "JSON"
     data = source.read(int(min(source.limit, 1e9) * 1e6 / _OBJECT_OVERHEAD) + 1)
     source.check_size(_OBJECT_OVERHEAD * len(data))
-    text = data.decode(encoding, "replace").lstrip("\ufeff")
+    text = _NOT_JSON.sub("", data.decode(encoding, "replace").lstrip("\ufeff"))
     try:
         try:
             document = json.loads(text)

@@ -4,8 +4,8 @@ import numbers
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from sweepfarm.market._report import FileAccount, Floats, Stamps, file_report, l
 from sweepfarm.market._table import Table, tenor_years
 from sweepfarm.market._units import fractions
 
+Options = TypeVar("Options", bound=QuoteOptions)
+
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(%?)\s*")
 
 
@@ -31,6 +33,12 @@ def given_number(value: object) -> float | None:
     if isinstance(value, str) and (found := _NUMBER.fullmatch(value)):
         return float(found[1].replace(",", ".")) / (100 if found[2] else 1)
     return None
+
+
+def with_numeric_spot(options: Options) -> Options:
+    """A flag's spot arrives as text, and the checks of units need the number."""
+    spot = given_number(options.spot)
+    return options if spot is None else replace(options, spot=spot)
 
 
 @dataclass(frozen=True)

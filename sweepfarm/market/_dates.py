@@ -155,7 +155,8 @@ def _read_figures(figures: Floats, past: bool) -> dict[str, Reading]:
         text = pc.replace_substring_regex(text, r"^(\d{8})(\d\d)(\d\d)(\d\d)$", r"\1 \2:\3:\4")
         return _read_text(text, past)
     stamps, offsets = np.full(len(figures), NO_TIME), np.full(len(figures), np.nan)
-    if 10_000 <= size < 80_000:
+    # Row numbers reach that size too, but they start from nothing.
+    if 10_000 <= size < 80_000 and np.count_nonzero((figures > 0) & (figures < 10)) < 5:
         known &= (figures > 60) & (figures < 110_000)
         # A day number holds the time to about a microsecond, and was meant in milliseconds.
         stamps[known] = _EXCEL_ORIGIN + np.rint(figures[known] * 864e5).astype("m8[ms]")

@@ -134,29 +134,35 @@ class _Day:
         drop("too far from expiry", days > options.max_days)
 
     def _choose_series(self) -> None:
-        """Leave one series in each expiry: the evening-settled, and then the most quoted."""
+        """Leave one series in each expiry: the evening-settled, or else the most quoted."""
         choice, drop = self.options.settlement, self.sieve.drop
-        live = self.sieve.kept & (self.price > 0) & ~(self.bid <= 0)
-        if choice == "morning":
-            drop("evening-settled series", self._is("settlement", "evening"))
-        elif choice == "evening":
-            drop("morning-settled series", self.morning)
+        evening = self._is("settlement", "evening")
+        live = (self.price > 0) & ~(self.bid <= 0)
+        days = np.maximum((self.expiry - self.date).astype(np.intp), 0)
+
+        def per_expiry(rows: Flags) -> Rows:
+            return np.bincount(days[rows & self.sieve.kept], minlength=days.max() + 1)
+
+        if choice != "auto":
+            other = "evening" if choice == "morning" else "morning"
+            drop(f"{other}-settled series", self._is("settlement", other))
         elif self.morning.any():
-            evenings = np.unique(self.expiry[live & ~self.morning])
-            shared = np.isin(self.expiry, evenings)
-            drop("morning-settled series", self.morning & shared)
-            mornings = np.unique(self.expiry[self.sieve.kept & self.morning])
-            drop("evening-settled series", ~self.morning & np.isin(self.expiry, mornings))
-        members = [self._is("series", name) for name in self._labels("series")]
-        if len(members) > 1:
-            days = np.maximum((self.expiry - self.date).astype(np.intp), 0)
-            size = days.max() + 1
-            counts = [
-                np.bincount(days, (1 + live) * (one & self.sieve.kept), size) for one in members
-            ]
-            best = np.argmax(counts, axis=0)[days]
-            for index, member in enumerate(members):
-                drop("another series of the same expiry", member & (best != index))
+            drop("morning-settled series", self.morning & (per_expiry(evening & live) > 0)[days])
+            drop("evening-settled series", evening & (per_expiry(self.morning) > 0)[days])
+        names = self._labels("series")
+        if len(names) < 2:
+            return
+        members = [self._is("series", name) for name in names]
+        counts = np.array([per_expiry(member) for member in members])
+        for day in np.flatnonzero(np.count_nonzero(counts, axis=0) > 1):
+            rivals = [member & (days == day) & self.sieve.kept for member in members]
+            best = max(rivals, key=lambda rows: np.count_nonzero(rows & live))
+            for name, rows in zip(names, rivals, strict=True):
+                # Before 2010 one series had a root for each range of strikes. A root that ends
+                # in a digit is a contract adjusted for a corporate action.
+                overlaps = np.isin(self.strike[rows], self.strike[best]).any()
+                if rows is not best and (overlaps or name[-1].isdigit()):
+                    drop("another series of the same expiry", rows)
 
     def _in_order(self) -> Rows:
         """The rows by expiry, strike and kind, with each contract once."""

@@ -14,7 +14,7 @@ from pyarrow import csv as arrow_csv
 from sweepfarm._errors import InputError
 from sweepfarm.market._files import Source
 from sweepfarm.market._options import setting
-from sweepfarm.market._report import FileAccount
+from sweepfarm.market._report import FileAccount, rows_were
 from sweepfarm.market._table import (
     PADDING,
     SAMPLE_ROWS,
@@ -140,7 +140,6 @@ class _Body:
 
         names = [str(index) for index in wanted]
         with self.source.open() as stream:
-            # Text that is not ASCII is rare, and Arrow cannot hand it to the handler unless valid.
             ends = _LastByte(io.TextIOWrapper(stream, self.encoding, "replace", newline=""))
             try:
                 cells = arrow_csv.read_csv(
@@ -231,7 +230,7 @@ class _Body:
             )
         if uneven:
             self.account.dropped["wrong number of cells"] = uneven
-            self.account.warnings.append(f"{uneven:,} rows were dropped: {first}.")
+            self.account.warnings.append(f"{rows_were(uneven)} dropped: {first}.")
 
 
 def _starts_record(row: list[str]) -> bool:

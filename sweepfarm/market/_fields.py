@@ -15,11 +15,12 @@ from sweepfarm.market._containers import open_table
 from sweepfarm.market._files import Paths, find_sources
 from sweepfarm.market._layouts import US_INDEX_ROOTS, find_layout, name_forms, plain
 from sweepfarm.market._options import FileOptions, setting
-from sweepfarm.market._report import FileAccount, Flags, Floats, Sieve, Stamps, listed
+from sweepfarm.market._report import FileAccount, Flags, Floats, Sieve, Stamps, listed, rows_were
 from sweepfarm.market._table import PADDING, Column, Table, is_datum
 
 # Beyond this share of bad cells, the column was misunderstood and is not merely blemished.
 _MAX_UNREADABLE = 0.2
+_SUMMARY = re.compile(r"(?i)(grand |sub)?(tota(l|ls|is|les)|sum|soma|suma|average|mean|m[eé]dia)\b")
 
 Options = TypeVar("Options", bound=FileOptions)
 Result = TypeVar("Result")
@@ -72,8 +73,8 @@ def match_fields(
     table.account.layout = layout.name
     found = {}
     for name, aliases in vocabulary.items():
-        for alias in [layout.columns[name]] if name in layout.columns else aliases:
-            if indices := [index for index, form in enumerate(forms) if alias and alias in form]:
+        for alias in layout.columns[name].split() if name in layout.columns else aliases:
+            if indices := [index for index, form in enumerate(forms) if alias in form]:
                 exact = [index for index in indices if forms[index][0] == alias]
                 found[name] = exact or indices
                 break
@@ -101,7 +102,7 @@ def _named_columns(table: Table, header: str, forms: Sequence[Sequence[str]]) ->
 
 def underlying_name(text: str) -> str:
     """One spelling for an underlying: `^spx`, `$SPX.X` and the root `SPXW` all give `SPX`."""
-    name = text.strip().upper().lstrip("^$_.").removesuffix(".X")
+    name = text.strip().upper().lstrip("^$_.").removesuffix(".X").rstrip(".")
     return US_INDEX_ROOTS[name][0] if name in US_INDEX_ROOTS else name
 
 
@@ -138,6 +139,9 @@ class Cells:
                 if same.true_count:
                     repeats += column.spread(np.asarray(same.fill_null(False)))
         self.sieve.kept &= repeats < 2
+
+    def also_load(self, indices: Sequence[int]) -> None:
+        self.columns.update(zip(indices, self.table.load(indices), strict=True))
 
     def use(self, name: str, index: int) -> Column:
         """The column for a field, noted in the account."""
@@ -186,6 +190,10 @@ class Cells:
             return
         filled = column.present() & self.sieve.kept
         bad = failed & filled
+        for row in np.flatnonzero(bad)[-3:]:
+            if _SUMMARY.match(column.cell(row)):
+                self.sieve.drop("summary row", np.arange(self.rows) == row)
+                bad[row] = False
         if not bad.any():
             return
         row = int(np.argmax(bad))
@@ -199,7 +207,7 @@ class Cells:
                 f"{setting(f'columns.{name}', 'HEADER')}."
             )
         count = self.sieve.drop(f"unreadable {name}", bad)
-        self.account.warnings.append(f"{count:,} rows were dropped: {what}.")
+        self.account.warnings.append(f"{rows_were(count)} dropped: {what}.")
 
     def says_percent(self, index: int) -> bool:
         column = self.columns[index]
@@ -227,10 +235,35 @@ class Cells:
         for name, column in columns.items():
             reading = readings[name][order]
             stamps = column.spread(reading.stamps)
+            self._refuse_half_converted(column, readings[name])
             expected = f"a date in the order {order}" if self.account.date_order else "a date"
             self.refuse(name, column, np.isnat(stamps), expected)
             result[name] = _dates.Reading(stamps, column.spread(reading.offsets))
         return result
+
+    def _refuse_half_converted(
+        self, column: Column, readings: Mapping[str, _dates.Reading]
+    ) -> None:
+        """A spreadsheet set to the other order swaps the dates that it can, and leaves the rest."""
+        first, second = readings["dmy"].stamps, readings["mdy"].stamps
+        left_as_text = np.isnat(first) != np.isnat(second)
+        if not left_as_text.any() or not column.is_text:
+            return
+        iso = np.asarray(pc.match_substring_regex(column.values, r"^\d{4}-").fill_null(False))
+        swappable = first - first.astype("M8[M]") < 12 * _dates.DAY
+        if iso.sum() > 2 and swappable[iso].all() and (iso | left_as_text | np.isnat(first)).all():
+            raise self.account.error(
+                f"column {column.header!r} was half converted by a spreadsheet, which has probably "
+                "swapped day and month up to the 12th. Import the original again, as text."
+            )
+
+    def require(self, name: str, absent: Flags) -> None:
+        """Drop the rows that lack a field which every row should have, and say so."""
+        first = int(np.argmax(absent & self.sieve.kept))
+        if count := self.sieve.drop(f"no {name}", absent):
+            self.account.warnings.append(
+                f"{rows_were(count)} dropped: {self.table.place(first)} has no {name}."
+            )
 
     def _settle_order(
         self,

@@ -224,11 +224,11 @@ def detect_encoding(head: bytes, given: str | None) -> str:
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if 0.4 * len(head) < zeros.count(0) and head.count(0) < 0.6 * len(head):
             return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return _code_page(head)
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    faults = text.count("\ufffd")
+    # A stray byte does not outweigh the accents that are valid UTF-8.
+    accents = len(text) - len(text.encode("ascii", "ignore"))
+    return _code_page(head) if 2 * faults > accents else "utf-8"
 
 
 def _code_page(head: bytes) -> str:

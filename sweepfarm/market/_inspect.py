@@ -9,9 +9,9 @@ import pandas as pd
 from sweepfarm._errors import InputError
 from sweepfarm.market._chain import read_chain
 from sweepfarm.market._containers import open_table
-from sweepfarm.market._curves import Given, read_curves
+from sweepfarm.market._curves import Given, read_curves, with_numeric_spot
 from sweepfarm.market._day import prepare_day
-from sweepfarm.market._files import Paths, Source, find_sources
+from sweepfarm.market._files import Source, find_sources
 from sweepfarm.market._options import PrepareOptions, check_names
 from sweepfarm.market._prepare import by_day, screen_summary
 from sweepfarm.market._prices import flag_splits, holds_curve, holds_options, read_history
@@ -29,12 +29,25 @@ class Inspection:
     """For quotes, what preparing this file alone gives."""
     error: str | None = None
 
+    def as_data(self) -> dict[str, Any]:
+        return {
+            **vars(self.account),
+            "holds": self.holds,
+            "screen": self.screen,
+            "error": self.error,
+        }
 
-def inspect_files(paths: Paths, **options: Any) -> Iterator[Inspection]:
+
+def inspect_files(paths: list[str], **options: Any) -> Iterator[Inspection]:
     settings = PrepareOptions(**check_names(PrepareOptions, options))
     given = Given(settings)
-    for source in find_sources(paths, settings.max_megabytes):
-        yield _inspect(source, settings, given)
+    settings = with_numeric_spot(settings)
+    for path in paths:
+        try:
+            for source in find_sources(path, settings.max_megabytes):
+                yield _inspect(source, settings, given)
+        except InputError as error:
+            yield Inspection(FileAccount(path), error=str(error))
 
 
 def _inspect(source: "Source | pd.DataFrame", options: PrepareOptions, given: Given) -> Inspection:

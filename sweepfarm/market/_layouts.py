@@ -25,7 +25,7 @@ _DATE = (
     "dataehora pregao fecha fechacotizacion fechadecotizacion fechahora fechayhora localtime "
     "gmttime opentime observationdate tradeday dia day dt ts unix epoch"
 )
-_TIME = "quotetime time hora horario timeofday timeutc"
+_TIME = "quotetime quotereadtime time hora horario timeofday timeutc"
 _BID = (
     "bid bestbid bidprice bidpx bid1545 bideod closebid compra ofertacompra ofertadecompra "
     "melhorcompra precocompra preciocompra demanda"
@@ -121,6 +121,11 @@ US_INDEX_ROOTS = {
     "VIX": ("VIX", "morning"),
     "VIXW": ("VIX", "morning"),
     "XEO": ("XEO", "evening"),
+    "XND": ("XND", "evening"),
+    "NQX": ("NQX", "evening"),
+    "MRUT": ("MRUT", "evening"),
+    "MXEA": ("MXEA", "evening"),
+    "MXEF": ("MXEF", "evening"),
 }
 
 
@@ -132,7 +137,7 @@ class Layout:
     signature: str
     """Plain headers, all of which the file must have."""
     columns: Mapping[str, str] = field(default_factory=dict)
-    """Fields whose header is unusual; an empty header means that the field is not read."""
+    """Plain headers to use for a field instead of the usual; with none, it is not read."""
     calendar: str | None = None
     likely_units: Mapping[str, str] = field(default_factory=dict)
     """Units that are tried first. They are used only if the data bear them out."""
@@ -150,6 +155,7 @@ LAYOUTS = (
     Layout(
         "OptionMetrics",
         "exdate cpflag strikeprice bestbid bestoffer",
+        {"underlying": "ticker secid", "series": ""},
         calendar="XNYS",
         likely_units={"strike": "thousandths"},
     ),

@@ -5,6 +5,7 @@
 import dataclasses
 import datetime as dt
 import numbers
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,8 +26,13 @@ def setting(name: str, value: object) -> str:
     keyword = f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
     table, _, key = name.partition(".")
     if key:
-        return f"{keyword} (--{table.removesuffix('s')} {key}={value})"
-    return f"{keyword} (--{name.replace('_', '-')} {value})"
+        return f"{keyword} ({flag_name(table)} {shlex.quote(f'{key}={value}')})"
+    return f"{keyword} ({flag_name(name)} {shlex.quote(str(value))})"
+
+
+def flag_name(name: str) -> str:
+    """A table's flag is singular, since it is given once for each entry."""
+    return "--" + {"columns": "column", "units": "unit"}.get(name, name.replace("_", "-"))
 
 
 def _option(

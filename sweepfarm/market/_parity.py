@@ -59,7 +59,7 @@ class Pairs:
     def forwards(self, discount: Floats) -> Floats:
         from sweepfarm.market._parity_kernels import fit_forwards
 
-        out, work = np.full(len(discount), np.nan), np.empty((2, len(self.gap)))
+        out, work = np.full(len(discount), np.nan), np.empty((4, len(self.gap)))
         fit_forwards(self.strike, self.gap, self.noise, self.edges, discount, work, out)
         return np.where(out > 0, out, np.nan)
 

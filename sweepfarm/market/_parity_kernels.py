@@ -56,6 +56,17 @@ def group_medians(values: Floats, edges: Edges, work: Floats, out: Floats) -> No
 
 
 @kernel
+def _centre(values: Floats, count: int, work: Floats) -> float:
+    """Subtract their median from values[:count], and return it."""
+    for index in range(count):
+        work[index] = values[index]
+    middle = _median(work, count)
+    for index in range(count):
+        values[index] -= middle
+    return middle
+
+
+@kernel
 def _reweigh(residual: Floats, noise: Floats, count: int, floor: float, weights: Floats) -> float:
     """Tukey's biweight over the noise. Returns the robust scale of residual over noise."""
     for index in range(count):
@@ -95,8 +106,9 @@ def fit_discounts(
             continue
         slope = _repeated_median_slope(strike, gap, residual, weights)
         for index in range(count):
-            weights[index] = residual[index] = gap[index] - slope * strike[index]
-        level, step, centre = _median(weights, count), 0.0, 0.0
+            residual[index] = gap[index] - slope * strike[index]
+        _centre(residual, count, weights)
+        level, step, centre = 0.0, 0.0, 0.0
         scale, leverage, used = 0.0, 0.0, 0
         for _ in range(_REWEIGHTINGS):
             for index in range(count):
@@ -132,30 +144,33 @@ def fit_forwards(
     work: Floats,
     out: Floats,
 ) -> None:
-    """Each forward, from the dozen strikes nearest to it, where quotes are freshest."""
-    implied, weights = work[0], work[1]
+    """Each forward, from the sound strikes nearest to it, where quotes are freshest."""
+    residual, weights, strike, noise = work[0], work[1], work[2], work[3]
     for group in range(len(out)):
-        start, stop = edges[group], edges[group + 1]
-        if start == stop:
+        start, count = edges[group], edges[group + 1] - edges[group]
+        if count == 0:
             continue
-        for index in range(start, stop):
-            weights[index - start] = strikes[index] + gaps[index] / discount[group]
-        forward = _median(weights, stop - start)
-        while stop - start > _FORWARD_PAIRS:
-            if forward - strikes[start] > strikes[stop - 1] - forward:
-                start += 1
+        for index in range(count):
+            strike[index], noise[index] = strikes[start + index], noises[start + index]
+            residual[index] = strike[index] + gaps[start + index] / discount[group]
+        forward = _centre(residual, count, weights)
+        _reweigh(residual, noise, count, 1e-12 * strike[0], weights)
+        sound = 0
+        for index in range(count):
+            strike[sound], noise[sound] = strike[index], noise[index]
+            residual[sound] = residual[index]
+            sound += weights[index] > 0
+        low = 0
+        while sound - low > _FORWARD_PAIRS:
+            if forward - strike[low] > strike[sound - 1] - forward:
+                low += 1
             else:
-                stop -= 1
-        count = stop - start
-        for index in range(count):
-            implied[index] = strikes[start + index] + gaps[start + index] / discount[group]
-            weights[index] = implied[index]
-        forward = _median(weights, count)
-        for index in range(count):
-            implied[index] -= forward
-        _reweigh(implied, noises[start:stop], count, 1e-12 * strikes[start], weights)
+                sound -= 1
+        near, count = residual[low:sound], sound - low
+        forward += _centre(near, count, weights)
+        _reweigh(near, noise[low:sound], count, 1e-12 * strike[0], weights)
         mass, shift = 0.0, 0.0
         for index in range(count):
             mass += weights[index]
-            shift += weights[index] * implied[index]
+            shift += weights[index] * near[index]
         out[group] = forward + shift / mass

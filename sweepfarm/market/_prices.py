@@ -20,7 +20,7 @@ from sweepfarm.market._layouts import (
     split_side,
 )
 from sweepfarm.market._options import FileOptions, check_names, setting
-from sweepfarm.market._report import FileAccount, Floats, Stamps, file_report, listed
+from sweepfarm.market._report import FileAccount, Floats, Stamps, file_report, listed, rows_were
 from sweepfarm.market._table import Table, tenor_years
 
 # Ratios of shares after a split to shares before, and how near to one a price's jump must be.
@@ -63,7 +63,8 @@ def holds_options(table: Table) -> bool:
     if "strike" in layout.columns:
         return True
     marks = {*QUOTE_FIELDS["strike"], "calls", "optionsymbol", "contractsymbol"} - {"k"}
-    return bool(names & marks) or any(map(split_side, table.headers))
+    sides = {sided[0] for sided in map(split_side, table.headers) if sided}
+    return bool(names & marks) or len(sides) == 2
 
 
 def holds_curve(table: Table) -> bool:
@@ -74,6 +75,16 @@ def read_history(table: Table, options: FileOptions) -> tuple[Stamps, Floats]:
     account = table.account
     found = _find_columns(table, options)
     cells = Cells(table, [index for indices in found.values() for index in indices], options)
+    if "price" in found and not any(cells.columns[at].present().any() for at in found["price"]):
+        empty = table.headers[found["price"][0]]
+        others = [name for name in PRICE_FIELDS["price"] if name not in name_forms(empty)]
+        instead = match_fields(table, {**PRICE_FIELDS, "price": others}, options).get("price", [])
+        if instead and instead != found["price"]:
+            account.warnings.append(
+                f"{empty!r} is empty, so {table.headers[instead[0]]!r} is used."
+            )
+            cells.also_load(instead)
+            found["price"] = instead
     if "kind" in found:
         kinds = cells.columns[found["kind"][0]].translate(str).to_numpy(zero_copy_only=False)
         cells.sieve.drop("not a share", kinds != "share")
@@ -86,7 +97,12 @@ def read_history(table: Table, options: FileOptions) -> tuple[Stamps, Floats]:
     prices = np.mean(quotes, axis=0)
     cells.sieve.drop("no price", np.isnan(prices))
     if count := cells.sieve.drop("price not positive", np.min(quotes, axis=0) <= 0):
-        account.warnings.append(f"{count:,} rows with a price of zero or less were dropped.")
+        if 4 * np.count_nonzero(prices < 0) > len(prices):
+            raise account.error(
+                f"column {account.columns[sources[0]]!r} is often negative, like returns and "
+                f"unlike prices. Name the prices with {setting('columns.price', 'HEADER')}."
+            )
+        account.warnings.append(f"{rows_were(count)} dropped for a price of zero or less.")
     rows = np.flatnonzero(cells.sieve.kept)
     if not rows.size:
         raise account.error(f"has no prices in column {account.columns[sources[0]]!r}.")
@@ -155,7 +171,7 @@ def dated_rows(cells: Cells, found: dict[str, list[int]]) -> Stamps:
     """Each row's stamp, without a zone. Rows that have none are dropped."""
     reading = cells.dates({"date": found["date"][0]}, [in_sequence])["date"]
     reading = cells.with_times(reading, found["time"][0] if "time" in found else None)
-    cells.sieve.drop("no date", np.isnat(reading.stamps))
+    cells.require("date", np.isnat(reading.stamps))
     if cells.options.timezone is not None:
         return in_zone(reading, cells.options.timezone)
     kept = cells.sieve.kept

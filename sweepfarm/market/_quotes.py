@@ -1,6 +1,5 @@
 """Option quotes from any number of files, as one long table."""
 
-import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -8,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sweepfarm.market._chain import COLUMN_ORDER, read_chain
-from sweepfarm.market._curves import Given, given_number
+from sweepfarm.market._curves import Given, with_numeric_spot
 from sweepfarm.market._fields import read_each
 from sweepfarm.market._files import Paths
 from sweepfarm.market._options import QuoteOptions, check_names
@@ -48,9 +47,7 @@ def quote_tables(
 ) -> Iterator[pa.Table]:
     """Each file's quotes in turn."""
     given = Given(options)
-    if (spot := given_number(options.spot)) is not None:
-        options = dataclasses.replace(options, spot=spot)
-    for quotes in read_each(paths, options, read_chain, accounts):
+    for quotes in read_each(paths, with_numeric_spot(options), read_chain, accounts):
         yield given.apply(quotes)
 
 

@@ -35,6 +35,10 @@ def total(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     return dict(summed.most_common())
 
 
+def rows_were(count: int) -> str:
+    return "1 row was" if count == 1 else f"{count:,} rows were"
+
+
 def counted(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{reason}: {count:,}" for reason, count in counts.items())
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -113,10 +114,9 @@ class Column:
 
 def _tidied(values: pa.Array) -> pa.Array:
     """Text without padding, and null for every spelling of a missing value."""
-    try:
-        text = values.cast(pa.string())
-    except pa.ArrowInvalid:  # A code page that did not show in the file's first lines.
-        text = pa.array([value.decode("cp1252", "replace") for value in values.to_pylist()])
+    text = values.cast(pa.string())
+    if pc.string_is_ascii(text).false_count:  # Full-width digits, accents stored apart.
+        text = pa.array([unicodedata.normalize("NFKC", cell) for cell in text.to_pylist()])
     text = pc.utf8_trim(text, PADDING)
     if pc.any(pc.starts_with(text, '="')).as_py():  # How spreadsheets are told to keep text.
         text = pc.utf8_ltrim(text, '="')

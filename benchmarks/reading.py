@@ -1,0 +1,90 @@
+"""Reading and preparing option quotes: speed beside pandas.read_csv, and growth with size.
+
+    python -m benchmarks.reading [--times 10]
+
+The small panel is ../shared's spx-2019. The large one repeats it, moved on by whole 52-week years,
+as daily files and as one file. Each run has its own process, so that its peak memory is its own.
+"""
+
+import argparse
+import gzip
+import multiprocessing
+import resource
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from sweepfarm.market import PreparedDays, prepare_quotes
+
+PANEL = Path(__file__).parents[2] / "shared/data/options/spx-2019"
+FIRST_DAY = PANEL / "SPX_20190425.csv.gz"
+
+
+def write_panel(folder: Path, times: int) -> None:
+    (folder / "daily").mkdir()
+    with open(folder / "one.csv", "wb") as whole:
+        for path in sorted(PANEL.iterdir()):
+            header, body = gzip.decompress(path.read_bytes()).split(b"\n", 1)
+            if not whole.tell():
+                whole.write(header + b"\n")
+            dates = pd.read_csv(path, usecols=["expiration", "quotedate"]).stack().unique()
+            for year in range(times):
+                moved = body
+                for date in dates:  # ISO dates cannot be mistaken for ones still to be moved.
+                    later = pd.Timestamp(date) + pd.Timedelta(weeks=52 * year)
+                    moved = moved.replace(date.encode(), f"{later:%Y-%m-%d}".encode())
+                whole.write(moved)
+                packed = gzip.compress(header + b"\n" + moved, compresslevel=1)
+                (folder / "daily" / f"{year}-{path.name}").write_bytes(packed)
+
+
+def measure(path: Path, how: str) -> tuple[int, int, float, float]:
+    """Rows read, rows kept, CPU seconds, and megabytes beyond those that one day needs."""
+    prepare_quotes(FIRST_DAY)
+    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    if how == "pandas.read_csv":
+        rows = kept = sum(len(pd.read_csv(file)) for file in path.iterdir())
+    elif how == "PreparedDays":
+        days = PreparedDays(path)
+        kept, rows = sum(map(len, days)), days.report["rows"]
+    else:
+        quotes = prepare_quotes(path)
+        kept, rows = len(quotes), quotes.attrs["report"]["rows"]
+    seconds = time.process_time() - start
+    return rows, kept, seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--times", type=int, default=10)
+    times = parser.parse_args().times
+    if not PANEL.is_dir():
+        raise SystemExit(f"needs {PANEL}")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_panel(folder, times)
+        size = (folder / "one.csv").stat().st_size / 1e6
+        runs = [
+            ("spx-2019", PANEL, "prepare_quotes"),
+            ("spx-2019", PANEL, "pandas.read_csv"),
+            (f"{times} times, daily files", folder / "daily", "PreparedDays"),
+            (f"{times} times, daily files", folder / "daily", "prepare_quotes"),
+            (f"{times} times, one {size:.0f} MB file", folder / "one.csv", "PreparedDays"),
+        ]
+        results = []
+        for label, path, how in runs:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                results.append(pool.apply(measure, (path, how)))
+            rows, _, seconds, megabytes = results[-1]
+            print(
+                f"{label:<28}{how:<17}{rows:>10,} rows {seconds:6.1f} s "
+                f"{seconds / results[0][2]:5.1f}x {megabytes:6.0f} MB more"
+            )
+    assert results[2][0] == times * results[0][0] == times * results[1][0], "rows were lost"
+    assert len({kept for _, kept, _, _ in results[2:]}) == 1, "the three ways disagree"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""`sweepfarm inspect`."""
+
+import json
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sweepfarm.cli._app import command
+from sweepfarm.cli._data_options import QuoteFlags
+from sweepfarm.cli._output import printable
+
+if TYPE_CHECKING:
+    from sweepfarm.market._inspect import Inspection
+
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first", None: "unambiguous"}
+
+
+@command
+def inspect(
+    files: Annotated[
+        list[str], typer.Argument(help="Files, folders or globs.", show_default=False)
+    ],
+    reading: QuoteFlags,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object per file.")] = False,
+) -> None:
+    """Show how data files are understood: layout, columns, dates, rows kept and rows dropped."""
+    from sweepfarm.market._inspect import inspect_files
+
+    refused = False
+    for found in inspect_files(files, **reading.entry()):
+        if as_json:
+            print(json.dumps(found.as_data()))
+        elif found.account.columns:
+            lines = [f"  {label:<11} {text}" for label, text in _described(found)]
+            print(printable("\n".join([found.account.file, *lines, ""])), flush=True)
+        if found.error:
+            refused = True
+            print(printable(f"sweepfarm: {found.error}"), file=sys.stderr)
+    if refused:
+        raise typer.Exit(2)
+
+
+def _described(found: "Inspection") -> Iterator[tuple[str, str]]:
+    from sweepfarm.market._report import total
+
+    account, screen = found.account, found.screen or {}
+    yield "holds", f"{found.holds}{f' of {account.underlying}' if account.underlying else ''}"
+    yield "format", account.format + (f", decimal {account.decimal}" if account.decimal else "")
+    yield "layout", account.layout
+    yield from _labelled("columns", [f"{n:<13} <- {h}" for n, h in account.columns.items()])
+    if not account.rows:
+        return
+    yield "date order", _ORDERS[account.date_order]
+    if account.kept:
+        days = f" (days: {len(screen['days']):,})" if screen else ""
+        yield "span", f"{account.first} to {account.last}{days}"
+    yield "rows", f"{account.rows:,} read, {account.kept:,} kept"
+    yield from _labelled("dropped", _counts(account.dropped))
+    if screen:
+        yield "screen", f"{screen['kept']:,} of {screen['rows']:,} quotes pass"
+        yield from _labelled("dropped", _counts(screen["dropped"]))
+        for name in ("rate", "forward"):
+            sources = total(day[f"{name}_source"] for day in screen["days"].values())
+            if sources:
+                yield f"{name}s", ", ".join(f"{n:,} {source}" for source, n in sources.items())
+    yield from (("note", text) for text in [*account.notes, *screen.get("notes", ())])
+    yield from (("warning", text) for text in [*account.warnings, *screen.get("warnings", ())])
+
+
+def _counts(counts: dict[str, int]) -> list[str]:
+    width = len(f"{max(counts.values(), default=0):,}")
+    return [f"{count:>{width},} {reason}" for reason, count in counts.items()]
+
+
+def _labelled(label: str, lines: list[str]) -> Iterator[tuple[str, str]]:
+    return ((label if index == 0 else "", line) for index, line in enumerate(lines))
