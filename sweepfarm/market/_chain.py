@@ -282,10 +282,10 @@ class _Chain:
             market["forward"] = market["spot"]
         for name in ("rate", "dividend"):
             if name in shared:
-                kin = _units.percent_note("rate") in self.account.notes
+                kin = self.account.units.get("rate") == "percent"
                 market[name] = _units.fractions(cells, name, shared[name], beside_percent=kin)
         unsure = "rate" in shared and not self.options.unit("rate")
-        if unsure and _units.percent_note("dividend") in self.account.notes:
+        if unsure and self.account.units.get("dividend") == "percent":
             market["rate"] = _units.fractions(cells, "rate", shared["rate"], beside_percent=True)
         return market
 
@@ -338,6 +338,7 @@ class _Chain:
             spot=spot,
             symbol_strike=symbol_strike,
         )
+        self.account.units |= {"strike": strike_unit, "price": price_unit}
         columns = dict(zip(quotes.column_names, quotes.columns, strict=True))
         if strike_unit != "plain":
             self.account.note("strikes are in thousandths")

@@ -13,7 +13,8 @@ import pyarrow as pa
 
 from sweepfarm._errors import InputError
 from sweepfarm.market._dates import DAY
-from sweepfarm.market._fields import Cells, match_fields, read_each
+from sweepfarm.market._each_file import read_each
+from sweepfarm.market._fields import Cells, match_fields
 from sweepfarm.market._layouts import PRICE_FIELDS
 from sweepfarm.market._options import FileOptions, QuoteOptions, setting
 from sweepfarm.market._prices import dated_rows, read_prices, with_date_column

@@ -70,7 +70,8 @@ def delimited_table(
         cells = body.read(wanted)
         return [Column.of(names[index], cells[str(index)]) for index in wanted]
 
-    return Table(account, names, load, labels, sample, header.titles, skipped + 1, separator)
+    first_line = skipped + source.lines_omitted + 1
+    return Table(account, names, load, labels, sample, header.titles, first_line, separator)
 
 
 def _rows(lines: Iterable[str], separator: str) -> Any:
@@ -196,10 +197,11 @@ class _Body:
         # Some programs leave out empty cells at the end of a row.
         shortest = 0 if self.usual_width < width else needed
         reader = _rows(lines(), self.separator)
+        before = self.skipped + self.source.lines_omitted
         uneven, records, first = 0, 0, ""
         try:
             for row in reader:
-                line = self.skipped + reader.line_num
+                line = before + reader.line_num
                 unended = not last_line.endswith(("\n", "\r"))
                 if unended and len(row) < min(width, self.usual_width) and _starts_record(row):
                     raise self.account.error(
@@ -221,7 +223,7 @@ class _Body:
                 else:
                     yield row + blank[len(row) :]
         except csv.Error as error:
-            line = self.skipped + reader.line_num
+            line = before + reader.line_num
             raise self.account.error(f"cannot be read near line {line}: {error}.") from None
         if 5 * uneven > records:
             raise self.account.error(

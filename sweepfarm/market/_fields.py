@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,54 +10,18 @@ import pyarrow.compute as pc
 
 from sweepfarm._errors import InputError, unknown_name
 from sweepfarm.market import _dates, _numbers
-from sweepfarm.market._containers import open_table
-from sweepfarm.market._files import Paths, find_sources
 from sweepfarm.market._layouts import US_INDEX_ROOTS, find_layout, name_forms, plain
 from sweepfarm.market._options import FileOptions, setting
-from sweepfarm.market._report import FileAccount, Flags, Floats, Sieve, Stamps, listed, rows_were
+from sweepfarm.market._report import Flags, Floats, Sieve, Stamps, listed, rows_were
 from sweepfarm.market._table import PADDING, Column, Table, is_datum
 
 # Beyond this share of bad cells, the column was misunderstood and is not merely blemished.
 _MAX_UNREADABLE = 0.2
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(tota(l|ls|is|les)|sum|soma|suma|average|mean|m[eé]dia)\b")
 
-Options = TypeVar("Options", bound=FileOptions)
-Result = TypeVar("Result")
-
 
 class NothingWanted(InputError):
     """The file holds only other underlyings, which is no fault if another file has the one."""
-
-
-def read_each(
-    paths: Paths,
-    options: Options,
-    read: Callable[[Table, Options], Result],
-    accounts: list[FileAccount],
-) -> Iterator[Result]:
-    """Read the files one at a time, adding their accounts. All must be of one underlying."""
-    unwanted: NothingWanted | None = None
-    chosen: FileAccount | None = None
-    for source in find_sources(paths, options.max_megabytes):
-        table = open_table(source, options)
-        accounts.append(table.account)
-        try:
-            result = read(table, options)
-        except NothingWanted as error:
-            unwanted = error
-            continue
-        before, chosen = chosen, table.account
-        if before is not None and before.underlying is not None:
-            if chosen.underlying not in (None, before.underlying):
-                raise InputError(
-                    f"the files have several underlyings: {before.underlying} in {before.file} "
-                    f"and {chosen.underlying} in {chosen.file}. "
-                    f"Choose one with {setting('underlying', before.underlying)}."
-                )
-            chosen = before
-        yield result
-    if chosen is None and unwanted is not None:
-        raise unwanted
 
 
 def match_fields(

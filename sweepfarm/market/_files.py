@@ -5,7 +5,9 @@ import codecs
 import glob
 import gzip
 import io
+import itertools
 import lzma
+import math
 import os
 import re
 import zipfile
@@ -25,6 +27,7 @@ from sweepfarm.market._options import setting
 Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Any]"
 
 HEAD_BYTES = 1 << 17
+PART_BYTES = 1 << 24
 MAX_MEMBERS = 20_000
 _DATA_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xlsm", ".xls"),
@@ -53,6 +56,8 @@ class Source:
     open_raw: Callable[[], IO[bytes]]
     limit: float
     wrapping: tuple[str, ...] = ()
+    lines_omitted: int = 0
+    """In a part of a file, the lines between the header and the part's first row."""
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -71,12 +76,39 @@ class Source:
         with self.open() as stream:
             return stream.read(size)
 
+    def may_be_long(self) -> bool:
+        """Whether it could hold more than one part, judged without unpacking it."""
+        if "zip" in self.wrapping:
+            return True
+        return os.path.getsize(self.name) * (30 if self.wrapping else 1) > PART_BYTES
+
     def check_size(self, size: int) -> None:
         if size > self.limit * 1e6:
             raise InputError(
                 f"{self.name}: holds more than the limit of {self.limit:g} MB. Split it, or raise "
                 f"the limit with {setting('max_megabytes', max(1, round(size * 2e-6)))}."
             )
+
+
+def split_lines(source: Source, header_lines: int) -> Iterator[Source]:
+    """A long text file as parts of whole rows, each under a copy of the header."""
+    with source.open() as stream:
+        header = b"".join(itertools.islice(stream, header_lines))
+        block, omitted = stream.read(PART_BYTES), 0
+        while True:
+            block += stream.readline()
+            inside_quotes = block.count(b'"') % 2
+            for line in itertools.islice(stream, 100) if inside_quotes else ():
+                block += line
+                if line.count(b'"') % 2:
+                    break
+            following = stream.read(PART_BYTES)
+            if len(following) < PART_BYTES // 8:  # It may be nothing but a footer.
+                block, following = block + following, b""
+            yield Source(source.name, partial(io.BytesIO, header + block), math.inf, (), omitted)
+            if not following:
+                return
+            block, omitted = following, omitted + block.count(b"\n")
 
 
 class _Limited(io.RawIOBase):

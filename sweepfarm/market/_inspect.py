@@ -11,6 +11,7 @@ from sweepfarm.market._chain import read_chain
 from sweepfarm.market._containers import open_table
 from sweepfarm.market._curves import Given, read_curves, with_numeric_spot
 from sweepfarm.market._day import prepare_day
+from sweepfarm.market._each_file import read_in_parts
 from sweepfarm.market._files import Source, find_sources
 from sweepfarm.market._options import PrepareOptions, check_names
 from sweepfarm.market._prepare import by_day, screen_summary
@@ -56,8 +57,8 @@ def _inspect(source: "Source | pd.DataFrame", options: PrepareOptions, given: Gi
         table = open_table(source, options)
         found.account, found.holds = table.account, _holds(table, options)
         if found.holds == QUOTES:
-            quotes = given.apply(read_chain(table, options))
-            days = {date: prepare_day(day, options)[1] for date, day in by_day([quotes])}
+            parts = map(given.apply, read_in_parts(source, table, options, read_chain))
+            days = {date: prepare_day(day, options)[1] for date, day in by_day(parts)}
             found.screen = screen_summary(days)
         elif found.holds == CURVE:
             read_curves(table, options)

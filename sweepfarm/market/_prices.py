@@ -7,7 +7,8 @@ import pandas as pd
 
 from sweepfarm._errors import InputError
 from sweepfarm.market._dates import in_sequence, in_zone
-from sweepfarm.market._fields import Cells, match_fields, read_each, underlying_name
+from sweepfarm.market._each_file import read_each
+from sweepfarm.market._fields import Cells, match_fields, underlying_name
 from sweepfarm.market._files import Paths
 from sweepfarm.market._layouts import (
     KNOWN_NAMES,

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from sweepfarm.market._chain import COLUMN_ORDER, read_chain
 from sweepfarm.market._curves import Given, with_numeric_spot
-from sweepfarm.market._fields import read_each
+from sweepfarm.market._each_file import read_each
 from sweepfarm.market._files import Paths
 from sweepfarm.market._options import QuoteOptions, check_names
 from sweepfarm.market._report import FileAccount, Report, file_report
@@ -47,7 +47,7 @@ def quote_tables(
 ) -> Iterator[pa.Table]:
     """Each file's quotes in turn."""
     given = Given(options)
-    for quotes in read_each(paths, with_numeric_spot(options), read_chain, accounts):
+    for quotes in read_each(paths, with_numeric_spot(options), read_chain, accounts, in_parts=True):
         yield given.apply(quotes)
 
 

@@ -75,6 +75,7 @@ class FileAccount:
     columns: dict[str, str] = field(default_factory=dict)
     date_order: str | None = None
     decimal: str | None = None
+    units: dict[str, str] = field(default_factory=dict)
     underlying: str | None = None
     first: str | None = None
     last: str | None = None
@@ -90,6 +91,20 @@ class FileAccount:
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
+
+    def absorb(self, part: "FileAccount") -> None:
+        """Add the account of the file's next part."""
+        self.layout, self.columns = part.layout, self.columns | part.columns
+        self.date_order = self.date_order or part.date_order
+        self.decimal = self.decimal or part.decimal
+        self.units = part.units | self.units
+        self.underlying = self.underlying or part.underlying
+        self.first = min(filter(None, (self.first, part.first)), default=None)
+        self.last = max(filter(None, (self.last, part.last)), default=None)
+        self.rows, self.kept = self.rows + part.rows, self.kept + part.kept
+        self.dropped = total([self.dropped, part.dropped])
+        self.notes = list(dict.fromkeys(self.notes + part.notes))
+        self.warnings += part.warnings
 
     def close(self, sieve: Sieve, stamps: Stamps) -> None:
         """Add the last counts, and the span of the rows kept."""

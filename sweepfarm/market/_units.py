@@ -31,14 +31,12 @@ def fractions(cells: Cells, name: str, *indices: int, beside_percent: bool = Fal
                 f"{size:g} in column {cells.columns[index].header!r} could be a decimal or a "
                 f"percentage. Give {setting(f'units.{name}', 'percent')} or 'decimal'."
             )
+    if sizes.size:
+        cells.account.units[name] = unit or "decimal"
     if unit != "percent":
         return values
-    cells.account.note(percent_note(name))
+    cells.account.note(f"{name} is in percent")
     return values / 100
-
-
-def percent_note(name: str) -> str:
-    return f"{name} is in percent"
 
 
 def strike_and_price_units(

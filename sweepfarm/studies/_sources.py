@@ -27,9 +27,12 @@ def _located(given: Any, folder: Path) -> Any:
     if not isinstance(given, str | os.PathLike):
         return given
     text = os.path.expanduser(given)
-    beside = folder / text
-    if beside.exists() or glob.glob(os.path.join(glob.escape(str(folder)), text), recursive=True):
-        return str(beside)
+    for spelling in (text, text.replace("\\", "/")):  # A job saved on Windows has backslashes.
+        pattern = os.path.join(glob.escape(str(folder)), spelling)
+        if spelling and (folder / spelling).exists():
+            return str(folder / spelling)
+        if spelling and glob.glob(pattern, recursive=True):
+            return pattern
     return text
 
 
@@ -47,10 +50,14 @@ def _options(entry: Entry, kind: str, folder: Path) -> dict[str, Any]:
 def _table(read: Callable[[], Any]) -> Table:
     from sweepfarm.farm._table import Table
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SweepfarmWarning)  # They are in the report too.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SweepfarmWarning)  # They are shown among the notes.
         data = read()
     report = dict(data.attrs.get("report", {}))
+    raised = [str(one.message) for one in caught if issubclass(one.category, SweepfarmWarning)]
+    report["warnings"] = list(dict.fromkeys([*report.get("warnings", ()), *raised]))
+    if data.empty:
+        raise InputError(" ".join(report["warnings"]) or "the data has no rows.")
     notes = []
     if dropped := report.get("dropped"):
         reasons = ", ".join(f"{reason} {count:,}" for reason, count in dropped.items())

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sweepfarm import InputError, SweepfarmWarning
-from sweepfarm.market import prepare_quotes, read_prices, read_quotes
+from sweepfarm.market import _files, prepare_quotes, read_prices, read_quotes
 
 KEYS = ["date", "expiry", "strike", "kind"]
 
@@ -260,6 +260,24 @@ def test_equity_options_look_american_and_dead_quotes_are_reported(chain, read):
     with pytest.warns(SweepfarmWarning, match="almost no live quotes.*price=last"):
         read(dead)
     assert len(prepare_quotes(read(dead, columns={"price": "last"}))) == 39
+
+
+def test_a_long_file_is_read_in_parts_that_must_agree(chain, read, monkeypatch):
+    days = pd.concat(map(chain, pd.bdate_range("2019-04-25", periods=6)), ignore_index=True)
+    frame = days.assign(rate=2.5, remark="two\nlines", date=days.date.dt.strftime("%d/%m/%Y"))
+    whole = read(frame, above="A title\n")
+    monkeypatch.setattr(_files, "PART_BYTES", 8000)
+    parts = read(frame, above="A title\n")
+    pd.testing.assert_frame_equal(parts, whole, check_exact=True)
+    assert parts.attrs["report"] == whole.attrs["report"]
+    with pytest.raises(InputError, match="in one part"):
+        read(frame.assign(rate=np.where(frame.index < 200, 0.05, 2.5)))
+    with pytest.raises(InputError, match="several underlyings"):
+        read(frame.assign(ticker=np.where(frame.index < 200, "A", "B")))
+    last = read(days.assign(ticker=np.where(days.index < 390, "A", "B")), underlying="B")
+    assert last.attrs["report"]["dropped"] == {"another underlying": 390}
+    with pytest.warns(SweepfarmWarning, match="line 402 has no strike"):
+        read(days.assign(strike=days.strike.drop(400)))
 
 
 def test_b3_fixed_width(write):
