@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sweepfarm._numerics.intrinsics import polynomial, select, to_bits
+from sweepfarm._numerics.intrinsics import fma, polynomial, select, to_bits
 from sweepfarm._numerics.jit import inline, kernel
 from sweepfarm._numerics.streams import next_bits, uniform
 from sweepfarm._numerics.vecmath import clamp, log_positive
@@ -49,8 +49,9 @@ def advance_qe(
 ) -> None:
     """Andersen's (2008) quadratic-exponential scheme, with his martingale correction.
 
-    The shift is A·v' − log E[exp(A·v')]. The logarithms in it are gathered into a product,
-    so that one is taken for each record and not for each step.
+    The shift is A·v' − log E[exp(A·v')]. Between records its logarithms are gathered into a
+    product, and the rest is held multiplied by that product, so a step needs no logarithm and no
+    division. Its two square roots are what limits the speed.
     """
     kappa, theta, xi, rho = parameters[0], parameters[1], parameters[2], parameters[3]
     lanes = state.shape[1]
@@ -85,29 +86,31 @@ def advance_qe(
             centre = math.sqrt(select(square > 0.0, square, 0.0))
             spread = mean - centre
             new = abs(centre + z * (spread * z + 2.0 * math.sqrt(abs(centre * spread))))
-            factor = 1.0 - 2.0 * load * spread
+            factor, product = 1.0 - 2.0 * load * spread, state[_PRODUCT, i]
             state[VARIANCE, i] = new
-            state[SHIFT, i] += load * (new - centre / factor)
+            state[SHIFT, i] = fma(state[SHIFT, i], factor, load * product * (new * factor - centre))
             state[RESIDUAL, i] += weight * (v + new)
-            state[_PRODUCT, i] *= factor
+            state[_PRODUCT, i] = product * factor
 
         for j in range(count):
             v, z = work[0, j], clamp(work[1, j], -1.0, 9.0)
             mean = decay * v + pull + 1e-300
-            scale = 0.5 * mean + (slope * v + level) / mean
-            excess = log_positive(mean / scale) + polynomial(0.2 * z - 0.8, _MINUS_LOG_TAIL)
+            inverse = 1.0 / mean
+            scale = fma(slope * v + level, inverse, 0.5 * mean)
+            excess = polynomial(0.2 * z - 0.8, _MINUS_LOG_TAIL) - log_positive(scale * inverse)
             work[0, j] = select(excess > 0.0, scale * excess, 0.0)
             work[1, j] = (1.0 - load * scale) / (1.0 - load * (scale - mean))
         for j in range(count):
-            lane, new = low[j], work[0, j]
+            lane, new, factor = low[j], work[0, j], work[1, j] * work[1, j]
             state[VARIANCE, lane] = new
-            state[SHIFT, lane] += load * new
+            state[SHIFT, lane] = (state[SHIFT, lane] + load * new * state[_PRODUCT, lane]) * factor
             state[RESIDUAL, lane] += weight * new
-            state[_PRODUCT, lane] *= work[1, j] * work[1, j]
+            state[_PRODUCT, lane] *= factor
 
         if record[step]:
             for i in range(lanes):
-                state[SHIFT, i] += 0.5 * log_positive(state[_PRODUCT, i])
+                product = state[_PRODUCT, i]
+                state[SHIFT, i] = state[SHIFT, i] / product + 0.5 * log_positive(product)
                 state[_PRODUCT, i] = 1.0
             row = write_record(state, out, row)
 
