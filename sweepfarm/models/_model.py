@@ -30,7 +30,7 @@ class Parameter:
     def check(self, label: str, value: Any) -> float:
         """Return `value` as a float, or raise an error that names `label`."""
         try:
-            number = math.nan if isinstance(value, str | bool) else float(value)
+            number = math.nan if isinstance(value, (str, bool)) else float(value)
         except (TypeError, ValueError):
             number = math.nan
         if not math.isfinite(number):
