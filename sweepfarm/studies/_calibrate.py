@@ -2,14 +2,93 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
 from sweepfarm.farm import Output, study
 
+if TYPE_CHECKING:
+    from sweepfarm.models import Model
+
 _QUOTE = ("quote",)
+QUOTE_OUTPUTS: dict[str, Output | str] = {
+    "spot": "The underlying's price",
+    "strike": Output("Strike", dims=_QUOTE),
+    "tau": Output("Time to expiry", "years", _QUOTE),
+    "forward": Output("Forward price", dims=_QUOTE),
+    "is_call": Output("1 for a call, 0 for a put", dims=_QUOTE),
+    "market_price": Output("Quoted price", dims=_QUOTE),
+    "model_price": Output("The fitted price", dims=_QUOTE),
+    "market_vol": Output("Quoted implied volatility", "decimal", _QUOTE),
+    "model_vol": Output("The fitted implied volatility", "decimal", _QUOTE),
+    "bid_vol": Output("Implied volatility of the bid, where there is one", "decimal", _QUOTE),
+    "ask_vol": Output("Implied volatility of the ask, where there is one", "decimal", _QUOTE),
+}
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For a fit whose warnings are stored as its message."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SweepfarmWarning)
+        yield
+
+
+def quote_outputs(quotes: Any, price: Any, vol: Any, rows: Any = slice(None)) -> dict[str, Any]:
+    """The `QUOTE_OUTPUTS` of some rows, given the fitted price and volatility of every quote."""
+    import numpy as np
+
+    from sweepfarm.calibration._scales import undated
+    from sweepfarm.calibration._targets import Targets
+
+    targets = Targets.of(undated(quotes))
+    options = targets.options
+    columns = {
+        "strike": options.strike,
+        "tau": options.tau,
+        "forward": options.forward,
+        "is_call": options.is_call,
+        "market_price": targets.price,
+        "model_price": price,
+        "market_vol": targets.vol,
+        "model_vol": vol,
+    }
+    for side in ("bid", "ask"):
+        if side in quotes:
+            columns[f"{side}_vol"] = _vols(np.asarray(quotes[side], dtype=float), options)
+    return {"spot": options.spot[-1]} | {name: each[rows] for name, each in columns.items()}
+
+
+def _vols(price: Any, options: Any) -> Any:
+    import numpy as np
+
+    from sweepfarm.models import implied_vol
+
+    terms = {name: getattr(options, name) for name in ("strike", "tau", "spot", "rate", "dividend")}
+    return implied_vol(price, kind=np.where(options.is_call, "call", "put"), **terms)
+
+
+def stored_model(fit: Mapping[str, Any]) -> Model:
+    """The model in a cell of `calibrate`, `fast-scale`, `slow-scale` or `two-scale`."""
+    from sweepfarm.models import model_class
+
+    if "model_name" not in fit:
+        raise InputError(
+            "`fit` must be a stage of the study calibrate, fast-scale, slow-scale or two-scale."
+        )
+    model = model_class(fit["model_name"])
+    values = {name: fit[name] for name in model.declared_parameters()}
+    return model(**{**(fit.get("hold") or {}), **values})
+
+
+def _reference(model: type[Model]) -> str:
+    from sweepfarm.models._model import built_in_models
+
+    is_built_in = built_in_models().get(model.name) is model
+    return model.name if is_built_in else f"{model.__module__}:{model.__qualname__}"
 
 
 def check_fit(given: Mapping[str, Any]) -> None:
@@ -36,15 +115,8 @@ def check_fit(given: Mapping[str, Any]) -> None:
         "at_bounds": "The parameters on a bound, as 'rho lower'",
         "message": "What to know about this fit",
         "quotes_used": "Number of quotes in the loss",
-        "spot": "The underlying's price",
-        "strike": Output("Strike", dims=_QUOTE),
-        "tau": Output("Time to expiry", "years", _QUOTE),
-        "forward": Output("Forward price", dims=_QUOTE),
-        "is_call": Output("1 for a call, 0 for a put", dims=_QUOTE),
-        "market_price": Output("Quoted price", dims=_QUOTE),
-        "model_price": Output("The fitted model's price", dims=_QUOTE),
-        "market_vol": Output("Quoted implied volatility", "decimal", _QUOTE),
-        "model_vol": Output("The fitted model's implied volatility", "decimal", _QUOTE),
+        "model_name": "The fitted model, as `model_class` takes it",
+        **QUOTE_OUTPUTS,
     },
     check=check_fit,
 )
@@ -65,8 +137,7 @@ def calibrate_day(
     """
     from sweepfarm.calibration import calibrate
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SweepfarmWarning)  # The message carries them.
+    with quietly():
         fit = calibrate(
             model,
             quotes,
@@ -84,18 +155,11 @@ def calibrate_day(
         "identified": fit.identified,
         "quotes_used": fit.quotes_used,
         "sse": fit.sse,
-        "spot": quotes["spot"].iloc[0],
         **{f"{name}_se": error for name, error in fit.standard_errors.items()},
         "at_bounds": ", ".join(f"{name} {side}" for name, side in fit.at_bounds.items()),
         "message": fit.message,
-        **{
-            name: quotes[name].to_numpy() for name in ("strike", "tau", "forward") if name in quotes
-        },
-        "is_call": (quotes["kind"] == "call").to_numpy(),
-        "market_price": fit.market_price,
-        "model_price": fit.model_price,
-        "market_vol": fit.market_vol,
-        "model_vol": fit.model_vol,
+        "model_name": _reference(type(fit.model)),
+        **quote_outputs(quotes, fit.model_price, fit.model_vol),
     }
 
 

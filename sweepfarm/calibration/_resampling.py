@@ -1,0 +1,173 @@
+"""Drawing one resample of a fit, by any of the schemes."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from sweepfarm._errors import InputError, unknown_name
+from sweepfarm.calibration._refits import Linearised, Refit
+from sweepfarm.calibration._regression import Indices, cross, whitening
+from sweepfarm.inference import BootstrapInterval, bootstrap_interval
+from sweepfarm.models._options import Floats
+
+SCHEMES = ("pairs", "residual", "wild", "gaussian", "expiries", "wild-expiries")
+DEFAULT_INTERVAL = "t"
+_FEWEST_EXPIRIES = 4
+# Webb's weights: with few expiries, signs alone would give too few distinct resamples.
+_SIX_POINTS = np.sqrt([0.5, 1.0, 1.5, 0.5, 1.0, 1.5]) * [-1, -1, -1, 1, 1, 1]
+
+
+def check_scheme(scheme: str) -> None:
+    if scheme not in ("auto", *SCHEMES):
+        raise unknown_name("bootstrap scheme", scheme, ("auto", *SCHEMES))
+
+
+class Resampler:
+    """Each draw gives the parameters, and their jackknife standard errors for bootstrap-t.
+
+    The jackknife leaves out a quote, or an expiry where whole expiries are drawn. It is exact for
+    a least-squares regression, and one Gauss-Newton step for any other fit.
+    """
+
+    def __init__(self, refit: Refit, quotes: Any, scheme: str) -> None:
+        check_scheme(scheme)
+        self._refit, self.names = refit, refit.names
+        original = refit.original
+        size = len(original.errors)
+        if not 0 < len(self.names) < size:
+            raise InputError(
+                f"a bootstrap needs a free parameter, and more quotes than parameters; this fit "
+                f"has {size} quotes and {len(self.names)} free parameters."
+            )
+        self._left, self._right = whitening(original.instruments, original.design)
+        self._white = (
+            _times(original.instruments, self._left),
+            _times(original.design, self._right),
+        )
+        # A parameter that can move without changing the fit has no standard error.
+        recovered = self._right @ cross(self._white[0], original.design)
+        self._is_fixed_by_quotes = np.abs(recovered.diagonal() - 1) < 1e-3
+        # In a window of days, an expiry's errors persist from one day to the next.
+        expiry = np.ravel(quotes["expiry" if "expiry" in quotes else "tau"])
+        if len(expiry) > 1:
+            expiry = expiry[refit.used]
+        expiry = np.broadcast_to(np.unique(expiry, return_inverse=True)[1], size).copy()
+        self.scheme = self._chosen(scheme, expiry)
+        self._by_quote = "expiries" not in self.scheme
+        self._group = np.arange(size) if self._by_quote else expiry
+        self._once = np.ones(self._group.max() + 1)
+
+        shifts = self._leave_out(original, self._group, self._once)[1]
+        self.estimate, jacobian = refit.parameters(original.point)
+        self.standard_errors = self._errors(shifts, self._once, jacobian)
+        self._jackknife = self.estimate + _times(shifts, (jacobian @ self._right).T)
+        self._pool = self._errors_to_draw(shifts)
+
+    def draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Both are NaN if the resample does not fix the parameters, or its search fails."""
+        failed = np.full(len(self.names), np.nan)
+        groups, counts, errors = len(self._once), self._once, self._pool
+        if self.scheme in ("pairs", "expiries"):
+            counts = np.bincount(_choose(rng, groups, groups), minlength=groups).astype(float)
+        elif self.scheme == "residual":
+            errors = errors[_choose(rng, groups, groups)]
+        elif self.scheme == "wild":
+            errors = errors * np.copysign(1.0, rng.random(groups) - 0.5)
+        elif self.scheme == "gaussian":
+            errors = errors * rng.standard_normal(groups)
+        else:
+            errors = errors * _SIX_POINTS[_choose(rng, 6, groups)][self._group]
+        refit, recounted = self._refit, counts is not self._once
+        searches_recounted = recounted and not refit.is_linear
+        if searches_recounted and not self._is_identified(counts):
+            return failed, failed
+        found = refit.again(counts[self._group] if recounted else None, errors, self._by_quote)
+        if found is None:
+            return failed, failed
+        step, shifts = self._leave_out(found, self._group, counts)
+        point = found.point + self._right @ step if refit.is_linear else found.point
+        values, jacobian = refit.parameters(point)
+        return values, self._errors(shifts, counts, jacobian)
+
+    def intervals(
+        self, values: Floats, errors: Floats, method: str, level: float
+    ) -> dict[str, BootstrapInterval]:
+        """From draws as [replicate, parameter]. They stop at the limits of each parameter."""
+        declared = self._refit.model.declared_parameters()
+        found = {}
+        for index, name in enumerate(self.names):
+            each = bootstrap_interval(
+                self.estimate[index],
+                values[:, index],
+                method=method,
+                level=level,
+                standard_error=self.standard_errors[index],
+                replicate_errors=errors[:, index],
+                jackknife=self._jackknife[:, index],
+            )
+            ends = np.clip([each.lower, each.upper], declared[name].lower, declared[name].upper)
+            found[name] = dataclasses.replace(each, lower=ends[0], upper=ends[1])
+        return found
+
+    def _chosen(self, scheme: str, expiry: Indices) -> str:
+        if scheme != "auto" and "expiries" not in scheme:
+            return scheme
+        count = expiry.max() + 1
+        shifts = self._leave_out(self._refit.original, expiry, np.ones(count))[1]
+        enough = count >= _FEWEST_EXPIRIES and np.isfinite(shifts).all()
+        if scheme == "auto":
+            return "wild-expiries" if enough else "wild"
+        if not enough:
+            raise InputError(
+                f"the scheme {scheme!r} needs at least {_FEWEST_EXPIRIES} expiries, and a fit "
+                f"that can spare any one of them; there are {count}. Use 'wild'."
+            )
+        return scheme
+
+    def _errors_to_draw(self, shifts: Floats) -> Floats:
+        """A fit absorbs part of each error, so residuals are enlarged before they are reused."""
+        errors, (instruments, design) = self._refit.original.errors, self._white
+        if self.scheme in ("pairs", "expiries"):
+            return errors
+        if self.scheme == "wild-expiries":  # The errors of a fit that did not see the expiry.
+            unseen: Floats = errors - (design * shifts[self._group]).sum(axis=1)
+            return unseen
+        leverage = np.clip((instruments * design).sum(axis=1), 0.0, 0.99)
+        enlarged: Floats = errors / np.sqrt(1 - leverage)
+        return enlarged - enlarged.mean() if self.scheme == "residual" else enlarged
+
+    def _is_identified(self, counts: Floats) -> bool:
+        return bool(
+            np.isfinite(self._leave_out(self._refit.original, self._group, counts)[0]).all()
+        )
+
+    def _leave_out(self, at: Linearised, group: Indices, counts: Floats) -> tuple[Floats, Floats]:
+        from sweepfarm.calibration._jackknife_kernels import solve_and_leave_out
+
+        original, (instruments, design) = self._refit.original, self._white
+        if at.instruments is not original.instruments:
+            instruments = _times(at.instruments, self._left)
+        if at.design is not original.design:
+            design = _times(at.design, self._right)
+        size = design.shape[1]
+        step, shifts = np.empty(size), np.empty((len(counts), size))
+        solve_and_leave_out(instruments, design, at.errors, group, counts, step, shifts)
+        return step, shifts
+
+    def _errors(self, shifts: Floats, counts: Floats, jacobian: Floats) -> Floats:
+        moves = np.einsum("ij,gj->ig", jacobian @ self._right, shifts, order="C")
+        variances = (moves * moves * counts).sum(axis=1)
+        errors = np.sqrt(variances) * math.sqrt(1 - 1 / len(counts))
+        return np.where(self._is_fixed_by_quotes, errors, np.nan)
+
+
+def _times(tall: Floats, small: Floats) -> Floats:
+    product: Floats = np.einsum("ni,ij->nj", tall, small, order="C")
+    return product
+
+
+def _choose(rng: np.random.Generator, options: int, size: int) -> Indices:
+    """`rng.integers` takes longer to start than a small fit takes to solve."""
+    return (rng.random(size) * options).astype(np.intp)

@@ -1,0 +1,129 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm.calibration import (
+    bootstrap_calibration,
+    calibrate,
+    fit_fast_scale,
+    fit_slow_scale,
+    fit_two_scale,
+)
+from sweepfarm.calibration._resampling import SCHEMES, _choose
+from sweepfarm.models import FastScale, Heston
+from sweepfarm.studies._bootstrap_coverage import noisy_quotes
+
+FAST = FastScale(v2=-0.002, v3=0.0002, sigma_bar=0.2)
+HESTON = Heston(v0=0.04, kappa=2, theta=0.05, xi=0.6, rho=-0.7)
+
+
+def quotes_of(model, errors="independent", expiries=6, strikes=9, seed=0):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(noisy_quotes(rng, model, errors, expiries, strikes, 0.002))
+
+
+@pytest.mark.parametrize("scheme", ["pairs", "expiries"])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("heston", {"loss": "relative", "fixed": {"kappa": 2}}),
+        (fit_fast_scale, {"sigma_bar": 0.2, "method": "ols"}),
+        (fit_slow_scale, {}),
+        (fit_two_scale, {"sigma_bar": 0.2}),
+    ],
+)
+def test_a_resample_is_the_fit_to_the_quotes_drawn(model, options, scheme):
+    quotes = quotes_of(HESTON)
+    found = bootstrap_calibration(model, quotes, seed=5, replicates=2, scheme=scheme, **options)
+    if scheme == "pairs":
+        drawn = quotes.iloc[_choose(np.random.default_rng(5), 54, 54)]
+    else:  # The nudge keeps the copies of an expiry apart, as the two-step fit must see them.
+        chosen = enumerate(_choose(np.random.default_rng(5), 6, 6))
+        copies = [quotes[9 * g : 9 * g + 9].assign(nudge=1e-12 * copy) for copy, g in chosen]
+        drawn = pd.concat(copies).eval("tau = tau + nudge")
+    fit = calibrate(model, drawn, **options) if model == "heston" else model(drawn, **options)
+    for name, values in found.values.items():
+        assert values[0] == pytest.approx(fit.model.parameters[name], rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "covariance"), [("residual", "nonrobust"), ("wild", "HC2"), ("gaussian", "HC2")]
+)
+def test_spread_matches_the_textbook_covariance(scheme, covariance):
+    import statsmodels.api as sm
+
+    quotes = quotes_of(FAST)
+    found = bootstrap_calibration(
+        fit_fast_scale, quotes, sigma_bar=0.2, seed=1, replicates=3000, scheme=scheme
+    )
+    design = sm.add_constant(np.log(quotes.strike / 100) / quotes.tau)
+    line = sm.OLS(found.fit.market_vol, design.to_numpy()).fit(cov_type=covariance)
+    assert found.values["v3"].std() == pytest.approx(line.bse[1] * 0.2**3, rel=0.04)
+
+
+def test_the_jackknife_is_that_of_refitting_without_each_expiry():
+    quotes = quotes_of(FAST, "correlated")
+    found = bootstrap_calibration(fit_fast_scale, quotes, sigma_bar=0.2, seed=1, replicates=2)
+    without = [
+        fit_fast_scale(quotes[quotes.tau != tau], sigma_bar=0.2).model.v3
+        for tau in quotes.tau.unique()
+    ]
+    expected = np.sqrt(5 / 6 * np.sum((np.array(without) - found.fit.model.v3) ** 2))
+    assert found._resampler.standard_errors[1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_search_and_regression_draw_the_same_resamples(scheme):
+    quotes, common = quotes_of(FAST), {"seed": 3, "replicates": 20, "scheme": scheme}
+    linear = bootstrap_calibration(fit_fast_scale, quotes, sigma_bar=0.2, **common)
+    searched = bootstrap_calibration("fast-scale", quotes, fixed={"sigma_bar": 0.2}, **common)
+    assert searched.values["v2"] == pytest.approx(linear.values["v2"], rel=1e-4)
+    for method in ("t", "bca"):
+        ours, theirs = (each.intervals(method)["v3"].upper for each in (linear, searched))
+        assert ours == pytest.approx(theirs, rel=1e-4)
+
+
+def test_only_the_default_covers_when_errors_are_correlated():
+    hits = {"auto": 0, "wild": 0}
+    for seed in range(120):
+        quotes = quotes_of(FAST, "correlated", 8, 11, seed)
+        for scheme in hits:
+            found = bootstrap_calibration(
+                fit_fast_scale, quotes, sigma_bar=0.2, seed=seed, replicates=99, scheme=scheme
+            ).intervals()["v2"]
+            hits[scheme] += found.lower < FAST.v2 < found.upper
+    assert hits["auto"] > 0.88 * 120
+    assert hits["wild"] < 0.7 * 120
+
+
+def test_failed_resamples_are_counted():
+    quotes = quotes_of(FAST, expiries=1, strikes=3)
+    with pytest.warns(SweepfarmWarning, match="resamples did not fix"):
+        found = bootstrap_calibration(
+            fit_fast_scale, quotes, sigma_bar=0.2, seed=0, replicates=900, scheme="pairs"
+        )
+    assert found.failures == pytest.approx(100, abs=30)  # One draw in nine has a single strike.
+    assert found.intervals("percentile")["v2"].failures == found.failures
+    assert f"{found.failures} failed" in repr(found)
+
+
+def test_intervals_stay_among_valid_parameters():
+    quotes = quotes_of(Heston(v0=0.04, kappa=0.05, theta=0.05, xi=0.2, rho=-0.7), expiries=4)
+    found = bootstrap_calibration("heston", quotes, seed=0, replicates=40, fixed={"theta": 0.05})
+    assert found.intervals()["kappa"].lower == 0
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "options", "message"),
+    [
+        ("heston", (1, 5), {}, "more quotes than parameters"),
+        ("black-scholes", (2, 5), {"scheme": "expiries"}, "at least 4 expiries"),
+        ("heston", (4, 5), {"scheme": "wold"}, "Did you mean 'wild'"),
+        ("heston", (4, 5), {"replicates": 0}, "replicates"),
+        (HESTON, (4, 5), {}, "name or class"),
+    ],
+)
+def test_bad_input(model, shape, options, message):
+    with pytest.raises(InputError, match=message):
+        bootstrap_calibration(model, quotes_of(HESTON, "independent", *shape), seed=0, **options)
