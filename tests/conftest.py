@@ -1,3 +1,6 @@
+import signal
+import sys
+from collections import namedtuple
 from pathlib import Path
 
 import pytest
@@ -5,6 +8,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+Ended = namedtuple("Ended", "status out err")
 
 
 @pytest.fixture(scope="session")
@@ -14,3 +19,20 @@ def shared():
     if not folder.is_dir():
         pytest.skip("needs ../shared, which holds third-party data that is not distributed")
     return folder
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Run the command line in this process; returns its exit status, output and errors."""
+    from sweepfarm.cli import main
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["sweepfarm", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return Ended(ended.value.code or 0, *capsys.readouterr())
+
+    handler = signal.getsignal(signal.SIGTERM)
+    yield call
+    signal.signal(signal.SIGTERM, handler)

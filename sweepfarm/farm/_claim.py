@@ -145,18 +145,21 @@ class Claim:
                 if not self.lost:
                     self._write("running")
 
-    def end(self, stopped_because: str | None) -> None:
-        if not self._heart.is_alive():
+    def _end(self, stopped_because: str | None) -> None:
+        if not self._record:
             return
         self._ending.set()
-        self._heart.join()
+        if self._heart.is_alive():
+            self._heart.join()
         self.check()
         with contextlib.suppress(OSError):
             if not self.lost:
                 self._write("stopped" if stopped_because else "finished", stopped_because)
 
     def __exit__(self, kind: Any = None, error: BaseException | None = None, _: Any = None) -> None:
-        interrupted = isinstance(error, KeyboardInterrupt)
-        self.end("interrupted" if interrupted else (error and (str(error) or repr(error))) or None)
-        if self._lock is not None:
-            self._lock.release()
+        reason = None if error is None else str(error) or repr(error)
+        try:
+            self._end("interrupted" if isinstance(error, KeyboardInterrupt) else reason)
+        finally:
+            if self._lock is not None:
+                self._lock.release()

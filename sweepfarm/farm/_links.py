@@ -13,6 +13,7 @@ import numpy as np
 from sweepfarm._errors import InputError
 from sweepfarm.farm._axes import DATE, Axis, Mask, Positions, along, ravel, unravel
 from sweepfarm.farm._inputs import StageInput, TableInput
+from sweepfarm.farm._outputs import DONE, PENDING
 from sweepfarm.farm._stage import Stage
 from sweepfarm.farm._table import Catalogue
 from sweepfarm.farm._values import decode
@@ -84,6 +85,11 @@ class StageLink:
         mask = mask.transpose([names.index(name) for name in own if name in names])
         return mask.reshape([len(axis) if name in names else 1 for name, axis in own.items()])
 
+    def has_input(self) -> Mask:
+        """A cell needs its one earlier cell done. One that gathers can count the failures."""
+        done = self.upstream.tiles.status() == DONE
+        return np.asarray(done.any()) if self.gathered else self.project(done)
+
     @cached_property
     def _fixed(self) -> dict[str, Any]:
         fixed = {}
@@ -138,7 +144,7 @@ def reset_dependants(name: str, mask: Mask, stages: Mapping[str, Stage]) -> None
 
 def reset(stage: Stage, mask: Mask, stages: Mapping[str, Stage]) -> None:
     """Dependants go first, so that a crash cannot leave a result whose input has gone."""
-    if not mask.any() or not (mask := mask & (stage.tiles.status() != 0)).any():
+    if not mask.any() or not (mask := mask & (stage.tiles.status() != PENDING)).any():
         return
     reset_dependants(stage.name, mask, stages)
     for tile, cells in stage.layout.tiles(np.asarray(mask)):

@@ -53,15 +53,7 @@ class StagePlan:
 
     @property
     def passed(self) -> list[str]:
-        """The coordinates that the study is given: its own axes, and others that it names."""
-        own = [name for name in self.spec.over if name != DATE]
-        swept = {key for name in own for key in self.axes[name].columns or [name]}
-        return [
-            key
-            for axis in self.axes.values()
-            for key in axis.coordinates
-            if key in self.study.parameters or (key in swept and self.study.takes_any_keyword)
-        ]
+        return _passed(self.spec, self.study, self.axes)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -112,6 +104,18 @@ class CheckedJob:
             with at_key(f"stages.{name}"):
                 _check_stage(plan.stages[name])
         return plan
+
+
+def _passed(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> list[str]:
+    """The coordinates that the study is given: its own axes, and others that it names."""
+    own = [name for name in spec.over if name not in (DATE, REPLICATE)]
+    swept = {key for name in own for key in axes[name].columns or [name]}
+    return [
+        key
+        for axis in axes.values()
+        for key in axis.coordinates
+        if key in study.parameters or (key in swept and study.takes_any_keyword)
+    ]
 
 
 def _loader(name: str, entry: Any, folder: Path, library: Library) -> Callable[[], Table]:
@@ -188,11 +192,12 @@ def _check_values(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> No
     check = study.declaration.check
     if check is None:
         return
+    passed = _passed(spec, study, axes)
 
     def settings(axis: Axis) -> Iterator[dict[str, Any]]:
         some = axis.take(slice(_VALUES_CHECKED)).coordinates
         for row in zip(*map(python_values, some.values()), strict=True):
-            yield {k: v for k, v in zip(some, row, strict=True) if k in study.parameters}
+            yield {k: v for k, v in zip(some, row, strict=True) if k in passed}
 
     first = dict(spec.fixed)
     for axis in axes.values():

@@ -19,7 +19,7 @@ from sweepfarm.farm._dispatch import Dispatcher, Session
 from sweepfarm.farm._files import Where
 from sweepfarm.farm._fingerprint import fingerprint_study
 from sweepfarm.farm._links import StageLink, links_of
-from sweepfarm.farm._outputs import DONE, PENDING, RESERVED, STATUS
+from sweepfarm.farm._outputs import PENDING, RESERVED, STATUS
 from sweepfarm.farm._placement import Placement
 from sweepfarm.farm._progress import Listener
 from sweepfarm.farm._reconcile import changed_code
@@ -187,7 +187,7 @@ def _rerun_stage(
     links = links_of(old, stages)
     for link in links.values():
         if isinstance(link, StageLink):  # A cell whose input failed never ran.
-            chosen &= link.project(link.upstream.tiles.status() == DONE)
+            chosen &= link.has_input()
     if not chosen.any():
         return StageRerun()
     new = replace(old, store=scratch, asked=None, _blob_of={})

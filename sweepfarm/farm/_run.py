@@ -158,11 +158,10 @@ class StageRun:
         self.wanted = self.stage.wanted()
         for link in self.links.values():
             if isinstance(link, StageLink):
-                status = link.upstream.tiles.status()
                 # A run to a precision leaves the replicates that it does not need pending.
-                self.wanted &= link.project(status != PENDING)
+                self.wanted &= link.project(link.upstream.tiles.status() != PENDING)
                 lacking = self._without_input.get(link.upstream.name, False)
-                self._without_input[link.upstream.name] = lacking | ~link.project(status == DONE)
+                self._without_input[link.upstream.name] = lacking | ~link.has_input()
 
     def run(self, *, retry_failed: bool) -> None:
         goal = self._plan.spec.precision

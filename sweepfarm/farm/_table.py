@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._errors import InputError
-from sweepfarm.farm._axes import DATE, Array, Positions
+from sweepfarm.farm._axes import DATE, LARGEST_EXACT_INTEGER, Array, Positions
 from sweepfarm.farm._blobs import pack_frame
 from sweepfarm.farm._seeds import Words, mix, text_key
 
@@ -69,10 +69,17 @@ class Table:
         days, first, rows = np.unique(
             times.astype("datetime64[D]"), return_index=True, return_counts=True
         )
-        hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy()
+        # An empty cell counts as no cell: another file may add a column that this day lacks.
+        hashes = np.zeros(len(frame), dtype=np.uint64)
+        for name, column in frame.items():
+            salt = np.uint64(text_key(name if name == _TIME or not self.is_series else ""))
+            if column.dtype.kind in "iu":  # Such a gap also turns whole numbers into floats.
+                exact = column.abs().max() <= LARGEST_EXACT_INTEGER
+                column = column.astype(float) if exact else column
+            cells = pd.util.hash_pandas_object(column, index=False).to_numpy()
+            hashes += mix(cells ^ salt) * column.notna().to_numpy()
         place = (np.arange(len(frame)) - np.repeat(first, rows)).astype(np.uint64)
-        columns = np.uint64(text_key("" if self.is_series else repr(list(frame))))
-        digests = np.add.reduceat(mix(hashes + mix(place ^ columns)), first)
+        digests = np.add.reduceat(mix(hashes + mix(place)), first)
         unplaced = np.full(len(days), "", dtype="U32")
         return Catalogue(days.astype("datetime64[ns]"), digests, rows, unplaced, first)
 

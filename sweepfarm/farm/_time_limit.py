@@ -74,24 +74,28 @@ class Stopwatch:
         """In a worker: report the cell and end the process, for the nanny to restart."""
         finished = threading.Event()
 
-        def watch() -> None:
-            with open(os.devnull, "w") as nowhere:
-                while not finished.wait(0.05):
-                    # A call that holds the GIL starves this thread; this timer needs no GIL.
-                    cells = self.running[0] if self.running else []
-                    seconds = self.limit * max(len(cells), 1) + 2 * _GRACE
-                    faulthandler.dump_traceback_later(seconds, exit=True, file=nowhere)
-                    if cells := self.overrunning():
-                        if len(cells) == 1:
-                            report(cells[0])
-                        if not finished.wait(_GRACE) and self.overrunning() == cells:
-                            os._exit(1)
-                faulthandler.cancel_dump_traceback_later()
+        def wind_up(nowhere: Any) -> None:
+            """A call that holds the GIL starves the watcher; this timer needs no GIL."""
+            running = self.running
+            seconds = self.limit * (len(running[0]) if running else 1) + 2 * _GRACE
+            faulthandler.dump_traceback_later(seconds, exit=True, file=nowhere)
 
-        watcher = threading.Thread(target=watch, daemon=True)
-        watcher.start()
-        try:
-            yield
-        finally:
-            finished.set()
-            watcher.join()
+        def watch(nowhere: Any) -> None:
+            while not finished.wait(0.05):
+                wind_up(nowhere)
+                if cells := self.overrunning():
+                    if len(cells) == 1:
+                        report(cells[0])
+                    if not finished.wait(_GRACE) and self.overrunning() == cells:
+                        os._exit(1)
+
+        with open(os.devnull, "w") as nowhere:
+            watcher = threading.Thread(target=watch, args=(nowhere,), daemon=True)
+            wind_up(nowhere)
+            watcher.start()
+            try:
+                yield
+            finally:
+                finished.set()
+                watcher.join()
+                faulthandler.cancel_dump_traceback_later()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import importlib.metadata
 import sys
@@ -10,7 +9,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import cloudpickle
 import numpy as np
 
 from sweepfarm._errors import InputError
@@ -19,6 +17,7 @@ from sweepfarm.farm._axes import Axis, Positions
 from sweepfarm.farm._fingerprint import digest, package_digest
 from sweepfarm.farm._inputs import Input
 from sweepfarm.farm._outputs import Results
+from sweepfarm.farm._shipping import pickle_by_value
 from sweepfarm.farm._study import Study
 from sweepfarm.farm._tiles import Tiles
 
@@ -49,18 +48,13 @@ class Work:
     modules: Iterable[str] = ()
 
     def packed(self, run: str) -> PackedWork:
-        """The user's modules go by value, so workers run the very code that was fingerprinted."""
-        with contextlib.ExitStack() as stack:
-            for name in set(self.modules) - cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.register_pickle_by_value(sys.modules[name])
-                stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-            try:
-                data = cloudpickle.dumps(self)
-            except Exception as error:
-                raise InputError(
-                    f"{self.study.reference} cannot be sent to workers ({error}). Create that "
-                    "object inside the function, or run with 0 workers."
-                ) from None
+        try:
+            data = pickle_by_value(self, self.modules)
+        except Exception as error:
+            raise InputError(
+                f"{self.study.reference} cannot be sent to workers ({error}). Create that "
+                "object inside the function, or run with 0 workers."
+            ) from None
         return PackedWork(run + digest(data), environment(), data)
 
 

@@ -1,0 +1,99 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from sweepfarm.farm._fingerprint import fingerprint_study
+from sweepfarm.farm._reconcile import changed_code
+from sweepfarm.farm._study import Study
+
+SOURCE = """
+import dataclasses, functools, numba, numpy as np
+
+SCALE = 2
+TABLE = {"k": np.arange(3), "names": {"x", "y", "z"}}
+cache = {}
+log = []
+
+@dataclasses.dataclass
+class Model:
+    level: float = 0.5
+    def value(self):
+        return self.level + 10
+
+MODEL = Model(1.5)
+
+@numba.njit
+def kernel(x):
+    return x - 3
+
+@functools.cache
+def helper(x, power=4):
+    return helper(x - 1) if x > 0 else kernel(x) ** power
+
+def study(a):
+    log.append(a)
+    cache[a] = a
+    return [SCALE * helper(a) + each for each in TABLE["k"]] + [MODEL.value()]
+"""
+
+
+def parts(source):
+    namespace = {"__name__": "__main__"}
+    exec(source, namespace)
+    return fingerprint_study(Study("study", namespace["study"]), []).parts
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("+ each", "- each", "the function"),
+        ("SCALE = 2", "SCALE = 3", "SCALE"),
+        ("arange(3)", "arange(4)", "TABLE"),
+        ("power=4", "power=5", "helper"),
+        ("x - 3", "x - 4", "kernel"),
+        ("level + 10", "level + 11", "MODEL"),
+        ("Model(1.5)", "Model(2.5)", "MODEL"),
+    ],
+)
+def test_whatever_the_study_reaches_is_named_when_it_changes(old, new, named):
+    assert changed_code(parts(SOURCE), parts(SOURCE.replace(old, new))) == [named]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("def study(a):", '\n\ndef study(a):\n    """Words."""\n    # A comment.'),
+        ("log = []", "log = [1, 2]\nunused = 5"),
+        ("cache = {}", "cache = {1: 2}"),
+    ],
+)
+def test_comments_and_scratch_state_do_not_count(old, new):
+    assert parts(SOURCE) == parts(SOURCE.replace(old, new))
+
+
+def test_a_fingerprint_is_the_same_in_another_process():
+    program = f"import runpy; m = runpy.run_path({__file__!r}); print(m['parts'](m['SOURCE']))"
+    environment = os.environ | {"PYTHONHASHSEED": "123"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert printed.strip() == str(parts(SOURCE))
+
+
+def test_code_named_by_a_parameter_or_imported_in_the_function_counts(tmp_path, monkeypatch):
+    def study(model):
+        from changing_module import other
+
+        return other()
+
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    found = []
+    for value in (1, 2):
+        text = f"class Mine:\n    x = {value}\ndef other():\n    return {value}"
+        (tmp_path / "changing_module.py").write_text(text)
+        found.append(
+            fingerprint_study(Study("study", study), ["changing_module:Mine", "a:b"]).parts
+        )
+        del sys.modules["changing_module"]
+    assert changed_code(*found) == ["changing_module.other", "changing_module:Mine"]
