@@ -50,8 +50,9 @@ class Fit:
         lines = [f"{self._title()}, from {self.returns_used:,} returns"]
         for name, value in self.parameters.items():
             line = f"  {name:<16}{value:>12.5g}"
-            if not math.isnan(self.standard_errors[name]):
-                line += "   95%: {:.5g} to {:.5g}".format(*self.interval(name))
+            lower, upper = self.interval(name)
+            if not math.isnan(lower):
+                line += f"   95%: {lower:.5g} to {upper:.5g}"
             lines.append(line)
         return "\n".join([*lines, *self._remarks()])
 

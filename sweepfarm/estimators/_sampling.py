@@ -186,7 +186,7 @@ def _intraday(
             "the estimates leave out."
         )
     if short := np.count_nonzero(inside & ~kept):
-        notes.append(f"Dropped {short:,} returns shorter than half a step at sessions' ends.")
+        notes.append(f"Dropped {short:,} returns shorter than half a step.")
     span = elapsed[kept] / (step or elapsed[kept].mean())
     if uneven := np.count_nonzero(span != 1):
         notes.append(f"Divided {uneven:,} returns of uneven length by the root of their length.")
