@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from sweepfarm.estimators._spectrum import periodogram, sampled_shape
+from sweepfarm.estimators._spectrum import frequencies, periodogram, sampled_shape
 from sweepfarm.models._options import Floats
 
 SIGNIFICANCE = 0.01
@@ -18,8 +18,8 @@ _CAP = 5.0
 
 @functools.lru_cache(maxsize=4)
 def _weights(count: int) -> tuple[Floats, Floats]:
-    """For each time scale, centred weights of unit length on the periodogram, and their skewness."""
-    angles = 2 * math.pi / count * np.arange(1, (count + 1) // 2)
+    """For each time scale, centred unit weights on the periodogram, and their skewness."""
+    angles = frequencies(count)
     scales = 4.0 ** np.arange(max(math.log(count / 8, 4), 1))
     weights = np.array([sampled_shape(angles, 1 / scale) for scale in scales])
     weights -= weights.mean(axis=1, keepdims=True)

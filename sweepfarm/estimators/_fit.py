@@ -49,7 +49,7 @@ class Fit:
     def __repr__(self) -> str:
         lines = [f"{self._title()}, from {self.returns_used:,} returns"]
         for name, value in self.parameters.items():
-            line = f"  {name:<16}{value:>12.5g}"
+            line = f"  {name:<21}{value:>12.5g}"
             lower, upper = self.interval(name)
             if not math.isnan(lower):
                 line += f"   95%: {lower:.5g} to {upper:.5g}"

@@ -1,6 +1,7 @@
 """Preparing a price history for estimation."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,6 +27,12 @@ class Recipe:
     resolution: Floats
     pattern: Floats | None
     decimate: int
+
+    def part(self, start: int, stop: int) -> "Recipe":
+        """For the returns from `start` to `stop`."""
+        rows = slice(start * self.decimate, stop * self.decimate)
+        pattern = None if self.pattern is None else self.pattern[rows]
+        return Recipe(self.sample.take(rows), self.resolution[rows], pattern, self.decimate)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,9 +74,17 @@ class Returns:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(self.log_returns, dtype=dtype, copy=copy)
 
+    def __iter__(self) -> Iterator[float]:
+        return iter(self.log_returns.tolist())
+
     def __getitem__(self, rows: Any) -> "Returns":
         names = ("log_returns", "times", "span", "pattern", "resolution")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names}, _recipe=None)
+        if not isinstance(rows, slice | np.ndarray):
+            raise InputError("take a slice of returns; for one number, index `log_returns`.")
+        recipe = None
+        if self._recipe is not None and isinstance(rows, slice) and rows.step is None:
+            recipe = self._recipe.part(*rows.indices(len(self))[:2])
+        return replace(self, **{name: getattr(self, name)[rows] for name in names}, _recipe=recipe)
 
     def __repr__(self) -> str:
         per_day = 1 / (self.dt * self.days_per_year)
@@ -142,7 +157,7 @@ def prepare_returns(
         notes.append(
             f"Dropped {np.count_nonzero(stale):,} zero returns in runs too long for rounding."
         )
-        sample, raw, resolution = _without(sample, stale), raw[~stale], resolution[~stale]
+        sample, raw, resolution = sample.take(~stale), raw[~stale], resolution[~stale]
     returns = adjusted(
         raw, sample, resolution, pattern, whole_number("decimate", decimate, 1), year
     )
@@ -169,13 +184,6 @@ def adjusted(
     if factor > 1:
         returns = _decimated(returns, factor)
     return replace(returns, _recipe=Recipe(sample, resolution, found, factor))
-
-
-def _without(sample: Sample, rows: NDArray[np.bool_]) -> Sample:
-    arrays: dict[str, Any] = {
-        name: value[~rows] for name, value in vars(sample).items() if isinstance(value, np.ndarray)
-    }
-    return replace(sample, **arrays)
 
 
 def _decimated(returns: Returns, factor: int) -> Returns:

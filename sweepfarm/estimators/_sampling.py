@@ -1,7 +1,7 @@
 """From stamped prices to returns within trading sessions, in trading time."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,12 @@ class Sample:
     step: str
     averaged: int
     notes: list[str]
+
+    def take(self, rows: Any) -> "Sample":
+        arrays: dict[str, Any] = {
+            name: each[rows] for name, each in vars(self).items() if isinstance(each, np.ndarray)
+        }
+        return replace(self, **arrays)
 
 
 def parse_step(step: Any) -> int | None:
@@ -192,11 +198,12 @@ def _intraday(
         notes.append(f"Divided {uneven:,} returns of uneven length by the root of their length.")
     end = times[1:][kept]
     day = np.unique((end - 1) // DAY, return_inverse=True)[1]
+    averaged = round(len(stamps) / len(last)) if average else 1
     width = max(step or _TICK_STEP, MINUTE)
     closing = times[_last_of_each(session)][session[1:][kept]]
     return Sample(
         end, values[:-1][kept], values[1:][kept], span, (end - 1) % DAY // width,
         (closing - 1) % DAY // max(width, _LONGEST_PAUSE),
         float(np.quantile(np.bincount(day, span), 0.5, method="higher")),
-        show_step(step) if step else "tick", round(len(stamps) / len(last)) if average else 1, notes,
+        show_step(step) if step else "tick", averaged, notes,
     )  # fmt: skip

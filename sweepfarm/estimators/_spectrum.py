@@ -21,12 +21,17 @@ _WINDOW = 512
 _FEW_ZEROS = 0.005
 
 
+def frequencies(window: int) -> Floats:
+    """The Fourier frequencies strictly between 0 and π, in radians per step."""
+    return np.arange(1, (window + 1) // 2, dtype=np.float64) * (2 * math.pi / window)
+
+
 def periodogram(values: Floats, window: int) -> tuple[Floats, Floats]:
     """Radians per step and power, averaged over whole windows that do not overlap."""
     pieces = values[: len(values) // window * window].reshape(-1, window)
     transform = np.fft.rfft(pieces)[:, 1 : (window + 1) // 2]
     power = np.mean(transform.real**2 + transform.imag**2, axis=0) / window
-    return 2 * math.pi / window * np.arange(1, len(power) + 1), power
+    return frequencies(window), power
 
 
 def sampled_shape(angles: Floats, rate: float) -> Floats:
@@ -45,6 +50,13 @@ def crossing(frequency: Floats, power: Floats) -> float:
     It grows like √α, and so is not an estimator.
     """
     return float(frequency[np.argmax(power <= 1.05 * power.mean())])
+
+
+def exact_crossing(alpha: float, nu: float, dt: float) -> float:
+    """`crossing` on the model's own spectrum, in cycles a year."""
+    angles = np.linspace(0, math.pi, 2**15)
+    power = 4 * nu**2 * sampled_shape(angles, alpha * dt) + NOISE
+    return crossing(angles / (2 * math.pi * dt), power)
 
 
 def checked_window(window: int | None, count: int) -> int:
@@ -66,7 +78,7 @@ def spectrum_curve(
 
 
 def fit_whittle(returns: Returns) -> Found:
-    """Whittle's likelihood on the whole periodogram, with the floor π²/2 that normal shocks give."""
+    """Whittle's likelihood on the whole periodogram, with the floor π²/2 of normal shocks."""
     free_floor = np.count_nonzero(returns.log_returns == 0) > _FEW_ZEROS * len(returns)
     return _fit(returns, len(returns), continuous=False, free_floor=bool(free_floor))
 
@@ -105,7 +117,7 @@ def _fit(returns: Returns, window: int, *, continuous: bool, free_floor: bool) -
     for rate in np.geomspace(2 * slowest, 1.0, 6):
         shape = 4 * (lorentzian if continuous else sampled_shape)(angles, rate)
         weight = shape / (floor + 0.1 * shape) ** 2
-        variance = min(max(weight @ (power - floor) / (weight @ shape), 1e-3), 4.0)
+        variance = float(np.clip(weight @ (power - floor) / (weight @ shape), 1e-3, 4.0))
         level = variance * shape + floor
         starts.append((np.sum(np.log(level) + power / level), rate, math.sqrt(variance), floor))
     best = minimise(objective, np.log(min(starts)[1:]), lower, upper, tolerance=1e-6, reach=1.0)

@@ -1,4 +1,4 @@
-"""Malliavin and Mancino's Fourier estimate of spot variance, and fits to it (Gómez 2010, 2.3-2.4)."""
+"""Malliavin and Mancino's Fourier spot variance, and fits to it (Gómez 2010, 2.3-2.4)."""
 
 import math
 
@@ -160,7 +160,6 @@ def _fit(returns: Returns, rho: float, smoothing: float | None, *, exact: bool) 
         others={
             "beta": beta / math.sqrt(returns.dt),
             "mean_log_vol": level,
-            "smoothing": smoothing,
         },
         remarks=remarks,
         volatility=np.sqrt(np.maximum(variance, floor)),
