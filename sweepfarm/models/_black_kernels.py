@@ -201,35 +201,23 @@ def _solve(x: Floats, b: Floats, s: Floats, warm: np.bool_) -> None:
                 break
 
 
-@kernel
+# These two stay in Python: as kernels, each would compile the whole solver again.
 def normalised_vol(x: Floats, b: Floats, out: Floats) -> None:
     """The s that gives b: 0 where b is 0, and NaN outside 0 ≤ b < e^(−|x|/2)."""
-    _solve(x, b, out, np.bool_(False))
+    _solve(x, b, out, np.False_)
 
 
-@kernel
 def refine_vol(x: Floats, b: Floats, s: Floats, vega: Floats) -> None:
     """`normalised_vol`, starting from s and overwriting it; also ∂b/∂s at the answer.
 
     Any start is safe: one that is far away, or NaN, is replaced by the usual first guess.
     """
-    _solve(x, b, s, np.bool_(True))
-    lost = 0
-    for i in range(s.size):
-        lost += math.isnan(s[i])
-    if lost:
-        work = np.empty((3, lost))
-        lost = 0
-        for i in range(s.size):
-            if math.isnan(s[i]):
-                work[0, lost], work[1, lost] = x[i], b[i]
-                lost += 1
-        normalised_vol(work[0], work[1], work[2])
-        lost = 0
-        for i in range(s.size):
-            if math.isnan(s[i]):
-                s[i] = work[2, lost]
-                lost += 1
+    _solve(x, b, s, np.True_)
+    lost = np.isnan(s).nonzero()[0]
+    if lost.size:
+        again = np.empty(lost.size)
+        normalised_vol(x[lost], b[lost], again)
+        s[lost] = again
     normalised_vega(x, s, vega)
 
 
@@ -279,7 +267,7 @@ def invert_quotes(
         x[i] = ratio
     for i in range(vol.size):
         x[i] = log_positive(x[i])
-    normalised_vol(x, b, cash)
+    _solve(x, b, cash, np.bool_(False))
     for i in range(vol.size):
         # Normalising can round a price that was only just inside a bound onto it.
         rounded = select(cash[i] == 0.0, _NO_TIME_VALUE, select(cash[i] > 0.0, 0.0, _ABOVE_BOUND))
