@@ -117,7 +117,10 @@ class _Day:
             open_days = _calendar.open_days(self.calendar, self.date)
             drop(CLOSED, not np.is_busday(self.date, busdaycal=open_days))
             # Until 2015, monthly options expired on a Saturday but settled the day before.
-            self.expiry = np.busday_offset(self.expiry, 0, "backward", busdaycal=open_days)
+            saturday = self.expiry.view(np.int64) % 7 == 2
+            self.expiry[saturday] = np.busday_offset(
+                self.expiry[saturday], 0, "backward", busdaycal=open_days
+            )
         days = (self.expiry - self.date) / DAY
         stated = self._numbers("tau")
         self.tau = np.where(np.isnan(stated), days / 365, stated)

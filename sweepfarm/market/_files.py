@@ -14,7 +14,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -22,13 +22,14 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 
 from sweepfarm._errors import InputError
-from sweepfarm.market._options import setting
+from sweepfarm.market._options import FileOptions, setting
 
 Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Any]"
 
 HEAD_BYTES = 1 << 17
 PART_BYTES = 1 << 24
 MAX_MEMBERS = 20_000
+_MAX_GROWTH = 200
 _DATA_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xlsm", ".xls"),
     *(".ods", ".parquet", ".pq", ".feather", ".json", ".jsonl", ".ndjson"),
@@ -55,6 +56,7 @@ class Source:
     name: str
     open_raw: Callable[[], IO[bytes]]
     limit: float
+    stored_bytes: int
     wrapping: tuple[str, ...] = ()
     lines_omitted: int = 0
     """In a part of a file, the lines between the header and the part's first row."""
@@ -78,15 +80,19 @@ class Source:
 
     def may_be_long(self) -> bool:
         """Whether it could hold more than one part, judged without unpacking it."""
-        if "zip" in self.wrapping:
-            return True
-        return os.path.getsize(self.name) * (30 if self.wrapping else 1) > PART_BYTES
+        return self.stored_bytes * (30 if self.wrapping else 1) > PART_BYTES
 
     def check_size(self, size: int) -> None:
         if size > self.limit * 1e6:
             raise InputError(
                 f"{self.name}: holds more than the limit of {self.limit:g} MB. Split it, or raise "
                 f"the limit with {setting('max_megabytes', max(1, round(size * 2e-6)))}."
+            )
+        swollen = self.wrapping and size > max(64e6, _MAX_GROWTH * self.stored_bytes)
+        if swollen and self.limit <= FileOptions.max_megabytes:
+            raise InputError(
+                f"{self.name}: unpacks to more than the limit of {_MAX_GROWTH} times its size. If "
+                f"it is sound, unpack it first or give {setting('max_megabytes', 4000)}."
             )
 
 
@@ -105,7 +111,7 @@ def split_lines(source: Source, header_lines: int) -> Iterator[Source]:
             following = stream.read(PART_BYTES)
             if len(following) < PART_BYTES // 8:  # It may be nothing but a footer.
                 block, following = block + following, b""
-            yield Source(source.name, partial(io.BytesIO, header + block), math.inf, (), omitted)
+            yield Source(source.name, partial(io.BytesIO, header + block), math.inf, 0, (), omitted)
             if not following:
                 return
             block, omitted = following, omitted + block.count(b"\n")
@@ -190,8 +196,8 @@ def _unpack(path: Path, limit: float) -> Iterator[Source]:
     try:
         if not path.is_file():
             raise InputError(f"{path}: is not a regular file. Save the data to a file first.")
-        plain = Source(str(path), lambda: path.open("rb"), limit)
-        plain.check_size(path.stat().st_size)
+        plain = Source(str(path), lambda: path.open("rb"), limit, path.stat().st_size)
+        plain.check_size(plain.stored_bytes)
         if not plain.read(4).startswith((b"PK\x03\x04", b"PK\x05\x06")):
             yield _decompressed(plain)
             return
@@ -199,7 +205,8 @@ def _unpack(path: Path, limit: float) -> Iterator[Source]:
             members = sorted(archive.infolist(), key=lambda member: member.filename)
             if len(members) > MAX_MEMBERS:
                 raise InputError(f"{path}: has more than the limit of {MAX_MEMBERS:,} members.")
-            plain.check_size(sum(member.file_size for member in members))
+            zipped = replace(plain, wrapping=("zip",))
+            zipped.check_size(sum(member.file_size for member in members))
             if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
                 yield plain
                 return
@@ -211,7 +218,9 @@ def _unpack(path: Path, limit: float) -> Iterator[Source]:
                 if member.flag_bits & 1:
                     raise InputError(f"{path}: is protected by a password. Unzip it first.")
                 name = f"{path}/{member.filename}"
-                yield _decompressed(Source(name, partial(archive.open, member), limit, ("zip",)))
+                yield _decompressed(
+                    replace(zipped, name=name, open_raw=partial(archive.open, member))
+                )
     except (*_DAMAGE, NotImplementedError) as error:
         raise _damaged(str(path), error) from None
 
@@ -220,26 +229,25 @@ def _decompressed(source: Source) -> Source:
     start = source.read(6)
     for magic, (name, _) in _DECOMPRESSORS.items():
         if start.startswith(magic):
-            if name == "gzip" and not source.wrapping:
-                _check_gzip_size(source)
-            return Source(source.name, source.open_raw, source.limit, (*source.wrapping, name))
+            unpacked = replace(source, wrapping=(*source.wrapping, name))
+            if _may_be_oversized(unpacked):
+                # Unpacking is far quicker than parsing, and holds nothing in memory.
+                with unpacked.open() as stream:
+                    while stream.read(1 << 22):
+                        pass
+            return unpacked
     return source
 
 
-def _check_gzip_size(source: Source) -> None:
-    """Refuse an oversized gzip file before any of it is parsed."""
+def _may_be_oversized(source: Source) -> bool:
+    head = source.read(HEAD_BYTES)
+    if len(head) > 30 * len(zlib.compress(head, 1)):
+        return True
+    if source.wrapping != ("gzip",):
+        return False
     with source.open_raw() as raw:
-        packed = raw.seek(0, os.SEEK_END)
-        raw.seek(max(packed - 4, 0))
-        stated = int.from_bytes(raw.read(4), "little")
-        # The trailer of a truncated file is noise, so a large size is confirmed by unpacking.
-        if not source.limit * 1e6 < stated <= 1100 * packed:
-            return
-        raw.seek(0)
-        with gzip.open(raw) as stream:
-            while stream.read(1 << 22):
-                if stream.tell() > source.limit * 1e6:
-                    source.check_size(stated)
+        raw.seek(-4, os.SEEK_END)  # The size is stated last; in a truncated file it is noise.
+        return int.from_bytes(raw.read(4), "little") > source.limit * 1e6
 
 
 def detect_encoding(head: bytes, given: str | None) -> str:

@@ -73,4 +73,4 @@ def written_numbers(column: Column, mark: str) -> Floats:
 
 def _per_row(column: Column, values: pa.Array) -> Floats:
     numbers = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    return column.spread(np.where(np.isfinite(numbers), numbers, np.nan))
+    return column.spread(np.where(np.abs(numbers) < 1e100, numbers, np.nan))

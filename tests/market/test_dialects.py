@@ -248,6 +248,12 @@ def test_the_size_limit_counts_decompressed_bytes(write, pack):
         read_prices(path, max_megabytes=0.2)
 
 
+def test_a_file_that_swells_absurdly_is_refused(write):
+    member = gzip.compress(b"2021-03-12,1.5\n" * 500_000)
+    with pytest.raises(InputError, match="200 times its size"):
+        read_prices(write(gzip.compress(b"Date,Close\n") + member * 10))
+
+
 def test_paths(write, tmp_path):
     write(CLEAN, "my [data]/prices.CSV")
     write("Not data.", "my [data]/README.txt")
