@@ -16,7 +16,7 @@ from sweepfarm.market._options import QuoteOptions, setting
 from sweepfarm.market._report import Flags, Floats, counted, listed
 from sweepfarm.market._sides import header_forms, split_sides
 from sweepfarm.market._symbols import SCHEMES, Contracts
-from sweepfarm.market._table import Column, Table
+from sweepfarm.market._table import Column, Table, is_datum
 
 COLUMN_ORDER = (
     *("date", "expiry", "strike", "kind", "price", "bid", "ask", "volume", "open_interest", "tau"),
@@ -45,6 +45,9 @@ def find_quote_fields(table: Table, options: QuoteOptions) -> dict[str, list[int
         for index, cell in enumerate(next((row for row in table.sample if any(row)), ())):
             if index < len(table.headers) and any(re.search(s.pattern, cell) for s in SCHEMES):
                 found.setdefault("contract", []).append(index)
+    quoted = {"price", "bid", "implied_vol"} & found.keys()
+    if not quoted and "volume" in found and plain(table.headers[found["volume"][0]]) == "vol":
+        found["implied_vol"] = found.pop("volume")
     superseded = set()
     if "implied_vol" in by_hand or "price" in by_hand:
         superseded |= {"bid", "ask", "price"}
@@ -93,6 +96,9 @@ class _Chain:
             raise self._no_column("strike")
         if "kind" in found and not self._names_kinds(found["kind"][0]):
             del found["kind"]
+        if "underlying" in found and self._is_level(cells.columns[found["underlying"][0]]):
+            level = found.pop("underlying")
+            found = found if options.spot is not None else {"spot": level, **found}
         strike = None
         if "strike" in found:
             strike = cells.parse_numbers(cells.columns[found["strike"][0]])
@@ -101,6 +107,13 @@ class _Chain:
         self.contract = self.contracts.get(self.shared.get("contract", -1))
         if self.contract is not None:
             cells.use("contract", self.shared["contract"])
+
+    def _is_level(self, column: Column) -> bool:
+        """Whether a column called `underlying` holds its price, and not its name."""
+        if plain(column.header) != "underlying" or "underlying" in (self.options.columns or {}):
+            return False
+        names = column.as_text().values.drop_null()[:20].to_pylist()
+        return all(map(is_datum, names)) and not all(name.isdigit() for name in names)
 
     def _no_column(self, name: str, what: str | None = None) -> Exception:
         return self.account.error(

@@ -6,10 +6,12 @@ import json
 import re
 import zipfile
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sweepfarm._errors import unknown_name
 from sweepfarm.market._delimited import delimited_table
@@ -20,6 +22,7 @@ from sweepfarm.market._report import FileAccount, listed
 from sweepfarm.market._table import SAMPLE_ROWS, Column, Header, Table, find_header
 
 _NOT_TABLES = {b"%PDF": "a PDF document", b"\x89PNG": "an image", b"\xff\xd8\xff": "an image"}
+_DATE_PARTS = (("year", "month", "day"), ("ano", "mes", "dia"))
 # Comments and code fences, which come along when JSON is copied from somewhere.
 _NOT_JSON = re.compile(r"^[ \t]*(?://|```).*", re.MULTILINE)
 # Workbooks and JSON become Python objects, which take many times the bytes of their text.
@@ -28,11 +31,29 @@ _OBJECT_OVERHEAD = 5
 
 def open_table(source: "Source | pd.DataFrame", options: FileOptions) -> Table:
     if isinstance(source, pd.DataFrame):
-        return _frame_table(source, FileAccount("the DataFrame", "DataFrame"))
+        return _with_joined_date(_frame_table(source, FileAccount("the DataFrame", "DataFrame")))
     account = FileAccount(source.name)
     table = _file_table(source, account, options)
     account.format = ", ".join([*source.wrapping, account.format])
-    return table
+    return _with_joined_date(table)
+
+
+def _with_joined_date(table: Table) -> Table:
+    """Year, month and day in columns of their own are offered as one more, called date."""
+    names = [plain(header) for header in table.headers]
+    words = next((words for words in _DATE_PARTS if set(words) <= set(names)), None)
+    if words is None or {"date", "data", "fecha"} & set(names):
+        return table
+    parts, added = [names.index(word) for word in words], len(names)
+
+    def load(wanted: Sequence[int]) -> list[Column]:
+        real = sorted({*wanted, *parts} - {added})
+        columns = dict(zip(real, table.load(real), strict=True))
+        texts = [columns[index].translate(str) for index in parts]
+        columns[added] = Column.of("date", pc.binary_join_element_wise(*texts, "-"))
+        return [columns[index] for index in wanted]
+
+    return replace(table, headers=[*table.headers, "date"], labels=[*table.labels, ()], load=load)
 
 
 def _file_table(source: Source, account: FileAccount, options: FileOptions) -> Table:

@@ -48,6 +48,12 @@ _CLOCK = (
     r"\s*(?:(?P<half>[ap])\.? ?m\b\.?)?\s*(?P<zone>.*)"
 )
 _STAMP = rf"(?i)^(?:(?P<day>.*?)(?:[\sT@,_]|\bat\b)+)??{_CLOCK}$"
+_RESPELLINGS = {
+    r"^(\d{8})[ T]?(\d\d)(\d\d)(\d\d)(Z?)$": r"\1 \2:\3:\4\5",
+    r"^(\d{8})[ T]?(\d\d)(\d\d)$": r"\1 \2:\3",
+    r"(\d) (\d\d?)\.(\d\d)\.(\d\d)$": r"\1 \2:\3:\4",
+    r"^(.*) (\d\d?:[\d:]+(?: [A-Z]+)?) (\d{4})$": r"\1 \3 \2",  # As Unix's `date` prints.
+}
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "us")
 
 
@@ -150,14 +156,12 @@ def _read_figures(figures: Floats, past: bool) -> dict[str, Reading]:
     digits = len(str(int(size)))
     if digits in (6, 7, 8) or (digits in (12, 14) and str(int(size))[:2] in ("19", "20")):
         whole = pa.array(figures, mask=~known).cast(pa.int64(), safe=False).cast(pa.string())
-        text = pc.utf8_lpad(whole, digits + digits % 2, "0")
-        text = pc.replace_substring_regex(text, r"^(\d{8})(\d\d)(\d\d)$", r"\1 \2:\3")
-        text = pc.replace_substring_regex(text, r"^(\d{8})(\d\d)(\d\d)(\d\d)$", r"\1 \2:\3:\4")
-        return _read_text(text, past)
+        return _read_text(pc.utf8_lpad(whole, digits + digits % 2, "0"), past)
     stamps, offsets = np.full(len(figures), NO_TIME), np.full(len(figures), np.nan)
     # Row numbers reach that size too, but they start from nothing.
     if 10_000 <= size < 80_000 and np.count_nonzero((figures > 0) & (figures < 10)) < 5:
-        known &= (figures > 60) & (figures < 110_000)
+        today = (np.datetime64("today") - _EXCEL_ORIGIN) / DAY
+        known &= (figures > 60) & (figures < (today + 1826 if past else 110_000))
         # A day number holds the time to about a microsecond, and was meant in milliseconds.
         stamps[known] = _EXCEL_ORIGIN + np.rint(figures[known] * 864e5).astype("m8[ms]")
     elif size >= 1e8:
@@ -169,6 +173,10 @@ def _read_figures(figures: Floats, past: bool) -> dict[str, Reading]:
 
 
 def _read_text(text: pa.Array, past: bool) -> dict[str, Reading]:
+    examples = text.drop_null()[:1].to_pylist()
+    for unusual, usual in _RESPELLINGS.items():
+        if any(re.search(unusual, example) for example in examples):
+            text = pc.replace_substring_regex(text, unusual, usual)
     day_text, clock, offsets = text, np.zeros(len(text), "m8[us]"), np.full(len(text), np.nan)
     if pc.match_substring_regex(text, r"\d[:hH]\d").true_count:
         parts = pc.extract_regex(text, _STAMP)

@@ -168,7 +168,18 @@ class _Body:
         if cut or any("\n" in line or is_record(line.split(self.separator)) for line in footers):
             return None
         self.titles += footers
+        if ends.last.isdigit() and not footers and str(self.header_width - 1) in names:
+            self._check_last_cell(cells[str(self.header_width - 1)])
         return cells
+
+    def _check_last_cell(self, column: pa.ChunkedArray) -> None:
+        """With no line ending to vouch for it, the last number should be as long as the others."""
+        cells = column[-200:].to_pylist()
+        *others, last = (len(re.split(rb"[.,]", cell + b".")[1].strip()) for cell in cells)
+        if len(others) >= 30 and last < min(others):
+            self.account.warnings.append(
+                f"it may be cut short in its last cell, {cells[-1].decode()!r}."
+            )
 
     def _read_ragged(self, wanted: Sequence[int]) -> pa.Table:
         unique = sorted(set(wanted))

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from sweepfarm._errors import InputError, unknown_name
 from sweepfarm.market import _dates, _numbers
-from sweepfarm.market._layouts import US_INDEX_ROOTS, find_layout, name_forms, plain
+from sweepfarm.market._layouts import QUOTE_FIELDS, US_INDEX_ROOTS, find_layout, name_forms, plain
 from sweepfarm.market._options import FileOptions, setting
 from sweepfarm.market._report import Flags, Floats, Sieve, Stamps, listed, rows_were
 from sweepfarm.market._table import PADDING, Column, Table, is_datum
@@ -296,9 +296,13 @@ class Cells:
     def pick_underlying(self, present: Sequence[str]) -> str:
         wanted = self.options.underlying
         if wanted is None and len(present) > 1:
+            header = plain(self.account.columns.get("underlying", ""))
+            hint = ""
+            if "kind" in self.account.columns and header in QUOTE_FIELDS["contract"]:
+                hint = f" If they are contracts, give {setting('columns.underlying', '')}."
             raise self.account.error(
                 f"has several underlyings ({listed(present, 12)}). "
-                f"Choose one with {setting('underlying', present[0])}."
+                f"Choose one with {setting('underlying', present[0])}.{hint}"
             )
         chosen = present[0] if wanted is None else underlying_name(wanted)
         if chosen not in present:

@@ -143,13 +143,18 @@ def find_files(path: "str | os.PathLike[str]") -> list[Path]:
     text = os.path.expanduser(os.fspath(path))
     if not text.strip():
         raise InputError("the path of a data file is empty")
-    for spelling in (text, text.replace("\\", "/")):
+    for spelling in (text, text.replace("\\", "/")) if "\0" not in text else ():
         named = [spelling] if os.path.exists(spelling) else glob.glob(spelling, recursive=True)
         files = [file for name in named for file in _files_under(Path(name))]
         if files:
             return sorted(set(files))
     if os.path.isdir(text):
         raise InputError(f"{text}: the folder holds no data files (.csv, .gz, .xlsx, .parquet...).")
+    if re.search(r"[\x00-\x1f]", text):
+        raise InputError(
+            f"{text!r}: no such file. A backslash in double quotes starts an escape: write a "
+            "Windows path with forward slashes, or in a job file in 'single quotes'."
+        )
     if "://" in text:
         raise InputError(f"{text}: only local files are read. Download it first.")
     if os.name != "nt" and re.search(r"(^|/)[A-Za-z]:[\\/]|^\\\\", text):

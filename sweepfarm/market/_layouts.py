@@ -89,7 +89,7 @@ PRICE_FIELDS = _names(
     time=_TIME,
     price="adjclose adjustedclose adjcloseprice closeadj adjusted fechamentoajustado "
     f"cierreajustado precoajustado precioajustado {_CLOSE} price preco precio mid midprice "
-    "tradeprice settle cotacao cotizacion value valor level nav",
+    "tradeprice settle cotacao cotizacion value valor level nav prc",
     bid=_BID,
     ask=_ASK,
     underlying=_UNDERLYING,
@@ -97,7 +97,7 @@ PRICE_FIELDS = _names(
 # Never read, but they mark a row as the header and cannot be the price.
 OTHER_NAMES = {
     *("open", "high", "low", "abertura", "abe", "maxima", "maximo", "max", "minima", "minimo"),
-    *("min", "apertura", "volume", "vol", "volumen", "change", "calls", "puts"),
+    *("min", "apertura", "volume", "vol", "volumen", "change", "calls", "puts", "year"),
 }
 SIDES = {
     **dict.fromkeys(("call", "calls", "c", "ce", "compra", "opcaodecompra"), "call"),

@@ -200,7 +200,9 @@ def screen_summary(days: dict[str, DayAccount]) -> dict[str, Any]:
     empty = [d for d, day in days.items() if not day.kept and not (CLOSED in day.flags and kept)]
     if empty:
         reasons = counted(total(days[date].dropped for date in empty))
-        warnings.append(_dated(empty, f"no quote passes the screen ({reasons})"))
+        remedy = f". To keep closed days, give {setting('calendar', 'none')}"
+        remedy = remedy if CLOSED in reasons else ""
+        warnings.append(_dated(empty, f"no quote passes the screen ({reasons}){remedy}"))
     return {
         "rows": sum(day.rows for day in days.values()),
         "kept": kept,

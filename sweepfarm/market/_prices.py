@@ -173,6 +173,8 @@ def dated_rows(cells: Cells, found: dict[str, list[int]]) -> Stamps:
     reading = cells.dates({"date": found["date"][0]}, [in_sequence])["date"]
     reading = cells.with_times(reading, found["time"][0] if "time" in found else None)
     cells.require("date", np.isnat(reading.stamps))
+    if "time" in cells.account.columns:
+        cells.require("time", ~cells.columns[found["time"][0]].present())
     if cells.options.timezone is not None:
         return in_zone(reading, cells.options.timezone)
     kept = cells.sieve.kept
@@ -210,7 +212,7 @@ def _without_repeated_days(cells: Cells, stamps: Stamps, prices: Floats, rows: A
     if not repeats.size:
         return rows
     if (stamps[rows] != stamps[rows].astype("M8[D]")).any():
-        cells.account.note(f"{len(repeats):,} rows repeat the stamp before them, and are kept")
+        cells.account.note(f"rows that repeat a stamp are kept ({len(repeats):,})")
         return rows
     differing = repeats[prices[rows[repeats]] != prices[rows[repeats - 1]]]
     if differing.size:

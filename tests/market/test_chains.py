@@ -164,10 +164,10 @@ def test_optionsdx(chain, write):
     assert layout(result) == "optionsDX"
 
 
-@pytest.mark.parametrize("scale", [1, 100])
-def test_volatilities_in_place_of_prices(chain, read, scale):
+@pytest.mark.parametrize(("name", "scale"), [("vol", 1), ("IV", 100)])
+def test_volatilities_in_place_of_prices(chain, read, name, scale):
     expected = prepare_quotes(chain())
-    frame = expected[["date", "expiry", "strike"]].assign(IV=expected.implied_vol * scale)
+    frame = expected[["date", "expiry", "strike"]].assign(**{name: expected.implied_vol * scale})
     assert_same(prepare_quotes(read(frame, spot=2900, rate=0.025, dividend=0.018)), expected)
 
 
@@ -238,6 +238,10 @@ def test_an_expiry_settles_the_order_of_the_quote_date(chain, read):
     for spelling in ("%d/%m/%Y", "%m/%d/%Y"):
         dates = {name: quotes[name].dt.strftime(spelling) for name in ("date", "expiry")}
         assert_same(read(quotes.assign(**dates)), quotes)
+
+
+def test_a_column_called_underlying_may_hold_its_price(chain, read):
+    assert set(read(chain().rename(columns={"spot": "Underlying"})).spot) == {2900}
 
 
 def test_columns_mapped_by_hand(chain, read):

@@ -95,6 +95,7 @@ FORMS = {
     "compact day first": table([12032021, 15032021, 16032021]),
     "month names": table(["Fri Mar 12 2021", "15-MAR-21", "March 16th, 2021"]),
     "nomes de meses": table(["12 de março de 2021", "15/mar/2021", "16 marzo 2021"]),
+    "parts of dates": "Year,Month,Day,Close\n" + CLEAN.split("\n", 1)[1].replace("-", ","),
     "serials": table([44267, 44270, 44271]),
     "epoch seconds": table([1615507200, 1615766400, 1615852800]),
     "epoch milliseconds": table([1615507200000, 1615766400000, 1615852800000]),
@@ -126,6 +127,9 @@ def test_frames_and_series():
         "time,close\n3/15/2021 9:05 AM,1\n3/15/2021 5:50:00 p.m.,1.1\n",
         "time,close\n2021-03-15T09:05:00Z,1\n2021-03-15T17:50:00.000Z,1.1\n",
         "time,bid,ask\n15.03.2021 09:05:00 GMT+0300,1,1\n15.03.2021 17:50:00 GMT+0300,1,1.2\n",
+        "time,close\n20210315 090500,1\n20210315 175000,1.1\n",
+        "time,close\n2021-03-15 09.05.00,1\n2021-03-15 17.50.00,1.1\n",
+        "time,close\nMon Mar 15 09:05:00 EDT 2021,1\nMon Mar 15 17:50:00 EDT 2021,1.1\n",
         "time,close\n202103150905,1\n202103151750,1.1\n",
         "time;close\n44270,37847222222;1\n44270,74305555556;1,1\n",
     ],
@@ -225,6 +229,7 @@ REFUSED = {
     "returns": (table(DAYS, [0.01, -0.02, -0.01]), "like returns"),
     "two prices": ("Date,SPY,QQQ\n2021-03-12,1.5,2.5\n", r"columns\.price"),
     "two prices a day": (CLEAN + "2021-03-16,7\n", "line 4 and line 5 give different prices"),
+    "not day numbers": (table([70219, 80219, 90219]), "not a date"),
     "mixed dates": (table(["13/03/2021", "14/03/2021", "03/15/2021"]), "mixes"),
     "half converted": (table(HALF_CONVERTED, [1] * 4), "half converted"),
     "two sheets": (workbook(A=FRAME, B=FRAME), "--sheet A"),
@@ -248,6 +253,13 @@ def test_the_size_limit_counts_decompressed_bytes(write, pack):
         read_prices(path, max_megabytes=0.2)
 
 
+def test_a_last_cell_cut_short_is_warned_of(write):
+    text = table(pd.bdate_range("2021-01-01", periods=40).date, ["12.50"] * 40)
+    assert len(read_prices(write(text[:-1]))) == 40
+    with pytest.warns(SweepfarmWarning, match="last cell, '12'"):
+        read_prices(write(text[:-4]))
+
+
 def test_a_file_that_swells_absurdly_is_refused(write):
     member = gzip.compress(b"2021-03-12,1.5\n" * 500_000)
     with pytest.raises(InputError, match="200 times its size"):
@@ -259,7 +271,11 @@ def test_paths(write, tmp_path):
     write("Not data.", "my [data]/README.txt")
     for path in (tmp_path, f"{tmp_path}/**/p*", f"{tmp_path}\\my [data]\\prices.CSV"):
         assert_clean(read_prices(path))
-    for path, cause in [("nil.csv", "no such"), ("nil/*", "no file matches"), ([], "no data")]:
+    for path, cause in [
+        ("nil.csv", "no such"),
+        ("nil/*", "no file matches"),
+        ("in\today", "single quotes"),
+    ]:
         with pytest.raises(InputError, match=cause):
             read_prices(path)
 
