@@ -78,24 +78,26 @@ def quantlib_calibration(day):
 def compare_prices(label, parameters):
     strikes, days = np.linspace(70, 130, 40), np.linspace(36, 730, 10).astype(int)
     tau = days[:, None] / 365
-    # QuantLib's instruments are built outside its time; all our set-up is inside ours.
-    options = [
-        ql.VanillaOption(
-            ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(TODAY + int(count))
-        )
-        for count in days
-        for strike in strikes
-    ]
+
+    def instruments():
+        exercises = [ql.EuropeanExercise(TODAY + int(count)) for count in days]
+        payoffs = [ql.PlainVanillaPayoff(ql.Option.Call, strike) for strike in strikes]
+        return [ql.VanillaOption(payoff, exercise) for exercise in exercises for payoff in payoffs]
 
     def ours():
         return Heston(*parameters).price(strikes, tau, spot=100, rate=0.02)
 
+    options = instruments()
     gap = np.abs(ours().ravel() - quantlib_prices(parameters, options)).max() / 100
     assert gap < 1e-8, f"the prices differ by {gap:.1e} of the spot"
-    mine, theirs = best_time(ours, 200), best_time(lambda: quantlib_prices(parameters, options), 3)
+    # All our set-up is inside our time. QuantLib is timed with and without its instruments'.
+    mine = best_time(ours, 200)
+    afresh = best_time(lambda: quantlib_prices(parameters, instruments()), 3)
+    reused = best_time(lambda: quantlib_prices(parameters, options), 3)
     print(
-        f"400 options, {label}: {mine * 1e3:.3f} ms; QuantLib {theirs * 1e3:.1f} ms; "
-        f"{theirs / mine:.0f}x; they agree to {gap:.0e} of the spot"
+        f"400 options, {label}: {mine * 1e3:.3f} ms; QuantLib {afresh * 1e3:.1f} ms "
+        f"({afresh / mine:.0f}x), or {reused * 1e3:.1f} ms with its instruments reused "
+        f"({reused / mine:.0f}x); they agree to {gap:.0e} of the spot"
     )
 
 
