@@ -2,6 +2,7 @@
 
 from sweepfarm.calibration._bootstrap import BootstrapFit, bootstrap_calibration
 from sweepfarm.calibration._calibrate import calibrate
+from sweepfarm.calibration._comparison import ModelComparison, compare_models
 from sweepfarm.calibration._result import Calibration
 from sweepfarm.calibration._scale_fit import ScaleFit
 from sweepfarm.calibration._scales import (
@@ -10,15 +11,25 @@ from sweepfarm.calibration._scales import (
     fit_slow_scale,
     fit_two_scale,
 )
+from sweepfarm.calibration._surface.arbitrage import find_arbitrage
+from sweepfarm.calibration._surface.kahale import KahaleSurface, kahale_surface
+from sweepfarm.calibration._surface.repair import Repair, repair_arbitrage
 
 __all__ = [
     "BootstrapFit",
     "Calibration",
+    "KahaleSurface",
+    "ModelComparison",
+    "Repair",
     "ScaleFit",
     "bootstrap_calibration",
     "calibrate",
+    "compare_models",
     "fast_scale_stability",
+    "find_arbitrage",
     "fit_fast_scale",
     "fit_slow_scale",
     "fit_two_scale",
+    "kahale_surface",
+    "repair_arbitrage",
 ]

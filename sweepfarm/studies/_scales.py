@@ -212,17 +212,18 @@ def fit_stability(fits: Any) -> dict[str, Any]:
     done = fits.sortby("date").pipe(lambda each: each.isel(date=each.status.to_numpy() == 1))
     names = [name for name in done.data_vars if f"{name}_se" in done]
     count = done.sizes["date"]
-    if count < 2 or not names:
-        raise InputError(f"stability needs fits on two dates or more, and there are {count}.")
+    if not count or not names:
+        raise InputError("`fits` holds no finished fit with standard errors.")
     values = np.array([done[name].to_numpy() for name in names])
-    mean, sd = values.mean(axis=1), values.std(axis=1, ddof=1)
+    mean = values.mean(axis=1)
     centred = values - mean[:, None]
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):  # One date gives NaN.
+        sd = np.sqrt((centred**2).sum(axis=1) / (count - 1))
         columns = {
             "mean": mean,
             "sd": sd,
             "relative_sd": sd / abs(mean),
-            "typical_change": np.sqrt(np.mean(np.diff(values) ** 2, axis=1)),
+            "typical_change": np.sqrt((np.diff(values) ** 2).sum(axis=1) / (count - 1)),
             "autocorrelation": (centred[:, 1:] * centred[:, :-1]).sum(1) / (centred**2).sum(1),
         }
     labelled = {key: ("parameter", each, {"parameter": names}) for key, each in columns.items()}

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
+from sweepfarm.studies._printed_quotes import printed_quotes
 from sweepfarm.studies._simulated_prices import simulated_prices
 
 if TYPE_CHECKING:
@@ -110,4 +111,5 @@ SOURCES: dict[str, Source] = {
     "prices": _prices,
     "simulated_quotes": _simulated_quotes,
     "simulated_prices": simulated_prices,
+    "printed_quotes": printed_quotes,
 }

@@ -1,0 +1,1 @@
+"""Static arbitrage in a day's quotes, its repair, and Kahalé's surface through them."""
