@@ -9,6 +9,7 @@ from sweepfarm.estimators._arch import fit_arch
 from sweepfarm.estimators._exp_ou import check_method, fit_exp_ou
 from sweepfarm.estimators._fit import Fit
 from sweepfarm.estimators._garch import fit_garch, fit_nagarch
+from sweepfarm.estimators._heston import fit_heston
 from sweepfarm.estimators._two_scale import fit_two_scale_exp_ou
 
 # Each takes prepared returns, and keyword options.
@@ -18,6 +19,7 @@ FITTERS: dict[str, Callable[..., Fit]] = {
     "garch": fit_garch,
     "nagarch": fit_nagarch,
     "arch": fit_arch,
+    "heston": fit_heston,
 }
 
 
