@@ -170,9 +170,7 @@ def _asked_for(plan: Plan, store: Store, *, may_be_lazy: bool) -> xr.DataTree:
     stages, datasets = load_stages(store), {}
     for name, asked in plan.stages.items():
         stage = stages[name]
-        selection = {
-            key: stage.axes[key].positions(axis.values) for key, axis in asked.axes.items()
-        }
+        selection = {key: stage.axes[key].locate(axis.values) for key, axis in asked.axes.items()}
         lazy = may_be_lazy and asked.cells * stage.layout.bytes_per_cell > _LARGEST_LOADED
         datasets[name] = stage_dataset(stage, selection, lazy=lazy).transpose(*asked.axes, ...)
     return as_tree(store, datasets)

@@ -44,7 +44,9 @@ class Axis:
     def coordinates(self) -> dict[str, Array]:
         return {self.name: self.values, **self.columns}
 
-    def take(self, index: Positions | Mask | slice) -> Axis:
+    def take(self, index: Positions | Mask | slice | range) -> Axis:
+        if isinstance(index, range):
+            index = slice(index.start, index.stop, index.step)
         columns = {name: column[index] for name, column in self.columns.items()}
         return Axis(self.name, self.values[index], columns)
 
@@ -53,6 +55,10 @@ class Axis:
         if _starts_with(self.values, values):
             return np.arange(len(values))
         return np.asarray(pd.Index(self.values).get_indexer(pd.Index(values)))
+
+    def locate(self, values: Array) -> Positions | range:
+        """As `positions`, but a range, which takes no memory, if they are the first ones."""
+        return range(len(values)) if _starts_with(self.values, values) else self.positions(values)
 
     def holds(self, values: Array) -> Mask:
         """Which of `values` are on this axis."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 import functools
-import itertools
 import time
 import traceback
+import types
 from collections.abc import Callable, Iterable, Mapping
+from itertools import repeat, starmap
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from sweepfarm.farm._seeds import Streams, cell_keys, generators
 from sweepfarm.farm._time_limit import Stopwatch, TimeLimitError, overrun_message
 from sweepfarm.farm._work import Receipt, Task, Work
 
+_FARM = str(Path(__file__).parent / "_")
 _FAULTS = (Exception, SystemExit, TimeLimitError)
 _LONGEST_MESSAGE, _LONGEST_TRACEBACK = 2_000, 20_000
 
@@ -31,7 +34,9 @@ class _Failures:
         self._formatted: dict[Any, str] = {}
 
     def add(self, cell: int, error: BaseException) -> None:
-        frames = error.__traceback__ and error.__traceback__.tb_next
+        frames = error.__traceback__
+        while frames and frames.tb_frame.f_code.co_filename.startswith(_FARM):
+            frames = frames.tb_next
         if isinstance(error, TimeLimitError) and self._timeout:
             message = overrun_message(self._timeout)
         else:
@@ -68,6 +73,23 @@ def _guard_fixed(fixed: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Ca
         else:
             shared[name] = value
     return shared, copied
+
+
+def _by_position(
+    bound: functools.partial[Any], columns: Mapping[str, Iterable[Any]]
+) -> tuple[Callable[..., Any], Iterable[tuple[Any, ...]]]:
+    """A function, and each cell's arguments for it. Keywords would cost more than a quick study."""
+    function = bound.func
+    if type(function) is types.FunctionType and not bound.args:
+        names = function.__code__.co_varnames[: function.__code__.co_argcount]
+        if names and {*columns, *bound.keywords} <= set(names):
+            defaults = zip(reversed(names), reversed(function.__defaults__ or ()), strict=False)
+            constant = dict(defaults) | bound.keywords
+            if set(names) <= {*columns, *constant}:
+                ordered = (columns[n] if n in columns else repeat(constant[n]) for n in names)
+                return function, zip(*ordered, strict=False)
+    rows = zip(*columns.values(), strict=False) if columns else repeat(())
+    return lambda *row: bound(**dict(zip(columns, row, strict=True))), rows
 
 
 class Evaluation:
@@ -117,28 +139,19 @@ class Evaluation:
             for name, (values, at) in self._coordinates().items()
         }
         columns |= {name: each.values(each.keys) for name, each in self._inputs.items()}
-        columns |= {
-            name: itertools.starmap(make, itertools.repeat(()))
-            for name, make in self._copied.items()
-        }
+        columns |= {name: starmap(make, repeat(())) for name, make in self._copied.items()}
         if self._work.seed is not None:
             columns["rng"] = generators(self._keys(self._work.seed))
-        rows = zip(*columns.values(), strict=False) if columns else itertools.repeat(())
-        arguments = map(dict, map(zip, itertools.repeat(tuple(columns)), rows))
+        function, rows = _by_position(self._function, columns)
         collector = Collector(self._work.study.declaration.outputs)
-        function, add, now, watch = (
-            self._function,
-            collector.add,
-            time.perf_counter,
-            self._stopwatch,
-        )
+        add, now, watch = collector.add, time.perf_counter, self._stopwatch
         try:
-            for cell, given in zip(self._task.cells.tolist(), arguments, strict=False):
+            for cell, row in zip(self._task.cells.tolist(), rows, strict=False):
                 try:
-                    add(
-                        cell,
-                        function(**given) if watch is None else watch.call(function, given, [cell]),
-                    )
+                    if watch is None:
+                        add(cell, function(*row))
+                    else:
+                        add(cell, watch.call(functools.partial(function, *row), [cell]))
                 except _FAULTS as error:
                     self._failures.add(cell, error)
                     if self._task.on_failure is not None and self._task.on_failure():
@@ -184,7 +197,9 @@ class Evaluation:
         if self._stopwatch is None:
             returned = self._function(**given)
         else:
-            returned = self._stopwatch.call(self._function, given, cells.tolist())
+            returned = self._stopwatch.call(
+                functools.partial(self._function, **given), cells.tolist()
+            )
         return Results(
             cells, *normalise(returned, self._work.study.declaration.outputs, len(cells))
         )

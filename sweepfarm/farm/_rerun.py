@@ -195,7 +195,7 @@ def _rerun_stage(
     dispatch(Dispatcher(session, new, work, links, chosen, probe=False), session.listener)
     outcome = _compare(old, new, chosen)
     selection = {
-        name: order[masks[name][order]] if name in masks else order
+        name: np.asarray(order)[masks[name][order]] if name in masks else order
         for name, order in reading_order(old).items()
     }
     if math.prod(map(len, selection.values())) * new.layout.bytes_per_cell < _LARGEST_RETURNED:

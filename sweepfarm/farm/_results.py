@@ -14,15 +14,15 @@ from sweepfarm.farm._axes import REPLICATE, Array, Positions
 from sweepfarm.farm._files import Where
 from sweepfarm.farm._layout import Variable
 from sweepfarm.farm._outputs import PENDING, STATUS
-from sweepfarm.farm._stage import Stage, load_stages
+from sweepfarm.farm._stage import Stage
 from sweepfarm.farm._store import Store
-from sweepfarm.farm._tiles import Tiles
+from sweepfarm.farm._tiles import Tiles, as_slice
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _DASK_CHUNK_BYTES = 2**25
-Selection = Mapping[str, Positions]
+Selection = Mapping[str, Positions | range]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class _StoredArray:
 
     tiles: Tiles
     name: str
-    positions: list[Positions]
+    positions: list[Positions | range]
 
     @property
     def variable(self) -> Variable:
@@ -70,11 +70,8 @@ class _StoredArray:
         return da.from_array(self, tuple(chunks), name=name, meta=meta, fancy=False)
 
 
-def reading_order(stage: Stage) -> dict[str, Positions]:
-    return {
-        name: stage.order[name] if name in stage.order else np.arange(len(axis))
-        for name, axis in stage.axes.items()
-    }
+def reading_order(stage: Stage) -> dict[str, Positions | range]:
+    return {name: stage.order.get(name, range(len(axis))) for name, axis in stage.axes.items()}
 
 
 def stage_dataset(
@@ -87,15 +84,14 @@ def stage_dataset(
     chosen = reading_order(stage) | dict(selection or {})
     status = stage.tiles.status()
     for dimension, positions in enumerate(chosen.values()):
-        status = status.take(positions, dimension)
+        status = status[(*[slice(None)] * dimension, as_slice(positions))]
     if REPLICATE in dims and stage.asked is not None:
         # Leave out the replicates that a run to a precision never needed.
         dimension = dims.index(REPLICATE)
         others = tuple(set(range(len(dims))) - {dimension})
-        needed = np.asarray(stage.wanted().any(others))[chosen[REPLICATE]] | (
-            status != PENDING
-        ).any(others)
-        chosen[REPLICATE] = chosen[REPLICATE][needed]
+        wanted = np.asarray(stage.wanted().any(others))[as_slice(chosen[REPLICATE])]
+        needed = wanted | (status != PENDING).any(others)
+        chosen[REPLICATE] = np.asarray(chosen[REPLICATE])[needed]
         status = status.compress(needed, dimension)
     coordinates: dict[str, Any] = {
         key: (name, values)
@@ -136,6 +132,15 @@ def open_results(store: Where) -> xr.DataTree:
     It may be in use: cells that were unfinished when it was opened read as missing.
     """
     opened = Store.open(store)
-    return as_tree(
-        opened, {name: stage_dataset(each) for name, each in load_stages(opened).items()}
-    )
+    found = {name: _current_dataset(opened, name) for name in opened.stage_names()}
+    return as_tree(opened, {name: each for name, each in found.items() if each is not None})
+
+
+def _current_dataset(store: Store, name: str) -> xr.Dataset | None:
+    """A live run may lengthen an output, and finish its cell, between the record and the status."""
+    while True:
+        record = store.read(f"stages/{name}")
+        stage = Stage.load(store, name)
+        dataset = None if stage is None else stage_dataset(stage)
+        if store.read(f"stages/{name}") == record:
+            return dataset

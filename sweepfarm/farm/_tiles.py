@@ -27,7 +27,9 @@ def to_disk(values: Array) -> Array:
     return values.astype("datetime64[ns]").view(np.int64) if values.dtype.kind == "M" else values
 
 
-def _as_slice(positions: Any) -> Any:
+def as_slice(positions: Any) -> Any:
+    if isinstance(positions, range):
+        return slice(positions.start, positions.stop, positions.step)
     if isinstance(positions, slice) or len(positions) == 0 or np.any(np.diff(positions) != 1):
         return positions
     return slice(int(positions[0]), int(positions[-1]) + 1)
@@ -54,7 +56,7 @@ class Tiles:
             ) from error
 
     def _read(self, array: Any, name: str, index: Sequence[Any]) -> Array:
-        index = tuple(map(_as_slice, index))
+        index = tuple(map(as_slice, index))
         with self._decoding(name):
             if all(isinstance(each, slice) for each in index):
                 found = np.asarray(array[index])
@@ -101,7 +103,7 @@ class Tiles:
             cells[at] = variable.empty(())[()]  # An interrupted reset may have left old values.
         if name in results.outputs:
             inner = self.layout.inner_index(results, name)
-            runs = [_as_slice(each) for each in inner]
+            runs = [as_slice(each) for each in inner]
             index = (at, *runs) if all(isinstance(r, slice) for r in runs) else np.ix_(at, *inner)
             cells[index] = results.outputs[name].array
 

@@ -29,13 +29,11 @@ class Stopwatch:
         self.limit = limit
         self.running: tuple[list[int], float] | None = None
 
-    def call(
-        self, function: Callable[..., Any], arguments: dict[str, Any], cells: list[int]
-    ) -> Any:
+    def call(self, function: Callable[[], Any], cells: list[int]) -> Any:
         deadline = time.monotonic() + self.limit * len(cells)
         self.running = cells, deadline
         try:
-            returned = function(**arguments)
+            returned = function()
         finally:
             self.running = None
         if time.monotonic() > deadline:
