@@ -95,15 +95,15 @@ def bootstrap_calibration(
             f"{type(model).__name__}."
         )
     resampler = Resampler(refit, quotes, scheme)
-    draws = np.array([resampler.draw(seed) for _ in range(replicates)])
-    if failures := int(np.isnan(draws[:, 0]).any(axis=1).sum()):
+    drawn, errors = resampler.draw([seed] * replicates)
+    if failures := int(np.isnan(drawn).any(axis=1).sum()):
         warnings.warn(
             f"{failures:,} of {replicates:,} resamples did not fix the parameters or did not "
             "converge. They are NaN, and the intervals rest on the others.",
             SweepfarmWarning,
             stacklevel=2,
         )
-    values = dict(zip(resampler.names, draws[:, 0].T, strict=True))
+    values = dict(zip(resampler.names, drawn.T, strict=True))
     return BootstrapFit(
-        fit, resampler.scheme, values, failures, _errors=draws[:, 1], _resampler=resampler
+        fit, resampler.scheme, values, failures, _errors=errors, _resampler=resampler
     )

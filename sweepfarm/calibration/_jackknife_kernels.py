@@ -40,10 +40,12 @@ def solve_and_leave_out(
     counts: Floats,
     step: Floats,
     shifts: Floats,
+    covariance: Floats,
 ) -> None:
     """Solve Σ counts·Hᵀ(errors − X·step) = 0, where `counts` runs over the groups.
 
     shifts[g] is how `step` changes with one copy fewer of group g, and zero if it has none.
+    `covariance` is the jackknife's estimate from those.
     """
     size = design.shape[1]
     blocks = np.zeros((len(counts), size, size + 1))
@@ -72,3 +74,9 @@ def solve_and_leave_out(
             _solve(system, size)
         for i in range(size):
             shifts[g, i] = system[i, size] - step[i] if counts[g] > 0 else 0.0
+    for i in range(size):
+        for j in range(i + 1):
+            summed = 0.0
+            for g in range(len(counts)):
+                summed += counts[g] * shifts[g, i] * shifts[g, j]
+            covariance[i, j] = covariance[j, i] = summed * (1 - 1 / len(counts))

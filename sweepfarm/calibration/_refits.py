@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,8 +19,7 @@ from sweepfarm.models import Model
 from sweepfarm.models._options import Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Linearised:
+class Linearised(NamedTuple):
     """A fit near a point: to first order, `errors` − `design`·step is market less model."""
 
     point: Floats
@@ -45,8 +43,8 @@ class Refit(Protocol):
         `by_quote` is false if `counts` repeat whole expiries.
         """
 
-    def parameters(self, point: Floats) -> tuple[Floats, Floats]:
-        """Their values at a point, and their Jacobian."""
+    def parameters(self, points: Floats) -> tuple[Floats, Floats]:
+        """Their values and their Jacobian at each row of `points`."""
 
 
 class LinearRefit:
@@ -70,8 +68,8 @@ class LinearRefit:
             instruments = smiles.instruments(counts)
         return Linearised(original.point, original.design, instruments, errors)
 
-    def parameters(self, point: Floats) -> tuple[Floats, Floats]:
-        return self._regression.parameters(point)
+    def parameters(self, points: Floats) -> tuple[Floats, Floats]:
+        return self._regression.parameters(points)
 
 
 class SearchRefit:
@@ -124,9 +122,10 @@ class SearchRefit:
             return None
         return _linearised(found.point, seen[found.point.tobytes()], shift)
 
-    def parameters(self, point: Floats) -> tuple[Floats, Floats]:
-        values = self._space.build(point).parameters
-        return np.array([values[name] for name in self.names]), self._space.derivatives(point).T
+    def parameters(self, points: Floats) -> tuple[Floats, Floats]:
+        models = [self._space.build(point) for point in points]
+        values = [[getattr(model, name) for name in self.names] for model in models]
+        return np.array(values), np.array([self._space.derivatives(point).T for point in points])
 
 
 def _linearised(point: Floats, rows: Floats, shift: Floats | float) -> Linearised:

@@ -29,7 +29,8 @@ def whitening(instruments: Floats, design: Floats) -> tuple[Floats, Floats]:
 
 
 def unchanged(coefficients: Floats) -> tuple[Floats, Floats]:
-    return coefficients, np.eye(len(coefficients))
+    size = coefficients.shape[-1]
+    return coefficients, np.broadcast_to(np.eye(size), (*coefficients.shape, size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,7 @@ class Regression:
     """Solves Hᵀ(response − design·θ) = 0, where H is the design unless there are `smiles`.
 
     `parameters` takes θ to the values of the model's parameters `names`, and their Jacobian.
+    It also takes many θ, as rows.
     """
 
     design: Floats

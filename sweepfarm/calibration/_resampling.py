@@ -1,7 +1,8 @@
 """Drawing one resample of a fit, by any of the schemes."""
 
 import dataclasses
-import math
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ class Resampler:
                 f"has {size} quotes and {len(self.names)} free parameters."
             )
         self._left, self._right = whitening(original.instruments, original.design)
+        if not self._right.size:
+            raise InputError(f"at this fit, the quotes say nothing of {', '.join(self.names)}.")
         self._white = (
             _times(original.instruments, self._left),
             _times(original.design, self._right),
@@ -59,37 +62,48 @@ class Resampler:
         self._group = np.arange(size) if self._by_quote else expiry
         self._once = np.ones(self._group.max() + 1)
 
-        shifts = self._leave_out(original, self._group, self._once)[1]
-        self.estimate, jacobian = refit.parameters(original.point)
-        self.standard_errors = self._errors(shifts, self._once, jacobian)
-        self._jackknife = self.estimate + _times(shifts, (jacobian @ self._right).T)
+        _, shifts, covariance = self._leave_out(original, self._group, self._once)
+        values, jacobians = refit.parameters(original.point[None])
+        self.estimate = values[0]
+        self.standard_errors = self._errors(jacobians, covariance[None])[0]
+        self._jackknife = self.estimate + _times(shifts, (jacobians[0] @ self._right).T)
         self._pool = self._errors_to_draw(shifts)
 
-    def draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Both are NaN if the resample does not fix the parameters, or its search fails."""
-        failed = np.full(len(self.names), np.nan)
-        groups, counts, errors = len(self._once), self._once, self._pool
+    def draw(self, streams: Iterable[np.random.Generator]) -> tuple[Floats, Floats]:
+        """The parameters and their errors, as [stream, parameter]; NaN where a resample failed."""
+        solved = [self._solve(*self._resample(rng)) for rng in streams]
+        values, errors = np.full((2, len(solved), len(self.names)), np.nan)
+        if done := [index for index, each in enumerate(solved) if each]:
+            points, steps, covariances = map(np.array, zip(*filter(None, solved), strict=True))
+            if self._refit.is_linear:
+                points += _products(steps[:, None], self._right.T)[:, 0]
+            values[done], jacobians = self._refit.parameters(points)
+            errors[done] = self._errors(jacobians, covariances)
+        return values, errors
+
+    def _resample(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """How often each group is drawn, and each quote's error."""
+        groups, errors = len(self._once), self._pool
         if self.scheme in ("pairs", "expiries"):
-            counts = np.bincount(_choose(rng, groups, groups), minlength=groups).astype(float)
-        elif self.scheme == "residual":
-            errors = errors[_choose(rng, groups, groups)]
-        elif self.scheme == "wild":
-            errors = errors * np.copysign(1.0, rng.random(groups) - 0.5)
-        elif self.scheme == "gaussian":
-            errors = errors * rng.standard_normal(groups)
-        else:
-            errors = errors * _SIX_POINTS[_choose(rng, 6, groups)][self._group]
+            return np.bincount(_choose(rng, groups, groups), minlength=groups).astype(float), errors
+        if self.scheme == "residual":
+            return self._once, errors[_choose(rng, groups, groups)]
+        if self.scheme == "wild":
+            return self._once, errors * np.copysign(1.0, rng.random(groups) - 0.5)
+        if self.scheme == "gaussian":
+            return self._once, errors * rng.standard_normal(groups)
+        return self._once, errors * _SIX_POINTS[_choose(rng, 6, groups)][self._group]
+
+    def _solve(self, counts: Floats, errors: Floats) -> tuple[Floats, Floats, Floats] | None:
+        """A point, the linear step from it and the covariance; None if a search cannot succeed."""
         refit, recounted = self._refit, counts is not self._once
-        searches_recounted = recounted and not refit.is_linear
-        if searches_recounted and not self._is_identified(counts):
-            return failed, failed
+        if recounted and not refit.is_linear and not self._is_identified(counts):
+            return None
         found = refit.again(counts[self._group] if recounted else None, errors, self._by_quote)
         if found is None:
-            return failed, failed
-        step, shifts = self._leave_out(found, self._group, counts)
-        point = found.point + self._right @ step if refit.is_linear else found.point
-        values, jacobian = refit.parameters(point)
-        return values, self._errors(shifts, counts, jacobian)
+            return None
+        step, _, covariance = self._leave_out(found, self._group, counts)
+        return found.point, step, covariance
 
     def intervals(
         self, values: Floats, errors: Floats, method: str, level: float
@@ -143,7 +157,9 @@ class Resampler:
             np.isfinite(self._leave_out(self._refit.original, self._group, counts)[0]).all()
         )
 
-    def _leave_out(self, at: Linearised, group: Indices, counts: Floats) -> tuple[Floats, Floats]:
+    def _leave_out(
+        self, at: Linearised, group: Indices, counts: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         from sweepfarm.calibration._jackknife_kernels import solve_and_leave_out
 
         original, (instruments, design) = self._refit.original, self._white
@@ -152,15 +168,21 @@ class Resampler:
         if at.design is not original.design:
             design = _times(at.design, self._right)
         size = design.shape[1]
-        step, shifts = np.empty(size), np.empty((len(counts), size))
-        solve_and_leave_out(instruments, design, at.errors, group, counts, step, shifts)
-        return step, shifts
+        found = np.empty(size), np.empty((len(counts), size)), np.empty((size, size))
+        solve_and_leave_out(instruments, design, at.errors, group, counts, *found)
+        return found
 
-    def _errors(self, shifts: Floats, counts: Floats, jacobian: Floats) -> Floats:
-        moves = np.einsum("ij,gj->ig", jacobian @ self._right, shifts, order="C")
-        variances = (moves * moves * counts).sum(axis=1)
-        errors = np.sqrt(variances) * math.sqrt(1 - 1 / len(counts))
+    def _errors(self, jacobians: Floats, covariances: Floats) -> Floats:
+        mapping = _products(jacobians, self._right)
+        variances = _products(_products(mapping, covariances), mapping.swapaxes(1, 2))
+        errors = np.sqrt(np.abs(variances.diagonal(axis1=1, axis2=2)))
         return np.where(self._is_fixed_by_quotes, errors, np.nan)
+
+
+def _products(left: Floats, right: Floats) -> Floats:
+    """left @ right for stacks of small matrices, rounded alike however many there are."""
+    terms = (left[..., i, None] * right[..., None, i, :] for i in range(left.shape[-1]))
+    return functools.reduce(np.add, terms)
 
 
 def _times(tall: Floats, small: Floats) -> Floats:

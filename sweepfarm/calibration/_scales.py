@@ -236,14 +236,16 @@ def _slow_with_level(targets: Targets) -> Regression:
 
 def _slow_parameters(coefficients: Floats) -> tuple[Floats, Floats]:
     """From I = b·τ + a·log(K/F) + σ."""
-    b, a, sigma = coefficients
-    values = [a * sigma**3 / 2 - b * sigma, -a * sigma**3, sigma]
-    jacobian = [
-        [-sigma, sigma**3 / 2, 1.5 * a * sigma**2 - b],
-        [0, -(sigma**3), -3 * a * sigma**2],
-        [0, 0, 1],
+    b, a, sigma = coefficients.T
+    sigma, zero = np.where(sigma > 0, sigma, np.nan), np.zeros_like(sigma)
+    cube = sigma * sigma * sigma
+    values = [a * cube / 2 - b * sigma, -a * cube, sigma]
+    by_coefficient = [
+        [-sigma, zero, zero],
+        [cube / 2, -cube, zero],
+        [1.5 * a * sigma * sigma - b, -3 * a * sigma * sigma, zero + 1],
     ]
-    return np.array(values) if sigma > 0 else np.full(3, np.nan), np.array(jacobian)
+    return np.array(values).T, np.array(by_coefficient).T
 
 
 def _identified(regression: Regression, scales: str) -> Regression:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -65,11 +66,14 @@ def bootstrap_calibration(
     """
     import numpy as np
 
-    schemes = np.broadcast_to(scheme, len(rng)).tolist()
-    resamplers = {each: _resampler(quotes, fit, each) for each in set(schemes)}
-    draws = [resamplers[each].draw(stream) for each, stream in zip(schemes, rng, strict=True)]
-    values, errors = np.transpose(draws, (1, 2, 0))
+    schemes = np.broadcast_to(scheme, len(rng))
+    resamplers = {each: _resampler(quotes, fit, each) for each in set(schemes.tolist())}
     names = resamplers[schemes[0]].names
+    values, errors = np.empty((2, len(names), len(rng)))
+    for each, resampler in resamplers.items():
+        cells = schemes == each
+        drawn = resampler.draw(itertools.compress(rng, cells))
+        values[:, cells], errors[:, cells] = drawn[0].T, drawn[1].T
     return {
         **dict(zip(names, values, strict=True)),
         "converged": np.isfinite(values).all(axis=0),

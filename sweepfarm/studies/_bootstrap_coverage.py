@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from sweepfarm._errors import InputError, unknown_name
+from sweepfarm._errors import unknown_name
 from sweepfarm.farm import study
 from sweepfarm.studies._bootstrap import check_bootstrap
 from sweepfarm.studies._calibrate import quietly
+from sweepfarm.studies._gathered import DONE, require_outputs
 
 if TYPE_CHECKING:
     import numpy as np
@@ -134,8 +135,8 @@ def coverage_summary(trials: Any) -> dict[str, Any]:
 
     from sweepfarm.inference import summarise_replicates
 
-    if "covered" not in trials or not (done := trials.status.to_numpy() == 1).any():
-        raise InputError("`trials` must gather finished bootstrap-coverage cells across replicate.")
+    require_outputs(trials, "covered", "width")
+    done = trials.status.to_numpy() == DONE
     trials = trials.isel(replicate=done).dropna("parameter", how="all", subset=["error"])
     outputs: dict[str, Any] = {}
     for name in _INTERVALS:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sweepfarm._errors import InputError
 from sweepfarm.farm import Output, study
+from sweepfarm.studies._gathered import DONE, require_outputs
 
 _OUTPUTS: dict[str, Output | str] = {
     "mean_error": "Mean of (model − market)/market, in price",
@@ -85,8 +85,8 @@ def compare_models(
 )
 def comparison_summary(days: Any) -> dict[str, Any]:
     """Pool the quotes of all days. `days` gathers a compare-models stage across date."""
-    if "best" not in days or not (done := days.status.to_numpy() == 1).any():
-        raise InputError("`days` must gather finished compare-models cells across date.")
+    require_outputs(days, "mean_error", "mean_absolute_error")
+    done = days.status.to_numpy() == DONE
     days = days.isel(date=done)
     counts = days.quotes_used.fillna(0)
     signed, absolute = (

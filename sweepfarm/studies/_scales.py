@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from sweepfarm._errors import InputError
 from sweepfarm.farm import Output, study
 from sweepfarm.studies._calibrate import QUOTE_OUTPUTS, quietly, quote_outputs
+from sweepfarm.studies._gathered import DONE
 
 if TYPE_CHECKING:
     from sweepfarm.calibration import ScaleFit
@@ -209,7 +210,7 @@ def fit_stability(fits: Any) -> dict[str, Any]:
 
     if getattr(fits, "status", None) is None or fits.status.dims != ("date",):
         raise InputError('give `fits` as { from = "fit", across = ["date"] }.')
-    done = fits.sortby("date").pipe(lambda each: each.isel(date=each.status.to_numpy() == 1))
+    done = fits.sortby("date").pipe(lambda each: each.isel(date=each.status.to_numpy() == DONE))
     names = [name for name in done.data_vars if f"{name}_se" in done]
     count = done.sizes["date"]
     if not count or not names:
