@@ -79,6 +79,8 @@ class Resampler:
                 points += _products(steps[:, None], self._right.T)[:, 0]
             values[done], jacobians = self._refit.parameters(points)
             errors[done] = self._errors(jacobians, covariances)
+        # A resample that is fitted exactly has only rounding for an error.
+        errors[errors < 1e-9 * self.standard_errors] = np.nan
         return values, errors
 
     def _resample(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -108,14 +110,19 @@ class Resampler:
     def intervals(
         self, values: Floats, errors: Floats, method: str, level: float
     ) -> dict[str, BootstrapInterval]:
-        """From draws as [replicate, parameter]. They stop at the limits of each parameter."""
+        """From draws as [replicate, parameter]. They stop at the limits of each parameter.
+
+        Reflecting the draws about an estimate on a bound would leave an interval of no width, so
+        such a parameter gets the percentile interval.
+        """
         declared = self._refit.model.declared_parameters()
         found = {}
         for index, name in enumerate(self.names):
+            is_pinned = _is_pinned(self.estimate[index], values[:, index])
             each = bootstrap_interval(
                 self.estimate[index],
                 values[:, index],
-                method=method,
+                method="percentile" if is_pinned and method in ("t", "basic") else method,
                 level=level,
                 standard_error=self.standard_errors[index],
                 replicate_errors=errors[:, index],
@@ -177,6 +184,14 @@ class Resampler:
         variances = _products(_products(mapping, covariances), mapping.swapaxes(1, 2))
         errors = np.sqrt(np.abs(variances.diagonal(axis1=1, axis2=2)))
         return np.where(self._is_fixed_by_quotes, errors, np.nan)
+
+
+def _is_pinned(estimate: float, values: Floats) -> bool:
+    """Whether draws reach the estimate but none passes it."""
+    moves = values[np.isfinite(values)] - estimate
+    if not moves.any():
+        return False
+    return bool(min(abs(moves.min()), abs(moves.max())) < 1e-5 * np.ptp(moves))
 
 
 def _products(left: Floats, right: Floats) -> Floats:

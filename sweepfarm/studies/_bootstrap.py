@@ -91,6 +91,7 @@ def bootstrap_calibration(
         "bias": "Its mean, less the estimate",
         "failures": "Number of resamples that the interval could not use",
         "resamples": "Number of resamples, failed ones included",
+        "interval_used": "The one asked for, or the percentile interval for a parameter on a bound",
         "scheme_used": "How the quotes were resampled",
     },
     headline=("estimate", "lower", "upper", "se", "failures"),
@@ -125,6 +126,7 @@ def bootstrap_intervals(
             key: ("parameter", [getattr(each, key) for each in found], {"parameter": names})
             for key in ("estimate", "lower", "upper", "se", "bias", "failures")
         },
+        "interval_used": ("parameter", [each.method for each in found], {"parameter": names}),
         "resamples": count,
         "scheme_used": resampler.scheme,
     }

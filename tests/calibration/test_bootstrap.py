@@ -11,7 +11,7 @@ from sweepfarm.calibration import (
     fit_two_scale,
 )
 from sweepfarm.calibration._resampling import SCHEMES, _choose
-from sweepfarm.models import FastScale, Heston
+from sweepfarm.models import BlackScholes, FastScale, Heston
 from sweepfarm.studies._bootstrap_coverage import noisy_quotes
 
 FAST = FastScale(v2=-0.002, v3=0.0002, sigma_bar=0.2)
@@ -112,6 +112,23 @@ def test_intervals_stay_among_valid_parameters():
     quotes = quotes_of(Heston(v0=0.04, kappa=0.05, theta=0.05, xi=0.2, rho=-0.7), expiries=4)
     found = bootstrap_calibration("heston", quotes, seed=0, replicates=40, fixed={"theta": 0.05})
     assert found.intervals()["kappa"].lower == 0
+
+
+def test_an_estimate_on_a_bound_keeps_an_interval_of_some_width():
+    options = {"seed": 0, "replicates": 30, "bounds": {"sigma": (0.1, 0.1997)}}
+    flat = quotes_of(BlackScholes(0.2), "correlated")
+    found = bootstrap_calibration("black-scholes", flat, **options).intervals()["sigma"]
+    assert found.method == "percentile"
+    assert found.lower < found.estimate == found.upper == 0.1997
+
+
+def test_resamples_that_fit_exactly_do_not_blow_up_the_t_interval():
+    quotes = quotes_of(FAST, expiries=1, strikes=4)
+    with pytest.warns(SweepfarmWarning):
+        found = bootstrap_calibration(fit_fast_scale, quotes, sigma_bar=0.2, seed=0, scheme="pairs")
+    interval = found.intervals()["v2"]
+    assert interval.upper - interval.lower < 0.1
+    assert interval.failures > found.failures
 
 
 @pytest.mark.parametrize(
