@@ -11,6 +11,7 @@ from sweepfarm.cli._execute import RunOptions, execute
 from sweepfarm.cli._placement_options import PlacementOptions
 
 _NAME = "estimate"
+_SHOWN = ["preparation", "message", "estimate", "lower", "upper"]
 
 
 def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -108,26 +109,43 @@ def estimate(
 
 
 def _print_remarks(store: str, asked: dict[str, list[str]]) -> None:
-    """What was done to the prices, and what the fits warn of."""
-    import collections
-
+    """The fits side by side, what was done to the prices, and what the fits warn of."""
     from sweepfarm._errors import InputError
     from sweepfarm.cli._output import printable
     from sweepfarm.farm._results import open_results
 
     try:
-        fits = open_results(store)["fit"].to_dataset()[["preparation", "message"]].sel(asked)
+        fits = open_results(store)["fit"].to_dataset()[_SHOWN].sel(asked).load()
     except (InputError, KeyError):  # No fit has finished.
         return
-    table = fits.expand_dims("_row").to_dataframe().reset_index()
+    table = fits[["preparation", "message"]].expand_dims("_row").to_dataframe().reset_index()
     if "date" in table:
-        counts = collections.Counter(each.split(" (")[0] for each in table.message if each)
-        for message, count in counts.most_common(5):
-            print(printable(f"Warning, in {count:,} of {len(table):,} fits: {message}"))
+        # Windows give the same warning with different figures.
+        kinds = table.message[table.message != ""].str.replace(r"\d[\d.,e+-]*\b", "#", regex=True)
+        for kind, count in kinds.value_counts().head(5).items():
+            example = table.message[kinds.index[kinds == kind][-1]]
+            print(printable(f"Warning, as in {count:,} of {len(table):,} fits: {example}"))
         table = table[table.date == table.date.max()].assign(message="")
+    elif asked:
+        _print_comparison(fits, list(asked))
     for text in dict.fromkeys(filter(None, table.preparation)):
         title = "Preparation of the last window" if "date" in table else "Preparation"
         print(printable(f"\n{title}:\n  " + text.replace("\n", "\n  ")))
     for row in table[table.message != ""].to_dict("records"):
         place = "".join(f", {name} {row[name]}" for name in asked)
         print(printable(f"\nWarning{place}: {row['message']}"))
+
+
+def _print_comparison(fits: Any, axes: list[str]) -> None:
+    """One row for each step and method: the time scale, or else every parameter."""
+    from sweepfarm.cli._output import print_table
+
+    if "time_scale_days" in fits.parameter:
+        fits = fits.sel(parameter=["time_scale_days"])
+    table = fits[["estimate", "lower", "upper"]].to_dataframe([*axes, "parameter"])
+    rows = [
+        [*labels, *(f"{value:.4g}".replace("nan", "–") for value in values)]
+        for labels, *values in table.itertuples()
+    ]
+    print()
+    print_table([*axes, "parameter", *table.columns], rows, left=len(axes) + 1)

@@ -38,15 +38,18 @@ _TIME_SCALES_IN_BLOCK = 20
 _MOST_AVERAGED = 30
 
 
-def resimulate(returns: Returns, model: Model, rng: np.random.Generator) -> Returns:
+def resimulate(
+    returns: Returns, model: Model, rng: np.random.Generator, mu: float = 0.0
+) -> Returns:
     """A path of `model` on the data's own time grid, prepared as the data were.
 
     It gets the data's daily pattern, ticks, averaging and decimation (Fouque et al. 2000, 4.4.3).
+    `mu` is a GARCH model's mean; other models get the data's.
     """
     recipe, mean, offset = returns._recipe, float(returns.log_returns.mean()), rng.random()
     if isinstance(model, GarchFamily):
         started = replace(model, variance0=float(returns.log_returns.var()))
-        values = started.simulate_returns(len(returns), seed=rng, mean=mean)[0]
+        values = started.simulate_returns(len(returns), seed=rng, mean=mu)[0]
         if recipe is None or recipe.decimate > 1:
             return replace(returns, log_returns=rounded(values, returns.resolution, offset))
         raw = values * np.sqrt(recipe.sample.span)
@@ -114,7 +117,7 @@ class Resampler:
         if self.scheme == "block" or self.dynamics is None:
             resample = self.returns[stationary_blocks(len(self.returns), self._block, rng)]
         else:
-            resample = resimulate(self.returns, self.dynamics, rng)
+            resample = resimulate(self.returns, self.dynamics, rng, self.parameters.get("mu", 0.0))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SweepfarmWarning)
             fit = FITTERS[self.model](resample, **self.options)

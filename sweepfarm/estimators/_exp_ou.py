@@ -19,6 +19,7 @@ from sweepfarm.estimators._moments import (
     fit_moments_line,
     mean_square_variance,
     mean_volatility,
+    pattern_error,
 )
 from sweepfarm.estimators._returns import Returns, as_returns
 from sweepfarm.estimators._spectrum import fit_spectrum, fit_whittle, spectrum_curve
@@ -185,6 +186,7 @@ def _assembled(
     if "sigma_bar" not in errors:
         spread = mean_square_variance(min(found.nu, 3.0), found.rate, len(returns))
         errors["sigma_bar"] = math.sqrt(spread) / 2
+    errors["sigma_bar"] = math.hypot(errors["sigma_bar"], pattern_error(returns))
     if rho is not None:
         values["rho"] = float(rho)
     if p_value >= SIGNIFICANCE:

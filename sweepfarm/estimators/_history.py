@@ -1,8 +1,9 @@
 """Simulated price histories that look like a vendor's file."""
 
+import functools
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -77,12 +78,17 @@ def built_model(model: Model | str, parameters: Mapping[str, Any] | None, dt: fl
         given = TELEMAR | given
     if issubclass(family, GarchFamily):
         given.setdefault("period", dt)
-    fields = inspect.signature(family).parameters
+    fields = _constructor_fields(cast(Hashable, family))
     for name in sorted(given.keys() - fields.keys()):
         raise unknown_name(f"parameter of {model}:", name, fields)
     if missing := [n for n, f in fields.items() if f.default is f.empty and n not in given]:
         raise InputError(f"to simulate {model}, `parameters` needs {', '.join(missing)}.")
     return family(**given)
+
+
+@functools.cache
+def _constructor_fields(family: Any) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(family).parameters
 
 
 def _daily_shape(per_day: int, ratio: float) -> Floats:

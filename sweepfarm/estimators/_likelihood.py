@@ -17,6 +17,8 @@ _MOST_NODES = 601
 _SCORE_STEP, _HESSIAN_STEP = 1e-5, 2e-3
 _SCORE_BLOCKS = 100
 _SECANTS = 5
+# In standard errors of the Whittle fit, which a true model keeps within one or two of ours.
+_DISAGREEMENT = 4.0
 
 
 def nodes_needed(rate: float, nu: float, rho: float) -> int:
@@ -122,6 +124,12 @@ def fit_likelihood(returns: Returns, rho: float | None = None) -> Found:
     remarks = [] if resolved else ["The factor moves too little in a step for the filter's grid."]
     if 4 in free and 4 not in inside:
         remarks.append("rho is on its bound.")
+    if abs(math.log(rate / pilot.rate)) > max(_DISAGREEMENT * pilot.errors["alpha"], math.log(2)):
+        remarks.append(
+            f"One factor does not describe these returns: their spectrum suggests a time scale of "
+            f"{returns.dt * returns.days_per_year / pilot.rate:.2g} days. Expect the estimate to "
+            "move with the step, and try two-scale-exp-ou."
+        )
     return Found(
         rate,
         nu,

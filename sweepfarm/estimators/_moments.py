@@ -17,6 +17,14 @@ def mean_volatility(returns: Returns) -> float:
     return math.sqrt(max(variance - rounding, variance / 2) / returns.dt)
 
 
+def pattern_error(returns: Returns) -> float:
+    """The relative error that a daily pattern adds to σ̄, by resting it on the busiest hours."""
+    squares = returns.log_returns**2
+    return math.sqrt(np.var(returns.pattern**2) * squares.var() / len(returns)) / (
+        2 * float(squares.mean())
+    )
+
+
 def mean_square_variance(nu: float, rate: float, count: int) -> float:
     """Var(mean D²)/σ̄⁴ over `count` steps, where `rate` is α·dt (Almeida and Dana 2005, 33)."""
     lags = np.arange(1, min(count, math.ceil(40 / rate)))

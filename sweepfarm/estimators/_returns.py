@@ -12,7 +12,13 @@ from sweepfarm._errors import InputError
 from sweepfarm.estimators._inputs import TRADING_DAYS, checked_returns, checked_step
 from sweepfarm.estimators._pattern import FEWEST_DAYS, time_of_day_pattern
 from sweepfarm.estimators._rounding import ZERO_SIZE, stale_rows, tick_sizes
-from sweepfarm.estimators._sampling import Sample, checked_prices, days_in_year, sample_prices
+from sweepfarm.estimators._sampling import (
+    Sample,
+    checked_prices,
+    counted,
+    days_in_year,
+    sample_prices,
+)
 from sweepfarm.models._checks import POSITIVE, whole_number
 from sweepfarm.models._options import Floats
 
@@ -120,8 +126,9 @@ def prepare_returns(
     prices
         A Series on an ascending DatetimeIndex, as `read_prices` gives.
     step
-        Such as "5min", "1h" or "5d". "auto" keeps bars of a minute or more, and samples anything
-        finer every 5 minutes. "tick" keeps every time stamp. Steps of days run close to close.
+        Such as "5min", "1h" or "5d". "auto" keeps bars of a minute or more, and samples ticks
+        every 5 minutes, or less often if they are sparse. "tick" keeps every time stamp. Steps
+        of days run close to close.
     hours
         Keep only prices stamped within these times, such as "09:30-16:00".
     pattern
@@ -216,7 +223,7 @@ def _findings(returns: Returns, raw: Floats, wanted_pattern: bool) -> list[str]:
     if zeros := np.count_nonzero(raw == 0):
         sample = recipe.sample
         notes.append(
-            f"{zeros:,} returns ({zeros / len(raw):.1%}) are zero, and are treated as rounded to "
+            f"Kept {counted(zeros, 'zero return')} ({zeros / len(raw):.1%}), treated as rounded to "
             f"a tick of about {np.median(recipe.resolution * sample.before):.2g}."
         )
     if recipe.decimate > 1:

@@ -16,7 +16,10 @@ Integers = NDArray[np.int64]
 MINUTE = 60 * 10**9
 DAY = 1440 * MINUTE
 _TICK_STEP = 5 * MINUTE
+_TICK_STEPS = tuple(minutes * MINUTE for minutes in (5, 15, 30, 60, 120, 240))
 _LONGEST_PAUSE = 30 * MINUTE
+# Trades at random times leave a gap of this many medians once in 30,000.
+_GAPS_IN_A_PAUSE = 15
 _UNITS = {"s": MINUTE // 60, "min": MINUTE, "h": 60 * MINUTE, "d": DAY}
 
 
@@ -69,6 +72,10 @@ def parse_hours(hours: Any) -> tuple[int, int]:
     return opens, closes
 
 
+def counted(count: Any, noun: str = "return") -> str:
+    return f"{count:,} {noun}{'s' * (int(count) != 1)}"
+
+
 def show_step(length: int) -> str:
     units = [unit for unit, size in _UNITS.items() if length % size == 0]
     return f"{length // _UNITS[units[-1]]}{units[-1]}" if units else f"{length / 1e9:g}s"
@@ -104,7 +111,7 @@ def sample_prices(
         opens, closes = parse_hours(hours)
         late, early = stamps % DAY >= opens, stamps % DAY <= closes
         inside = late & early if opens < closes else late | early
-        notes.append(f"Left out {np.count_nonzero(~inside):,} prices outside {hours}.")
+        notes.append(f"Left out {counted(np.count_nonzero(~inside), 'price')} outside {hours}.")
         stamps, prices = stamps[inside], prices[inside]
     gaps = np.diff(stamps)
     if np.count_nonzero(gaps > 0) < 2:
@@ -118,12 +125,20 @@ def sample_prices(
         return _daily(stamps, prices, apart, (wanted or apart * DAY) // DAY, average, notes)
     if wanted and wanted >= DAY:
         return _daily(stamps, prices, 1, wanted // DAY, average, notes)
-    bar = usual if np.mean(gaps % usual == 0) > 0.9 and np.mean(gaps == usual) > 0.4 else 0
-    if wanted is None:
-        wanted = bar if bar >= MINUTE else _TICK_STEP
+    # Bars are mostly a step apart, or, where many are missing, whole steps.
+    regular = np.mean(gaps == usual) > (0.25 if np.mean(gaps % usual == 0) > 0.9 else 0.49)
+    bar = usual if regular else 0
+    if wanted is None and bar >= MINUTE:
+        wanted = bar
+    elif wanted is None:
+        wanted = next((each for each in _TICK_STEPS if each >= 2 * usual), DAY)
+        wanted = -(-wanted // bar) * bar if bar else wanted
+        if wanted == DAY:
+            return _daily(stamps, prices, 1, 1, average, notes)
     if bar and wanted % bar:
         raise InputError(f"step must be a multiple of the {show_step(bar)} bars, not {step!r}.")
-    return _intraday(stamps, prices, bar, wanted, average, notes)
+    pause = max(_LONGEST_PAUSE, bar or max(wanted, _GAPS_IN_A_PAUSE * usual))
+    return _intraday(stamps, prices, bar, wanted, pause, average, notes)
 
 
 def _last_of_each(groups: Integers) -> Integers:
@@ -141,13 +156,15 @@ def _daily(
     """Close to close. A weekend or holiday takes no trading time."""
     closes = _last_of_each(stamps // DAY)
     last = closes[:: days // apart]
+    if len(last) < 3:
+        raise InputError(f"a step of {days}d is longer than half of this history.")
     if len(last) < len(stamps):
         what = "the mean price" if average else "the last close"
         notes.append(f"Took {what} of every {days}d: {len(last):,} of {len(stamps):,} prices.")
     values = _means(prices, last) if average else prices[last]
     kept = np.diff(stamps[last]) <= (2 * days + 12) * DAY
     if not kept.all():
-        notes.append(f"Dropped {np.count_nonzero(~kept):,} returns across long gaps in the dates.")
+        notes.append(f"Dropped {counted(np.count_nonzero(~kept))} across long gaps in the dates.")
     end = stamps[last][1:][kept]
     averaged = round(len(stamps) / len(last)) if average else 1
     return Sample(
@@ -157,10 +174,15 @@ def _daily(
 
 
 def _intraday(
-    stamps: Integers, prices: Floats, bar: int, step: int, average: bool, notes: list[str]
+    stamps: Integers,
+    prices: Floats,
+    bar: int,
+    step: int,
+    pause: int,
+    average: bool,
+    notes: list[str],
 ) -> Sample:
     gaps = np.diff(stamps)
-    pause = max(_LONGEST_PAUSE, bar or step)
     overnight = (np.diff(stamps // DAY) != 0) & (gaps > max(bar or step, _TICK_STEP))
     breaks = (gaps > pause) | overnight | (gaps < 0)
     session = np.append(0, np.cumsum(breaks))
@@ -187,15 +209,15 @@ def _intraday(
     squares = np.diff(np.log(values)) ** 2
     if not inside.all():
         notes.append(
-            f"Dropped {np.count_nonzero(~inside):,} returns across nights and halts. They hold "
+            f"Dropped {counted(np.count_nonzero(~inside))} across nights and halts, holding "
             f"{squares[~inside].sum() / max(squares.sum(), 1e-300):.0%} of the variance, which "
             "the estimates leave out."
         )
     if short := np.count_nonzero(inside & ~kept):
-        notes.append(f"Dropped {short:,} returns shorter than half a step.")
+        notes.append(f"Dropped {counted(short)} shorter than half a step.")
     span = elapsed[kept] / (step or elapsed[kept].mean())
     if uneven := np.count_nonzero(span != 1):
-        notes.append(f"Divided {uneven:,} returns of uneven length by the root of their length.")
+        notes.append(f"Divided {counted(uneven)} of uneven length by the root of that length.")
     end = times[1:][kept]
     day = np.unique((end - 1) // DAY, return_inverse=True)[1]
     averaged = round(len(stamps) / len(last)) if average else 1

@@ -61,12 +61,10 @@ def checked_smoothing(smoothing: float | None, count: int) -> float:
 
 
 def variance_coefficients(returns: Floats, phases: Floats, modes: int) -> Complexes:
-    """T·c_k(variance) for k up to `modes`: the mean of c_s c_(k−s) over |s| ≤ modes (2.35)."""
-    price = _transform(phases, returns, 2 * modes)
-    wide = np.concatenate([price[modes:0:-1].conj(), price])
-    size = 1 << (3 * modes + 1).bit_length()
-    product = np.fft.ifft(np.fft.fft(wide, size) * np.fft.fft(wide[: 2 * modes + 1], size))
-    return np.asarray(product[2 * modes : 3 * modes + 1] / (2 * modes + 1))
+    """T·c_k(variance) for k up to `modes`: the mean of c̄_s c_(s+k) over 1 ≤ s ≤ modes (2.35)."""
+    price, size = _transform(phases, returns, 2 * modes)[1:], 1 << (2 * modes).bit_length()
+    product = np.fft.ifft(np.fft.fft(price[:modes], size).conj() * np.fft.fft(price, size))
+    return np.asarray(product[: modes + 1] / modes)
 
 
 def _placed(phases: Floats, top: int) -> tuple[int, NDArray[np.int64], Floats, int]:

@@ -162,7 +162,17 @@ def _with_error(name: str, description: str) -> dict[str, str]:
         "failures": "Number of trials that failed or did not converge",
         "trials": "Number of trials, failed ones included",
     },
-    headline=("true", "median", "bias", "rmse", "rmse_se", "coverage", "coverage_se", "failures"),
+    headline=(
+        "true",
+        "median",
+        "bias",
+        "rmse",
+        "rmse_se",
+        "coverage",
+        "coverage_se",
+        "factor_rate",
+        "failures",
+    ),
 )
 def estimator_summary(runs: Any, parameters: Sequence[str] | None = None) -> dict[str, Any]:
     """Bias, RMSE, quantiles, coverage and failures, along `parameter`.
@@ -197,8 +207,8 @@ def estimator_summary(runs: Any, parameters: Sequence[str] | None = None) -> dic
         columns |= {key: each.value, f"{key}_se": each.se}
     for key in ("coverage", "coverage_se"):  # A method without intervals has no coverage.
         columns[key] = np.where(chosen.lower.notnull().any("replicate"), columns[key], np.nan)
-    outputs = {**along_parameter(columns, names), "trials": summary.replicates}
     if "has_factor" in runs and runs.has_factor.notnull().any():
         rate = summarise_replicates(runs.has_factor).mean
-        outputs |= {"factor_rate": rate.value, "factor_rate_se": rate.se}
-    return outputs
+        columns["factor_rate"] = np.full(len(names), rate.value)
+        columns["factor_rate_se"] = np.full(len(names), rate.se)
+    return {**along_parameter(columns, names), "trials": summary.replicates}

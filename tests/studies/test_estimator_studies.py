@@ -1,0 +1,191 @@
+import numpy as np
+import pytest
+
+import sweepfarm
+from sweepfarm import InputError, open_results
+from sweepfarm.estimators import fit_exp_ou, fit_garch, prepare_returns, simulate_history
+
+HISTORY = {"history": {"simulated_prices": {"pattern": 3.0, "tick": 0.02, "seed": 4}}}
+GATHERED = {"across": ["replicate"]}
+
+
+def run(stages, data=HISTORY):
+    return sweepfarm.run({"seed": 1, "data": data, "stages": stages}, workers=0)
+
+
+def estimate(prices="history", **fixed):
+    return {"study": "estimate", "inputs": {"prices": prices}, "fixed": fixed}
+
+
+@pytest.fixture(scope="module")
+def prices():
+    return simulate_history(**HISTORY["history"]["simulated_prices"])
+
+
+@pytest.fixture
+def price_file(tmp_path, monkeypatch, prices):
+    monkeypatch.chdir(tmp_path)
+    prices.rename("close").to_csv("prices.csv")
+    return "prices.csv"
+
+
+def test_the_study_stores_the_fit_and_its_curves(prices):
+    stored, fit = run({"fit": estimate()})["fit"], fit_exp_ou(prepare_returns(prices))
+    assert stored.alpha == fit.model.alpha
+    assert stored.lower.sel(parameter="alpha") == fit.interval("alpha")[0]
+    np.testing.assert_array_equal(stored.volatility, fit.volatility)
+    np.testing.assert_array_equal(stored.variogram_fit, fit.variogram.fitted)
+    assert stored.time[-1] == prices.index[-1]
+    assert abs(stored.spectrum / stored.spectrum_fit).mean() == pytest.approx(1, abs=0.03)
+
+
+def test_a_rolling_fit_sees_only_its_window(prices):
+    window = {"from": "history", "window": 200, "every": 50}
+    stored = run({"fit": estimate(window, model="garch")})["fit"]
+    assert "volatility" not in stored
+    last = str(stored.date.values[0])[:10]
+    assert stored.beta[0] == fit_garch(prepare_returns(prices[:last])).model.beta
+    assert stored.forecast.dims == ("date", "horizon")
+
+
+def test_historical_volatility_of_lins_sample(shared):
+    data = {"history": {"prices": str(shared / "data" / "prices" / "sp500-daily.csv.gz")}}
+    stage = estimate(start="1996-08-15", end="2001-08-14") | {"study": "historical-volatility"}
+    assert run({"lin": stage}, data)["lin"].historical == pytest.approx(0.194939, abs=1e-6)
+
+
+def test_the_summary_matches_its_trials():
+    results = run(
+        {
+            "trials": {
+                "study": "estimator-trial",
+                "fixed": {"bars": 2000, "nu": 0.5},
+                "over": {"method": ["whittle", "variogram"], "alpha": [60, 240]},
+                "replicates": 30,
+            },
+            "summary": {
+                "study": "estimator-summary",
+                "inputs": {"runs": {"from": "trials", **GATHERED}},
+            },
+        }
+    )
+    trials, summary = (
+        results[k].to_dataset().sel(parameter="alpha") for k in ("trials", "summary")
+    )
+    np.testing.assert_allclose(summary.true, [[60, 240]] * 2)
+    errors = trials.estimate - trials.alpha
+    np.testing.assert_allclose(summary.rmse, np.sqrt((errors**2).mean("replicate")))
+    assert (summary.coverage.sel({"method": "whittle"}) > 0.8).all()
+    assert summary.coverage.sel({"method": "variogram"}).isnull().all()
+
+
+def test_trials_take_any_model_and_a_bootstraps_intervals():
+    fixed = {"model": "garch", "omega": 1e-6, "alpha": 0.1, "beta": 0.85, "bars_per_day": 1}
+    fixed |= {"bootstrap": "parametric", "resamples": 39}
+    trials = sweepfarm.sweep("estimator-trial", fixed=fixed, replicates=3, seed=1, workers=0)
+    beta = trials.sel(parameter="beta")
+    assert (beta.true == 0.85).all()
+    assert ((beta.lower < beta.estimate) & (beta.estimate < beta.upper)).all()
+
+
+def test_a_resample_does_not_depend_on_its_neighbours():
+    def alphas(replicates):
+        inputs = {"prices": "history", "fit": "fit"}
+        stage = {"study": "bootstrap-estimate", "inputs": inputs, "replicates": replicates}
+        return run({"fit": estimate(method="whittle"), "again": stage})["again"].alpha.values
+
+    np.testing.assert_array_equal(alphas(9)[:3], alphas(3))
+
+
+@pytest.mark.parametrize(
+    ("stage", "message"),
+    [
+        (estimate(model="expou"), "Did you mean 'exp-ou'"),
+        (estimate(method="varogram"), "Did you mean 'variogram'"),
+        (estimate(model="garch", lags=5), "no option 'lags'"),
+        (estimate(step="often"), "step must be"),
+        (estimate(start="May"), "must be dates"),
+        ({"study": "estimator-trial", "fixed": {"alfa": 3}}, "Did you mean 'alpha'"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(stage, message):
+    with pytest.raises(InputError, match=message):
+        run({"fit": stage})
+
+
+def test_almeida_and_danas_job():
+    few = {f"stages.{name}.replicates": 12 for name in ("resamples", "paths", "mean_squares")}
+    results = sweepfarm.run("almeida-dana-estimators", workers=0, settings=few)
+    table = results["table_7_nu"].to_dataset().sel(statistic="mean")
+    assert table.paper.sel(rho=-0.5) == 0.3371
+    assert table.ours.mean() == pytest.approx(0.323, abs=0.015)
+    assert "too narrow" in results["intervals"].message.sel(scheme="residual").item()
+    assert abs(results["sigma_bar"].ours.sel(statistic="mean relative error").mean()) < 0.01
+
+
+def test_fouques_job():
+    results = sweepfarm.run("fouque-spectra", workers=0)
+    segments = results["segments"].to_dataset()
+    assert segments.segments > 1
+    alpha = segments.sel(parameter="alpha")
+    assert ((alpha.lower < 225) & (alpha.upper > 225)).all()
+    assert (segments.simulated_spectrum / segments.spectrum_fit).mean() == pytest.approx(1, abs=0.1)
+    assert results["spectra"].fitted_alpha.sel(alpha=250) == pytest.approx(250, rel=0.4)
+
+
+def test_gomezs_job_warns_that_the_smoothing_decides():
+    settings = {
+        "data.history.simulated_prices.bars": 13_000,
+        "stages.resamples.replicates": 3,
+        "stages.trials.replicates": 2,
+        "stages.trials.over.half_width": [3, 7, 20],
+        "stages.fourier.over.hold_rho": [0.0, -0.4],
+    }
+    results = sweepfarm.run("gomez-two-scales", workers=0, settings=settings)
+    assert results["fast"].alpha.sel(median_filter=1) == pytest.approx(222.5, rel=0.5)
+    assert not results["smoothing"].determined.any()
+    assert "The smoothing, not the data" in results["fourier"].message.values.flat[0]
+    assert results["fourier_table"].alpha.notnull().all()
+
+
+def test_the_race_takes_a_file(price_file, prices):
+    settings = {
+        "stages.trials.replicates": 2,
+        "stages.other_trials.replicates": 1,
+        "stages.other_trials.over.alpha": [480.0],
+        "data.history.prices": price_file,
+    }
+    results = sweepfarm.run("estimator-race", workers=0, settings=settings)
+    expected = fit_exp_ou(prepare_returns(prices), method="whittle").model.alpha
+    assert results["on_history"].alpha.sel({"method": "whittle"}) == pytest.approx(expected)
+    assert results["race"].rmse.notnull().all()
+
+
+def test_the_command_says_what_it_did(cli, price_file):
+    flags = ["--workers", 0, "--method", "whittle", "--step", "30min", "--step", "1h"]
+    ended = cli("estimate", price_file, *flags, "--bootstrap", 5)
+    assert ended.status == 0
+    assert "time-of-day pattern" in ended.out
+    assert "treated as rounded to a tick of about 0.02" in ended.out
+    assert open_results("estimate.zarr")["intervals"].lower.notnull().all()
+
+
+def test_the_command_rolls_and_warns(cli, price_file):
+    flags = ["--model", "garch", "--step", "1d", "--window", 100, "--every", 100]
+    ended = cli("estimate", price_file, "--workers", 0, *flags)
+    assert ended.status == 0
+    assert " of 3 fits: Constant variance fits about as well" in ended.out
+
+
+def test_the_command_reports_bad_input_and_failures(cli, price_file):
+    assert cli("estimate", price_file, "--workers", 0, "--method", "best").status == 2
+    ended = cli("estimate", price_file, "--workers", 0, "--step", "10min")
+    assert (ended.status, "multiple of the 30min bars" in ended.out) == (1, True)
+
+
+def test_the_command_on_spy(cli, shared, tmp_path):
+    store = tmp_path / "spy.zarr"
+    path = shared / "data" / "prices" / "spy-30min.csv.gz"
+    assert cli("estimate", path, "--workers", 0, "--store", store).status == 0
+    days = open_results(store)["fit"].to_dataset().sel(parameter="time_scale_days")
+    assert 0.3 < days.lower < days.estimate < days.upper < 2
