@@ -158,7 +158,10 @@ def fitted(model: Any, day: Any, loss: str = "vol") -> Model:
         return fit_slow_scale(day, method=METHOD_OF_LOSS[loss]).model
     if model == "two-step":
         return fit_two_scale(day, sigma_bar=None).model
-    return calibrate(model, day, loss=loss).model
+    fit = calibrate(model, day, loss=loss)
+    if not fit.converged:
+        warnings.warn(f"{fit.model.name} {fit.message}.", SweepfarmWarning, stacklevel=4)
+    return fit.model
 
 
 def _prices(model: Any, day: Any, market: Targets, history: Any, loss: str) -> Floats:

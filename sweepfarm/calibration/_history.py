@@ -1,11 +1,14 @@
 """Volatilities that come from the underlying's past, for use beside a day's quotes."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from sweepfarm._errors import InputError
+from sweepfarm._errors import InputError, SweepfarmWarning
 from sweepfarm.models._options import Floats
+
+_STALE_AFTER_DAYS = 10
 
 
 def _daily_returns(prices: Any, quotes: Any) -> Any:
@@ -24,6 +27,12 @@ def _daily_returns(prices: Any, quotes: Any) -> Any:
         prices = prices[prices.index.tz_localize(None) < day + pd.Timedelta(days=1)]
         if prices.empty:
             raise InputError(f"the price history starts after the quotes of {day:%Y-%m-%d}.")
+        if (gap := (day - prices.index.max().tz_localize(None)).days) > _STALE_AFTER_DAYS:
+            warnings.warn(
+                f"the price history ends {gap} days before the quotes of {day:%Y-%m-%d}.",
+                SweepfarmWarning,
+                stacklevel=3,
+            )
     return prepare_returns(prices, step="1d")
 
 

@@ -122,8 +122,8 @@ def fast_scale(
     fit = _fit("fast-scale", quotes, prices, sigma_bar, **options)
     outputs = _outputs("fast-scale", fit, quotes, sigma_bar)
     if dynamics is not None:
-        if alpha is not None or not {"alpha", "nu"} <= dynamics.keys():
-            raise InputError("`dynamics` must be an exp-OU estimate, in place of alpha and nu.")
+        if not {"alpha", "nu"} <= dynamics.keys():
+            raise InputError("`dynamics` must be an exp-OU estimate, with alpha and nu.")
         alpha, nu = dynamics["alpha"], dynamics["nu"]
     if alpha is not None and nu is not None:
         assert isinstance(fit.model, FastScale)

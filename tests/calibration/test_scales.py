@@ -115,6 +115,8 @@ def test_sigma_bar_from_a_history_sees_no_later_price():
     prices = pd.Series(np.exp(returns.cumsum()), pd.bdate_range("2002-01-01", periods=200))
     fit = fit_fast_scale(TELEMAR.assign(date=prices.index[150]), sigma_bar=prices)
     assert fit.model.sigma_bar == pytest.approx(returns[1:151].std(ddof=1) * 252**0.5)
+    with pytest.warns(SweepfarmWarning, match="history ends 70 days before"):
+        fit_fast_scale(TELEMAR.assign(date=prices.index[150]), sigma_bar=prices[:101])
 
 
 def test_unusable_quotes_are_announced():

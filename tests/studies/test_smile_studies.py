@@ -91,6 +91,21 @@ def test_fast_scale_over_sigma_bar_with_rho_gamma_and_stability():
     assert stability.sd == pytest.approx(np.std(fits.slope.values, ddof=1))
 
 
+def test_rho_and_gamma_from_an_earlier_stage():
+    def dynamics(alpha):
+        return {"nu": 1.0}
+
+    stages = {
+        "history": {"study": dynamics, "over": {"alpha": [50, 1e6]}},
+        "fit": {"study": "fast-scale", "inputs": {"quotes": "market", "dynamics": "history"}},
+    }
+    fit = run(stages)["fit"].to_dataset().isel(date=0)
+    slow, fast = fit.sel(alpha=50), fit.sel(alpha=1e6)
+    assert slow.rho == pytest.approx(slow.slope * 10 / (np.exp(1.5) - np.exp(-0.5)))
+    assert np.isnan(fast.rho)
+    assert "no exp-OU model" in fast.message.item()
+
+
 def test_coverage_job():
     settings = {
         "stages.fast_scale.replicates": 12,
