@@ -15,6 +15,7 @@ import re
 import sys
 import sysconfig
 import types
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path, PurePath
 from typing import Any
@@ -29,7 +30,7 @@ _PACKAGE = Path(__file__).parents[1]
 _NOT_NUMERICAL = {"cli", "farm", "jobs", "report"}
 _REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 _IGNORED_OPERATIONS = {"NOP", "PRECALL", "PUSH_NULL", "RESUME", "EXTENDED_ARG"}
-_MUTATORS = {"append", "extend", "add", "update", "setdefault", "pop", "clear", "insert", "put"}
+_MUTATORS = {"append", "extend", "add", "update", "setdefault", "pop", "clear", "insert"}
 _CLASS_BOOKKEEPING = re.compile(
     r"__(doc|dict|weakref|module|firstlineno|annotat\w+|dataclass_\w+|slotnames)__|_abc_impl"
 )
@@ -78,21 +79,20 @@ def _instructions(code: types.CodeType) -> list[dis.Instruction]:
     return [step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPERATIONS]
 
 
-def _scratch_names(steps: list[dis.Instruction]) -> set[str]:
+def _scratch_names(steps: list[dis.Instruction], outer: Mapping[str, Any]) -> set[str]:
     """Outer names that the code itself writes to: counters and caches, not settings."""
-    names = set()
-    for index, step in enumerate(steps):
-        after = steps[index + 1 : index + 3]
-        loaded = step.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and len(after) == 2
-        if step.opname in ("STORE_GLOBAL", "STORE_DEREF") or (
-            loaded
-            and (
-                (after[0].opname in ("LOAD_METHOD", "LOAD_ATTR") and after[0].argval in _MUTATORS)
-                or after[1].opname == "STORE_SUBSCR"
-                or (after[1].opname == "COPY" and after[1].arg == 2)  # name[key] += ...
-            )
-        ):
-            names.add(step.argval)
+    names = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    for load, second, third in zip(steps, steps[1:], steps[2:], strict=False):
+        if load.opname not in ("LOAD_GLOBAL", "LOAD_DEREF"):
+            continue
+        is_written = (
+            (second.opname in ("LOAD_METHOD", "LOAD_ATTR") and second.argval in _MUTATORS)
+            or third.opname == "STORE_SUBSCR"
+            or (third.opname == "COPY" and third.arg == 2)  # name[key] += ...
+        )
+        # On other objects, such as a DataFrame, `add` and its like need not write.
+        if is_written and isinstance(outer.get(load.argval), list | dict | set | deque):
+            names.add(load.argval)
     return names
 
 
@@ -186,7 +186,7 @@ class Fingerprint:
         }
         cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
         outer |= {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
-        scratch = _scratch_names(steps)
+        scratch = _scratch_names(steps, outer)
         attributes = sorted({name for code in bodies for name in code.co_names})
         for name, value in outer.items():
             if isinstance(value, types.ModuleType):
@@ -249,9 +249,12 @@ def fingerprint_study(study: Study, values: Iterable[Any]) -> Fingerprint:
         found.add("the function", "batch")
     for value in values:
         is_reference = isinstance(value, str) and _REFERENCE.fullmatch(value)
-        if is_reference and _users_file(value.partition(":")[0]):
+        if is_reference and value not in found.parts and _users_file(value.partition(":")[0]):
+            own = Fingerprint()  # Apart, so that one more value on an axis changes no other part.
             try:
-                found.add(value, import_reference(value))
+                own.add(value, import_reference(value))
             except InputError:
                 continue  # Only a string that looks like a reference.
+            found.parts[value] = digest(repr(sorted(own.parts.items())))
+            found.modules |= own.modules
     return found

@@ -27,7 +27,9 @@ def study(rng, i):
     fault = dict(each.split(":") for each in os.environ.get("FAULTS", "").split()).get(str(i))
     if fault == "segfault":
         ctypes.string_at(0)
-    if fault == "sleep":
+    if fault == "memory":
+        hoard = b"x" * 900_000_000
+    if fault in ("sleep", "memory"):
         time.sleep(600)
     if fault == "hold-the-gil":
         re.match("(a+)+b", "a" * 100)
@@ -214,6 +216,17 @@ def test_cells_that_kill_or_hang_their_worker_fail_alone(farm):
     assert stage.i[stage.status != 1].values.tolist() == [17, 25]
     assert "killed its worker" in stage.failure_message[17].item()
     assert "time limit of 2 s" in stage.failure_message[25].item()
+
+
+def test_a_cell_that_exhausts_its_workers_memory_fails_alone(farm):
+    import resource
+
+    def small_machine():  # Dask takes this for the memory; the kernel does not enforce it.
+        resource.setrlimit(resource.RLIMIT_RSS, (700_000_000,) * 2)
+
+    options = ["--workers", 1, "--set=stages.main.over.i=[0, 1]"]
+    farm.start(*options, FAULTS="0:memory", preexec_fn=small_machine).communicate(timeout=150)
+    assert sweepfarm.open_results(farm.store)["main"].status.values.tolist() == [2, 1]
 
 
 def test_a_cell_that_holds_the_gil_past_its_limit_fails_alone(farm):

@@ -9,10 +9,11 @@ from sweepfarm.farm._reconcile import changed_code
 from sweepfarm.farm._study import Study
 
 SOURCE = """
-import dataclasses, functools, numba, numpy as np
+import dataclasses, functools, numba, numpy as np, pandas as pd
 
 SCALE = 2
 TABLE = {"k": np.arange(3), "names": {"x", "y", "z"}}
+DATA = pd.Series([7, 8])
 cache = {}
 log = []
 
@@ -34,7 +35,7 @@ def helper(x, power=4):
 
 def study(a):
     log.append(a)
-    cache[a] = a
+    cache[a] = DATA.add(a)
     return [SCALE * helper(a) + each for each in TABLE["k"]] + [MODEL.value()]
 """
 
@@ -51,6 +52,7 @@ def parts(source):
         ("+ each", "- each", "the function"),
         ("SCALE = 2", "SCALE = 3", "SCALE"),
         ("arange(3)", "arange(4)", "TABLE"),
+        ("[7, 8]", "[7, 9]", "DATA"),
         ("power=4", "power=5", "helper"),
         ("x - 3", "x - 4", "kernel"),
         ("level + 10", "level + 11", "MODEL"),
