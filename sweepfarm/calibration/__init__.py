@@ -3,7 +3,9 @@
 from sweepfarm.calibration._bootstrap import BootstrapFit, bootstrap_calibration
 from sweepfarm.calibration._calibrate import calibrate
 from sweepfarm.calibration._comparison import ModelComparison, compare_models
+from sweepfarm.calibration._out_of_sample import OutOfSample, price_out_of_sample
 from sweepfarm.calibration._result import Calibration
+from sweepfarm.calibration._risk_premium import RiskPremiumFit, fit_risk_premium
 from sweepfarm.calibration._scale_fit import ScaleFit
 from sweepfarm.calibration._scales import (
     fast_scale_stability,
@@ -20,7 +22,9 @@ __all__ = [
     "Calibration",
     "KahaleSurface",
     "ModelComparison",
+    "OutOfSample",
     "Repair",
+    "RiskPremiumFit",
     "ScaleFit",
     "bootstrap_calibration",
     "calibrate",
@@ -28,8 +32,10 @@ __all__ = [
     "fast_scale_stability",
     "find_arbitrage",
     "fit_fast_scale",
+    "fit_risk_premium",
     "fit_slow_scale",
     "fit_two_scale",
     "kahale_surface",
+    "price_out_of_sample",
     "repair_arbitrage",
 ]

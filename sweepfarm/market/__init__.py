@@ -9,8 +9,16 @@ if TYPE_CHECKING:
     from sweepfarm.market._prices import read_prices
     from sweepfarm.market._quotes import read_quotes
     from sweepfarm.market._simulate import simulate_quotes
+    from sweepfarm.market._simulate_market import simulate_market
 
-__all__ = ["PreparedDays", "prepare_quotes", "read_prices", "read_quotes", "simulate_quotes"]
+__all__ = [
+    "PreparedDays",
+    "prepare_quotes",
+    "read_prices",
+    "read_quotes",
+    "simulate_market",
+    "simulate_quotes",
+]
 # Lazy, so that the command line can list the readers' options without importing pandas.
 __getattr__ = lazy_names(
     __name__,
@@ -18,6 +26,7 @@ __getattr__ = lazy_names(
     prepare_quotes="_prepare",
     read_prices="_prices",
     read_quotes="_quotes",
+    simulate_market="_simulate_market",
     simulate_quotes="_simulate",
 )
 
