@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import glob
 import inspect
 import os
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
+from sweepfarm.studies._market_sources import simulated_market, variables
 from sweepfarm.studies._printed_quotes import printed_quotes
 from sweepfarm.studies._simulated_prices import simulated_prices
 
@@ -39,8 +41,9 @@ def _located(given: Any, folder: Path) -> Any:
 
 def _options(entry: Entry, kind: str, folder: Path) -> dict[str, Any]:
     """A file given beside a simulation replaces it, so that one `--set` brings the user's data."""
-    simulation = f"simulated_{kind.removeprefix('simulated_')}"
-    options = {key: value for key, value in entry.items() if key not in (kind, simulation)}
+    content = kind.removeprefix("simulated_")
+    kinds = (kind, f"simulated_{content}", f"simulated_market_{content}")
+    options = {key: value for key, value in entry.items() if key not in kinds}
     return options | {
         key: _located(options[key], folder)
         for key in ("spot", "rate", "dividend")
@@ -112,4 +115,7 @@ SOURCES: dict[str, Source] = {
     "simulated_quotes": _simulated_quotes,
     "simulated_prices": simulated_prices,
     "printed_quotes": printed_quotes,
+    "simulated_market_quotes": functools.partial(simulated_market, "quotes"),
+    "simulated_market_prices": functools.partial(simulated_market, "prices"),
+    "variables": variables,
 }
