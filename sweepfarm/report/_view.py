@@ -1,0 +1,289 @@
+"""One stage of some results, narrowed to what a plot or a table can show."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sweepfarm._errors import InputError, unknown_name
+from sweepfarm.farm._axes import REPLICATE
+from sweepfarm.farm._outputs import DONE, FAILED, PENDING, RESERVED, STATUS
+from sweepfarm.farm._results import open_results
+from sweepfarm.report._words import label_of, shortened, units_of, with_units
+
+Results = str | os.PathLike[str] | xr.DataTree | xr.Dataset
+Where = Mapping[str, Any] | None
+Names = str | Sequence[str] | None
+
+DATE, PARAMETER = "date", "parameter"
+_CELLS_TRIED = 24
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """`notes` say what was left out on the way here; `stages` are all that the results hold."""
+
+    name: str
+    data: xr.Dataset
+    stages: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def axes(self) -> list[str]:
+        return dims_of(self.data[STATUS])
+
+    @property
+    def study(self) -> str:
+        return str(self.data.attrs.get("study", ""))
+
+    @property
+    def is_built_in(self) -> bool:
+        return bool(self.study) and ":" not in self.study
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        return dict(json.loads(self.data.attrs.get("fixed", "{}")))
+
+    @property
+    def outputs(self) -> list[str]:
+        return [str(name) for name in self.data.data_vars if name not in RESERVED]
+
+    @property
+    def numbers(self) -> list[str]:
+        return [name for name in self.outputs if self.data[name].dtype.kind in "fiub"]
+
+    @property
+    def headline(self) -> list[str]:
+        """The outputs that the study puts first; or else its numbers, without their errors."""
+        declared = self.data.attrs.get("headline", "").split()
+        errors = {f"{name}_se" for name in self.numbers}
+        return [name for name in declared if name in self.outputs] or [
+            name for name in self.numbers if name not in errors
+        ]
+
+    def has(self, *names: str) -> bool:
+        return all(name in self.data.data_vars for name in names)
+
+    def inner(self, name: str) -> tuple[str, ...]:
+        """An output's own dimensions."""
+        return tuple(dim for dim in dims_of(self.data[name]) if dim not in self.axes)
+
+    def by_shape(self, names: Iterable[str]) -> list[list[str]]:
+        groups: dict[frozenset[str], list[str]] = {}
+        for name in names:
+            groups.setdefault(frozenset(dims_of(self.data[name])), []).append(name)
+        return list(groups.values())
+
+    def chosen(self, given: Names) -> list[str]:
+        """Numeric outputs of one shape: those asked for, or the first of the headline."""
+        if given is None:
+            leading = [name for name in self.headline if name in self.numbers] or self.numbers
+            if not leading:
+                raise InputError(f"{self.title} has no numeric output. {self.progress()}".strip())
+            return self.by_shape(leading)[0]
+        names = checked_names("numeric output", given, self.numbers)
+        if len(self.by_shape(names)) > 1:
+            raise InputError(f"{', '.join(names)} differ in their dimensions; take one at a time.")
+        return names
+
+    @property
+    def title(self) -> str:
+        return f"stage {self.name!r}" if self.name else "this stage"
+
+    def label(self, name: str) -> str:
+        """The name of an output, an axis or a parameter, with its units."""
+        units = self.data[name].attrs.get("units", "") if name in self.data.variables else ""
+        if not units and self.is_built_in:
+            parameters = self.data[PARAMETER].values if PARAMETER in self.data.coords else ()
+            units = units_of(name, {*self.data.variables, *self.fixed, *parameters})
+        return with_units(shortened(name, 40), units)
+
+    def count(self, status: int) -> int:
+        return int(np.count_nonzero(self.data[STATUS].values == status))
+
+    def progress(self) -> str:
+        """Empty if every cell is done."""
+        counts = {"failed": self.count(FAILED), "not computed": self.count(PENDING)}
+        parts = [f"{count:,} {state}" for state, count in counts.items() if count]
+        return f"Of {self.data[STATUS].size:,} cells, {' and '.join(parts)}." if parts else ""
+
+    def noting(self, *notes: str) -> View:
+        return replace(self, notes=(*self.notes, *filter(None, notes)))
+
+    def taking(self, positions: Mapping[str, Any]) -> View:
+        return replace(self, data=self.data.isel(positions))
+
+    def caption(self) -> str:
+        """Which slice this is, and what was left out."""
+        at = [
+            f"{shortened(str(name), 30)} = {shortened(label_of(each.values), 30)}"
+            for name, each in self.data.coords.items()
+            if not each.ndim
+        ]
+        return " ".join([*([f"At {', '.join(at)}."] if at else []), *dict.fromkeys(self.notes)])
+
+    def free(self, name: str, *besides: str | None) -> list[str]:
+        """The dimensions along which an output varies, replicates aside."""
+        sizes = self.data[name].sizes
+        return [
+            str(dim) for dim, size in sizes.items() if size > 1 and dim not in (REPLICATE, *besides)
+        ]
+
+    def sliced(self, name: str, *keep: str | None) -> View:
+        """Fix every other dimension of an output: at the latest date, and where it has values."""
+        loose = [dim for dim in dims_of(self.data[name]) if dim not in keep]
+        view = self
+        for dim in (dim for dim in loose if dim not in self.axes):
+            is_scale = dim in self.data.coords and self.data[dim].dtype.kind == "f"
+            view = view.taking({dim: self.data.sizes[dim] // 2 if is_scale else 0})
+        if not (axes := [dim for dim in loose if dim in self.axes]):
+            return view
+        done = (view.data[STATUS] == DONE).sum([dim for dim in self.axes if dim not in axes])
+        done = done.transpose(*sorted(axes, key=lambda dim: dim != DATE))
+        backwards = done.dims[0] == DATE
+        counts = (done.values[::-1] if backwards else done.values).ravel()
+        # The fullest slices first. A finished cell may lack this output, as another model's does.
+        fullest = np.flatnonzero(counts == counts.max())
+        others = np.flatnonzero(counts)
+        tried = [*fullest[:_CELLS_TRIED], *others[spaced(len(others), _CELLS_TRIED)]]
+        for flat in [*dict.fromkeys(tried), tried[0]]:
+            at = dict(zip(dims_of(done), map(int, np.unravel_index(flat, done.shape)), strict=True))
+            if backwards:
+                at[DATE] = done.sizes[DATE] - 1 - at[DATE]
+            if (found := view.taking(at)).data[name].notnull().any().compute():
+                break
+        return found
+
+    def at_most(self, dim: str | None, most: int) -> View:
+        """Keep evenly spaced values of a dimension, or the first replicates."""
+        if dim is None or (size := self.data.sizes.get(dim, 0)) <= most:
+            return self
+        if dim == REPLICATE:
+            note = f"From the first {most:,} of {size:,} replicates."
+            return self.taking({dim: slice(most)}).noting(note)
+        note = f"From {most:,} of the {size:,} values of {shortened(dim, 30)}."
+        view = self if dim in self.data.coords else self._numbered(dim)
+        return view.taking({dim: spaced(size, most)}).noting(note)
+
+    def _numbered(self, dim: str) -> View:
+        return replace(self, data=self.data.assign_coords({dim: np.arange(self.data.sizes[dim])}))
+
+    def within(self, name: str, values: int, keep: Collection[str] = ()) -> View:
+        """Thin the longest dimensions until an output has at most this many values."""
+        sizes = {dim: self.data.sizes[dim] for dim in dims_of(self.data[name])}
+        loose = [dim for dim in sizes if dim not in keep]
+        while math.prod(sizes.values()) > values and any(sizes[dim] > 1 for dim in loose):
+            sizes[max(loose, key=sizes.__getitem__)] //= 2
+        view = self
+        for dim in loose:
+            view = view.at_most(dim, sizes[dim])
+        return view
+
+    def loaded(self, *names: str) -> View:
+        """Read those of these outputs that exist, and forget the rest."""
+        present = [name for name in dict.fromkeys([*names, STATUS]) if self.has(name)]
+        return replace(self, data=self.data[present].compute())
+
+
+def dims_of(array: xr.DataArray | xr.Dataset) -> list[str]:
+    return [str(dim) for dim in array.dims]
+
+
+def spaced(size: int, most: int) -> Any:
+    """Up to `most` positions, evenly spaced from the first to the last."""
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+
+def checked_names(what: str, given: str | Sequence[str], valid: Collection[str]) -> list[str]:
+    names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
+    for name in names:
+        if name not in valid:
+            raise unknown_name(what, name, valid)
+    if not names:
+        raise InputError(f"name at least one {what}, out of {', '.join(valid)}.")
+    return names
+
+
+def stages_of(results: Results) -> dict[str, xr.Dataset]:
+    if isinstance(results, str | os.PathLike):
+        results = open_results(results)
+    if isinstance(results, xr.DataTree):
+        nodes = results.children or {results.name or "": results}
+        found = {name: node.to_dataset() for name, node in nodes.items()}
+    elif isinstance(results, xr.Dataset):
+        found = {"": results}
+    else:
+        raise InputError(
+            "results must be a store's path, or a DataTree or Dataset from run, sweep or "
+            f"open_results; not {type(results).__name__}."
+        )
+    return {name: _with_status(data) for name, data in found.items()}
+
+
+def _with_status(data: xr.Dataset) -> xr.Dataset:
+    """A Dataset that was derived from a stage may have lost its status."""
+    return data.assign({STATUS: data[STATUS].compute() if STATUS in data else np.int8(DONE)})
+
+
+def _positions(data: xr.Dataset, dim: str, wanted: Any) -> list[int]:
+    labels = data[dim].values
+    positions = []
+    for value in wanted if isinstance(wanted, list | tuple | range | np.ndarray) else [wanted]:
+        try:
+            if labels.dtype.kind == "M":
+                hits = labels == pd.Timestamp(value).to_datetime64()
+            elif labels.dtype.kind in "fiu":
+                hits = np.isclose(labels, float(value), rtol=1e-9, atol=1e-15)
+            else:
+                hits = labels == value
+        except (TypeError, ValueError):
+            hits = np.zeros(0, dtype=bool)
+        if not np.any(hits):
+            some = ", ".join(map(label_of, labels[spaced(len(labels), 12)]))
+            raise InputError(f"{dim} has no value {value!r}. Its values include {some}.")
+        positions.append(int(np.argmax(hits)))
+    if not positions:
+        raise InputError(f"`where` lists no value of {dim}; give at least one.")
+    return positions
+
+
+def open_view(
+    results: Results,
+    stage: str | None,
+    where: Where,
+    suits: Callable[[View], bool],
+    needs: str,
+) -> View:
+    """The named stage, or the first that suits; `needs` says in words what would."""
+    stages = stages_of(results)
+    views = {name: View(name, data, stages) for name, data in stages.items()}
+    if stage is not None and "" not in views:
+        views = {name: views[name] for name in checked_names("stage", stage, views)}
+    view = next(filter(suits, views.values()), None)
+    if view is None:
+        held = [
+            f"{each.title} has {shortened(', '.join(each.outputs), 300) or 'no output yet'}. "
+            f"{each.progress()}".strip()
+            for each in views.values()
+        ]
+        raise InputError(f"this needs a stage with {needs}; but {' Then '.join(held)}")
+    if not isinstance(where, Mapping | None):
+        raise InputError('`where` must be a dictionary, such as {"date": "2019-05-06"}.')
+    for dim, wanted in (where or {}).items():
+        checked_names("axis", dim, dims_of(view.data))
+        view = view.taking({dim: _positions(view.data, dim, wanted)})
+    return view.noting(view.progress())
+
+
+def having(outputs: Names) -> Callable[[View], bool]:
+    """Suits a stage with these outputs; a lone stage suits, so that a typo is met with a hint."""
+    names = [outputs] if isinstance(outputs, str) else list(outputs or ())
+    return lambda view: bool(view.numbers) and (view.has(*names) or len(view.stages) == 1)
