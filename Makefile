@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.base
 	$(BIN)/sweepfarm run jobs/demo.toml --store demo.zarr --recompute
+	$(BIN)/sweepfarm report demo.zarr
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile

@@ -61,6 +61,13 @@ def first_of(view: View, names: list[str], room: int) -> tuple[View, list[str]]:
     return view.noting(note), names[:room]
 
 
+def shared_first(view: View, table: str, parameters: list[str]) -> list[str]:
+    """Where cells differ in their parameters, those that most cells have come first."""
+    values = view.within(table, 2**14, [PARAMETER]).data[table].compute()
+    counts = values.count([dim for dim in values.dims if dim != PARAMETER])
+    return sorted(parameters, key=lambda name: -int(counts.sel({PARAMETER: name})))
+
+
 def plot_parameters(
     results: Results,
     parameters: Names = None,
@@ -77,6 +84,7 @@ def plot_parameters(
     view = open_view(results, stage, where, has_parameters, "parameters and their errors")
     table, known = estimates_in(view), parameters_in(view)
     if parameters is None:
+        known = shared_first(view, table, known) if table else known
         fit = ["rmse"] if not table and view.has("rmse") and "rmse" not in known else []
         view, names = first_of(view, known + fit, room_in(ax, MOST_PANELS))
     else:

@@ -14,7 +14,7 @@ from sweepfarm.farm._axes import REPLICATE
 from sweepfarm.farm._outputs import DONE, STATUS
 from sweepfarm.report._canvas import COLOURS, GREY, INK, Canvas, Target, label_axes, room_in
 from sweepfarm.report._curves import arranged, coloured, curve, draw_curves, is_categorical
-from sweepfarm.report._output_plots import MOST_VALUES, estimates_in, first_of
+from sweepfarm.report._output_plots import MOST_VALUES, estimates_in, first_of, shared_first
 from sweepfarm.report._summary import Truth, normal_reach, summary_of, true_values
 from sweepfarm.report._view import (
     DATE,
@@ -44,7 +44,7 @@ def _by_parameter(view: View, output: str, given: Names) -> list[str]:
         return []
     known = [str(name) for name in view.data[PARAMETER].values]
     if given is None or given == output:
-        return known
+        return shared_first(view, output, known)
     names = checked_names("parameter or output", given, [*known, *view.numbers])
     return names if set(names) <= set(known) else []
 

@@ -14,9 +14,9 @@ from sweepfarm.farm._axes import REPLICATE
 from sweepfarm.farm._outputs import DONE, FAILED, PENDING, STATUS
 from sweepfarm.report._summary import summary_of
 from sweepfarm.report._view import DATE, PARAMETER, View, dims_of
-from sweepfarm.report._words import counted, label_of, number, shortened, text_of
+from sweepfarm.report._words import MISSING, counted, label_of, number, shortened, text_of
 
-_MOST_ROWS, _MOST_PAPER_ROWS, _MOST_OUTPUTS, _MOST_MESSAGES = 48, 400, 24, 5
+_MOST_ROWS, _MOST_LISTED, _MOST_OUTPUTS, _MOST_MESSAGES = 48, 200, 24, 5
 _HEADLINE_VALUES, _OTHER_VALUES, _TEXTS = 2**24, 2**20, 2**16
 _STATES = {PENDING: "pending", DONE: "", FAILED: "failed"}
 _FOR_MACHINES = ("settings", "model_name", "scales")
@@ -63,7 +63,8 @@ def _tables(view: View, names: list[str], budget: int) -> list[Table]:
         points = math.prod(size for dim, size in sizes.items() if dim != REPLICATE)
         numbers = [name for name in group if name in view.numbers]
         most = _MOST_ROWS // 2 if sizes.get(DATE, 0) > 1 else _MOST_ROWS
-        most = _MOST_PAPER_ROWS if "paper" in group else most
+        if "paper" in group or ("estimate" in group and not {DATE, REPLICATE} & set(sizes)):
+            most = _MOST_LISTED
         if REPLICATE not in sizes and points <= most:
             tables.append(_every_value(view, group))
         elif numbers and REPLICATE in sizes and points * len(numbers) <= most:
@@ -120,6 +121,8 @@ def _every_value(view: View, names: list[str]) -> Table:
         words.add(len(header))
         header.append("cell")
     rows = [[*label, *values] for label, *values in zip(_labels(view, dims), *columns, strict=True)]
+    if PARAMETER in dims:  # The labels are those of every cell, and a method may lack some.
+        rows = [row for row in rows if set(row[len(dims) :]) - {MISSING, ""}]
     return Table(header, rows, frozenset(words), view.progress())
 
 
@@ -180,6 +183,11 @@ def _figures(values: Any, status: Any) -> list[str]:
     return [*(number(float(each)) for each in spread), *(f"{each:,}" for each in counts)]
 
 
+def _place(array: xr.DataArray, flat: int) -> str:
+    at = zip(array.dims, np.unravel_index(flat, array.shape), strict=True)
+    return ", first at " + ", ".join(f"{dim} {label_of(array[dim].values[i])}" for dim, i in at)
+
+
 def messages(view: View) -> Table:
     """What the text outputs say, the most frequent first."""
     rows: list[list[str]] = []
@@ -190,10 +198,13 @@ def messages(view: View) -> Table:
     for name in texts[:_MOST_OUTPUTS]:
         part = view.within(name, _TEXTS)
         notes += part.notes
-        counts = Counter(filter(None, part.data[name].values.ravel().tolist()))
-        rows += [[name, str(text), f"{n:,}"] for text, n in counts.most_common(_MOST_MESSAGES)]
+        said = part.data[name].values.ravel().tolist()
+        counts = Counter(filter(None, said))
+        for text, count in counts.most_common(_MOST_MESSAGES):
+            place = "" if count == len(said) else _place(part.data[name], said.index(text))
+            rows.append([name, str(text), f"{count:,}{place}"])
         if rest := counts.most_common()[_MOST_MESSAGES:]:
             rows.append([name, f"({counted(len(rest), 'other')})", f"{sum(n for _, n in rest):,}"])
     return Table(
-        ["output", "says", "times"], rows, frozenset({0, 1}), view.noting(*notes).caption()
+        ["output", "says", "times"], rows, frozenset({0, 1, 2}), view.noting(*notes).caption()
     )
