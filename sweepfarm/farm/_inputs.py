@@ -63,8 +63,17 @@ class TableInput:
     def loaded(self) -> TableInput:
         if self.packs is not None:
             return self
-        names = {name for pieces in self.pieces for name, _, _ in pieces}
-        return replace(self, packs={name: _pack(self.address, name) for name in names})
+        # Only the rows in use, since they may travel to a worker that cannot see the store.
+        spans: dict[str, tuple[int, int]] = {}
+        for name, a, b in (piece for pieces in self.pieces for piece in pieces):
+            first, last = spans.get(name, (a, b))
+            spans[name] = min(first, a), max(last, b)
+        packs = {name: _pack(self.address, name).iloc[a:b] for name, (a, b) in spans.items()}
+        pieces = [
+            [(name, a - spans[name][0], b - spans[name][0]) for name, a, b in each]
+            for each in self.pieces
+        ]
+        return replace(self, pieces=pieces, packs=packs)
 
     def values(self, keys: Positions) -> Iterator[pd.DataFrame | pd.Series]:
         packs = self.loaded().packs or {}
