@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from sweepfarm._errors import SweepfarmWarning
+from sweepfarm.farm._clusters._spec import ClusterFile
 from sweepfarm.farm._dispatch import StoppedEarlyError
 from sweepfarm.farm._files import Where
 from sweepfarm.farm._job import load_job
@@ -43,6 +44,9 @@ def sweep(
     workers: int | None = None,
     client: Any = None,
     *,
+    scheduler: str | None = None,
+    cluster: ClusterFile | None = None,
+    wait: float | None = None,
     inputs: Mapping[str, Any] | None = None,
     common: Sequence[str] = (),
     precision: Mapping[str, Any] | None = None,
@@ -88,7 +92,7 @@ def sweep(
     }
     job = {"seed": seed, "data": data, "stages": {stage: keys}}
     consent = Consent(recompute, accept_code, retry_failed)
-    placement = Placement(workers, client)
+    placement = Placement(workers, client, scheduler, cluster, wait)
     return _run(job, None, store, placement, consent, fail_fast, progress)[stage].to_dataset()
 
 
@@ -98,6 +102,9 @@ def run(
     workers: int | None = None,
     client: Any = None,
     *,
+    scheduler: str | None = None,
+    cluster: ClusterFile | None = None,
+    wait: float | None = None,
     settings: Mapping[str, Any] | None = None,
     recompute: bool = False,
     accept_code: bool = False,
@@ -113,6 +120,9 @@ def run(
         are returned lazily. With none, results are only in memory.
     workers: processes in a LocalCluster, one a core by default; 0 runs in this process.
     client: a `distributed.Client` to use instead.
+    scheduler: a running Dask scheduler's address instead, with TLS keys from Dask's settings.
+    cluster: a cluster file, or a dictionary with its keys, to start workers from instead.
+    wait: seconds to wait for the scheduler, and while the cluster has no workers.
     settings: values to replace, by dotted key, as with `--set`.
     recompute: replace stored cells whose seed, fixed values, data or code have changed.
     accept_code: keep stored cells although the study's code has changed.
@@ -123,7 +133,8 @@ def run(
     """
     job = job if isinstance(job, Mapping) else find_job(job)
     consent = Consent(recompute, accept_code, retry_failed)
-    return _run(job, settings, store, Placement(workers, client), consent, fail_fast, progress)
+    placement = Placement(workers, client, scheduler, cluster, wait)
+    return _run(job, settings, store, placement, consent, fail_fast, progress)
 
 
 def _run(
@@ -185,6 +196,9 @@ def rerun(
     fixed: Mapping[str, Any] | None = None,
     workers: int | None = None,
     client: Any = None,
+    scheduler: str | None = None,
+    cluster: ClusterFile | None = None,
+    wait: float | None = None,
     progress: bool = True,
 ) -> Rerun:
     """Recompute stored cells from the store alone, leaving it untouched, and compare them.
@@ -198,7 +212,7 @@ def rerun(
     return rerun_store(
         store,
         library().studies,
-        Placement(workers, client),
+        Placement(workers, client, scheduler, cluster, wait),
         display() if progress else Listener(),
         stage=stage,
         where=where or {},

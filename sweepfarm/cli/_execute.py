@@ -12,12 +12,23 @@ from sweepfarm._errors import RunStoppedError
 from sweepfarm.cli._placement_options import PlacementOptions
 
 if TYPE_CHECKING:
+    from sweepfarm.farm._placement import Placement
     from sweepfarm.farm._plan import CheckedJob
     from sweepfarm.farm._reconcile import Consent
 
 
 def _flag(name: str, text: str) -> Any:
     return typer.Option(name, help=text, rich_help_panel="The store")
+
+
+Recompute = Annotated[
+    bool, _flag("--recompute", "Replace cells whose seed, fixed values, data or code changed.")
+]
+AcceptCode = Annotated[
+    bool, _flag("--accept-code", "Keep stored cells although the study's code changed.")
+]
+RetryFailed = Annotated[bool, _flag("--retry-failed", "Compute failed cells again.")]
+FailFast = Annotated[bool, _flag("--fail-fast", "Stop at the first failed cell.")]
 
 
 @dataclass(frozen=True)
@@ -28,14 +39,10 @@ class RunOptions:
     dry_run: Annotated[
         bool, _flag("--dry-run", "Time a few cells, estimate size and time, and write nothing.")
     ] = False
-    recompute: Annotated[
-        bool, _flag("--recompute", "Replace cells whose seed, fixed values, data or code changed.")
-    ] = False
-    accept_code: Annotated[
-        bool, _flag("--accept-code", "Keep stored cells although the study's code changed.")
-    ] = False
-    retry_failed: Annotated[bool, _flag("--retry-failed", "Compute failed cells again.")] = False
-    fail_fast: Annotated[bool, _flag("--fail-fast", "Stop at the first failed cell.")] = False
+    recompute: Recompute = False
+    accept_code: AcceptCode = False
+    retry_failed: RetryFailed = False
+    fail_fast: FailFast = False
 
 
 def execute(
@@ -44,31 +51,44 @@ def execute(
     where: PlacementOptions,
     settings: Mapping[str, Any] | None = None,
 ) -> None:
-    from sweepfarm.cli._output import print_results, print_status
-    from sweepfarm.farm._dispatch import StoppedEarlyError
     from sweepfarm.farm._job import load_job
     from sweepfarm.farm._plan import CheckedJob
-    from sweepfarm.farm._progress import display
     from sweepfarm.farm._reconcile import Consent
-    from sweepfarm.farm._run import run_job
-    from sweepfarm.farm._status import read_status
     from sweepfarm.studies._library import library
 
     checked = CheckedJob(*load_job(job, settings), library())
     store = options.store or f"{checked.job.name or 'results'}.zarr"
     consent = Consent(options.recompute, options.accept_code, options.retry_failed)
+    placement = where.placement()
     if options.dry_run:
-        _dry_run(checked, store, consent, where.workers)
-        return
-    listener = display(command_line=True)
+        _dry_run(checked, store, consent, placement.planned_workers())
+    else:
+        run_and_report(checked, store, placement, consent, options.fail_fast)
+
+
+def run_and_report(
+    checked: "CheckedJob",
+    store: str,
+    placement: "Placement",
+    consent: "Consent",
+    fail_fast: bool,
+    submission: str | None = None,
+) -> None:
+    from sweepfarm.cli._output import print_results, print_status
+    from sweepfarm.farm._dispatch import StoppedEarlyError
+    from sweepfarm.farm._progress import display
+    from sweepfarm.farm._run import run_job
+    from sweepfarm.farm._status import read_status
+
     try:
         run_job(
             checked,
             store,
-            where.placement(),
-            listener,
+            placement,
+            display(command_line=True),
             consent=consent,
-            fail_fast=options.fail_fast,
+            fail_fast=fail_fast,
+            submission=submission,
         )
     except (KeyboardInterrupt, RunStoppedError) as stop:
         print(f"Stopped: {str(stop) or 'interrupted.'}", file=sys.stderr)
@@ -77,14 +97,14 @@ def execute(
         )
         if isinstance(stop, StoppedEarlyError):
             print_status(read_status(store, asked_only=True))
-        raise typer.Exit(1) from None
+        raise typer.Exit(1) from stop
     status = read_status(store, asked_only=True)
     print_results(checked.plan, store, status)
     print_status(status)
     raise typer.Exit(0 if status.state == "done" else 1)
 
 
-def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", workers: int | None) -> None:
+def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", cores: int) -> None:
     from sweepfarm.cli._output import print_table
     from sweepfarm.farm._forecast import forecast
     from sweepfarm.farm._limits import show_bytes
@@ -93,7 +113,6 @@ def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", workers: int
 
     announce(checked.plan, display(command_line=True))
     forecasts = forecast(checked.plan, store, consent)
-    cores = (os.cpu_count() or 1) if workers is None else max(workers, 1)
     rows = [
         [
             name,

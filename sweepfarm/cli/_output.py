@@ -18,6 +18,7 @@ _STATES = {
     "failed": "Finished, with failures. --retry-failed computes them again.",
     "stopped": "Stopped. The same command resumes.",
     "dead": "The run is dead: its process has gone. The same command resumes.",
+    "queued": "Queued.",
     "running": "Running.",
 }
 
@@ -55,13 +56,12 @@ def print_results(plan: Plan, store: str, status: Status) -> None:
 
 
 def print_status(status: Status, *, tracebacks: bool = False) -> None:
-    from sweepfarm.farm._progress import show_duration
-
     rows = [
         [name, each.study, *(f"{n:,}" for n in (each.cells, each.done, each.failed, each.pending))]
         for name, each in status.stages.items()
     ]
-    print_table(["stage", "study", "cells", "done", "failed", "pending"], rows, left=2)
+    if rows:
+        print_table(["stage", "study", "cells", "done", "failed", "pending"], rows, left=2)
     for name, stage in status.stages.items():
         for group in stage.failures[:_FAILURE_GROUPS]:
             print(printable(f"{name}: {group.count:,} failed with {group.message}"))
@@ -72,9 +72,21 @@ def print_status(status: Status, *, tracebacks: bool = False) -> None:
         if rest := stage.failures[_FAILURE_GROUPS:]:
             count = sum(group.count for group in rest)
             print(f"{name}: {count:,} more failed in {len(rest):,} other ways; see status --json.")
-    state = _STATES.get(status.state, status.state)
-    if status.state == "stopped" and status.reason:
-        state = printable(f"Stopped: {status.reason.rstrip('.')}. The same command resumes.")
+    print(printable(f"{state_in_words(status)} Store: {status.store}"), flush=True)
+
+
+def state_in_words(status: Status) -> str:
+    from sweepfarm.farm._progress import show_duration
+
+    words, reason = _STATES.get(status.state, status.state), (status.reason or "").rstrip(".")
+    if status.is_live and status.submission:
+        words = f"{words.rstrip('.')} as {status.submission}{f'; {reason}' if reason else ''}."
+    elif status.state == "stopped" and reason:
+        words = f"Stopped: {reason}. The same command resumes."
+    elif status.state == "dead" and reason:
+        words = f"The run is dead: {reason}."
+    if status.state in ("stopped", "dead") and status.submission:
+        words += " `sweepfarm logs` shows its log."
     if status.seconds_left is not None:
-        state += f" About {show_duration(status.seconds_left)} left in this stage."
-    print(f"{state} Store: {status.store}", flush=True)
+        words += f" About {show_duration(status.seconds_left)} left in this stage."
+    return words

@@ -1,7 +1,7 @@
 """The options that say where a command's cells run."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,6 +9,21 @@ if TYPE_CHECKING:
     from sweepfarm.farm._placement import Placement
 
 PANEL = "Where it runs"
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False, rich_help_panel=PANEL)
+
+
+SchedulerOption = Annotated[
+    str | None, _option("ADDRESS", "A running Dask scheduler, as tcp://HOST:8786 or tls://...")
+]
+ClusterOption = Annotated[
+    str | None, _option("FILE", "A TOML file that chooses SLURM, PBS, SGE, LSF, Kubernetes or SSH.")
+]
+WaitOption = Annotated[
+    float | None, _option("SECONDS", "How long to wait for the scheduler, and for any worker.")
+]
 
 
 @dataclass(frozen=True)
@@ -22,8 +37,11 @@ class PlacementOptions:
             rich_help_panel=PANEL,
         ),
     ] = None
+    scheduler: SchedulerOption = None
+    cluster: ClusterOption = None
+    wait: WaitOption = None
 
     def placement(self) -> "Placement":
         from sweepfarm.farm._placement import Placement
 
-        return Placement(self.workers)
+        return Placement(self.workers, None, self.scheduler, self.cluster, self.wait)

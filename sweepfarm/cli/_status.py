@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 
 from sweepfarm.cli._app import StoreArgument, command
-from sweepfarm.cli._output import print_status
+from sweepfarm.cli._output import print_status, printable, state_in_words
 
-_POLL = 1.0
+_POLL, _QUEUE_POLL = 1.0, 15.0
 _CANCEL_PATIENCE = 30.0
 
 
@@ -27,16 +27,21 @@ def status(
     """Show how far a store has got, and why any cells failed."""
     from sweepfarm.farm._status import read_status
 
-    shown = ""
+    shown, since = "", time.monotonic()
     while True:
         started = time.monotonic()
         found = read_status(store)
         if not (watch and found.is_live):
             break
         counts = (f"{name} {s.done + s.failed:,}/{s.cells:,}" for name, s in found.stages.items())
-        if (line := f"{found.state}: {', '.join(counts)}; {found.failed:,} failed") != shown:
+        line = f"running: {', '.join(counts) or 'starting'}; {found.failed:,} failed"
+        pause = _POLL
+        if found.state == "queued":  # Each look asks the batch system, so they grow rarer.
+            line = printable(state_in_words(found))
+            pause += min((started - since) / 10, _QUEUE_POLL)
+        if line != shown:
             print(shown := line, file=sys.stderr, flush=True)
-        time.sleep(max(_POLL, 3 * (time.monotonic() - started)))
+        time.sleep(max(pause, 3 * (time.monotonic() - started)))
     if as_json:
         print(json.dumps(dataclasses.asdict(found), indent=2))
     else:
@@ -46,16 +51,16 @@ def status(
 
 @command
 def cancel(store: StoreArgument) -> None:
-    """Stop the run that is writing to a store. What is done is kept."""
-    from sweepfarm.farm._claim import request_cancel, state_of
+    """Stop the run that is writing to a store, or is queued for it. What is done is kept."""
+    from sweepfarm.farm._liveness import request_cancel, run_state
     from sweepfarm.farm._store import Store
 
     opened = Store.open(store)
-    if not request_cancel(opened):
+    if not request_cancel(opened).is_live:
         print(f"No run is writing to {opened.address}.")
         return
     deadline = time.monotonic() + _CANCEL_PATIENCE
-    while state_of(opened.read("run")) == "running":
+    while run_state(opened).is_live:
         if time.monotonic() > deadline:
             print("The run has been told to stop, and will once its current cell ends.")
             return

@@ -8,46 +8,27 @@ they see the driver's store, and how a run learns that it has been cancelled or 
 from __future__ import annotations
 
 import contextlib
-import os
-import socket
 import threading
 import time
 import uuid
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import filelock
-import psutil
 
 from sweepfarm._errors import InputError
+from sweepfarm.farm._liveness import (
+    PARCELS,
+    Record,
+    RunState,
+    process_record,
+    run_state,
+    this_machine,
+)
+from sweepfarm.farm._secrets import redacted
 from sweepfarm.farm._store import RECORDS, Store
 
-State = Literal["running", "finished", "stopped", "dead"]
-
 _HEARTBEAT = 1.0
-_DEAD_AFTER = 120.0
 _RACE_WINDOW = 1.0
-
-
-def _machine() -> str:
-    """Containers may share a host name and still not see each other's processes."""
-    with contextlib.suppress(OSError):
-        return f"{socket.gethostname()}/{os.readlink('/proc/self/ns/pid')}"
-    return socket.gethostname()
-
-
-def state_of(record: dict[str, Any] | None) -> State:
-    if record is None:
-        return "dead"
-    if record["state"] != "running":
-        return "finished" if record["state"] == "finished" else "stopped"
-    if record["machine"] != _machine():
-        return "running" if time.time() - record["heartbeat"] < _DEAD_AFTER else "dead"
-    try:
-        process = psutil.Process(record["pid"])
-        same = abs(process.create_time() - record["process_started"]) < 5
-        return "running" if same and process.status() != psutil.STATUS_ZOMBIE else "dead"
-    except psutil.NoSuchProcess:
-        return "dead"
 
 
 def is_current_run(store: Store, token: str) -> bool:
@@ -58,19 +39,14 @@ def is_current_run(store: Store, token: str) -> bool:
     return bool(record and record["token"] == token and record["state"] == "running")
 
 
-def request_cancel(store: Store) -> bool:
-    """Ask the live run to stop. False if there is none."""
-    record = store.read("run")
-    if state_of(record) != "running":
-        return False
-    store.write("cancel", {"token": record["token"]})
-    return True
-
-
 class Claim:
-    """Entering refuses a store in use, and writes nothing; `begin` announces the run."""
+    """Entering refuses a store in use, and writes nothing; `begin` announces the run.
 
-    def __init__(self, store: Store) -> None:
+    A queued submission holds the store for the driver that has its token, `submission`.
+    """
+
+    def __init__(self, store: Store, submission: str | None = None) -> None:
+        self._submission = submission
         self.token = uuid.uuid4().hex
         self.cancelled = False
         self.lost = False
@@ -94,38 +70,62 @@ class Claim:
                 pass
             except OSError as error:
                 raise InputError(f"cannot write to {self._store.address}: {error}") from None
-        record = self._store.read("run")
-        # Here the lock is the better witness: a notebook outlives a run that it could not close.
-        by_lock = self._lock is not None and record and record["machine"] == _machine()
-        if taken or (not by_lock and state_of(record) == "running"):
+        try:
+            self._refuse_if_in_use(taken=taken)
+        except BaseException:
             self.__exit__()
-            raise self._in_use(record)
+            raise
         return self
 
-    def _in_use(self, record: dict[str, Any] | None) -> InputError:
+    def _refuse_if_in_use(self, *, taken: bool = False) -> None:
+        if self._submission:
+            record = self._store.read("run") or {}
+            if record.get("submission") != self._submission or self._is_cancelled():
+                raise InputError("this submission was cancelled, or replaced by another run.")
+            if record["state"] == "queued" and not taken:
+                return
+        found = run_state(self._store)
+        # Here the lock is the better witness: a notebook outlives a run that it could not close.
+        by_lock = self._lock is not None and found.record.get("machine") == this_machine()
+        if taken or found.state == "queued" or (found.state == "running" and not by_lock):
+            raise self._in_use(found)
+
+    def _in_use(self, found: RunState) -> InputError:
+        record, address = found.record, self._store.address
         owner = f" (process {record['pid']} on {record['host']})" if record else ""
+        what = f"another run is writing to it{owner}"
+        if found.state == "queued":
+            what = f"{found.submission.get('description', 'a submission')} is queued for it"
         return InputError(
-            f"{self._store.address} is in use: another run is writing to it{owner}. Wait for it, "
-            f"or stop it with `sweepfarm cancel {self._store.address}`."
+            f"{address} is in use: {what}. Wait for it, "
+            f"or stop it with `sweepfarm cancel {address}`."
         )
 
-    def begin(self) -> None:
-        if self._lock is None and state_of(record := self._store.read("run")) == "running":
-            raise self._in_use(record)
-        self._record = {
-            "token": self.token,
-            "host": socket.gethostname(),
-            "machine": _machine(),
-            "pid": os.getpid(),
-            "process_started": psutil.Process().create_time(),
-            "started": time.time(),
-        }
-        self._write("running")
+    def _announce(self, token: str, submission: str | None, state: str) -> Record:
+        if self._lock is None:
+            self._refuse_if_in_use()
+        record = process_record() | {"token": token, "started": time.time()}
+        record |= {"submission": submission} if submission else {}
+        self._store.write("run", record | {"state": state, "reason": None, "progress": {}})
         if self._lock is None:  # Object stores have no locks: of two runs, the last to write wins.
             time.sleep(_RACE_WINDOW)
-            if not is_current_run(self._store, self.token):
-                raise self._in_use(self._store.read("run"))
+            if (self._store.read("run") or {}).get("token") != token:
+                raise self._in_use(run_state(self._store))
+        return record
+
+    def queue(self, submission: str) -> None:
+        """Hold the store for a driver that has yet to start."""
+        self._announce(submission, submission, "queued")
+
+    def begin(self) -> None:
+        self._record = self._announce(self.token, self._submission, "running")
         self._heart.start()
+        if not self._submission:
+            self._store.folder.delete(PARCELS)  # What a killed submission left.
+
+    def _is_cancelled(self) -> bool:
+        request = self._store.read("cancel")
+        return request is not None and request["token"] == (self._submission or self.token)
 
     def _write(self, state: str, reason: str | None = None) -> None:
         update = {"state": state, "reason": reason, "heartbeat": time.time()}
@@ -136,7 +136,7 @@ class Claim:
         with contextlib.suppress(OSError, InputError):
             record = self._store.read("run")
             self.lost = self.lost or record is None or record["token"] != self.token
-            self.cancelled = self._store.read("cancel") == {"token": self.token}
+            self.cancelled = self._is_cancelled()
 
     def _beat(self) -> None:
         while not self._ending.wait(_HEARTBEAT) and not self.lost:
@@ -157,7 +157,7 @@ class Claim:
                 self._write("stopped" if stopped_because else "finished", stopped_because)
 
     def __exit__(self, kind: Any = None, error: BaseException | None = None, _: Any = None) -> None:
-        reason = None if error is None else str(error) or repr(error)
+        reason = None if error is None else redacted(str(error) or repr(error))
         try:
             self._end("interrupted" if isinstance(error, KeyboardInterrupt) else reason)
         finally:

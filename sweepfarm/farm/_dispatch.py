@@ -121,6 +121,7 @@ class Dispatcher:
 
     def _submit(self) -> None:
         executor = self._session.executor
+        executor.expect(self.progress.total - self.progress.ended, self._blocks.cost)
         slots = executor.slots()
         while len(self._in_flight) < (self._blocks.window(slots) if executor.is_remote else 1):
             block = self._blocks.next(slots, list(self._in_flight.values()))

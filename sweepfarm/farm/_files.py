@@ -14,8 +14,18 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from sweepfarm._errors import InputError
+from sweepfarm.farm._secrets import redacted
 
 Where = str | os.PathLike[str]
+
+_STORAGE_LIBRARIES = {"aiobotocore", "aiohttp", "azure", "botocore", "fsspec", "gcsfs", "google"}
+
+
+def _as_os_error(error: Exception) -> OSError:
+    text = f"{type(error).__name__}: {error}"
+    if type(error).__name__ == "NoCredentialsError":
+        text += ". Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
+    return OSError(redacted(text))
 
 
 class Folder:
@@ -44,9 +54,9 @@ class Folder:
 
         scheme = urlsplit(self.address).scheme
         try:
-            return fsspec.core.url_to_fs(self.address)[0]
+            return fsspec.core.url_to_fs(self.address, use_listings_cache=False)[0]
         except ImportError as error:
-            remedy = "Run: pip install s3fs" if scheme == "s3" else str(error)
+            remedy = 'Run: pip install "sweepfarm[s3]"' if scheme == "s3" else str(error)
             raise InputError(f"{scheme}:// stores need another package. {remedy}") from None
         except ValueError:
             raise InputError(f"{scheme}:// is not a kind of storage that fsspec knows.") from None
@@ -55,13 +65,23 @@ class Folder:
     def _remotely(self) -> Iterator[Any]:
         """Object stores raise their own libraries' errors; callers know only OSError."""
         remote = self._remote
-        remote.invalidate_cache()
         try:
             yield remote
         except OSError:
             raise
         except Exception as error:
-            raise OSError(f"{type(error).__name__}: {error}") from error
+            raise _as_os_error(error) from error
+
+    @contextlib.contextmanager
+    def os_errors(self) -> Iterator[None]:
+        """The same for zarr's own traffic, amid code whose other errors must pass as they are."""
+        try:
+            yield
+        except Exception as error:
+            library = type(error).__module__.partition(".")[0]
+            if self.is_local or isinstance(error, OSError) or library not in _STORAGE_LIBRARIES:
+                raise
+            raise _as_os_error(error) from error
 
     def path(self, key: str = "") -> str:
         return f"{self.address}/{key}" if key else self.address

@@ -14,8 +14,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from sweepfarm._errors import RunStoppedError
+from sweepfarm.farm._connection import Connection
 
-_SETTINGS = {
+SETTINGS = {
     # The farm finds a cell that kills its worker by itself, so Dask should report at once.
     "distributed.scheduler.allowed-failures": 0,
     "distributed.scheduler.worker-ttl": None,  # A long call may hold the GIL.
@@ -24,7 +25,6 @@ _SETTINGS = {
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
-    "distributed.admin.large-graph-warning-threshold": "1GB",
     "distributed.scheduler.http.routes": ["distributed.http.health"],
     "distributed.worker.http.routes": ["distributed.http.health"],
 }
@@ -64,7 +64,7 @@ def _environment_restored(names: list[str]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _quiet_logs() -> Iterator[None]:
+def quiet_logs() -> Iterator[None]:
     """The farm reports lost workers itself; Dask would add pages of tracebacks."""
     logger = logging.getLogger("distributed")
     level = logger.level
@@ -82,10 +82,11 @@ def _deafen() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
-class LocalConnection:
+class LocalConnection(Connection):
     """`workers` single-threaded processes; one for each core by default."""
 
     patience = 120.0
+    is_local = True
 
     def __init__(self, workers: int | None) -> None:
         self._workers = workers
@@ -93,7 +94,6 @@ class LocalConnection:
         self._starting: Future[Any] | None = None
 
     def prepare(self) -> None:
-        """Begin starting, without waiting."""
         if self._starting is None:
             starter = ThreadPoolExecutor(1, initializer=_deafen)
             self._starting = starter.submit(self._start)
@@ -116,9 +116,9 @@ class LocalConnection:
 
         enter = self._stack.enter_context
         enter(_environment_restored(list(dask.config.get("distributed.nanny.pre-spawn-environ"))))
-        enter(_quiet_logs())
+        enter(quiet_logs())
         enter(_without_main_module())
-        enter(dask.config.set(_SETTINGS))
+        enter(dask.config.set(SETTINGS))
         scratch = enter(
             tempfile.TemporaryDirectory(prefix="sweepfarm-", ignore_cleanup_errors=True)
         )

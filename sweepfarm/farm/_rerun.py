@@ -243,7 +243,7 @@ def rerun_store(
     }
     with (
         tempfile.TemporaryDirectory(prefix="sweepfarm-") as folder,
-        placement.open() as (executor, _),
+        placement.open(listener.note) as (executor, _),
     ):
         scratch = Store.create(folder)
         with Claim(scratch) as claim:

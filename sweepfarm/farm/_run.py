@@ -25,7 +25,8 @@ from sweepfarm.farm._reconcile import Consent, apply, compare
 from sweepfarm.farm._stage import Stage, load_stages
 from sweepfarm.farm._store import Store
 from sweepfarm.farm._values import encode, readable
-from sweepfarm.farm._work import Work, environment
+from sweepfarm.farm._vetting import environment
+from sweepfarm.farm._work import Work
 from sweepfarm.farm._writer import Writer
 
 _LONGEST_LIST = 1_000  # Longer axes are in the stage's own record.
@@ -39,17 +40,18 @@ def run_job(
     *,
     consent: Consent,
     fail_fast: bool = False,
+    submission: str | None = None,
 ) -> None:
     """Compute whatever the store lacks. If the run stops early, what is done is kept."""
     Store(where).exists()  # Refuse a foreign folder before reading any data.
-    with placement.open() as (executor, prepare):
+    with placement.open(listener.note) as (executor, prepare):
         if checked.job.data:
             prepare()  # Workers start while the data is read.
         plan = checked.plan
         announce(plan, listener)
         store = Store.create(where)
         try:
-            with Claim(store) as claim:
+            with store.folder.os_errors(), Claim(store, submission) as claim:
                 stages = load_stages(store)
                 revisions = compare(plan, store, stages, consent)
                 claim.begin()

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sweepfarm.farm._axes import Array, Mask, describe_cell
-from sweepfarm.farm._claim import State, state_of
 from sweepfarm.farm._dispatch import failure_pattern
 from sweepfarm.farm._files import Where
+from sweepfarm.farm._liveness import run_state
 from sweepfarm.farm._outputs import DONE, FAILED, MESSAGE, PENDING, TRACEBACK
 from sweepfarm.farm._stage import Stage, load_stages
 from sweepfarm.farm._store import Store
@@ -41,17 +40,21 @@ class StageStatus:
 
 @dataclass(frozen=True)
 class Status:
-    """`state` is running, done, failed (finished, with failures), stopped, or dead (killed)."""
+    """`state` is queued, running, done, failed (ended with failures), stopped or dead (killed).
+
+    `submission` names the batch job, DaskJob or process that drives a submitted run.
+    """
 
     store: str
     state: str
     reason: str | None
     seconds_left: float | None
     stages: dict[str, StageStatus]
+    submission: str | None = None
 
     @property
     def is_live(self) -> bool:
-        return self.state == "running"
+        return self.state in ("queued", "running")
 
     @property
     def failed(self) -> int:
@@ -99,20 +102,21 @@ def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatu
 def read_status(store: Where, *, asked_only: bool = False) -> Status:
     """Count a store's cells. With `asked_only`, just those that the latest job asked for."""
     opened = Store.open(store)
-    run: dict[str, Any] | None = opened.read("run")  # First: if it says finished, so do the cells.
-    run_state: State = state_of(run)
+    run = run_state(opened)  # First: if it says finished, so do the cells.
     in_job = (opened.read("job") or {}).get("stages", {})
     stages = {
         name: _stage_status(stage, asked_only=asked_only, in_job=name in in_job)
         for name, stage in load_stages(opened).items()
         if name in in_job or not asked_only
     }
-    state: str = run_state
-    complete = in_job and in_job.keys() <= stages.keys()
-    if run_state != "running" and complete and not any(each.pending for each in stages.values()):
-        if run_state == "finished":
+    state: str = run.state
+    if state == "finished":
+        complete = in_job and in_job.keys() <= stages.keys()
+        if not complete or any(each.pending for each in stages.values()):
+            state = "stopped"
+        else:
             state = "failed" if any(each.failed for each in stages.values()) else "done"
-    elif run_state == "finished":
-        state = "stopped"
-    left = (run or {}).get("progress", {}).get("seconds_left") if state == "running" else None
-    return Status(opened.address, state, (run or {}).get("reason"), left, stages)
+    left = run.record.get("progress", {}).get("seconds_left") if state == "running" else None
+    return Status(
+        opened.address, state, run.reason, left, stages, run.submission.get("description")
+    )

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import importlib.metadata
-import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -12,26 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from sweepfarm._errors import InputError
-from sweepfarm._version import __version__
 from sweepfarm.farm._axes import Axis, Positions
-from sweepfarm.farm._fingerprint import digest, package_digest
+from sweepfarm.farm._fingerprint import digest
 from sweepfarm.farm._inputs import Input
 from sweepfarm.farm._outputs import Results
 from sweepfarm.farm._shipping import pickle_by_value
 from sweepfarm.farm._study import Study
 from sweepfarm.farm._tiles import Tiles
-
-_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask", "distributed")
-
-
-@functools.cache
-def environment() -> dict[str, str]:
-    """The versions that results may depend on."""
-    return {
-        "python": ".".join(map(str, sys.version_info[:3])),
-        "sweepfarm": f"{__version__}+{package_digest(numerical_only=False)[:8]}",
-        **{name: importlib.metadata.version(name) for name in _LIBRARIES},
-    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +39,7 @@ class Work:
                 f"{self.study.reference} cannot be sent to workers ({error}). Create that "
                 "object inside the function, or run with 0 workers."
             ) from None
-        return PackedWork(run + digest(data), environment(), data)
+        return PackedWork(run + digest(data), data)
 
 
 @dataclass(frozen=True)
@@ -63,7 +47,6 @@ class PackedWork:
     """Workers remember it by `key`, so large `data` need not travel with every task."""
 
     key: str
-    environment: dict[str, str]
     data: bytes | None
 
 
@@ -98,7 +81,7 @@ class Receipt:
     written: int = 0
     unreached: Positions = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     seconds: float = 0.0
-    missing: Literal["work", "store"] | None = None
+    missing: Literal["work", "store", "worker"] | None = None
     interrupted: bool = False
 
 

@@ -8,19 +8,24 @@ import os
 import pickle
 import socket
 import sys
+import time
 from typing import Any
 
 import threadpoolctl
 
-from sweepfarm._errors import InputError, RunStoppedError
+from sweepfarm._errors import RunStoppedError
 from sweepfarm.farm._claim import is_current_run
 from sweepfarm.farm._evaluate import Evaluation
+from sweepfarm.farm._modules import Sources, install
 from sweepfarm.farm._outputs import DONE, OutputError
+from sweepfarm.farm._shipping import split
 from sweepfarm.farm._time_limit import Stopwatch
-from sweepfarm.farm._work import PackedWork, Receipt, Task, Work, environment
+from sweepfarm.farm._work import PackedWork, Receipt, Task, Work
 
 _REMEMBERED_WORKS = 4
-_works: dict[str, Work] = {}
+_SLOW_LOOK = 5.0
+_works: dict[str, tuple[Sources, Work]] = {}
+_unreachable_until: dict[str, float] = {}
 
 
 def this_process() -> tuple[str, int]:
@@ -31,32 +36,20 @@ def overrun_topic(run: str) -> str:
     return f"sweepfarm-overran-{run}"
 
 
-def _check_environment(driver: dict[str, str]) -> None:
-    """The same sweepfarm, and the same major and minor versions of what it computes with."""
-
-    def series(name: str, version: str) -> Any:
-        return version if name == "sweepfarm" else version.split(".")[:2]
-
-    differences = [
-        f"{name} {version} against the driver's {driver.get(name)}"
-        for name, version in environment().items()
-        if series(name, version) != series(name, driver.get(name, ""))
-    ]
-    if differences:
-        raise RunStoppedError(
-            f"a worker on {socket.gethostname()} runs {'; '.join(differences)}. "
-            "Install the same versions everywhere, and restart the workers."
-        )
-
-
-def _unpack(work: Work | PackedWork) -> Work | None:
-    if isinstance(work, Work):
+def _unpack(task: Task) -> Work | None:
+    work = task.work
+    if not isinstance(work, PackedWork):
         return work
-    if (known := _works.get(work.key)) is not None or work.data is None:
-        return known
-    _check_environment(work.environment)
+    use = install if task.driver != this_process() else lambda _: None
+    if (known := _works.get(work.key)) is not None:
+        use(known[0])
+        return known[1]
+    if work.data is None:
+        return None
+    sources, pickled = split(work.data)
+    use(sources)
     try:
-        unpacked: Work = pickle.loads(work.data)
+        unpacked: Work = pickle.loads(pickled)
     except ImportError as error:
         raise RunStoppedError(
             f"a worker on {socket.gethostname()} cannot load the study ({error}). "
@@ -64,8 +57,20 @@ def _unpack(work: Work | PackedWork) -> Work | None:
         ) from None
     for old in list(_works)[:-_REMEMBERED_WORKS]:
         _works.pop(old, None)
-    _works[work.key] = unpacked
+    _works[work.key] = sources, unpacked
     return unpacked
+
+
+def _sees_store(task: Task) -> bool:
+    """The run's token proves that this is the driver's store, and that the driver still owns it."""
+    store, started = task.tiles.store, time.monotonic()
+    if started < _unreachable_until.get(store.address, 0.0):
+        return False
+    if is_current_run(store, task.run):
+        return True
+    if (spent := time.monotonic() - started) > _SLOW_LOOK:  # Behind a firewall, each look hangs.
+        _unreachable_until[store.address] = started + 100 * spent
+    return False
 
 
 @functools.lru_cache(maxsize=1)
@@ -88,20 +93,18 @@ def _time_limit(stopwatch: Stopwatch | None, task: Task) -> Any:
 
 
 def run_task(task: Task) -> Receipt:
-    work = _unpack(task.work)
+    work = _unpack(task)
     if work is None:
         return Receipt(missing="work")
-    store = task.tiles.store
-    if task.inputs and not task.carries_inputs and not is_current_run(store, task.run):
+    if task.inputs and not task.carries_inputs and not _sees_store(task):
         return Receipt(missing="store")
     inputs = {name: each.loaded() for name, each in task.inputs.items()}
     stopwatch = Stopwatch(work.timeout) if work.timeout else None
     # A BLAS sum's last bits depend on its thread count, which must not depend on where a cell runs.
     with _thread_pools(len(sys.modules)).limit(limits=1), _time_limit(stopwatch, task):
         receipt = Evaluation(work, task, inputs, stopwatch).run()
-    # The run's token proves that this is the driver's store, and that the driver still owns it.
-    if task.tile is not None and _fits(task, receipt) and is_current_run(store, task.run):
-        with contextlib.suppress(OSError, InputError):  # The driver tries next, and reports.
+    if task.tile is not None and _fits(task, receipt) and _sees_store(task):
+        with contextlib.suppress(Exception):  # The driver tries next, and reports.
             task.tiles.write(task.tile, receipt.results)
             receipt.written = sum(len(results.cells) for results in receipt.results)
             receipt.results = []
@@ -111,6 +114,9 @@ def run_task(task: Task) -> Receipt:
 def _fits(task: Task, receipt: Receipt) -> bool:
     """Only the driver adds or resizes arrays, and it must see every failure."""
     layout = task.tiles.layout
+    # Dask may run a task twice. A copy that wrote part of a tile could undo the rest.
+    if len(receipt.unreached):
+        return False
     try:
         return all(r.status == DONE and layout.admit(r) is layout for r in receipt.results)
     except OutputError:

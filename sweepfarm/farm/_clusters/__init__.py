@@ -1,0 +1,1 @@
+"""Clusters beyond this machine: reaching one, starting one, and leaving a job on one."""

@@ -1,0 +1,51 @@
+"""What the run loop needs from any Dask cluster, however it was started."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+Note = Callable[[str], None]
+
+_WORTH_A_WORKER = 30.0  # Seconds of work; a worker takes a good part of this to start.
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A stage's unfinished cells, the seconds that one takes, and what it has to work with."""
+
+    cells: int
+    cost: float
+    slots: int
+    in_flight: int
+
+    @property
+    def workers(self) -> int:
+        """How many would be worth having."""
+        return min(max(math.ceil(self.cells * self.cost / _WORTH_A_WORKER), 1), self.cells)
+
+
+class Connection:
+    """A Dask client that may not exist yet: a run with nothing to do starts no cluster."""
+
+    patience = 600.0
+    """Seconds to wait while the cluster has no workers."""
+
+    advice = "Start some, or look in their logs for why they do not connect."
+    """What to do if none comes."""
+
+    is_local = False
+
+    def client(self) -> Any:
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        """Begin starting, if that can be done without waiting."""
+
+    def steer(self, demand: Demand) -> None:
+        """Called about once a second. It may resize the cluster, or raise `RunStoppedError`."""
+
+    def close(self) -> None:
+        """Release whatever was started."""
