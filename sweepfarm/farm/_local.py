@@ -20,6 +20,8 @@ SETTINGS = {
     # The farm finds a cell that kills its worker by itself, so Dask should report at once.
     "distributed.scheduler.allowed-failures": 0,
     "distributed.scheduler.worker-ttl": None,  # A long call may hold the GIL.
+    # Otherwise a nanny is closed for good if its worker is restarting 15 s after an earlier death.
+    "distributed.deploy.lost-worker-timeout": "365d",
     # Tasks keep nothing to spill, and a paused worker would never resume.
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,

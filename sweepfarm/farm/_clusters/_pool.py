@@ -32,17 +32,14 @@ _SURPLUS_FOR = 60.0
 _RETRY_AFTER = 60.0
 _LAST_LINES = 8
 
-# Settings that the workers' own processes need. A lost node must still be noticed.
+# Settings that the workers' own processes need.
 WORKER_ENVIRONMENT = [
     "export DASK_DISTRIBUTED__WORKER__MEMORY__TARGET=False",
     "export DASK_DISTRIBUTED__WORKER__MEMORY__SPILL=False",
     "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
     "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
 ]
-_SETTINGS = SETTINGS | {
-    "distributed.scheduler.worker-ttl": "30m",
-    "distributed.deploy.lost-worker-timeout": "365d",  # The pool sees to that.
-}
+_SETTINGS = SETTINGS | {"distributed.scheduler.worker-ttl": "30m"}  # A lost node must be noticed.
 
 
 def new_log_folder(parent: str) -> Path:
