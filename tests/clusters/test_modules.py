@@ -1,0 +1,45 @@
+"""What a worker imports is what the driver has loaded, not what is on either's disk."""
+
+import importlib
+import shutil
+import sys
+
+import pytest
+
+from sweepfarm.farm._modules import collect, install
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
+    (package := tmp_path / "shipped" / "inner").mkdir(parents=True)
+    (package / "top.py").write_text(
+        "SCALE = 2\ndef f():\n    from . import lazy\n    return SCALE * lazy.X\n"
+    )
+    (package / "lazy.py").write_text("import numpy\nX = 5\n")
+    (package / "unused.py").write_text("raise SystemExit\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    yield package
+    for name in [name for name in sys.modules if name.startswith("shipped")]:
+        del sys.modules[name]
+
+
+def test_imports_are_followed_without_being_run_and_served_without_the_files(folder):
+    importlib.import_module("shipped.inner.top").SCALE = 3
+    sources = collect(["shipped.inner.top"])
+    assert list(sources) == ["shipped", "shipped.inner", "shipped.inner.lazy", "shipped.inner.top"]
+    assert "shipped.inner.lazy" not in sys.modules
+    shutil.rmtree(folder.parent)
+    install(sources)
+    assert importlib.import_module("shipped.inner.top").f() == 15
+
+
+def test_a_file_whose_functions_changed_since_its_import_is_refused(folder):
+    importlib.import_module("shipped.inner.top")
+    file = folder / "top.py"
+    file.write_text(f"# A comment is no change.\n{file.read_text()}")
+    assert not collect(["shipped.inner.top"])["shipped.inner.top"].stale
+    file.write_text(file.read_text().replace("*", "+"))
+    install(collect(["shipped.inner.top"]))
+    with pytest.raises(ImportError, match="edited after it was imported"):
+        importlib.import_module("shipped.inner.top")
