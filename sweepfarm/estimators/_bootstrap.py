@@ -120,7 +120,10 @@ class Resampler:
             resample = resimulate(self.returns, self.dynamics, rng, self.parameters.get("mu", 0.0))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SweepfarmWarning)
-            fit = FITTERS[self.model](resample, **self.options)
+            try:
+                fit = FITTERS[self.model](resample, **self.options)
+            except InputError:  # The options fitted the data, so this resample is degenerate.
+                return np.full(len(self.parameters), np.nan)
         values = np.array([fit.parameters[name] for name in self.parameters])
         return values if fit.converged else np.full(len(values), np.nan)
 
@@ -182,9 +185,9 @@ class EstimateBootstrap:
     failures: int
 
     def intervals(
-        self, method: str = "basic", *, level: float = 0.95
+        self, method: str = "percentile", *, level: float = 0.95
     ) -> dict[str, BootstrapInterval]:
-        """Each parameter's "basic" or "percentile" interval."""
+        """Each parameter's "percentile" or "basic" interval."""
         return {
             name: resampled_interval(name, self.fit.parameters, values, method, level)
             for name, values in self.values.items()

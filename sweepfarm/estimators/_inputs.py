@@ -31,6 +31,8 @@ def checked_returns(log_returns: Any, least: int) -> Floats:
         )
     if low == high:
         raise InputError(f"every return equals {low:g}, so there is no volatility to estimate.")
+    if not 1e-30 < high - low < 1e30:
+        raise InputError(f"the returns run from {low:g} to {high:g}; check their units.")
     if low > 0 and len(values) >= 30:
         raise InputError(
             "every return is positive, so these look like prices. Pass prepare_returns(prices), "

@@ -89,9 +89,9 @@ def bootstrap_estimate(
     check=check_resampling,
 )
 def estimate_intervals(
-    fit: Mapping[str, Any], resamples: Any, interval: str = "basic", level: float = 0.95
+    fit: Mapping[str, Any], resamples: Any, interval: str = "percentile", level: float = 0.95
 ) -> dict[str, Any]:
-    """A "basic" or "percentile" interval for each parameter of `fit`, along `parameter`.
+    """A "percentile" or "basic" interval for each parameter of `fit`, along `parameter`.
 
     `resamples` gathers a bootstrap-estimate stage across replicate.
     """

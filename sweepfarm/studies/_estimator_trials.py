@@ -98,7 +98,7 @@ def estimator_trial(
     options: Mapping[str, Any] | None = None,
     bootstrap: str | None = None,
     resamples: int = 99,
-    interval: str = "basic",
+    interval: str = "percentile",
     level: float = 0.95,
     **truth: Any,
 ) -> dict[str, Any]:

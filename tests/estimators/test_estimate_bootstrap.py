@@ -51,6 +51,18 @@ def test_resimulated_paths_are_distorted_as_the_data_were(options):
     assert second == pytest.approx(first, abs=0.1)
 
 
+def test_the_basic_interval_mirrors_the_percentile_one_in_the_logarithm(telemar):
+    found = bootstrap_estimate(telemar()[0], dt=DT, seed=1, method="variogram", replicates=39)
+    plain, mirrored = found.intervals()["alpha"], found.intervals("basic")["alpha"]
+    assert mirrored.lower * plain.upper == pytest.approx(plain.estimate**2)
+
+
+def test_degenerate_resamples_are_counted(quiet):
+    one_move = 0.01 * (np.arange(260) == 7)
+    found = bootstrap_estimate(one_move, model="garch", scheme="block", seed=1, replicates=20)
+    assert 0 < found.failures == np.isnan(found.values["beta"]).sum()
+
+
 def test_blocks_have_the_mean_length_asked_for():
     rows = stationary_blocks(100_000, 25, np.random.default_rng(0))
     assert np.mean(np.diff(rows) % 100_000 != 1) == pytest.approx(1 / 25, rel=0.05)

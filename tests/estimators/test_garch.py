@@ -182,6 +182,7 @@ def test_the_solver_stops_on_the_right_side_of_its_box():
         (lambda r: np.append(r, np.nan), "position 2450"),
         (lambda r: r[:5], "at least 20"),
         (lambda r: 0 * r, "no volatility"),
+        (lambda r: 1e100 * r, "check their units"),
         (lambda r: 100 + r, "look like prices"),
         (lambda r: r.reshape(2, -1), "one series"),
         (lambda r: ["a"] * 50, "must be numbers"),
