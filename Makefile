@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+# Packages are installed without bytecode, which is quicker, so Python must be free to write it.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/sweepfarm run jobs/demo.toml --store demo.zarr --recompute
@@ -16,6 +19,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.base
+	$(BIN)/python docs/generate.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -229,12 +229,18 @@ def _all_axes(
     """Inherited axes first, then the stage's own."""
     axes: dict[str, Axis] = {}
 
+    def leave_out(axis: Axis, reason: str) -> None:
+        # Values that the stage's own list excludes were never wanted.
+        missed = axis.take(own[axis.name].holds(axis.values)) if axis.name in own else axis
+        if len(missed):
+            notes.append(
+                f"Stage {stage} leaves out {axis.name} {show_some(missed.values)}: {reason}."
+            )
+
     def narrow(axis: Axis, kept: Any, name: str, reason: str) -> None:
         if not kept.any():
-            raise InputError(f"no {axis.name} is left: {reason}.")
-        if not kept.all():
-            left = f"{show_some(axis.values[~kept])}: input {name} {reason}"
-            notes.append(f"Stage {stage} leaves out {axis.name} {left}.")
+            raise InputError(f"no {axis.name} is left: this input {reason}.")
+        leave_out(axis.take(~kept), f"input {name} {reason}")
         axes[axis.name] = axis if kept.all() else axis.take(kept)
 
     def bring(axis: Axis, name: str) -> None:
@@ -242,9 +248,7 @@ def _all_axes(
             raise InputError("there are too few dates for this window or lag; shorten it.")
         held = axes.setdefault(axis.name, axis)
         narrow(held, axis.holds(held.values), name, "has no such value")
-        if len(extra := axis.values[~held.holds(axis.values)]):
-            left = f"{show_some(extra)}: only input {name} has it"
-            notes.append(f"Stage {stage} leaves out {axis.name} {left}.")
+        leave_out(axis.take(~held.holds(axis.values)), f"only input {name} has it")
 
     tables = {k: plan.tables[v.source] for k, v in spec.inputs.items() if v.source in plan.tables}
     # A history brings dates only when nothing else does, so it goes last.
