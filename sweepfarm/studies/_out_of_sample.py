@@ -122,19 +122,28 @@ def _check(given: Mapping[str, Any]) -> None:
     check=_check,
 )
 def out_of_sample(
-    quotes: Any, earlier: Any, variance: str = "held", columns: Sequence[str] = (), **fits: Any
+    quotes: Any,
+    earlier: Any,
+    variance: str = "held",
+    columns: Sequence[str] = (),
+    model: Any = None,
+    **fits: Any,
 ) -> dict[str, Any]:
     """Price and hedge a day's quotes with every other input, each an earlier day's fit.
 
     Give those inputs, and the quotes again as `earlier`, the same `lag`. An input's name labels
-    its model; one gathered `across` axes brings a model for each cell. `variance` is as in
-    `price_out_of_sample`. The quotes' `columns` are kept for error-regression.
+    its model; one gathered `across` axes brings a model for each cell, and an axis `model` must be
+    gathered. `variance` is as in `price_out_of_sample`. The quotes' `columns` are kept for
+    error-regression.
     """
     import numpy as np
 
     from sweepfarm.calibration import price_out_of_sample
     from sweepfarm.calibration._targets import Targets
 
+    if isinstance(model, str):
+        raise InputError('add across = ["model"] to the input that has the axis `model`.')
+    fits |= {} if model is None else {"model": model}
     cells = [each for name in sorted(fits) for each in _cells(name, fits[name])]
     labels = [label for label, _ in cells]
     if not cells or len(set(labels)) < len(labels):
@@ -153,8 +162,8 @@ def out_of_sample(
                 f"{label} must be fitted on the date of `earlier`, {day}, and that before {today}. "
                 "Give both the same lag, of 1 or more, and the fit every date of the quotes."
             )
-        model, physical = _models(cell)
-        found = price_out_of_sample(model, earlier, quotes, variance=variance, physical=physical)
+        fitted, physical = _models(cell)
+        found = price_out_of_sample(fitted, earlier, quotes, variance=variance, physical=physical)
         tables[:, row] = found.model_price, found.model_vol, found.hedge_error
     for name in columns:
         if name not in quotes or quotes[name].dtype.kind not in "biuf":

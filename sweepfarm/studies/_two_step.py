@@ -132,7 +132,7 @@ def _check_second_step(given: Mapping[str, Any]) -> None:
         "risk_premium_first_step_se": "The part of that which overlapping windows share",
         "risk_premium_lower": "The lower end of its interval",
         "risk_premium_upper": "The upper end",
-        "identified": "0 if the quotes do not determine λ",
+        "identified": "0 if the quotes and the first step do not determine λ",
         "kappa": Output("κ + λ, the pricing measure's rate of reversion", "per year"),
         "theta": Output("κθ/(κ + λ), its long-run variance", "per year"),
         "physical_kappa": Output("κ, from the first step", "per year"),

@@ -192,12 +192,18 @@ def test_a_longer_horizon_own_variables_and_no_bids(market, tmp_path):
     assert results["regression"].white_se.sel(variable=["volume", "slope"]).notnull().all()
 
 
-def test_a_fit_of_the_same_day_is_refused(market):
-    job = black_scholes_job(market[1][:30])
-    job["stages"]["tomorrow"]["inputs"]["flat"] = "fit"
-    with pytest.warns(sweepfarm.SweepfarmWarning):
-        failed = sweepfarm.run(job, workers=0)["tomorrow"]
-    assert all("the same lag" in each for each in failed.failure_message.to_numpy().tolist())
+@pytest.mark.parametrize(
+    ("stage", "change", "message"),
+    [
+        ("tomorrow", {"inputs": {"quotes": "market", "earlier": "market", "flat": "fit"}}, "lag"),
+        ("fit", {"fixed": {}, "over": {"model": ["black-scholes"]}}, "add across"),
+    ],
+)
+def test_fits_of_the_same_day_or_not_gathered_are_refused(market, stage, change, message):
+    job = black_scholes_job(market[1][:20])
+    job["stages"][stage] |= change
+    with pytest.warns(sweepfarm.SweepfarmWarning, match=message):
+        assert (sweepfarm.run(job, workers=0)["tomorrow"].status == 2).all()
 
 
 @pytest.mark.parametrize(
