@@ -72,7 +72,7 @@ def bootstrap_calibration(
     - "gaussian": draw each error from a normal law as wide as that quote's residual.
     - "expiries": draw whole expiries with replacement.
     - "wild-expiries": multiply all of an expiry's residuals by one random number.
-    - "auto": "wild-expiries" if there are four expiries or more, and otherwise "wild".
+    - "auto": "expiries" with eight expiries or more, "wild-expiries" with four, else "wild".
 
     Only the schemes by expiry allow for errors that are correlated along a smile.
     """

@@ -16,6 +16,8 @@ from sweepfarm.models._options import Floats
 SCHEMES = ("pairs", "residual", "wild", "gaussian", "expiries", "wild-expiries")
 DEFAULT_INTERVAL = "t"
 _FEWEST_EXPIRIES = 4
+# With fewer, too many draws hold only an expiry or two.
+_FEWEST_TO_DRAW = 8
 # Webb's weights: with few expiries, signs alone would give too few distinct resamples.
 _SIX_POINTS = np.sqrt([0.5, 1.0, 1.5, 0.5, 1.0, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
@@ -139,7 +141,8 @@ class Resampler:
         shifts = self._leave_out(self._refit.original, expiry, np.ones(count))[1]
         enough = count >= _FEWEST_EXPIRIES and np.isfinite(shifts).all()
         if scheme == "auto":
-            return "wild-expiries" if enough else "wild"
+            by_expiry = "expiries" if count >= _FEWEST_TO_DRAW else "wild-expiries"
+            return by_expiry if enough else "wild"
         if not enough:
             raise InputError(
                 f"the scheme {scheme!r} needs at least {_FEWEST_EXPIRIES} expiries, and a fit "

@@ -110,6 +110,7 @@ def test_coverage_job():
     settings = {
         "stages.fast_scale.replicates": 12,
         "stages.fast_scale.fixed.resamples": 39,
+        "stages.few_expiries.replicates": 2,
         "stages.heston.replicates": 2,
         "stages.heston.fixed.resamples": 5,
         "stages.heston.over.scheme": ["wild"],
