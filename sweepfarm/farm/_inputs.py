@@ -108,7 +108,8 @@ class StageInput:
         layout = self.tiles.layout
         names = [name for name in layout.variables if name not in RESERVED]
         names += [STATUS] * bool(self.gathered)
-        return replace(self, arrays={name: self.tiles.read(name, self.positions) for name in names})
+        arrays = self.tiles.for_each(lambda name: self.tiles.read(name, self.positions), names)
+        return replace(self, arrays=dict(zip(names, arrays, strict=True)))
 
     def values(self, keys: Positions) -> Iterator[Any]:
         arrays = self.loaded().arrays or {}

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,8 @@ from sweepfarm.farm._axes import Array, Positions
 from sweepfarm.farm._layout import Box, Layout, Variable, box_shape
 from sweepfarm.farm._outputs import PENDING, STATUS, Results
 from sweepfarm.farm._store import Store
+
+_ARRAYS_AT_ONCE = 10  # The size of botocore's connection pool.
 
 
 class DamagedChunkError(InputError):
@@ -43,7 +46,15 @@ class Tiles:
 
     def _open(self, name: str, mode: Any = "r") -> Any:
         # Never kept: a handle from before a resize would drop what lies past its old end.
-        return zarr.open_array(self.store.folder.path(f"{self.stage}/{name}"), mode=mode)
+        path = self.store.folder.path(f"{self.stage}/{name}")
+        return zarr.open_array(path, mode=mode, zarr_format=3)
+
+    def for_each(self, work: Callable[[str], Any], names: Iterable[str]) -> list[Any]:
+        """In an object store, arrays are visited together: each visit is several round trips."""
+        if self.store.folder.is_local:
+            return list(map(work, names))
+        with ThreadPoolExecutor(_ARRAYS_AT_ONCE) as threads:
+            return list(threads.map(work, names))
 
     @contextlib.contextmanager
     def _decoding(self, name: str) -> Iterator[None]:
@@ -88,10 +99,13 @@ class Tiles:
         """Put results into a tile, status last. The caller must be the tile's only writer."""
         box = self.layout.box(tile)
         offsets = [self.layout.offsets(each.cells, box) for each in batches]
-        for name, variable in self.layout.variables.items():
+
+        def write_array(name: str) -> None:
             with self._editing(name, box) as cells:
                 for results, at in zip(batches, offsets, strict=True):
-                    self._place(cells, at, results, name, variable)
+                    self._place(cells, at, results, name, self.layout.variables[name])
+
+        self.for_each(write_array, self.layout.variables)
         with self._editing(STATUS, box) as status:
             for results, at in zip(batches, offsets, strict=True):
                 status[at] = results.status
