@@ -41,15 +41,19 @@ def differences(wanted: Mapping[str, str]) -> str:
 
 def call_if_alike(wanted: Mapping[str, str], call: bytes) -> Any:
     """Other releases call this by name: keep its place, its arguments, and text for a refusal."""
-    if found := differences(wanted):
-        from distributed import get_worker
+    try:
+        if not (found := differences(wanted)):
+            function, arguments = pickle.loads(call)
+            return function(*arguments)
+        reason = f"runs {found}"
+    except ImportError as error:
+        reason = f"lacks a library ({error})"
+    from distributed import get_worker
 
-        try:
-            return f"{get_worker().address} runs {found}"
-        except ValueError:  # Not in a task, so the caller knows whom it asked.
-            return f"runs {found}"
-    function, arguments = pickle.loads(call)
-    return function(*arguments)
+    try:
+        return f"{get_worker().address} {reason}"
+    except ValueError:  # Not in a task, so the caller knows whom it asked.
+        return reason
 
 
 @dataclass(frozen=True)

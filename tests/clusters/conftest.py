@@ -161,6 +161,8 @@ import os, time
 def study(rng, i):
     from {name}_parts.scale import scaled
     time.sleep(float(os.environ.get("PAUSE", 0)))
+    while os.path.exists(f"{{os.environ.get('HOLD')}}-{{i}}"):
+        time.sleep(0.1)
     return {{"x": scaled(rng.random())}}
 """
 JOB = """
@@ -188,6 +190,13 @@ class Project:
     def cluster(self, text):
         (file := self.folder / "cluster.toml").write_text(text)
         return file
+
+    def hold(self, cell):
+        """Processes with this as HOLD wait at that cell, so a run cannot end before its test."""
+        for old in self.store.parent.glob("hold-*"):
+            old.unlink()
+        (self.store.parent / f"hold-{cell}").touch()
+        return str(self.store.parent / "hold")
 
     def done(self):
         if not (self.store / "sweepfarm/run.json").exists():

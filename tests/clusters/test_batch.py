@@ -14,8 +14,12 @@ import psutil
 import pytest
 
 import sweepfarm
-from sweepfarm.farm import _connection, read_status
+from sweepfarm.farm import _connection, _executors, read_status
 from sweepfarm.farm._clusters import _pool
+from sweepfarm.farm._clusters._batch import job_class
+from sweepfarm.farm._clusters._spec import load_cluster
+from sweepfarm.farm._liveness import request_cancel
+from sweepfarm.farm._store import Store
 
 HERE = Path(__file__).parent
 COMMANDS = ["sbatch", "squeue", "scancel", "qsub", "qstat", "qdel", "bsub", "bjobs", "bkill"]
@@ -70,6 +74,14 @@ def test_a_submission_that_waits_is_told_from_one_that_is_gone(
     assert not (project.store / "sweepfarm/submitted").exists()
 
 
+def test_loading_dask_jobqueue_leaves_ctrl_c_alone(monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("dask_jobqueue")]:
+        monkeypatch.delitem(sys.modules, name)
+    handler = signal.getsignal(signal.SIGINT)
+    job_class(load_cluster(HERE.parents[1] / "cluster/slurm/cluster.toml"))
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
 def test_a_driver_that_cannot_start_is_seen_from_the_store_alone(queue, project, cli, processes):
     file = project.cluster(cluster("slurm", more='python = "/no/such/python"'))
     assert cli("submit", project.job, "--store", project.store, "--cluster", file).status == 0
@@ -121,24 +133,31 @@ def test_a_submitted_job_starts_its_own_workers(queue, project, cli, processes):
     assert not list(Path("sweepfarm-logs").glob(".keys*"))
 
 
-def test_an_adaptive_cluster_grows_and_replaces_workers_that_retire(
+def test_an_adaptive_cluster_grows_and_replaces_a_job_that_ends(
     queue, project, monkeypatch, processes
 ):
     monkeypatch.setattr(_connection, "_WORTH_A_WORKER", 1.0)
-    more = 'cores = 1\nsetup = ["export PAUSE=0.7"]\n[jobqueue]\nworker_extra_args = ["--lifetime=8s", "--lifetime-stagger=0s"]'  # noqa: E501
-    file = project.cluster(cluster("lsf", "{ min = 0, max = 2 }", more))
-    with ThreadPoolExecutor(1) as thread:
+    monkeypatch.setattr(_executors, "_START_UP", 600.0)
+    setup = f'setup = ["export PAUSE=0.5 HOLD={project.hold(20)}"]'
+    file = project.cluster(cluster("lsf", "{ min = 0, max = 2 }", setup))
+    with ThreadPoolExecutor(1) as thread, contextlib.ExitStack() as cleanup:
+        cleanup.callback(project.hold, None)
         run = thread.submit(sweepfarm.run, project.job, project.store, cluster=file)
-        processes.until(lambda: len(list(queue.glob("*.job"))) == 2 or run.done())
-        assert project.done()
-        family = [
-            psutil.Process(int(job.read_text() or os.getpid())) for job in queue.glob("*.job")
-        ]
-        family += [child for each in family for child in each.children(recursive=True)]
+        processes.until(
+            lambda: len(list(queue.glob("*.job"))) == 2 or (run.done() and run.result())
+        )
+        processes.until(project.done)
+        first = min(queue.glob("*.job"), key=lambda job: job.stat().st_mtime)
+        family = psutil.Process(int(first.read_text())).children(recursive=True)
         sockets = [each for p in [psutil.Process(), *family] for each in p.net_connections()]
         assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
-        run.result()
-    assert len(list(queue.glob("*.sh"))) > 2
+        subprocess.run(["bkill", first.stem], check=True)
+        processes.until(lambda: len(list(queue.glob("*.sh"))) == 3)
+        request_cancel(Store(project.store))
+        with pytest.raises(sweepfarm.SweepfarmWarning, match="cancelled"):
+            run.result()
+    processes.until(lambda: not list(queue.glob("*.job")))
+    sweepfarm.run(project.job, project.store, workers=0)
     project.assert_as_local()
 
 

@@ -3,6 +3,7 @@
 import os
 import sys
 
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -44,7 +45,7 @@ def test_a_run_is_killed_and_resumed_grown_and_read_on_s3(s3, project, processes
     store = "s3://bucket/runs/job.zarr"
     fewer = "--set=stages.main.over.i.stop=29"
     run = [sys.executable, "-m", "sweepfarm", "run", project.job, "--store", store, fewer]
-    driver = processes.start(*run, "--workers=0", PAUSE="0.3")
+    driver = processes.start(*run, "--workers=0", HOLD=project.hold(20))
 
     def done():
         stages = read_status(store).stages if s3.exists("bucket/runs/job.zarr/zarr.json") else {}
@@ -75,12 +76,14 @@ def test_workers_read_and_write_s3_themselves_and_an_outage_is_explained(
     s3, dask_cluster, processes, project, cli, capsys
 ):
     dask_cluster.worker()
-    job = {
-        "data": {"market": {"simulated_quotes": {"days": 2}}},
-        "stages": {"fit": {"study": "calibrate", "inputs": {"quotes": "market"}}},
+    days = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=3), "x": [1.0, 2.0, 3.0]})
+    stages = {
+        "first": {"study": lambda day: {"a": day.x.sum(), "b": 1}, "inputs": {"day": "days"}},
+        "second": {"study": lambda cell: cell.a + cell.b, "inputs": {"cell": "first"}},
     }
+    job = {"data": {"days": days}, "stages": stages}
     remote = sweepfarm.run(job, "s3://bucket/fit", scheduler=dask_cluster.address)
-    xr.testing.assert_identical(remote, sweepfarm.run(job, workers=0))
+    assert remote["second"].value.values.tolist() == [2, 3, 4]
     assert "cannot see the store" not in capsys.readouterr().err
 
     ended = cli("run", project.job, "--store", "s3://no-bucket/job", "--workers", 0)

@@ -23,7 +23,7 @@ def test_a_job_outlives_its_submitter_and_resumes_after_a_cancel_and_a_kill(
 ):
     arguments = ["submit", project.job, "--store", project.store]
     arguments += ["--scheduler", dask_cluster.address]
-    dask_cluster.worker(PAUSE="0.25")
+    dask_cluster.worker(PAUSE="0.2", HOLD=project.hold(10))
     keys = dask_cluster.variables
     assert processes.start(sys.executable, "-m", "sweepfarm", *arguments, **keys).wait(120) == 0
     away = project.folder.rename(project.folder.with_name("away"))
@@ -35,12 +35,14 @@ def test_a_job_outlives_its_submitter_and_resumes_after_a_cancel_and_a_kill(
     kept = project.done()
     assert 0 < kept < 40
 
+    project.hold(30)
     assert cli(*arguments).status == 0
     processes.until(lambda: project.done() > kept)
     os.kill(Store(project.store).read("run")["pid"], signal.SIGKILL)
     ended = cli("status", project.store, "--watch")
     assert (ended.status, "The run is dead" in ended.out) == (1, True)
 
+    project.hold(None)
     left = 40 - project.done()
     assert cli(*arguments).status == 0
     ended = cli("status", project.store, "--watch", "--json")

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import math
 import shlex
+import signal
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +21,21 @@ from sweepfarm.farm._connection import Note
 _LONGEST_MARGIN = 300.0
 
 
+@contextlib.contextmanager
+def _signals_left_alone() -> Iterator[None]:
+    """On import dask-jobqueue makes Ctrl-C a silent exit, and off the main thread it fails to."""
+    original = signal.signal
+    signal.signal = lambda signalnum, handler: signal.getsignal(signalnum)
+    try:
+        yield
+    finally:
+        signal.signal = original
+
+
 def job_class(spec: BatchSpec) -> Any:
-    return getattr(require(f"dask_jobqueue.{spec.kind}", "jobqueue"), f"{spec.kind.upper()}Job")
+    name = f"dask_jobqueue.{spec.kind}"
+    with contextlib.nullcontext() if name in sys.modules else _signals_left_alone():
+        return getattr(require(name, "jobqueue"), f"{spec.kind.upper()}Job")
 
 
 def check_batch(spec: BatchSpec) -> None:
