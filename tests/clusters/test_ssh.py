@@ -9,6 +9,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from sweepfarm.farm._store import Store
+
 SERVER = """
 ListenAddress 127.0.0.1:{port}
 HostKey {folder}/host
@@ -17,6 +19,13 @@ PasswordAuthentication no
 StrictModes no
 PidFile none
 """
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 @pytest.fixture
@@ -42,10 +51,12 @@ def cluster(tmp_path, processes, project):
             "hosts": ["127.0.0.1"],
             "interface": "lo",
             "ssh_options": [*options, f"-oUserKnownHostsFile={tmp_path}/known"],
-            "setup": [f"export PYTHONPATH={os.environ['PYTHONPATH']} TMPDIR={tmp_path}/remote"],
+            "setup": [
+                f"export PYTHONPATH={os.environ['PYTHONPATH']}",
+                f"echo $$ >>{tmp_path}/shells",
+            ],
             "logs": str(tmp_path / "logs"),
         }
-        (tmp_path / "remote").mkdir(exist_ok=True)
         return project.cluster("\n".join(f"{k} = {json.dumps(v)}" for k, v in keys.items()))
 
     return write
@@ -57,13 +68,9 @@ def test_a_job_submitted_over_ssh_runs_and_leaves_no_process(cluster, project, c
     assert cli("status", project.store, "--watch").status == 0
     project.assert_as_local()
     assert "tls://127.0.0.1" in next(Path("logs").glob("*/workers1-*.log")).read_text()
-
-    def remaining():
-        mark = str(Path("remote").absolute())
-        found = psutil.process_iter(["environ"])
-        return [each for each in found if (each.info["environ"] or {}).get("TMPDIR") == mark]
-
-    processes.until(lambda: not remaining())
+    shells = Path("shells").read_text().split()  # The workers' shell waits for them.
+    started = [Store(project.store).read("run")["pid"], *map(int, shells)]
+    processes.until(lambda: not any(map(is_running, started)))
 
 
 def test_a_host_that_does_not_answer_is_named(cluster, project, cli, processes, monkeypatch):
