@@ -62,6 +62,10 @@ def default_plots(view: View) -> list[Plot]:
     name = _SURFACES.get(view.study, "")
     if view.has(name) and len(view.free(name)) > 1:
         found.append(partial(outputs.plot_surface, output=name))
+    if view.study == "risk-premium" and view.has("skewness") and view.free("skewness"):
+        found.append(partial(outputs.plot_output, outputs=["skewness", "kurtosis"]))
+    if view.study == "model-race" and view.has("hedge_rmse") and view.free("hedge_rmse"):
+        found.append(partial(ranking.plot_race, output="hedge_rmse"))
     if found:
         return found
     numbers = [name for name in view.headline if name in view.numbers]

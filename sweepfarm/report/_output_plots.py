@@ -120,9 +120,13 @@ def _with_errors(view: View, names: list[str]) -> tuple[View, dict[str, xr.Datas
         )
         ends = ("mean", "mean_lower", "mean_upper")
         return view, {name: curve(*(each[key] for key in ends)) for name, each in found.items()}
-    view = view.loaded(*names, *(f"{name}_se" for name in names))
+    view = view.loaded(*(name + end for name in names for end in ("", "_se", "_lower", "_upper")))
     curves = {}
     for name in names:
+        if view.has(*(ends := (name, f"{name}_lower", f"{name}_upper"))):
+            curves[name] = curve(*(view.data[key] for key in ends))
+            view = view.noting(f"The interval of {name} is the stage's own.")
+            continue
         value, margin = view.data[name], normal_reach() * view.data.get(f"{name}_se", np.nan)
         curves[name] = curve(value, value - margin, value + margin)
         view = view.noting("Intervals are ±1.96 standard errors." * bool(np.isfinite(margin).any()))

@@ -17,6 +17,7 @@ from typing import Any
 
 import jinja2
 import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -176,16 +177,16 @@ def _axis(view: View, dim: str) -> str:
 
 def _picture(draw: Any, tree: xr.DataTree, stage: str) -> Picture:
     """A palette halves a plot's size, and a bitmap's size does not grow with its data."""
-    figure, drawn, packed = Figure(), io.BytesIO(), io.BytesIO()
+    figure, packed = Figure(dpi=_DPI, facecolor="white"), io.BytesIO()
     with warnings.catch_warnings():
         # The text is in the page too, where the browser has more fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         draw(tree, stage=stage, ax=figure)
-        figure.savefig(drawn, format="tiff", dpi=_DPI, facecolor="white")
-    image = Image.open(drawn).convert("RGB")
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # savefig would draw it twice.
+    image = Image.frombuffer("RGBA", size, pixels).convert("RGB")
     image.quantize(method=Image.Quantize.MAXCOVERAGE).save(packed, format="png")
     words = ". ".join(each.get_text() for each in figure.texts).replace(r"\$", "$")
-    width, height = (size * _SHOWN_DPI // _DPI for size in image.size)
+    width, height = (each * _SHOWN_DPI // _DPI for each in size)
     return Picture(base64.b64encode(packed.getvalue()).decode(), width, height, words)
 
 

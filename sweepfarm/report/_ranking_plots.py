@@ -14,6 +14,11 @@ _MODEL = "model"
 # The outputs by which models are ranked unless one is named, with their scale and label.
 _SCORES = {
     "overall_error": (100, "mean absolute price error (%)"),
+    "price_rmse": (1, "out-of-sample RMSE (price)"),
+    "vol_rmse": (100, "out-of-sample RMSE (volatility points)"),
+    "hedge_rmse": (1, "RMSE of a delta hedge (price)"),
+    "overall_absolute_error": (1, "mean absolute out-of-sample error (price)"),
+    "absolute_error": (1, "mean absolute out-of-sample error (price)"),
     "rmse": (100, "RMSE (volatility points)"),
 }
 

@@ -16,6 +16,7 @@ _UNITS = {
     "time_scale_days": "trading days",
     "slow_time_scale_days": "trading days",
     "kappa": "per year",
+    "risk_premium": "per year",
     "sigma_bar": "per √year",
     "vol0": "per √year",
 }
@@ -26,8 +27,8 @@ def units_of(name: str, companions: Collection[Any]) -> str:
 
     Some depend on the model, which the other names identify: GARCH's alpha is no rate.
     """
-    if name in ("v0", "theta") and "kappa" in companions and "vol0" not in companions:
-        return "variance a year"
+    if name in ("v0", "theta") and "kappa" in companions:
+        return "" if "vol0" in companions or "v1" in companions else "variance a year"
     if name in ("alpha", "delta") and "nu" in companions and "omega" not in companions:
         return "per year"
     return _UNITS.get(name, "")
