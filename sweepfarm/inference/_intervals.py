@@ -29,7 +29,7 @@ class BootstrapInterval:
     method: str
     level: float
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         columns = map(np.ravel, (self.estimate, self.lower, self.upper, self.se, self.failures))
         rows = [
             f"{estimate:.5g}  [{lower:.5g}, {upper:.5g}]  se {se:.2g}, {failures} failed"

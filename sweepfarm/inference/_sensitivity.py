@@ -36,7 +36,7 @@ class SobolIndices:
     samples_used: NDArray[np.int64]
     failures: NDArray[np.int64]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         width = max(map(len, self.names))
         lines = [f"{self.samples_used} of {self.samples} samples; {self.failures} outputs failed"]
         for row, name in enumerate(self.names):
@@ -63,7 +63,7 @@ class BumpEffects:
     interaction: Floats
     failures: NDArray[np.int64]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         width = max(map(len, self.labels))
         rows = zip(self.labels, np.round(100 * self.relative_change, 3), strict=True)
         lines = [f"{label:<{width}}  {percent}%" for label, percent in rows]

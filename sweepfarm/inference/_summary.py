@@ -19,7 +19,7 @@ class Estimate:
     value: Floats
     se: Floats
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         if np.ndim(self.value):
             return " ± ".join(np.array2string(part, precision=4) for part in (self.value, self.se))
         return f"{self.value:.5g} ± {self.se:.2g}"
@@ -44,7 +44,7 @@ class ReplicateSummary:
     coverage: Estimate | None = None
     missing_intervals: NDArray[np.int64] | None = None
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         rows = {"mean": self.mean, "sd": self.sd, "bias": self.bias, "rmse": self.rmse}
         rows |= {f"{100 * level:g}% quantile": each for level, each in self.quantiles.items()}
         rows |= {"coverage": self.coverage}

@@ -56,6 +56,7 @@ def date_ticks(ax: Axes) -> None:
     if 1 <= last - first < 5:  # Or a few days would be ticked by the hour.
         locator = mdates.DayLocator()  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
+    ax.xaxis.get_offset_text().set_fontsize(SMALL)
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 

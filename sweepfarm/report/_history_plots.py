@@ -25,7 +25,7 @@ from sweepfarm.report._canvas import (
 from sweepfarm.report._view import PARAMETER, Results, View, Where, open_view
 from sweepfarm.report._words import shortened
 
-_MOST_FITS, _MOST_POINTS = 6, 800
+_MOST_FITS, _MOST_SEARCHED, _MOST_POINTS = 6, 500, 800
 _PATHS = {"volatility": "filtered", "windowed": "windowed", "ewma": "EWMA"}
 
 
@@ -45,7 +45,10 @@ def _fitted_curves(view: View, x: str, y: str, target: Target) -> tuple[Canvas, 
     """Points and their fit, with a panel for each value of the first free dimension."""
     point = view.inner(y)[-1]
     across = next(iter(view.free(y, point)), None)
-    view = view.at_most(across, room_in(target, _MOST_FITS)).sliced(y, point, across)
+    view = view.sliced(y, point, across).at_most(across, _MOST_SEARCHED)
+    if across is not None and (stored := view.data[y].notnull().any(point).values).any():
+        view = view.taking({across: stored})
+    view = view.at_most(across, room_in(target, _MOST_FITS))
     view = view.loaded(x, y, f"{y}_fit", f"simulated_{y}")
     count = view.data.sizes.get(across, 1)
     canvas = Canvas(target, count, columns=2 if count in (2, 4) else 3)
@@ -103,7 +106,7 @@ def plot_volatility(
     (panel,) = canvas.panels
     if len(path):
         view = view.noting(_draw_realised(panel, path["log_return"], view))
-        block = np.arange(len(path)) // -(-len(path) // _MOST_POINTS)
+        block = np.arange(len(path)) // max(len(path) // _MOST_POINTS, 1)
         means = path.rename_axis("time").reset_index().groupby(block).mean()
         drawn = [name for name in names[1:] if means[name].notna().any()]
         for colour, name in zip(COLOURS, drawn, strict=False):

@@ -182,7 +182,8 @@ def _picture(draw: Any, tree: xr.DataTree, stage: str) -> Picture:
         # The text is in the page too, where the browser has more fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         draw(tree, stage=stage, ax=figure)
-        pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # savefig would draw it twice.
+        canvas: Any = FigureCanvasAgg(figure)
+        pixels, size = canvas.print_to_buffer()  # savefig would draw it twice.
     image = Image.frombuffer("RGBA", size, pixels).convert("RGB")
     image.quantize(method=Image.Quantize.MAXCOVERAGE).save(packed, format="png")
     words = ". ".join(each.get_text() for each in figure.texts).replace(r"\$", "$")

@@ -27,7 +27,7 @@ _NEEDS = "a fit to option quotes"
 _SCALES = {
     "moneyness": "strike / forward",
     "strike": "strike",
-    "lmmr": "log(strike / spot) / maturity (per year)",
+    "lmmr": "log(strike / forward) / maturity (per year)",
 }
 _MOST_QUOTES, _MOST_ROWS, _MOST_COLUMNS = 2**19, 14, 24
 _DAYS = 365
@@ -42,7 +42,7 @@ def has_density(view: View) -> bool:
 
 
 def _quotes(view: View) -> pd.DataFrame:
-    names = [name for name in (*_COLUMNS, "bid_vol", "ask_vol", "spot") if view.has(name)]
+    names = [name for name in (*_COLUMNS, "bid_vol", "ask_vol") if view.has(name)]
     data = view.data[names].compute()
     columns = {name: data[name].broadcast_like(data["tau"]).values.ravel() for name in names}
     quotes = pd.DataFrame(columns).dropna(subset=["strike", "tau"])
@@ -78,11 +78,11 @@ def plot_smiles(
     """
     checked_names("scale", against, _SCALES)
     view = open_view(results, stage, where, has_quotes, _NEEDS).sliced("model_vol", "quote")
-    quotes = _quotes(view).sort_values("strike")
+    quotes = _quotes(view)
     quotes["moneyness"] = quotes["strike"] / quotes["forward"]
-    quotes["lmmr"] = (
-        np.log(quotes["strike"] / quotes.get("spot", quotes["forward"])) / quotes["tau"]
-    )
+    # Of the forward, which unlike the spot is stored for each quote of a window of days.
+    quotes["lmmr"] = np.log(quotes["moneyness"]) / quotes["tau"]
+    quotes = quotes.sort_values(against)
     every = np.unique(quotes["tau"])
     shown = every[spaced(len(every), _checked_count(expiries))]
     together = against == "lmmr" or isinstance(ax, Axes)

@@ -83,7 +83,7 @@ def plot_race(
     view = open_view(results, stage, where, lambda each: _score(each, output) is not None, needs)
     name = _score(view, output) or "rmse"
     scale, label = _SCORES[name] if name in _SCORES and view.is_built_in else (1, view.label(name))
-    view = view.sliced(name, _MODEL, DATE).loaded(name)
+    view = view.sliced(name, _MODEL, DATE if DATE in view.free(name) else None).loaded(name)
     errors = scale * view.data[name].where(np.isfinite(view.data[name]))
     if DATE in errors.dims:
         known = errors.notnull()

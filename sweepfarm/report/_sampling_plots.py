@@ -192,12 +192,13 @@ def plot_bias(
         one = (
             replace(view, data=view.data.sel({PARAMETER: name}, drop=True)) if parameters else view
         )
-        found = (
-            one.data
-            if is_summary
-            else summary_of(one, stored if parameters else name, "true" if truth is None else truth)
-        )
-        found = found.compute()
+        if is_summary:
+            found = {str(key): each.compute() for key, each in one.data.data_vars.items()}
+        else:
+            true = "true" if truth is None else truth
+            output = stored if parameters else name
+            one = one.loaded(output, *([true] if isinstance(true, str) else []))
+            found = summary_of(one, output, true)
         lost = max(lost, int(found["failures"].sum()) if "failures" in found else 0)
         for key, word in figures.items():
             margin = normal_reach() * found.get(f"{key}_se", np.nan)

@@ -52,7 +52,8 @@ def summarise(
     The result has `mean`, `sd`, `median`, and `lower` and `upper` (the quantiles that enclose
     `level` of the replicates), each with `<name>_se`; `mean_lower` and `mean_upper`, the mean's
     own interval; and the counts `used`, `failures` (failed, or not finite) and `pending`.
-    Unless `outputs` is one name, they run along the dimension `output`.
+    Unless `outputs` is one name, they run along the dimension `output`. A name that an axis
+    has already gets a trailing underscore.
 
     `truth` adds `bias` and `rmse`. It is a number, a DataArray, or the name of an axis, an output
     or a fixed value. Lazy results give a lazy summary, which holds a few points' replicates in
@@ -66,10 +67,18 @@ def summarise(
         f"replicates of {outputs or 'a numeric output'}",
     )
     names = view.chosen(outputs)
-    summaries = [summary_of(view, name, truth, level) for name in names]
+    taken = {*view.data.coords, *view.data.dims}
+
+    def unused(name: str) -> str:
+        return unused(f"{name}_") if name in taken else name
+
+    summaries = [
+        xr.Dataset({unused(key): each for key, each in found.items()}, attrs={"level": level})
+        for found in (summary_of(view, name, truth, level) for name in names)
+    ]
     if isinstance(outputs, str):
         return summaries[0]
-    dim = "output_" if "output" in summaries[0].coords else "output"
+    dim = unused("output")
     along = xr.DataArray(np.array(names, dtype=object), dims=dim, name=dim)
     return xr.concat(summaries, along, coords="minimal", compat="override", join="exact").transpose(
         ..., dim
@@ -89,7 +98,9 @@ def true_values(view: View, truth: Truth) -> xr.DataArray:
     return true.reindex({dim: view.data[dim] for dim in true.indexes})
 
 
-def summary_of(view: View, name: str, truth: Truth = None, level: float = 0.95) -> xr.Dataset:
+def summary_of(
+    view: View, name: str, truth: Truth = None, level: float = 0.95
+) -> dict[str, xr.DataArray]:
     reach, values, status = normal_reach(level), view.data[name], view.data[STATUS]
     true = xr.DataArray(np.nan) if truth is None else true_values(view, truth)
     if REPLICATE not in true.dims:
@@ -116,9 +127,7 @@ def summary_of(view: View, name: str, truth: Truth = None, level: float = 0.95) 
     margin = reach * found["mean_se"]
     found |= {"mean_lower": found["mean"] - margin, "mean_upper": found["mean"] + margin}
     order = dict.fromkeys(["mean", "mean_se", "mean_lower", "mean_upper", *keys])
-    if clash := sorted(order.keys() & set(map(str, found["mean"].coords))):
-        raise InputError(f"the axis {clash[0]!r} has the name of a statistic; rename it first.")
-    return xr.Dataset({key: found[key] for key in order}, attrs={"level": level})
+    return {key: found[key] for key in order}
 
 
 def _whole_replicates(values: xr.DataArray) -> dict[str, int]:

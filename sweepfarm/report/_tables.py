@@ -131,7 +131,7 @@ def _over_replicates(view: View, names: list[str]) -> Table:
     titles = {"mean": "mean", "mean_se": "its error", "sd": "sd", "lower": "2.5%"}
     titles |= {"median": "median", "upper": "97.5%"}
     titles |= {"used": "used", "failures": "failed", "pending": "pending"}
-    found = {name: summary_of(view.loaded(name), name).transpose(*dims) for name in names}
+    found = {name: summary_of(view.loaded(name), name) for name in names}
     rows = [
         [*label, view.label(name), *(number(float(found[name][k].values.flat[at])) for k in titles)]
         for at, label in enumerate(_labels(view, dims))

@@ -102,8 +102,9 @@ class View:
         """The name of an output, an axis or a parameter, with its units."""
         units = self.data[name].attrs.get("units", "") if name in self.data.variables else ""
         if not units and self.is_built_in:
-            parameters = self.data[PARAMETER].values if PARAMETER in self.data.coords else ()
-            units = units_of(name, {*self.data.variables, *self.fixed, *parameters})
+            whole = self.stages.get(self.name, self.data)
+            parameters = np.ravel(whole[PARAMETER].values) if PARAMETER in whole.coords else ()
+            units = units_of(name, {*whole.variables, *self.fixed, *parameters})
         return with_units(shortened(name, 40), units)
 
     def count(self, status: int) -> int:
@@ -230,7 +231,10 @@ def stages_of(results: Results) -> dict[str, xr.Dataset]:
 
 def _with_status(data: xr.Dataset) -> xr.Dataset:
     """A Dataset that was derived from a stage may have lost its status."""
-    return data.assign({STATUS: data[STATUS].compute() if STATUS in data else np.int8(DONE)})
+    if STATUS in data:
+        return data.assign({STATUS: data[STATUS].compute()})
+    dims = [REPLICATE] if REPLICATE in data.dims else []
+    return data.assign({STATUS: (dims, np.full([data.sizes[dim] for dim in dims], DONE, np.int8))})
 
 
 def _positions(data: xr.Dataset, dim: str, wanted: Any) -> list[int]:
