@@ -106,6 +106,10 @@ def _draw_dots(ax: Axes, data: xr.Dataset, along: str | None, hue: str | None) -
             ax.plot(true, y, "|", color=INK, markersize=11, label="true")
     ax.set_yticks(rows, tick_labels(data[along].values) if along else [""])
     ax.set_ylim(len(rows) - 0.5, -0.5)
+    if count > 1:  # Bands show which row a dot belongs to.
+        ax.grid(False, axis="y")
+        for row in rows[::2]:
+            ax.axhspan(row - 0.5, row + 0.5, color="#f3f3f3", zorder=0)
     if _spans_decades(np.concatenate([each.ravel() for each in _parts(data)])):
         log_scale(ax, "x")
     else:
@@ -117,6 +121,7 @@ def _draw_lines(ax: Axes, data: xr.Dataset, along: str, hue: str | None) -> None
     for index, label, each in coloured(data, hue):
         value, low, high, true = _parts(each)
         colour = COLOURS[index]
+        label = label or ("estimate" if np.isfinite(true).any() else None)
         if len(x) <= _MOST_MARKED:
             ax.vlines(x, low, high, color=colour, linewidth=1.4, alpha=0.7)
             marked = np.ones(len(x), dtype=bool)
