@@ -5,6 +5,10 @@ BIN := $(VENV)/bin
 # Packages are installed without bytecode, which is quicker, so Python must be free to write it.
 unexport PYTHONDONTWRITEBYTECODE
 
+# uv is many times quicker; pip steps in where only its own settings reach a package index.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable "$(1)" \
+	|| $(BIN)/python -m pip install --quiet --no-compile --editable "$(1)"
+
 .PHONY: demo test lint docs
 
 demo: $(VENV)/.base
@@ -25,9 +29,10 @@ docs: $(VENV)/.base
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	-$(BIN)/python -m pip install --quiet uv
+	$(call install,.)
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(call install,.[$*])
 	touch $@

@@ -1,4 +1,5 @@
 import re
+import runpy
 import sys
 import types
 from pathlib import Path
@@ -28,3 +29,8 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
     targets = re.findall(r"\]\(([\w./-]+\.\w+|[\w./-]+/)[#)]", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_of_studies_is_current():
+    generator = runpy.run_path(str(ROOT / "docs/generate.py"))
+    assert generator["PAGE"].read_text(encoding="utf-8") == generator["page"](), "run `make docs`"

@@ -75,6 +75,21 @@ def _all_code(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _all_code(constant)
 
 
+def imported_names(code: types.CodeType, package: str = "") -> Iterator[str]:
+    """Whatever the code's import statements may refer to, including names that are no modules."""
+    for each in _all_code(code):
+        steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
+        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+            if step.opname != "IMPORT_NAME":
+                continue
+            try:
+                name = importlib.util.resolve_name("." * level.argval + step.argval, package)
+            except ImportError:
+                continue
+            yield name
+            yield from (f"{name}.{member}" for member in members.argval or ())
+
+
 def _instructions(code: types.CodeType) -> list[dis.Instruction]:
     return [step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPERATIONS]
 
@@ -193,9 +208,9 @@ class Fingerprint:
                 self._module_members(value, attributes, set())
             if name not in scratch:
                 self.add(name, value)
-        for step in steps:
-            if step.opname == "IMPORT_NAME":
-                self._imported_inside(step.argval, attributes)
+        package = function.__globals__.get("__package__") or ""
+        for module in imported_names(function.__code__, package):
+            self._imported_inside(module, attributes)
         code = [self._code(each, body) for each, body in bodies.items()]
         return self.describe([code, function.__defaults__, function.__kwdefaults__])
 

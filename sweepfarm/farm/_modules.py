@@ -6,7 +6,6 @@ named as "module:Class", so the modules' source goes too, and an import hook ser
 
 from __future__ import annotations
 
-import dis
 import functools
 import importlib.util
 import os
@@ -14,13 +13,13 @@ import sys
 import tempfile
 import threading
 import types
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
 
-from sweepfarm.farm._fingerprint import _all_code, _is_users_file
+from sweepfarm.farm._fingerprint import _all_code, _is_users_file, imported_names
 
 _PACKAGE_FILE = "__init__.py"
 
@@ -59,21 +58,6 @@ def _compiled(path: str, text: str) -> types.CodeType | None:
         return compile(text, path, "exec", dont_inherit=True)
     except (SyntaxError, ValueError):
         return None
-
-
-def imported_names(code: types.CodeType, package: str = "") -> Iterator[str]:
-    """Whatever the code's import statements may refer to, including names that are no modules."""
-    for each in _all_code(code):
-        steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
-        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
-            if step.opname != "IMPORT_NAME":
-                continue
-            try:
-                name = importlib.util.resolve_name("." * level.argval + step.argval, package)
-            except ImportError:
-                continue
-            yield name
-            yield from (f"{name}.{member}" for member in members.argval or ())
 
 
 def _locate(name: str) -> str | None:

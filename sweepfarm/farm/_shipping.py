@@ -13,7 +13,8 @@ from typing import Any
 
 import cloudpickle
 
-from sweepfarm.farm._modules import Sources, collect, imported_names
+from sweepfarm.farm._fingerprint import imported_names
+from sweepfarm.farm._modules import Sources, collect
 
 
 def _located(build: Any, arguments: Any, file: str, lines: list[str]) -> Any:

@@ -6,7 +6,7 @@ import pytest
 
 from sweepfarm.farm._fingerprint import fingerprint_study
 from sweepfarm.farm._reconcile import changed_code
-from sweepfarm.farm._study import Study
+from sweepfarm.farm._study import Study, find_study
 
 SOURCE = """
 import dataclasses, functools, numba, numpy as np, pandas as pd
@@ -99,3 +99,20 @@ def test_code_named_by_a_parameter_or_imported_in_the_function_counts(tmp_path, 
         )
         del sys.modules["changing_module"]
     assert changed_code(*found) == ["changing_module.other", "changing_module:Mine"]
+
+
+@pytest.mark.parametrize(
+    "statement", ["from . import parts", "from changing import parts", "from .parts import other"]
+)
+def test_a_submodule_imported_in_the_function_counts(tmp_path, monkeypatch, statement):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "changing").mkdir()
+    source = f"def study():\n    {statement}\n    return parts.other()"
+    (tmp_path / "changing/__init__.py").write_text(source)
+    found = []
+    for value in (1, 2):
+        (tmp_path / "changing/parts.py").write_text(f"def other():\n    return {value}")
+        found.append(fingerprint_study(find_study("changing:study", {}), []).parts)
+        del sys.modules["changing"], sys.modules["changing.parts"]
+    assert changed_code(*found) == ["changing.parts.other"]
