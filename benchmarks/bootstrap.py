@@ -15,8 +15,8 @@ import numpy as np
 from arch.bootstrap import IIDBootstrap
 
 import sweepfarm
-from benchmarks._timing import best_time
-from benchmarks.heston import SPX_2019, quantlib_calibration
+from benchmarks._timing import SPX_2019, best_time
+from benchmarks.heston import quantlib_calibration
 from sweepfarm.calibration import bootstrap_calibration, fit_fast_scale
 from sweepfarm.calibration._resampling import _choose
 from sweepfarm.market import prepare_quotes, simulate_quotes

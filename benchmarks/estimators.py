@@ -1,23 +1,23 @@
 """The time-series estimators beside arch and scipy, on one core.
 
-python -m benchmarks.estimators [--large]
+python -m benchmarks.estimators [ticks] [table]
 
---large adds two million ticks, and Almeida and Dana's 3,500 paths on two workers.
+`ticks` adds two million ticks, and `table` Almeida and Dana's 3,500 paths on two workers.
 """
 
 import resource
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from arch import arch_model
 from scipy.optimize import curve_fit
-from threadpoolctl import threadpool_limits
 
 import sweepfarm
-from benchmarks._timing import best_time
+from benchmarks._timing import Comparison, best_time, one_core, race
 from sweepfarm.estimators import fit_exp_ou, fit_garch, prepare_returns, simulate_history
 from sweepfarm.estimators._variogram import least_squares
 from sweepfarm.models import ExpOU, Garch, simulate_paths
@@ -25,30 +25,51 @@ from sweepfarm.models import ExpOU, Garch, simulate_paths
 SAMPLES = 20
 
 
-def show(work, ours, peer_name, peer):
-    ours, peer = 1e3 * ours / SAMPLES, 1e3 * peer / SAMPLES
-    print(f"{work}: {ours:.3g} ms; {peer_name} {peer:.3g} ms; ratio {peer / ours:.1f}")
-
-
-def garch():
+def garch_returns(scale=1):
     # Percent returns, the scale at which arch's optimiser works best.
-    paths = Garch(0.03, 0.08, 0.89).simulate_returns(2450, seed=1, paths=SAMPLES)
+    return Garch(0.03, 0.08, 0.89).simulate_returns(2450 * scale, seed=1, paths=SAMPLES)
+
+
+def garch_fit(scale=1):
+    return partial(fit_garch, garch_returns(scale)[0])
+
+
+def compare_garch():
+    paths = garch_returns()
+
+    def ours():
+        return [fit_garch(path) for path in paths]
 
     def with_arch():
         # arch computes standard errors only when asked, so its time leaves them out.
         return [arch_model(path).fit(disp="off", backcast=path.var()) for path in paths]
 
-    ours, fits = best_time(lambda: [fit_garch(path) for path in paths], 15)
-    peer, theirs = best_time(with_arch, 3)
-    for fit, other in zip(fits, theirs, strict=True):
-        np.testing.assert_allclose(list(fit.parameters.values()), other.params, atol=1e-3)
-        np.testing.assert_allclose(fit.log_likelihood, other.loglikelihood, atol=1e-2)
-    show("GARCH(1,1) on 2,450 returns, with robust errors", ours, "arch", peer)
+    pairs = list(zip(ours(), with_arch(), strict=True))
+    gap = max(abs(list(fit.parameters.values()) - other.params).max() for fit, other in pairs)
+    assert gap < 1e-3, f"the parameters differ by {gap:.1e}"
+    assert all(abs(fit.log_likelihood - other.loglikelihood) < 1e-2 for fit, other in pairs)
+    seconds = race(ours, with_arch) / SAMPLES
+    yield Comparison("GARCH(1,1) on 2,450 returns", "arch", f"parameters to {gap:.0e}", seconds)
 
 
-def variogram(histories):
+def simulated_histories():
+    return [prepare_returns(simulate_history(seed=seed)) for seed in range(SAMPLES)]
+
+
+def variogram_refit(scale=1):
+    lags = np.arange(1, 200 * scale + 1) / scale
+    noise = np.random.default_rng(0).normal(0, 0.03, len(lags))
+    return partial(least_squares, 2.67 - 0.2 * np.exp(-0.034 * lags) + noise, 1)
+
+
+def compare_variogram():
     lags = np.arange(1.0, 201)
-    curves = [fit_exp_ou(each, method="variogram").variogram.observed for each in histories]
+    with warnings.catch_warnings(action="ignore", category=sweepfarm.SweepfarmWarning):
+        fits = [fit_exp_ou(each, method="variogram") for each in simulated_histories()]
+    curves = [fit.variogram.observed for fit in fits]
+
+    def ours():
+        return [least_squares(values, 1) for values in curves]
 
     def curve(x, rate, base, height):
         return base + height * (1 - np.exp(-rate * x))
@@ -62,10 +83,14 @@ def variogram(histories):
         start = (0.034, 2.47, 0.2)
         return [curve_fit(curve, lags, v, start, jac=slopes, col_deriv=True)[0] for v in curves]
 
-    ours, found = best_time(lambda: [least_squares(values, 1) for values in curves], 200)
-    peer, theirs = best_time(with_scipy, 20)
-    np.testing.assert_allclose(found, theirs, rtol=2e-3)
-    show("Variogram refit, 200 lags", ours, "curve_fit", peer)
+    gap = abs(np.divide(ours(), with_scipy()) - 1).max()
+    assert gap < 2e-3, f"the parameters differ by {gap:.1e}"
+    yield Comparison(
+        "One variogram refit, 200 lags",
+        "SciPy `curve_fit`",
+        f"parameters to {gap:.0e}, relative",
+        race(ours, with_scipy) / SAMPLES,
+    )
 
 
 def likelihood(histories):
@@ -105,14 +130,13 @@ def table():
 
 def main():
     warnings.simplefilter("ignore", sweepfarm.SweepfarmWarning)
-    histories = [prepare_returns(simulate_history(seed=seed)) for seed in range(SAMPLES)]
-    with threadpool_limits(1):
-        garch()
-        variogram(histories)
-        likelihood(histories)
-        if "--large" in sys.argv:
-            ticks()
-            table()
+    with one_core():
+        print(*compare_garch(), *compare_variogram(), sep="\n")
+        likelihood(simulated_histories())
+    if "ticks" in sys.argv:
+        ticks()
+    if "table" in sys.argv:
+        table()
 
 
 if __name__ == "__main__":

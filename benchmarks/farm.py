@@ -4,8 +4,6 @@ python -m benchmarks.farm [overhead] [size] [scaling]
 """
 
 import logging
-import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -14,6 +12,7 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import sweepfarm
+from benchmarks._timing import Comparison, peak_memory
 
 
 def trivial(a, b):
@@ -51,26 +50,35 @@ def timed_sweep(study, over, **where):
         return time.perf_counter() - started, result
 
 
-def overhead():
-    grid = {"a": range(1000), "b": range(1000)}
+def compare():
+    """By the clock. Our million cells are stored and read back; Dask's 2,000 are only gathered."""
+    labels = {trivial: "", trivial_random: " that draws from `rng`", trivial_batch: ", batched"}
+    grid, mapped = {"a": range(1000), "b": range(1000)}, range(2000)
+    rounds = {study: [] for study in labels}
     with cluster(2) as local, Client(local) as client:
         timed_sweep(trivial, {"a": range(100), "b": range(100)}, client=client)
-        peer = []
-        for _ in range(3):
+        for _ in range(5):
             started = time.perf_counter()
-            client.gather(client.map(lambda a: {"x": a * a}, range(3000), pure=False))
-            peer.append((time.perf_counter() - started) / 3000)
-        print(f"Dask client.map, not stored: {1e6 * min(peer):.0f} µs a cell")
-        for study in (trivial, trivial_random, trivial_batch):
-            seconds = []
-            for _ in range(5):
+            theirs = client.gather(client.map(trivial, mapped, b=999, pure=False))
+            peer = (time.perf_counter() - started) / len(mapped)
+            while any(client.has_what().values()):  # Releasing its results must not slow us.
+                time.sleep(0.05)
+            for study in labels:
                 elapsed, result = timed_sweep(study, grid, client=client)
-                seconds.append(elapsed)
-            assert study is trivial_random or (result.x == result.a * result.b).all()
-            print(
-                f"{study.__name__}: {min(seconds):.2f} µs a cell (to {max(seconds):.2f}) over a "
-                f"million, {1e6 * min(peer) / min(seconds):,.0f} times faster"
-            )
+                rounds[study].append((elapsed / result.x.size, peer))
+                if study is trivial_random:
+                    assert abs(result.x.mean() - 0.5) < 0.002
+                else:
+                    assert (result.x == result.a * result.b).all()
+                    assert result.x[:, 999].values.tolist() == [each["x"] for each in theirs[:1000]]
+    for study, seconds in rounds.items():
+        work = f"Farm overhead per trivial cell{labels[study]}, 2 workers"
+        agreement = "the mean is 1/2" if study is trivial_random else "equal"
+        yield Comparison(work, "Dask `client.map`", agreement, np.array(seconds))
+
+
+def overhead():
+    print(*compare(), sep="\n")
 
 
 def one_size(millions):
@@ -78,14 +86,21 @@ def one_size(millions):
     with cluster(2) as local, Client(local) as client:
         timed_sweep(trivial, {"a": range(100), "b": range(100)}, client=client)
         seconds, result = timed_sweep(trivial, grid, client=client)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     assert np.all(result.status == 1)
-    print(f"{millions} million cells: {seconds:.1f} s; driver's peak {peak:.0f} MB with the result")
+    print(seconds)
+
+
+def at_size(millions):
+    """Seconds, and the peak MB of the driver (with the result loaded) and of a worker."""
+    command = [sys.executable, "-m", "benchmarks.farm", "one_size", str(millions)]
+    output, driver, worker = peak_memory(command)
+    return float(output.split()[-1]), driver, worker
 
 
 def size():
-    for millions in ("1", "10"):
-        subprocess.run([sys.executable, "-m", "benchmarks.farm", "one_size", millions], check=True)
+    for millions in (1, 10):
+        seconds, driver, worker = at_size(millions)
+        print(f"{millions}M cells: {seconds:.1f} s; driver {driver:.0f} MB, worker {worker:.0f} MB")
 
 
 def scaling():

@@ -1,30 +1,32 @@
-"""Heston prices and calibration beside QuantLib's ExponentialFittingHestonEngine.
+"""Heston prices and calibration beside QuantLib's exponential fitting and fourier-option-pricer.
 
     python -m benchmarks.heston [--days N] [QUOTE_FILES...]
 
-Times are CPU seconds in this process, warm, best of several. Both calibrations minimise errors in
-implied volatility over the same quotes from the same start.
+Times are CPU seconds in this process, warm. All three calibrations fit the same quotes from the
+same start. We and QuantLib minimise errors in implied volatility; fourier-option-pricer minimises
+price errors over vega, which is the same to first order.
 """
 
 import argparse
 import time
-import timeit
-from pathlib import Path
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import QuantLib as ql
 
+from benchmarks._timing import SPX_2019, Comparison, best_time, one_core, race
 from sweepfarm.calibration import calibrate
 from sweepfarm.market import prepare_quotes, simulate_quotes
 from sweepfarm.models import Heston, Options
 
-SPX_2019 = Path(__file__).parents[2] / "shared" / "data" / "options" / "spx-2019"
 TODAY = ql.Date(2, 1, 2020)
-
-
-def best_time(work, number):
-    work()
-    return min(timeit.repeat(work, number=number, repeat=5, timer=time.process_time)) / number
+STRIKES, DAYS = np.linspace(70, 130, 40), np.linspace(36, 730, 10).astype(int)
+# Each smile, and the cheapest cosine grid (terms, width) tried that is within 1e-8 of the spot.
+SMILES = {
+    "mild smile": ((0.04, 1.5, 0.04, 0.5, -0.7), (256, 8)),
+    "SPX smile": ((0.0149, 4.49, 0.0364, 1.31, -0.683), (512, 10)),
+}
 
 
 def flat_curve(rate):
@@ -75,67 +77,101 @@ def quantlib_calibration(day):
     return Heston(model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()), rmse
 
 
-def compare_prices(label, parameters):
-    strikes, days = np.linspace(70, 130, 40), np.linspace(36, 730, 10).astype(int)
-    tau = days[:, None] / 365
+def cosine_parameters(v0, kappa, theta, xi, rho):
+    import foureng
 
-    def instruments():
-        exercises = [ql.EuropeanExercise(TODAY + int(count)) for count in days]
-        payoffs = [ql.PlainVanillaPayoff(ql.Option.Call, strike) for strike in strikes]
-        return [ql.VanillaOption(payoff, exercise) for exercise in exercises for payoff in payoffs]
-
-    def ours():
-        return Heston(*parameters).price(strikes, tau, spot=100, rate=0.02)
-
-    options = instruments()
-    gap = np.abs(ours().ravel() - quantlib_prices(parameters, options)).max() / 100
-    assert gap < 1e-8, f"the prices differ by {gap:.1e} of the spot"
-    # All our set-up is inside our time. QuantLib is timed with and without its instruments'.
-    mine = best_time(ours, 200)
-    afresh = best_time(lambda: quantlib_prices(parameters, instruments()), 3)
-    reused = best_time(lambda: quantlib_prices(parameters, options), 3)
-    print(
-        f"400 options, {label}: {mine * 1e3:.3f} ms; QuantLib {afresh * 1e3:.1f} ms "
-        f"({afresh / mine:.0f}x), or {reused * 1e3:.1f} ms with its instruments reused "
-        f"({reused / mine:.0f}x); they agree to {gap:.0e} of the spot"
-    )
+    return foureng.HestonParams(v0=v0, kappa=kappa, theta=theta, nu=xi, rho=rho)
 
 
-def compare_calibrations(days):
-    ratios, excesses = [], []
-    for date, day in days:
-        began = time.process_time()
-        _, their_rmse = quantlib_calibration(day)
-        theirs = time.process_time() - began
-        mine = best_time(lambda day=day: calibrate("heston", day), 2)
-        fit = calibrate("heston", day)
-        ratios.append(theirs / mine)
-        excesses.append(fit.rmse - their_rmse)
-        assert excesses[-1] < 1e-5, f"{date}: our RMSE is {fit.rmse}, QuantLib's {their_rmse}"
-        print(
-            f"{date:%Y-%m-%d}, {len(day)} quotes: {mine * 1e3:.1f} ms; QuantLib {theirs:.2f} s; "
-            f"{ratios[-1]:.0f}x; RMSE {fit.rmse:.8f} against {their_rmse:.8f}",
-            flush=True,
-        )
-    print(
-        f"calibration, {len(ratios)} days: median {np.median(ratios):.0f}x "
-        f"({min(ratios):.0f} to {max(ratios):.0f}); RMSE above QuantLib's by at most "
-        f"{max(excesses):.1e}"
-    )
+def cosine_prices(parameters, grid_size):
+    import foureng
+    from foureng.models.registry import MODEL_REGISTRY
+    from foureng.pricers.cos import cos_auto_grid
+
+    model, strips = cosine_parameters(*parameters), []
+    for count in DAYS:
+        forward = foureng.ForwardSpec(S0=100.0, r=0.02, q=0.0, T=count / 365)
+        grid = cos_auto_grid(MODEL_REGISTRY["heston"].cumulants(forward, model), *grid_size)
+        strips.append(foureng.price_strip("heston", "cos", STRIKES, forward, model, grid=grid))
+    return np.concatenate(strips)
+
+
+def cosine_calibration(day):
+    """fourier-option-pricer's fit and its RMSE, with about as loose a tolerance as QuantLib's."""
+    import foureng
+
+    moneyness, vols = (day["strike"] / day["forward"]).to_numpy(), day["implied_vol"].to_numpy()
+    start = Heston.guess(Options.of(moneyness, day["tau"], spot=1), vols)
+    quotes = foureng.MarketQuotes(1.0, 0.0, 0.0, day["tau"].to_numpy(), moneyness, ivs=vols)
+    fit = foureng.calibrate("heston", quotes, cosine_parameters(**start), n_max=1024, tol=1e-8)
+    return fit.params, fit.rmse_iv
+
+
+def pricing(scale=1, parameters=SMILES["SPX smile"][0]):
+    strikes, tau = np.linspace(70, 130, scale * len(STRIKES)), DAYS[:, None] / 365
+    return lambda: Heston(*parameters).price(strikes, tau, spot=100, rate=0.02)
+
+
+def compare_prices():
+    """All our set-up is inside our time. QuantLib keeps its instruments from call to call."""
+    exercises = [ql.EuropeanExercise(TODAY + int(count)) for count in DAYS]
+    payoffs = [ql.PlainVanillaPayoff(ql.Option.Call, strike) for strike in STRIKES]
+    options = [ql.VanillaOption(payoff, exercise) for exercise in exercises for payoff in payoffs]
+    for label, (parameters, grid_size) in SMILES.items():
+        ours = pricing(parameters=parameters)
+        peers = {
+            "QuantLib": partial(quantlib_prices, parameters, options),
+            "fourier-option-pricer": partial(cosine_prices, parameters, grid_size),
+        }
+        for name, theirs in peers.items():
+            gap = np.abs(ours().ravel() - theirs()).max() / 100
+            assert gap < 1e-8, f"{name}'s prices differ by {gap:.1e} of the spot"
+            work = f"Price 10 expiries × 40 strikes, {label}"
+            yield Comparison(work, name, f"{gap:.0e} of the spot", race(ours, theirs))
+
+
+def market_days(count, files=None):
+    """`count` prepared days, spread evenly (0 for all), and what to call them."""
+    files = files or sorted(SPX_2019.glob("*.csv.gz"))
+    quotes = prepare_quotes(files or simulate_quotes(count or 3, strikes=400))
+    days = [day for _, day in quotes.groupby("date")]
+    chosen = np.linspace(0, len(days) - 1, min(count or len(days), len(days))).astype(int)
+    return [days[i] for i in chosen], "real" if files else "simulated"
+
+
+def calibration(scale=1):
+    (day,), _ = market_days(1, sorted(SPX_2019.glob("*.csv.gz"))[:1])
+    return partial(calibrate, "heston", pd.concat([day] * scale))
+
+
+def compare_calibrations(count=5, files=None):
+    """Each day is a round."""
+    days, kind = market_days(count, files)
+    size = round(np.median([len(day) for day in days]), -2)
+    work = f"Calibrate one {kind} day, about {size:,.0f} quotes"
+    peers = {"QuantLib": quantlib_calibration, "fourier-option-pricer": cosine_calibration}
+    for name, peer in peers.items():
+        peer(days[0].iloc[::50])
+        seconds, excesses = [], []
+        for day in days:
+            mine, fit = best_time(partial(calibrate, "heston", day))
+            began = time.process_time()
+            _, their_rmse = peer(day)
+            seconds.append((mine, time.process_time() - began))
+            excesses.append(fit.rmse - their_rmse)
+            assert -1e-3 < excesses[-1] < 1e-5, f"our RMSE is {fit.rmse}, {name}'s {their_rmse}"
+        agreement = f"our RMSE less the peer's: {min(excesses):.0e} to {max(excesses):.0e}"
+        yield Comparison(work, name, agreement, np.array(seconds))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("files", nargs="*", default=sorted(SPX_2019.glob("*.csv.gz")))
-    parser.add_argument("--days", type=int, default=3, help="spread evenly; 0 for all of them")
+    parser.add_argument("files", nargs="*")
+    parser.add_argument("--days", type=int, default=5, help="spread evenly; 0 for all of them")
     arguments = parser.parse_args()
-    compare_prices("mild smile", (0.04, 1.5, 0.04, 0.5, -0.7))
-    compare_prices("SPX smile", (0.0149, 4.49, 0.0364, 1.31, -0.683))
-    if not arguments.files:
-        print("No quote files: calibrating to a simulated market.")
-    days = list(prepare_quotes(arguments.files or simulate_quotes(3, strikes=400)).groupby("date"))
-    count = min(arguments.days or len(days), len(days))
-    compare_calibrations([days[i] for i in np.linspace(0, len(days) - 1, count).astype(int)])
+    with one_core():
+        print(*compare_prices(), sep="\n")
+        print(*compare_calibrations(arguments.days, arguments.files), sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A million implied volatilities beside pyvolr, on one core.
+"""A million implied volatilities beside pyvolr and iv-engine, on one core.
 
 python -m benchmarks.implied_vol
 """
@@ -7,34 +7,50 @@ import os
 
 import numpy as np
 
-from benchmarks._timing import best_time
+from benchmarks._timing import Comparison, one_core, race
 from sweepfarm.models import BlackScholes, implied_vol
 
 COUNT, SPOT, RATE = 1_000_000, 100.0, 0.02
 
 
-def main():
-    os.environ["RAYON_NUM_THREADS"] = "1"
-    import pyvolr
-
+def calls(count):
+    """Prices, strikes, expiries and volatilities, within three deviations of the spot."""
     rng = np.random.default_rng(0)
-    vol, tau = rng.uniform(0.05, 1.0, COUNT), rng.uniform(0.02, 2.0, COUNT)
-    strike = SPOT * np.exp(rng.uniform(-3, 3, COUNT) * vol * np.sqrt(tau))
+    vol, tau = rng.uniform(0.05, 1.0, count), rng.uniform(0.02, 2.0, count)
+    strike = SPOT * np.exp(rng.uniform(-3, 3, count) * vol * np.sqrt(tau))
     # Only the total variance matters, so one model prices them all.
     price = BlackScholes(sigma=1).price(strike, vol**2 * tau, spot=SPOT, rate=RATE / vol**2)
+    return price, strike, tau, vol
 
-    ours, found = best_time(lambda: implied_vol(price, strike, tau, spot=SPOT, rate=RATE))
-    peer, theirs = best_time(lambda: pyvolr.bs.implied_vol(price, "c", SPOT, strike, tau, RATE), 3)
-    np.testing.assert_allclose(found, theirs, rtol=1e-9)
-    print(f"{COUNT:,} calls within three standard deviations of the spot")
-    for name, seconds, answer in [("sweepfarm", ours, found), ("pyvolr", peer, theirs)]:
-        error = abs(answer / vol - 1)
-        print(
-            f"{name:<10}{seconds * 1e3:6.0f} ms; relative error: median {np.median(error):.1e}, "
-            f"largest {error.max():.1e}"
-        )
-    print(f"ratio {peer / ours:.1f}")
+
+def inversion(scale=1):
+    price, strike, tau, _ = calls(scale * COUNT)
+    return lambda: implied_vol(price, strike, tau, spot=SPOT, rate=RATE)
+
+
+def compare():
+    os.environ["RAYON_NUM_THREADS"] = "1"
+    import pyvolr
+    from iv_engine.batch import implied_volatilities
+
+    price, strike, tau, vol = calls(COUNT)
+    growth = np.exp(RATE * tau)
+    undiscounted, forward = price * growth, SPOT * growth
+    peers = {
+        "pyvolr": lambda: pyvolr.bs.implied_vol(price, "c", SPOT, strike, tau, RATE),
+        "iv-engine": lambda: implied_volatilities(
+            undiscounted, forward, strike, tau, is_call=True, parallel=False
+        ),
+    }
+    ours = inversion()
+    for name, theirs in peers.items():
+        answers = ours(), theirs()
+        np.testing.assert_allclose(*answers, rtol=1e-9)
+        mine, other = (abs(each / vol - 1).max() for each in answers)
+        agreement = f"largest relative error {mine:.0e}, the peer's {other:.0e}"
+        yield Comparison("A million implied volatilities", name, agreement, race(ours, theirs))
 
 
 if __name__ == "__main__":
-    main()
+    with one_core():
+        print(*compare(), sep="\n")
