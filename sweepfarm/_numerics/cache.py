@@ -23,6 +23,7 @@ import numba
 import numpy as np
 from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _QUIET_SECONDS = 90
@@ -116,8 +117,11 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Implementation
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba's own method first imports its whole compiler, and SciPy's BLAS with it. Finished
+        # machine code needs only the allocator, and a compilation imports the rest by itself.
+        rtsys.initialize(context)
         try:
-            found = super().load_overload(signature, context)
+            found = self._load_overload(signature, context)
         except Exception:  # A file damaged by a crash: start this function's cache afresh.
             self.flush()
             found = None
