@@ -123,13 +123,19 @@ def fill_normals(
 
     If `out` has two columns for each lane, they get the draw and its negative: antithetic pairs.
     """
-    salt = key[1]
+    salt, lanes, one = key[1], Word(offsets.size), Word(1)
+    stride = one if out.shape[1] == offsets.size else Word(2)
     for n in range(out.shape[0]):
-        counter = Word(first_draw + n) * _GOLDEN
-        if out.shape[1] == offsets.size:
-            for i in range(offsets.size):
-                out[n, i] = normal(_mix(offsets[i] + counter, salt))
-        else:
-            for i in range(offsets.size):
-                z = normal(_mix(offsets[i] + counter, salt))
-                out[n, Word(2 * i)], out[n, Word(2 * i + 1)] = z, -z
+        counter, i = Word(first_draw + n) * _GOLDEN, Word(0)
+        while i < lanes:
+            # The rare rejection leaves this loop, since a call inside would spill its registers.
+            while i < lanes:
+                z, layer = _candidate(_mix(offsets[i] + counter, salt))
+                if abs(z) >= _EDGES[layer + one]:
+                    break
+                out[n, stride * i + stride - one], out[n, stride * i] = -z, z
+                i += one
+            if i < lanes:
+                z = _normal_by_rejection(_mix(offsets[i] + counter, salt))
+                out[n, stride * i + stride - one], out[n, stride * i] = -z, z
+                i += one

@@ -56,6 +56,7 @@ def advance_qe(
     kappa, theta, xi, rho = parameters[0], parameters[1], parameters[2], parameters[3]
     lanes = state.shape[1]
     low, work = np.empty(lanes + 1, np.uint32), np.empty((2, lanes))
+    centres, spreads = np.empty(lanes), np.empty(lanes)
     row, h = 0, -1.0
     decay = pull = slope = level = load = weight = threshold = 0.0
     for step in range(dt.size):
@@ -78,13 +79,15 @@ def advance_qe(
             for j in range(count):
                 work[0, j], work[1, j] = state[VARIANCE, low[j]], normals[step, 0, low[j]]
 
+        # v' = (√centre + √spread·z)². Each root has a pass of its own, or the second would wait.
         for i in range(lanes):
-            v, z = state[VARIANCE, i], normals[step, 0, i]
+            v = state[VARIANCE, i]
             mean = select(v < threshold, 0.0, decay * v + pull)
             square = mean * mean - (slope * v + level)
-            # v' = (√centre + √spread·z)².
             centre = math.sqrt(select(square > 0.0, square, 0.0))
-            spread = mean - centre
+            centres[i], spreads[i] = centre, mean - centre
+        for i in range(lanes):
+            v, z, centre, spread = state[VARIANCE, i], normals[step, 0, i], centres[i], spreads[i]
             new = abs(centre + z * (spread * z + 2.0 * math.sqrt(abs(centre * spread))))
             factor, product = 1.0 - 2.0 * load * spread, state[_PRODUCT, i]
             state[VARIANCE, i] = new
