@@ -109,8 +109,10 @@ def plot_distribution(
             _mark(panel, fit[name].compute(), hue, "fit")
         label_axes(panel, view.label(name))
     label_axes(canvas.panels[0], None, "replicates")
+    asked, done = view.data.sizes[REPLICATE], (view.data[STATUS] == DONE).sum(REPLICATE)
+    shares = " to ".join(f"{each:,}" for each in sorted({int(done.min()), int(done.max())}))
     view = view.noting(
-        f"{view.data.sizes[REPLICATE]:,} replicates.",
+        f"{shares} of " * bool(done.min() < asked) + f"{counted(asked, 'replicate')}.",
         f"Not finite: up to {counted(lost, 'finished value')} a panel." * bool(lost),
         f"Out of range: up to {counted(beyond, 'value')} a panel." * bool(beyond),
     )
@@ -128,7 +130,7 @@ def _draw_histograms(ax: Axes, values: xr.DataArray, hue: str | None) -> int:
     low, high = max(low - reach, finite.min()), min(high + reach, finite.max())
     if high - low <= 1e-12 * abs(high):  # Constant but for rounding.
         low, high = low - (abs(low) or 1) / 20, high + (abs(high) or 1) / 20
-    count = int(np.clip(2 * values.sizes[REPLICATE] ** 0.4, 6, 60))
+    count = int(np.clip(2 * (finite.size / values.sizes.get(hue, 1)) ** 0.4, 6, 60))
     edges = np.linspace(low, high, count + 1)
     if high - low < 60 and np.all(finite % 1 == 0) and np.ptp(finite) > 0:
         edges = np.arange(np.floor(low), np.ceil(high) + 2) - 0.5

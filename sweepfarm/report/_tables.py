@@ -48,7 +48,8 @@ def _leading(view: View) -> list[str]:
         beside = [name for name in ("ours", "ours_se", "paper", "remark") if view.has(name)]
         names = [*(name for name in names if name not in beside), *beside]
         return [name for name in names if view.inner(name) == view.inner("ours")]
-    return [name for name in names if _is_tabular(view, name)]
+    minor = ("sse", "spot") if view.study == "calibrate" else ()
+    return [name for name in names if _is_tabular(view, name) and name not in minor]
 
 
 def _is_tabular(view: View, name: str) -> bool:

@@ -89,6 +89,7 @@ def test_bias_and_rmse_have_a_colour_for_a_second_axis_and_count_failures(noisy)
     np.testing.assert_allclose(bias.lines[0].get_ydata(), expected.bias.sel(sd=0.5))
     np.testing.assert_allclose(rmse.lines[1].get_ydata(), expected.rmse.sel(sd=2))
     assert "Of 600 cells, 20 failed" in words(bias)
+    assert "90 of 100 replicates" in words(report.plot_distribution(noisy, "x", where={"mu": 2}))
 
 
 def test_a_surface_averages_replicates(noisy):
