@@ -223,6 +223,15 @@ def test_a_real_day(shared):
     assert_free_of_arbitrage(surface)
 
 
+def test_a_narrow_dip_in_the_tail_between_expiries_is_found(shared):
+    surface = kahale_surface(prepare_quotes(shared / "data/options/spx-2019/SPX_20190516.csv.gz"))
+    start, end = surface.expiries[20:22]
+    tau = start + np.array([[1 / 3], [2 / 3]]) * (end - start)
+    forward = surface.forward(tau)
+    calls = surface.price(np.linspace(1.5, 1.6, 101) * forward, tau) / forward
+    assert np.diff(calls, 2).min() > -1e-15
+
+
 def test_unusable_quotes_are_announced():
     with pytest.warns(SweepfarmWarning, match="2 of 3 quotes"):
         surface = kahale_surface(calls((1, 100, 8), (0, 100, 0), (1, 90, np.nan)))

@@ -18,6 +18,7 @@ from sweepfarm.models._black_scholes import black_price
 from sweepfarm.models._options import Floats
 
 _SHARES_CHECKED = np.concatenate([[1e-3, 1e-2], np.arange(1, 20) / 20, [0.99, 0.999]])[:, None]
+_REFINEMENT = 16
 _SAME_TIME = 1e-12
 _MIXTURE_NODES = 48
 
@@ -96,7 +97,12 @@ class Layers:
         return list(itertools.islice(self._rising(k), max(later - 1, 0), later + 1))
 
     def _stays_convex(self, later: int) -> bool:
-        k = np.append(self.curves[later - 1].samples(), self.curves[later].samples())
+        k = np.union1d(self.curves[later - 1].samples(), self.curves[later].samples())
+        # Most gaps fail at once. In the others the density may still dip between these strikes.
+        finer = np.interp(np.arange(_REFINEMENT * len(k)) / _REFINEMENT, np.arange(len(k)), k)
+        return self._has_density(later, k) and self._has_density(later, finer)
+
+    def _has_density(self, later: int, k: Floats) -> bool:
         start, end = (_variance(k, each)[:, None] for each in self._pair(later, k))
         w, slope, bend = start + _SHARES_CHECKED * (end - start)
         x = np.log(k)
