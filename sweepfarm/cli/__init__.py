@@ -1,5 +1,7 @@
 """The command line: arguments and terminal output, and no logic."""
 
+import atexit
+import gc
 import importlib
 import pkgutil
 import signal
@@ -29,6 +31,7 @@ def main() -> None:
         importlib.import_module(module.name)  # Each adds its commands.
     signal.signal(signal.SIGTERM, _interrupt)  # What batch systems send at the wall time.
     warnings.formatwarning = _plain_warning
+    atexit.register(gc.freeze)  # Spares the exit a slow search of every library for garbage.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
