@@ -6,9 +6,10 @@ import tracemalloc
 from importlib.metadata import version
 
 import llvmlite.binding
+import numpy as np
 
-from benchmarks import commands, estimators, farm, heston, implied_vol, paths
-from benchmarks._timing import best_time, duration, one_core
+from benchmarks import bounds, commands, estimators, farm, heston, implied_vol, paths
+from benchmarks._timing import best_time, duration, one_core, times
 
 PACKAGES = (
     *("numba", "numpy", "scipy", "distributed", "QuantLib", "fourier-option-pricer", "pyvolr"),
@@ -73,7 +74,21 @@ def main():
     with one_core():
         for comparisons in ON_ONE_CORE:
             compare(comparisons())
-    compare(farm.compare())
+    compare(overheads := list(farm.compare()))
+
+    header("Work", "What it cannot avoid", "Bound", "sweepfarm", "Distance")
+    with one_core():
+        for name, needs, bound, seconds in bounds.on_one_core():
+            row(name, needs, duration(bound), duration(seconds), times(seconds / bound))
+        bound = bounds.bare_call() / 2
+    seconds = np.median(overheads[0].seconds[:, 0])
+    row(
+        "Farm",
+        "one Python call, on 2 workers",
+        duration(bound),
+        duration(seconds),
+        times(seconds / bound),
+    )
 
     header("At ten times the size", "Time before", "Memory before", "Time", "Peak memory")
     with one_core():
