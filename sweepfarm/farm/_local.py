@@ -8,6 +8,7 @@ import multiprocessing.resource_tracker
 import multiprocessing.spawn
 import os
 import signal
+import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -41,6 +42,8 @@ def _without_main_module() -> Iterator[None]:
     original = multiprocessing.spawn.get_preparation_data
 
     def preparation(name: str) -> dict[str, Any]:
+        # IPython's %reset removes it, and multiprocessing takes it for granted.
+        vars(sys.modules["__main__"]).setdefault("__spec__", None)
         data = original(name)
         if name.startswith("Dask"):
             return {key: value for key, value in data.items() if not key.startswith("init_main")}

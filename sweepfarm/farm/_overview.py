@@ -76,6 +76,12 @@ def _spread(values: Array) -> list[str]:
     return [*map(_text, figures), f"{len(values) - len(finite):,}"]
 
 
+def _kinds(axes: list[Axis]) -> dict[int, Axis]:
+    """Axes of names, such as models, by dimension: a mean across them would mean nothing."""
+    named = {index: axis for index, axis in enumerate(axes) if axis.kind == "strings"}
+    return named if math.prod(map(len, named.values())) <= _MOST_ROWS else {}
+
+
 def _overview(stage: Stage, index: list[Positions], cells: int) -> Overview:
     names, inner = _outputs(stage)
     labels = list(itertools.product(*(axis.values for axis in inner)))
@@ -89,16 +95,23 @@ def _overview(stage: Stage, index: list[Positions], cells: int) -> Overview:
         room //= len(shown[position])
     done = np.asarray(stage.tiles.read("status", shown) == DONE)
     names = [name for name in names if stage.layout.variables[name].kind == "number"]
-    values = {name: stage.tiles.read(name, shown)[done].reshape(-1, len(labels)) for name in names}
-    rows = [
-        [*map(show, label), name, *_spread(values[name][:, position])]
-        for position, label in enumerate(labels)
-        for name in names
-    ]
-    header = [*(axis.name for axis in inner), "output", "mean", "min", "median", "max", "missing"]
-    is_part = done.size < cells
-    remark = f"From the first {done.size:,} cells." if is_part else ""
-    return Overview(header, rows[: 2 * _MOST_ROWS], len(inner) + 1, remark)
+    values = {name: stage.tiles.read(name, shown).reshape(*done.shape, -1) for name in names}
+    kinds = _kinds([axis.take(at) for axis, at in zip(stage.axes.values(), shown, strict=True)])
+    rows = []
+    for at in itertools.product(*(range(len(axis)) for axis in kinds.values())):
+        chosen = dict(zip(kinds, at, strict=True))
+        group = tuple(chosen.get(dimension, slice(None)) for dimension in range(done.ndim))
+        kind = [show(axis.values[chosen[dimension]]) for dimension, axis in kinds.items()]
+        for (position, label), name in itertools.product(enumerate(labels), names):
+            found = np.asarray(values[name][group][..., position])[done[group]]
+            if not (kinds and np.isnan(found).all()):  # One model lacks another's parameters.
+                rows.append([*kind, *map(show, label), name, *_spread(found)])
+    header = [*(axis.name for axis in (*kinds.values(), *inner)), "output"]
+    remarks = [f"From the first {done.size:,} cells."] * (done.size < cells)
+    if (unshown := len(rows) - 2 * _MOST_ROWS) > 0:
+        remarks.append(f"{unshown:,} more rows are not shown.")
+    figures = ["mean", "min", "median", "max", "missing"]
+    return Overview(header + figures, rows[: 2 * _MOST_ROWS], len(header), " ".join(remarks))
 
 
 def overviews(plan: Plan, where: Where) -> dict[str, Overview]:

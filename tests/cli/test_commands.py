@@ -116,3 +116,11 @@ def test_help_imports_nothing_heavy():
         "atexit.register(lambda: print({'numpy', 'pandas', 'dask'} & set(sys.modules))); main()"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).endswith("set()\n")
+
+
+def test_the_closing_table_keeps_named_cases_apart(cli, job):
+    axes = ["a={ start = 1, stop = 31, step = 1 }", "label=['one', 'two']"]
+    ended = cli("run", job, "--workers", 0, *(f"--set=stages.main.over.{each}" for each in axes))
+    rows = [line.split() for line in ended.out.splitlines()]
+    assert ["one", "x", "32", "2", "32", "62", "0"] in rows
+    assert ["two", "x", "32", "2", "32", "62", "0"] in rows

@@ -257,6 +257,7 @@ def test_a_script_without_a_main_guard_works(farm):
     script = farm.folder / "script.py"
     script.write_text(
         "import sweepfarm\n"
+        "del __spec__\n"  # As IPython's %reset does.
         "SCALE = 3\n"
         "def study(a): return a * SCALE\n"
         "print(sweepfarm.sweep(study, {'a': [1, 2]}, workers=1).value.values)\n"

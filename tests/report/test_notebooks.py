@@ -45,7 +45,7 @@ def test_a_notebook_is_clean_and_starts_with_the_users_file(path):
 @each_notebook
 def test_a_notebook_runs_and_draws(path, kernel, tmp_path):
     notebook = nbformat.read(path, 4)
-    # %reset also removes __spec__, which multiprocessing needs to start a worker.
+    # %reset also removes __spec__, which a notebook's own Dask cluster needs to start a worker.
     afresh = f"import os\nos.chdir({str(tmp_path)!r})\n%reset -f\n__spec__ = None"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
     client = NotebookClient(notebook, km=kernel, timeout=900)
