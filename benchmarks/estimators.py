@@ -2,7 +2,7 @@
 
 python -m benchmarks.estimators [ticks] [table]
 
-`ticks` adds two million ticks, and `table` Almeida and Dana's 3,500 paths on two workers.
+Instead, `ticks` times two million ticks, and `table` Almeida and Dana's 3,500 paths on two workers.
 """
 
 import resource
@@ -130,9 +130,10 @@ def table():
 
 def main():
     warnings.simplefilter("ignore", sweepfarm.SweepfarmWarning)
-    with one_core():
-        print(*compare_garch(), *compare_variogram(), sep="\n")
-        likelihood(simulated_histories())
+    if not sys.argv[1:]:
+        with one_core():
+            print(*compare_garch(), *compare_variogram(), sep="\n")
+            likelihood(simulated_histories())
     if "ticks" in sys.argv:
         ticks()
     if "table" in sys.argv:
