@@ -64,7 +64,8 @@ def demo():
         store, job = Path(folder, "demo.zarr"), Path(__file__).parents[1] / "jobs" / "demo.toml"
         command = [*SWEEPFARM, "run", job, "--store", store, "--recompute"]
         _, run = timed(command), timed(command)
-        report = timed([*SWEEPFARM, "report", store, "--output", Path(folder, "demo.html")])
+        command = [*SWEEPFARM, "report", store, "--output", Path(folder, "demo.html")]
+        _, report = timed(command), timed(command)
     return f"The demo, once compiled: {run:.1f} s to run and {report:.1f} s to report."
 
 
