@@ -41,19 +41,16 @@ def test_the_filter_matches_dense_quadrature(telemar, rate, nu, rho):
     assert ours == pytest.approx(expected, abs=1e-3)
 
 
-def test_precision_and_coverage_at_almeida_and_danas_setting(telemar):
-    fits = [fit_exp_ou(path, dt=DT) for path in telemar(50)]
+def test_precision_and_coverage_at_almeida_and_danas_setting(telemar, quiet):
+    # Fewer paths could not tell an RMSE of 0.12 from one of 0.11.
+    fits = [fit_exp_ou(path, dt=DT) for path in telemar(500)]
     assert all(fit.converged and fit.has_factor for fit in fits)
-    # Fifty paths fix an RMSE only to about a tenth; the job estimator-race uses five hundred.
     rmse = summarise_replicates([fit.model.alpha / 252 for fit in fits], truth=0.476).rmse
-    assert rmse.value <= 0.12 + rmse.se
+    assert rmse.value <= 0.12
     truth = {"alpha": 120.0, "nu": 0.32, "sigma_bar": 0.432, "rho": 0.0}
-    covered = [
-        fit.interval(name)[0] < true < fit.interval(name)[1]
-        for fit in fits
-        for name, true in truth.items()
-    ]
-    assert 0.9 <= np.mean(covered) <= 0.98
+    for name, true in truth.items():
+        covered = [fit.interval(name)[0] < true < fit.interval(name)[1] for fit in fits]
+        assert 0.9 <= np.mean(covered) <= 0.98, name
 
 
 def test_a_daily_pattern_and_ticks_do_not_move_alpha():
