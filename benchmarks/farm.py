@@ -3,6 +3,7 @@
 python -m benchmarks.farm [overhead] [size] [scaling]
 """
 
+import contextlib
 import logging
 import sys
 import tempfile
@@ -13,6 +14,7 @@ from distributed import Client, LocalCluster
 
 import sweepfarm
 from benchmarks._timing import Comparison, peak_memory
+from sweepfarm.farm._local import LocalConnection
 
 
 def trivial(a, b):
@@ -110,7 +112,9 @@ def scaling():
     }
     seconds = {}
     for workers in (1, 2):
-        with cluster(workers) as local, Client(local) as client:
+        # The cluster that `workers=` starts, kept up so that its start is not timed.
+        with contextlib.closing(LocalConnection(workers)) as connection:
+            client = connection.client()
             timed_sweep(busy, {"steps": [1], "i": range(100)}, client=client)
             for name, grid in grids.items():
                 seconds[name, workers] = timed_sweep(busy, grid, client=client)[0]
