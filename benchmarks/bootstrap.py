@@ -18,9 +18,9 @@ import sweepfarm
 from benchmarks._timing import SPX_2019, best_time
 from benchmarks.heston import quantlib_calibration
 from sweepfarm.calibration import bootstrap_calibration, fit_fast_scale
-from sweepfarm.calibration._resampling import _choose
+from sweepfarm.calibration._evaluation.resampling import _choose
 from sweepfarm.market import prepare_quotes, simulate_quotes
-from sweepfarm.studies._printed_quotes import printed_calls
+from sweepfarm.studies._sources.printed_quotes import printed_calls
 
 RESAMPLES = 10_000
 

@@ -16,9 +16,10 @@ from benchmarks import estimators, farm, heston, implied_vol, paths
 from benchmarks._timing import best_time
 from sweepfarm._numerics import vecmath
 from sweepfarm._numerics.intrinsics import polynomial
-from sweepfarm.estimators import _garch_kernels, _variogram_kernels
-from sweepfarm.models import _trapezoid_kernels
-from sweepfarm.models._black_kernels import normalised_price
+from sweepfarm.estimators._exp_ou import variogram_kernels as _variogram_kernels
+from sweepfarm.estimators._garch import kernels as _garch_kernels
+from sweepfarm.models._pricing import trapezoid_kernels as _trapezoid_kernels
+from sweepfarm.models._pricing.black_kernels import normalised_price
 
 _TERMS = (0.5,) * 8  # Seven multiply-adds and a square.
 _LENGTH, _PASSES = 1024, 200

@@ -19,7 +19,7 @@ from scipy.optimize import curve_fit
 import sweepfarm
 from benchmarks._timing import Comparison, best_time, one_core, race
 from sweepfarm.estimators import fit_exp_ou, fit_garch, prepare_returns, simulate_history
-from sweepfarm.estimators._variogram import least_squares
+from sweepfarm.estimators._exp_ou.variogram import least_squares
 from sweepfarm.models import ExpOU, Garch, simulate_paths
 
 SAMPLES = 20

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 
 import sweepfarm
 from benchmarks._timing import Comparison, peak_memory
-from sweepfarm.farm._local import LocalConnection
+from sweepfarm.farm._clusters.local import LocalConnection
 
 
 def trivial(a, b):

@@ -19,8 +19,8 @@ import sweepfarm
 from benchmarks._timing import best_time
 from sweepfarm.calibration import fit_risk_premium
 from sweepfarm.estimators import fit_heston, prepare_returns
-from sweepfarm.estimators._binding import Binding
-from sweepfarm.estimators._garch_kernels import filter_variance
+from sweepfarm.estimators._garch.kernels import filter_variance
+from sweepfarm.estimators._indirect.binding import Binding
 from sweepfarm.market import simulate_market
 
 

@@ -19,7 +19,7 @@ import psutil
 from distributed import Client, Security
 
 import sweepfarm
-from sweepfarm.farm._blocks import _LONGEST
+from sweepfarm.farm._execution.blocks import _LONGEST
 
 THREADS, SECONDS = 32, 1.0
 SHARE = 0.5  # Of one core: beyond this, waiting for the busier process starts to idle workers.

@@ -3,7 +3,7 @@
 import inspect
 from pathlib import Path
 
-from sweepfarm.farm._job import read_toml
+from sweepfarm.farm._planning.job import read_toml
 from sweepfarm.studies._library import built_in_studies, shipped_jobs
 
 PAGE = Path(__file__).with_name("studies.md")

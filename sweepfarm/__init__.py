@@ -1,38 +1,6 @@
 """Stochastic-volatility studies on Dask: numba kernels in, xarray and zarr out."""
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from sweepfarm._errors import InputError, RunStoppedError, SweepfarmWarning
-from sweepfarm._lazy import lazy_names
-from sweepfarm._version import __version__
-
-if TYPE_CHECKING:
-    from sweepfarm._api import rerun, run, sweep
-    from sweepfarm.farm import Output, study
-    from sweepfarm.farm._results import open_results
-
-__all__ = [
-    "InputError",
-    "Output",
-    "RunStoppedError",
-    "SweepfarmWarning",
-    "__version__",
-    "open_results",
-    "rerun",
-    "run",
-    "study",
-    "sweep",
-]
-__getattr__ = lazy_names(
-    __name__,
-    Output="farm",
-    open_results="farm._results",
-    rerun="_api",
-    run="_api",
-    study="farm",
-    sweep="_api",
-)
-
-
-def __dir__() -> list[str]:
-    return __all__
+# The names are listed in the stub beside this file, and each is imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

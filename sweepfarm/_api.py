@@ -11,22 +11,29 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sweepfarm._errors import SweepfarmWarning
-from sweepfarm.farm._clusters._spec import ClusterFile
-from sweepfarm.farm._dispatch import StoppedEarlyError
-from sweepfarm.farm._files import Where
-from sweepfarm.farm._job import load_job
-from sweepfarm.farm._placement import Placement
-from sweepfarm.farm._plan import CheckedJob, Plan
-from sweepfarm.farm._progress import Listener, display
-from sweepfarm.farm._reconcile import Consent
-from sweepfarm.farm._rerun import Rerun, rerun_store
-from sweepfarm.farm._results import as_tree, stage_dataset
-from sweepfarm.farm._run import run_job
-from sweepfarm.farm._stage import load_stages
-from sweepfarm.farm._status import Status, read_status
-from sweepfarm.farm._store import Store
-from sweepfarm.studies._library import find_job, library
+from sweepfarm._core import SweepfarmWarning
+from sweepfarm.farm import read_status
+from sweepfarm.farm._internal import (
+    CheckedJob,
+    ClusterFile,
+    Consent,
+    Listener,
+    Placement,
+    Plan,
+    Rerun,
+    Status,
+    StoppedEarlyError,
+    Store,
+    Where,
+    as_tree,
+    display,
+    load_job,
+    load_stages,
+    rerun_store,
+    run_job,
+    stage_dataset,
+)
+from sweepfarm.studies._internal import find_job, library
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -42,6 +42,25 @@ def _source_file(module: str) -> Path | None:
 
 
 @functools.cache
+def _lazy_names(face: Path) -> dict[str, str]:
+    """For each name in the stub of a package's face, the module that defines it."""
+    stub = face.with_suffix(".pyi")
+    package = ".".join(face.parent.relative_to(_PACKAGE_PARENT).parts)
+    return {
+        alias.name: f"{package}.{node.module or alias.name}"
+        for node in (ast.parse(stub.read_bytes()).body if stub.is_file() else ())
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+
+
+def _home(module: str, name: str) -> str:
+    """The module that `from module import name` may reach, besides `module` itself."""
+    file = _source_file(module)
+    return (_lazy_names(file) if file else {}).get(name, f"{module}.{name}")
+
+
+@functools.cache
 def _source_and_imports(file: Path) -> tuple[bytes, list[Path]]:
     source = file.read_bytes()
     names: list[str] = []
@@ -50,7 +69,7 @@ def _source_and_imports(file: Path) -> tuple[bytes, list[Path]]:
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom) and node.module:
-            names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+            names += [node.module, *(_home(node.module, alias.name) for alias in node.names)]
     files = (_source_file(name) for name in names if name.startswith("sweepfarm."))
     return source, [found for found in files if found]
 

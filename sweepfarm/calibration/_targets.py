@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._errors import InputError, unknown_name
+from sweepfarm._core import Floats, InputError, unknown_name
 from sweepfarm.models import Options
-from sweepfarm.models._options import Floats
 
 _REQUIRED = ("strike", "tau", "kind", "price", "spot")
 
@@ -26,7 +25,7 @@ class Targets:
     @classmethod
     def of(cls, quotes: Any, weights: ArrayLike | str | None = None) -> "Targets":
         """Read a DataFrame, or a mapping from column names to arrays."""
-        from sweepfarm.models._black_kernels import normalised_vol
+        from sweepfarm.models._internal import normalised_vol
 
         _check_table(quotes)
         options = Options.of(

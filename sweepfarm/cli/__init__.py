@@ -9,7 +9,7 @@ import sys
 import warnings
 from typing import Any
 
-from sweepfarm._errors import InputError, RunStoppedError, SweepfarmWarning
+from sweepfarm._core import InputError, RunStoppedError, SweepfarmWarning
 
 __all__ = ["main"]
 

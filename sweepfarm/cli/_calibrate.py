@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sweepfarm._errors import InputError, unknown_name
+from sweepfarm._core import InputError, unknown_name
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import QuoteFlags
 from sweepfarm.cli._execute import RunOptions, execute
@@ -57,7 +57,7 @@ class FitFlags:
     smooth: Annotated[bool, _flag("Kahalé: smooth within bid and ask.", "--smooth")] = False
 
     def given(self) -> dict[str, Any]:
-        from sweepfarm.farm._job import parse_setting
+        from sweepfarm.farm._internal import parse_setting
 
         held = dict(parse_setting(f"{name}={value}") for name, value in pairs("--hold", self.hold))
         values = dataclasses.asdict(self) | {"hold": held or None}
@@ -104,7 +104,7 @@ def _study(model: str, given: dict[str, Any]) -> tuple[str, dict[str, Any]]:
 
 def _check_model(model: str) -> None:
     """As `model_class` does, but the error also offers what only this command knows."""
-    from sweepfarm.calibration._comparison import models_with_formula
+    from sweepfarm.calibration._internal import models_with_formula
     from sweepfarm.models import model_class
 
     try:
@@ -159,7 +159,7 @@ def _stage(study: str, description: str, inputs: Any, **keys: Any) -> dict[str, 
 
 
 def _method(loss: str) -> str:
-    from sweepfarm.calibration._comparison import METHOD_OF_LOSS
+    from sweepfarm.calibration._internal import METHOD_OF_LOSS
 
     if loss not in METHOD_OF_LOSS:
         raise unknown_name("loss", loss, METHOD_OF_LOSS)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sweepfarm.cli._app import pairs
-from sweepfarm.market._options import FileOptions, PrepareOptions, QuoteOptions, flag_name
+from sweepfarm.market._internal import FileOptions, PrepareOptions, QuoteOptions, flag_name
 
 _PANELS = {
     FileOptions: "Reading the files",

@@ -65,7 +65,7 @@ def estimate(
     ] = None,
 ) -> None:
     """Estimate volatility dynamics from a price history, into a stage named fit."""
-    from sweepfarm.farm._job import parse_setting
+    from sweepfarm.farm._internal import parse_setting
 
     fixed = {name: value for name, value in asdict(preparing).items() if value is not None}
     fixed |= {"model": model, "pattern": not fixed.pop("keep_pattern")}
@@ -110,9 +110,9 @@ def estimate(
 
 def _print_remarks(store: str, asked: dict[str, list[str]]) -> None:
     """The fits side by side, what was done to the prices, and what the fits warn of."""
-    from sweepfarm._errors import InputError
+    from sweepfarm._core import InputError
     from sweepfarm.cli._output import printable
-    from sweepfarm.farm._results import open_results
+    from sweepfarm.farm._internal import open_results
 
     try:
         fits = open_results(store)["fit"].to_dataset()[_SHOWN].sel(asked).load()

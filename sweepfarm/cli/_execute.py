@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sweepfarm._errors import RunStoppedError
+from sweepfarm._core import RunStoppedError
 from sweepfarm.cli._placement_options import PlacementOptions
 
 if TYPE_CHECKING:
-    from sweepfarm.farm._placement import Placement
-    from sweepfarm.farm._plan import CheckedJob
-    from sweepfarm.farm._reconcile import Consent
+    from sweepfarm.farm._internal import CheckedJob, Consent, Placement
 
 
 def _flag(name: str, text: str) -> Any:
@@ -51,10 +49,8 @@ def execute(
     where: PlacementOptions,
     settings: Mapping[str, Any] | None = None,
 ) -> None:
-    from sweepfarm.farm._job import load_job
-    from sweepfarm.farm._plan import CheckedJob
-    from sweepfarm.farm._reconcile import Consent
-    from sweepfarm.studies._library import library
+    from sweepfarm.farm._internal import CheckedJob, Consent, load_job
+    from sweepfarm.studies._internal import library
 
     checked = CheckedJob(*load_job(job, settings), library())
     store = options.store or f"{checked.job.name or 'results'}.zarr"
@@ -75,10 +71,8 @@ def run_and_report(
     submission: str | None = None,
 ) -> None:
     from sweepfarm.cli._output import print_results, print_status
-    from sweepfarm.farm._dispatch import StoppedEarlyError
-    from sweepfarm.farm._progress import display
-    from sweepfarm.farm._run import run_job
-    from sweepfarm.farm._status import read_status
+    from sweepfarm.farm import read_status
+    from sweepfarm.farm._internal import StoppedEarlyError, display, run_job
 
     try:
         run_job(
@@ -106,10 +100,7 @@ def run_and_report(
 
 def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", cores: int) -> None:
     from sweepfarm.cli._output import print_table
-    from sweepfarm.farm._forecast import forecast
-    from sweepfarm.farm._limits import show_bytes
-    from sweepfarm.farm._progress import display, show_duration
-    from sweepfarm.farm._run import announce
+    from sweepfarm.farm._internal import announce, display, forecast, show_bytes, show_duration
 
     announce(checked.plan, display(command_line=True))
     forecasts = forecast(checked.plan, store, consent)

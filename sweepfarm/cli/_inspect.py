@@ -12,7 +12,7 @@ from sweepfarm.cli._data_options import QuoteFlags
 from sweepfarm.cli._output import printable
 
 if TYPE_CHECKING:
-    from sweepfarm.market._inspect import Inspection
+    from sweepfarm.market._internal import Inspection
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first", None: "unambiguous"}
 
@@ -26,7 +26,7 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object per file.")] = False,
 ) -> None:
     """Show how data files are understood: layout, columns, dates, rows kept and rows dropped."""
-    from sweepfarm.market._inspect import inspect_files
+    from sweepfarm.market._internal import inspect_files
 
     refused = False
     for found in inspect_files(files, **reading.entry()):
@@ -43,7 +43,7 @@ def inspect(
 
 
 def _described(found: "Inspection") -> Iterator[tuple[str, str]]:
-    from sweepfarm.market._report import total
+    from sweepfarm.market._internal import total
 
     account, screen = found.account, found.screen or {}
     yield "holds", f"{found.holds}{f' of {account.underlying}' if account.underlying else ''}"

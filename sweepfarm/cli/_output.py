@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from sweepfarm.farm._plan import Plan
-    from sweepfarm.farm._status import Status
+    from sweepfarm.farm._internal import Plan, Status
 
 _FAILURE_GROUPS = 5
 _STATES = {
@@ -45,7 +44,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: i
 
 
 def print_results(plan: Plan, store: str, status: Status) -> None:
-    from sweepfarm.farm._overview import overviews
+    from sweepfarm.farm._internal import overviews
 
     for name, overview in overviews(plan, store).items():
         if overview.rows:
@@ -76,7 +75,7 @@ def print_status(status: Status, *, tracebacks: bool = False) -> None:
 
 
 def state_in_words(status: Status) -> str:
-    from sweepfarm.farm._progress import show_duration
+    from sweepfarm.farm._internal import show_duration
 
     words, reason = _STATES.get(status.state, status.state), (status.reason or "").rstrip(".")
     if status.is_live and status.submission:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from sweepfarm.farm._placement import Placement
+    from sweepfarm.farm._internal import Placement
 
 PANEL = "Where it runs"
 
@@ -42,6 +42,6 @@ class PlacementOptions:
     wait: WaitOption = None
 
     def placement(self) -> "Placement":
-        from sweepfarm.farm._placement import Placement
+        from sweepfarm.farm._internal import Placement
 
         return Placement(self.workers, None, self.scheduler, self.cluster, self.wait)

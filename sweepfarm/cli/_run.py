@@ -24,8 +24,8 @@ def run(
     job: JobArgument, options: RunOptions, where: PlacementOptions, settings: Settings = None
 ) -> None:
     """Run a job file. The same command resumes it, or computes only what was added."""
-    from sweepfarm.farm._job import parse_setting
-    from sweepfarm.studies._library import find_job
+    from sweepfarm.farm._internal import parse_setting
+    from sweepfarm.studies._internal import find_job
 
     execute(find_job(job), options, where, dict(map(parse_setting, settings or ())))
 
@@ -35,10 +35,10 @@ def jobs(
     name: Annotated[str | None, typer.Argument(help="Print this job, to copy and edit.")] = None,
 ) -> None:
     """List the jobs that ship with sweepfarm."""
-    from sweepfarm._errors import unknown_name
+    from sweepfarm._core import unknown_name
     from sweepfarm.cli._output import print_table
-    from sweepfarm.farm._job import read_toml
-    from sweepfarm.studies._library import shipped_jobs
+    from sweepfarm.farm._internal import read_toml
+    from sweepfarm.studies._internal import shipped_jobs
 
     shipped = shipped_jobs()
     if name is None:

@@ -25,7 +25,7 @@ def status(
     ] = False,
 ) -> None:
     """Show how far a store has got, and why any cells failed."""
-    from sweepfarm.farm._status import read_status
+    from sweepfarm.farm import read_status
 
     shown, since = "", time.monotonic()
     while True:
@@ -52,8 +52,7 @@ def status(
 @command
 def cancel(store: StoreArgument) -> None:
     """Stop the run that is writing to a store, or is queued for it. What is done is kept."""
-    from sweepfarm.farm._liveness import request_cancel, run_state
-    from sweepfarm.farm._store import Store
+    from sweepfarm.farm._internal import Store, request_cancel, run_state
 
     opened = Store.open(store)
     if not request_cancel(opened).is_live:

@@ -23,7 +23,7 @@ def export(
     ] = None,
 ) -> None:
     """Write results as a table with a row for each cell, or whole as NetCDF."""
-    from sweepfarm.farm._export import export as write
+    from sweepfarm.farm._internal import export as write
 
     if left_out := write(store, output, stage, variable or []):
         print(
@@ -55,10 +55,8 @@ def rerun(
 ) -> None:
     """Recompute cells from the store alone, and say whether they match. The store is only read."""
     from sweepfarm.cli._output import printable
-    from sweepfarm.farm._placement import Placement
-    from sweepfarm.farm._progress import Listener, display
-    from sweepfarm.farm._rerun import rerun_store
-    from sweepfarm.studies._library import built_in_studies
+    from sweepfarm.farm._internal import Listener, Placement, display, rerun_store
+    from sweepfarm.studies._internal import built_in_studies
 
     chosen: dict[str, list[str]] = {}
     for axis, value in pairs("--where", where):
@@ -84,7 +82,7 @@ def verify(
     ] = False,
 ) -> None:
     """Check every checksum in a store, as after a power cut or a copy."""
-    from sweepfarm.farm._verify import verify as check
+    from sweepfarm.farm._internal import verify as check
 
     damaged = {name: cells for name, cells in check(store, repair=repair).items() if cells}
     for name, cells in damaged.items():

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sweepfarm._errors import unknown_name
+from sweepfarm._core import unknown_name
 from sweepfarm.cli._app import command
 from sweepfarm.cli._output import print_table
 
@@ -15,7 +15,7 @@ def studies(
     name: Annotated[str | None, typer.Argument(help="Describe this study.")] = None,
 ) -> None:
     """List the built-in studies, or one's parameters and outputs."""
-    from sweepfarm.studies._library import built_in_studies
+    from sweepfarm.studies._internal import built_in_studies
 
     known = built_in_studies()
     about = {key: inspect.getdoc(each.function) or "" for key, each in known.items()}

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sweepfarm._errors import InputError, RunStoppedError
+from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.cli._app import StoreArgument, app, command
 from sweepfarm.cli._execute import AcceptCode, FailFast, Recompute, RetryFailed
 from sweepfarm.cli._placement_options import ClusterOption, SchedulerOption, WaitOption
@@ -34,15 +34,18 @@ def submit(
     fail_fast: FailFast = False,
 ) -> None:
     """Leave a job running on a cluster, and return. The same command resumes it."""
-    from sweepfarm.farm._clusters._launchers import launcher_for
-    from sweepfarm.farm._job import load_job, parse_setting
-    from sweepfarm.farm._placement import Placement
-    from sweepfarm.farm._plan import CheckedJob
-    from sweepfarm.farm._progress import display
-    from sweepfarm.farm._reconcile import Consent
-    from sweepfarm.farm._store import Store
-    from sweepfarm.farm._submit import submit_job
-    from sweepfarm.studies._library import find_job, library
+    from sweepfarm.farm._internal import (
+        CheckedJob,
+        Consent,
+        Placement,
+        Store,
+        display,
+        launcher_for,
+        load_job,
+        parse_setting,
+        submit_job,
+    )
+    from sweepfarm.studies._internal import find_job, library
 
     placement = Placement(scheduler=scheduler, cluster=cluster, wait=wait)
     loaded = load_job(find_job(job), dict(map(parse_setting, settings or ())))
@@ -62,8 +65,7 @@ def submit(
 def logs(store: StoreArgument) -> None:
     """Print a submitted run's log, and say where its workers' logs are."""
     from sweepfarm.cli._output import printable
-    from sweepfarm.farm._logs import read_log
-    from sweepfarm.farm._store import Store
+    from sweepfarm.farm._internal import Store, read_log
 
     text, elsewhere = read_log(Store.open(store))
     print(printable(text.rstrip() or "The driver has logged nothing yet."), flush=True)
@@ -82,22 +84,26 @@ def drive(
 ) -> None:
     """Run a submission. Only `submit` calls this, and its arguments may change."""
     from sweepfarm.cli._execute import run_and_report
-    from sweepfarm.farm._clusters import _detach, _pool, _spec
-    from sweepfarm.farm._logs import copied_to
-    from sweepfarm.farm._parcel import Parcel
-    from sweepfarm.farm._placement import Placement
-    from sweepfarm.farm._store import Store
-    from sweepfarm.farm._submit import wind_up
-    from sweepfarm.studies._library import library
+    from sweepfarm.farm._internal import (
+        Parcel,
+        Placement,
+        Store,
+        copied_to,
+        detach as start_detached,
+        load_cluster,
+        new_log_folder,
+        wind_up,
+    )
+    from sweepfarm.studies._internal import library
 
     opened = Store.open(store)
     content: Any = cluster and json.loads(cluster)
     if detach:
         Parcel.read(opened, token)  # While the submitter is still there to hear of a fault.
-        folder = _pool.new_log_folder(getattr(_spec.load_cluster(content), "logs", "."))
+        folder = new_log_folder(getattr(load_cluster(content), "logs", "."))
         again = [each for each in sys.argv[1:] if each != "--detach"]
         print(
-            json.dumps(_detach.detach(["-m", "sweepfarm", *again, f"--logs={folder}"], folder, {}))
+            json.dumps(start_detached(["-m", "sweepfarm", *again, f"--logs={folder}"], folder, {}))
         )
         return
     placement = Placement(scheduler=scheduler, cluster=content, wait=wait, logs=logs)

@@ -10,20 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
+from sweepfarm._core import (
+    POSITIVE,
+    Floats,
+    InputError,
+    SweepfarmWarning,
+    unknown_name,
+    whole_number,
+)
 from sweepfarm.estimators._catalogue import FITTERS, check_fitter
+from sweepfarm.estimators._exp_ou.method_result import Found
+from sweepfarm.estimators._exp_ou.variogram import fit_variogram, least_squares
 from sweepfarm.estimators._fit import Fit
-from sweepfarm.estimators._found import Found
-from sweepfarm.estimators._inputs import TRADING_DAYS, checked_step
-from sweepfarm.estimators._returns import Returns, adjusted, as_returns
-from sweepfarm.estimators._rounding import rounded
-from sweepfarm.estimators._variogram import fit_variogram, least_squares
-from sweepfarm.inference._intervals import BootstrapInterval, bootstrap_interval
-from sweepfarm.models import simulate_paths
-from sweepfarm.models._checks import POSITIVE, whole_number
-from sweepfarm.models._garch import GarchFamily
-from sweepfarm.models._model import Model
-from sweepfarm.models._options import Floats
+from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_step
+from sweepfarm.estimators._returns.prepare import Returns, adjusted, as_returns
+from sweepfarm.estimators._returns.rounding import rounded
+from sweepfarm.inference import BootstrapInterval, bootstrap_interval
+from sweepfarm.models import Model, simulate_paths
+from sweepfarm.models._internal import GarchFamily
 
 SCHEMES = ("parametric", "block", "residual")
 INTERVALS = ("percentile", "basic")

@@ -4,13 +4,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from sweepfarm._errors import InputError, unknown_name
-from sweepfarm.estimators._arch import fit_arch
-from sweepfarm.estimators._exp_ou import check_method, fit_exp_ou
+from sweepfarm._core import InputError, unknown_name
+from sweepfarm.estimators._exp_ou.fit import check_method, fit_exp_ou
+from sweepfarm.estimators._exp_ou.two_scale import fit_two_scale_exp_ou
 from sweepfarm.estimators._fit import Fit
-from sweepfarm.estimators._garch import fit_garch, fit_nagarch
-from sweepfarm.estimators._heston import fit_heston
-from sweepfarm.estimators._two_scale import fit_two_scale_exp_ou
+from sweepfarm.estimators._garch.arch import fit_arch
+from sweepfarm.estimators._garch.fit import fit_garch, fit_nagarch
+from sweepfarm.estimators._indirect.heston import fit_heston
 
 # Each takes prepared returns, and keyword options.
 FITTERS: dict[str, Callable[..., Fit]] = {

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
+from sweepfarm._core import InputError, SweepfarmWarning, unknown_name
 
 
 def normal_reach(level: float) -> float:

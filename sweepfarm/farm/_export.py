@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from sweepfarm._errors import InputError, unknown_name
-from sweepfarm.farm._files import Where
-from sweepfarm.farm._outputs import STATUS, TRACEBACK
-from sweepfarm.farm._results import as_tree, stage_dataset
-from sweepfarm.farm._stage import Stage, load_stages
-from sweepfarm.farm._store import Store
+from sweepfarm._core import InputError, unknown_name
+from sweepfarm.farm._cells.outputs import STATUS, TRACEBACK
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.results import as_tree, stage_dataset
+from sweepfarm.farm._storage.stage import Stage, load_stages
+from sweepfarm.farm._storage.store import Store
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from sweepfarm.farm._axes import Array, Axis, Positions, show
-from sweepfarm.farm._files import Where
-from sweepfarm.farm._outputs import DONE, RESERVED
-from sweepfarm.farm._plan import Plan
-from sweepfarm.farm._stage import Stage, load_stages
-from sweepfarm.farm._store import Store
+from sweepfarm.farm._cells.axes import Array, Axis, Positions, show
+from sweepfarm.farm._cells.outputs import DONE, RESERVED
+from sweepfarm.farm._planning.plan import Plan
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.stage import Stage, load_stages
+from sweepfarm.farm._storage.store import Store
 
 _MOST_ROWS, _MOST_OUTPUTS, _MOST_VALUES = 24, 9, 2**20
 

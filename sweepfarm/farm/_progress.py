@@ -90,8 +90,7 @@ class _Terminal(_Log):
 
     def advance(self, progress: Progress) -> None:
         from rich.console import Console
-        from rich.progress import BarColumn, TextColumn
-        from rich.progress import Progress as Bar
+        from rich.progress import BarColumn, Progress as Bar, TextColumn
 
         if self._bar is None:
             columns = TextColumn(progress.stage), BarColumn(), TextColumn("{task.description}")

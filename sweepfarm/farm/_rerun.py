@@ -12,24 +12,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sweepfarm._errors import InputError, unknown_name
-from sweepfarm.farm._axes import Array, Axis, Mask, along, describe_cell, show, show_some
-from sweepfarm.farm._claim import Claim
-from sweepfarm.farm._dispatch import Dispatcher, Session
-from sweepfarm.farm._files import Where
-from sweepfarm.farm._fingerprint import fingerprint_study
-from sweepfarm.farm._links import StageLink, links_of
-from sweepfarm.farm._outputs import PENDING, RESERVED, STATUS
-from sweepfarm.farm._placement import Placement
+from sweepfarm._core import InputError, unknown_name
+from sweepfarm.farm._cells.axes import Array, Axis, Mask, along, describe_cell, show, show_some
+from sweepfarm.farm._cells.outputs import PENDING, RESERVED, STATUS
+from sweepfarm.farm._clusters.placement import Placement
+from sweepfarm.farm._code.fingerprint import fingerprint_study
+from sweepfarm.farm._code.fixed_values import decode
+from sweepfarm.farm._execution.dispatch import Dispatcher, Session
+from sweepfarm.farm._execution.work import Work
+from sweepfarm.farm._ownership.claim import Claim
+from sweepfarm.farm._planning.reconcile import changed_code, version_change
 from sweepfarm.farm._progress import Listener
-from sweepfarm.farm._reconcile import changed_code
-from sweepfarm.farm._results import reading_order, stage_dataset
 from sweepfarm.farm._run import dispatch
-from sweepfarm.farm._stage import Stage, load_stages
-from sweepfarm.farm._store import Store
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.links import StageLink, links_of
+from sweepfarm.farm._storage.results import reading_order, stage_dataset
+from sweepfarm.farm._storage.stage import Stage, load_stages
+from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._study import Study, find_study
-from sweepfarm.farm._values import decode
-from sweepfarm.farm._work import Work
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -241,6 +241,9 @@ def rerun_store(
         name: _work(stages[name], _find(stages[name], study, built_in), fixed or {}, listener)
         for name in masks
     }
+    for name, work in works.items():
+        if change := version_change(stages[name], work.study, stages):
+            listener.note(f"Stage {name}: {change}.")
     with (
         tempfile.TemporaryDirectory(prefix="sweepfarm-") as folder,
         placement.open(listener.note) as (executor, _),

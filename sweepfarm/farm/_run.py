@@ -10,24 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from sweepfarm._errors import RunStoppedError
-from sweepfarm.farm._axes import Mask
-from sweepfarm.farm._claim import Claim
-from sweepfarm.farm._dispatch import Dispatcher, Session
-from sweepfarm.farm._files import Where
-from sweepfarm.farm._links import StageLink, links_of, reset_dependants
-from sweepfarm.farm._outputs import DONE, FAILED, PENDING, failures
-from sweepfarm.farm._placement import Placement
-from sweepfarm.farm._plan import CheckedJob, Plan, StagePlan
-from sweepfarm.farm._precision import rounds
+from sweepfarm._core import RunStoppedError
+from sweepfarm.farm._cells.axes import Mask
+from sweepfarm.farm._cells.outputs import DONE, FAILED, PENDING, failures
+from sweepfarm.farm._clusters.placement import Placement
+from sweepfarm.farm._code.fixed_values import encode, readable
+from sweepfarm.farm._code.worker_check import environment
+from sweepfarm.farm._execution.dispatch import Dispatcher, Session
+from sweepfarm.farm._execution.precision import rounds
+from sweepfarm.farm._execution.work import Work
+from sweepfarm.farm._ownership.claim import Claim
+from sweepfarm.farm._planning.plan import CheckedJob, Plan, StagePlan
+from sweepfarm.farm._planning.reconcile import Consent, apply, compare
 from sweepfarm.farm._progress import Listener
-from sweepfarm.farm._reconcile import Consent, apply, compare
-from sweepfarm.farm._stage import Stage, load_stages
-from sweepfarm.farm._store import Store
-from sweepfarm.farm._values import encode, readable
-from sweepfarm.farm._vetting import environment
-from sweepfarm.farm._work import Work
-from sweepfarm.farm._writer import Writer
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.links import StageLink, links_of, reset_dependants
+from sweepfarm.farm._storage.stage import Stage, load_stages
+from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.writer import Writer
 
 _LONGEST_LIST = 1_000  # Longer axes are in the stage's own record.
 

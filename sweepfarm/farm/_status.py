@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from sweepfarm.farm._axes import Array, Mask, describe_cell
-from sweepfarm.farm._dispatch import failure_pattern
-from sweepfarm.farm._files import Where
-from sweepfarm.farm._liveness import run_state
-from sweepfarm.farm._outputs import DONE, FAILED, MESSAGE, PENDING, TRACEBACK
-from sweepfarm.farm._stage import Stage, load_stages
-from sweepfarm.farm._store import Store
+from sweepfarm.farm._cells.axes import Array, Mask, describe_cell
+from sweepfarm.farm._cells.outputs import DONE, FAILED, MESSAGE, PENDING, TRACEBACK
+from sweepfarm.farm._execution.dispatch import failure_pattern
+from sweepfarm.farm._ownership.liveness import run_state
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.stage import Stage, load_stages
+from sweepfarm.farm._storage.store import Store
 
 _EXAMPLES = 3
 

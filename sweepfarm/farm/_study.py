@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
-from sweepfarm._errors import InputError, unknown_name
+from sweepfarm._core import InputError, unknown_name, whole_number
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+StillValid = Callable[[int, Mapping[str, list[object]]], bool]
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Declaration:
     batch: bool = False
     headline: tuple[str, ...] = ()
     check: Callable[[Mapping[str, Any]], None] | None = None
+    version: int = 1
+    still_valid: StillValid | None = None
 
 
 def study(
@@ -41,6 +44,8 @@ def study(
     batch: bool = False,
     headline: tuple[str, ...] = (),
     check: Callable[[Mapping[str, Any]], None] | None = None,
+    version: int = 1,
+    still_valid: StillValid | None = None,
 ) -> Callable[[Function], Function]:
     """Declare more about a study than its signature says. The function is returned unchanged.
 
@@ -50,14 +55,21 @@ def study(
     headline: the outputs to show first in summaries.
     check: called before any work with the fixed values and each axis value in turn; it raises
         `InputError` to refuse them.
+    version: of the results. Cells of different versions never share a stage. Raise it when the
+        results change for a reason that the code does not show, such as a file that it reads.
+    still_valid: given a stored stage's version, and the values that each parameter takes in it
+        and in the stages that it reads, says whether this version would give the same results.
     """
+    version = whole_number("a study's version", version, least=1)
     described = {
         key: Output(value) if isinstance(value, str) else value
         for key, value in (outputs or {}).items()
     }
 
     def declare(function: Function) -> Function:
-        function.__dict__["declaration"] = Declaration(name, described, batch, headline, check)
+        function.__dict__["declaration"] = Declaration(
+            name, described, batch, headline, check, version, still_valid
+        )
         return function
 
     return declare
@@ -69,6 +81,10 @@ class Study:
 
     reference: str
     function: Callable[..., Any]
+
+    @property
+    def is_built_in(self) -> bool:
+        return is_built_in(self.reference)
 
     @cached_property
     def declaration(self) -> Declaration:
@@ -96,6 +112,11 @@ class Study:
     @property
     def takes_any_keyword(self) -> bool:
         return any(each.kind is each.VAR_KEYWORD for each in self._signature.parameters.values())
+
+
+def is_built_in(reference: str) -> bool:
+    """Any other study is known as "module:function"."""
+    return ":" not in reference
 
 
 def import_reference(reference: str) -> Any:

@@ -6,19 +6,19 @@ import contextlib
 import socket
 from dataclasses import asdict
 
-from sweepfarm.farm._claim import Claim
-from sweepfarm.farm._clusters._launchers import Launched, launcher_for
-from sweepfarm.farm._files import Where
-from sweepfarm.farm._liveness import PARCELS, withdraw
-from sweepfarm.farm._parcel import pack
-from sweepfarm.farm._placement import Placement
-from sweepfarm.farm._plan import CheckedJob
+from sweepfarm.farm._clusters.launchers import Launched, launcher_for
+from sweepfarm.farm._clusters.placement import Placement
+from sweepfarm.farm._ownership.claim import Claim
+from sweepfarm.farm._ownership.liveness import PARCELS, withdraw
+from sweepfarm.farm._packed_job import pack
+from sweepfarm.farm._planning.plan import CheckedJob
+from sweepfarm.farm._planning.reconcile import Consent, compare
 from sweepfarm.farm._progress import Listener
-from sweepfarm.farm._reconcile import Consent, compare
 from sweepfarm.farm._run import announce
 from sweepfarm.farm._secrets import redacted
-from sweepfarm.farm._stage import load_stages
-from sweepfarm.farm._store import Store
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.stage import load_stages
+from sweepfarm.farm._storage.store import Store
 
 
 def submit_job(

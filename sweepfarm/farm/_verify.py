@@ -6,13 +6,13 @@ import contextlib
 
 import numpy as np
 
-from sweepfarm.farm._claim import Claim
-from sweepfarm.farm._files import Where
-from sweepfarm.farm._links import reset_dependants
-from sweepfarm.farm._outputs import STATUS
-from sweepfarm.farm._stage import Stage, load_stages
-from sweepfarm.farm._store import Store
-from sweepfarm.farm._tiles import DamagedChunkError
+from sweepfarm.farm._cells.outputs import STATUS
+from sweepfarm.farm._ownership.claim import Claim
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.links import reset_dependants
+from sweepfarm.farm._storage.stage import Stage, load_stages
+from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.tiles import DamagedChunkError
 
 
 def _damaged_tiles(stage: Stage) -> list[int]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._errors import InputError
+from sweepfarm._core import InputError
 from sweepfarm.inference._series import one_series
 
 _COLLINEAR = 1e-8  # of a regressor's size, left once the earlier ones are taken out

@@ -13,8 +13,8 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm._errors import InputError, SweepfarmWarning, unknown_name
-from sweepfarm.inference._summary import Estimate, Floats, mean_of_usable
+from sweepfarm._core import Floats, InputError, SweepfarmWarning, unknown_name
+from sweepfarm.inference._summary import Estimate, mean_of_usable
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._errors import InputError
-from sweepfarm.inference._intervals import bootstrap_interval, check_interval
-from sweepfarm.inference._summary import Floats
-from sweepfarm.models._checks import FINITE, whole_number
+from sweepfarm._core import FINITE, Floats, InputError, whole_number
+from sweepfarm.inference._bootstrap.intervals import bootstrap_interval, check_interval
 
 _FEWEST = 8
 _VALUES_AT_ONCE = 2**20

@@ -7,9 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm._errors import InputError, SweepfarmWarning
-
-Floats = NDArray[np.float64]
+from sweepfarm._core import Floats, InputError, SweepfarmWarning
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,18 @@ from typing import Any
 
 import pandas as pd
 
-from sweepfarm._errors import InputError
-from sweepfarm.market._chain import read_chain
-from sweepfarm.market._containers import open_table
-from sweepfarm.market._curves import Given, read_curves, with_numeric_spot
-from sweepfarm.market._day import prepare_day
-from sweepfarm.market._each_file import read_in_parts
-from sweepfarm.market._files import Source, find_sources
+from sweepfarm._core import InputError
 from sweepfarm.market._options import PrepareOptions, check_names
-from sweepfarm.market._prepare import by_day, screen_summary
-from sweepfarm.market._prices import flag_splits, holds_curve, holds_options, read_history
+from sweepfarm.market._prepare.day import prepare_day
+from sweepfarm.market._prepare.days import by_day, screen_summary
+from sweepfarm.market._read.chain import read_chain
+from sweepfarm.market._read.containers import open_table
+from sweepfarm.market._read.curves import Given, read_curves, with_numeric_spot
+from sweepfarm.market._read.each_file import read_in_parts
+from sweepfarm.market._read.files import Source, find_sources
+from sweepfarm.market._read.prices import flag_splits, holds_curve, holds_options, read_history
+from sweepfarm.market._read.table import Table
 from sweepfarm.market._report import FileAccount
-from sweepfarm.market._table import Table
 
 QUOTES, PRICES, CURVE = "option quotes", "price history", "yield curve"
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from sweepfarm._errors import InputError, unknown_name
+from sweepfarm._core import InputError, unknown_name
 
 UNITS = {
     "strike": ("plain", "thousandths"),

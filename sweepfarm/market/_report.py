@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core import Flags, InputError, SweepfarmWarning
 
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 Stamps = NDArray[np.datetime64]
 
 

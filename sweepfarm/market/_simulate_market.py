@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sweepfarm._errors import InputError, unknown_name
+from sweepfarm._core import FINITE, POSITIVE, InputError, unknown_name, whole_number
 from sweepfarm.models import Heston, Options, simulate_paths
-from sweepfarm.models._black_scholes import price_at_vol
-from sweepfarm.models._checks import FINITE, POSITIVE, whole_number
+from sweepfarm.models._internal import price_at_vol
 
 # Fiorentini, León and Rubio (2000, table 2, column 3), but with an equity index's correlation.
 _IBEX = {"kappa": 51.4, "theta": 0.01421, "xi": 0.722, "rho": -0.5}

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweepfarm._errors import InputError
-from sweepfarm.farm._axes import REPLICATE
-from sweepfarm.farm._outputs import DONE, MESSAGE, PENDING, STATUS
+from sweepfarm._core import InputError
+from sweepfarm.farm._internal import DONE, MESSAGE, PENDING, REPLICATE, STATUS
 from sweepfarm.inference import summarise_replicates
 from sweepfarm.report._view import (
     Names,

@@ -13,10 +13,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sweepfarm._errors import InputError, unknown_name
-from sweepfarm.farm._axes import REPLICATE
-from sweepfarm.farm._outputs import DONE, FAILED, PENDING, RESERVED, STATUS
-from sweepfarm.farm._results import open_results
+from sweepfarm._core import InputError, unknown_name
+from sweepfarm.farm._internal import (
+    DONE,
+    FAILED,
+    PENDING,
+    REPLICATE,
+    RESERVED,
+    STATUS,
+    open_results,
+)
 from sweepfarm.report._words import label_of, shortened, units_of, with_units
 
 Results = str | os.PathLike[str] | xr.DataTree | xr.Dataset

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sweepfarm.farm._axes import show
+from sweepfarm.farm._internal import show
 
 MISSING = "–"
 _UNITS = {

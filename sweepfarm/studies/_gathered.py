@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from sweepfarm._errors import InputError, unknown_name
+from sweepfarm._core import InputError, unknown_name
 
 if TYPE_CHECKING:
     import xarray as xr

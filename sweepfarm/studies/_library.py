@@ -9,11 +9,11 @@ import pkgutil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sweepfarm._errors import unknown_name
-from sweepfarm.farm._study import Study
+from sweepfarm._core import unknown_name
+from sweepfarm.farm._internal import Study
 
 if TYPE_CHECKING:
-    from sweepfarm.farm._plan import Library
+    from sweepfarm.farm._internal import Library
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -22,7 +22,7 @@ _PACKAGE = Path(__file__).parents[1]
 def built_in_studies() -> dict[str, Study]:
     """Every function in this package that `study` gave a name."""
     found = {}
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)], f"{__package__}."):
+    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
         for member in vars(importlib.import_module(module.name)).values():
             if name := getattr(getattr(member, "declaration", None), "name", None):
                 found[name] = Study(name, member)
@@ -30,8 +30,8 @@ def built_in_studies() -> dict[str, Study]:
 
 
 def library() -> Library:
-    from sweepfarm.farm._plan import Library
-    from sweepfarm.studies._sources import SOURCES
+    from sweepfarm.farm._internal import Library
+    from sweepfarm.studies._sources.kinds import SOURCES
 
     return Library(built_in_studies(), SOURCES)
 

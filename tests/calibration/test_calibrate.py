@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 from benchmarks.heston import quantlib_calibration
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.calibration import calibrate
 from sweepfarm.market import prepare_quotes
 from sweepfarm.models import (
@@ -23,7 +23,7 @@ from sweepfarm.models import (
     TwoScale,
     parameter,
 )
-from sweepfarm.models._black_scholes import black_price
+from sweepfarm.models._families.black_scholes import black_price
 
 TRUE = Heston(v0=0.02, kappa=3.0, theta=0.05, xi=0.9, rho=-0.65)
 MARKET = {"spot": 100.0, "rate": 0.03, "dividend": 0.01}

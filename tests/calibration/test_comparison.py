@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.calibration import compare_models
 from sweepfarm.estimators import fit_garch
 from sweepfarm.market import prepare_quotes, simulate_quotes
 from sweepfarm.models import BlackScholes, Garch
-from sweepfarm.studies._printed_quotes import printed_calls
+from sweepfarm.studies._sources.printed_quotes import printed_calls
 
 LIN = printed_calls("lin-2002")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.calibration import (
     calibrate,
     fast_scale_stability,
@@ -11,7 +11,7 @@ from sweepfarm.calibration import (
     fit_two_scale,
 )
 from sweepfarm.models import Options
-from sweepfarm.models._black_scholes import price_at_vol
+from sweepfarm.models._families.black_scholes import price_at_vol
 
 TELEMAR = pd.DataFrame(
     {"strike": np.arange(20.0, 33, 2), "price": [4.30, 2.70, 1.42, 0.63, 0.25, 0.10, 0.04]}

@@ -4,17 +4,16 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import stats
 from scipy.optimize import linprog
 
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.calibration import find_arbitrage, kahale_surface, repair_arbitrage
 from sweepfarm.market import prepare_quotes
 from sweepfarm.models import BlackScholes, Heston, Options
-from sweepfarm.models._black_scholes import price_at_vol
-from sweepfarm.studies._printed_quotes import printed_calls
+from sweepfarm.models._families.black_scholes import price_at_vol
+from sweepfarm.studies._sources.printed_quotes import printed_calls
 
 HESTON = Heston(v0=0.04, kappa=2, theta=0.05, xi=0.6, rho=-0.7)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sweepfarm._errors import InputError
+from sweepfarm._core.errors import InputError
 from sweepfarm.calibration import calibrate, fit_risk_premium, price_out_of_sample
 from sweepfarm.estimators import fit_heston, prepare_returns
 from sweepfarm.market import simulate_market

@@ -14,12 +14,13 @@ import psutil
 import pytest
 
 import sweepfarm
-from sweepfarm.farm import _connection, _executors, read_status
-from sweepfarm.farm._clusters import _pool
-from sweepfarm.farm._clusters._batch import job_class
-from sweepfarm.farm._clusters._spec import load_cluster
-from sweepfarm.farm._liveness import request_cancel
-from sweepfarm.farm._store import Store
+from sweepfarm.farm import read_status
+from sweepfarm.farm._clusters import pool as _pool
+from sweepfarm.farm._clusters.batch import job_class
+from sweepfarm.farm._clusters.spec import load_cluster
+from sweepfarm.farm._execution import connection as _connection, executors as _executors
+from sweepfarm.farm._ownership.liveness import request_cancel
+from sweepfarm.farm._storage.store import Store
 
 HERE = Path(__file__).parent
 COMMANDS = ["sbatch", "squeue", "scancel", "qsub", "qstat", "qdel", "bsub", "bjobs", "bkill"]

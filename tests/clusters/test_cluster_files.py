@@ -6,7 +6,7 @@ import yaml
 
 import sweepfarm
 from sweepfarm import InputError
-from sweepfarm.farm._clusters._spec import load_cluster, seconds_in
+from sweepfarm.farm._clusters.spec import load_cluster, seconds_in
 from sweepfarm.farm._secrets import redacted
 
 EXAMPLES = Path(__file__).parents[2] / "cluster"

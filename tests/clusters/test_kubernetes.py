@@ -13,8 +13,8 @@ import yaml
 
 import sweepfarm
 from sweepfarm.farm import read_status
-from sweepfarm.farm._clusters._kubernetes import cluster_manifest
-from sweepfarm.farm._clusters._spec import load_cluster
+from sweepfarm.farm._clusters.kubernetes import cluster_manifest
+from sweepfarm.farm._clusters.spec import load_cluster
 
 EXAMPLE = Path(__file__).parents[2] / "cluster/kubernetes/cluster.toml"
 KUBECTL = """#!/bin/bash

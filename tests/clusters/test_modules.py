@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from sweepfarm.farm._modules import collect, install
+from sweepfarm.farm._code.user_modules import collect, install
 
 
 @pytest.fixture

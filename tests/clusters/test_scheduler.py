@@ -14,7 +14,8 @@ import pytest
 import xarray as xr
 
 import sweepfarm
-from sweepfarm.farm import _connection, read_status
+from sweepfarm.farm import read_status
+from sweepfarm.farm._execution import connection as _connection
 
 
 @pytest.fixture(scope="module")

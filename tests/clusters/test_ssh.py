@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from sweepfarm.farm._store import Store
+from sweepfarm.farm._storage.store import Store
 
 SERVER = """
 ListenAddress 127.0.0.1:{port}
@@ -74,7 +74,7 @@ def test_a_job_submitted_over_ssh_runs_and_leaves_no_process(cluster, project, c
 
 
 def test_a_host_that_does_not_answer_is_named(cluster, project, cli, processes, monkeypatch):
-    monkeypatch.setattr("sweepfarm.farm._clusters._pool._ASK_EVERY", 0.5)
+    monkeypatch.setattr("sweepfarm.farm._clusters.pool._ASK_EVERY", 0.5)
     file = cluster(processes.free_port())
     for command, status in (("run", 1), ("submit", 2)):
         ended = cli(command, project.job, "--store", project.store, "--cluster", file)

@@ -10,11 +10,11 @@ import xarray as xr
 
 import sweepfarm
 from sweepfarm.farm import read_status
-from sweepfarm.farm._job import load_job
-from sweepfarm.farm._parcel import Parcel, pack
-from sweepfarm.farm._plan import CheckedJob
-from sweepfarm.farm._reconcile import Consent
-from sweepfarm.farm._store import Store
+from sweepfarm.farm._packed_job import Parcel, pack
+from sweepfarm.farm._planning.job import load_job
+from sweepfarm.farm._planning.plan import CheckedJob
+from sweepfarm.farm._planning.reconcile import Consent
+from sweepfarm.farm._storage.store import Store
 from sweepfarm.studies._library import library
 
 
@@ -65,7 +65,7 @@ def test_a_store_that_the_cluster_cannot_see_is_refused(dask_cluster, project, c
 
 
 def test_a_parcel_gives_the_same_job_and_is_refused_if_altered(tmp_path, monkeypatch):
-    from sweepfarm.farm._placement import Placement
+    from sweepfarm.farm._clusters.placement import Placement
     from sweepfarm.farm._progress import Listener
     from sweepfarm.farm._run import run_job
 

@@ -6,10 +6,8 @@ import pytest
 from arch import arch_model
 
 from sweepfarm import InputError, SweepfarmWarning
+from sweepfarm._numerics.newton import damped_newton
 from sweepfarm.estimators import (
-    _arch,
-    _garch,
-    _garch_kernels,
     ewma_volatility,
     fit_arch,
     fit_garch,
@@ -18,7 +16,7 @@ from sweepfarm.estimators import (
     prepare_returns,
     windowed_volatility,
 )
-from sweepfarm.estimators._newton import minimise
+from sweepfarm.estimators._garch import arch as _arch, fit as _garch, kernels as _garch_kernels
 from sweepfarm.models import Garch, Nagarch
 
 FIORENTINI = Nagarch(0.00301, 0.0768, 0.89025, -0.5)
@@ -171,7 +169,7 @@ def test_the_solver_stops_on_the_right_side_of_its_box():
         gradient = curvature @ (point - target)
         return gradient @ (point - target) / 2, gradient, curvature
 
-    best = minimise(bowl, np.array([0.5, 0.5]), np.zeros(2), np.full(2, 5.0))
+    best = damped_newton(bowl, np.array([0.5, 0.5]), np.zeros(2), np.full(2, 5.0))
     assert best.converged
     np.testing.assert_allclose(best.point, [1.1, 0.0], atol=1e-6)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from sweepfarm import SweepfarmWarning
-from sweepfarm._errors import InputError
+from sweepfarm._core.errors import InputError
 from sweepfarm.estimators import fit_heston, fit_nagarch, simulate_history
-from sweepfarm.estimators._binding import Binding
+from sweepfarm.estimators._indirect.binding import Binding
 from sweepfarm.models import Heston, Nagarch, simulate_paths
 
 HOUR = 1 / 1512

@@ -6,9 +6,9 @@ from scipy.stats import norm
 
 from sweepfarm import InputError, SweepfarmWarning
 from sweepfarm.estimators import fit_exp_ou, prepare_returns, simulate_history
-from sweepfarm.estimators._evidence import factor_p_value
-from sweepfarm.estimators._likelihood import Likelihood
-from sweepfarm.estimators._returns import as_returns
+from sweepfarm.estimators._exp_ou.evidence import factor_p_value
+from sweepfarm.estimators._exp_ou.likelihood import Likelihood
+from sweepfarm.estimators._returns.prepare import as_returns
 from sweepfarm.inference import summarise_replicates
 from sweepfarm.models import ExpOU, TwoScaleExpOU, simulate_paths
 

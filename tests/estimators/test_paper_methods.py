@@ -2,8 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.optimize import curve_fit
 
 from sweepfarm import SweepfarmWarning
@@ -14,18 +13,18 @@ from sweepfarm.estimators import (
     simulate_history,
     stationary_segments,
 )
-from sweepfarm.estimators._exp_ou import METHODS
-from sweepfarm.estimators._moments import leverage_moment, mean_square_variance
-from sweepfarm.estimators._returns import as_returns
-from sweepfarm.estimators._segments import local_cosines
-from sweepfarm.estimators._spectrum import (
+from sweepfarm.estimators._exp_ou.fit import METHODS
+from sweepfarm.estimators._exp_ou.moments import leverage_moment, mean_square_variance
+from sweepfarm.estimators._exp_ou.spectrum import (
     NOISE,
     exact_crossing,
     lorentzian,
     periodogram,
     sampled_shape,
 )
-from sweepfarm.estimators._variogram import least_squares, observed_variogram
+from sweepfarm.estimators._exp_ou.variogram import least_squares, observed_variogram
+from sweepfarm.estimators._returns.prepare import as_returns
+from sweepfarm.estimators._returns.segments import local_cosines
 from sweepfarm.models import ExpOU, TwoScaleExpOU, simulate_paths
 
 DT = 1 / (252 * 14)

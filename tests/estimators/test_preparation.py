@@ -1,12 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from sweepfarm import InputError
 from sweepfarm.estimators import historical_volatility, prepare_returns, simulate_history
-from sweepfarm.estimators._history import _daily_shape
+from sweepfarm.estimators._returns.simulate import _daily_shape
 
 FLAT = {"nu": 0.0}
 

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from sweepfarm import InputError, SweepfarmWarning
 from sweepfarm.estimators import fit_exp_ou, spot_variance
-from sweepfarm.estimators._spot_variance import factor_regression, variance_coefficients
+from sweepfarm.estimators._exp_ou.spot_variance import factor_regression, variance_coefficients
 from sweepfarm.models import ExpOU, simulate_paths
 
 

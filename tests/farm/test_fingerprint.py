@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from sweepfarm.farm._fingerprint import fingerprint_study
-from sweepfarm.farm._reconcile import changed_code
+from sweepfarm.farm._code.fingerprint import fingerprint_study
+from sweepfarm.farm._planning.reconcile import changed_code
 from sweepfarm.farm._study import Study, find_study
 
 SOURCE = """

@@ -72,7 +72,7 @@ def released(request, store):
 
 
 def test_there_is_a_fixture_for_every_format():
-    from sweepfarm.farm._store import FORMAT
+    from sweepfarm.farm._storage.store import FORMAT
 
     assert [path.stem for path in FIXTURES] == [f"store-format-{n + 1}" for n in range(FORMAT)]
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import sweepfarm
 from sweepfarm import InputError, open_results, sweep
 
 calls = []
@@ -115,7 +116,7 @@ def die_after(monkeypatch):
     """After a given number of changes to the disk, no more happen: as if the process had died."""
     from zarr.storage import LocalStore
 
-    from sweepfarm.farm._files import Folder
+    from sweepfarm.farm._storage.files import Folder
 
     left = [np.inf]
 
@@ -166,3 +167,19 @@ def test_any_sequence_of_growth_crashes_and_resumes_ends_in_the_undisturbed_resu
     counted(store, {"a": values}, **options)
     xr.testing.assert_identical(stored(store), sweep(draw, {"a": values}, workers=0, **options))
     assert xr.open_zarr(store, group="sweep", consolidated=False).x.notnull().all()
+
+
+def test_a_raised_version_is_refused_unless_the_stored_settings_are_unaffected(tmp_path):
+    def go(store, kinds, **declared):
+        study = sweepfarm.study(**declared)(lambda kind: len(kind))
+        return sweepfarm.sweep(study, {"kind": kinds}, store=tmp_path / store, workers=0)
+
+    corrected = {"version": 2, "still_valid": lambda was, stored: "bad" not in stored["kind"]}
+    go("sound", ["good"])
+    go("spoilt", ["good", "bad"])
+    assert go("sound", ["good", "bad"], **corrected).value.values.tolist() == [4, 3]
+    go("sound", ["good", "bad"], **corrected)
+    with pytest.raises(sweepfarm.InputError, match="version 2 than in the stored version 1"):
+        go("spoilt", ["good"], **corrected)
+    with pytest.raises(sweepfarm.InputError, match="version 1 than in the stored version 2"):
+        go("sound", ["good"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from SALib.analyze import sobol
 
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.inference import bump_design, bump_effects, saltelli_design, sobol_indices
 
 BOUNDS = dict.fromkeys(["x", "y", "z"], (-np.pi, np.pi))

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 from scipy.signal import lfilter
 
-from sweepfarm._errors import InputError
+from sweepfarm._core.errors import InputError
 from sweepfarm.inference import compare_proportions, diebold_mariano, regress, series_tests
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.inference import pool_replicates, summarise_replicates
 
 

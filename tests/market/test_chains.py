@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sweepfarm import InputError, SweepfarmWarning
-from sweepfarm.market import _files, prepare_quotes, read_prices, read_quotes
+from sweepfarm.market import prepare_quotes, read_prices, read_quotes
+from sweepfarm.market._read import files as _files
 
 KEYS = ["date", "expiry", "strike", "kind"]
 

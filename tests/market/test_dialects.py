@@ -10,8 +10,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from sweepfarm import InputError, SweepfarmWarning
 from sweepfarm.market import read_prices, read_quotes

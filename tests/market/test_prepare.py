@@ -4,15 +4,15 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from sweepfarm import InputError, SweepfarmWarning
-from sweepfarm.market import PreparedDays, _prepare, prepare_quotes, read_quotes, simulate_quotes
-from sweepfarm.market._calendar import exchange_days, open_days
-from sweepfarm.market._parity import medians
+from sweepfarm.market import PreparedDays, prepare_quotes, read_quotes, simulate_quotes
+from sweepfarm.market._prepare import days as _prepare
+from sweepfarm.market._prepare.calendar import exchange_days, open_days
+from sweepfarm.market._prepare.parity import medians
 from sweepfarm.models import Heston
 
 

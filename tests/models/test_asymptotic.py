@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_banded
 
-from sweepfarm._errors import InputError
+from sweepfarm._core.errors import InputError
 from sweepfarm.models import (
     BlackScholes,
     ExpOU,

@@ -3,14 +3,7 @@
 import numpy as np
 import pytest
 
-from sweepfarm.models import (
-    ExpOU,
-    FastScale,
-    RiskPremium,
-    TwoScale,
-    TwoScaleExpOU,
-    simulate_prices,
-)
+from sweepfarm.models import ExpOU, FastScale, RiskPremium, TwoScale, TwoScaleExpOU, simulate_prices
 
 MARKET = {"spot": 100, "rate": 0.02, "kind": "put"}
 UNCORRECTED = FastScale(v2=0, v3=0, sigma_bar=0.2)

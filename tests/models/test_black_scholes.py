@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 
-from sweepfarm._errors import InputError
+from sweepfarm._core.errors import InputError
 from sweepfarm.models import (
     BlackScholes,
     black76_implied_vol,
@@ -11,7 +11,7 @@ from sweepfarm.models import (
     implied_vol,
     implied_vol_reason,
 )
-from sweepfarm.models import _black_kernels as kernels
+from sweepfarm.models._pricing import black_kernels as kernels
 
 MARKET = {"spot": 100.0, "rate": 0.04, "dividend": 0.015}
 EPSILON = np.finfo(float).eps

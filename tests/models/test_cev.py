@@ -2,11 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from sweepfarm.models import CEV, BlackScholes, Heston
-from sweepfarm.models._cev import _by_chi_square, _near_lognormal
+from sweepfarm.models._families.cev import _by_chi_square, _near_lognormal
 
 
 def test_peers_prices(shared):

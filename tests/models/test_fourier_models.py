@@ -7,7 +7,7 @@ import QuantLib as ql
 from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.models import (
     Bates,
     BlackScholes,
@@ -17,7 +17,7 @@ from sweepfarm.models import (
     SteinStein,
     parameter,
 )
-from sweepfarm.models._inversion import _by_filon, normalised_values
+from sweepfarm.models._pricing.inversion import _by_filon, normalised_values
 
 STRIKES = np.array([60.0, 90, 100, 110, 150])
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
-from sweepfarm._errors import InputError
+from sweepfarm._core.errors import InputError
 from sweepfarm.models import BlackScholes, Heston, implied_vol
 
 SPX = Heston(v0=0.0149, kappa=4.49, theta=0.0364, xi=1.31, rho=-0.683)

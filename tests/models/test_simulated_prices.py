@@ -6,7 +6,7 @@ import pytest
 import QuantLib as ql
 from scipy.special import ndtr
 
-from sweepfarm._errors import InputError
+from sweepfarm._core.errors import InputError
 from sweepfarm.calibration import calibrate
 from sweepfarm.models import (
     CEV,
@@ -24,7 +24,7 @@ from sweepfarm.models import (
     simulate_paths,
     simulate_prices,
 )
-from sweepfarm.models._hull_white import series_price
+from sweepfarm.models._families.hull_white import series_price
 
 MARKET = {"spot": 100.0, "rate": 0.04, "dividend": 0.015}
 STRIKE, TAU = np.array([85.0, 100.0, 115.0]), np.array([[0.25], [1.0]])

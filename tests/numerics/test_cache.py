@@ -7,7 +7,7 @@ from pathlib import Path
 import sweepfarm
 
 CALLER = """
-from sweepfarm._numerics.jit import kernel
+from sweepfarm._numerics import kernel
 from sweepfarm._numerics.callee import scale
 
 @kernel

@@ -125,7 +125,7 @@ def studies():
 def keys():
     tables = ("JobSpec", "StageSpec", "InputSpec", "Precision", "Size", "BatchSpec", "BatchDriver")
     tables += ("SshSpec", "SshDriver", "KubernetesSpec", "KubernetesDriver")
-    places = ("farm._planning.job", "farm._clusters.spec", "farm._job", "farm._clusters._spec")
+    places = ("farm._planning.job", "farm._clusters.spec")
     found = {
         table: {
             field.alias or name: {} for name, field in find(table, *places).model_fields.items()

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import sweepfarm
-from sweepfarm._errors import InputError
+from sweepfarm._core.errors import InputError
 from sweepfarm.inference import compare_proportions, regress
 from sweepfarm.market import simulate_market
 

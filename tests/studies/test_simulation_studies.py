@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sweepfarm
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.models import Heston
 
 JOBS = Path(__file__).parents[2] / "jobs"

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweepfarm._errors import InputError, SweepfarmWarning
-from sweepfarm.calibration._regression import Indices
+from sweepfarm._core import Floats, Indices, InputError, SweepfarmWarning
 from sweepfarm.calibration._targets import Targets, _per_quote
-from sweepfarm.models._options import Floats
 
 ROUNDING = 1e-12
 """A share of the forward below which prices are not told apart."""

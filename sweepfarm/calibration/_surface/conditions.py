@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm.calibration._regression import Indices
+from sweepfarm._core import Floats, Indices
 from sweepfarm.calibration._surface.calls import Calls
-from sweepfarm.models._options import Floats
 
 FORWARD = -1
 """In place of a node: the call struck at zero, which is worth 1."""

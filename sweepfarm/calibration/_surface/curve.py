@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweepfarm.models._options import Floats
+from sweepfarm._core import Floats
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 _UNDERFLOW = -600.0
@@ -45,7 +45,7 @@ def mills_gap(z: Floats, width: Floats) -> Floats:
 
 def total_vol(x: Floats, log_value: Floats) -> Floats:
     """Black's σ√τ at x = log k, even where the price itself underflows."""
-    from sweepfarm.models._black_kernels import normalised_vol
+    from sweepfarm.models._internal import normalised_vol
 
     log_price, s = log_value - x / 2, np.empty(len(x))
     capped = np.minimum(log_price, -np.abs(x) / 2 - 1e-15)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._errors import InputError, SweepfarmWarning
+from sweepfarm._core import Floats, InputError, SweepfarmWarning
 from sweepfarm.calibration._surface.arbitrage import describe, violations
 from sweepfarm.calibration._surface.calls import Calls
 from sweepfarm.calibration._surface.curve import total_vol
@@ -17,7 +17,6 @@ from sweepfarm.calibration._surface.layers import Law, Layers
 from sweepfarm.calibration._surface.ordering import ordered_curves
 from sweepfarm.calibration._surface.repair import Repair, repaired
 from sweepfarm.models import Model, Options
-from sweepfarm.models._options import Floats
 
 _GRID = 41
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sweepfarm._core import Floats
 from sweepfarm.calibration._surface.curve import (
     Curve,
     Local,
@@ -14,8 +15,7 @@ from sweepfarm.calibration._surface.curve import (
     normal_density,
     total_vol,
 )
-from sweepfarm.models._black_scholes import black_price
-from sweepfarm.models._options import Floats
+from sweepfarm.models._internal import black_price
 
 _SHARES_CHECKED = np.concatenate([[1e-3, 1e-2], np.arange(1, 20) / 20, [0.99, 0.999]])[:, None]
 _REFINEMENT = 16

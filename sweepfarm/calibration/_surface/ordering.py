@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sweepfarm._core import Floats
 from sweepfarm.calibration._surface.calls import ROUNDING, Calls
 from sweepfarm.calibration._surface.curve import Curve
-from sweepfarm.models._options import Floats
 
 _MOST_ROUNDS = 25
 _ROOM = 100 * ROUNDING

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sweepfarm._core import Floats
 from sweepfarm.calibration._surface.arbitrage import violations
 from sweepfarm.calibration._surface.calls import ROUNDING, Calls
 from sweepfarm.calibration._surface.conditions import (
@@ -13,8 +14,7 @@ from sweepfarm.calibration._surface.conditions import (
     across_expiries,
     within_expiries,
 )
-from sweepfarm.models._black_scholes import black_price
-from sweepfarm.models._options import Floats
+from sweepfarm.models._internal import black_price
 
 _OUTSIDE_COST = 1e3  # of a move beyond the bid or the ask, against one within them
 _ROOMY, _TIGHT = 1e-2, 1e-6  # shares of what a regular surface has to spare in each condition

@@ -4,17 +4,24 @@ import math
 
 import numpy as np
 
-from sweepfarm._numerics.intrinsics import fma, polynomial, select, to_bits
-from sweepfarm._numerics.jit import inline, kernel
-from sweepfarm._numerics.streams import next_bits, uniform
-from sweepfarm._numerics.vecmath import clamp, log_positive
+from sweepfarm._core import Flags, Floats
+from sweepfarm._numerics import (
+    clamp,
+    fma,
+    inline,
+    kernel,
+    log_positive,
+    next_bits,
+    polynomial,
+    select,
+    to_bits,
+    uniform,
+)
 from sweepfarm.models._simulation.steps import (
     EXTRA,
     RESIDUAL,
     SHIFT,
     VARIANCE,
-    Flags,
-    Floats,
     decayed_time,
     write_record,
 )

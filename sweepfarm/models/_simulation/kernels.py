@@ -4,17 +4,13 @@ import math
 
 import numpy as np
 
-from sweepfarm._numerics.intrinsics import select, to_bits
-from sweepfarm._numerics.jit import kernel
-from sweepfarm._numerics.streams import gamma
-from sweepfarm._numerics.vecmath import exp, log_positive
+from sweepfarm._core import Flags, Floats
+from sweepfarm._numerics import exp, gamma, kernel, log_positive, select, to_bits
 from sweepfarm.models._simulation.steps import (
     EXTRA,
     RESIDUAL,
     SHIFT,
     VARIANCE,
-    Flags,
-    Floats,
     decayed_time,
     write_record,
 )

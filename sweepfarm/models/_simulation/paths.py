@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._errors import InputError
-from sweepfarm.models._checks import FINITE, POSITIVE, whole_number
-from sweepfarm.models._model import Model
-from sweepfarm.models._options import Floats, _as_floats
+from sweepfarm._core import FINITE, POSITIVE, Floats, InputError, whole_number
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._pricing.options import _as_floats
 from sweepfarm.models._simulation.premium import RiskPremium
 
 if TYPE_CHECKING:
-    from sweepfarm.models._garch import GarchFamily
+    from sweepfarm.models._families.garch import GarchFamily
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sweepfarm.models._checks import FINITE
+from sweepfarm._core import FINITE
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from sweepfarm._numerics.intrinsics import select
-from sweepfarm._numerics.jit import kernel
-from sweepfarm._numerics.vecmath import exp, expm1
-from sweepfarm.models._black_kernels import normalised_price
-from sweepfarm.models._simulation.steps import RESIDUAL, SHIFT, VARIANCE, Flags, Floats
+from sweepfarm._core import Flags, Floats
+from sweepfarm._numerics import exp, expm1, kernel, select
+from sweepfarm.models._pricing.black_kernels import normalised_price
+from sweepfarm.models._simulation.steps import RESIDUAL, SHIFT, VARIANCE
 
 
 @kernel

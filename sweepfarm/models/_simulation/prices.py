@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._errors import InputError
-from sweepfarm.models._checks import POSITIVE, whole_number
-from sweepfarm.models._implied_vol import implied_vol
-from sweepfarm.models._model import Model
-from sweepfarm.models._options import Floats, Options
+from sweepfarm._core import POSITIVE, Floats, InputError, whole_number
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._pricing.implied_vol import implied_vol
+from sweepfarm.models._pricing.options import Options
 from sweepfarm.models._simulation.paths import check_finite, checked_premium
 from sweepfarm.models._simulation.premium import RiskPremium
 

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from sweepfarm._errors import InputError, unknown_name
-from sweepfarm.models._checks import whole_number
-from sweepfarm.models._exp_ou import ExpOU, TwoScaleExpOU
-from sweepfarm.models._model import Model
+from sweepfarm._core import Flags, Floats, InputError, unknown_name, whole_number
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._families.exp_ou import ExpOU, TwoScaleExpOU
 from sweepfarm.models._simulation import heston_kernels, kernels
 from sweepfarm.models._simulation.premium import RiskPremium
-from sweepfarm.models._simulation.steps import EXTRA, RESIDUAL, SHIFT, VARIANCE, Flags, Floats
+from sweepfarm.models._simulation.steps import EXTRA, RESIDUAL, SHIFT, VARIANCE
 
 Advance = Callable[[Floats, Flags, Floats, Floats, Floats], None]
 

@@ -8,13 +8,8 @@ return since the last record is normal: log E[S]/forward has moved by `SHIFT`, a
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
-from sweepfarm._numerics.jit import inline
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from sweepfarm._core import Floats
+from sweepfarm._numerics import inline
 
 # Rows of the state; a scheme's own rows start at EXTRA.
 VARIANCE, SHIFT, RESIDUAL, EXTRA = 0, 1, 2, 3

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sweepfarm._errors import InputError
-from sweepfarm._numerics.streams import fill_normals, lane_offsets
+from sweepfarm._core import Flags, Floats, InputError
+from sweepfarm._numerics import fill_normals, lane_offsets
 from sweepfarm.models._simulation.schemes import Scheme
-from sweepfarm.models._simulation.steps import EXTRA, Flags, Floats
+from sweepfarm.models._simulation.steps import EXTRA
 
 # Not a power of two, so that the rows of a tile fall on different cache sets.
 _LANES = 1000

@@ -1,0 +1,6 @@
+"""What every layer shares: errors, doubts, checks, array types and the base of every fit."""
+
+import lazy_loader
+
+# The names are listed in the stub beside this file, and each is imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

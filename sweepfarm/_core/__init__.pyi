@@ -1,0 +1,31 @@
+from .arrays import (
+    Complexes as Complexes,
+    Flags as Flags,
+    Floats as Floats,
+    Indices as Indices,
+    Integers as Integers,
+)
+from .checks import (
+    FINITE as FINITE,
+    POSITIVE as POSITIVE,
+    Limits as Limits,
+    check_positive as check_positive,
+    normal_quantile as normal_quantile,
+    whole_number as whole_number,
+)
+from .doubts import (
+    DOUBT_OUTPUTS as DOUBT_OUTPUTS,
+    NOT_CONVERGED as NOT_CONVERGED,
+    NOT_IDENTIFIED as NOT_IDENTIFIED,
+    ON_BOUND as ON_BOUND,
+    Doubt as Doubt,
+    doubt_outputs as doubt_outputs,
+    doubts_in as doubts_in,
+)
+from .errors import (
+    InputError as InputError,
+    RunStoppedError as RunStoppedError,
+    SweepfarmWarning as SweepfarmWarning,
+    unknown_name as unknown_name,
+)
+from .fit import Fit as Fit

@@ -1,0 +1,53 @@
+"""Reasons not to trust a result, as values that travel with it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+NOT_CONVERGED, ON_BOUND, NOT_IDENTIFIED = "not-converged", "on-bound", "not-identified"
+
+DOUBT_OUTPUTS = {
+    "doubts": "Codes of the reasons to doubt this result, joined by commas; empty if it is sound",
+    "doubt_messages": "A line for each of those doubts: its code, the cause, and what to try",
+}
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """One reason not to trust a fit or a day's data.
+
+    Attributes
+    ----------
+    code
+        A short, stable name for the kind of doubt, such as "on-bound", by which they are counted.
+    message
+        A sentence that gives the evidence, and what to try.
+    """
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.code}: {' '.join(self.message.split())}"
+
+
+def doubts_in(table: object) -> tuple[Doubt, ...]:
+    """Those that prepared data carries in its column `doubts`, and that its fits inherit.
+
+    Each row of the column has its day's doubts, as the lines of `doubt_messages`.
+    """
+    columns = table.keys() if hasattr(table, "keys") else ()
+    if "doubts" not in columns or not hasattr(table, "__getitem__"):
+        return ()
+    column = table["doubts"]
+    texts = column.unique() if hasattr(column, "unique") else dict.fromkeys(column)
+    lines = (line for text in texts if isinstance(text, str) for line in text.splitlines())
+    return tuple(Doubt(*line.partition(": ")[::2]) for line in dict.fromkeys(lines))
+
+
+def doubt_outputs(doubts: Iterable[Doubt]) -> dict[str, str]:
+    """The `DOUBT_OUTPUTS` of one cell."""
+    distinct = dict.fromkeys(doubts)
+    return {
+        "doubts": ",".join(dict.fromkeys(each.code for each in distinct)),
+        "doubt_messages": "\n".join(map(str, distinct)),
+    }

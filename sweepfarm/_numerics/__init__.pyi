@@ -1,0 +1,24 @@
+from . import vecmath as vecmath
+from .intrinsics import (
+    fma as fma,
+    polynomial as polynomial,
+    polynomial_secant as polynomial_secant,
+    select as select,
+    to_bits as to_bits,
+)
+from .jit import inline as inline, kernel as kernel, summing_kernel as summing_kernel
+from .least_squares import (
+    Region as Region,
+    Solution as Solution,
+    levenberg_marquardt as levenberg_marquardt,
+    nearest_inside as nearest_inside,
+)
+from .newton import Minimum as Minimum, covariance as covariance, damped_newton as damped_newton
+from .streams import (
+    fill_normals as fill_normals,
+    gamma as gamma,
+    lane_offsets as lane_offsets,
+    next_bits as next_bits,
+    uniform as uniform,
+)
+from .vecmath import clamp as clamp, exp as exp, expm1 as expm1, log_positive as log_positive

@@ -1,0 +1,186 @@
+"""Levenberg-Marquardt for a few parameters, under linear inequalities such as bounds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sweepfarm._core import Floats
+
+Linearise = Callable[[Floats], Floats]
+"""From a point to its residuals, followed by one row of their derivatives per coordinate."""
+
+_MOST_EVALUATIONS = 300
+_RELATIVE_GAIN = 1e-8  # of the loss, below which a further step is not worth taking
+_SMALLEST_STEP = 1e-9
+_STALL_STEPS, _STALL_GAIN = 6, 1e-5
+_WALL_DISTANCE = 1e-3
+_LEAST_DAMPING = 1e-14  # of the largest curvature
+
+
+@dataclass(frozen=True)
+class Region:
+    """The points x with normals · x ≤ limits."""
+
+    normals: Floats
+    limits: Floats
+
+    def slack(self, point: Floats) -> Floats:
+        return np.maximum(self.limits - self.normals @ point, 0.0)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a search ended. `curvature` is JᵀJ there.
+
+    `walls` are the normals of any coordinates along which the residuals end just beyond it.
+    """
+
+    point: Floats
+    loss: float
+    curvature: Floats
+    converged: bool
+    evaluations: int
+    walls: Floats
+
+
+def levenberg_marquardt(
+    linearise: Linearise, start: Floats, region: Region, negligible: float
+) -> Solution:
+    """Minimise the sum of squared residuals from a feasible start.
+
+    Coordinates should be scaled so that 1 is a large change. The damping is set by a trust
+    radius, so that steps are Gauss-Newton's wherever those can be trusted. A loss below
+    `negligible` is a perfect fit.
+    """
+    found, was_refused = _descend(linearise, start, region, negligible)
+    if not was_refused:
+        return found
+    # Steps have been shrinking against the edge of the residuals' domain, which holds back the
+    # other coordinates too. Make that edge a constraint, and let them move along it.
+    point = found.point
+    ways = [
+        way
+        for way in np.vstack([-np.eye(len(point)), np.eye(len(point))])
+        if (_WALL_DISTANCE * region.normals @ way <= region.slack(point)).all()
+    ]
+    walls = np.array([w for w in ways if np.isnan(linearise(point + _WALL_DISTANCE * w)).any()])
+    evaluations = found.evaluations + len(ways)
+    if not len(walls):
+        return replace(found, evaluations=evaluations)
+    walled = Region(np.vstack([region.normals, walls]), np.append(region.limits, walls @ point))
+    found = _descend(linearise, point, walled, negligible)[0]
+    touching = walls @ (point - found.point) < _SMALLEST_STEP
+    return replace(found, evaluations=evaluations + found.evaluations, walls=walls[touching])
+
+
+def _descend(
+    linearise: Linearise, start: Floats, region: Region, negligible: float
+) -> tuple[Solution, bool]:
+    """The search itself, and whether any trial point had no residuals."""
+    point, gram = start, _gram(linearise(start))
+    losses = [gram[0, 0]]
+    radius = 1.0
+    converged = was_refused = False
+    evaluations = 1
+    while np.isfinite(gram).all() and evaluations < _MOST_EVALUATIONS:
+        loss, slope, curvature = gram[0, 0], gram[0, 1:], gram[1:, 1:]
+        if loss <= negligible or not slope.any():
+            converged = True
+            break
+        slack = region.slack(point)
+        least = _LEAST_DAMPING * curvature.diagonal().max()
+        step = _best_step(curvature, least, slope, region.normals, slack)
+        gain = -step @ (2 * slope + curvature @ step)
+        stalled = len(losses) > _STALL_STEPS and losses[-_STALL_STEPS] < loss * (1 + _STALL_GAIN)
+        if gain <= _RELATIVE_GAIN * loss or np.abs(step).max() < _SMALLEST_STEP or stalled:
+            converged = True
+            break
+        if radius < _SMALLEST_STEP:  # The residuals' own rounding hides any further descent.
+            converged = gain <= 1e-3 * loss or loss <= 1e6 * negligible
+            break
+        if step @ step > radius**2:
+            step = _step_of_length(radius, curvature, least, slope, region.normals, slack)
+            gain = -step @ (2 * slope + curvature @ step)
+
+        trial = _gram(linearise(point + step))
+        evaluations += 1
+        achieved = loss - trial[0, 0] if np.isfinite(trial).all() else -np.inf
+        was_refused |= achieved == -np.inf
+        length = math.sqrt(step @ step)
+        if achieved > 0.7 * gain:
+            radius = max(radius, 2 * length)
+        elif achieved < 0.25 * gain:
+            radius = length / (2 if achieved > 0 else 4)
+        if achieved > 0:
+            point, gram = point + step, trial
+            losses.append(gram[0, 0])
+    loss = gram[0, 0] if np.isfinite(gram).all() else np.inf
+    no_walls = np.empty((0, len(point)))
+    found = Solution(point, float(loss), gram[1:, 1:], bool(converged), evaluations, no_walls)
+    return found, was_refused
+
+
+def nearest_inside(point: Floats, inside: Floats, region: Region) -> Floats:
+    """The point of the region nearest to `point`, given any one point `inside` it."""
+    identity = np.eye(len(point))
+    return inside + _best_step(identity, 0.0, inside - point, region.normals, region.slack(inside))
+
+
+def _gram(rows: Floats) -> Floats:
+    # Not a matrix product: BLAS rounds differently with different numbers of threads.
+    with np.errstate(all="ignore"):
+        products: Floats = np.einsum("in,jn->ij", rows, rows)
+    return products
+
+
+def _step_of_length(
+    radius: float, curvature: Floats, least: float, slope: Floats, normals: Floats, slack: Floats
+) -> Floats:
+    """Bisect on the damping's logarithm for a step of nearly this length."""
+    low, high = least, max(math.sqrt(slope @ slope) / radius, least)
+    for _ in range(12):
+        damping = math.sqrt(low) * math.sqrt(high)
+        step = _best_step(curvature, damping, slope, normals, slack)
+        length = math.sqrt(step @ step)
+        if 0.75 * radius < length < 1.25 * radius:
+            return step
+        low, high = (damping, high) if length > radius else (low, damping)
+    return _best_step(curvature, high, slope, normals, slack)
+
+
+def _best_step(
+    curvature: Floats, damping: float, slope: Floats, normals: Floats, slack: Floats
+) -> Floats:
+    """Minimise d·(curvature + damping)·d/2 + slope·d with normals·d ≤ slack, by active sets."""
+    size = len(slope)
+    hessian = curvature + damping * np.eye(size)
+    target: Floats = np.linalg.solve(hessian, -slope).astype(np.float64, copy=False)
+    if (normals @ target <= slack).all():
+        return target
+    scale = hessian.diagonal().max()
+    step, multipliers = np.zeros(size), np.zeros(0)
+    active: list[int] = []
+    for _ in range(4 * len(slack)):
+        approach, room = normals @ (target - step), np.maximum(slack - normals @ step, 0.0)
+        blocking = approach > room + 1e-12
+        blocking[active] = False
+        if blocking.any() and len(active) < size:
+            shares = np.where(blocking, room / np.where(blocking, approach, 1.0), np.inf)
+            active.append(int(shares.argmin()))
+            step = step + shares.min() * (target - step)
+        elif active and multipliers.min() < 0:
+            step = target
+            del active[multipliers.argmin()]
+        else:
+            return target
+        system = np.zeros((size + len(active),) * 2)
+        system[:size, :size] = hessian / scale
+        system[size:, :size], system[:size, size:] = normals[active], normals[active].T
+        try:
+            solved = np.linalg.solve(system, np.concatenate([-slope / scale, slack[active]]))
+        except np.linalg.LinAlgError:  # Redundant constraints meet here.
+            break
+        target, multipliers = solved[:size].astype(np.float64), solved[size:].astype(np.float64)
+    return step

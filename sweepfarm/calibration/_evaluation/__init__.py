@@ -1,0 +1,1 @@
+"""How good a fit is: bootstraps, comparisons and later days."""

@@ -1,0 +1,174 @@
+"""Which model prices which options best (Lin 2002, sections 6.2.5 and 7.3)."""
+
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweepfarm._core import Floats, Indices, InputError, SweepfarmWarning, unknown_name
+from sweepfarm.calibration._past_volatility import garch_volatilities, past_volatility
+from sweepfarm.calibration._scales.fit import fit_slow_scale, fit_two_scale, undated
+from sweepfarm.calibration._search.calibrate import calibrate
+from sweepfarm.calibration._search.losses import LOSSES
+from sweepfarm.calibration._targets import Targets, _per_quote
+from sweepfarm.models import Model, model_class
+from sweepfarm.models._internal import built_in_models, price_at_vol
+
+METHOD_OF_LOSS = dict(zip(LOSSES, ("iv", "ols", "wrp"), strict=True))
+FROM_HISTORY = {"historical": past_volatility, "garch": garch_volatilities}
+_REGRESSIONS = ("slow-scale", "two-step")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelComparison:
+    """Relative price errors, (model − market)/market. A negative one is underpricing.
+
+    The tables are DataFrames with a row for each class, by maturity and moneyness.
+    """
+
+    errors: Any
+    """For each quote and model."""
+    mean_error: Any
+    mean_absolute_error: Any
+    quotes_used: Any
+    """A Series: the number of quotes in each class."""
+
+    @property
+    def best(self) -> Any:
+        """A Series: the model with the least mean absolute error, or "" for an empty class."""
+        return (
+            self.mean_absolute_error.fillna(np.inf).idxmin(axis=1).where(self.quotes_used > 0, "")
+        )
+
+    def __repr__(self) -> str:
+        table = (100 * self.mean_error).round(1).assign(quotes=self.quotes_used, best=self.best)
+        return f"Mean relative price error, %\n{table[self.quotes_used > 0].to_string()}"
+
+
+def compare_models(
+    quotes: Any,
+    models: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    prices: Any = None,
+    loss: str = "vol",
+    maturities: Sequence[float] = (90, 270),
+    moneyness: Sequence[float] = (0.95, 1.05),
+) -> ModelComparison:
+    """Compare models on one day or a panel, by class of option. This is in sample.
+
+    Parameters
+    ----------
+    models
+        A list, or a dict by label; by default every built-in model with a formula. A name or a
+        class is calibrated to each day under `loss`; "slow-scale" and "two-step" are those
+        regressions. A model is used as it is. In a dict, so is an array of prices, one a quote.
+    prices
+        The underlying's history, of which each day sees its past. It adds Black-Scholes at the
+        "historical" volatility, and at the "garch" forecast over each option's life.
+    maturities, moneyness
+        The edges of the classes, in calendar days and in spot/strike. A high spot/strike is a
+        call in the money, or a put out of it.
+    """
+    import pandas as pd
+
+    candidates = labelled(models, prices is not None)
+    check_classes(loss, maturities, moneyness)
+    market = Targets.of(undated(quotes))
+    table = pd.DataFrame(dict(quotes))
+    days = table.groupby("date").indices if "date" in table else {None: np.arange(len(table))}
+    quoted = np.where(market.price > 0, market.price, np.nan)
+    errors = pd.DataFrame(index=table.index)
+    for label, model in candidates.items():
+        if np.ndim(model):
+            priced = _per_quote(f"the prices of {label}", model, market.options)
+        else:
+            priced = np.full(len(table), np.nan)
+            for rows in days.values():
+                priced[rows] = _prices(model, table.iloc[rows], market.take(rows), prices, loss)
+        errors[label] = priced / quoted - 1
+    used = np.isfinite(errors.to_numpy()).all(axis=1)
+    if not used.all():
+        warnings.warn(
+            f"{(~used).sum()} of {len(used)} quotes lack a positive market price, or some model's "
+            "price, and are left out for every model.",
+            SweepfarmWarning,
+            stacklevel=2,
+        )
+    options = market.options
+    lives, life = _classes(np.rint(365 * options.tau), maturities, "{} days")
+    ratios, ratio = _classes(options.spot / options.strike, moneyness, "S/K {}")
+    index = pd.MultiIndex.from_product([lives, ratios], names=["maturity", "moneyness"])
+    which = (life * len(ratios) + ratio)[used]
+
+    def means(values: Any) -> Any:
+        return values[used].groupby(which).mean().reindex(range(len(index))).set_axis(index)
+
+    counts = pd.Series(np.bincount(which, minlength=len(index)), index)
+    return ModelComparison(errors, means(errors), means(errors.abs()), counts)
+
+
+def models_with_formula() -> list[str]:
+    models = built_in_models().items()
+    return [name for name, each in models if each.price_options is not Model.price_options]
+
+
+def labelled(models: Any, has_history: bool) -> dict[str, Any]:
+    """The candidates by label, once each is known to be one."""
+    if models is None:
+        models = [*(FROM_HISTORY if has_history else ()), *models_with_formula()]
+    if isinstance(models, str) or not isinstance(models, Sequence | Mapping) or not models:
+        raise InputError(f"models must be a list, such as ['heston', 'cev'], not {models!r}.")
+    if not isinstance(models, Mapping):
+        labels = [each if isinstance(each, str) else getattr(each, "name", None) for each in models]
+        if None in labels or len(set(labels)) < len(labels):
+            raise InputError("each model needs a name of its own; give a dict by label.")
+        models = dict(zip(labels, models, strict=True))
+    known = [*models_with_formula(), *_REGRESSIONS, *FROM_HISTORY]
+    for name in (each for each in models.values() if isinstance(each, str)):
+        if name in FROM_HISTORY and not has_history:
+            raise InputError(f"{name!r} needs `prices`, the underlying's history.")
+        if ":" in name:
+            model_class(name)
+        elif name not in known:
+            raise unknown_name("model", name, known)
+    return dict(models)
+
+
+def check_classes(loss: str, maturities: Any, moneyness: Any) -> None:
+    if loss not in LOSSES:
+        raise unknown_name("loss", loss, LOSSES)
+    for name, given in (("maturities", maturities), ("moneyness", moneyness)):
+        edges = np.asarray(given)
+        is_list = edges.ndim == 1 and edges.size and edges.dtype.kind in "iuf"
+        if not (is_list and (np.diff(edges, prepend=0) > 0).all()):
+            raise InputError(f"{name} must be a list of positive, rising edges, not {given!r}.")
+
+
+def fitted(model: Any, day: Any, loss: str = "vol") -> Model:
+    """A candidate that is not from the history, fitted to one day."""
+    if isinstance(model, Model):
+        return model
+    if model == "slow-scale":
+        return fit_slow_scale(day, method=METHOD_OF_LOSS[loss]).model
+    if model == "two-step":
+        return fit_two_scale(day, sigma_bar=None).model
+    fit = calibrate(model, day, loss=loss)
+    if not fit.converged:
+        warnings.warn(f"{fit.model.name} {fit.message}.", SweepfarmWarning, stacklevel=4)
+    return fit.model
+
+
+def _prices(model: Any, day: Any, market: Targets, history: Any, loss: str) -> Floats:
+    if isinstance(model, str) and model in FROM_HISTORY:
+        return price_at_vol(market.options, np.asarray(FROM_HISTORY[model](history, day)))
+    return fitted(model, day, loss).price_options(market.options)
+
+
+def _classes(values: Floats, edges: Sequence[float], form: str) -> tuple[list[str], Indices]:
+    """A value on an edge belongs to the class below it."""
+    between = [f"{low:g} to {high:g}" for low, high in itertools.pairwise(edges)]
+    names = [f"up to {edges[0]:g}", *between, f"over {edges[-1]:g}"]
+    return [form.format(name) for name in names], np.searchsorted(edges, values)

@@ -1,0 +1,1 @@
+"""The asymptotic models, fitted by regression."""

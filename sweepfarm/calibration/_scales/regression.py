@@ -1,0 +1,114 @@
+"""Fits that are linear in their coefficients, by least squares or in two steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweepfarm._core import Floats, Indices
+
+_RANK = 1e-11
+
+
+def cross(left: Floats, right: Floats) -> Floats:
+    """leftᵀ·right. BLAS would round differently with different numbers of threads."""
+    product: Floats = np.einsum("ni,nj->ij", left, right)
+    return product
+
+
+def whitening(instruments: Floats, design: Floats) -> tuple[Floats, Floats]:
+    """S and T with (HS)ᵀ(XT) = I. They lack a column for each direction that is not identified."""
+    rows, columns = (np.sqrt((each**2).sum(axis=0)) + 1e-150 for each in (instruments, design))
+    left, values, right = np.linalg.svd(cross(instruments / rows, design / columns))
+    kept = values > _RANK * values.max(initial=0.0)
+    root = np.sqrt(values[kept])
+    return left[:, kept] / root / rows[:, None], right[kept].T / root / columns[:, None]
+
+
+def unchanged(coefficients: Floats) -> tuple[Floats, Floats]:
+    size = coefficients.shape[-1]
+    return coefficients, np.broadcast_to(np.eye(size), (*coefficients.shape, size))
+
+
+@dataclass(frozen=True, eq=False)
+class Smiles:
+    """Gómez's two steps: a line in each smile, then lines through their levels and slopes.
+
+    `line` holds the first step's two weighted regressors. The whole design is `line`, followed by
+    `line` times the expiry's `tau`.
+    """
+
+    line: Floats
+    expiry: Indices
+    tau: Floats
+
+    def _moments(self, counts: Floats) -> Floats:
+        first, second = self.line.T
+        products = first * first, first * second, second * second
+        return np.array([np.bincount(self.expiry, counts * each) for each in products])
+
+    def has_line(self, counts: Floats) -> NDArray[np.bool_]:
+        a, b, c = self._moments(counts)
+        return np.asarray(a * c - b * b > _RANK * a * c)
+
+    def instruments(self, counts: Floats) -> Floats:
+        """Each quote's weight in its smile's coefficients, and that times τ."""
+        a, b, c = self._moments(counts)
+        scale = 1 / np.where(self.has_line(counts), a * c - b * b, np.inf)
+        a, b, c = (np.array([a, b, c]) * scale)[:, self.expiry]
+        first, second = self.line.T
+        weights = np.column_stack([c * first - b * second, a * second - b * first])
+        return np.hstack([weights, weights * self.tau[self.expiry, None]])
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Solves Hᵀ(response − design·θ) = 0, where H is the design unless there are `smiles`.
+
+    `parameters` takes θ to the values of the model's parameters `names`, and their Jacobian.
+    It also takes many θ, as rows.
+    """
+
+    design: Floats
+    response: Floats
+    names: tuple[str, ...]
+    parameters: Callable[[Floats], tuple[Floats, Floats]] = unchanged
+    smiles: Smiles | None = None
+
+    @cached_property
+    def instruments(self) -> Floats:
+        ones = np.ones(len(self.response))
+        return self.design if self.smiles is None else self.smiles.instruments(ones)
+
+    @cached_property
+    def _whitening(self) -> tuple[Floats, Floats]:
+        return whitening(self.instruments, self.design)
+
+    @property
+    def is_identified(self) -> bool:
+        return len(self._whitening[1].T) == len(self.names)
+
+    @cached_property
+    def _influence(self) -> Floats:
+        """Of each response on each coefficient."""
+        left, right = self._whitening
+        influence: Floats = np.einsum("ni,ij->nj", self.instruments, left @ right.T)
+        return influence
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return cross(self._influence, self.response[:, None])[:, 0]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        fitted: Floats = np.einsum("ni,i->n", self.design, self.coefficients)
+        return self.response - fitted
+
+    def covariance(self) -> Floats:
+        """Of the parameters, were the weighted errors independent and of one variance."""
+        freedom = len(self.response) - len(self.names)
+        noise = np.sum(self.residuals**2) / freedom if freedom > 0 else np.nan
+        jacobian = self.parameters(self.coefficients)[1]
+        return noise * jacobian @ cross(self._influence, self._influence) @ jacobian.T

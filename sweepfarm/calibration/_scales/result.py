@@ -1,0 +1,54 @@
+"""The result of fitting an asymptotic model by regression."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweepfarm._core import Floats
+from sweepfarm.calibration._scales.regression import Regression
+from sweepfarm.models import FastScale, TwoScale
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScaleFit:
+    """A fast, slow or two-scale fit. The arrays follow the rows of the quotes."""
+
+    model: FastScale | TwoScale
+    method: str
+    rmse: float
+    """In implied volatility, over the quotes used: Almeida and Dana's SRMSE."""
+    standard_errors: dict[str, float]
+    """Of the fitted parameters and of `coefficients`, were the errors independent."""
+    coefficients: dict[str, float]
+    """The volatility surface in log(K/S), at the quotes' mean rate and dividend yield."""
+    smiles: dict[str, Floats]
+    """After a two-step fit, each expiry's "tau", "slope" and "intercept"; otherwise empty."""
+    message: str
+    used: NDArray[np.bool_]
+    market_price: Floats
+    model_price: Floats
+    market_vol: Floats
+    model_vol: Floats
+    """The first-order line; or, after a fit to prices, the volatility of `model_price`."""
+    _regression: Regression = field(kw_only=True)
+
+    @property
+    def quotes_used(self) -> int:
+        return int(self.used.sum())
+
+    @property
+    def relative_errors(self) -> Floats:
+        """(model − market)/market, in price."""
+        market = np.where(self.market_price > 0, self.market_price, np.nan)
+        return self.model_price / market - 1
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{self.model.name} fitted to {self.quotes_used} quotes (method: {self.method}); "
+            f"RMSE {100 * self.rmse:.3f} volatility points"
+        ]
+        for name, value in (self.model.parameters | self.coefficients).items():
+            error = self.standard_errors.get(name)
+            lines.append(f"  {name:<9} {value:>12.6g}  {f'± {error:.2g}' if error else 'fixed'}")
+        return "\n".join([*lines, self.message]).rstrip()

@@ -1,0 +1,1 @@
+"""Fitting a model's parameters by a numerical search."""

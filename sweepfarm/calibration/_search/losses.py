@@ -1,0 +1,102 @@
+"""Weighted residuals and their derivatives, for each loss and any model."""
+
+import numpy as np
+
+from sweepfarm._core import Floats, InputError
+from sweepfarm.calibration._search.space import SearchSpace
+from sweepfarm.calibration._targets import Targets
+from sweepfarm.models import FourierModel, Model, Options
+
+LOSSES = ("vol", "price", "relative")
+_DIFFERENCE_STEP = 1e-7
+
+
+class Residuals:
+    """√weight × (model − market), in volatility, in price, or in price over the market's."""
+
+    def __init__(self, space: SearchSpace, targets: Targets, loss: str) -> None:
+        self._space, self._targets, self._loss = space, targets, loss
+        self._factor = np.sqrt(targets.weight) / (targets.price if loss == "relative" else 1.0)
+
+    def of_values(self, price: Floats, vol: Floats) -> Floats:
+        """The residuals of these model prices and volatilities."""
+        return self._errors(vol if self._loss == "vol" else price)
+
+    def per_unit_vol(self) -> float:
+        """The typical residual that an error of 1 in volatility would cause."""
+        vega = 1.0 if self._loss == "vol" else np.nan_to_num(self._targets.vega)
+        return float(np.sqrt(np.mean((self._factor * vega) ** 2)))
+
+    def linearise(self, point: Floats) -> Floats:
+        """The residuals, then their derivatives by each coordinate. NaN where the model refuses."""
+        try:
+            model = self._space.build(point)
+            if _priced_by_inversion(model):
+                assert isinstance(model, FourierModel)
+                return self._by_inversion(model, point)
+            return self._by_differences(model, point)
+        except InputError:
+            return np.full((1 + len(point), len(self._targets)), np.nan)
+
+    def _errors(self, values: Floats) -> Floats:
+        if self._loss == "vol":
+            # A model price at or under the lower bound counts as a volatility of zero.
+            return self._factor * (np.where(np.isnan(values), 0.0, values) - self._targets.vol)
+        return self._factor * (values - self._targets.price)
+
+    def _by_differences(self, model: Model, point: Floats) -> Floats:
+        def errors(model: Model) -> Floats:
+            value = model.vol_options if self._loss == "vol" else model.price_options
+            return self._errors(value(self._targets.options))
+
+        rows = np.empty((1 + len(point), len(self._targets)))
+        rows[0] = errors(model)
+        for index, step in enumerate(np.diag(_DIFFERENCE_STEP * self._space.inward(point))):
+            try:
+                neighbour = errors(self._space.build(point + step))
+            except InputError:
+                step = -step
+                neighbour = errors(self._space.build(point + step))
+            rows[1 + index] = (neighbour - rows[0]) / step[index]
+        return rows
+
+    def _by_inversion(self, model: FourierModel, point: Floats) -> Floats:
+        """The derivatives ride on the same integration as the prices."""
+        from sweepfarm.models._internal import TOLERANCE, normalised_values, refine_vol
+
+        targets, options = self._targets, self._targets.options
+        # Four digits of the cheapest quote are enough to steer by.
+        tolerance = min(max(1e-4 * targets.normalised.min(), TOLERANCE), 1e-9)
+        rows = normalised_values(
+            model, options, by=self._space.names, tolerance=tolerance, wings=self._loss != "price"
+        )
+        unresolved = ~(rows[0] > 1e-280)
+        if unresolved.any():
+            rows[0, unresolved] = np.where(np.isnan(rows[0, unresolved]), 100 * tolerance, 1e-280)
+            rows[1:, unresolved] = 0.0
+        if self._loss == "vol":
+            root_tau = np.sqrt(options.tau)
+            total_vol, vega = targets.vol * root_tau, np.empty(len(targets))
+            refine_vol(options.log_moneyness, rows[0], total_vol, vega)
+            rows[0] = self._factor * (total_vol / root_tau - targets.vol)
+            rows[1:] *= self._factor / (vega * root_tau)
+        else:
+            rows[0] -= targets.normalised
+            rows *= self._factor * targets.price_unit
+        rows[1:] *= self._space.stretch(point)[:, None]
+        return rows
+
+
+def prices_and_vols(model: Model, options: Options) -> tuple[Floats, Floats]:
+    """Both at full accuracy; from one integration where the model allows."""
+    if not (isinstance(model, FourierModel) and _priced_by_inversion(model)):
+        return model.price_options(options), model.vol_options(options)
+    from sweepfarm.models._internal import normalised_values, prices, vols
+
+    values = normalised_values(model, options, wings=True)[0]
+    return prices(options, np.where(np.isnan(values), 0.0, values)), vols(options, values)
+
+
+def _priced_by_inversion(model: Model) -> bool:
+    """False too for a Fourier model whose subclass has its own formula."""
+    return type(model).price_options is FourierModel.price_options

@@ -1,0 +1,52 @@
+"""The result of a calibration."""
+
+from dataclasses import dataclass
+
+from sweepfarm._core import Floats
+from sweepfarm.models import Model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """A model fitted to one day's quotes. The arrays follow the rows of the quotes."""
+
+    model: Model
+    rmse: float
+    """The unweighted root mean square error in implied volatility, whatever the loss."""
+    converged: bool
+    identified: bool
+    """False if very different values of some parameters would fit as well."""
+    message: str
+    """"converged", or what the user should know about this fit."""
+    loss: str
+    sse: float
+    """The minimised sum of weighted squared residuals, in the units of the loss."""
+    standard_errors: dict[str, float]
+    """Of each free parameter, were the errors independent; NaN for one on a bound."""
+    at_bounds: dict[str, str]
+    """The parameters on a bound, as {"rho": "lower"}; "feller" if that condition binds."""
+    unidentified: tuple[str, ...]
+    quotes_used: int
+    evaluations: int
+    """Of the residuals with their Jacobian, over all starts."""
+    starts: int
+    market_price: Floats
+    model_price: Floats
+    market_vol: Floats
+    model_vol: Floats
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{self.model.name} fitted to {self.quotes_used} quotes (loss: {self.loss}); "
+            f"RMSE {100 * self.rmse:.3f} volatility points"
+        ]
+        width = max(map(len, self.model.parameters), default=0)
+        for name, value in self.model.parameters.items():
+            if name not in self.standard_errors:
+                remark = "fixed"
+            elif name in self.at_bounds:
+                remark = f"at its {self.at_bounds[name]} bound"
+            else:
+                remark = f"± {self.standard_errors[name]:.2g}"
+            lines.append(f"  {name:<{width}} {value:>12.6g}  {remark}")
+        return "\n".join([*lines, self.message])

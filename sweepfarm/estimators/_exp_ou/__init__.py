@@ -1,0 +1,1 @@
+"""The exp-OU models, by each of their methods."""

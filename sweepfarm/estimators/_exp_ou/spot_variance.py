@@ -1,0 +1,162 @@
+"""Malliavin and Mancino's Fourier spot variance, and fits to it (Gómez 2010, 2.3-2.4)."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sweepfarm._core import POSITIVE, Complexes, Floats, InputError, whole_number
+from sweepfarm.estimators._exp_ou.method_result import FASTEST, Found
+from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
+from sweepfarm.estimators._returns.prepare import Returns
+from sweepfarm.models._internal import _as_floats
+
+# The smoothing window's half-width in steps. Both of Gómez's choices of λ come to about this.
+_HALF_WIDTH = 7
+_TAYLOR_TERMS = 14
+_FLOOR = 0.01
+_STABLE_RATIO = 1.5
+
+
+def spot_variance(
+    log_returns: ArrayLike,
+    *,
+    dt: float | None = None,
+    times: ArrayLike | None = None,
+    smoothing: float | None = None,
+    modes: int | None = None,
+) -> Floats:
+    """The variance per year at the start of each return, in O(n log n) (Gómez 2010, 2.39).
+
+    Give `dt`, or the n + 1 `times` in years between which the returns lie. `modes` (n/4) is how
+    many Fourier coefficients of the price and of the variance are kept. Mode k is damped by
+    (sin λk/λk)², where λ is `smoothing`: an average over λT/π either side, by default 7 steps.
+    The estimate is periodic, so its two ends mix, and it can dip below zero.
+    """
+    returns = checked_returns(log_returns, least=16)
+    count = len(returns)
+    if times is None:
+        span = log_returns.span if isinstance(log_returns, Returns) else np.ones(count)
+        clock = np.append(0.0, np.cumsum(span)) * checked_step(log_returns, dt)
+        returns *= np.sqrt(span)
+    else:
+        clock = _as_floats("times", times)
+        if dt is not None or clock.shape != (count + 1,) or not np.all(np.diff(clock) > 0):
+            raise InputError(f"times must be {count + 1:,} increasing years, given without dt.")
+    modes = count // 4 if modes is None else whole_number("modes", modes, least=1)
+    if modes > count // 2:
+        raise InputError(f"modes can be at most half of the {count:,} returns, not {modes:,}.")
+    length = clock[-1] - clock[0]
+    phases = (clock[:-1] - clock[0]) / length
+    weights = np.sinc(checked_smoothing(smoothing, count) * np.arange(modes + 1) / math.pi) ** 2
+    return _series_at(phases, weights * variance_coefficients(returns, phases, modes) / length)
+
+
+def checked_smoothing(smoothing: float | None, count: int) -> float:
+    if smoothing is None:
+        return _HALF_WIDTH * math.pi / count
+    return POSITIVE.check("smoothing", smoothing)
+
+
+def variance_coefficients(returns: Floats, phases: Floats, modes: int) -> Complexes:
+    """T·c_k(variance) for k up to `modes`: the mean of c̄_s c_(s+k) over 1 ≤ s ≤ modes (2.35)."""
+    price, size = _transform(phases, returns, 2 * modes)[1:], 1 << (2 * modes).bit_length()
+    product = np.fft.ifft(np.fft.fft(price[:modes], size).conj() * np.fft.fft(price, size))
+    return np.asarray(product[: modes + 1] / modes)
+
+
+def _placed(phases: Floats, top: int) -> tuple[int, NDArray[np.int64], Floats, int]:
+    """An even grid, each phase's node and its offset in radians, and the Taylor terms needed."""
+    count = len(phases)
+    if np.abs(phases * count - np.arange(count)).max() < 1e-9:
+        return count, np.arange(count), np.zeros(count), 1
+    size = 1 << (4 * top).bit_length()
+    nodes = np.rint(phases * size)
+    offsets = 2 * math.pi * (phases - nodes / size)
+    return size, nodes.astype(np.int64) % size, offsets, _TAYLOR_TERMS
+
+
+def _transform(phases: Floats, values: Floats, top: int) -> Complexes:
+    """Σ values·exp(−2πik·phase) for k up to `top`. Uneven phases take a Taylor series of FFTs."""
+    size, nodes, offsets, terms = _placed(phases, top)
+    k = np.arange(top + 1)
+    total, factor = np.zeros(top + 1, np.complex128), np.ones(top + 1, np.complex128)
+    for term in range(1, terms + 1):
+        total += factor * np.fft.fft(np.bincount(nodes, values, size))[k % size]
+        values, factor = values * offsets, factor * (-1j * k / term)
+    return total
+
+
+def _series_at(phases: Floats, coefficients: Complexes) -> Floats:
+    """The real Fourier series with these coefficients from k = 0, at each phase."""
+    k = np.arange(len(coefficients))
+    size, nodes, offsets, terms = _placed(phases, len(k))
+    total, power = np.zeros(len(phases)), np.full(len(phases), float(size))
+    coefficients = coefficients * np.where(k, 2, 1)
+    for term in range(1, terms + 1):
+        total += power * np.fft.ifft(coefficients, size).real[nodes]
+        power, coefficients = power * offsets, coefficients * (1j * k / term)
+    return total
+
+
+def factor_regression(log_vol: Floats, shocks: Floats, rho: float) -> tuple[float, float, float]:
+    """The slope and level of y' − βρu on y, and β, per step. `shocks` are u = (r − mean)/e^y.
+
+    Both the discrete likelihood (2.46) and Bibby and Sørensen's equations (2.56) reduce to this
+    regression: the slope is 1 − α·dt for the first, and exp(−α·dt) for the second. β is the root
+    of the quadratic variation (2.47).
+    """
+    beta = math.sqrt(np.mean(np.diff(log_vol) ** 2))
+    before, after = log_vol[:-1], log_vol[1:] - beta * rho * shocks[:-1]
+    centred = before - before.mean()
+    slope = float(centred @ after / (centred @ centred + 1e-300))
+    return slope, float(after.mean() - slope * before.mean()) / (1 - slope or 1.0), beta
+
+
+def fit_fourier_euler(
+    returns: Returns, rho: float | None = None, smoothing: float | None = None
+) -> Found:
+    """Spot variance, then the discrete likelihood at a given ρ."""
+    return _fit(returns, rho or 0.0, smoothing, exact=False)
+
+
+def fit_fourier_martingale(
+    returns: Returns, rho: float | None = None, smoothing: float | None = None
+) -> Found:
+    """Spot variance, then Bibby and Sørensen's martingale estimating equations at a given ρ."""
+    return _fit(returns, rho or 0.0, smoothing, exact=True)
+
+
+def _fit(returns: Returns, rho: float, smoothing: float | None, *, exact: bool) -> Found:
+    smoothing, slowest = checked_smoothing(smoothing, len(returns)), 0.01 / len(returns)
+    shocks = returns.fluctuations
+    floor = _FLOOR * shocks.var()
+
+    def fitted(damping: float) -> tuple[float, float, float, Floats]:
+        variance = spot_variance(returns, smoothing=damping)
+        vol = np.sqrt(np.maximum(variance, floor))
+        slope, level, beta = factor_regression(np.log(vol), shocks / vol, rho)
+        rate = -math.log(max(slope, 1e-9)) if exact else 1 - slope
+        return min(max(rate, slowest), FASTEST), level, beta, variance
+
+    rate, level, beta, variance = fitted(smoothing)
+    rougher, smoother = (fitted(smoothing * factor)[0] / returns.dt for factor in (0.5, 2.0))
+    remarks = []
+    if not 1 / _STABLE_RATIO < rougher / smoother < _STABLE_RATIO:
+        remarks.append(
+            f"The data do not determine this alpha: half the smoothing gives {rougher:.3g}, and "
+            f"twice the smoothing {smoother:.3g}."
+        )
+    if floored := np.count_nonzero(variance < floor):
+        remarks.append(f"{floored:,} spot variances were raised to {_FLOOR:.0%} of the mean.")
+    return Found(
+        rate,
+        min(beta / math.sqrt(2 * rate), 3.0),
+        slowest,
+        others={
+            "beta": beta / math.sqrt(returns.dt),
+            "mean_log_vol": level,
+        },
+        remarks=remarks,
+        volatility=np.sqrt(np.maximum(variance, floor)),
+    )

@@ -1,0 +1,1 @@
+"""ARCH, GARCH and NAGARCH."""

@@ -1,0 +1,1 @@
+"""Heston's model by indirect inference."""

@@ -1,0 +1,240 @@
+"""Heston's physical parameters by indirect inference (Fiorentini, León and Rubio 2000, B)."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sweepfarm._core import Floats, InputError, SweepfarmWarning, whole_number
+from sweepfarm._numerics import Minimum, covariance, damped_newton
+from sweepfarm.estimators._fit import Fit, announced
+from sweepfarm.estimators._garch import fit as _garch
+from sweepfarm.estimators._indirect.binding import Binding
+from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
+from sweepfarm.models import Heston
+
+NAMES = ("mu", "kappa", "theta", "xi", "rho")
+FEWEST_RETURNS = 100
+_MOST_DRAWS = 2 * 10**8
+_MATCHED = 0.1  # standard errors of the auxiliary estimates
+_CLEAR_GAIN = 3.0  # in log-likelihood, over constant variance
+_HIGHEST_VOL = 5.0
+# Wide, because a path that touches zero is rough in the parameters.
+_DIFFERENCES = np.array([0.01, 0.05, 0.02, 0.05, 0.02])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HestonFit(Fit):
+    """Physical parameters, per year. `model.v0` is NAGARCH's variance for the next period.
+
+    `auxiliary` has NAGARCH's estimates on the data, per period, and `simulated` those on the
+    fitted model's paths. `mismatch` is the distance between them in standard errors, and the fit
+    has `converged` if that is under 0.1. `covariance` follows the order of `parameters`.
+    """
+
+    model: Heston
+    covariance: Floats
+    auxiliary: dict[str, float]
+    simulated: dict[str, float]
+    mismatch: float
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """Normal in the logarithm of κ, θ and ξ, and within ±1 for ρ."""
+        value, reach = self._value_and_reach(name, level)
+        if name in ("kappa", "theta", "xi"):
+            factor = math.exp(min(reach / value, 700.0))
+            return value / factor, value * factor
+        limit = 1.0 if name == "rho" else math.inf
+        return max(value - reach, -limit), min(value + reach, limit)
+
+    def _title(self) -> str:
+        return "Heston by indirect inference"
+
+
+def fit_heston(
+    log_returns: ArrayLike,
+    *,
+    dt: float | None = None,
+    seed: int | np.random.Generator = 0,
+    substeps: int = 10,
+    simulations: int = 1,
+    length: int | None = None,
+) -> HestonFit:
+    """Find the Heston model whose simulated returns give the data's NAGARCH(1,1) estimates.
+
+    dS = μ S dt + √v S dW and dv = κ(θ − v) dt + ξ √v dZ, for decimal returns `dt` years apart.
+    Each of `simulations` paths has `length` returns (by default ten times the data's) of
+    `substeps` Euler steps, on the same draws throughout. If no model matches, the nearest is
+    returned with a warning. Standard errors include the simulation's own noise.
+    """
+    dt = checked_step(log_returns, dt)
+    returns, centre, scale = _garch.standardised(checked_returns(log_returns, FEWEST_RETURNS), None)
+    count = len(returns)
+    substeps, simulations, length = checked_sizes(substeps, simulations, length, count)
+    if not isinstance(seed, np.random.Generator):
+        seed = np.random.default_rng(whole_number("seed", seed, least=0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SweepfarmWarning)
+        nagarch = _garch.fit_nagarch(returns)
+    target = np.array(list(nagarch.parameters.values()))
+    sizes = {"simulations": simulations, "length": length, "substeps": substeps}
+    binding = Binding(seed, scale=scale, start=target, **sizes)
+    search = _Search(binding, returns, target, fastest=min(2.0, substeps / 2))
+    best = search.run()
+
+    mean, log_kappa, log_theta, log_dispersion, rho = best.point.tolist()
+    kappa, theta = math.exp(log_kappa) / dt, math.exp(log_theta) * scale**2 / dt
+    xi = math.sqrt(2 * kappa * theta * math.exp(log_dispersion))
+    values = [(centre + scale * mean) / dt + theta / 2, kappa, theta, xi, rho]
+    slopes = np.diag([scale / dt, kappa, theta, xi / 2, 1.0])
+    slopes[0, 2], slopes[3, 1:3] = theta / 2, xi / 2
+    free = (best.point > search.lower) & (best.point < search.upper)
+    spread = np.zeros((5, 5))
+    spread[np.ix_(free, free)] = covariance(search.information(best.point)[free][:, free], None)
+    spread = slopes @ spread @ slopes.T * (1 + count / (simulations * length))
+    spread[~free] = spread[:, ~free] = np.nan
+
+    mismatch = math.sqrt(2 * best.value)
+    bounded = [name for name, inside in zip(NAMES, free.tolist(), strict=True) if not inside]
+    gain = nagarch.log_likelihood + count / 2 * math.log(2 * math.pi * math.e)
+    remarks = _remarks(mismatch, bounded, gain, nagarch.model.persistence, scale / math.sqrt(dt))
+
+    def in_units(estimates: Floats) -> dict[str, float]:
+        scaled = estimates * [scale, scale**2, 1, 1, 1] + [centre, 0, 0, 0, 0]
+        return dict(zip(_garch.NAMES, scaled.tolist(), strict=True))
+
+    return HestonFit(
+        model=Heston(nagarch.model.first_variance * scale**2 / dt, kappa, theta, xi, rho),
+        parameters=dict(zip(NAMES, values, strict=True)),
+        standard_errors=dict(zip(NAMES, np.sqrt(spread.diagonal()).tolist(), strict=True)),
+        covariance=spread,
+        auxiliary=in_units(target),
+        simulated=in_units(binding(best.point)),
+        mismatch=mismatch,
+        dt=dt,
+        returns_used=count,
+        converged=mismatch < _MATCHED,
+        message=announced(remarks),
+    )
+
+
+def checked_sizes(
+    substeps: int, simulations: int, length: int | None, count: int
+) -> tuple[int, int, int]:
+    """The simulation's sizes, for data with `count` returns."""
+    substeps = whole_number("substeps", substeps, least=1)
+    simulations = whole_number("simulations", simulations, least=1)
+    length = 10 * count if length is None else whole_number("length", length, FEWEST_RETURNS)
+    if (draws := substeps * simulations * length) > _MOST_DRAWS:
+        raise InputError(
+            f"substeps × simulations × length is {draws:,} draws, and at most {_MOST_DRAWS:,} are "
+            "held in memory. Lower one of them, or use a longer step."
+        )
+    return substeps, simulations, length
+
+
+def _coefficients(estimates: Floats) -> Floats:
+    """μ, and those of 1, u², h and 2u√h in the recursion: γ alone is unstable when α is small."""
+    mu, omega, alpha, beta, gamma = estimates
+    return np.array([mu, omega, alpha, beta + alpha * gamma**2, alpha * gamma])
+
+
+def _whitener(returns: Floats, estimates: Floats) -> Floats:
+    """The matrix that puts a gap in `_coefficients` into independent standard errors."""
+    from sweepfarm.estimators._garch.kernels import WORK_ROWS, derivatives
+
+    count = len(returns)
+    hessian = np.empty((5, 5))
+    derivatives(returns, estimates, 0.0, np.empty((WORK_ROWS, count + 1)), np.empty(5), hessian)
+    rows = _garch.scores(returns, estimates)[0]
+    # NAGARCH is not the true model, so its scores are autocorrelated: Bartlett's window.
+    width = round(count ** (1 / 3))
+    sums = np.array([np.convolve(row - row.mean(), np.ones(width)) for row in rows])
+    outer = np.einsum("it,jt->ij", sums, sums) / width
+    alpha, gamma = max(estimates[2], 1e-4), estimates[4]
+    slopes = np.eye(5)
+    slopes[3, 2], slopes[3, 4], slopes[4, 2], slopes[4, 4] = (
+        gamma**2, 2 * alpha * gamma, gamma, alpha,
+    )  # fmt: skip
+    root = np.linalg.cholesky(outer + np.diag(1e-10 * outer.diagonal() + 1e-10))
+    return np.asarray(np.linalg.solve(root, hessian) @ np.linalg.inv(slopes))
+
+
+class _Search:
+    """Gauss-Newton on the whitened gap between the simulated estimates and the data's."""
+
+    def __init__(self, binding: Binding, returns: Floats, target: Floats, fastest: float) -> None:
+        self._binding, self._target = binding, target
+        self._whitener = _whitener(returns, target)
+        self.lower = np.array([-3.0, math.log(0.5 / len(returns)), -3.0, math.log(1e-3), -0.999])
+        self.upper = np.array([3.0, math.log(fastest), 3.0, math.log(10.0), 0.999])
+        self._least = math.inf
+
+    def run(self) -> Minimum:
+        found: list[Minimum] = []
+        for start in self._starts():
+            self._least = math.inf
+            options = {"tolerance": 1e-5, "reach": 0.7}
+            found.append(
+                damped_newton(
+                    self._objective, start, self.lower, self.upper, evaluations=25, **options
+                )
+            )
+            if 2 * found[-1].value < _MATCHED**2:
+                break
+        return min(found, key=lambda each: each.value)
+
+    def information(self, point: Floats) -> Floats:
+        """The inverse of the point's covariance, by central differences."""
+        slopes = np.empty((5, 5))
+        for index, step in enumerate(np.diag(2 * _DIFFERENCES)):
+            low, high = np.maximum(point - step, self.lower), np.minimum(point + step, self.upper)
+            slopes[:, index] = (self._gap(high) - self._gap(low)) / (high - low)[index]
+        return slopes.T @ slopes
+
+    def _starts(self) -> list[Floats]:
+        """NAGARCH's diffusion limit, and then a slower and a faster variance."""
+        mu, _, alpha, beta, gamma = self._target.tolist()
+        kappa = min(max(1 - alpha * (1 + gamma**2) - beta, 0.005), 0.5)
+        dispersion = min(max(2 * alpha**2 * (1 + 2 * gamma**2) / kappa, 0.05), 1.0)
+        rho = 0.9 * gamma * math.sqrt(2 / (1 + 2 * gamma**2))
+        first = np.array([mu, math.log(kappa), 0.0, math.log(dispersion), rho])
+        return [first + np.array([0, shift, 0, 0, 0]) for shift in (0.0, 1.2, -1.2)]
+
+    def _gap(self, point: Floats) -> Floats:
+        return self._whitener @ (_coefficients(self._binding(point)) - _coefficients(self._target))
+
+    def _objective(self, point: Floats) -> tuple[float, Floats, Floats]:
+        gap, slopes = self._gap(point), np.zeros((5, 5))
+        value = float(gap @ gap) / 2
+        if value < self._least:  # Any other step is rejected, and needs no slopes.
+            self._least = value
+            steps = np.where(point + _DIFFERENCES > self.upper, -_DIFFERENCES, _DIFFERENCES)
+            for index, step in enumerate(np.diag(steps)):
+                slopes[:, index] = (self._gap(point + step) - gap) / step[index]
+        return value, gap @ slopes, slopes.T @ slopes
+
+
+def _remarks(
+    mismatch: float, bounded: list[str], gain: float, persistence: float, vol: float
+) -> list[str]:
+    remarks = []
+    if gain < _CLEAR_GAIN:
+        remarks.append("Constant variance fits about as well, so the dynamics are not determined.")
+    if not mismatch < _MATCHED:
+        why = f", whose persistence is {persistence:.4f}" if persistence >= 1 else ""
+        remarks.append(
+            f"No Heston model was found to match the NAGARCH estimates{why}; this is the nearest, "
+            f"{mismatch:.2g} standard errors away."
+        )
+        if mismatch > 2:
+            remarks.append("The returns may have jumps or a second factor; try a longer step.")
+    if bounded:
+        remarks.append(f"On a bound, and so without a standard error: {', '.join(bounded)}.")
+    if vol > _HIGHEST_VOL:
+        remarks.append(
+            f"Volatility is {vol:.0%} a year. Returns must be decimals, not percent, and dt years."
+        )
+    return remarks

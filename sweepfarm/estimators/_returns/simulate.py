@@ -1,0 +1,113 @@
+"""Simulated price histories that look like a vendor's file."""
+
+import functools
+import inspect
+from collections.abc import Hashable, Mapping
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm._core import FINITE, POSITIVE, Floats, InputError, unknown_name, whole_number
+from sweepfarm.estimators._returns.inputs import TRADING_DAYS
+from sweepfarm.models import ExpOU, Model, model_class, simulate_paths
+from sweepfarm.models._internal import GarchFamily
+
+# Almeida and Dana's (2005) estimates for Telemar.
+TELEMAR = {"sigma_bar": 0.432, "alpha": 0.476 * TRADING_DAYS, "nu": 0.32}
+_BAR_SECONDS = (3600, 1800, 900, 600, 300, 120, 60, 30, 10, 5, 1)
+_OPENING, _LONGEST_SESSION = 10 * 3600, 8 * 3600
+
+
+def simulate_history(
+    model: Model | str = "exp-ou",
+    *,
+    parameters: Mapping[str, float] | None = None,
+    bars: int = 4291,
+    bars_per_day: int = 14,
+    seed: int | np.random.Generator = 0,
+    pattern: float = 1.0,
+    tick: float = 0.0,
+    spot: float = 25.0,
+    drift: float = 0.0,
+    substeps: int = 1,
+    start: str = "2001-01-02",
+) -> pd.Series:
+    """Simulate `bars` returns, as prices on weekdays' time stamps.
+
+    `model` is a model, or a name with its `parameters`; those of "exp-ou" default to Almeida and
+    Dana's. A session opens at 10:00 at the last close; one bar a day gives daily closes. `pattern`
+    is the ratio of the day's highest volatility, at the open, to its lowest. Prices are rounded
+    to `tick`.
+    """
+    bars, per_day = whole_number("bars", bars, 2), whole_number("bars_per_day", bars_per_day, 1)
+    if per_day > _LONGEST_SESSION:
+        raise InputError(f"bars_per_day can be at most {_LONGEST_SESSION:,}, not {per_day:,}.")
+    if FINITE.check("pattern", pattern) < 1 or FINITE.check("tick", tick) < 0:
+        raise InputError(
+            f"pattern must be at least 1 and tick at least 0, not {pattern} and {tick}."
+        )
+    dt = 1 / (TRADING_DAYS * per_day)
+    dynamics = built_model(model, parameters, dt)
+    times = np.arange(bars + 1) * dt
+    returns = simulate_paths(dynamics, times, seed=seed, drift=drift, substeps=substeps).log_returns
+    moves = returns[0] * np.resize(_daily_shape(per_day, pattern), bars)
+    prices = POSITIVE.check("spot", spot) * np.exp(np.append(0.0, np.cumsum(moves)))
+    if tick:
+        prices = np.round(prices / tick) * tick
+    if not np.all(prices > 0):
+        raise InputError("the simulated price fell to zero; raise spot or drift, or lower tick.")
+    rows, stamps = _stamps(bars, per_day, start)
+    return pd.Series(prices[rows], index=pd.DatetimeIndex(stamps, name="date"), name="simulated")
+
+
+def built_model(model: Model | str, parameters: Mapping[str, Any] | None, dt: float) -> Model:
+    """A model from its name. GARCH's period is one bar."""
+    if isinstance(model, Model):
+        if parameters:
+            raise InputError("give `parameters` with a model's name, not with a model.")
+        return model
+    if not isinstance(parameters, Mapping | None):
+        raise InputError("`parameters` must be a table by name, such as { nu = 0.5 }.")
+    family = model_class(model)
+    given = dict(parameters or {})
+    if family is ExpOU:
+        given = TELEMAR | given
+    if issubclass(family, GarchFamily):
+        given.setdefault("period", dt)
+    fields = _constructor_fields(cast(Hashable, family))
+    for name in sorted(given.keys() - fields.keys()):
+        raise unknown_name(f"parameter of {model}:", name, fields)
+    if missing := [n for n, f in fields.items() if f.default is f.empty and n not in given]:
+        raise InputError(f"to simulate {model}, `parameters` needs {', '.join(missing)}.")
+    return family(**given)
+
+
+@functools.cache
+def _constructor_fields(family: Any) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(family).parameters
+
+
+def _daily_shape(per_day: int, ratio: float) -> Floats:
+    """A lopsided U with unit mean square."""
+    curve = (np.linspace(0, 1, per_day) - 0.6) ** 2
+    shape = 1 + (ratio - 1) * (curve - curve.min()) / (np.ptp(curve) or 1.0)
+    return np.asarray(shape / np.sqrt(np.mean(shape**2)))
+
+
+def _stamps(bars: int, per_day: int, start: str) -> tuple[Any, Any]:
+    """For each row of the history, which price it shows and when."""
+    if per_day == 1:
+        rows = day = np.arange(bars + 1)
+        clock = np.zeros(bars + 1, np.int64)
+    else:
+        day, bar = np.divmod(np.arange(bars + -(-bars // per_day)), per_day + 1)
+        seconds = next(each for each in _BAR_SECONDS if each * per_day <= _LONGEST_SESSION)
+        rows, clock = day * per_day + bar, _OPENING + bar * seconds
+    try:
+        dates = np.busday_offset(np.datetime64(start, "D"), np.arange(day[-1] + 1), roll="forward")
+    except ValueError:
+        raise InputError(f'start must be a date such as "2001-01-02", not {start!r}.') from None
+    if dates[-1] > np.datetime64("2262-01-01"):
+        raise InputError(f"{bars:,} bars from {start} run past 2262, the last year of time stamps.")
+    return rows, dates[day].astype("datetime64[ns]") + clock.astype("timedelta64[s]")

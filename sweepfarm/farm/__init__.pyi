@@ -1,0 +1,4 @@
+from ._cells.seeds import Streams as Streams
+from ._status import read_status as read_status
+from ._storage.inputs import Cell as Cell
+from ._study import Output as Output, study as study

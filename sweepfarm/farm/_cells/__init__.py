@@ -1,0 +1,1 @@
+"""The farm's vocabulary: axes, seeds, outputs and dated tables."""

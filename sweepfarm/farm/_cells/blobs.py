@@ -1,0 +1,43 @@
+"""Arrays and tables as bytes, in formats that cannot hold code."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm.farm._cells.axes import Array
+
+
+def pack_arrays(arrays: Mapping[str, Any]) -> bytes:
+    """An .npz archive. Only masks are compressed: for other arrays it is not worth the time."""
+    buffer = io.BytesIO()
+    save: Any = np.savez_compressed if "bits" in arrays else np.savez
+    save(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
+
+
+def unpack_arrays(data: bytes) -> dict[str, Array]:
+    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def pack_frame(frame: pd.DataFrame) -> bytes:
+    """An Arrow IPC file."""
+    import pyarrow as pa
+
+    table = pa.Table.from_pandas(frame, nthreads=1)
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
+    with pa.ipc.new_file(sink, table.schema, options=options) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())
+
+
+def unpack_frame(data: bytes) -> pd.DataFrame:
+    import pyarrow as pa
+
+    return pa.ipc.open_file(data).read_all().to_pandas(use_threads=False)

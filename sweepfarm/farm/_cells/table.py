@@ -1,0 +1,139 @@
+"""Dated input data: prepared once, kept in the store, and read by the day."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._cells.axes import DATE, LARGEST_EXACT_INTEGER, Array, Positions
+from sweepfarm.farm._cells.blobs import pack_frame
+from sweepfarm.farm._cells.seeds import Words, mix, text_key
+
+_ROWS_PER_PACK = 32_768
+_TIME = "__time__"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A DataFrame with a `date` column, or a Series on a DatetimeIndex.
+
+    By default a cell sees one day of a DataFrame, and all of a Series up to the cell's date.
+    `notes` are shown to the user, and `details` (plain JSON) are kept in the store for reports.
+    """
+
+    data: pd.DataFrame | pd.Series
+    notes: Sequence[str] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        times = self.data.index if self.is_series else self.data.get(DATE)
+        if not pd.api.types.is_datetime64_any_dtype(times):
+            raise InputError(
+                "data needs dates: a DataFrame with a datetime column `date`, or a Series on a "
+                "DatetimeIndex. Pass data without dates as a fixed value."
+            )
+        if len(times) == 0 or times.isna().any():
+            raise InputError("the data is empty, or has rows without a date; remove those.")
+
+    @property
+    def is_series(self) -> bool:
+        return isinstance(self.data, pd.Series)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        time = _TIME if self.is_series else DATE
+        frame = self.data
+        if self.is_series:
+            frame = pd.DataFrame({time: frame.index, str(frame.name or ""): frame.to_numpy()})
+        frame = frame.sort_values(time, kind="stable", ignore_index=True).rename(columns=str)
+        frame.attrs = {}
+        for name, column in frame.items():
+            # Categories and time units depend on the other days; a day's content must not.
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                frame[name] = column.astype(column.cat.categories.dtype)
+            elif column.dtype.kind == "M":
+                frame[name] = column.dt.as_unit("ns")
+        return frame
+
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        """Its days, not yet placed in a store."""
+        frame = self._frame
+        times = frame[_TIME if self.is_series else DATE].dt.tz_localize(None).to_numpy()
+        days, first, rows = np.unique(
+            times.astype("datetime64[D]"), return_index=True, return_counts=True
+        )
+        # An empty cell counts as no cell: another file may add a column that this day lacks.
+        hashes = np.zeros(len(frame), dtype=np.uint64)
+        for name, column in frame.items():
+            salt = np.uint64(text_key(name if name == _TIME or not self.is_series else ""))
+            if column.dtype.kind in "iu":  # Such a gap also turns whole numbers into floats.
+                exact = column.abs().max() <= LARGEST_EXACT_INTEGER
+                column = column.astype(float) if exact else column
+            cells = pd.util.hash_pandas_object(column, index=False).to_numpy()
+            hashes += mix(cells ^ salt) * column.notna().to_numpy()
+        place = (np.arange(len(frame)) - np.repeat(first, rows)).astype(np.uint64)
+        digests = np.add.reduceat(mix(hashes + mix(place)), first)
+        unplaced = np.full(len(days), "", dtype="U32")
+        return Catalogue(days.astype("datetime64[ns]"), digests, rows, unplaced, first)
+
+    def store(self, earlier: Catalogue | None, put: Callable[[bytes], str]) -> Catalogue:
+        """Write the days that `earlier` does not already hold, in packs of whole days."""
+        own = self.catalogue
+        pack, offset = own.pack.copy(), own.offset.copy()
+        if earlier is not None:
+            found = pd.Index(earlier.digest).get_indexer(own.digest)
+            known = found >= 0
+            pack[known], offset[known] = earlier.pack[found[known]], earlier.offset[found[known]]
+        new = np.flatnonzero(pack == "")
+        batch = (np.cumsum(own.rows[new]) - own.rows[new]) // _ROWS_PER_PACK
+        for number in np.unique(batch):
+            days = new[batch == number]
+            offset[days] = np.cumsum(own.rows[days]) - own.rows[days]
+            shift = np.repeat(own.offset[days] - offset[days], own.rows[days])
+            rows = self._frame.take(shift + np.arange(len(shift))).reset_index(drop=True)
+            pack[days] = put(pack_frame(rows))
+        return Catalogue(own.day, own.digest, own.rows, pack, offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """For each day of a table: a hash of its rows, their number, and where they are stored."""
+
+    day: Array
+    digest: Words
+    rows: Positions
+    pack: Array
+    offset: Positions
+
+    def to_arrays(self) -> dict[str, Array]:
+        return asdict(self)
+
+    def digest_of(self, start: Positions, stop: Positions) -> Words:
+        """A hash of each run of days."""
+        sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(self.digest)])
+        return np.asarray(sums[stop] - sums[start])
+
+    def pieces(self, start: int, stop: int) -> list[tuple[str, int, int]]:
+        """A run of days as (pack, first row, end row), with neighbours joined."""
+        pack, first = self.pack[start:stop], self.offset[start:stop]
+        end = first + self.rows[start:stop]
+        breaks = np.flatnonzero((pack[1:] != pack[:-1]) | (first[1:] != end[:-1])) + 1
+        edges = zip([0, *breaks], [*breaks, len(pack)], strict=True)
+        return [(str(pack[a]), int(first[a]), int(end[b - 1])) for a, b in edges]
+
+
+def assemble(pieces: list[pd.DataFrame], rows: int | None) -> pd.DataFrame | pd.Series:
+    """What a study is given: the pieces as one DataFrame or Series, cut to its last `rows`."""
+    frame = pd.concat(pieces) if len(pieces) > 1 else pieces[0]
+    frame = frame.iloc[-rows if rows else 0 :].reset_index(drop=True)
+    if _TIME not in frame:
+        return frame
+    series = frame.set_index(_TIME).iloc[:, 0].rename_axis(None)
+    return series.rename(series.name or None)

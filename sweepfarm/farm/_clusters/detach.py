@@ -1,0 +1,87 @@
+"""Starting a driver as a process of its own, on a machine of the cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._code.worker_check import ask_workers, sealed
+from sweepfarm.farm._execution.executors import unfit_workers
+from sweepfarm.farm._ownership.liveness import Record, process_record
+from sweepfarm.farm._storage.store import Store
+
+_ANSWER_WITHIN = 120.0
+_PACKAGE_ROOT = str(Path(__file__).parents[3])
+
+
+def detach(arguments: list[str], logs: Path | None, variables: Mapping[str, str]) -> Record:
+    """Run Python in a session of its own. Returns who it is, and its `log`."""
+    handle, log = tempfile.mkstemp(prefix="sweepfarm-driver-", suffix=".log", dir=logs)
+    # This sweepfarm, even if it is not installed.
+    path = os.environ.get("PYTHONPATH", "").split(os.pathsep)
+    path += [] if _PACKAGE_ROOT.endswith("-packages") else [_PACKAGE_ROOT]
+    with os.fdopen(handle, "wb") as output:
+        process = subprocess.Popen(
+            [sys.executable, *arguments],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            env={**os.environ, **variables, "PYTHONPATH": os.pathsep.join(filter(None, path))},
+            start_new_session=True,
+        )
+    record = process_record(process.pid) | {"log": log}
+    threading.Thread(target=process.wait, daemon=True).start()  # A scheduler must reap it.
+    return record
+
+
+def _detach_beside(arguments: list[str], role: str, dask_worker: Any) -> Record:
+    """The driver borrows its host's keys, so the submitter's never leave the submitter."""
+    server = dask_worker  # Dask passes a scheduler under this name too.
+    address = server.scheduler.address if role == "worker" else server.address
+    keys = server.security.get_tls_config_for_role(role)
+    names = {"ca_file": "CA_FILE", "cert": "CLIENT__CERT", "key": "CLIENT__KEY"}
+    variables = {
+        f"DASK_DISTRIBUTED__COMM__TLS__{name}": keys[key]
+        for key, name in names.items()
+        if keys[key]
+    }
+    return detach([*arguments, f"--scheduler={address}"], None, variables)
+
+
+def _has_submission(store: Store, token: str) -> bool:
+    with contextlib.suppress(OSError, InputError):
+        return bool((store.read("run") or {}).get("token") == token)
+    return False
+
+
+def detach_on_cluster(client: Any, store: Store, token: str, arguments: list[str]) -> Record:
+    """Beside the scheduler if it can be, since workers come and go; otherwise beside a worker."""
+    try:
+        sees = ask_workers(client, _ANSWER_WITHIN, _has_submission, store, token)
+    except OSError:
+        sees = {}
+    if unfit := {key: answer for key, answer in sees.items() if isinstance(answer, str)}:
+        raise InputError(unfit_workers(unfit))
+    try:
+        answer = client.run_on_scheduler(pickle.loads, sealed(_has_submission, store, token))
+    except ImportError:
+        answer = "has no sweepfarm"
+    if answer is True:
+        return dict(client.run_on_scheduler(_detach_beside, arguments, "scheduler"))
+    for address in (key for key, each in sees.items() if each):
+        return dict(client.run(_detach_beside, arguments, "worker", workers=[address])[address])
+    raise InputError(
+        f"no machine of this cluster can drive the run: the scheduler "
+        f"{answer or 'cannot see the store'}, and none of its {len(sees)} workers sees "
+        f"{store.address}. Use a store on a shared disk or on S3, or stay connected with "
+        "`sweepfarm run`."
+    )

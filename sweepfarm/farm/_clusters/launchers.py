@@ -1,0 +1,185 @@
+"""The ways to leave a driver running somewhere else. Making a launcher checks that it could."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._clusters import batch as _batch, kubernetes as _kubernetes, ssh as _ssh
+from sweepfarm.farm._clusters.detach import detach_on_cluster
+from sweepfarm.farm._clusters.existing import AtAddress
+from sweepfarm.farm._clusters.placement import Placement
+from sweepfarm.farm._clusters.pool import new_log_folder
+from sweepfarm.farm._clusters.spec import (
+    BatchSpec,
+    KubernetesSpec,
+    SshSpec,
+    load_cluster,
+    read_cluster,
+)
+from sweepfarm.farm._ownership.liveness import Record
+from sweepfarm.farm._ownership.queues import QueuedJob, call
+from sweepfarm.farm._secrets import redacted
+from sweepfarm.farm._storage.store import RECORDS, Store
+
+_NO_WORKERS = 3600.0  # Nobody is watching, so a scheduler's workers get longer to come.
+
+
+@dataclass(frozen=True)
+class Launched:
+    """A job in a queue, or a process. `logs` is a folder, and `other_logs` a sentence."""
+
+    description: str
+    other_logs: str
+    job: QueuedJob | None = None
+    process: Record | None = None
+    logs: str | None = None
+
+
+def _detached(process: Record, workers: str) -> Launched:
+    return Launched(
+        f"process {process['pid']} on {process['host']}",
+        f"The driver's log is {process['log']} on {process['host']}; the workers' are {workers}.",
+        process=process,
+    )
+
+
+class Launcher:
+    def __init__(self, store: Store, wait: float | None) -> None:
+        self._store, self._wait = store, wait
+
+    def _arguments(self, token: str, *options: str) -> list[str]:
+        wait = [f"--wait={self._wait}"] if self._wait else []
+        return ["-m", "sweepfarm", "drive", self._store.address, token, *wait, *options]
+
+    def launch(self, token: str) -> Launched:
+        raise NotImplementedError
+
+    def preview(self) -> str:
+        """What would be sent to the cluster."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        pass
+
+
+class _ToScheduler(Launcher):
+    def __init__(self, store: Store, wait: float | None, address: str) -> None:
+        super().__init__(store, wait or _NO_WORKERS)
+        self._connection = AtAddress(address, wait)
+
+    def launch(self, token: str) -> Launched:
+        client = self._connection.client()
+        process = detach_on_cluster(client, self._store, token, self._arguments(token))
+        return _detached(process, "wherever they were started")
+
+    def preview(self) -> str:
+        return shlex.join(["python", *self._arguments("TOKEN")])
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+class _ToBatch(Launcher):
+    def __init__(self, store: Store, wait: float | None, spec: BatchSpec, content: str) -> None:
+        super().__init__(store, wait)
+        _batch.check_batch(spec)
+        self._spec, self._content = spec, content
+
+    def _lines(self, token: str, logs: Path) -> list[str]:
+        lines = []
+        if self._store.folder.is_local:
+            note = shlex.quote(self._store.folder.path(f"{RECORDS}/exit.json"))
+            form = shlex.quote(f'{{"token": "{token}", "status": %d}}')
+            lines += [
+                "# Lets `sweepfarm status` tell a job that failed to start from one that waits.",
+                f"ended() {{ printf {form} $? > {note}.partial && mv {note}.partial {note}; }}",
+                "trap ended EXIT",
+            ]
+        arguments = self._arguments(token, f"--cluster={self._content}", f"--logs={logs}")
+        return [
+            *lines,
+            f"cd {shlex.quote(os.getcwd())}",
+            *self._spec.setup,
+            "trap : TERM  # At the wall time, wait while the driver releases its workers.",
+            f"{self._spec.command} {shlex.join(arguments)}",
+        ]
+
+    def launch(self, token: str) -> Launched:
+        logs = new_log_folder(self._spec.logs)
+        job = _batch.submit_driver(self._spec, logs, self._lines(token, logs))
+        where = f"The driver's and workers' logs are in {logs}"
+        return Launched(f"{job.kind} job {job.id}", where, job=job, logs=str(logs))
+
+    def preview(self) -> str:
+        lines = self._lines("TOKEN", Path(self._spec.logs))
+        return str(_batch.driver_job(self._spec, None, lines).job_script())
+
+
+class _OverSsh(Launcher):
+    def __init__(self, store: Store, wait: float | None, spec: SshSpec, content: str) -> None:
+        super().__init__(store, wait)
+        _ssh.check_ssh(spec)
+        self._spec, self._content, self._host = spec, content, spec.driver.host or spec.hosts[0]
+
+    def _lines(self, token: str) -> list[str]:
+        arguments = self._arguments(token, f"--cluster={self._content}", "--detach")
+        return [*self._spec.setup, f"{self._spec.command} {shlex.join(arguments)}"]
+
+    def launch(self, token: str) -> Launched:
+        answer = call(_ssh.ssh_command(self._spec, self._host, self._lines(token)))
+        for line in answer.stdout.splitlines():  # A login script may print things too.
+            with contextlib.suppress(ValueError, KeyError, TypeError):
+                return _detached(json.loads(line), "beside it")
+        raise InputError(
+            f"the driver could not start on {self._host}: {redacted(answer.stderr.strip())}\n"
+            "That host must let you in without a prompt, have sweepfarm, and see the store."
+        )
+
+    def preview(self) -> str:
+        return "\n".join([f"# On {self._host}:", *self._lines("TOKEN")])
+
+
+class _ToKubernetes(Launcher):
+    def __init__(self, store: Store, wait: float | None, spec: KubernetesSpec) -> None:
+        super().__init__(store, wait or spec.wait)
+        if store.folder.is_local and not any(map(Path(store.address).is_relative_to, spec.volumes)):
+            raise InputError(
+                f"pods cannot see {store.address}. Use a store on S3, or one under a path in the "
+                "cluster file's `volumes` that this machine mounts too."
+            )
+        self._spec = spec
+
+    def _in_pod(self, token: str) -> list[str]:
+        return self._arguments(token, "--scheduler=$(DASK_SCHEDULER_ADDRESS)")
+
+    def launch(self, token: str) -> Launched:
+        job = _kubernetes.submit_job(self._spec, self._in_pod(token))
+        logs = f"kubectl logs --namespace {job.namespace} -l dask.org/cluster-name={job.id}"
+        return Launched(f"DaskJob {job.id}", f"The pods' logs: {logs}", job=job)
+
+    def preview(self) -> str:
+        import yaml
+
+        manifests = _kubernetes.job_manifests(self._spec, "sweepfarm-name", self._in_pod("TOKEN"))
+        return str(yaml.safe_dump_all(manifests, sort_keys=False))
+
+
+def launcher_for(placement: Placement, store: Store) -> Launcher:
+    if placement.scheduler is not None:
+        return _ToScheduler(store, placement.wait, placement.scheduler)
+    if placement.cluster is None:
+        raise InputError("say where to submit: --scheduler ADDRESS, or --cluster FILE.")
+    spec = load_cluster(placement.cluster)
+    if isinstance(spec, KubernetesSpec):
+        return _ToKubernetes(store, placement.wait, spec)
+    # The cluster file goes on the driver's command line, and never into the store.
+    content = json.dumps(read_cluster(placement.cluster), default=str)
+    if isinstance(spec, SshSpec):
+        return _OverSsh(store, placement.wait, spec, content)
+    return _ToBatch(store, placement.wait, spec, content)

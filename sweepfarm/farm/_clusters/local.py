@@ -1,0 +1,162 @@
+"""A LocalCluster that listens on loopback only, starts in the background, and leaves nothing."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import multiprocessing.resource_tracker
+import multiprocessing.spawn
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from sweepfarm._core import RunStoppedError
+from sweepfarm.farm._execution.connection import Connection
+
+SETTINGS = {
+    # The farm finds a cell that kills its worker by itself, so Dask should report at once.
+    "distributed.scheduler.allowed-failures": 0,
+    "distributed.scheduler.worker-ttl": None,  # A long call may hold the GIL.
+    # Otherwise a nanny is closed for good if its worker is restarting 15 s after an earlier death.
+    "distributed.deploy.lost-worker-timeout": "365d",
+    # Tasks keep nothing to spill, and a paused worker would never resume.
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    # Dask's self-measurement takes several percent of a small machine, and nothing here reads it.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.http.routes": ["distributed.http.health"],
+    "distributed.worker.http.routes": ["distributed.http.health"],
+}
+
+
+@contextlib.contextmanager
+def _without_main_module() -> Iterator[None]:
+    """Keep workers from importing the user's script, so that it needs no `__main__` guard.
+
+    They have no use for it: whatever it defines reaches them by value.
+    """
+    original = multiprocessing.spawn.get_preparation_data
+
+    def preparation(name: str) -> dict[str, Any]:
+        # IPython's %reset removes it, and multiprocessing takes it for granted.
+        vars(sys.modules["__main__"]).setdefault("__spec__", None)
+        data = original(name)
+        if name.startswith("Dask"):
+            return {key: value for key, value in data.items() if not key.startswith("init_main")}
+        return data
+
+    multiprocessing.spawn.get_preparation_data = preparation
+    try:
+        yield
+    finally:
+        multiprocessing.spawn.get_preparation_data = original
+
+
+@contextlib.contextmanager
+def _environment_restored(names: list[str]) -> Iterator[None]:
+    """Nannies leave their workers' variables in the parent's environment."""
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
+@contextlib.contextmanager
+def quiet_logs() -> Iterator[None]:
+    """The farm reports lost workers itself; Dask would add pages of tracebacks."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _deafen() -> None:
+    """Threads and processes started from here inherit this, so Ctrl-C reaches the driver alone."""
+    if hasattr(signal, "pthread_sigmask"):
+        multiprocessing.resource_tracker.ensure_running()  # It would undo the mask.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+
+
+class LocalConnection(Connection):
+    """`workers` single-threaded processes; one for each core by default."""
+
+    patience = 120.0
+    is_local = True
+
+    def __init__(self, workers: int | None) -> None:
+        self._workers = workers
+        self._stack = contextlib.ExitStack()
+        self._starting: Future[Any] | None = None
+
+    def prepare(self) -> None:
+        if self._starting is None:
+            starter = ThreadPoolExecutor(1, initializer=_deafen)
+            self._starting = starter.submit(self._start)
+            starter.shutdown(wait=False)
+
+    def client(self) -> Any:
+        self.prepare()
+        assert self._starting is not None
+        try:
+            return self._starting.result()
+        except Exception as error:
+            raise RunStoppedError(
+                f"the local workers could not start ({error}). Try --workers 0 (workers=0)."
+            ) from error
+
+    def _start(self) -> Any:
+        import dask
+        from dask.system import CPU_COUNT
+        from distributed import Client, LocalCluster
+
+        enter = self._stack.enter_context
+        enter(_environment_restored(list(dask.config.get("distributed.nanny.pre-spawn-environ"))))
+        enter(quiet_logs())
+        enter(_without_main_module())
+        enter(dask.config.set(SETTINGS))
+        scratch = enter(
+            tempfile.TemporaryDirectory(prefix="sweepfarm-", ignore_cleanup_errors=True)
+        )
+        enter(dask.config.set({"temporary-directory": scratch}))
+        cluster = LocalCluster(
+            n_workers=self._workers or CPU_COUNT,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+            preload=["sweepfarm.farm._execution.worker"],
+        )
+        self._stack.callback(_shut_down, cluster)
+        return enter(Client(cluster, set_as_default=False))
+
+    def close(self) -> None:
+        if self._starting is not None:
+            self._starting.exception()  # Waits for it.
+            self._stack.close()
+
+
+def _shut_down(cluster: Any) -> None:
+    """Workers hold nothing, and one in the middle of a cell would keep a polite close waiting."""
+    import psutil
+
+    for nanny in list(cluster.workers.values()):
+        nanny.close_gracefully()  # Do not restart it.
+        if nanny.pid is not None:
+            with contextlib.suppress(psutil.Error):
+                psutil.Process(nanny.pid).kill()
+    cluster.close()

@@ -1,0 +1,252 @@
+"""A scheduler in the driver, and groups of workers that are started, replaced and released.
+
+A group is a batch job or an SSH session. Dask's `SpecCluster` starts and stops them; the driver
+says how many, since only it knows how much work is left.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import datetime as dt
+import itertools
+import math
+import os
+import socket
+import tempfile
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sweepfarm._core import InputError, RunStoppedError
+from sweepfarm.farm._clusters.local import SETTINGS, quiet_logs
+from sweepfarm.farm._clusters.spec import PoolSpec, Size, require
+from sweepfarm.farm._execution.connection import Connection, Demand, Note
+from sweepfarm.farm._secrets import redacted
+
+_TICK = 1.0
+_ASK_EVERY = 10.0  # Seconds between questions to a batch system.
+_GONE_AFTER = 300.0  # A group whose workers have left and that still seems to run is hung.
+_SURPLUS_FOR = 60.0
+_RETRY_AFTER = 60.0
+_LAST_LINES = 8
+
+# Settings that the workers' own processes need.
+WORKER_ENVIRONMENT = [
+    "export DASK_DISTRIBUTED__WORKER__MEMORY__TARGET=False",
+    "export DASK_DISTRIBUTED__WORKER__MEMORY__SPILL=False",
+    "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
+    "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
+]
+_SETTINGS = SETTINGS | {"distributed.scheduler.worker-ttl": "30m"}  # A lost node must be noticed.
+
+
+def new_log_folder(parent: str) -> Path:
+    folder = Path(parent).expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=f"{dt.datetime.now():%Y%m%d-%H%M%S}-", dir=folder))
+    except OSError as error:
+        raise InputError(
+            f"cannot write logs to {folder} ({error.strerror}). Set `logs` in the cluster file."
+        ) from None
+
+
+def last_lines(files: list[Path]) -> str:
+    """The end of some logs, to follow a message."""
+    lines: list[str] = []
+    for file in files:
+        with contextlib.suppress(OSError):
+            lines += file.read_text(errors="replace").strip().splitlines()[-_LAST_LINES:]
+    return redacted("".join(f"\n  {line}" for line in lines))
+
+
+def network_arguments(interface: str) -> list[str]:
+    """For `dask worker`. By default it listens on the network by which it reaches the scheduler."""
+    where = {"lo": ["--host", "127.0.0.1"], "auto": []}.get(interface, ["--interface", interface])
+    return [*where, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+def _scheduler_host(interface: str) -> str:
+    from distributed.utils import get_ip_interface
+
+    try:
+        if interface == "auto":
+            return socket.gethostbyname(socket.gethostname())
+        return "127.0.0.1" if interface == "lo" else str(get_ip_interface(interface))
+    except (ValueError, OSError) as error:
+        raise InputError(f"interface: {error}. Correct it in the cluster file.") from None
+
+
+@dataclass
+class _Group:
+    seen_at: float | None = None
+
+
+class Pool(Connection):
+    """Subclasses say how a group is started, and whether it has ended."""
+
+    def __init__(self, spec: PoolSpec, size: Size, note: Note, logs: Path | None) -> None:
+        self._spec, self._size, self._note, self._logs = spec, size, note, logs
+        self._stack = contextlib.ExitStack()
+        self._client: Any = None
+        self._cluster: Any = None
+        self._groups: dict[str, _Group] = {}
+        self._names = (f"workers{number}" for number in itertools.count(1))
+        self._wanted = max(size.min, 1)
+        self._any_arrived = False
+        self._asked_at = self._needed_at = time.monotonic()
+        self._next_start = 0.0
+        self._failure: str | None = None
+        self._closing = threading.Event()
+
+    def group_spec(self, name: str, logs: Path, security: Any) -> dict[str, Any]:
+        """The class and options of a group, for `SpecCluster`. Its workers are named after it."""
+        raise NotImplementedError
+
+    def has_ended(self, group: Any) -> bool:
+        raise NotImplementedError
+
+    def log_files(self, name: str, group: Any, logs: Path) -> list[Path]:
+        raise NotImplementedError
+
+    def client(self) -> Any:
+        if self._client is None:
+            self._start()
+        return self._client
+
+    def _start(self) -> None:
+        import dask
+        from distributed import Client, Scheduler, SpecCluster
+
+        enter = self._stack.enter_context
+        enter(quiet_logs())
+        enter(dask.config.set(_SETTINGS))
+        host = _scheduler_host(self._spec.interface)
+        logs = self._logs = self._logs or new_log_folder(self._spec.logs)
+        self._note(f"The workers' logs are in {logs}")
+        self.advice = f"Look in {logs}, or raise `wait` in the cluster file."
+        security = self._security(logs) if self._spec.tls else None
+        options = {
+            "host": host,
+            "port": self._spec.port,
+            "protocol": "tls" if security else "tcp",
+            "security": security,
+            "dashboard": False,
+            "dashboard_address": "127.0.0.1:0",
+        }
+        try:
+            self._cluster = SpecCluster(
+                scheduler={"cls": Scheduler, "options": options}, security=security
+            )
+        except RuntimeError as error:
+            raise RunStoppedError(f"the scheduler could not start on {host} ({error}).") from None
+        self._stack.callback(self._release_all)
+        self._client = enter(Client(self._cluster, set_as_default=False))
+        keeper = threading.Thread(target=self._keep, args=(logs, security), daemon=True)
+        keeper.start()
+        self._stack.callback(keeper.join, 60)
+        self._stack.callback(self._closing.set)
+
+    def _security(self, logs: Path) -> Any:
+        """Keys for this run alone, in a file that only this user can read."""
+        from distributed import Security
+
+        require("cryptography", "tls")
+        made = Security.temporary()
+        folder = self._stack.enter_context(
+            tempfile.TemporaryDirectory(prefix=".keys-", dir=logs.parent)
+        )
+        keys = os.path.join(folder, "run.pem")
+        Path(keys).write_text(made.tls_worker_cert + made.tls_worker_key)
+        roles = itertools.product(("client", "scheduler", "worker"), ("cert", "key"))
+        files = {f"tls_{role}_{part}": keys for role, part in roles}
+        return Security(require_encryption=True, tls_ca_file=keys, **files)
+
+    def steer(self, demand: Demand) -> None:
+        if self._failure:
+            raise RunStoppedError(self._failure)
+        self._wanted = min(max(demand.workers, self._size.min, 1), self._size.max)
+
+    def _keep(self, logs: Path, security: Any) -> None:
+        """In a thread of its own, since a batch system can be slow to answer."""
+        try:
+            while not self._failure:
+                self._adjust(logs, security)
+                if self._closing.wait(_TICK):
+                    return
+        except Exception as error:
+            self._failure = f"the cluster could not be resized ({type(error).__name__}: {error})."
+
+    def _adjust(self, logs: Path, security: Any) -> None:
+        now, busy = time.monotonic(), self._cluster.sync(self._occupied)
+        for name in busy.keys() & self._groups.keys():
+            self._groups[name].seen_at, self._any_arrived = now, True
+        if now - self._asked_at > _ASK_EVERY:
+            self._asked_at = now
+            self._drop_ended([name for name in self._groups if name not in busy], logs)
+        wanted = math.ceil(self._wanted / self._spec.cores)
+        if wanted >= len(self._groups):
+            self._needed_at = now
+        elif now - self._needed_at > _SURPLUS_FOR:  # Those still queued go first.
+            idle = sorted((n for n in self._groups if not busy.get(n)), key=busy.__contains__)
+            self._release(idle[: len(self._groups) - wanted])
+        while len(self._groups) < wanted and now >= self._next_start and not self._failure:
+            if self._closing.is_set():
+                return
+            name = next(self._names)
+            self._groups[name] = _Group()
+            try:
+                self._cluster.sync(self._launch, name, self.group_spec(name, logs, security))
+            except (RuntimeError, OSError, ValueError) as error:
+                self._release([name])
+                self._set_back(f"workers could not be started: {str(error).strip()}")
+
+    async def _occupied(self) -> dict[str, bool]:
+        """For each group that has connected, whether it is at work."""
+        busy: dict[str, bool] = {}
+        for worker in self._cluster.scheduler.workers.values():
+            name = str(worker.name).partition("-")[0]
+            busy[name] = busy.get(name, False) or bool(worker.processing)
+        return busy
+
+    async def _launch(self, name: str, spec: dict[str, Any]) -> None:
+        self._cluster.worker_spec[name] = spec
+        await self._cluster
+
+    def _drop_ended(self, absent: list[str], logs: Path) -> None:
+        """To spare the queue, of the groups yet to arrive only the oldest is asked after."""
+        waiting = [name for name in absent if self._groups[name].seen_at is None]
+        for name in absent:
+            seen_at, group = self._groups[name].seen_at, self._cluster.workers[name]
+            if seen_at and (time.monotonic() - seen_at > _GONE_AFTER or self.has_ended(group)):
+                self._release([name])
+        for name in waiting:
+            if not self.has_ended(group := self._cluster.workers[name]):
+                return
+            said = last_lines(self.log_files(name, group, logs))
+            self._release([name])
+            self._set_back(f"workers ended before they connected. Their logs are in {logs}{said}")
+
+    def _set_back(self, message: str) -> None:
+        """Fatal if nothing has worked or still may. Otherwise it may be a quota or a bad node."""
+        if self._any_arrived or self._groups:
+            if time.monotonic() >= self._next_start:
+                self._note(f"Some {message}")
+            self._next_start = time.monotonic() + _RETRY_AFTER
+        else:
+            self._failure = message
+
+    def _release(self, names: list[str]) -> None:
+        for name in names:
+            del self._groups[name]
+        if names:
+            self._cluster.sync(self._cluster.scale_down, names)
+
+    def _release_all(self) -> None:
+        with contextlib.suppress(Exception):  # Workers also leave when the scheduler has gone.
+            self._cluster.close(timeout=120)
+
+    def close(self) -> None:
+        self._stack.close()

@@ -1,0 +1,104 @@
+"""Fixed values as JSON, so that a store can compare them and rerun with them."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._cells.blobs import pack_arrays, pack_frame, unpack_arrays, unpack_frame
+from sweepfarm.farm._code.fingerprint import Fingerprint, digest
+
+_TAG = "$type"
+_FROM_TEXT: dict[str, Callable[[str], Any]] = {
+    "float": float,
+    "date": dt.date.fromisoformat,
+    "time": dt.time.fromisoformat,
+    "datetime": dt.datetime.fromisoformat,
+    "Timestamp": pd.Timestamp,
+    "Path": Path,
+}
+
+
+def encode(value: Any, blobs: dict[str, bytes]) -> Any:
+    """Arrays and tables go into `blobs`. Other objects are kept as a digest, never as a pickle."""
+    if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
+        value = value.item()
+    kind = type(value)
+    if value is None or kind in (bool, int, str) or (kind is float and math.isfinite(value)):
+        return value
+    if kind is list:
+        return [encode(item, blobs) for item in value]
+    if kind is dict and _TAG not in value and all(type(key) is str for key in value):
+        return {key: encode(item, blobs) for key, item in value.items()}
+    if kind is tuple:
+        return {_TAG: "tuple", "items": encode(list(value), blobs)}
+    if kind in (float, dt.date, dt.time, dt.datetime, pd.Timestamp):
+        return {_TAG: kind.__name__, "text": str(value)}
+    if isinstance(value, Path):
+        return {_TAG: "Path", "text": str(value)}
+    fingerprint = Fingerprint()
+    identity = digest(fingerprint.describe(value) + repr(sorted(fingerprint.parts.items())))
+    encoded = {_TAG: kind.__name__, "digest": identity}
+    if data := _pack(value):
+        blobs[digest(data)] = data
+        encoded["blob"] = digest(data)
+    return encoded
+
+
+def _pack(value: Any) -> bytes | None:
+    try:
+        if type(value) is np.ndarray:
+            return pack_arrays({"value": value})
+        if type(value) in (pd.DataFrame, pd.Series):
+            return pack_frame(pd.DataFrame(value).rename(columns=str))
+    except (ValueError, TypeError, NotImplementedError):  # It holds arbitrary objects.
+        pass
+    return None
+
+
+def decode(encoded: Any, read_blob: Callable[[str], bytes]) -> Any:
+    if isinstance(encoded, list):
+        return [decode(item, read_blob) for item in encoded]
+    if not isinstance(encoded, dict):
+        return encoded
+    if _TAG not in encoded:
+        return {key: decode(item, read_blob) for key, item in encoded.items()}
+    kind = encoded[_TAG]
+    if "items" in encoded:
+        return tuple(decode(encoded["items"], read_blob))
+    if "text" in encoded:
+        return _FROM_TEXT[kind](encoded["text"])
+    if "blob" not in encoded:
+        raise InputError(f"a store holds no Python objects, and this value is a {kind}")
+    data = read_blob(encoded["blob"])
+    if kind == "ndarray":
+        return unpack_arrays(data)["value"]
+    return unpack_frame(data).iloc[:, 0] if kind == "Series" else unpack_frame(data)
+
+
+def comparable(encoded: Any) -> Any:
+    """Equal for equal values: a blob's bytes may differ between library versions."""
+    if isinstance(encoded, dict):
+        skipped = "blob" if _TAG in encoded else None
+        return {key: comparable(item) for key, item in encoded.items() if key != skipped}
+    return [comparable(item) for item in encoded] if isinstance(encoded, list) else encoded
+
+
+def readable(encoded: Any) -> Any:
+    """Plain JSON for people: dates as text, and objects as their type."""
+    if isinstance(encoded, list):
+        return [readable(item) for item in encoded]
+    if not isinstance(encoded, dict):
+        return encoded
+    if _TAG not in encoded:
+        return {key: readable(item) for key, item in encoded.items()}
+    if "items" in encoded:
+        return readable(encoded["items"])
+    return encoded.get("text") or f"<{encoded[_TAG]} {encoded['digest'][:8]}>"

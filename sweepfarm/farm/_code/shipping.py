@@ -1,0 +1,61 @@
+"""Sending the user's code to workers by value, so that they run what was fingerprinted."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import linecache
+import pickle
+import sys
+import types
+from collections.abc import Iterable
+from typing import Any
+
+import cloudpickle
+
+from sweepfarm.farm._code.fingerprint import imported_names
+from sweepfarm.farm._code.user_modules import Sources, collect
+
+
+def _located(build: Any, arguments: Any, file: str, lines: list[str]) -> Any:
+    linecache.cache[file] = (0, None, lines, file)
+    return build(*arguments).replace(co_filename=file)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """cloudpickle drops file names, which would leave a failed cell's traceback without lines."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.mentioned: set[str] = set()
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type | types.FunctionType):
+            self.mentioned.add(value.__module__ or "")
+        if not isinstance(value, types.CodeType):
+            return super().reducer_override(value)
+        self.mentioned.update(imported_names(value))
+        build, arguments = self.dispatch_table[types.CodeType](value)
+        return _located, (
+            build,
+            arguments,
+            value.co_filename,
+            linecache.getlines(value.co_filename),
+        )
+
+
+def pickle_by_value(value: Any, modules: Iterable[str]) -> bytes:
+    """Whatever `value` uses from `modules`, or from a script or notebook, travels with it."""
+    buffer = io.BytesIO()
+    with contextlib.ExitStack() as stack:
+        for name in set(modules) - cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        (pickler := _Pickler(buffer)).dump(value)
+    return pickle.dumps((collect([*modules, *pickler.mentioned]), buffer.getvalue()))
+
+
+def split(data: bytes) -> tuple[Sources, bytes]:
+    """The user's modules, and the value's pickle, which may need them to be installed first."""
+    sources, value = pickle.loads(data)
+    return sources, value

@@ -1,0 +1,1 @@
+"""Computing a stage's cells, in this process or on workers."""

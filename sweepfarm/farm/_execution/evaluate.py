@@ -1,0 +1,205 @@
+"""Calling a study on each cell of a block. An exception fails its own cell only."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import time
+import traceback
+import types
+from collections.abc import Callable, Iterable, Mapping
+from itertools import repeat, starmap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm.farm._cells.axes import Array, Positions, python_values, ravel, unravel
+from sweepfarm.farm._cells.outputs import Collector, Results, failures, normalise
+from sweepfarm.farm._cells.seeds import Streams, cell_keys, generators
+from sweepfarm.farm._execution.time_limit import Stopwatch, TimeLimitError, overrun_message
+from sweepfarm.farm._execution.work import Receipt, Task, Work
+from sweepfarm.farm._storage.inputs import Input
+
+_FARM = str(Path(__file__).parents[1] / "_")
+_FAULTS = (Exception, SystemExit, TimeLimitError)
+_LONGEST_MESSAGE, _LONGEST_TRACEBACK = 2_000, 20_000
+
+
+class _Failures:
+    def __init__(self, timeout: float | None) -> None:
+        self._timeout = timeout
+        self._rows: list[tuple[int, str, str]] = []
+        self._formatted: dict[Any, str] = {}
+
+    def add(self, cell: int, error: BaseException) -> None:
+        frames = error.__traceback__
+        while frames and frames.tb_frame.f_code.co_filename.startswith(_FARM):
+            frames = frames.tb_next
+        if isinstance(error, TimeLimitError) and self._timeout:
+            message = overrun_message(self._timeout)
+        else:
+            try:
+                message = f"{type(error).__name__}: {error}".removesuffix(": ")
+            except Exception:
+                message = type(error).__name__
+        message = message[:_LONGEST_MESSAGE].encode(errors="replace").decode()
+        # Formatting costs far more than a quick cell, and failures tend to repeat.
+        key = message, tuple((f.f_code, line) for f, line in traceback.walk_tb(frames))
+        if key not in self._formatted:
+            text = "".join(traceback.format_exception(type(error), error, frames))
+            self._formatted[key] = text[-_LONGEST_TRACEBACK:].encode(errors="replace").decode()
+        self._rows.append((cell, message, self._formatted[key]))
+
+    def results(self) -> list[Results]:
+        return [failures(*map(list, zip(*self._rows, strict=True)))] if self._rows else []
+
+
+def _guard_fixed(fixed: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Callable[[], Any]]]:
+    """Split fixed values into those to share and those to copy, so no cell can alter the next's."""
+    shared: dict[str, Any] = {}
+    copied: dict[str, Callable[[], Any]] = {}
+    for name, value in fixed.items():
+        if isinstance(value, np.ndarray):
+            shared[name] = value.view()
+            shared[name].flags.writeable = False
+        elif isinstance(value, pd.DataFrame | pd.Series):
+            copied[name] = functools.partial(value.copy, deep=False)
+        elif isinstance(value, list | dict | set | np.random.Generator):
+            nested = value.values() if isinstance(value, dict) else value
+            is_flat = isinstance(nested, Iterable) and all(map(np.isscalar, nested))
+            copied[name] = functools.partial(copy.copy if is_flat else copy.deepcopy, value)
+        else:
+            shared[name] = value
+    return shared, copied
+
+
+def _by_position(
+    bound: functools.partial[Any], columns: Mapping[str, Iterable[Any]]
+) -> tuple[Callable[..., Any], Iterable[tuple[Any, ...]]]:
+    """A function, and each cell's arguments for it. Keywords would cost more than a quick study."""
+    function = bound.func
+    if type(function) is types.FunctionType and not bound.args:
+        names = function.__code__.co_varnames[: function.__code__.co_argcount]
+        if names and {*columns, *bound.keywords} <= set(names):
+            defaults = zip(reversed(names), reversed(function.__defaults__ or ()), strict=False)
+            constant = dict(defaults) | bound.keywords
+            if set(names) <= {*columns, *constant}:
+                ordered = (columns[n] if n in columns else repeat(constant[n]) for n in names)
+                return function, zip(*ordered, strict=False)
+    rows = zip(*columns.values(), strict=False) if columns else repeat(())
+    return lambda *row: bound(**dict(zip(columns, row, strict=True))), rows
+
+
+class Evaluation:
+    def __init__(
+        self,
+        work: Work,
+        task: Task,
+        inputs: Mapping[str, Input],
+        stopwatch: Stopwatch | None,
+    ) -> None:
+        self._work, self._task, self._inputs, self._stopwatch = work, task, inputs, stopwatch
+        shared, self._copied = _guard_fixed(work.fixed)
+        self._function = functools.partial(work.study.function, **shared)
+        self._failures = _Failures(work.timeout)
+        at = unravel(task.cells, task.tiles.layout.shape)
+        self._at = [each - first for each, first in zip(at, task.corner, strict=True)]
+
+    def _coordinates(self) -> dict[str, tuple[Array, Positions]]:
+        return {
+            name: (values, at)
+            for axis, at in zip(self._task.axes, self._at, strict=True)
+            for name, values in axis.coordinates.items()
+            if name in self._work.passed
+        }
+
+    def _keys(self, seed: int) -> Array:
+        pairs = zip(self._task.axes, self._at, strict=True)
+        own = [(axis, at) for axis, at in pairs if axis.name not in self._work.common]
+        return cell_keys(seed, self._work.stage, own, len(self._task.cells))
+
+    def run(self) -> Receipt:
+        started = time.perf_counter()
+        receipt = Receipt()
+        evaluate = self._in_batches if self._work.study.declaration.batch else self._one_by_one
+        evaluate(receipt, started + self._task.seconds)
+        receipt.results += self._failures.results()
+        cells = self._task.cells
+        if sum(len(each.cells) for each in receipt.results) < len(cells):
+            reached = [each.cells for each in receipt.results]
+            receipt.unreached = cells[~np.isin(cells, np.concatenate([cells[:0], *reached]))]
+        receipt.seconds = time.perf_counter() - started
+        return receipt
+
+    def _one_by_one(self, receipt: Receipt, deadline: float) -> None:
+        columns: dict[str, Iterable[Any]] = {
+            name: map(python_values(values).__getitem__, at.tolist())
+            for name, (values, at) in self._coordinates().items()
+        }
+        columns |= {name: each.values(each.keys) for name, each in self._inputs.items()}
+        columns |= {name: starmap(make, repeat(())) for name, make in self._copied.items()}
+        if self._work.seed is not None:
+            columns["rng"] = generators(self._keys(self._work.seed))
+        function, rows = _by_position(self._function, columns)
+        collector = Collector(self._work.study.declaration.outputs)
+        add, now, watch = collector.add, time.perf_counter, self._stopwatch
+        try:
+            for cell, row in zip(self._task.cells.tolist(), rows, strict=False):
+                try:
+                    if watch is None:
+                        add(cell, function(*row))
+                    else:
+                        add(cell, watch.call(functools.partial(function, *row), [cell]))
+                except _FAULTS as error:
+                    self._failures.add(cell, error)
+                    if self._task.on_failure is not None and self._task.on_failure():
+                        break
+                if now() > deadline:
+                    break
+        except KeyboardInterrupt:
+            receipt.interrupted = True
+        receipt.results += collector.results()
+
+    def _in_batches(self, receipt: Receipt, deadline: float) -> None:
+        """Cells that share their inputs go together; a batch that fails is halved."""
+        cells, seed = self._task.cells, self._work.seed
+        coordinates = self._coordinates()
+        keys = None if seed is None else self._keys(seed)
+        shared = [each.keys for each in self._inputs.values()]
+        group = ravel(shared, (int(each.max()) + 1 for each in shared), len(cells))
+        order = np.argsort(group, kind="stable")
+        waiting = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)[::-1]
+        try:
+            while waiting:
+                index = waiting.pop()
+                given: dict[str, Any] = {k: v[at[index]] for k, (v, at) in coordinates.items()}
+                given |= {k: next(v.values(v.keys[index[:1]])) for k, v in self._inputs.items()}
+                given |= {name: make() for name, make in self._copied.items()}
+                if keys is not None:
+                    given["rng"] = Streams(keys[index])
+                try:
+                    receipt.results.append(self._batch(cells[index], given))
+                except _FAULTS as error:
+                    if len(index) > 1:
+                        waiting += np.array_split(index, 2)[::-1]
+                        continue
+                    self._failures.add(int(cells[index[0]]), error)
+                    if self._task.on_failure is not None and self._task.on_failure():
+                        break
+                if time.perf_counter() > deadline:
+                    break
+        except KeyboardInterrupt:
+            receipt.interrupted = True
+
+    def _batch(self, cells: Positions, given: dict[str, Any]) -> Results:
+        if self._stopwatch is None:
+            returned = self._function(**given)
+        else:
+            returned = self._stopwatch.call(
+                functools.partial(self._function, **given), cells.tolist()
+            )
+        return Results(
+            cells, *normalise(returned, self._work.study.declaration.outputs, len(cells))
+        )

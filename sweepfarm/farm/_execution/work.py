@@ -1,0 +1,92 @@
+"""What travels between the driver and a worker."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._cells.axes import Axis, Positions
+from sweepfarm.farm._cells.outputs import Results
+from sweepfarm.farm._code.fingerprint import digest
+from sweepfarm.farm._code.shipping import pickle_by_value
+from sweepfarm.farm._storage.inputs import Input
+from sweepfarm.farm._storage.tiles import Tiles
+from sweepfarm.farm._study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """What every cell of a stage shares."""
+
+    stage: str
+    study: Study
+    fixed: dict[str, Any]
+    passed: list[str]
+    seed: int | None
+    common: list[str]
+    timeout: float | None
+    modules: Iterable[str] = ()
+
+    def packed(self, run: str) -> PackedWork:
+        try:
+            data = pickle_by_value(self, self.modules)
+        except Exception as error:
+            raise InputError(
+                f"{self.study.reference} cannot be sent to workers ({error}). Create that "
+                "object inside the function, or run with 0 workers."
+            ) from None
+        return PackedWork(run + digest(data), data)
+
+
+@dataclass(frozen=True)
+class PackedWork:
+    """Workers remember it by `key`, so large `data` need not travel with every task."""
+
+    key: str
+    data: bytes | None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A block of cells. `axes` are cut to the block, and begin at positions `corner`.
+
+    The worker writes `tile` itself, if one is given; otherwise results return to the driver.
+    It stops after `seconds`, and hands back the cells that it did not reach. `on_failure` is
+    called while a cell's exception is being handled, and returns whether to stop at once.
+    """
+
+    run: str
+    driver: tuple[str, int]
+    work: Work | PackedWork
+    tiles: Tiles
+    cells: Positions
+    axes: list[Axis]
+    corner: list[int]
+    inputs: dict[str, Input]
+    carries_inputs: bool
+    tile: int | None
+    seconds: float
+    on_failure: Callable[[], bool] | None = None
+
+
+@dataclass(eq=False)
+class Receipt:
+    """`written` counts done cells that the worker stored. `missing` asks for the task again."""
+
+    results: list[Results] = field(default_factory=list)
+    written: int = 0
+    unreached: Positions = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    seconds: float = 0.0
+    missing: Literal["work", "store", "worker"] | None = None
+    interrupted: bool = False
+
+
+@dataclass(frozen=True)
+class Death:
+    """The worker was lost. Any cells known to have passed their time limit are `overran`."""
+
+    overran: frozenset[int] = frozenset()

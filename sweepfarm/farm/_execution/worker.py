@@ -1,0 +1,123 @@
+"""Running one task: in a Dask worker, or in the driver's own process."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import pickle
+import socket
+import sys
+import time
+from typing import Any
+
+import threadpoolctl
+
+from sweepfarm._core import RunStoppedError
+from sweepfarm.farm._cells.outputs import DONE, OutputError
+from sweepfarm.farm._code.shipping import split
+from sweepfarm.farm._code.user_modules import Sources, install
+from sweepfarm.farm._execution.evaluate import Evaluation
+from sweepfarm.farm._execution.time_limit import Stopwatch
+from sweepfarm.farm._execution.work import PackedWork, Receipt, Task, Work
+from sweepfarm.farm._ownership.claim import is_current_run
+
+_REMEMBERED_WORKS = 4
+_SLOW_LOOK = 5.0
+_works: dict[str, tuple[Sources, Work]] = {}
+_unreachable_until: dict[str, float] = {}
+
+
+def this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+def overrun_topic(run: str) -> str:
+    return f"sweepfarm-overran-{run}"
+
+
+def _unpack(task: Task) -> Work | None:
+    work = task.work
+    if not isinstance(work, PackedWork):
+        return work
+    use = install if task.driver != this_process() else lambda _: None
+    if (known := _works.get(work.key)) is not None:
+        use(known[0])
+        return known[1]
+    if work.data is None:
+        return None
+    sources, pickled = split(work.data)
+    use(sources)
+    try:
+        unpacked: Work = pickle.loads(pickled)
+    except ImportError as error:
+        raise RunStoppedError(
+            f"a worker on {socket.gethostname()} cannot load the study ({error}). "
+            "Install that package on every worker."
+        ) from None
+    for old in list(_works)[:-_REMEMBERED_WORKS]:
+        _works.pop(old, None)
+    _works[work.key] = sources, unpacked
+    return unpacked
+
+
+def _sees_store(task: Task) -> bool:
+    """The run's token proves that this is the driver's store, and that the driver still owns it."""
+    store, started = task.tiles.store, time.monotonic()
+    if started < _unreachable_until.get(store.address, 0.0):
+        return False
+    if is_current_run(store, task.run):
+        return True
+    if (spent := time.monotonic() - started) > _SLOW_LOOK:  # Behind a firewall, each look hangs.
+        _unreachable_until[store.address] = started + 100 * spent
+    return False
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(imported_modules: int) -> Any:
+    """Looked up again only after an import, which may have loaded another BLAS."""
+    return threadpoolctl.ThreadpoolController()
+
+
+def _time_limit(stopwatch: Stopwatch | None, task: Task) -> Any:
+    if stopwatch is None:
+        return contextlib.nullcontext()
+    if task.driver == this_process():
+        return stopwatch.raising()
+    from distributed import get_worker
+
+    worker = get_worker()
+    return stopwatch.exiting(
+        lambda cell: worker.log_event(overrun_topic(task.run), (task.tiles.stage, cell))
+    )
+
+
+def run_task(task: Task) -> Receipt:
+    work = _unpack(task)
+    if work is None:
+        return Receipt(missing="work")
+    if task.inputs and not task.carries_inputs and not _sees_store(task):
+        return Receipt(missing="store")
+    inputs = {name: each.loaded() for name, each in task.inputs.items()}
+    stopwatch = Stopwatch(work.timeout) if work.timeout else None
+    # A BLAS sum's last bits depend on its thread count, which must not depend on where a cell runs.
+    with _thread_pools(len(sys.modules)).limit(limits=1), _time_limit(stopwatch, task):
+        receipt = Evaluation(work, task, inputs, stopwatch).run()
+    if task.tile is not None and _fits(task, receipt) and _sees_store(task):
+        with contextlib.suppress(Exception):  # The driver tries next, and reports.
+            task.tiles.write(task.tile, receipt.results)
+            receipt.written = sum(len(results.cells) for results in receipt.results)
+            receipt.results = []
+    return receipt
+
+
+def _fits(task: Task, receipt: Receipt) -> bool:
+    """Only the driver adds or resizes arrays, and it must see every failure."""
+    layout = task.tiles.layout
+    # Dask may run a task twice. A copy that wrote part of a tile could undo the rest.
+    if len(receipt.unreached):
+        return False
+    try:
+        return all(r.status == DONE and layout.admit(r) is layout for r in receipt.results)
+    except OutputError:
+        return False

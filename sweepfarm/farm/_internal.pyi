@@ -1,0 +1,50 @@
+from ._cells.axes import REPLICATE as REPLICATE, show as show
+from ._cells.limits import show_bytes as show_bytes
+from ._cells.outputs import (
+    DONE as DONE,
+    FAILED as FAILED,
+    MESSAGE as MESSAGE,
+    PENDING as PENDING,
+    RESERVED as RESERVED,
+    STATUS as STATUS,
+)
+from ._cells.table import Table as Table
+from ._clusters.detach import detach as detach
+from ._clusters.launchers import launcher_for as launcher_for
+from ._clusters.logs import copied_to as copied_to, read_log as read_log
+from ._clusters.placement import Placement as Placement
+from ._clusters.pool import new_log_folder as new_log_folder
+from ._clusters.spec import ClusterFile as ClusterFile, load_cluster as load_cluster
+from ._dry_run import forecast as forecast
+from ._execution.dispatch import StoppedEarlyError as StoppedEarlyError
+from ._export import export as export
+from ._overview import overviews as overviews
+from ._ownership.liveness import request_cancel as request_cancel, run_state as run_state
+from ._packed_job import Parcel as Parcel
+from ._planning.job import (
+    load_job as load_job,
+    parse_setting as parse_setting,
+    read_toml as read_toml,
+)
+from ._planning.plan import (
+    CheckedJob as CheckedJob,
+    Library as Library,
+    Plan as Plan,
+    Source as Source,
+)
+from ._planning.reconcile import Consent as Consent
+from ._progress import Listener as Listener, display as display, show_duration as show_duration
+from ._rerun import Rerun as Rerun, rerun_store as rerun_store
+from ._run import announce as announce, run_job as run_job
+from ._status import StageStatus as StageStatus, Status as Status
+from ._storage.files import Where as Where
+from ._storage.results import (
+    as_tree as as_tree,
+    open_results as open_results,
+    stage_dataset as stage_dataset,
+)
+from ._storage.stage import load_stages as load_stages
+from ._storage.store import Store as Store
+from ._study import Study as Study
+from ._submit import submit_job as submit_job, wind_up as wind_up
+from ._verify import verify as verify

@@ -1,0 +1,1 @@
+"""Which run owns a store, and whether it is alive."""

@@ -1,0 +1,165 @@
+"""One run at a time owns a store.
+
+On a disk the owner holds an operating-system lock, which dies with it. Everywhere, it keeps a
+record with a heartbeat: that is how other machines tell running from dead, how workers know that
+they see the driver's store, and how a run learns that it has been cancelled or replaced.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+import uuid
+from typing import Any, Self
+
+import filelock
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._ownership.liveness import (
+    PARCELS,
+    Record,
+    RunState,
+    process_record,
+    run_state,
+    this_machine,
+)
+from sweepfarm.farm._secrets import redacted
+from sweepfarm.farm._storage.store import RECORDS, Store
+
+_HEARTBEAT = 1.0
+_RACE_WINDOW = 1.0
+
+
+def is_current_run(store: Store, token: str) -> bool:
+    try:
+        record = store.read("run")
+    except (OSError, InputError):
+        return False
+    return bool(record and record["token"] == token and record["state"] == "running")
+
+
+class Claim:
+    """Entering refuses a store in use, and writes nothing; `begin` announces the run.
+
+    A queued submission holds the store for the driver that has its token, `submission`.
+    """
+
+    def __init__(self, store: Store, submission: str | None = None) -> None:
+        self._submission = submission
+        self.token = uuid.uuid4().hex
+        self.cancelled = False
+        self.lost = False
+        self.progress: dict[str, Any] = {}
+        self._store = store
+        self._record: dict[str, Any] = {}
+        self._lock: filelock.BaseFileLock | None = None
+        self._ending = threading.Event()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+
+    def __enter__(self) -> Self:
+        taken = False
+        if self._store.folder.is_local:
+            lock = filelock.FileLock(self._store.folder.path(f"{RECORDS}/lock"), blocking=False)
+            try:
+                lock.acquire()
+                self._lock = lock
+            except filelock.Timeout:
+                taken = True
+            except NotImplementedError:  # A file system without locks: the heartbeat decides.
+                pass
+            except OSError as error:
+                raise InputError(f"cannot write to {self._store.address}: {error}") from None
+        try:
+            self._refuse_if_in_use(taken=taken)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def _refuse_if_in_use(self, *, taken: bool = False) -> None:
+        if self._submission:
+            record = self._store.read("run") or {}
+            if record.get("submission") != self._submission or self._is_cancelled():
+                raise InputError("this submission was cancelled, or replaced by another run.")
+            if record["state"] == "queued" and not taken:
+                return
+        found = run_state(self._store)
+        # Here the lock is the better witness: a notebook outlives a run that it could not close.
+        by_lock = self._lock is not None and found.record.get("machine") == this_machine()
+        if taken or found.state == "queued" or (found.state == "running" and not by_lock):
+            raise self._in_use(found)
+
+    def _in_use(self, found: RunState) -> InputError:
+        record, address = found.record, self._store.address
+        owner = f" (process {record['pid']} on {record['host']})" if record else ""
+        what = f"another run is writing to it{owner}"
+        if found.state == "queued":
+            what = f"{found.submission.get('description', 'a submission')} is queued for it"
+        return InputError(
+            f"{address} is in use: {what}. Wait for it, "
+            f"or stop it with `sweepfarm cancel {address}`."
+        )
+
+    def _announce(self, token: str, submission: str | None, state: str) -> Record:
+        if self._lock is None:
+            self._refuse_if_in_use()
+        record = process_record() | {"token": token, "started": time.time()}
+        record |= {"submission": submission} if submission else {}
+        self._store.write("run", record | {"state": state, "reason": None, "progress": {}})
+        if self._lock is None:  # Object stores have no locks: of two runs, the last to write wins.
+            time.sleep(_RACE_WINDOW)
+            if (self._store.read("run") or {}).get("token") != token:
+                raise self._in_use(run_state(self._store))
+        return record
+
+    def queue(self, submission: str) -> None:
+        """Hold the store for a driver that has yet to start."""
+        self._announce(submission, submission, "queued")
+
+    def begin(self) -> None:
+        self._record = self._announce(self.token, self._submission, "running")
+        self._heart.start()
+        if not self._submission:
+            self._store.folder.delete(PARCELS)  # What a killed submission left.
+
+    def _is_cancelled(self) -> bool:
+        request = self._store.read("cancel")
+        return request is not None and request["token"] == (self._submission or self.token)
+
+    def _write(self, state: str, reason: str | None = None) -> None:
+        update = {"state": state, "reason": reason, "heartbeat": time.time()}
+        self._store.write("run", self._record | update | {"progress": self.progress})
+
+    def check(self) -> None:
+        """Notice a cancellation, or that another run took the store while this one was frozen."""
+        with contextlib.suppress(OSError, InputError):
+            record = self._store.read("run")
+            self.lost = self.lost or record is None or record["token"] != self.token
+            self.cancelled = self._is_cancelled()
+
+    def _beat(self) -> None:
+        while not self._ending.wait(_HEARTBEAT) and not self.lost:
+            self.check()
+            with contextlib.suppress(OSError):  # A full disk is reported where results are written.
+                if not self.lost:
+                    self._write("running")
+
+    def _end(self, stopped_because: str | None) -> None:
+        if not self._record:
+            return
+        self._ending.set()
+        if self._heart.is_alive():
+            self._heart.join()
+        self.check()
+        with contextlib.suppress(OSError):
+            if not self.lost:
+                self._write("stopped" if stopped_because else "finished", stopped_because)
+
+    def __exit__(self, kind: Any = None, error: BaseException | None = None, _: Any = None) -> None:
+        reason = None if error is None else redacted(str(error) or repr(error))
+        try:
+            self._end("interrupted" if isinstance(error, KeyboardInterrupt) else reason)
+        finally:
+            if self._lock is not None:
+                self._lock.release()

@@ -1,0 +1,130 @@
+"""Whether a store's latest run is queued, running or gone, and asking it to stop."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import socket
+import time
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import psutil
+
+from sweepfarm.farm._ownership.queues import QueuedJob
+from sweepfarm.farm._storage.store import RECORDS, Store
+
+State = Literal["queued", "running", "finished", "stopped", "dead"]
+Record = dict[str, Any]
+
+PARCELS = f"{RECORDS}/submitted"
+_DEAD_AFTER = 120.0
+
+
+def this_machine() -> str:
+    """Containers may share a host name and still not see each other's processes."""
+    with contextlib.suppress(OSError):
+        return f"{socket.gethostname()}/{os.readlink('/proc/self/ns/pid')}"
+    return socket.gethostname()
+
+
+def process_record(pid: int | None = None) -> Record:
+    process = psutil.Process(pid)
+    return {
+        "host": socket.gethostname(),
+        "machine": this_machine(),
+        "pid": process.pid,
+        "process_started": process.create_time(),
+        "heartbeat": time.time(),
+    }
+
+
+def is_alive(record: Record) -> bool:
+    """A process on this machine is looked up. Any other is judged by its last sign of life."""
+    if record["machine"] != this_machine():
+        return bool(time.time() - record["heartbeat"] < _DEAD_AFTER)
+    try:
+        process = psutil.Process(record["pid"])
+        same = abs(process.create_time() - record["process_started"]) < 5
+        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False
+
+
+@dataclass(frozen=True)
+class RunState:
+    """`record` is run.json, and `submission` says where the run was sent, if it was submitted."""
+
+    state: State
+    record: Record
+    submission: Record
+    reason: str | None = None
+
+    @property
+    def is_live(self) -> bool:
+        return self.state in ("queued", "running")
+
+
+def _job_here(submission: Record) -> QueuedJob | None:
+    """A batch job's number means something only on its own cluster, known by its disk."""
+    if not submission.get("job"):
+        return None
+    job = QueuedJob(**submission["job"])
+    is_here = submission["host"] == socket.gethostname() or os.path.isdir(submission["logs"] or "")
+    return job if is_here or job.kind == "kubernetes" else None
+
+
+def _before_starting(store: Store, record: Record, submission: Record) -> tuple[State, str | None]:
+    if not submission:
+        return ("queued", None) if is_alive(record) else ("dead", "`submit` was interrupted")
+    died = f"{submission['description']} ended before the run began"
+    if (ended := store.read("exit")) and ended["token"] == record["token"]:
+        return "dead", f"{died}, with exit status {ended['status']}"
+    if submission["process"]:
+        return ("queued", None) if is_alive(submission["process"]) else ("dead", died)
+    job = _job_here(submission)
+    if (has_ended := job and job.has_ended()) is None:
+        return "queued", "its queue cannot be asked from here"
+    return ("dead", died) if has_ended else ("queued", None)
+
+
+def run_state(store: Store) -> RunState:
+    record = store.read("run")
+    if record is None:
+        return RunState("dead", {}, {})
+    submission = (store.read("submission") if record.get("submission") else None) or {}
+    if submission.get("token") != record.get("submission"):
+        submission = {}
+    state: State
+    reason = record.get("reason")
+    if record["state"] == "queued":
+        state, reason = _before_starting(store, record, submission)
+    elif record["state"] == "running":
+        state = "running" if is_alive(record) else "dead"
+    else:
+        state = "finished" if record["state"] == "finished" else "stopped"
+    if state == "dead" and store.read("run") != record:  # It moved on while we looked.
+        return run_state(store)
+    return RunState(state, record, submission, reason)
+
+
+def withdraw(store: Store, token: str, reason: str) -> None:
+    """End a submission that has not begun. One that has begun keeps its own record."""
+    record = store.read("run")
+    if record and record["state"] == "queued" and record["token"] == token:
+        store.write("run", record | {"state": "stopped", "reason": reason})
+        store.folder.delete(f"{PARCELS}/{token}")
+
+
+def request_cancel(store: Store) -> RunState:
+    """Ask the live run, if there is one, to stop. Returns how things stood."""
+    found = run_state(store)
+    if found.is_live:
+        token = found.record.get("submission") or found.record["token"]
+        store.write("cancel", {"token": token})
+        if found.state == "queued":
+            # If its queue is out of reach, the driver starts, finds the request, and leaves.
+            if job := _job_here(found.submission):
+                job.cancel()
+            withdraw(store, token, "the run was cancelled before it began.")
+    return found

@@ -1,0 +1,123 @@
+"""A submitted job, complete enough to run on a machine that has none of the user's files.
+
+It waits in the store, as JSON and Arrow, until its driver has finished. It may hold the source of
+the user's modules, so it is named by its hash, which reaches the driver on its command line:
+someone who can write to the store cannot make the driver run other code.
+"""
+
+from __future__ import annotations
+
+import json
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._cells.blobs import pack_frame, unpack_frame
+from sweepfarm.farm._cells.table import Table
+from sweepfarm.farm._code.fingerprint import digest
+from sweepfarm.farm._code.fixed_values import decode, encode
+from sweepfarm.farm._code.user_modules import Source, collect, install
+from sweepfarm.farm._code.worker_check import differences, environment
+from sweepfarm.farm._ownership.liveness import PARCELS
+from sweepfarm.farm._planning.job import JobSpec
+from sweepfarm.farm._planning.plan import CheckedJob, Library, Plan
+from sweepfarm.farm._planning.reconcile import Consent
+from sweepfarm.farm._storage.store import Store
+
+_JOB = "job.json"
+
+
+def _pack_table(table: Table, files: dict[str, bytes]) -> dict[str, Any]:
+    data = table.data
+    if table.is_series:
+        data = pd.DataFrame({"time": data.index, "value": data.to_numpy()})
+    frame = data.copy(deep=False)
+    frame.attrs = {}
+    packed = pack_frame(frame)
+    files[digest(packed)] = packed
+    return {
+        "file": digest(packed),
+        "series": str(table.data.name or "") if table.is_series else None,
+        "notes": list(table.notes),
+        "details": dict(table.details),
+    }
+
+
+def pack(plan: Plan, consent: Consent, *, fail_fast: bool) -> tuple[str, dict[str, bytes]]:
+    """The parcel's token, and its files by their key in the store."""
+    files: dict[str, bytes] = {}
+    modules = {name for stage in plan.stages.values() for name in stage.fingerprint.modules}
+    modules |= {stage.study.reference.rpartition(":")[0] for stage in plan.stages.values()}
+    content = {
+        "nonce": uuid.uuid4().hex,
+        "environment": environment(),
+        "job": encode(plan.job.model_dump(by_alias=True, exclude_unset=True), {}),
+        "folder": str(plan.folder),
+        "tables": {name: _pack_table(table, files) for name, table in plan.tables.items()},
+        "modules": {name: [each.path, each.text] for name, each in collect(modules).items()},
+        "consent": asdict(consent),
+        "fail_fast": fail_fast,
+    }
+    files[_JOB] = json.dumps(content).encode()
+    token = digest(files[_JOB])
+    return token, {f"{PARCELS}/{token}/{name}": data for name, data in files.items()}
+
+
+@dataclass(frozen=True)
+class Parcel:
+    store: Store
+    token: str
+    content: dict[str, Any]
+
+    @classmethod
+    def read(cls, store: Store, token: str) -> Parcel:
+        parcel = cls(store, token, json.loads(_read(store, token, _JOB, token)))
+        if found := differences(parcel.content["environment"]):
+            raise InputError(
+                f"the cluster runs {found}. Install the same versions there as where you submit."
+            )
+        return parcel
+
+    @property
+    def consent(self) -> Consent:
+        return Consent(**self.content["consent"])
+
+    @property
+    def fail_fast(self) -> bool:
+        return bool(self.content["fail_fast"])
+
+    def checked(self, library: Library) -> CheckedJob:
+        """The job, with its modules made importable and its data taken from the parcel."""
+        install({name: Source(*each) for name, each in self.content["modules"].items()})
+        job = JobSpec.model_validate(decode(self.content["job"], self.store.get))
+
+        def prepared(entry: Mapping[str, Any], _: Path) -> Callable[[], Table]:
+            names = (name for name in self.content["tables"] if job.data[name] is entry)
+            return lambda: self._table(next(names))
+
+        sources = dict.fromkeys(library.sources, prepared)
+        return CheckedJob(job, Path(self.content["folder"]), Library(library.studies, sources))
+
+    def _table(self, name: str) -> Table:
+        packed = self.content["tables"][name]
+        data = unpack_frame(_read(self.store, self.token, packed["file"], packed["file"]))
+        if packed["series"] is not None:
+            data = data.set_index("time")["value"].rename(packed["series"] or None)
+        return Table(data, packed["notes"], packed["details"])
+
+
+def _read(store: Store, token: str, name: str, wanted: str) -> bytes:
+    data = store.folder.read(f"{PARCELS}/{token}/{name}")
+    if data is None:
+        raise InputError(
+            f"this submission is not in {store.address}. It was cancelled or replaced, or this "
+            "machine sees another store under that name."
+        )
+    if digest(data) != wanted:
+        raise InputError(f"the submission in {store.address} has been altered. Submit it again.")
+    return data

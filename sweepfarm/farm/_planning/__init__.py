@@ -1,0 +1,1 @@
+"""From a job to the cells that a store still lacks."""

@@ -1,0 +1,131 @@
+"""What each date's cells see of an input, and whether that is still what stored cells saw.
+
+An input that has only gained data makes its cells `stale`, and they are recomputed unasked. One
+that has lost or altered data also has a `change` to name, and needs the user's consent.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, show_some
+from sweepfarm.farm._cells.table import Catalogue, Table
+from sweepfarm.farm._planning.job import InputSpec
+from sweepfarm.farm._planning.plan import StagePlan
+from sweepfarm.farm._planning.windows import windows
+from sweepfarm.farm._storage.store import Store
+
+Arrays = Mapping[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """`stale` runs along the stored dates, or is a scalar. `write` returns the view's blob."""
+
+    stale: Mask
+    change: str | None
+    write: Callable[[], str]
+
+
+def _carried(old: Arrays | None, key: str, size: int, fill: Any, dtype: Any) -> Array:
+    values = np.full(size, fill, dtype=dtype)
+    if old is not None:
+        values[: len(old[key])] = old[key]
+    return values
+
+
+def _store_table(store: Store, name: str, table: Table) -> str:
+    latest = store.read(f"data/{name}")
+    earlier = Catalogue(**store.get_arrays(latest["catalogue"])) if latest else None
+    blob = store.put_arrays(table.store(earlier, store.put).to_arrays())
+    store.write(f"data/{name}", {"catalogue": blob})
+    return blob
+
+
+def table_view(
+    store: Store,
+    stage: StagePlan,
+    axes: Mapping[str, Axis],
+    spec: InputSpec,
+    table: Table,
+    old: Arrays | None,
+) -> View:
+    new = table.catalogue
+    dated = DATE in axes and axes[DATE].kind == "dates"
+    size, at, start, stop = 1, np.array([0]), np.array([0]), np.array([len(new.day)])
+    if dated:
+        size, at = len(axes[DATE]), axes[DATE].positions(stage.axes[DATE].values)
+        start, stop = windows(table, spec, stage.axes[DATE].values)
+    digest = new.digest_of(start, stop)
+    view = {
+        "dated": np.array(dated),
+        "catalogue": _carried(old, "catalogue", size, "", "U32"),
+        "start": _carried(old, "start", size, 0, np.int64),
+        "stop": _carried(old, "stop", size, 0, np.int64),
+        "digest": _carried(old, "digest", size, 0, np.uint64),
+    }
+    seen_before = view["catalogue"][at] != ""
+    differs = ~seen_before | (view["digest"][at] != digest)
+    stale = np.zeros(size, dtype=bool)
+    stale[at[differs & seen_before]] = True
+    lost: list[Array] = []
+    for blob in np.unique(view["catalogue"][stale]):
+        before = Catalogue(**store.get_arrays(str(blob)))
+        depth = np.zeros(len(before.day) + 1, dtype=np.int64)
+        entries = stale & (view["catalogue"] == blob)
+        np.add.at(depth, view["start"][entries], 1)
+        np.add.at(depth, view["stop"][entries], -1)
+        was_seen = np.cumsum(depth)[:-1] > 0
+        lost.append(before.day[was_seen & ~np.isin(before.digest, new.digest)])
+    days = np.unique(np.concatenate(lost)) if lost else np.array([])
+    change = (
+        f"data {spec.source!r} is different or missing on {show_some(days)}" if len(days) else None
+    )
+
+    def write() -> str:
+        if differs.any():
+            view["catalogue"][at[differs]] = _store_table(store, spec.source, table)
+            for key, values in (("start", start), ("stop", stop), ("digest", digest)):
+                view[key][at[differs]] = values[differs]
+        return store.put_arrays(view)
+
+    return View(stale if dated else np.asarray(stale[0]), change, write)
+
+
+def stage_view(
+    store: Store,
+    stage: StagePlan,
+    axes: Mapping[str, Axis],
+    spec: InputSpec,
+    upstream: StagePlan,
+    old: Arrays | None,
+) -> View:
+    view: dict[str, Array] = {}
+    stale, change = np.asarray(False), None
+    if spec.lag:
+        ordered = np.sort(upstream.axes[DATE].values)
+        at = axes[DATE].positions(stage.axes[DATE].values)
+        seen = ordered[np.searchsorted(ordered, stage.axes[DATE].values) - spec.lag]
+        dates = view["dates"] = _carried(old, "dates", len(axes[DATE]), "NaT", "datetime64[ns]")
+        moved = at[~np.isnat(dates[at]) & (dates[at] != seen)]
+        stale = np.isin(np.arange(len(dates)), moved)
+        if len(gone := np.setdiff1d(dates[moved], ordered)):
+            change = f"stage {upstream.name} no longer has date {show_some(gone)}, which it read"
+        dates[at] = seen
+    gathered = {name: Axis(name, upstream.axes[name].values) for name in spec.across}
+    for name, axis in gathered.items() if old is not None else ():
+        before = Axis.from_arrays(name, store.get_arrays(str((old or {})[f"across:{name}"])))
+        if axis.kind != before.kind or not np.array_equal(axis.values, before.values):
+            stale = np.asarray(True)
+            if len(gone := before.values[~axis.holds(before.values)]):
+                change = f"it gathered {name} {show_some(gone)}, which the job now leaves out"
+
+    def write() -> str:
+        blobs = {f"across:{name}": store.put_arrays(a.to_arrays()) for name, a in gathered.items()}
+        return store.put_arrays(view | blobs)
+
+    return View(stale, change, write)

@@ -1,0 +1,1 @@
+"""The store: its records, arrays and inputs."""

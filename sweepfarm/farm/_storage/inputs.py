@@ -1,0 +1,198 @@
+"""A block's inputs: small references made by the driver, loaded by whoever can see the store."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm.farm._cells.axes import REPLICATE, Array, Axis, Positions, python_values
+from sweepfarm.farm._cells.blobs import unpack_frame
+from sweepfarm.farm._cells.outputs import DONE, PENDING, RESERVED, STATUS
+from sweepfarm.farm._cells.table import assemble
+from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.tiles import Tiles
+
+
+class Cell(Mapping[str, Any]):
+    """One cell of an earlier stage: its outputs, coordinates and fixed values, by key or attribute.
+
+    Scalars are Python values, labelled arrays are `xarray.DataArray`, and others numpy arrays.
+    """
+
+    def __init__(self, content: dict[str, Any]) -> None:
+        self._content = content
+
+    def __getitem__(self, name: str) -> Any:
+        return self._content[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dict__.get("_content", ()):
+            raise AttributeError(f"the earlier stage has no {name!r}")
+        return self._content[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._content)
+
+    def __len__(self) -> int:
+        return len(self._content)
+
+    def __repr__(self) -> str:
+        return f"Cell({self._content!r})"
+
+
+@functools.lru_cache(maxsize=8)
+def _pack(address: str, name: str) -> pd.DataFrame:
+    return unpack_frame(Store(address).get(name))
+
+
+@dataclass(frozen=True, eq=False)
+class TableInput:
+    """`keys` has, for each cell of the block, its entry in `pieces`."""
+
+    address: str
+    keys: Positions
+    pieces: list[list[tuple[str, int, int]]]
+    rows: int | None
+    packs: dict[str, pd.DataFrame] | None = None
+
+    def loaded(self) -> TableInput:
+        if self.packs is not None:
+            return self
+        # Only the rows in use, since they may travel to a worker that cannot see the store.
+        spans: dict[str, tuple[int, int]] = {}
+        for name, a, b in (piece for pieces in self.pieces for piece in pieces):
+            first, last = spans.get(name, (a, b))
+            spans[name] = min(first, a), max(last, b)
+        packs = {name: _pack(self.address, name).iloc[a:b] for name, (a, b) in spans.items()}
+        pieces = [
+            [(name, a - spans[name][0], b - spans[name][0]) for name, a, b in each]
+            for each in self.pieces
+        ]
+        return replace(self, pieces=pieces, packs=packs)
+
+    def values(self, keys: Positions) -> Iterator[pd.DataFrame | pd.Series]:
+        packs = self.loaded().packs or {}
+
+        @functools.lru_cache(maxsize=1)
+        def data(key: int) -> pd.DataFrame | pd.Series:
+            return assemble([packs[name].iloc[a:b] for name, a, b in self.pieces[key]], self.rows)
+
+        # Copy-on-write: what one cell changes, the next does not see.
+        return (data(key).copy(deep=False) for key in keys.tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class StageInput:
+    """The part of an earlier stage at `positions`, which `axes` label.
+
+    `keys` has, for each cell of the block, a flat index into the axes that are not `gathered`.
+    """
+
+    tiles: Tiles
+    keys: Positions
+    axes: list[Axis]
+    positions: list[Positions]
+    gathered: list[str]
+    fixed: dict[str, Any]
+    attributes: dict[str, Any]
+    arrays: dict[str, Array] | None = None
+
+    def loaded(self) -> StageInput:
+        if self.arrays is not None:
+            return self
+        layout = self.tiles.layout
+        names = [name for name in layout.variables if name not in RESERVED]
+        names += [STATUS] * bool(self.gathered)
+        arrays = self.tiles.for_each(lambda name: self.tiles.read(name, self.positions), names)
+        return replace(self, arrays=dict(zip(names, arrays, strict=True)))
+
+    def values(self, keys: Positions) -> Iterator[Any]:
+        arrays = self.loaded().arrays or {}
+        shared = [axis for axis in self.axes if axis.name not in self.gathered]
+        labels = {
+            axis.name: {name: python_values(each) for name, each in axis.coordinates.items()}
+            for axis in shared
+        }
+        for key in keys.tolist():
+            at: dict[str, int] = {}
+            for axis in reversed(shared):
+                key, at[axis.name] = divmod(key, len(axis))
+            index = (*(at.get(axis.name, slice(None)) for axis in self.axes), Ellipsis)
+            outputs = {name: array[index] for name, array in arrays.items()}
+            place = {
+                name: each[at[axis]]
+                for axis, columns in labels.items()
+                for name, each in columns.items()
+            }
+            yield self._dataset(outputs, place) if self.gathered else self._cell(outputs, place)
+
+    def _trimmed(self, outputs: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Copies, and their labels, without the padding that other cells made necessary."""
+        layout = self.tiles.layout
+        outputs = {name: array.copy() for name, array in outputs.items()}
+        labels = {}
+        for dim, dimension in layout.dimensions.items():
+            users = {
+                name: len(self.gathered) + layout.variables[name].dims.index(dim)
+                for name in outputs
+                if name != STATUS and dim in layout.variables[name].dims
+            }
+            used = np.full(dimension.size, dimension.labels is not None and not dimension.joined)
+            for name, position in users.items():
+                array = outputs[name]
+                present = array != "" if array.dtype == object else ~np.isnan(array)
+                used |= present.any(axis=tuple(set(range(array.ndim)) - {position}))
+            kept = np.flatnonzero(used)
+            if dimension.labels is None:
+                kept = np.arange(kept[-1] + 1 if len(kept) else 0)
+            else:
+                if dimension.joined:
+                    kept = kept[np.argsort(dimension.labels.values[kept])]
+                labels[dim] = dimension.labels.values[kept]
+            for name, position in users.items():
+                outputs[name] = outputs[name].take(kept, axis=position)
+        return outputs, labels
+
+    def _cell(self, outputs: dict[str, Array], place: dict[str, Any]) -> Cell:
+        content = self.fixed | place
+        outputs, labels = self._trimmed(outputs)
+        for name, array in outputs.items():
+            dims = self.tiles.layout.variables[name].dims
+            if not dims:
+                content[name] = python_values(array.reshape(1))[0]
+            elif coordinates := {dim: labels[dim] for dim in dims if dim in labels}:
+                import xarray as xr
+
+                content[name] = xr.DataArray(array, dims=dims, coords=coordinates, name=name)
+            else:
+                content[name] = array
+        return Cell(content)
+
+    def _dataset(self, outputs: dict[str, Array], place: dict[str, Any]) -> Any:
+        import xarray as xr
+
+        outputs, labels = self._trimmed(outputs)
+        axes = [axis for axis in self.axes if axis.name in self.gathered]
+        dims = tuple(axis.name for axis in axes)
+        status = outputs.pop(STATUS)
+        variables = {STATUS: (dims, status)}
+        for name, array in outputs.items():
+            variable = self.tiles.layout.variables[name]
+            array[status != DONE] = variable.empty(())[()]
+            variables[name] = (dims + variable.dims, array)
+        own = {name: (a.name, each) for a in axes for name, each in a.coordinates.items()}
+        dataset = xr.Dataset(
+            variables, own | labels | place, self.attributes | {"fixed": self.fixed}
+        )
+        if REPLICATE in dims and (status == PENDING).any():  # A run to a precision stopped early.
+            others = tuple(index for index, name in enumerate(dims) if name != REPLICATE)
+            return dataset.isel({REPLICATE: (status != PENDING).any(axis=others)})
+        return dataset
+
+
+Input = TableInput | StageInput

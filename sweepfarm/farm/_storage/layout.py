@@ -1,0 +1,185 @@
+"""The shape of a stage on disk: its tiles, its variables and their own dimensions.
+
+A tile is a box of cells, and is the chunk of every array of the stage. Whoever writes a tile
+writes all of it and nothing else.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from sweepfarm.farm._cells.axes import DATE, REPLICATE, Array, Axis, Positions, ravel, unravel
+from sweepfarm.farm._cells.outputs import DONE, RESERVED, OutputError, Results, check_name
+
+Box = tuple[slice, ...]
+
+FILL: dict[str, Any] = {
+    "number": np.float64("nan"),
+    "complex": np.complex128(complex("nan+nanj")),
+    "date": np.datetime64("NaT", "ns"),
+    "text": "",
+}
+
+# A chunk costs about a millisecond whatever its size, and a few tens of tiles feed a laptop.
+_TILES, _FEWEST_CELLS, _MOST_CELLS, _TILE_BYTES = 32, 1024, 2**17, 2**23
+
+
+@dataclass(frozen=True)
+class Variable:
+    kind: str
+    dims: tuple[str, ...]
+
+    def empty(self, shape: tuple[int, ...]) -> Array:
+        return np.full(shape, FILL[self.kind], dtype=object if self.kind == "text" else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """A dimension of an output. Short cells are padded; differing labels are joined."""
+
+    size: int
+    labels: Axis | None = None
+    joined: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    shape: tuple[int, ...]
+    coordinates: frozenset[str]
+    tile: tuple[int, ...] | None = None
+    variables: Mapping[str, Variable] = field(default_factory=dict)
+    dimensions: Mapping[str, Dimension] = field(default_factory=dict)
+
+    def inner_shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.dimensions[dim].size for dim in self.variables[name].dims)
+
+    @property
+    def bytes_per_cell(self) -> int:
+        return 1 + sum(8 * math.prod(self.inner_shape(name)) for name in self.variables)
+
+    def admit(self, results: Results) -> Layout:
+        """This layout if it has room for `results`, else one that has."""
+        variables, dimensions = dict(self.variables), dict(self.dimensions)
+        for name, values in results.outputs.items():
+            variable = Variable(values.kind, values.dims)
+            if results.status == DONE and (name not in variables or name in RESERVED):
+                self._check_new_name(name, {*dimensions, *values.dims})
+            if variables.setdefault(name, variable) != variable:
+                raise OutputError(
+                    f"output {name!r} is {_describe(variable)} here, but "
+                    f"{_describe(variables[name])} in other cells; return one form."
+                )
+            for dim, size in zip(values.dims, values.array.shape[1:], strict=True):
+                if dim not in dimensions:
+                    self._check_new_name(dim, set(variables))
+                dimensions[dim] = _widened(dim, dimensions.get(dim), size, results.labels.get(dim))
+        if variables == self.variables and dimensions == self.dimensions:
+            return self
+        return replace(self, variables=variables, dimensions=dimensions)
+
+    def _check_new_name(self, name: str, taken: set[str]) -> None:
+        check_name(name, OutputError)
+        if name in self.coordinates or name in RESERVED or name in taken:
+            raise OutputError(f"the name {name!r} is taken by an axis or by the store; rename it.")
+
+    def tiled(self, axes: list[str]) -> Layout:
+        """Choose the tile, from the size of the grid and of a cell's outputs."""
+        budget = min(max(math.prod(self.shape) // _TILES, _FEWEST_CELLS), _MOST_CELLS)
+        budget = max(min(budget, _TILE_BYTES // self.bytes_per_cell), 1)
+        tile = [1] * len(self.shape)
+        for index in reversed(range(len(tile))):
+            tile[index] = min(self.shape[index], budget)
+            budget //= tile[index]
+        if tile:  # A small grid leaves room to grow without making thousands of tiny chunks.
+            growing = next((name for name in (REPLICATE, DATE) if name in axes), axes[-1])
+            tile[axes.index(growing)] *= budget
+        return replace(self, tile=tuple(tile))
+
+    @property
+    def _tile(self) -> tuple[int, ...]:
+        return self.shape if self.tile is None else self.tile
+
+    @property
+    def _tile_counts(self) -> tuple[int, ...]:
+        return tuple(-(-size // step) for size, step in zip(self.shape, self._tile, strict=True))
+
+    def box(self, tile: int) -> Box:
+        corner = unravel(np.array([tile]), self._tile_counts)
+        return tuple(
+            slice(int(at[0]) * step, min((int(at[0]) + 1) * step, size))
+            for at, step, size in zip(corner, self._tile, self.shape, strict=True)
+        )
+
+    def by_tile(self, cells: Positions) -> Iterator[tuple[int, Positions | slice]]:
+        """Each tile that holds some of `cells`, with an index that selects them."""
+        corners = [
+            at // step for at, step in zip(unravel(cells, self.shape), self._tile, strict=True)
+        ]
+        tiles = ravel(corners, self._tile_counts, len(cells))
+        if len(tiles) and tiles.min() == tiles.max():
+            yield int(tiles[0]), slice(None)
+        elif len(tiles):
+            order = np.argsort(tiles, kind="stable")
+            for index in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1):
+                yield int(tiles[index[0]]), index
+
+    def tiles(self, mask: Array) -> Iterator[tuple[int, Positions]]:
+        """Each tile in which `mask` is set, with those cells."""
+        ranges = [
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
+            for size, step in zip(self.shape, self._tile, strict=True)
+        ]
+        for tile, box in enumerate(itertools.product(*ranges)):
+            part = np.asarray(mask[box])
+            if len(inside := np.flatnonzero(part)):
+                pairs = zip(unravel(inside, part.shape), box, strict=True)
+                yield tile, ravel((at + s.start for at, s in pairs), self.shape, len(inside))
+
+    def offsets(self, cells: Positions, box: Box) -> Positions:
+        """The positions of `cells` in the flattened box."""
+        pairs = zip(unravel(cells, self.shape), box, strict=True)
+        return ravel((at - s.start for at, s in pairs), box_shape(box), len(cells))
+
+    def inner_index(self, results: Results, name: str) -> list[Positions]:
+        """Where an output's values go along each of its own dimensions."""
+        values = results.outputs[name]
+        return [
+            labels.positions(results.labels[dim])
+            if (labels := self.dimensions[dim].labels) is not None
+            else np.arange(size)
+            for dim, size in zip(values.dims, values.array.shape[1:], strict=True)
+        ]
+
+
+def box_shape(box: Box) -> tuple[int, ...]:
+    return tuple(each.stop - each.start for each in box)
+
+
+def _describe(variable: Variable) -> str:
+    return f"{variable.kind} over ({', '.join(variable.dims)})" if variable.dims else variable.kind
+
+
+def _widened(name: str, old: Dimension | None, size: int, labels: Array | None) -> Dimension:
+    new = None if labels is None else Axis(name, labels)
+    if old is None:
+        return Dimension(size, new)
+    if old.labels is None and new is None:
+        return old if size <= old.size else Dimension(size)
+    if old.labels is not None and size == 0:
+        return old
+    if old.size == 0:
+        return Dimension(size, new)
+    if old.labels is None or new is None or old.labels.kind != new.kind:
+        raise OutputError(f"dimension {name!r} is labelled differently in other cells.")
+    if np.array_equal(old.labels.values, new.values):
+        return old
+    if old.joined and old.labels.holds(new.values).all():
+        return old
+    both = old.labels.extended(new)
+    return Dimension(len(both), both, joined=True)

@@ -1,0 +1,146 @@
+"""Stored stages as xarray objects, in reading order and with unfinished cells masked."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sweepfarm.farm._cells.axes import REPLICATE, Array, Positions
+from sweepfarm.farm._cells.outputs import PENDING, STATUS
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.layout import Variable
+from sweepfarm.farm._storage.stage import Stage
+from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.tiles import Tiles, as_slice
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DASK_CHUNK_BYTES = 2**25
+Selection = Mapping[str, Positions | range]
+
+
+@dataclass(frozen=True, eq=False)
+class _StoredArray:
+    """One variable, as an array that Dask can slice."""
+
+    tiles: Tiles
+    name: str
+    positions: list[Positions | range]
+
+    @property
+    def variable(self) -> Variable:
+        return self.tiles.layout.variables[self.name]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.positions))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.positions)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.variable.empty(()).dtype
+
+    def __getitem__(self, slices: tuple[slice, ...]) -> Array:
+        index = [each[part] for each, part in zip(self.positions, slices, strict=True)]
+        return self.tiles.read(self.name, index)
+
+    def read(self) -> Array:
+        return self[(slice(None),) * self.ndim]
+
+    def lazily(self) -> Any:
+        import dask.array as da
+
+        # Whole tiles, so that no chunk on disk is decoded twice.
+        chunks = [*(self.tiles.layout.tile or ()), *self.shape[len(self.tiles.layout.shape) :]]
+        chunks = [max(min(step, size), 1) for step, size in zip(chunks, self.shape, strict=True)]
+        for index in reversed(range(self.ndim)):
+            room = max(_DASK_CHUNK_BYTES // (8 * math.prod(chunks)), 1)
+            chunks[index] = max(min(chunks[index] * room, self.shape[index]), 1)
+        name = f"{self.name}-{uuid.uuid4().hex}"
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, tuple(chunks), name=name, meta=meta, fancy=False)
+
+
+def reading_order(stage: Stage) -> dict[str, Positions | range]:
+    return {name: stage.order.get(name, range(len(axis))) for name, axis in stage.axes.items()}
+
+
+def stage_dataset(
+    stage: Stage, selection: Selection | None = None, *, lazy: bool = True
+) -> xr.Dataset:
+    """The status is read once, before any data, so the view is consistent while the store fills."""
+    import xarray as xr
+
+    layout, dims = stage.layout, tuple(stage.axes)
+    chosen = reading_order(stage) | dict(selection or {})
+    status = stage.tiles.status()
+    for dimension, positions in enumerate(chosen.values()):
+        status = status[(*[slice(None)] * dimension, as_slice(positions))]
+    if REPLICATE in dims and stage.asked is not None:
+        # Leave out the replicates that a run to a precision never needed.
+        dimension = dims.index(REPLICATE)
+        others = tuple(set(range(len(dims))) - {dimension})
+        wanted = np.asarray(stage.wanted().any(others))[as_slice(chosen[REPLICATE])]
+        needed = wanted | (status != PENDING).any(others)
+        chosen[REPLICATE] = np.asarray(chosen[REPLICATE])[needed]
+        status = status.compress(needed, dimension)
+    coordinates: dict[str, Any] = {
+        key: (name, values)
+        for name, axis in stage.axes.items()
+        for key, values in axis.take(chosen[name]).coordinates.items()
+    }
+    for name, each in layout.dimensions.items():
+        chosen[name] = np.arange(each.size)
+        if each.labels is not None:
+            chosen[name] = np.argsort(each.labels.values) if each.joined else chosen[name]
+            coordinates[name] = (name, each.labels.values[chosen[name]])
+    pending = np.asarray(status == PENDING)
+    variables = {}
+    for name, variable in layout.variables.items():
+        stored = _StoredArray(stage.tiles, name, [chosen[dim] for dim in dims + variable.dims])
+        values = stored.lazily() if lazy and stored.ndim and all(stored.shape) else stored.read()
+        if pending.any():
+            mask = pending.reshape(pending.shape + (1,) * len(variable.dims))
+            values = np.where(mask, variable.empty(()), values)
+        variables[name] = (dims + variable.dims, values, stage.attributes_of(name))
+    variables[STATUS] = (dims, status, stage.attributes_of(STATUS))
+    return xr.Dataset(variables, coordinates, stage.attributes)
+
+
+def as_tree(store: Store, datasets: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    import xarray as xr
+
+    job = store.read("job") or {}
+    root = xr.Dataset(
+        attrs={key: job[key] for key in ("name", "description", "seed") if key in job}
+    )
+    return xr.DataTree.from_dict({"/": root, **datasets})
+
+
+def open_results(store: Where) -> xr.DataTree:
+    """Open a store lazily, with one node for each stage.
+
+    It may be in use: cells that were unfinished when it was opened read as missing.
+    """
+    opened = Store.open(store)
+    found = {name: _current_dataset(opened, name) for name in opened.stage_names()}
+    return as_tree(opened, {name: each for name, each in found.items() if each is not None})
+
+
+def _current_dataset(store: Store, name: str) -> xr.Dataset | None:
+    """A live run may lengthen an output, and finish its cell, between the record and the status."""
+    while True:
+        record = store.read(f"stages/{name}")
+        stage = Stage.load(store, name)
+        dataset = None if stage is None else stage_dataset(stage)
+        if store.read(f"stages/{name}") == record:
+            return dataset

@@ -1,0 +1,269 @@
+"""A stage in a store: its record, and the zarr arrays that follow from it.
+
+The record is the truth. `save` first brings the arrays into line with the new record, in steps
+that can be repeated, and then replaces the record atomically. A crash in between leaves the old
+record, which describes a part of the arrays that has not changed.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import ZstdCodec
+
+from sweepfarm.farm._cells.axes import Array, Axis, Mask, Positions
+from sweepfarm.farm._cells.limits import check_bytes
+from sweepfarm.farm._cells.outputs import MESSAGE, STATUS, TRACEBACK
+from sweepfarm.farm._code.fingerprint import first_version_parts
+from sweepfarm.farm._code.fixed_values import readable
+from sweepfarm.farm._storage.layout import FILL, Dimension, Layout, Variable
+from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.tiles import Tiles, to_disk
+
+_SMALL_CHUNK = 2**15  # Values; below this a chunk's cost does not depend on its size.
+_LABELS_PER_CHUNK = 2**20
+_DATE_ATTRIBUTES = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+_ATTRIBUTES: dict[str, dict[str, Any]] = {
+    STATUS: {"flag_values": [0, 1, 2], "flag_meanings": "pending done failed"},
+    MESSAGE: {"long_name": "Why the cell failed"},
+    TRACEBACK: {"long_name": "Where the cell failed"},
+}
+
+
+@dataclass(eq=False)
+class Stage:
+    """`axes` are in the order in which values arrived; `order` says how to read them back.
+
+    `recipe` holds what produced the cells. `views` names, for each input, a blob that says what
+    the cells of each date saw. `asked` names a blob with a mask of the cells that the latest job
+    wants, unless it wants them all.
+    """
+
+    store: Store
+    name: str
+    recipe: dict[str, Any]
+    axes: dict[str, Axis]
+    layout: Layout
+    order: dict[str, Positions] = field(default_factory=dict)
+    views: dict[str, str] = field(default_factory=dict)
+    asked: str | None = None
+    _blob_of: dict[Axis, str] = field(default_factory=dict)
+
+    @classmethod
+    def new(cls, store: Store, name: str, recipe: dict[str, Any], axes: dict[str, Axis]) -> Stage:
+        store.folder.delete(name)  # What an interrupted creation or removal left.
+        return cls(store, name, recipe, axes, _grid(axes))
+
+    @classmethod
+    def load(cls, store: Store, name: str) -> Stage | None:
+        record = store.read(f"stages/{name}")
+        if record is None:
+            return None
+        blob_of = {}
+
+        def axis(key: str, blob: str) -> Axis:
+            blob_of[found := Axis.from_arrays(key, store.get_arrays(blob))] = blob
+            return found
+
+        axes = {key: axis(key, blob) for key, blob in record["axes"].items()}
+        layout = replace(
+            _grid(axes),
+            tile=None if record["tile"] is None else tuple(record["tile"]),
+            variables={
+                key: Variable(each["kind"], tuple(each["dims"]))
+                for key, each in record["variables"].items()
+            },
+            dimensions={
+                key: Dimension(
+                    each["size"], each["labels"] and axis(key, each["labels"]), each["joined"]
+                )
+                for key, each in record["dimensions"].items()
+            },
+        )
+        order = store.get_arrays(record["order"]) if record["order"] else {}
+        recipe = record["recipe"]
+        if "version" not in recipe:
+            recipe |= {"version": 1, "code": first_version_parts(recipe["study"], recipe["code"])}
+        return cls(
+            store,
+            name,
+            recipe,
+            axes,
+            layout,
+            order,
+            record["views"],
+            record["asked"],
+            blob_of,
+        )
+
+    @property
+    def tiles(self) -> Tiles:
+        return Tiles(self.store, self.name, self.layout)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        fixed = json.dumps(readable(self.recipe["fixed"]))
+        headline = " ".join(self.recipe["headline"])
+        return {"study": self.recipe["study"], "fixed": fixed, "headline": headline}
+
+    def attributes_of(self, name: str) -> dict[str, Any]:
+        return dict(_ATTRIBUTES.get(name) or self.recipe["outputs"].get(name, {}))
+
+    def grow(self, axes: dict[str, Axis]) -> None:
+        self.axes = axes
+        self.layout = replace(self.layout, shape=_grid(axes).shape)
+
+    def wanted(self) -> Mask:
+        if self.asked is None:
+            return np.ones(self.layout.shape, dtype=bool)
+        bits = self.store.get_arrays(self.asked)["bits"]
+        count = math.prod(self.layout.shape)
+        return np.unpackbits(bits, count=count).view(bool).reshape(self.layout.shape)
+
+    def want(self, mask: Mask) -> None:
+        self.asked = None if mask.all() else self.store.put_arrays({"bits": np.packbits(mask)})
+
+    def remove(self) -> None:
+        self.store.delete(f"stages/{self.name}")
+        self.store.folder.delete(self.name)
+
+    def save(self) -> None:
+        """Make every array match, then commit the record."""
+        group = {"zarr_format": 3, "node_type": "group", "attributes": self.attributes}
+        self.store.folder.write(f"{self.name}/zarr.json", json.dumps(group).encode())
+        for axis in self.axes.values():
+            self._write_labels(axis)
+        self._ensure_status()
+        expected = {"zarr.json", *self.layout.coordinates, STATUS, *self.layout.variables}
+        expected |= {name for name, dim in self.layout.dimensions.items() if dim.labels is not None}
+        for name in set(self.store.folder.names(self.name)) - expected:
+            self.store.folder.delete(f"{self.name}/{name}")  # Made just before a crash; empty.
+        self._ensure_outputs(Layout((), frozenset()))
+        self.commit()
+
+    def adopt(self, layout: Layout) -> None:
+        """Make room for new outputs. The first call also settles the tile."""
+        check_bytes(math.prod(layout.shape) * layout.bytes_per_cell)
+        before = self.layout
+        self.layout = layout if layout.tile is not None else layout.tiled(list(self.axes))
+        try:
+            if before.tile is None:
+                self._ensure_status()
+            self._ensure_outputs(before)
+            self.commit()
+        except BaseException:
+            self.layout = before
+            raise
+
+    def commit(self) -> None:
+        layout = self.layout
+        record = {
+            "recipe": self.recipe,
+            "axes": {name: self._blob(axis) for name, axis in self.axes.items()},
+            "order": self.store.put_arrays(self.order) if self.order else None,
+            "views": self.views,
+            "asked": self.asked,
+            "tile": layout.tile,
+            "variables": {k: {"kind": v.kind, "dims": v.dims} for k, v in layout.variables.items()},
+            "dimensions": {
+                name: {
+                    "size": each.size,
+                    "labels": None if each.labels is None else self._blob(each.labels),
+                    "joined": each.joined,
+                }
+                for name, each in layout.dimensions.items()
+            },
+        }
+        self.store.write(f"stages/{self.name}", record)
+
+    def _blob(self, axis: Axis) -> str:
+        if axis not in self._blob_of:
+            self._blob_of[axis] = self.store.put_arrays(axis.to_arrays())
+        return self._blob_of[axis]
+
+    def _ensure_status(self) -> None:
+        tile = self.layout.tiled(list(self.axes)).tile if self.layout.tile is None else None
+        chunks = self.layout.tile or tile or ()
+        array = self._existing(STATUS)
+        if array is None or array.chunks != chunks:  # The tile changes only while all is pending.
+            self._create(STATUS, tuple(self.axes), self.layout.shape, chunks, np.array(0, np.int8))
+        elif array.shape != self.layout.shape:
+            array.resize(self.layout.shape)
+
+    def _ensure_outputs(self, before: Layout) -> None:
+        layout = self.layout
+        for name, dimension in layout.dimensions.items():
+            if dimension.labels is not None and dimension is not before.dimensions.get(name):
+                self._write_labels(dimension.labels)
+        for name, variable in layout.variables.items():
+            inner = layout.inner_shape(name)
+            if name in before.variables and before.inner_shape(name) == inner:
+                continue
+            shape = (*layout.shape, *inner)
+            if (array := self._existing(name)) is None:
+                chunks = [*(layout.tile or ()), *(max(size, 1) for size in inner)]
+                if inner:  # Room for longer cells, where it costs nothing.
+                    chunks[-1] *= max(_SMALL_CHUNK // math.prod(chunks), 1)
+                dims = (*self.axes, *variable.dims)
+                self._create(name, dims, shape, tuple(chunks), np.asarray(FILL[variable.kind]))
+            elif array.shape != shape:
+                array.resize(shape)
+
+    def _write_labels(self, axis: Axis) -> None:
+        for name, values in axis.coordinates.items():
+            array = self._existing(name)
+            if array is not None and array.attrs.get("blob") == self._blob(axis):
+                continue
+            chunks = (min(max(len(values), 1), _LABELS_PER_CHUNK),)
+            fill = np.zeros((), values.dtype) if values.dtype.kind != "f" else np.array(np.nan)
+            array = self._create(name, (axis.name,), values.shape, chunks, fill)
+            for start in range(0, len(values), chunks[0]):
+                array[start : start + chunks[0]] = to_disk(values[start : start + chunks[0]])
+            array.attrs["blob"] = self._blob(axis)  # Last: it marks the labels as complete.
+
+    def _existing(self, name: str) -> Any:
+        if self.store.folder.read(f"{self.name}/{name}/zarr.json") is None:
+            return None
+        return zarr.open_array(self.store.folder.path(f"{self.name}/{name}"), mode="r+")
+
+    def _create(
+        self,
+        name: str,
+        dims: tuple[str, ...],
+        shape: tuple[int, ...],
+        chunks: tuple[int, ...],
+        fill: Array,
+    ) -> Any:
+        attributes = self.attributes_of(name) | (_DATE_ATTRIBUTES if fill.dtype.kind == "M" else {})
+        designs = [key for axis in self.axes.values() for key in axis.columns]
+        if name == STATUS and designs:
+            attributes["coordinates"] = " ".join(designs)
+        fill = to_disk(fill)
+        dtype: Any = str if fill.dtype.kind == "U" else fill.dtype
+        return zarr.create_array(
+            self.store.folder.path(f"{self.name}/{name}"),
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype,
+            fill_value=fill.item(),
+            dimension_names=dims,
+            attributes=attributes,
+            compressors=ZstdCodec(level=1, checksum=True),
+            overwrite=True,
+        )
+
+
+def _grid(axes: Mapping[str, Axis]) -> Layout:
+    names = frozenset(key for axis in axes.values() for key in axis.coordinates)
+    return Layout(tuple(map(len, axes.values())), names)
+
+
+def load_stages(store: Store) -> dict[str, Stage]:
+    found = {name: Stage.load(store, name) for name in store.stage_names()}
+    return {name: stage for name, stage in found.items() if stage is not None}

@@ -1,0 +1,128 @@
+"""A store's root: its format version, its JSON records, and its content-addressed blobs.
+
+Records and blobs live inside a scalar zarr array named `sweepfarm`. Zarr readers do not look
+inside an array's folder, so they see a clean hierarchy with one group a stage.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._cells.axes import Array
+from sweepfarm.farm._cells.blobs import pack_arrays, unpack_arrays
+from sweepfarm.farm._code.fingerprint import digest
+from sweepfarm.farm._storage.files import Folder, Where
+
+FORMAT = 1
+RECORDS = "sweepfarm"
+
+_ROOT = {"zarr_format": 3, "node_type": "group", "attributes": {"sweepfarm_format": FORMAT}}
+_RECORDS_ARRAY = {
+    "zarr_format": 3,
+    "node_type": "array",
+    "shape": [],
+    "data_type": "int32",
+    "fill_value": FORMAT,
+    "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": []}},
+    "chunk_key_encoding": {"name": "default"},
+    "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+    "attributes": {"long_name": "sweepfarm store format"},
+    "dimension_names": [],
+}
+
+
+class Store:
+    def __init__(self, where: Where) -> None:
+        self.folder = Folder(where)
+        self.address = self.folder.address
+
+    def exists(self) -> bool:
+        """False for nothing, or an empty folder. Anything that is not our store is an error."""
+        try:
+            root = self.folder.read("zarr.json")
+            if root is None and not self.folder.names():
+                return False
+        except NotADirectoryError:
+            root = None
+        except OSError as error:
+            raise InputError(f"cannot read {self.address}: {error}") from None
+        try:
+            version = int(json.loads(root or b"")["attributes"]["sweepfarm_format"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.address} is not a sweepfarm store, and was left as it is. "
+                "Choose another path."
+            ) from None
+        if version > FORMAT:
+            raise InputError(
+                f"{self.address} has store format {version}, newer than this sweepfarm's "
+                f"{FORMAT}. Upgrade sweepfarm to open it."
+            )
+        return True
+
+    @classmethod
+    def open(cls, where: Where) -> Store:
+        store = cls(where)
+        if not store.exists():
+            raise InputError(f"there is no store at {store.address}. Check the path.")
+        return store
+
+    @classmethod
+    def create(cls, where: Where) -> Store:
+        """Open a store, making it if need be."""
+        store = cls(where)
+        try:
+            if not store.exists():
+                store.folder.write("zarr.json", json.dumps(_ROOT).encode())
+            if store.read("zarr") is None:
+                store.write("zarr", _RECORDS_ARRAY)
+        except OSError as error:
+            raise InputError(
+                f"cannot write to {store.address}: {error}. Choose another place."
+            ) from None
+        return store
+
+    def read(self, record: str) -> Any:
+        """A JSON record, or None."""
+        data = self.folder.read(f"{RECORDS}/{record}.json")
+        try:
+            return None if data is None else json.loads(data)
+        except ValueError:
+            raise self._damaged(f"{record}.json") from None
+
+    def write(self, record: str, content: Any) -> None:
+        self.folder.write(f"{RECORDS}/{record}.json", json.dumps(content, indent=1).encode())
+
+    def delete(self, record: str) -> None:
+        self.folder.delete(f"{RECORDS}/{record}.json")
+
+    def stage_names(self) -> list[str]:
+        """In the latest job's order, after any stages that it no longer has."""
+        names = [name.removesuffix(".json") for name in self.folder.names(f"{RECORDS}/stages")]
+        order = list((self.read("job") or {}).get("stages", ()))
+        return sorted(names, key=lambda name: order.index(name) if name in order else -1)
+
+    def put(self, data: bytes) -> str:
+        self.folder.write(f"{RECORDS}/blobs/{(name := digest(data))}", data)
+        return name
+
+    def get(self, name: str) -> bytes:
+        data = self.folder.read(f"{RECORDS}/blobs/{name}")
+        if data is None or digest(data) != name:
+            raise self._damaged(f"blobs/{name}")
+        return data
+
+    def put_arrays(self, arrays: Mapping[str, Any]) -> str:
+        return self.put(pack_arrays(arrays))
+
+    def get_arrays(self, name: str) -> dict[str, Array]:
+        return unpack_arrays(self.get(name))
+
+    def _damaged(self, key: str) -> InputError:
+        return InputError(
+            f"{self.address}/{RECORDS}/{key} is missing or damaged. Restore it from a copy, or "
+            "run into a new store; xarray.open_zarr can still read this one's stages."
+        )

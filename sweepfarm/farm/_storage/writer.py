@@ -1,0 +1,51 @@
+"""The driver's side of writing: results that came back, gathered by tile."""
+
+from __future__ import annotations
+
+import time
+from collections import defaultdict
+
+from sweepfarm.farm._cells.outputs import OutputError, Results, failures
+from sweepfarm.farm._storage.stage import Stage
+
+_SHARE_OF_TIME = 0.1
+
+
+class Writer:
+    """The only writer of every tile that is not, at that moment, given whole to one task."""
+
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._layout = stage.layout
+        self._held: list[Results] = []
+        self._due = 0.0
+
+    def add(self, results: Results) -> Results:
+        """Returns what will be stored: a failure, if the outputs clash with other cells'."""
+        try:
+            self._layout = self._layout.admit(results)
+        except OutputError as error:
+            results = failures(results.cells, f"OutputError: {error}")
+            self._layout = self._layout.admit(results)
+        self._held.append(results)
+        return results
+
+    def flush_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._held:
+            return
+        started = time.monotonic()
+        if self._layout is not self._stage.layout:
+            self._stage.adopt(self._layout)
+            self._layout = self._stage.layout
+        by_tile: dict[int, list[Results]] = defaultdict(list)
+        for results in self._held:
+            for tile, index in self._layout.by_tile(results.cells):
+                by_tile[tile].append(results.take(index))
+        for tile, batches in by_tile.items():
+            self._stage.tiles.write(tile, batches)
+        self._held = []
+        self._due = started + min((time.monotonic() - started) / _SHARE_OF_TIME, 2.0)

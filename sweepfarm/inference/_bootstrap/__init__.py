@@ -1,0 +1,1 @@
+"""Resampling any fit, and the intervals that follow."""

@@ -1,0 +1,1 @@
+"""Panels of forecasts, races between models, and their tests."""

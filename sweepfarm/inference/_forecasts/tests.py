@@ -1,0 +1,62 @@
+"""Whether one model's forecasts beat another's."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sweepfarm._core import InputError, whole_number
+from sweepfarm.inference._bootstrap.intervals import check_interval
+from sweepfarm.inference._series import Significance, one_series, student_test
+
+FEWEST_PERIODS = 4
+
+
+def compare_proportions(count: int, total: int, rival_count: int, rival_total: int) -> Significance:
+    """Z = (p₁ − p₂)/√(p₁(1 − p₁)/n₁ + p₂(1 − p₂)/n₂), for independent trials.
+
+    This is the statistic of Fiorentini, León and Rubio (2000, 6.1). It is NaN if neither varies.
+    """
+    shares, variance = [], 0.0
+    for hits, trials in ((count, total), (rival_count, rival_total)):
+        hits, trials = whole_number("a count", hits, 0), whole_number("a total", trials, 1)
+        if hits > trials:
+            raise InputError(f"a count of {hits} is more than its total of {trials}.")
+        shares.append(hits / trials)
+        variance += shares[-1] * (1 - shares[-1]) / trials
+    statistic = (shares[0] - shares[1]) / math.sqrt(variance) if variance else math.nan
+    return Significance(statistic, math.erfc(abs(statistic) / math.sqrt(2)))
+
+
+def diebold_mariano(
+    loss: ArrayLike,
+    rival_loss: ArrayLike,
+    *,
+    horizon: int = 1,
+    lags: int | None = None,
+    level: float = 0.95,
+) -> Significance:
+    """Test for equal expected loss. The statistic is negative if `loss` is the smaller.
+
+    The losses are in order of time, one for each period, from forecasts `horizon` periods ahead.
+    The variance of their mean difference is Newey and West's with `lags` lags, by default
+    `horizon` − 1 plus the cube root of their number. It has Harvey, Leybourne and Newbold's
+    small-sample correction, and Student's law. The interval is that of the mean difference.
+    """
+    ours, theirs = one_series("loss", loss), one_series("rival_loss", rival_loss)
+    check_interval("t", level)
+    count, horizon = len(ours), whole_number("horizon", horizon, least=1)
+    if count != len(theirs) or np.isnan(ours).any() or np.isnan(theirs).any():
+        raise InputError("give both losses for the same periods, and leave out those with a NaN.")
+    if count < FEWEST_PERIODS * horizon:
+        raise InputError(
+            f"a horizon of {horizon} needs {FEWEST_PERIODS * horizon} periods; there are {count}."
+        )
+    lags = horizon - 1 + int(count ** (1 / 3)) if lags is None else whole_number("lags", lags, 0)
+    if lags >= count:
+        raise InputError(f"lags must be fewer than the {count} periods, not {lags}.")
+    gap = ours - theirs
+    sums = np.convolve(gap - gap.mean(), np.ones(lags + 1))
+    long_run = float(np.sum(sums**2)) / ((lags + 1) * count)
+    effective = count + 1 - 2 * horizon + horizon * (horizon - 1) / count
+    return student_test(float(gap.mean()), math.sqrt(long_run / effective), count - 1, 0.0, level)

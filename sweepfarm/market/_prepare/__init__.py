@@ -1,0 +1,1 @@
+"""Screens, forwards and calendars: from a table to the days that are fitted."""

@@ -1,0 +1,307 @@
+"""Prepares one day's quotes. The result depends on those rows alone, and not on their order."""
+
+import itertools
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from sweepfarm._core import Flags, Floats, InputError
+from sweepfarm.market._options import PrepareOptions, setting
+from sweepfarm.market._prepare import calendar as _calendar
+from sweepfarm.market._prepare.forwards import Solved, Terms, solve_forwards
+from sweepfarm.market._prepare.parity import Pairs, Rows, edges_of, medians
+from sweepfarm.market._read.dates import DAY
+from sweepfarm.market._report import Sieve, total
+from sweepfarm.models import implied_vol
+from sweepfarm.models._internal import black_price
+
+CLOSED = "market closed"
+CONFLICTING = "conflicting duplicates"
+_TRADING_DAYS = 252
+_KINDS = pa.array(["put", "call"])
+
+
+@dataclass
+class DayAccount:
+    rows: int
+    kept: int = 0
+    dropped: dict[str, int] = field(default_factory=dict)
+    rate_source: dict[str, int] = field(default_factory=dict)
+    """Expiries by where their rate came from, and likewise their forward."""
+    forward_source: dict[str, int] = field(default_factory=dict)
+    flags: list[str] = field(default_factory=list)
+    """What the user should be told about the day."""
+
+
+def prepare_day(quotes: pa.Table, options: PrepareOptions) -> tuple[pa.Table, DayAccount]:
+    day = _Day(quotes.combine_chunks(), options)
+    prepared = day.prepare()
+    day.account.kept, day.account.dropped = len(prepared), total([day.sieve.dropped])
+    account = day.account
+    account.flags += [one for one in (CLOSED, CONFLICTING, "no forward") if one in account.dropped]
+    for name, sources in (("rate", account.rate_source), ("forward", account.forward_source)):
+        account.flags += [f"{one} {name}" for one in ("interpolated", "assumed") if one in sources]
+    return prepared, account
+
+
+class _Day:
+    def __init__(self, quotes: pa.Table, options: PrepareOptions) -> None:
+        self.quotes, self.names, self.options = quotes, quotes.column_names, options
+        self.sieve, self.account = Sieve(len(quotes)), DayAccount(len(quotes))
+        self._codes: dict[str, tuple[list[str | None], Rows]] = {}
+        self.date = quotes["date"].to_numpy()[0].astype("M8[D]")
+        self.expiry = quotes["expiry"].to_numpy().astype("M8[D]")
+        self.strike, self.price = self._numbers("strike"), self._numbers("price")
+        self.bid, self.ask = self._numbers("bid"), self._numbers("ask")
+        self.is_call = self._is("kind", "call")
+        self.morning = self._is("settlement", "morning")
+        self.quoted_vol = np.where(np.isnan(self.price), self._numbers("implied_vol"), np.nan)
+        self.calendar = options.calendar or min(self._labels("calendar"), default="none")
+
+    def _numbers(self, name: str) -> Floats:
+        if name not in self.names:
+            return np.full(len(self.quotes), np.nan)
+        return np.asarray(self.quotes[name].to_numpy(), dtype=float)
+
+    def _coded(self, name: str) -> tuple[list[str | None], Rows]:
+        if name not in self._codes:
+            self._codes[name] = [None], np.zeros(len(self.quotes), dtype=np.intp)
+            if name in self.names:
+                coded = self.quotes[name].chunk(0).dictionary_encode(null_encoding="encode")
+                self._codes[name] = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        return self._codes[name]
+
+    def _is(self, name: str, label: str) -> Flags:
+        labels, codes = self._coded(name)
+        return np.asarray(codes == (labels.index(label) if label in labels else -1))
+
+    def _labels(self, name: str) -> list[str]:
+        return sorted(filter(None, self._coded(name)[0]))
+
+    def prepare(self) -> pa.Table:
+        self._screen_dates()
+        self._choose_series()
+        rows = self._in_order()
+        self._screen_quotes()
+        rows = rows[self.sieve.kept[rows]]
+        columns = dict.fromkeys(("tau", "spot", "rate", "dividend", "forward"), np.empty(0))
+        sources = dict.fromkeys(("rate_source", "forward_source"), pa.array([], pa.string()))
+        vols = np.empty(0)
+        if len(rows):
+            term = np.cumsum(np.diff(self.expiry[rows], prepend=self.expiry[rows[0]]) > 0)
+            solved = self._solve(rows, term)
+            rows, term, vols = self._screen_values(rows, term, solved.terms)
+            columns = {name: getattr(solved.terms, name)[term] for name in columns}
+            for name in sources:
+                labels = getattr(solved, name)
+                sources[name] = pa.array(labels, pa.string()).take(term)
+                setattr(self.account, name, dict(Counter(labels[np.unique(term)])))
+        columns |= sources | {
+            "expiry": self.expiry[rows].astype("M8[us]"),
+            "kind": _KINDS.take(self.is_call[rows].astype(np.int8)),
+            "price": self.price[rows],
+            "implied_vol": vols,
+        }
+        carried = [name for name in self.names if name not in columns]
+        kept = self.quotes.select(carried).take(rows)
+        return pa.table({**dict(zip(carried, kept.columns, strict=True)), **columns})
+
+    def _screen_dates(self) -> None:
+        options, drop = self.options, self.sieve.drop
+        # A calendar that only the layout suggests is not worth building to look for holidays.
+        if self.calendar == _calendar.US or options.calendar not in (None, "none"):
+            open_days = _calendar.open_days(self.calendar, self.date)
+            drop(CLOSED, not np.is_busday(self.date, busdaycal=open_days))
+            # Until 2015, monthly options expired on a Saturday but settled the day before.
+            saturday = self.expiry.view(np.int64) % 7 == 2
+            self.expiry[saturday] = np.busday_offset(
+                self.expiry[saturday], 0, "backward", busdaycal=open_days
+            )
+        days = (self.expiry - self.date) / DAY
+        stated = self._numbers("tau")
+        self.tau = np.where(np.isnan(stated), days / 365, stated)
+        if options.clock == "trading":
+            if self.calendar == "none":
+                raise InputError(f"a trading-day clock needs {setting('calendar', 'XNYS')}")
+            open_days = _calendar.exchange_days(self.calendar, self.date)
+            sessions = np.busday_count(self.date + 1, self.expiry + 1, busdaycal=open_days)
+            year = 365 if open_days.weekmask.all() else _TRADING_DAYS
+            # A morning settlement comes before its day's session.
+            self.tau = (sessions - self.morning) / year
+        drop("expired", ~(self.tau > 0))
+        drop("too near expiry", days < options.min_days)
+        drop("too far from expiry", days > options.max_days)
+
+    def _choose_series(self) -> None:
+        """Leave one series in each expiry: the evening-settled, or else the most quoted."""
+        choice, drop = self.options.settlement, self.sieve.drop
+        evening = self._is("settlement", "evening")
+        live = (self.price > 0) & ~(self.bid <= 0)
+        days = np.maximum((self.expiry - self.date).astype(np.intp), 0)
+
+        def per_expiry(rows: Flags) -> Rows:
+            return np.bincount(days[rows & self.sieve.kept], minlength=days.max() + 1)
+
+        if choice != "auto":
+            other = "evening" if choice == "morning" else "morning"
+            drop(f"{other}-settled series", self._is("settlement", other))
+        elif self.morning.any():
+            drop("morning-settled series", self.morning & (per_expiry(evening & live) > 0)[days])
+            drop("evening-settled series", evening & (per_expiry(self.morning) > 0)[days])
+        names = self._labels("series")
+        if len(names) < 2:
+            return
+        members = [self._is("series", name) for name in names]
+        counts = np.array([per_expiry(member) for member in members])
+        for day in np.flatnonzero(np.count_nonzero(counts, axis=0) > 1):
+            rivals = [member & (days == day) & self.sieve.kept for member in members]
+            best = max(rivals, key=lambda rows: np.count_nonzero(rows & live))
+            for name, rows in zip(names, rivals, strict=True):
+                # Before 2010 one series had a root for each range of strikes. A root that ends
+                # in a digit is a contract adjusted for a corporate action.
+                overlaps = np.isin(self.strike[rows], self.strike[best]).any()
+                if rows is not best and (overlaps or name[-1].isdigit()):
+                    drop("another series of the same expiry", rows)
+
+    def _in_order(self) -> Rows:
+        """The rows by expiry, strike and kind, with each contract once."""
+        rows = np.flatnonzero(self.sieve.kept)
+        keys = [~self.is_call, self.strike, self.expiry.view(np.int64)]
+        rows = rows[np.lexsort([key[rows] for key in keys])]
+        repeats = np.all([key[rows][1:] == key[rows][:-1] for key in keys], axis=0)
+        if not repeats.any():
+            return rows
+        time = np.zeros(len(self.quotes), dtype=np.int64)
+        if "time" in self.names:
+            time = self.quotes["time"].to_numpy().view(np.int64)
+        floats = [one.name for one in self.quotes.schema if pa.types.is_floating(one.type)]
+        ties = [self._numbers(name) for name in sorted(floats)]
+        rows = rows[np.lexsort([key[rows] for key in (*ties, time, *keys)])]
+        contract = np.cumsum([0, *~repeats])
+        latest = rows[np.flatnonzero([*~repeats, True])][contract]
+        self._drop_rows("earlier snapshot of the day", rows[time[rows] < time[latest]])
+        value = np.nan_to_num(np.where(np.isnan(self.price), self.quoted_vol, self.price))
+        differs = self.sieve.kept[rows] & (value[rows] != value[latest])
+        conflicting = np.isin(contract, contract[differs])
+        for run in _runs(self.expiry[rows]):
+            # So many conflicts mean two series that nothing tells apart, and no one smile.
+            if np.count_nonzero(differs[run]) > max(2, 0.1 * len(np.unique(contract[run]))):
+                conflicting[run] = True
+        self._drop_rows(CONFLICTING, rows[conflicting])
+        self._drop_rows("duplicate", rows[rows != latest])
+        return rows
+
+    def _drop_rows(self, reason: str, rows: Rows) -> None:
+        where = np.zeros(len(self.quotes), dtype=bool)
+        where[rows] = True
+        self.sieve.drop(reason, where)
+
+    def _screen_quotes(self) -> None:
+        options, drop, bid, ask = self.options, self.sieve.drop, self.bid, self.ask
+        priced = np.isnan(self.quoted_vol)
+        has_bids = bool(np.isfinite(bid).any())
+        if has_bids and options.min_bid >= 0:
+            drop(
+                "no bid" if options.min_bid == 0 else "bid too low",
+                ~(bid > options.min_bid) & priced,
+            )
+            drop("no ask", ~(ask > 0) & priced & bool(np.isfinite(ask).any()))
+        drop("crossed", (bid > ask) & (not options.keep_crossed))
+        drop("no price", ~((self.price > 0) & (self.price < np.inf) | (self.quoted_vol > 0)))
+        drop("spread too wide", (ask - bid) / options.max_spread > self.price)
+        volume = self._numbers("volume")
+        if options.min_volume is not None:
+            drop("too little volume", np.nan_to_num(volume) < options.min_volume)
+        elif not has_bids and (volume > 0).any():
+            drop("not traded", (volume == 0) & priced)
+
+    def _solve(self, rows: Rows, term: Rows) -> Solved:
+        """`term` numbers each row's expiry."""
+        edges = edges_of(term, term[-1] + 1)
+
+        def typical(values: Floats) -> Floats:
+            return medians(values[rows], edges)
+
+        stated = {name: self._numbers(name) for name in ("spot", "rate", "dividend", "forward")}
+        stated["spot"] = np.where(stated["spot"] > 0, stated["spot"], np.nan)
+        if self.options.forwards == "parity":
+            stated |= dict.fromkeys(("rate", "dividend", "forward"), np.full(len(self.tau), np.nan))
+        given = Terms(typical(self.tau), **{name: typical(one) for name, one in stated.items()})
+        # Where the underlying differs by expiry it is a future, and the nearest is most like spot.
+        spots = given.spot[np.isfinite(given.spot)]
+        spread = self.ask[rows] - self.bid[rows]
+        pairs = Pairs.of(term, len(given.tau), self.strike[rows], self.price[rows], spread)
+        solved = solve_forwards(given, spots[0] if len(spots) else np.nan, pairs)
+        self.account.flags += [f"doubtful {name}" for name in solved.doubts]
+        if solved.spot_is_inferred:
+            self.account.flags.append("inferred spot")
+        if self._looks_american(given.tau, pairs):
+            self.account.flags.append("American")
+        return solved
+
+    def _looks_american(self, tau: Floats, pairs: Pairs) -> bool:
+        if self._labels("style"):
+            return bool((self._is("style", "american") & self.sieve.kept).any())
+        # Only index options are known by their settlement, and they are European.
+        if self._labels("settlement"):
+            return False
+        bends = [pairs.bends(int(term)) for term in np.flatnonzero(tau > 0.2)]
+        return bends.count(True) > 0 and bends.count(True) >= bends.count(False)
+
+    def _screen_values(self, rows: Rows, term: Rows, terms: Terms) -> tuple[Rows, Rows, Floats]:
+        """The screens that need a forward. Returns the rows left, their expiries and their vols."""
+
+        def keep(reason: str, good: Flags, *others: Any) -> list[Any]:
+            self._drop_rows(reason, rows[~good])
+            return [one[good] for one in (rows, term, *others)]
+
+        rows, term = keep("no forward", np.isfinite(terms.forward[term]))
+        above = self.strike[rows] >= terms.forward[term]
+        unsided = ~self.is_call[rows] & ~self._is("kind", "put")[rows]
+        self.is_call[rows[unsided]] = above[unsided]
+        if not self.options.keep_in_the_money:
+            rows, term = keep("in the money", self.is_call[rows] == above)
+        vols = self._volatilities(rows, term, terms)
+        rows, term, vols = keep("outside the no-arbitrage bounds", vols > 0, vols)
+        distance = np.abs(np.log(self.strike[rows] / terms.forward[term]))
+        by_distance = np.lexsort((distance, term))
+        edges = edges_of(term, len(terms.tau))
+        nearest = np.where(np.arange(len(rows)) - edges[term] < 3, vols[by_distance], np.nan)
+        deviation = medians(nearest, edges) * np.sqrt(terms.tau)
+        near = distance <= self.options.max_deviations * deviation[term]
+        rows, term, vols = keep("too far from the money", near, vols)
+        return rows, term, vols
+
+    def _volatilities(self, rows: Rows, term: Rows, terms: Terms) -> Floats:
+        """Implied volatilities from prices, and prices for the rows quoted in volatility."""
+        if not len(rows):
+            return np.empty(0)
+        strike, is_call, quoted = self.strike[rows], self.is_call[rows], self.quoted_vol[rows]
+        tau, rate = terms.tau[term], terms.rate[term]
+        if (in_vol := quoted > 0).any():
+            total_vol = np.where(in_vol, quoted, 1.0) * np.sqrt(tau)
+            price = np.exp(-rate * tau) * black_price(
+                terms.forward[term], strike, total_vol, is_call
+            )
+            self.price = self.price.copy()
+            self.price[rows[in_vol]] = price[in_vol]
+        vols = implied_vol(
+            self.price[rows],
+            strike,
+            tau,
+            spot=terms.spot[term],
+            rate=rate,
+            dividend=terms.dividend[term],
+            kind=np.where(is_call, "call", "put"),
+        )
+        return np.where(in_vol & np.isfinite(vols), quoted, vols)
+
+
+def _runs(keys: NDArray[Any]) -> list[slice]:
+    """The stretches over which sorted keys are equal."""
+    edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]

@@ -1,0 +1,218 @@
+"""From raw quotes to the rows that a model is fitted to, a day at a time."""
+
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sweepfarm._core import InputError
+from sweepfarm.market._options import PrepareOptions, check_names, setting
+from sweepfarm.market._prepare.day import CLOSED, CONFLICTING, DayAccount, prepare_day
+from sweepfarm.market._read.curves import Given
+from sweepfarm.market._read.files import Paths
+from sweepfarm.market._read.quotes import as_frame, joined, quote_tables
+from sweepfarm.market._report import FileAccount, Report, counted, file_report, listed, total, warn
+
+_HELD_BYTES = 32e6
+_READING_OPTIONS = ("columns", "units", "underlying", "date", "expiry", "kind")
+_NUMBERS = (
+    *("strike", "price", "bid", "ask", "volume", "tau", "spot", "rate", "dividend", "forward"),
+    "implied_vol",
+)
+_WARNINGS = {
+    "American": "the options look American, but the models are European. Out-of-the-money quotes "
+    "carry little early-exercise premium; rates from parity are biased, so give "
+    + setting("rate", "RATE"),
+    "doubtful rate": "the rates given are far from those of put-call parity. Check their unit, as "
+    f"with {setting('units.rate', 'percent')}, or use {setting('forwards', 'parity')}",
+    "doubtful forward": "the spot, rate and dividend given make forwards far from those of "
+    f"put-call parity. Check them, or use {setting('forwards', 'parity')}",
+    "doubtful spot": "the spot is far from the nearest forward. Check it",
+    "assumed rate": "parity gives no reliable rate, so zero is assumed. Give "
+    + setting("rate", "RATE"),
+    "assumed forward": "there are no call-put pairs, so forwards are the spot grown at the rate, "
+    f"less any yield given with {setting('dividend', 'YIELD')}",
+    "no forward": f"there is neither a spot nor a call-put pair. Give {setting('spot', 'PRICE')}",
+    CONFLICTING: "contracts with two different prices were dropped. If they are different series, "
+    f"name the column that tells them apart with {setting('columns.series', 'HEADER')}",
+}
+_NOTES = {
+    CLOSED: "left out, since the market was closed (a holiday or a weekend)",
+    "inferred spot": "no spot is given, so it is the nearest forward, discounted. Give your own "
+    f"with {setting('spot', 'PRICE')}",
+    "interpolated forward": "some expiries have no call-put pair, and take their forward from the "
+    "day's others",
+    "interpolated rate": "parity is too imprecise for the rate of some expiries, which take it "
+    "from the day's others",
+}
+
+
+def prepare_quotes(quotes: Paths, **options: Any) -> pd.DataFrame:
+    """Screen option quotes, and give each its time to expiry, forward and implied volatility.
+
+    Each day is prepared from its own rows alone, and comes out the same to the bit whatever else
+    is read with it. Rows are sorted by date, expiry, strike and kind, and satisfy
+    forward = spot exp((rate - dividend) tau).
+
+    Parameters
+    ----------
+    quotes
+        What `read_quotes` returns, or anything that it reads. Files are taken one at a time, so
+        their raw rows are never all in memory.
+    **options
+        Those of `read_quotes`. The screen: `min_days` (7), `max_days` (730), `max_deviations` (3),
+        `min_bid` (0), `max_spread`, `min_volume`, `keep_crossed` and `keep_in_the_money`.
+        Conventions: `settlement` ("auto", "evening", "morning"), `forwards` ("auto", "parity"),
+        `clock` ("calendar", "trading") and `calendar`.
+
+    Returns
+    -------
+    The usable rows, with tau, spot, rate, dividend, forward, implied_vol, rate_source and
+    forward_source. `.attrs["report"]` counts every other row under its day and its reason.
+    """
+    days = PreparedDays(quotes, **options)
+    return as_frame(joined(list(days.tables())), days.report)
+
+
+class PreparedDays:
+    """The days of `prepare_quotes` one at a time, in order, for panels larger than memory.
+
+    Days with no usable quote are passed over. `report` is filled once the last day is out.
+    """
+
+    def __init__(self, quotes: Paths, **options: Any) -> None:
+        self._quotes = quotes
+        self._options = PrepareOptions(**check_names(PrepareOptions, options))
+        self.report = Report()
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        return (as_frame(table, self.report) for table in self.tables() if len(table))
+
+    def tables(self) -> Iterator[pa.Table]:
+        """As iterating, but as Arrow tables, and with the empty days too."""
+        options, accounts = self._options, list[FileAccount]()
+        standard = _standard_table(self._quotes, options)
+        tables = quote_tables(self._quotes, options, accounts) if standard is None else [standard]
+        days = {}
+        for date, quotes in by_day(tables):
+            prepared, days[date] = prepare_day(quotes, options)
+            yield prepared
+        reading = file_report(accounts)
+        if standard is not None:
+            earlier = getattr(self._quotes, "attrs", {}).get("report", {})
+            if isinstance(earlier, dict) and earlier.keys() == reading.keys():
+                reading.update(earlier)
+        screen = screen_summary(days)
+        for message in screen["warnings"]:
+            warn(message)
+        self.report.update(
+            screen,
+            files=reading["files"],
+            rows=screen["rows"] + sum(reading["dropped"].values()),
+            dropped=total([screen["dropped"], reading["dropped"]]),
+            notes=[*reading["notes"], *screen["notes"]],
+            warnings=[*reading["warnings"], *screen["warnings"]],
+        )
+
+
+def _standard_table(quotes: Any, options: PrepareOptions) -> "pa.Table | None":
+    """A frame that is already in the standard form, with all its columns; otherwise None."""
+    if not isinstance(quotes, pd.DataFrame) or any(vars(options)[n] for n in _READING_OPTIONS):
+        return None
+    names = set(quotes.columns)
+    if not {"date", "expiry", "strike", "kind", "price"} <= names or not quotes.columns.is_unique:
+        return None
+    if quotes.empty:
+        raise InputError("there are no quotes to prepare: the DataFrame has no rows")
+    numbers = [name for name in _NUMBERS if name in names]
+    stamps = [quotes[name] for name in ("date", "expiry", "time") if name in names]
+    if not (
+        all(pd.api.types.is_datetime64_dtype(one) for one in stamps)
+        and all(pd.api.types.is_numeric_dtype(quotes[name]) for name in numbers)
+    ):
+        return None
+    columns = {name: quotes[name].to_numpy(float, na_value=np.nan) for name in numbers}
+    columns |= {one.name: one.to_numpy().astype("M8[us]") for one in stamps}
+    yields = [columns[name] for name in ("rate", "dividend") if name in columns]
+    vouched = "report" in quotes.attrs or "forward_source" in names
+    if not (
+        all((columns[name] == columns[name].astype("M8[D]")).all() for name in ("date", "expiry"))
+        and (columns["strike"] > 0).all()
+        and set(quotes["kind"].unique()) <= {"call", "put"}
+        and ("underlying" not in names or quotes["underlying"].nunique() <= 1)
+        and not any((np.abs(one) > (1 if vouched else 0.2)).mean() > 0.5 for one in yields)
+    ):
+        return None
+    for name in sorted(names - columns.keys(), key=str):
+        try:
+            cells = pa.array(quotes[name], from_pandas=True)
+        except pa.ArrowException:
+            cells = pa.array(quotes[name].astype(str))
+        if name in ("kind", "settlement", "series", "style", "calendar"):
+            cells = cells.cast(pa.string())
+        columns[str(name)] = cells
+    return Given(options).apply(pa.table(columns))
+
+
+def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
+    """Regroup files into days, which may be split between them. The surplus waits on disk."""
+    pieces: dict[str, list[pa.Table | tuple[int, int]]] = defaultdict(list)
+    held = 0
+    with tempfile.SpooledTemporaryFile(max_size=1) as spill:
+        for table in tables:
+            dates = table["date"].to_numpy()
+            order = np.argsort(dates, kind="stable")
+            for rows in np.split(order, np.flatnonzero(np.diff(dates[order])) + 1):
+                together = rows[-1] - rows[0] == len(rows) - 1
+                piece = table.slice(rows[0], len(rows)) if together else table.take(rows)
+                held += piece.nbytes
+                if held > _HELD_BYTES:
+                    sink = pa.BufferOutputStream()
+                    with pa.ipc.new_stream(sink, piece.schema) as writer:
+                        writer.write_table(piece)
+                    piece = (spill.tell(), spill.write(sink.getvalue()))
+                pieces[str(dates[rows[0]])[:10]].append(piece)
+
+        def fetched(piece: "pa.Table | tuple[int, int]") -> pa.Table:
+            if not isinstance(piece, tuple):
+                return piece
+            spill.seek(piece[0])
+            return pa.ipc.open_stream(spill.read(piece[1])).read_all()
+
+        for date in sorted(pieces):
+            yield date, joined([fetched(piece) for piece in pieces.pop(date)])
+
+
+def screen_summary(days: dict[str, DayAccount]) -> dict[str, Any]:
+    """The days' counts, and what the user should be told about them."""
+
+    def told(messages: dict[str, str]) -> list[str]:
+        dates = {flag: [d for d, day in days.items() if flag in day.flags] for flag in messages}
+        return [_dated(dates[flag], text) for flag, text in messages.items() if dates[flag]]
+
+    warnings = told(_WARNINGS)
+    kept = sum(day.kept for day in days.values())
+    # A holiday among trading days is routine, and gets only a note.
+    empty = [d for d, day in days.items() if not day.kept and not (CLOSED in day.flags and kept)]
+    if empty:
+        reasons = counted(total(days[date].dropped for date in empty))
+        remedy = f". To keep closed days, give {setting('calendar', 'none')}"
+        remedy = remedy if CLOSED in reasons else ""
+        warnings.append(_dated(empty, f"no quote passes the screen ({reasons}){remedy}"))
+    return {
+        "rows": sum(day.rows for day in days.values()),
+        "kept": kept,
+        "dropped": total(day.dropped for day in days.values()),
+        "days": {date: dict(vars(day)) for date, day in days.items()},
+        "notes": told(_NOTES),
+        "warnings": warnings,
+    }
+
+
+def _dated(dates: list[str], text: str) -> str:
+    count = "" if len(dates) <= 3 else f"{len(dates):,} days ("
+    return f"{count}{listed(dates, 3)}{')' if count else ''}: {text}."

@@ -1,0 +1,82 @@
+"""Put-call parity on one day's quotes, fitted so that a few bad ones do not move it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweepfarm._core import Floats
+
+Rows = NDArray[np.intp]
+
+
+def edges_of(groups: Rows, count: int) -> Rows:
+    """Where each of `count` groups starts in the sorted `groups`, and where the last one ends."""
+    return np.searchsorted(groups, np.arange(count + 1))
+
+
+def medians(values: Floats, edges: Rows) -> Floats:
+    """The median of the finite values between each two edges, or NaN where there are none."""
+    from sweepfarm.market._prepare.parity_kernels import group_medians
+
+    out = np.empty(len(edges) - 1)
+    group_medians(values, edges, np.empty(len(values)), out)
+    return out
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The strikes that have both a call and a put, by expiry and then in ascending order."""
+
+    strike: Floats
+    gap: Floats
+    """Call minus put."""
+    noise: Floats
+    """How uncertain each gap is, up to a factor common to its expiry."""
+    edges: Rows
+
+    @classmethod
+    def of(cls, term: Rows, terms: int, strike: Floats, price: Floats, spread: Floats) -> "Pairs":
+        """From quotes sorted by expiry (numbered in `term`), strike and kind, the call first."""
+        paired = (strike[1:] == strike[:-1]) & (term[1:] == term[:-1])
+        calls = np.flatnonzero(paired & (price[1:] > 0) & (price[:-1] > 0))
+        edges = edges_of(term[calls], terms)
+        noise = np.hypot(spread[calls], spread[calls + 1])
+        usual = medians(noise, edges)[term[calls]]
+        # A spread much tighter than its neighbours' is luck, not precision.
+        noise = np.where(usual > 0, np.fmax(noise, usual / 2), 1.0)
+        return cls(strike[calls], price[calls] - price[calls + 1], noise, edges)
+
+    def discounts(self, edges: Rows | None = None) -> Floats:
+        """Two rows: each discount factor, and its standard error."""
+        from sweepfarm.market._prepare.parity_kernels import fit_discounts
+
+        edges = self.edges if edges is None else edges
+        out = np.full((2, len(edges) - 1), np.nan)
+        fit_discounts(self.strike, self.gap, self.noise, edges, np.empty((2, len(self.gap))), out)
+        return out
+
+    def forwards(self, discount: Floats) -> Floats:
+        from sweepfarm.market._prepare.parity_kernels import fit_forwards
+
+        out, work = np.full(len(discount), np.nan), np.empty((4, len(self.gap)))
+        fit_forwards(self.strike, self.gap, self.noise, self.edges, discount, work, out)
+        return np.where(out > 0, out, np.nan)
+
+    def bends(self, term: int) -> bool | None:
+        """Whether puts in the money cost more than parity allows, as early exercise makes them.
+
+        The line through the lower strikes is carried on to the highest. None if there are too few.
+        """
+        start, stop = self.edges[term : term + 2]
+        middle = start + np.count_nonzero(self.gap[start:stop] > 0)
+        if min(middle - start, stop - middle) < 4:
+            return None
+        discount, error = self.discounts(np.array([start, middle]))[:, 0]
+        if not discount > 0:
+            return None
+        lower, top = slice(start, middle), slice(stop - max((stop - middle) // 3, 2), stop)
+        forward = np.median(self.strike[lower] + self.gap[lower] / discount)
+        excess = discount * (forward - self.strike[top]) - self.gap[top]
+        doubt = 3 * error * (self.strike[top] - self.strike[lower].mean()) + 0.002 * forward
+        return bool(np.median(excess - doubt) > 0)

@@ -1,0 +1,266 @@
+"""Delimited text: the dialect is found from the first lines, and Arrow reads the rest."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, Any
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from sweepfarm._core import InputError
+from sweepfarm.market._options import setting
+from sweepfarm.market._read.files import Source
+from sweepfarm.market._read.table import (
+    PADDING,
+    SAMPLE_ROWS,
+    Column,
+    Header,
+    Table,
+    as_line,
+    find_header,
+    is_record,
+)
+from sweepfarm.market._report import FileAccount, rows_were
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_HEADER_SEARCH_ROWS = 60
+_MAX_FOOTER_LINES = 100
+_BATCH_ROWS = 50_000
+
+
+def delimited_table(
+    source: Source,
+    account: FileAccount,
+    head: str,
+    encoding: str,
+    separator: str | None,
+    extra_names: Collection[str],
+) -> Table:
+    if separator is not None:
+        separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator, separator)
+        if len(separator) != 1 or not separator.isascii() or separator in '\r\n"':
+            raise InputError(f"separator must be one character or 'tab', not {separator!r}")
+    lines = list(itertools.islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
+    separator, header = _find_dialect(lines, [separator] if separator else _SEPARATORS, extra_names)
+    if header is None:
+        raise account.error(
+            "is not a table: no header or rows of figures were found in its first lines. If its "
+            f"cells are divided in an unusual way, give {setting('separator', 'CHARACTER')}."
+        )
+    reader = _rows(lines, separator)
+    for _ in range(header.body):
+        next(reader)
+    skipped = reader.line_num
+    sample = list(reader)
+    names, labels = header.names, header.labels
+    if _has_row_numbers(sample, len(names)):
+        names, labels = ["", *names], [(), *labels]
+    account.format = f"{encoding} text, {_SEPARATORS.get(separator, repr(separator))}"
+    widths = [len(row) for row in sample[:40] if is_record(row)] or [len(names)]
+    body = _Body(
+        source, account, encoding, separator, skipped, len(names),
+        max(set(widths), key=widths.count), header.titles,
+    )  # fmt: skip
+
+    def load(wanted: Sequence[int]) -> list[Column]:
+        cells = body.read(wanted)
+        return [Column.of(names[index], cells[str(index)]) for index in wanted]
+
+    first_line = skipped + source.lines_omitted + 1
+    return Table(account, names, load, labels, sample, header.titles, first_line, separator)
+
+
+def _rows(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _find_dialect(
+    lines: list[str], separators: Iterable[str], extra_names: Collection[str]
+) -> tuple[str, Header | None]:
+    best: tuple[tuple[bool, int, int], str, Header | None] = ((False, -1, 0), ",", None)
+    for separator in separators:
+        # Spaces also divide words, so they are the last resort.
+        if (separator == " " and best[0][0]) or not any(separator in line for line in lines):
+            continue
+        try:
+            rows = list(itertools.islice(_rows(lines, separator), _HEADER_SEARCH_ROWS))
+        except csv.Error:
+            continue
+        header = find_header(rows, extra_names)
+        if header is not None:
+            fitting = sum(len(row) == len(header.names) for row in rows[header.body :])
+            if separator == " " and 2 * fitting < len(rows) - header.body:
+                continue
+            rank = (header.score > 0, header.score, fitting)
+            # Decimal commas split every row evenly too, so another separator wins a tie.
+            if rank > best[0] or (rank == best[0] and separator != " "):
+                best = (rank, separator, header)
+    return best[1], best[2]
+
+
+def _has_row_numbers(sample: list[list[str]], width: int) -> bool:
+    """R writes row names under no header."""
+    rows = [row for row in sample[:5] if row]
+    return bool(rows) and all(
+        len(row) == width + 1 and row[-1] and row[0] == str(number + 1)
+        for number, row in enumerate(rows)
+    )
+
+
+@dataclass
+class _Body:
+    """The lines below the header."""
+
+    source: Source
+    account: FileAccount
+    encoding: str
+    separator: str
+    skipped: int
+    header_width: int
+    usual_width: int
+    titles: list[str]
+
+    def read(self, wanted: Sequence[int]) -> pa.Table:
+        even = self.usual_width == self.header_width and self.separator != " "
+        cells = self._read_evenly(wanted) if even else None
+        return self._read_ragged(wanted) if cells is None else cells
+
+    def _read_evenly(self, wanted: Sequence[int]) -> "pa.Table | None":
+        """The fast path, which gives up if a row of data has another number of cells."""
+        footers: list[str] = []
+
+        def on_uneven_row(row: Any) -> str:
+            footers.append(row.text)
+            return "skip" if len(footers) < _MAX_FOOTER_LINES else "error"
+
+        names = [str(index) for index in wanted]
+        with self.source.open() as stream:
+            ends = _LastByte(io.TextIOWrapper(stream, self.encoding, "replace", newline=""))
+            try:
+                cells = arrow_csv.read_csv(
+                    ends,
+                    arrow_csv.ReadOptions(
+                        use_threads=False,
+                        block_size=1 << 22,
+                        skip_rows=self.skipped,
+                        column_names=[str(index) for index in range(self.header_width)],
+                    ),
+                    arrow_csv.ParseOptions(
+                        delimiter=self.separator,
+                        newlines_in_values=True,
+                        ignore_empty_lines=False,
+                        invalid_row_handler=on_uneven_row,
+                    ),
+                    arrow_csv.ConvertOptions(
+                        include_columns=sorted(set(names)),
+                        column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.binary())),
+                    ),
+                )
+            except pa.ArrowInvalid:
+                return None
+        cut = footers and ends.last not in b"\r\n"
+        if cut or any("\n" in line or is_record(line.split(self.separator)) for line in footers):
+            return None
+        self.titles += footers
+        if ends.last.isdigit() and not footers and str(self.header_width - 1) in names:
+            self._check_last_cell(cells[str(self.header_width - 1)])
+        return cells
+
+    def _check_last_cell(self, column: pa.ChunkedArray) -> None:
+        """With no line ending to vouch for it, the last number should be as long as the others."""
+        cells = column[-200:].to_pylist()
+        *others, last = (len(re.split(rb"[.,]", cell + b".")[1].strip()) for cell in cells)
+        if len(others) >= 30 and last < min(others):
+            self.account.warnings.append(
+                f"it may be cut short in its last cell, {cells[-1].decode()!r}."
+            )
+
+    def _read_ragged(self, wanted: Sequence[int]) -> pa.Table:
+        unique = sorted(set(wanted))
+        batches = []
+        with self.source.open() as stream:
+            text = io.TextIOWrapper(stream, self.encoding, "replace", newline="")
+            rows = self._evened(text, unique[-1] + 1)
+            while batch := list(itertools.islice(rows, _BATCH_ROWS)):
+                cells = [pa.array([row[index] for row in batch], pa.binary()) for index in unique]
+                encoded = [column.dictionary_encode() for column in cells]
+                batches.append(pa.table(encoded, names=[str(index) for index in unique]))
+        if not batches:
+            raise self.account.error("has a header but no rows.")
+        return pa.concat_tables(batches)
+
+    def _evened(self, text: IO[str], needed: int) -> Iterator[list[str]]:
+        """Rows of the header's width. One that cannot be trusted is counted, and left blank."""
+        last_line = ""
+
+        def lines() -> Iterator[str]:
+            nonlocal last_line
+            for last_line in itertools.islice(text, self.skipped, None):  # noqa: UP028
+                yield last_line
+
+        width, blank = self.header_width, [""] * self.header_width
+        # Some programs leave out empty cells at the end of a row.
+        shortest = 0 if self.usual_width < width else needed
+        reader = _rows(lines(), self.separator)
+        before = self.skipped + self.source.lines_omitted
+        uneven, records, first = 0, 0, ""
+        try:
+            for row in reader:
+                line = before + reader.line_num
+                unended = not last_line.endswith(("\n", "\r"))
+                if unended and len(row) < min(width, self.usual_width) and _starts_record(row):
+                    raise self.account.error(
+                        f"is cut short in the middle of line {line}. Download or save it again, "
+                        "or delete that line."
+                    )
+                if any(cell.count("\n") > 20 for cell in row):
+                    raise csv.Error("a quotation mark is never closed")
+                if len(row) != width and not is_record(row):
+                    if len(self.titles) < _MAX_FOOTER_LINES and as_line(row):
+                        self.titles.append(as_line(row))
+                    yield blank
+                    continue
+                records += 1
+                if len(row) < shortest or any(cell.strip(PADDING) for cell in row[width:]):
+                    uneven += 1
+                    first = first or f"line {line} has {len(row)} cells and the header {width}"
+                    yield blank
+                else:
+                    yield row + blank[len(row) :]
+        except csv.Error as error:
+            line = before + reader.line_num
+            raise self.account.error(f"cannot be read near line {line}: {error}.") from None
+        if 5 * uneven > records:
+            raise self.account.error(
+                f"{first}. Numbers that hold the separator must be in quotes: save it again with "
+                "another separator."
+            )
+        if uneven:
+            self.account.dropped["wrong number of cells"] = uneven
+            self.account.warnings.append(f"{rows_were(uneven)} dropped: {first}.")
+
+
+def _starts_record(row: list[str]) -> bool:
+    return is_record(row) or (bool(row) and re.fullmatch(r"[\d/.:, -]+", row[0]) is not None)
+
+
+class _LastByte(io.RawIOBase):
+    """Text as UTF-8 for Arrow, remembering how it ended."""
+
+    def __init__(self, text: IO[str]) -> None:
+        self._text, self._pending, self.last = text, b"", b"\n"
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        data = self._pending + self._text.read(size - len(self._pending)).encode()
+        data, self._pending = data[:size], data[size:]
+        self.last = data[-1:] or self.last
+        return data

@@ -1,0 +1,105 @@
+"""Takes a reader through many files, and through long ones part by part."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import pandas as pd
+
+from sweepfarm._core import InputError
+from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._read.containers import open_table
+from sweepfarm.market._read.fields import NothingWanted
+from sweepfarm.market._read.files import Paths, Source, find_sources, split_lines
+from sweepfarm.market._read.table import Table
+from sweepfarm.market._report import FileAccount
+
+Options = TypeVar("Options", bound=FileOptions)
+Result = TypeVar("Result")
+
+
+def read_each(
+    paths: Paths,
+    options: Options,
+    read: Callable[[Table, Options], Result],
+    accounts: list[FileAccount],
+    *,
+    in_parts: bool = False,
+) -> Iterator[Result]:
+    """Read the files one at a time, adding their accounts. All must be of one underlying."""
+    unwanted: NothingWanted | None = None
+    named: FileAccount | None = None
+    found = False
+    for source in find_sources(paths, options.max_megabytes):
+        table = open_table(source, options)
+        accounts.append(account := table.account)
+        try:
+            if in_parts:
+                yield from read_in_parts(source, table, options, read)
+            else:
+                yield read(table, options)
+        except NothingWanted as error:
+            unwanted = error
+            continue
+        found = True
+        if named is not None and account.underlying not in (None, named.underlying):
+            raise InputError(
+                f"the files have several underlyings: {named.underlying} in {named.file} and "
+                f"{account.underlying} in {account.file}. "
+                f"Choose one with {setting('underlying', named.underlying)}."
+            )
+        named = named or (account if account.underlying else None)
+    if unwanted is not None and not found:
+        raise unwanted
+
+
+def read_in_parts(
+    source: "Source | pd.DataFrame",
+    table: Table,
+    options: Options,
+    read: Callable[[Table, Options], Result],
+) -> Iterator[Result]:
+    """Read one file with bounded memory. What its first part settles holds for the rest."""
+    if not (isinstance(source, Source) and _can_be_split(source, table)):
+        yield read(table, options)
+        return
+    whole, unwanted = table.account, None
+    for part in split_lines(source, table.first_line - 1):
+        options = replace(options, date_order=options.date_order or whole.date_order)
+        piece = open_table(part, options)
+        try:
+            result = read(piece, options)
+        except NothingWanted as error:
+            unwanted = error
+        else:
+            _check_alike(whole, piece.account)
+            yield result
+        finally:
+            whole.absorb(piece.account)
+    if unwanted is not None and not whole.kept:
+        raise unwanted
+
+
+def _can_be_split(source: Source, table: Table) -> bool:
+    if not table.separator or not source.may_be_long():
+        return False
+    # Lines are cut at the byte for a line feed, which UTF-16 and old Mac files do not end on.
+    start = source.read(4096)
+    return b"\0" not in start and b"\n" in start
+
+
+def _check_alike(whole: FileAccount, part: FileAccount) -> None:
+    if not whole.kept:
+        return
+    if part.underlying != whole.underlying:
+        raise whole.error(
+            f"has several underlyings ({whole.underlying}, {part.underlying} and perhaps more). "
+            f"Choose one with {setting('underlying', whole.underlying)}."
+        )
+    for name in whole.units.keys() & part.units.keys():
+        if whole.units[name] != part.units[name]:
+            raise whole.error(
+                f"the unit of {name} looks like {whole.units[name]} in one part and "
+                f"{part.units[name]} in another. Give {setting(f'units.{name}', part.units[name])} "
+                f"or {whole.units[name]!r}."
+            )

@@ -1,0 +1,322 @@
+"""Gives a table's columns their meanings, and reads them as numbers and dates."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sweepfarm._core import Flags, Floats, InputError, unknown_name
+from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._read import dates as _dates, numbers as _numbers
+from sweepfarm.market._read.layouts import (
+    QUOTE_FIELDS,
+    US_INDEX_ROOTS,
+    find_layout,
+    name_forms,
+    plain,
+)
+from sweepfarm.market._read.table import PADDING, Column, Table, is_datum
+from sweepfarm.market._report import Sieve, Stamps, listed, rows_were
+
+# Beyond this share of bad cells, the column was misunderstood and is not merely blemished.
+_MAX_UNREADABLE = 0.2
+_SUMMARY = re.compile(r"(?i)(grand |sub)?(tota(l|ls|is|les)|sum|soma|suma|average|mean|m[eé]dia)\b")
+
+
+class NothingWanted(InputError):
+    """The file holds only other underlyings, which is no fault if another file has the one."""
+
+
+def match_fields(
+    table: Table,
+    vocabulary: Mapping[str, Sequence[str]],
+    options: FileOptions,
+    forms: Sequence[Sequence[str]] | None = None,
+) -> dict[str, list[int]]:
+    """The columns that could hold each field: by hand, by the layout, or by the usual names."""
+    forms = forms or [name_forms(header) for header in table.headers]
+    layout = find_layout(table.headers)
+    table.account.layout = layout.name
+    found = {}
+    for name, aliases in vocabulary.items():
+        for alias in layout.columns[name].split() if name in layout.columns else aliases:
+            if indices := [index for index, form in enumerate(forms) if alias in form]:
+                exact = [index for index in indices if forms[index][0] == alias]
+                found[name] = exact or indices
+                break
+    by_hand = {}
+    for name, header in (options.columns or {}).items():
+        if name not in vocabulary:
+            raise unknown_name("field in columns", name, vocabulary)
+        found.pop(name, None)
+        if header:
+            by_hand[name] = _named_columns(table, header, forms)
+    taken = {index for indices in by_hand.values() for index in indices}
+    return {name: at for name, at in found.items() if not taken.intersection(at)} | by_hand
+
+
+def _named_columns(table: Table, header: str, forms: Sequence[Sequence[str]]) -> list[int]:
+    indices = [index for index, name in enumerate(table.headers) if name == header] or [
+        index for index, form in enumerate(forms) if plain(header) and plain(header) in form
+    ]
+    if indices:
+        return indices
+    if header.isdecimal() and 1 <= int(header) <= len(table.headers):
+        return [int(header) - 1]
+    raise table.account.error(str(unknown_name("column", header, filter(None, table.headers))))
+
+
+def underlying_name(text: str) -> str:
+    """One spelling for an underlying: `^spx`, `$SPX.X` and the root `SPXW` all give `SPX`."""
+    name = text.strip().upper().lstrip("^$_.").removesuffix(".X").rstrip(".")
+    return US_INDEX_ROOTS[name][0] if name in US_INDEX_ROOTS else name
+
+
+class Cells:
+    """The loaded columns of one table, and the rows that are still in play."""
+
+    def __init__(self, table: Table, indices: Sequence[int], options: FileOptions) -> None:
+        self.table, self.account, self.options = table, table.account, options
+        indices = sorted(set(indices))
+        self.columns = dict(zip(indices, table.load(indices), strict=True))
+        filled = sum(column.present().astype(np.int16) for column in self.columns.values())
+        self.rows = len(np.atleast_1d(filled))
+        self.sieve = Sieve(self.rows)
+        self.sieve.kept &= filled > 0
+        self._set_aside_text(np.flatnonzero(filled == 1))
+        self._set_aside_repeated_headers()
+        if not self.sieve.kept.any():
+            raise self.account.error("has a header but no rows.")
+
+    def _set_aside_text(self, lonely: np.ndarray) -> None:
+        """A row with one cell of words is a footer or a section title, padded with separators."""
+        for column in self.columns.values():
+            for row in lonely[column.present()[lonely]][-100:] if column.is_text else ():
+                cell = column.cell(row)
+                if not is_datum(cell) and (len(cell) > 35 or not any(_dates.parse_day(cell))):
+                    self.table.titles.append(cell)
+                    self.sieve.kept[row] = False
+
+    def _set_aside_repeated_headers(self) -> None:
+        repeats = np.zeros(self.rows, dtype=np.int16)
+        for column in self.columns.values():
+            if column.is_text and not is_datum(column.header):
+                same = pc.equal(column.values, pa.scalar(column.header, pa.string()))
+                if same.true_count:
+                    repeats += column.spread(np.asarray(same.fill_null(False)))
+        self.sieve.kept &= repeats < 2
+
+    def also_load(self, indices: Sequence[int]) -> None:
+        self.columns.update(zip(indices, self.table.load(indices), strict=True))
+
+    def use(self, name: str, index: int) -> Column:
+        """The column for a field, noted in the account."""
+        column = self.columns[index]
+        self.account.columns[name] = column.header or f"column {index + 1}"
+        return column
+
+    @cached_property
+    def _file_mark(self) -> str | None:
+        def texts() -> Iterator[pa.Array]:
+            for rows in (self.table.sample[:10], self.table.sample):
+                yield pa.array([cell.strip(PADDING) for row in rows for cell in row], pa.string())
+            yield from (column.values for column in self.columns.values() if column.is_text)
+
+        return self.options.decimal or _numbers.decimal_mark(texts())
+
+    def parse_numbers(self, column: Column) -> Floats:
+        """A column's numbers, with NaN for missing and unreadable cells alike."""
+        if not column.is_text or self._file_mark == "point":
+            values = _numbers.plain_numbers(column)
+            if values is not None:
+                self.account.decimal = self.account.decimal or ("point" if column.is_text else None)
+                return values
+        mark = self.options.decimal or _numbers.decimal_mark([column.values]) or self._file_mark
+        if mark is None:
+            doubt = _numbers.doubtful_number(column.values)
+            if doubt and ("," in doubt or self.table.separator not in (",", "")):
+                raise self.account.error(
+                    f"nothing shows whether {doubt!r} in column {column.header!r} has a decimal "
+                    f"mark or a thousands separator. Give {setting('decimal', 'point')} or 'comma'."
+                )
+        self.account.decimal = self.account.decimal or mark
+        return _numbers.written_numbers(column, mark or "point")
+
+    def numbers(self, name: str, index: int, *, vital: bool = True) -> Floats:
+        """A field's numbers. Rows where a vital field is unreadable are dropped."""
+        column = self.use(name, index)
+        values = self.parse_numbers(column)
+        if vital:
+            self.refuse(name, column, np.isnan(values), "a number")
+        return values
+
+    def refuse(self, name: str, column: Column, failed: Flags, expected: str) -> None:
+        """Drop the rows whose cell is filled but could not be read, and say so."""
+        if not failed.any():
+            return
+        filled = column.present() & self.sieve.kept
+        bad = failed & filled
+        for row in np.flatnonzero(bad)[-3:]:
+            if _SUMMARY.match(column.cell(row)):
+                self.sieve.drop("summary row", np.arange(self.rows) == row)
+                bad[row] = False
+        if not bad.any():
+            return
+        row = int(np.argmax(bad))
+        what = (
+            f"{self.table.place(row)} has {column.cell(row)[:40]!r} in column {column.header!r}, "
+            f"which is not {expected}"
+        )
+        if bad.sum() > max(_MAX_UNREADABLE * filled.sum(), 1) or bad.sum() == filled.sum():
+            raise self.account.error(
+                f"{what}. Correct it, or name the right column with "
+                f"{setting(f'columns.{name}', 'HEADER')}."
+            )
+        count = self.sieve.drop(f"unreadable {name}", bad)
+        self.account.warnings.append(f"{rows_were(count)} dropped: {what}.")
+
+    def says_percent(self, index: int) -> bool:
+        column = self.columns[index]
+        around = " ".join([column.header, *self.table.labels[index]])
+        if re.search(r"(?i)%|pct|percent", around):
+            return True
+        return column.is_text and bool(pc.any(pc.ends_with(column.values, "%")).as_py())
+
+    def dates(
+        self,
+        indices: Mapping[str, int],
+        evidence: Sequence[Callable[[list[Stamps]], float]] = (),
+    ) -> dict[str, _dates.Reading]:
+        """The date columns, all read in the one order that the file as a whole bears out."""
+        columns = {name: self.use(name, index) for name, index in indices.items()}
+        readings = {
+            name: _dates.read_stamps(column, past=name != "expiry")
+            for name, column in columns.items()
+        }
+        order = "ymd"
+        if any(one["dmy"] is not one["mdy"] for one in readings.values()):
+            order = self.options.date_order or self._settle_order(columns, readings, evidence)
+            self.account.date_order = order
+        result = {}
+        for name, column in columns.items():
+            reading = readings[name][order]
+            stamps = column.spread(reading.stamps)
+            self._refuse_half_converted(column, readings[name])
+            expected = f"a date in the order {order}" if self.account.date_order else "a date"
+            self.refuse(name, column, np.isnat(stamps), expected)
+            result[name] = _dates.Reading(stamps, column.spread(reading.offsets))
+        return result
+
+    def _refuse_half_converted(
+        self, column: Column, readings: Mapping[str, _dates.Reading]
+    ) -> None:
+        """A spreadsheet set to the other order swaps the dates that it can, and leaves the rest."""
+        first, second = readings["dmy"].stamps, readings["mdy"].stamps
+        left_as_text = np.isnat(first) != np.isnat(second)
+        if not left_as_text.any() or not column.is_text:
+            return
+        iso = np.asarray(pc.match_substring_regex(column.values, r"^\d{4}-").fill_null(False))
+        swappable = first - first.astype("M8[M]") < 12 * _dates.DAY
+        if iso.sum() > 2 and swappable[iso].all() and (iso | left_as_text | np.isnat(first)).all():
+            raise self.account.error(
+                f"column {column.header!r} was half converted by a spreadsheet, which has probably "
+                "swapped day and month up to the 12th. Import the original again, as text."
+            )
+
+    def require(self, name: str, absent: Flags) -> None:
+        """Drop the rows that lack a field which every row should have, and say so."""
+        first = int(np.argmax(absent & self.sieve.kept))
+        if count := self.sieve.drop(f"no {name}", absent):
+            self.account.warnings.append(
+                f"{rows_were(count)} dropped: {self.table.place(first)} has no {name}."
+            )
+
+    def _settle_order(
+        self,
+        columns: Mapping[str, Column],
+        readings: Mapping[str, Mapping[str, _dates.Reading]],
+        evidence: Sequence[Callable[[list[Stamps]], float]],
+    ) -> str:
+        candidates = {
+            order: [column.spread(readings[name][order].stamps) for name, column in columns.items()]
+            for order in _dates.ORDERS
+        }
+        named = [date for text in self.around() for date in _dates.dates_in(text)]
+
+        def named_elsewhere(stamps: list[Stamps]) -> float:
+            days = _dates.distinct_days(np.concatenate(stamps))
+            return float(np.isin(np.array(named, "M8[D]"), days).sum())
+
+        orders = _dates.possible_orders(candidates, [*evidence, named_elsewhere])
+        row = int(np.argmax(self.sieve.kept))
+        examples = [column.cell(row) for column in columns.values()]
+        # Two-digit years are not put first in dates written with slashes or dots.
+        if len(orders) > 1 and "ymd" in orders and re.search(r"\d[/.]\d+[/.]", " ".join(examples)):
+            orders.remove("ymd")
+        valid = {order: [~np.isnat(one) for one in candidates[order]] for order in _dates.ORDERS}
+        for at, column in enumerate(columns.values()):
+            others = [valid[order][at] for order in ("dmy", "mdy") if orders[0] != "ymd"]
+            stray = np.any(others, axis=0) & ~valid[orders[0]][at] & self.sieve.kept
+            if others and stray.any():
+                row = int(np.argmax(stray))
+                raise self.account.error(
+                    f"mixes day-first and month-first dates: see {column.cell(row)!r} on "
+                    f"{self.table.place(row)}. Write them all as YYYY-MM-DD."
+                )
+        if (usual := find_layout(self.table.headers).date_order) in orders:
+            return str(usual)
+        if len(orders) > 1:
+            raise self.account.error(
+                f"nothing shows the order of day and month in dates such as {examples[0]!r}. "
+                f"Give {setting('date_order', orders[0])} or {' or '.join(map(repr, orders[1:]))}."
+            )
+        return orders[0]
+
+    def around(self) -> list[str]:
+        """The text that surrounds the table: titles, footers and the file's name."""
+        return [*self.table.titles, re.split(r"[/\\]", self.account.file)[-1]]
+
+    def with_times(self, dates: _dates.Reading, index: int | None) -> _dates.Reading:
+        """Dates joined with a column of times, unless they have times already."""
+        days = dates.stamps.astype("M8[D]")
+        if index is None or (dates.stamps > days).any():
+            return dates
+        clock, offsets = _dates.read_times(self.columns[index])
+        if np.isnat(clock).all():
+            return dates
+        column = self.use("time", index)
+        self.refuse("time", column, np.isnat(clock), "a time of day")
+        return _dates.Reading(days + np.where(np.isnat(clock), np.timedelta64(0), clock), offsets)
+
+    def choose_underlying(self, names: pa.Array) -> None:
+        """Keep the rows of one underlying, and ask which if there are several."""
+        present = sorted(names.filter(self.sieve.kept).drop_null().unique().to_pylist())
+        if present:
+            chosen = self.pick_underlying(present)
+            others = pc.not_equal(names, chosen).fill_null(len(present) > 1)
+            self.sieve.drop("another underlying", np.asarray(others))
+
+    def pick_underlying(self, present: Sequence[str]) -> str:
+        wanted = self.options.underlying
+        if wanted is None and len(present) > 1:
+            header = plain(self.account.columns.get("underlying", ""))
+            hint = ""
+            if "kind" in self.account.columns and header in QUOTE_FIELDS["contract"]:
+                hint = f" If they are contracts, give {setting('columns.underlying', '')}."
+            raise self.account.error(
+                f"has several underlyings ({listed(present, 12)}). "
+                f"Choose one with {setting('underlying', present[0])}.{hint}"
+            )
+        chosen = present[0] if wanted is None else underlying_name(wanted)
+        if chosen not in present:
+            self.sieve.drop("another underlying", True)
+            self.account.close(self.sieve, np.array([], "M8[us]"))
+            raise NothingWanted(
+                f"{self.account.file}: has no rows for the underlying {wanted!r}, "
+                f"only for {listed(present, 12)}."
+            )
+        self.account.underlying = chosen
+        return chosen

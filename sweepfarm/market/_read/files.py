@@ -1,0 +1,293 @@
+"""From what the user names to byte streams: globs, folders, archives, limits and encodings."""
+
+import bz2
+import codecs
+import glob
+import gzip
+import io
+import itertools
+import lzma
+import math
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import pandas as pd
+
+from sweepfarm._core import InputError
+from sweepfarm.market._options import FileOptions, setting
+
+Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Any]"
+
+HEAD_BYTES = 1 << 17
+PART_BYTES = 1 << 24
+MAX_MEMBERS = 20_000
+_MAX_GROWTH = 200
+_DATA_SUFFIXES = (
+    *(".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xlsm", ".xls"),
+    *(".ods", ".parquet", ".pq", ".feather", ".json", ".jsonl", ".ndjson"),
+)
+_DECOMPRESSORS: dict[bytes, tuple[str, Callable[..., Any]]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZh9": ("bzip2", bz2.open),
+    b"\xfd7zXZ": ("xz", lzma.open),
+}
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One table's bytes: a file, or a member of a zip archive, perhaps compressed."""
+
+    name: str
+    open_raw: Callable[[], IO[bytes]]
+    limit: float
+    stored_bytes: int
+    wrapping: tuple[str, ...] = ()
+    lines_omitted: int = 0
+    """In a part of a file, the lines between the header and the part's first row."""
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The decompressed bytes. Damage and excess size are raised as input errors."""
+        try:
+            with self.open_raw() as raw:
+                stream = raw
+                for name, decompress in _DECOMPRESSORS.values():
+                    if name in self.wrapping:
+                        stream = decompress(raw)
+                yield io.BufferedReader(_Limited(stream, self), HEAD_BYTES)
+        except _DAMAGE as error:
+            raise _damaged(self.name, error) from None
+
+    def read(self, size: int = -1) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
+
+    def may_be_long(self) -> bool:
+        """Whether it could hold more than one part, judged without unpacking it."""
+        return self.stored_bytes * (30 if self.wrapping else 1) > PART_BYTES
+
+    def check_size(self, size: int) -> None:
+        if size > self.limit * 1e6:
+            raise InputError(
+                f"{self.name}: holds more than the limit of {self.limit:g} MB. Split it, or raise "
+                f"the limit with {setting('max_megabytes', max(1, round(size * 2e-6)))}."
+            )
+        swollen = self.wrapping and size > max(64e6, _MAX_GROWTH * self.stored_bytes)
+        if swollen and self.limit <= FileOptions.max_megabytes:
+            raise InputError(
+                f"{self.name}: unpacks to more than the limit of {_MAX_GROWTH} times its size. If "
+                f"it is sound, unpack it first or give {setting('max_megabytes', 4000)}."
+            )
+
+
+def split_lines(source: Source, header_lines: int) -> Iterator[Source]:
+    """A long text file as parts of whole rows, each under a copy of the header."""
+    with source.open() as stream:
+        header = b"".join(itertools.islice(stream, header_lines))
+        block, omitted = stream.read(PART_BYTES), 0
+        while True:
+            block += stream.readline()
+            inside_quotes = block.count(b'"') % 2
+            for line in itertools.islice(stream, 100) if inside_quotes else ():
+                block += line
+                if line.count(b'"') % 2:
+                    break
+            following = stream.read(PART_BYTES)
+            if len(following) < PART_BYTES // 8:  # It may be nothing but a footer.
+                block, following = block + following, b""
+            yield Source(source.name, partial(io.BytesIO, header + block), math.inf, 0, (), omitted)
+            if not following:
+                return
+            block, omitted = following, omitted + block.count(b"\n")
+
+
+class _Limited(io.RawIOBase):
+    def __init__(self, stream: IO[bytes], source: Source) -> None:
+        self._stream, self._source, self._count = stream, source, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(len(buffer))
+        self._count += len(data)
+        self._source.check_size(self._count)
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _damaged(name: str, error: Exception) -> InputError:
+    if isinstance(error, OSError) and error.strerror:
+        return InputError(f"{name}: cannot be opened: {error.strerror.lower()}.")
+    return InputError(f"{name}: is cut short or damaged ({error}). Download or save it again.")
+
+
+def find_files(path: "str | os.PathLike[str]") -> list[Path]:
+    """The files that a path, a folder or a glob names, in sorted order."""
+    text = os.path.expanduser(os.fspath(path))
+    if not text.strip():
+        raise InputError("the path of a data file is empty")
+    for spelling in (text, text.replace("\\", "/")) if "\0" not in text else ():
+        named = [spelling] if os.path.exists(spelling) else glob.glob(spelling, recursive=True)
+        files = [file for name in named for file in _files_under(Path(name))]
+        if files:
+            return sorted(set(files))
+    if os.path.isdir(text):
+        raise InputError(f"{text}: the folder holds no data files (.csv, .gz, .xlsx, .parquet...).")
+    if re.search(r"[\x00-\x1f]", text):
+        raise InputError(
+            f"{text!r}: no such file. A backslash in double quotes starts an escape: write a "
+            "Windows path with forward slashes, or in a job file in 'single quotes'."
+        )
+    if "://" in text:
+        raise InputError(f"{text}: only local files are read. Download it first.")
+    if os.name != "nt" and re.search(r"(^|/)[A-Za-z]:[\\/]|^\\\\", text):
+        raise InputError(f"{text}: is a Windows path. Give the file's path on this machine.")
+    raise InputError(f"{text}: {'no file matches' if '*' in text else 'no such file'}.")
+
+
+def _files_under(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    return [file for file in path.rglob("*") if file.is_file() and _is_data(file.relative_to(path))]
+
+
+def _is_data(path: Path) -> bool:
+    hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
+    about = path.name.lower().startswith(("readme", "license", "licence"))
+    return path.suffix.lower() in _DATA_SUFFIXES and not hidden and not about
+
+
+def find_sources(paths: Paths, limit: float) -> Iterator["Source | pd.DataFrame"]:
+    """Every table that `paths` names. A file named twice is read once."""
+    single = isinstance(paths, str | os.PathLike | pd.DataFrame | pd.Series)
+    items = list(paths) if isinstance(paths, Iterable) and not single else [paths]
+    if not items:
+        raise InputError("no data files were given")
+    found: dict[object, Any] = {}
+    for item in items:
+        if isinstance(item, pd.Series):
+            found[id(item)] = item.to_frame("price" if item.name is None else item.name)
+        elif isinstance(item, pd.DataFrame):
+            found[id(item)] = item
+        elif isinstance(item, str | os.PathLike):
+            found.update({file.resolve(): file for file in find_files(item)})
+        else:
+            raise InputError(f"expected a path or a DataFrame, not {type(item).__name__}")
+    for item in found.values():
+        if isinstance(item, Path):
+            yield from _unpack(item, limit)
+        else:
+            yield item
+
+
+def _unpack(path: Path, limit: float) -> Iterator[Source]:
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: is not a regular file. Save the data to a file first.")
+        plain = Source(str(path), lambda: path.open("rb"), limit, path.stat().st_size)
+        plain.check_size(plain.stored_bytes)
+        if not plain.read(4).startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            yield _decompressed(plain)
+            return
+        with zipfile.ZipFile(path) as archive:
+            members = sorted(archive.infolist(), key=lambda member: member.filename)
+            if len(members) > MAX_MEMBERS:
+                raise InputError(f"{path}: has more than the limit of {MAX_MEMBERS:,} members.")
+            zipped = replace(plain, wrapping=("zip",))
+            zipped.check_size(sum(member.file_size for member in members))
+            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                yield plain
+                return
+            files = [member for member in members if not member.is_dir()]
+            data = [member for member in files if _is_data(Path(member.filename))]
+            if not data and len(files) != 1:
+                raise InputError(f"{path}: the archive holds no data files.")
+            for member in data or files:
+                if member.flag_bits & 1:
+                    raise InputError(f"{path}: is protected by a password. Unzip it first.")
+                name = f"{path}/{member.filename}"
+                yield _decompressed(
+                    replace(zipped, name=name, open_raw=partial(archive.open, member))
+                )
+    except (*_DAMAGE, NotImplementedError) as error:
+        raise _damaged(str(path), error) from None
+
+
+def _decompressed(source: Source) -> Source:
+    start = source.read(6)
+    for magic, (name, _) in _DECOMPRESSORS.items():
+        if start.startswith(magic):
+            unpacked = replace(source, wrapping=(*source.wrapping, name))
+            if _may_be_oversized(unpacked):
+                # Unpacking is far quicker than parsing, and holds nothing in memory.
+                with unpacked.open() as stream:
+                    while stream.read(1 << 22):
+                        pass
+            return unpacked
+    return source
+
+
+def _may_be_oversized(source: Source) -> bool:
+    head = source.read(HEAD_BYTES)
+    if len(head) > 30 * len(zlib.compress(head, 1)):
+        return True
+    if source.wrapping != ("gzip",):
+        return False
+    with source.open_raw() as raw:
+        raw.seek(-4, os.SEEK_END)  # The size is stated last; in a truncated file it is noise.
+        return int.from_bytes(raw.read(4), "little") > source.limit * 1e6
+
+
+def detect_encoding(head: bytes, given: str | None) -> str:
+    """The encoding of a text file, from its first bytes."""
+    if given is not None:
+        try:
+            "".encode(given)
+        except LookupError:
+            raise InputError(f"unknown encoding {given!r}. Try utf-8, utf-16 or cp1252.") from None
+        return codecs.lookup(given).name.removesuffix("-sig")
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if 0.4 * len(head) < zeros.count(0) and head.count(0) < 0.6 * len(head):
+            return encoding
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    faults = text.count("\ufffd")
+    # A stray byte does not outweigh the accents that are valid UTF-8.
+    accents = len(text) - len(text.encode("ascii", "ignore"))
+    return _code_page(head) if 2 * faults > accents else "utf-8"
+
+
+def _code_page(head: bytes) -> str:
+    """The Western code page that yields Portuguese or Spanish letters, or else a general guess."""
+    high = bytes(byte for byte in head[:8192] if byte > 127)
+
+    def letters(encoding: str) -> int:
+        text = high.decode(encoding, "replace").lower()
+        return sum(letter in "áâãçéêíñóôõú€£\xa0–—" for letter in text)
+
+    best = max(("cp1252", "cp850", "mac-roman"), key=letters)
+    if 2 * letters(best) >= len(high) or len(high) < 20:
+        return best
+    from charset_normalizer import from_bytes
+
+    guess = from_bytes(head[:32768]).best()
+    return "cp1252" if guess is None else guess.encoding

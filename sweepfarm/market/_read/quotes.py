@@ -1,0 +1,63 @@
+"""Option quotes from any number of files, as one long table."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from sweepfarm.market._options import QuoteOptions, check_names
+from sweepfarm.market._read.chain import COLUMN_ORDER, read_chain
+from sweepfarm.market._read.curves import Given, with_numeric_spot
+from sweepfarm.market._read.each_file import read_each
+from sweepfarm.market._read.files import Paths
+from sweepfarm.market._report import FileAccount, Report, file_report
+
+
+def read_quotes(paths: Paths, **options: Any) -> pd.DataFrame:
+    """Read option quotes as one row per contract and day.
+
+    Nothing is screened here: only rows that are not an option on the chosen underlying, or that
+    cannot be read, are left out, and each is counted.
+
+    Parameters
+    ----------
+    paths
+        A file, folder, glob or DataFrame, or a list of them.
+    **options
+        For what a file leaves open: `columns`, `units`, `underlying`, `date_order`, `decimal`,
+        `separator`, `encoding`, `sheet`, `timezone` and `max_megabytes`. For what it lacks:
+        `date`, `expiry`, `kind`, `spot`, `rate` and `dividend`.
+
+    Returns
+    -------
+    The columns date, expiry, strike, kind ("call" or "put") and price (the middle of bid and ask
+    where there are both), and as far as they are known bid, ask, volume, spot, rate, dividend and
+    others. A file of implied volatilities has those, and no prices until it is prepared.
+    An account of the reading is in `.attrs["report"]`.
+    """
+    settings = QuoteOptions(**check_names(QuoteOptions, options))
+    accounts: list[FileAccount] = []
+    tables = list(quote_tables(paths, settings, accounts))
+    return as_frame(joined(tables), file_report(accounts))
+
+
+def quote_tables(
+    paths: Paths, options: QuoteOptions, accounts: list[FileAccount]
+) -> Iterator[pa.Table]:
+    """Each file's quotes in turn."""
+    given = Given(options)
+    for quotes in read_each(paths, with_numeric_spot(options), read_chain, accounts, in_parts=True):
+        yield given.apply(quotes)
+
+
+def joined(tables: Iterable[pa.Table]) -> pa.Table:
+    return pa.concat_tables(tables, promote_options="permissive")
+
+
+def as_frame(quotes: pa.Table, report: Report) -> pd.DataFrame:
+    names = [name for name in COLUMN_ORDER if name in quotes.column_names]
+    names += sorted(set(quotes.column_names) - set(names))
+    frame = quotes.select(names).to_pandas(use_threads=False, ignore_metadata=True)
+    frame.attrs["report"] = report
+    return frame

@@ -1,0 +1,260 @@
+"""A table as a file holds it, before any column has a meaning, and how its header is found."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sweepfarm._core import Flags
+from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, name_forms, plain, split_side
+from sweepfarm.market._report import FileAccount
+
+Rows = Sequence[Sequence[str]]
+
+SAMPLE_ROWS = 200
+PADDING = " \t\r\n\xa0\u202f\u2009\u200b\ufeff\"'\x1a\x00"
+_MISSING = pa.array(
+    (
+        *(
+            "",
+            "-",
+            "--",
+            "---",
+            "–",
+            "—",
+            ".",
+            "?",
+            "n/a",
+            "na",
+            "n.a.",
+            "n/d",
+            "nd",
+            "n.d.",
+            "s/d",
+        ),
+        *(
+            "null",
+            "none",
+            "nan",
+            "nat",
+            "nil",
+            "<na>",
+            "\\n",
+            "#n/a",
+            "#n/d",
+            "#n/a n/a",
+            "#value!",
+        ),
+        *("#div/0!", "#ref!", "#num!", "#valor!"),
+    )
+)
+_NULL = pa.scalar(None, pa.string())
+_DATUM = re.compile(
+    r"[-+−(=\"' ]*(?:[A-Z]{0,2}[$€£]\s?)?[\d.,]*\d[\d.,\s']*(?:[eE][-+]?\d+)?[%)\"€ ]*"
+    r"|\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}(?:[ T]\d.*)?"
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells as their distinct values and an index into them, so that each is parsed once."""
+
+    header: str
+    values: pa.Array
+    codes: NDArray[np.int32] | None = None
+
+    @classmethod
+    def of(cls, header: str, cells: "pa.Array | pa.ChunkedArray") -> "Column":
+        if isinstance(cells, pa.ChunkedArray):
+            cells = cells.combine_chunks()
+        if pa.types.is_dictionary(cells.type) and (
+            cells.null_count or not pa.types.is_binary(cells.type.value_type)
+        ):
+            cells = cells.dictionary_decode()
+        if not pa.types.is_dictionary(cells.type):
+            if pa.types.is_primitive(cells.type) and not pa.types.is_null(cells.type):
+                return cls(header, cells)
+            cells = cells.cast(pa.string()).fill_null("").dictionary_encode()
+        return cls(header, _tidied(cells.dictionary), cells.indices.to_numpy())
+
+    @property
+    def is_text(self) -> bool:
+        return self.codes is not None
+
+    def spread(self, per_value: NDArray[Any]) -> NDArray[Any]:
+        """From one entry per distinct value to one per row."""
+        return per_value if self.codes is None else per_value.take(self.codes)
+
+    def present(self) -> Flags:
+        if self.codes is not None and not self.values.null_count:
+            return np.ones(len(self.codes), dtype=bool)
+        absent = self.values.is_null(nan_is_null=True)
+        return self.spread(~absent.to_numpy(zero_copy_only=False))
+
+    def as_text(self) -> "Column":
+        return self if self.is_text else Column.of(self.header, self.values.cast(pa.string()))
+
+    def cell(self, row: int) -> str:
+        return str(self.values[row if self.codes is None else self.codes[row]].as_py())
+
+    def translate(self, meaning: Callable[[str], str | None]) -> pa.Array:
+        """One text or null per row."""
+        text = self.as_text()
+        meanings = [None if cell is None else meaning(cell) for cell in text.values.to_pylist()]
+        if len(set(meanings)) == 1:
+            return pa.repeat(pa.scalar(meanings[0], pa.string()), len(text.present()))
+        return pa.array(meanings, pa.string()).take(text.codes)
+
+
+def _tidied(values: pa.Array) -> pa.Array:
+    """Text without padding, and null for every spelling of a missing value."""
+    text = values.cast(pa.string())
+    if pc.string_is_ascii(text).false_count:  # Full-width digits, accents stored apart.
+        text = pa.array([unicodedata.normalize("NFKC", cell) for cell in text.to_pylist()])
+    text = pc.utf8_trim(text, PADDING)
+    if pc.any(pc.starts_with(text, '="')).as_py():  # How spreadsheets are told to keep text.
+        text = pc.utf8_ltrim(text, '="')
+    missing = pc.is_in(pc.ascii_lower(text), _MISSING)
+    return pc.if_else(missing, _NULL, text) if missing.true_count else text
+
+
+@dataclass
+class Table:
+    """Headers and surrounding text. Cells are loaded only for the columns that are wanted."""
+
+    account: FileAccount
+    headers: list[str]
+    load: Callable[[Sequence[int]], list[Column]]
+    labels: list[tuple[str, ...]] = field(default_factory=list)
+    """Per column, the cells of the other header rows: a side, a ticker or a unit."""
+    sample: Rows = ()
+    titles: list[str] = field(default_factory=list)
+    """Lines above the header and, once cells are loaded, below the last row."""
+    first_line: int = 1
+    separator: str = ""
+
+    def __post_init__(self) -> None:
+        self.labels = self.labels or [() for _ in self.headers]
+
+    def place(self, row: int) -> str:
+        return f"{'line' if self.separator else 'row'} {self.first_line + row}"
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    labels: list[tuple[str, ...]]
+    titles: list[str]
+    body: int
+    """Index of the first row after the header."""
+    score: int
+    """How many of the names are recognised."""
+
+
+def is_datum(cell: str) -> bool:
+    return _DATUM.fullmatch(cell.strip(PADDING)) is not None
+
+
+def is_record(row: Sequence[str]) -> bool:
+    """Whether a row looks like data, and not like a title, a header or a footer."""
+    filled = (cell for cell in row if cell.strip(PADDING))
+    return any(map(is_datum, row)) and len(list(itertools.islice(filled, 2))) == 2
+
+
+def as_line(row: Sequence[str]) -> str:
+    return " | ".join(cell.strip(PADDING) for cell in row if cell.strip(PADDING))
+
+
+def tenor_years(header: str) -> float | None:
+    """The term that a header such as `3 mo`, `10Y` or `DGS3MO` names."""
+    found = re.fullmatch(r"(?:dgs|bc_?|sveny)?(\d+(?:\.\d+)?)[ _-]*([a-zñê]*)", header.lower())
+    if found is None or not (found[2] or header[0].isalpha()):
+        return None
+    per_year = {"": 1, "y": 1, "a": 1, "m": 12, "w": 52, "s": 52, "d": 365}.get(found[2][:1])
+    return None if per_year is None else float(found[1]) / per_year
+
+
+def find_header(opening: Rows, extra_names: Collection[str] = ()) -> Header | None:
+    """The header among a file's first rows: the one with the most recognised names."""
+
+    def known(cell: str) -> bool:
+        if not cell or len(cell) > 80 or (is_datum(cell) and not cell.isdigit()):
+            return False
+        return (
+            any(form in KNOWN_NAMES or form in extra_names for form in name_forms(cell))
+            or split_side(cell) is not None
+            or tenor_years(cell) is not None
+        )
+
+    def score(row: Sequence[str]) -> int:
+        if sum(map(bool, row)) < 2 and not (len(row) == 2 and row[1]):
+            return 0
+        data = sum(map(is_datum, row))
+        return 0 if 3 * data >= len(row) else sum(map(known, row))
+
+    rows, scores, run = list[list[str]](), list[int](), 0
+    for row in opening:
+        rows.append([cell.strip(PADDING) for cell in row])
+        scores.append(score(rows[-1]))
+        run = run + 1 if not scores[-1] and is_record(row) else 0
+        if run > 5 and max(scores) > 3:
+            break
+    if not any(scores):
+        return _unnamed_header(rows)
+    at = scores.index(max(scores))
+    body = at + 1
+    while body < len(rows) and not any(_has_figures(cell) for cell in rows[body]):
+        body += 1
+    if body - at > 4:  # Rows of words alone, so no header rows: the cells will be refused.
+        body = at + 1
+    width = len(rows[at])
+    names = list(rows[at])
+    others = [[*row, *[""] * width][:width] for row in rows[at + 1 : body] if any(row)]
+    for lower in others:
+        for index, cell in enumerate(lower):
+            beneath_side = plain(names[index]) in SIDES or not names[index]
+            if known(cell) and (beneath_side or not any(lower[1:])):
+                names[index] = cell
+    above = [list(row) for row in rows[max(at - 2, 0) : at] if not is_record(row) and any(row[1:])]
+    for row in above:
+        for index, cell in enumerate(row[:width]):
+            if not names[index] and known(cell) and plain(cell) not in SIDES:
+                names[index] = cell
+    if names != rows[at]:
+        above.append(list(rows[at]))
+    others += [_filled_rightward(row, width) for row in above]
+    labels = [tuple(row[index] for row in others if row[index]) for index in range(width)]
+    titles = [as_line(row) for row in rows[:at] if any(row)]
+    return Header(names, labels, titles, body, scores[at])
+
+
+def _has_figures(cell: str) -> bool:
+    return is_datum(cell) or re.search(r"\d\d.*[ :/-]\d\d|\d{6}[CP]\d", cell) is not None
+
+
+def _filled_rightward(row: Sequence[str], width: int) -> list[str]:
+    """A merged cell's text, repeated over the columns that it spans."""
+    filled: list[str] = []
+    for cell in [*row, *[""] * width][:width]:
+        filled.append(cell or (filled[-1] if filled else ""))
+    return filled
+
+
+def _unnamed_header(rows: Rows) -> Header | None:
+    """With no name recognised: the words above the first data row, or else column numbers."""
+    records = [index for index, row in enumerate(rows) if is_record(row)]
+    if not records:
+        return None
+    width = len(rows[records[len(records) // 2]])
+    body = next(index for index in records if len(rows[index]) == width)
+    before = [row for row in rows[:body] if any(row)]
+    named = bool(before) and len(before[-1]) == width and any(before[-1][1:])
+    names = list(before.pop()) if named else [str(number + 1) for number in range(width)]
+    return Header(names, [() for _ in names], [as_line(row) for row in before], body, 0)

@@ -1,0 +1,76 @@
+"""Bates's model: Heston's, with lognormal jumps in the price."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweepfarm._core import Floats
+from sweepfarm.models._base.model import parameter
+from sweepfarm.models._families.heston import DIFFUSION_NAMES, SquareRootVariance
+from sweepfarm.models._pricing.options import Options
+
+
+@dataclass(frozen=True)
+class Bates(SquareRootVariance):
+    """Bates (1996): Heston's model, and `jump_rate` jumps a year, independent of it.
+
+    At a jump, log S changes by a normal amount with mean `jump_mean` and standard deviation
+    `jump_vol`. The drift is compensated, so that the forward is unchanged.
+    """
+
+    jump_rate: float = parameter(at_least=0, bounds=(1e-4, 50.0), start=0.2)
+    jump_mean: float = parameter(bounds=(-1.0, 1.0), start=-0.1)
+    jump_vol: float = parameter(at_least=0, bounds=(1e-3, 1.5), start=0.1)
+
+    @classmethod
+    def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
+        values = super().guess(options, vols)
+        # Jumps of the skew's sign, which carry about a tenth of the variance.
+        size = min(values["theta"] ** 0.5 / 2, 0.5)
+        return {**values, "jump_mean": size if values["rho"] > 0 else -size, "jump_vol": size}
+
+    def _exact_exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
+        of_diffusion = [row for row, name in enumerate(by, start=1) if name in DIFFUSION_NAMES]
+        result = np.empty((1 + len(by), 2, nodes.shape[1]))
+        result[[0, *of_diffusion]] = super()._exact_exponent(
+            nodes, tuple(by[row - 1] for row in of_diffusion)
+        )
+        p, u, tau = nodes
+        s, square = nodes[:2], np.array([p * p - u * u, 2 * p * u])
+        log_jump = self.jump_mean * s + self.jump_vol**2 / 2 * square
+        jump = np.exp(np.minimum(log_jump[0], 500)) * [np.cos(log_jump[1]), np.sin(log_jump[1])]
+        growth = np.exp(self.jump_mean + self.jump_vol**2 / 2)
+        per_jump = jump - [[1.0], [0.0]] - (growth - 1) * s
+        count = self.jump_rate * tau
+        result[0] += count * per_jump
+        for row, name in enumerate(by, start=1):
+            if name == "jump_rate":
+                result[row] = tau * per_jump
+            elif name == "jump_mean":
+                result[row] = count * (_product(s, jump) - growth * s)
+            elif name == "jump_vol":
+                result[row] = count * self.jump_vol * (_product(square, jump) - growth * s)
+        return result
+
+    def _log_envelope(self, nodes: Floats) -> Floats:
+        """Jumps of nearly one size make the modulus revive periodically; ignore their phase."""
+        p, u, tau = nodes
+        jump = np.expm1(
+            np.minimum(self.jump_mean * p + self.jump_vol**2 / 2 * (p * p - u * u), 500)
+        )
+        drift = np.expm1(self.jump_mean + self.jump_vol**2 / 2)
+        bound: Floats = super()._exact_exponent(nodes)[0, 0] + self.jump_rate * tau * (
+            jump - drift * p
+        )
+        return bound
+
+    def _windows(self, expiries: Floats, tolerance: float) -> Floats:
+        from sweepfarm.models._families.heston_kernels import windows
+
+        jumps = self.jump_rate, self.jump_mean, self.jump_vol
+        return windows(expiries, tolerance, self._diffusion, jumps)
+
+
+def _product(a: Floats, b: Floats) -> Floats:
+    """Of complex numbers held as a row of real parts and a row of imaginary ones."""
+    return np.array([a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]])

@@ -1,0 +1,126 @@
+"""Heston's model: a square-root variance, correlated with the price."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweepfarm._core import Complexes, Floats, InputError
+from sweepfarm.models._base.at_the_money import AtTheMoney
+from sweepfarm.models._base.fourier import FourierModel
+from sweepfarm.models._base.model import parameter
+from sweepfarm.models._pricing.options import Options
+
+Diffusion = tuple[float, float, float, float, float]
+DIFFUSION_NAMES = ("v0", "kappa", "theta", "xi", "rho")
+NO_JUMPS = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class SquareRootVariance(FourierModel):
+    """What Heston's and Bates's models share: five parameters and their part of the exponent."""
+
+    v0: float = parameter(at_least=0, bounds=(1e-6, 10.0), start=0.04)
+    kappa: float = parameter(at_least=0, bounds=(1e-3, 200.0), start=3.0)
+    theta: float = parameter(at_least=0, bounds=(1e-6, 10.0), start=0.04)
+    xi: float = parameter(at_least=0, bounds=(1e-4, 20.0), start=0.5)
+    rho: float = parameter(at_least=-1, at_most=1, bounds=(-0.999, 0.999), start=-0.5)
+
+    @property
+    def feller_ratio(self) -> float:
+        """2κθ/ξ². At 1 or more, the variance never reaches zero."""
+        return 2 * self.kappa * self.theta / self.xi / self.xi if self.xi else math.inf
+
+    @classmethod
+    def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
+        smiles = AtTheMoney.of(options, vols)
+        kappa = 3.0
+        leverage = smiles.leverage(kappa)
+        xi = min(max(abs(leverage) / 0.6, 0.3), 3.0)
+        return {
+            "v0": smiles.vol[0] ** 2,
+            "kappa": kappa,
+            "theta": 1.3 * smiles.vol[-1] ** 2,
+            "xi": xi,
+            "rho": min(max(leverage / xi, -0.7), 0.7),
+        }
+
+    def log_characteristic(self, u: Complexes, tau: Floats) -> Complexes:
+        from sweepfarm.models._pricing.filon import evaluate
+
+        u = np.asarray(u, dtype=np.complex128)
+        value: Complexes = evaluate(self._exact_exponent, -u.imag, u.real, tau)[0]
+        return value
+
+    def has_moment(self, p: Floats, tau: Floats) -> NDArray[np.bool_]:
+        return tau < explosion_time(p, self.kappa, self.xi, self.rho)
+
+    @property
+    def _diffusion(self) -> Diffusion:
+        return self.v0, self.kappa, self.theta, self.xi, self.rho
+
+    def _exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
+        return self._exact_exponent(nodes, by)
+
+    def _exact_exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
+        from sweepfarm.models._families.heston_kernels import exponent
+
+        result = exponent(nodes, *self._diffusion, 6 if by else 1)
+        if by in ((), DIFFUSION_NAMES):
+            return result
+        return result[[0, *(1 + DIFFUSION_NAMES.index(name) for name in by)]]
+
+    def _windows(self, expiries: Floats, tolerance: float) -> Floats:
+        from sweepfarm.models._families.heston_kernels import windows
+
+        return windows(expiries, tolerance, self._diffusion, NO_JUMPS)
+
+
+@dataclass(frozen=True)
+class Heston(SquareRootVariance):
+    """Heston (1993), with variances `v0` and `theta`, and rates per year:
+
+    dS = (r − q) S dt + √v S dW,    dv = κ(θ − v) dt + ξ √v dZ,    dW dZ = ρ dt.
+    """
+
+    def risk_neutral(self, risk_premium: float) -> "Heston":
+        """These physical parameters under the pricing measure, for a volatility premium λ·v.
+
+        κ becomes κ + λ and θ becomes κθ/(κ + λ), with λ per year. A negative λ raises prices.
+        """
+        if risk_premium == 0:
+            return self
+        kappa = self.kappa + risk_premium
+        if not 0 < kappa < math.inf:
+            raise InputError(
+                f"risk_premium must be above −kappa = {-self.kappa:g}, or the variance would not "
+                f"revert under the pricing measure; it is {risk_premium!r}."
+            )
+        return replace(self, kappa=kappa, theta=self.kappa * self.theta / kappa)
+
+    def skewness(self, tau: float, *, conditional: bool = True, drift: bool = False) -> float:
+        """The skewness of the log return over `tau` years (Fiorentini et al. 2000, appendix C).
+
+        It is conditional on `v0`, or else averaged over the variance's stationary law. As in the
+        paper, the return is ∫√v dW; `drift` adds the −∫v dt/2 of the full log return.
+        """
+        from sweepfarm.models._families.heston_moments import standardised_moments
+
+        return standardised_moments(self._diffusion, tau, conditional, drift)[0]
+
+    def kurtosis(self, tau: float, *, conditional: bool = True, drift: bool = False) -> float:
+        """The kurtosis (3 for a normal law) of the same return as in `skewness`."""
+        from sweepfarm.models._families.heston_moments import standardised_moments
+
+        return standardised_moments(self._diffusion, tau, conditional, drift)[1]
+
+
+def explosion_time(p: Floats, kappa: float, xi: float, rho: float) -> Floats:
+    """When E[S^p] becomes infinite: the first zero of cosh(dτ/2) + β sinh(dτ/2)/d."""
+    beta = kappa - rho * xi * p
+    square = beta**2 - xi**2 * p * (p - 1)
+    d = np.sqrt(np.abs(square)) + 1e-100
+    with np.errstate(all="ignore"):
+        hyperbolic = np.where(beta < -d, 2 * np.arctanh(-d / beta) / d, np.inf)
+    return np.where(square < 0, 2 * np.arctan2(d, -beta) / d, hyperbolic)

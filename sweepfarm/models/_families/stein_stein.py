@@ -1,0 +1,97 @@
+"""Stein and Stein's Gaussian volatility, with Schöbel and Zhu's correlation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweepfarm._core import Complexes, Floats
+from sweepfarm.models._base.fourier import FourierModel
+from sweepfarm.models._base.model import parameter
+from sweepfarm.models._families.heston import NO_JUMPS, Heston, explosion_time
+from sweepfarm.models._pricing.options import Options
+
+_SERIES_BELOW = 0.15
+
+
+@dataclass(frozen=True)
+class SteinStein(FourierModel):
+    """Stein and Stein (1991), and Schöbel and Zhu (1999) when ρ is not zero:
+
+        dS = (r − q) S dt + σ S dW,    dσ = κ(θ − σ) dt + ξ dZ,    dW dZ = ρ dt.
+
+    `vol0` and `theta` are volatilities, not variances. σ may cross zero; it is not reflected.
+    """
+
+    vol0: float = parameter(at_least=0, bounds=(1e-3, 4.0), start=0.2)
+    kappa: float = parameter(at_least=0, bounds=(1e-3, 100.0), start=2.0)
+    theta: float = parameter(at_least=0, bounds=(0.0, 4.0), start=0.2)
+    xi: float = parameter(at_least=0, bounds=(1e-4, 10.0), start=0.3)
+    rho: float = parameter(at_least=-1, at_most=1, bounds=(-0.999, 0.999), start=-0.5)
+
+    @classmethod
+    def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
+        heston = Heston.guess(options, vols)
+        return {
+            "vol0": math.sqrt(heston["v0"]),
+            "kappa": heston["kappa"],
+            "theta": 0.7 * math.sqrt(heston["theta"]),
+            "xi": heston["xi"] / 2,
+            "rho": heston["rho"],
+        }
+
+    def log_characteristic(self, u: Complexes, tau: Floats) -> Complexes:
+        """With s = iu, m = s − s², β = κ − ρξs, x = τ√(β² + ξ²m) and N = cosh x + βτ sinh(x)/x:
+
+        (βτ − log N)/2 − (mτ/N) [σ₀² f₁/2 + σ₀κθτ f₂ + (κθτ)² (f₃ + βτ f₄)/2],
+
+        where the f are those of `_hyperbolic_ratios`. Nothing is divided by ξ or κ.
+        """
+        kappa, xi, rho = self.kappa, self.xi, self.rho
+        s = 1j * np.asarray(u)
+        beta_tau = (kappa - rho * xi * s) * tau
+        # Expanded in s, because the leading terms cancel as |ρ| approaches 1.
+        x = tau * np.sqrt(kappa**2 + xi * (xi - 2 * kappa * rho - xi * (1 - rho**2) * s) * s)
+        cosh, f1, f2, f3, f4 = _hyperbolic_ratios(x)
+        n = cosh + beta_tau * f1
+        pull = kappa * self.theta * tau
+        terms = self.vol0**2 * f1 + 2 * self.vol0 * pull * f2 + pull**2 * (f3 + beta_tau * f4)
+        value: Complexes = (beta_tau - x - np.log(n) + (s - 1) * s * tau * terms / n) / 2
+        return value
+
+    def has_moment(self, p: Floats, tau: Floats) -> NDArray[np.bool_]:
+        return tau < explosion_time(p, 2 * self.kappa, 2 * self.xi, self.rho)
+
+    def _windows(self, expiries: Floats, tolerance: float) -> Floats:
+        """σ² has the tails of a Heston variance with twice the κ and ξ."""
+        from sweepfarm.models._families.heston_kernels import windows
+
+        kappa = max(self.kappa, 1e-3)
+        level = self.theta * (self.theta + self.vol0 + self.xi) + self.xi**2 / (2 * kappa)
+        similar = (self.vol0**2, 2 * kappa, level, 2 * self.xi, self.rho)
+        return 1.2 * windows(expiries, tolerance, similar, NO_JUMPS)
+
+
+def _hyperbolic_ratios(x: NDArray[Any]) -> list[NDArray[Any]]:
+    """exp(−x) times cosh x, and times each of
+
+    sinh(x)/x,   (cosh x − 1)/x²,   (x cosh x − sinh x)/x³,   (x sinh x − 2 cosh x + 2)/x⁴.
+    """
+    x = np.asarray(x)
+    small = np.abs(x) < _SERIES_BELOW
+    decay, inverse = np.exp(-x), 1 / np.where(small, 1.0, x)
+    inverse_square = inverse * inverse
+    cosh = (1 + decay * decay) / 2
+    first, second = (1 - cosh) * inverse, (cosh - decay) * inverse_square
+    ratios = [first, second, (cosh - first) * inverse_square, (first - 2 * second) * inverse_square]
+    ratios = [np.asarray(ratio) for ratio in ratios]
+    if small.any():
+        square, scale = x[small] ** 2, np.asarray(decay)[small]
+        for order, ratio in enumerate(ratios, start=1):
+            terms = [
+                (2 * j + 2 if order > 2 else 1) / math.factorial(2 * j + order) for j in range(6)
+            ]
+            ratio[small] = np.polyval(terms[::-1], square) * scale
+    return [cosh, *ratios]

@@ -1,0 +1,1 @@
+"""From formulas and characteristic functions to prices, volatilities and Greeks."""

@@ -1,0 +1,91 @@
+"""Black-Scholes implied volatility, and the reason when a quote has none."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sweepfarm._core import Floats, InputError
+from sweepfarm.models._pricing.options import _as_floats, call_flags
+
+# Indexed by the kernel's codes.
+REASONS = (
+    "",
+    "missing or invalid input",
+    "expired",
+    "below the lower bound",
+    "no time value",
+    "at or above the upper bound",
+)
+# Quotes per kernel call: few enough that its work arrays stay in the cache.
+_CHUNK = 2040
+
+
+def implied_vol(
+    price: ArrayLike,
+    strike: ArrayLike,
+    tau: ArrayLike,
+    *,
+    spot: ArrayLike,
+    rate: ArrayLike = 0.0,
+    dividend: ArrayLike = 0.0,
+    kind: ArrayLike = "call",
+) -> Floats:
+    """The volatility at which Black-Scholes gives `price`, to near machine precision.
+
+    All arguments broadcast. A quote that has no volatility gives NaN and does not disturb the
+    others; `implied_vol_reason` says why.
+    """
+    return invert(price, strike, tau, spot, rate, dividend, kind)[0][()]
+
+
+def implied_vol_reason(
+    price: ArrayLike,
+    strike: ArrayLike,
+    tau: ArrayLike,
+    *,
+    spot: ArrayLike,
+    rate: ArrayLike = 0.0,
+    dividend: ArrayLike = 0.0,
+    kind: ArrayLike = "call",
+) -> NDArray[np.str_]:
+    """Why `implied_vol` gives NaN for each quote, or "" where it gives a volatility.
+
+    The reasons are "missing or invalid input", "expired", "below the lower bound",
+    "no time value" (on the lower bound, within rounding) and "at or above the upper bound".
+    """
+    return np.array(REASONS)[invert(price, strike, tau, spot, rate, dividend, kind)[1]]
+
+
+def invert(
+    price: ArrayLike,
+    strike: ArrayLike,
+    tau: ArrayLike,
+    spot: ArrayLike,
+    rate: ArrayLike,
+    dividend: ArrayLike,
+    kind: ArrayLike,
+) -> tuple[Floats, NDArray[np.uint8]]:
+    """Volatilities, and indices into `REASONS`, in one pass."""
+    from sweepfarm.models._pricing.black_kernels import invert_quotes
+
+    names = ("price", "strike", "tau", "spot", "rate", "dividend")
+    given = (price, strike, tau, spot, rate, dividend)
+    inputs = [*map(_as_floats, names, given), call_flags(kind)]
+    try:
+        shape = np.broadcast(*inputs).shape
+    except ValueError:
+        shapes = zip([*names, "kind"], inputs, strict=True)
+        listed = ", ".join(f"{name} {array.shape}" for name, array in shapes if array.ndim)
+        raise InputError(f"the shapes do not broadcast: {listed}.") from None
+    vol, reason = np.empty(shape), np.empty(shape, np.uint8)
+    access: Any = [["readonly", "contig", "aligned"]] * 7 + [["writeonly", "contig"]] * 2
+    with np.nditer(
+        [*inputs, vol, reason],
+        flags=["external_loop", "buffered", "zerosize_ok"],
+        op_flags=access,
+        buffersize=_CHUNK,
+    ) as chunks:
+        for chunk in chunks:
+            invert_quotes(*chunk)
+    return vol, reason

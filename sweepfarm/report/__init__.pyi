@@ -1,0 +1,20 @@
+from ._page.html import write_report as write_report
+from ._plots.defaults import plot as plot
+from ._plots.history import (
+    plot_spectrum as plot_spectrum,
+    plot_variogram as plot_variogram,
+    plot_volatility as plot_volatility,
+)
+from ._plots.outputs import (
+    plot_output as plot_output,
+    plot_parameters as plot_parameters,
+    plot_surface as plot_surface,
+)
+from ._plots.quotes import (
+    plot_density as plot_density,
+    plot_residuals as plot_residuals,
+    plot_smiles as plot_smiles,
+)
+from ._plots.ranking import plot_race as plot_race, plot_sobol as plot_sobol
+from ._plots.sampling import plot_bias as plot_bias, plot_distribution as plot_distribution
+from ._summary import summarise as summarise, tidy as tidy

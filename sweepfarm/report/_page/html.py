@@ -1,0 +1,238 @@
+"""The report: one HTML page, with no scripts and nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import datetime as dt
+import io
+import os
+import re
+import shlex
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from sweepfarm._core import InputError, SweepfarmWarning
+from sweepfarm._version import __version__
+from sweepfarm.farm import read_status
+from sweepfarm.farm._internal import DONE, StageStatus, Store, open_results
+from sweepfarm.report._page import tables as _tables
+from sweepfarm.report._page.job_text import job_text, needs_python
+from sweepfarm.report._page.tables import Table
+from sweepfarm.report._plots.defaults import default_plots
+from sweepfarm.report._view import View, stages_of
+from sweepfarm.report._words import counted, label_of, shortened
+
+_DPI, _SHOWN_DPI = 150, 100
+_MOST_FILES = 200
+_STATES = {
+    "done": "Every cell is done.",
+    "failed": "Finished, with failures.",
+    "stopped": "Stopped before the end. The same command resumes it.",
+    "dead": "The run's process has gone before the end. The same command resumes it.",
+    "running": "Still running when this page was written.",
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    base64: str
+    width: int
+    height: int
+    words: str
+
+
+@dataclass(frozen=True)
+class Section:
+    name: str
+    description: str
+    axes: str
+    status: StageStatus
+    notes: list[str]
+    tables: list[Table]
+    pictures: list[Picture]
+    messages: Table
+    other_tables: list[Table]
+    meanings: Table
+
+
+def write_report(
+    store: str | os.PathLike[str], output: str | os.PathLike[str] | None = None
+) -> Path:
+    """Write a store's report, and return its path: by default NAME.html in the current folder.
+
+    The store is only read, and may be unfinished or in use.
+    """
+    if not isinstance(store, str | os.PathLike):
+        raise InputError(
+            "a report is made from a store, which holds the job and its history. Run with "
+            "store=PATH, and give that path here."
+        )
+    opened = Store.open(store)
+    name = re.split(r"[/\\]", opened.address.rstrip("/\\"))[-1].removesuffix(".zarr") or "results"
+    path = Path(f"{name}.html" if output is None else output).expanduser()
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path} does not end in .html; name the page to write, as report.html.")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}. Make it first.")
+    page = _render(opened, name)
+    try:
+        path.write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.") from None
+    return path
+
+
+def _render(store: Store, name: str) -> str:
+    status, job = read_status(store.address), store.read("job") or {}
+    tree = open_results(store.address)
+    stages = stages_of(tree) if tree.children else {}
+    sections = [
+        _section(View(key, data, stages), tree, status.stages[key], job)
+        for key, data in stages.items()
+        if key in status.stages  # A running job may have made a stage since.
+    ]
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=_shown,
+    )
+    environment.filters |= {"short": shortened, "grouped": "{:,}".format}
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    text = job_text(job)
+    return environment.from_string(template).render(
+        name=job.get("name") or name,
+        job=job,
+        status=status,
+        state=_STATES.get(status.state, status.state),
+        sections=sections,
+        sources=[_source(key, job) for key in job.get("data", {})],
+        job_text=text,
+        needs_python=needs_python(text),
+        quoted_store=shlex.quote(store.address),
+        history=_history(store.read("history") or []),
+        written=dt.datetime.now(dt.UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        version=__version__,
+        counted=counted,
+    )
+
+
+def _shown(value: Any) -> Any:
+    """A page gets passed around, so URLs lose their passwords; control characters would hide."""
+    if type(value) is not str:
+        return value
+    value = re.sub(r"(?<=://)[^/@\s:]*:[^/@\s]*@", "", value)
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "\ufffd", value)
+
+
+def _section(view: View, tree: xr.DataTree, status: StageStatus, job: Mapping[str, Any]) -> Section:
+    spec = job.get("stages", {}).get(view.name)
+    notes = list(job.get("notes", {}).get(view.name, ()))
+    if spec is None:
+        notes.append("This stage is from an earlier run; the latest job does not have it.")
+    elif "precision" in spec:
+        notes.append("Replicates that a point did not need for its precision count as pending.")
+    pictures = []
+    for draw in default_plots(view):
+        try:
+            pictures.append(_picture(draw, tree, view.name))
+        except Exception as error:  # The tables and the failures are still worth having.
+            notes.append(f"A plot could not be drawn: {type(error).__name__}: {error}")
+            warnings.warn(f"stage {view.name}: {notes[-1]}", SweepfarmWarning, stacklevel=2)
+    has_results = bool(view.count(DONE))
+    meanings = [[name, view.data[name].attrs.get("long_name", "")] for name in view.outputs]
+    return Section(
+        view.name,
+        (spec or {}).get("description", ""),
+        " × ".join(_axis(view, dim) for dim in view.axes),
+        status,
+        notes,
+        _tables.headline_tables(view) if has_results else [],
+        pictures,
+        _tables.messages(view),
+        _tables.other_tables(view) if has_results else [],
+        Table(["output", "meaning"], [row for row in meanings if row[1]], frozenset({0, 1})),
+    )
+
+
+def _axis(view: View, dim: str) -> str:
+    values = view.data[dim].values
+    if values.dtype.kind == "M" and len(values) > 1:
+        return f"{dim} ({len(values):,}: {label_of(values.min())} to {label_of(values.max())})"
+    return f"{dim} ({len(values):,})"
+
+
+def _picture(draw: Any, tree: xr.DataTree, stage: str) -> Picture:
+    """A palette halves a plot's size, and a bitmap's size does not grow with its data."""
+    figure, packed = Figure(dpi=_DPI, facecolor="white"), io.BytesIO()
+    with warnings.catch_warnings():
+        # The text is in the page too, where the browser has more fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        draw(tree, stage=stage, ax=figure)
+        canvas: Any = FigureCanvasAgg(figure)
+        pixels, size = canvas.print_to_buffer()  # savefig would draw it twice.
+    image = Image.frombuffer("RGBA", size, pixels).convert("RGB")
+    image.quantize(method=Image.Quantize.MAXCOVERAGE).save(packed, format="png")
+    words = ". ".join(each.get_text() for each in figure.texts).replace(r"\$", "$")
+    width, height = (each * _SHOWN_DPI // _DPI for each in size)
+    return Picture(base64.b64encode(packed.getvalue()).decode(), width, height, words)
+
+
+def _source(name: str, job: Mapping[str, Any]) -> dict[str, Any]:
+    entry, details = job["data"][name], job.get("details", {}).get(name, {})
+    kinds = set(entry) if isinstance(entry, Mapping) else set()
+    dropped, files = details.get("dropped") or {}, details.get("files") or []
+    total = details.get("kept", 0) + sum(dropped.values())
+    reasons = [[why, f"{count:,}", f"{count / total:.1%}"] for why, count in dropped.items()]
+    notes = job.get("notes", {}).get(name, [])
+    accounts = [
+        [
+            each["file"],
+            ", ".join(f"{field}: {column}" for field, column in each["columns"].items()),
+            " to ".join(dict.fromkeys(filter(None, (each["first"], each["last"])))),
+            f"{each['rows']:,}",
+            f"{each['kept']:,}",
+        ]
+        for each in files[:_MOST_FILES]
+    ]
+    return {
+        "name": name,
+        "is_simulated": any(kind.startswith("simulated_") for kind in kinds)
+        and not kinds & {"quotes", "prices"},
+        "is_from_python": not kinds,
+        "rows": total,
+        "kept": details.get("kept"),
+        "file_count": len(files),
+        "dropped": Table(["dropped because", "rows", "share"], reasons),
+        "notes": [each for each in notes if not (dropped and each.startswith("kept "))],
+        "files": Table(
+            ["file", "columns", "dates", "rows", "read"],
+            accounts,
+            frozenset({0, 1, 2}),
+            f"The first {_MOST_FILES} files." * (len(files) > _MOST_FILES),
+        ),
+    }
+
+
+def _history(runs: list[dict[str, Any]]) -> Table:
+    rows = [
+        [
+            run["started"].replace("T", " ").replace("+00:00", " UTC"),
+            " ".join(f"--{key.replace('_', '-')}" for key, each in run.items() if each is True),
+            ", ".join([run["processor"], *map(" ".join, run["versions"].items())]),
+        ]
+        for run in runs[-20:]
+    ]
+    caption = f"The last {len(rows)} of {len(runs):,} runs." * (len(rows) < len(runs))
+    return Table(["started", "flags", "versions"], rows, frozenset({0, 1, 2}), caption)

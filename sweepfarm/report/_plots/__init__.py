@@ -1,0 +1,1 @@
+"""Each kind of plot, and which of them a stage gets."""

@@ -1,0 +1,1 @@
+"""Studies of simulated prices, and their sensitivity."""

@@ -1,0 +1,148 @@
+"""Stores that a release wrote with built-in studies open whole, report and grow, with no flag.
+
+They also pin each study's results to its declared version.
+"""
+
+import json
+import shutil
+import sys
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import sweepfarm
+from sweepfarm._version import RESULTS_VERSION
+from sweepfarm.farm import read_status
+from sweepfarm.farm._planning.reconcile import version_change
+from sweepfarm.farm._storage.stage import load_stages
+from sweepfarm.farm._storage.store import Store
+from sweepfarm.report import write_report
+from sweepfarm.studies._library import built_in_studies
+from tests.release.stores import arithmetic
+
+pytestmark = pytest.mark.filterwarnings("ignore::sweepfarm.SweepfarmWarning")
+
+
+def made(archive):
+    with tarfile.open(archive) as opened:
+        return json.load(opened.extractfile("./made.json"))
+
+
+MADE = {path: made(path) for path in sorted(Path(__file__).parent.glob("stores-*.tar.xz"))}
+STORES = {
+    f"{path.name.removeprefix('stores-').removesuffix('.tar.xz')}/{name}": (path, name)
+    for path, each in MADE.items()
+    for name in each["commands"]
+}
+
+
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
+    folders = {path: tmp_path_factory.mktemp("released") for path in MADE}
+    for path, folder in folders.items():
+        shutil.unpack_archive(path, folder, filter="data")
+    return folders
+
+
+@pytest.fixture
+def released(request, unpacked, monkeypatch):
+    """A store, the command that made it, and whether this machine should give the same bits."""
+    path, name = STORES[request.param]
+    monkeypatch.chdir(unpacked[path])
+    monkeypatch.syspath_prepend(unpacked[path])
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
+    command = MADE[path]["commands"][name]
+    return Path(f"{name}.zarr"), command, MADE[path]["arithmetic"] == arithmetic()
+
+
+def outdated(store):
+    stages, studies = load_stages(Store(store)), built_in_studies()
+    return [
+        name
+        for name, stage in stages.items()
+        if version_change(stage, studies[stage.recipe["study"]], stages)
+    ]
+
+
+def assert_same(new, old, exactly):
+    """Prose may be reworded. Another CPU rounds otherwise, which a search can magnify."""
+    for name, before in old.data_vars.items():
+        if before.dtype.kind not in "fc":
+            continue
+        after, before = (each.transpose(*before.dims).to_numpy() for each in (new[name], before))
+        if exactly:
+            np.testing.assert_array_equal(after, before, err_msg=name)
+        elif before.size:
+            close = np.isclose(after, before, rtol=1e-3, atol=1e-6, equal_nan=True)
+            assert close.mean() >= 0.5, name
+
+
+@pytest.mark.parametrize("released", STORES, indirect=True)
+def test_results_move_only_with_their_version(released):
+    """If this fails and the change is meant, raise the study's version and add a fixture."""
+    store, _, exactly = released
+    stored, superseded = sweepfarm.open_results(store), outdated(store)
+    assert read_status(store).state == "done"
+    for name, stage in sweepfarm.rerun(store, workers=0, progress=False).stages.items():
+        old = stored[name].to_dataset().load()
+        plain = xr.open_zarr(store, group=name, consolidated=False)
+        assert set(plain.data_vars) <= set(old.data_vars)
+        if name not in superseded:
+            assert_same(stage.results, old, exactly)
+
+
+def test_every_study_is_pinned_at_its_present_version(unpacked):
+    pinned = {
+        (stage.recipe["study"], stage.recipe["version"])
+        for path, name in STORES.values()
+        for stage in load_stages(Store(unpacked[path] / f"{name}.zarr")).values()
+    }
+    versions = {name: each.declaration.version for name, each in built_in_studies().items()}
+    assert set(versions.items()) - pinned == set()
+    assert sum(version - 1 for version in versions.values()) == RESULTS_VERSION - 1
+
+
+def first_release(*names):
+    return pytest.mark.parametrize("released", [f"375ee8c/{each}" for each in names], indirect=True)
+
+
+@first_release("heston", "thin", "rolling-exp-ou", "model-race", "sensitivity")
+def test_a_released_store_reports(released, tmp_path):
+    write_report(released[0], tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "<img" in page
+    assert "could not be drawn" not in page
+
+
+@pytest.mark.parametrize("released", STORES, indirect=True)
+def test_the_released_command_resumes_and_computes_nothing(released, cli, tmp_path):
+    store, command, exactly = released
+    if not exactly:
+        pytest.skip("this machine prepares data with other last bits than the fixture's")
+    copy = shutil.copytree(store, tmp_path / store)
+    chunks = {each: each.stat().st_mtime_ns for each in copy.glob("*/status/**/c*")}
+    ended = cli(*command, "--store", copy, "--workers", 0)
+    assert ended.status == (2 if outdated(store) else 0), ended.err
+    assert {each: each.stat().st_mtime_ns for each in chunks} == chunks
+
+
+@first_release("heston", "compared", "own-model", "rolling-garch", "rolling-exp-ou")
+def test_a_released_store_takes_tomorrows_data_with_no_flag(released, cli, tmp_path):
+    store, command, exactly = released
+    later = {"quotes": "tomorrow.csv", "prices.csv": "longer.csv"}
+    command = [later.get(each, each) for each in command]
+    grown, fresh = shutil.copytree(store, tmp_path / store), tmp_path / "fresh.zarr"
+    for each in (grown, fresh):
+        ended = cli(*command, "--store", each, "--workers", 0)
+        assert ended.status == 0, ended.err
+    before, after, alone = (
+        sweepfarm.open_results(each)["fit"].to_dataset().load() for each in (store, grown, fresh)
+    )
+    assert after.sizes["date"] == before.sizes["date"] + 1
+    assert (after.status == 1).all()
+    for part, same_bits in ((before, True), (alone.isel(date=[-1]), exactly)):
+        own = {dim: slice(size) for dim, size in part.sizes.items() if dim not in part.coords}
+        assert_same(after.sel(date=part.date).isel(own), part, same_bits)
