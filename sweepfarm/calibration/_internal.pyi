@@ -12,7 +12,7 @@ from ._evaluation.refits import (
     Refit as Refit,
     SearchRefit as SearchRefit,
 )
-from ._evaluation.resampling import Resampler as Resampler, check_scheme as check_scheme
+from ._evaluation.resampling import QuoteResampler as QuoteResampler, check_scheme as check_scheme
 from ._past_volatility import _daily_returns as _daily_returns
 from ._scales.fit import (
     FITS as FITS,

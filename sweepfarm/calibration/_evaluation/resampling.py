@@ -11,9 +11,9 @@ from sweepfarm._core import Floats, Indices, InputError, unknown_name
 from sweepfarm.calibration._evaluation.refits import Linearised, Refit
 from sweepfarm.calibration._scales.regression import cross, whitening
 from sweepfarm.inference import BootstrapInterval, bootstrap_interval
+from sweepfarm.inference._internal import Draws
 
 SCHEMES = ("pairs", "residual", "wild", "gaussian", "expiries", "wild-expiries")
-DEFAULT_INTERVAL = "t"
 _FEWEST_EXPIRIES = 4
 # With fewer, too many draws hold only an expiry or two.
 _FEWEST_TO_DRAW = 8
@@ -26,16 +26,18 @@ def check_scheme(scheme: str) -> None:
         raise unknown_name("bootstrap scheme", scheme, ("auto", *SCHEMES))
 
 
-class Resampler:
+class QuoteResampler:
     """Each draw gives the parameters, and their jackknife standard errors for bootstrap-t.
 
     The jackknife leaves out a quote, or an expiry where whole expiries are drawn. It is exact for
     a least-squares regression, and one Gauss-Newton step for any other fit.
     """
 
+    default_interval, caveat = "t", ""
+
     def __init__(self, refit: Refit, quotes: Any, scheme: str) -> None:
         check_scheme(scheme)
-        self._refit, self.names = refit, refit.names
+        self._refit, self.names, self.model_name = refit, refit.names, refit.model.name
         original = refit.original
         size = len(original.errors)
         if not 0 < len(self.names) < size:
@@ -70,7 +72,7 @@ class Resampler:
         self._jackknife = self.estimate + _times(shifts, (jacobians[0] @ self._right).T)
         self._pool = self._errors_to_draw(shifts)
 
-    def draw(self, streams: Iterable[np.random.Generator]) -> tuple[Floats, Floats]:
+    def draw(self, streams: Iterable[np.random.Generator]) -> Draws:
         """The parameters and their errors, as [stream, parameter]; NaN where a resample failed."""
         solved = [self._solve(*self._resample(rng)) for rng in streams]
         values, errors = np.full((2, len(solved), len(self.names)), np.nan)
@@ -82,7 +84,7 @@ class Resampler:
             errors[done] = self._errors(jacobians, covariances)
         # A resample that is fitted exactly has only rounding for an error.
         errors[errors < 1e-9 * self.standard_errors] = np.nan
-        return values, errors
+        return Draws(values, errors)
 
     def _resample(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """How often each group is drawn, and each quote's error."""
@@ -108,16 +110,14 @@ class Resampler:
         step, _, covariance = self._leave_out(found, self._group, counts)
         return found.point, step, covariance
 
-    def intervals(
-        self, values: Floats, errors: Floats, method: str, level: float
-    ) -> dict[str, BootstrapInterval]:
-        """From draws as [replicate, parameter]. They stop at the limits of each parameter.
+    def intervals(self, draws: Draws, method: str, level: float) -> dict[str, BootstrapInterval]:
+        """They stop at the limits of each parameter.
 
         Reflecting the draws about an estimate on a bound would leave an interval of no width, so
         such a parameter gets the percentile interval.
         """
         declared = self._refit.model.declared_parameters()
-        found = {}
+        (values, errors), found = draws, {}
         for index, name in enumerate(self.names):
             is_pinned = _is_pinned(self.estimate[index], values[:, index])
             each = bootstrap_interval(
@@ -126,7 +126,7 @@ class Resampler:
                 method="percentile" if is_pinned and method in ("t", "basic") else method,
                 level=level,
                 standard_error=self.standard_errors[index],
-                replicate_errors=errors[:, index],
+                replicate_errors=None if errors is None else errors[:, index],
                 jackknife=self._jackknife[:, index],
             )
             ends = np.clip([each.lower, each.upper], declared[name].lower, declared[name].upper)

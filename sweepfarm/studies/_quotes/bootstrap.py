@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
-import itertools
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from sweepfarm._core import InputError
 from sweepfarm.farm import study
+from sweepfarm.studies._outputs import labelled
 from sweepfarm.studies._quotes.calibrate import stored_model
 from sweepfarm.studies._quotes.scales import repeated_fit
+from sweepfarm.studies._resampling import (
+    INTERVAL_HEADLINE,
+    INTERVAL_OUTPUTS,
+    RESAMPLE_OUTPUTS,
+    check_gathered,
+    gathered_draws,
+    gathered_setting,
+    interval_outputs,
+    resample_outputs,
+)
 
 if TYPE_CHECKING:
-    from sweepfarm.calibration._internal import Resampler
+    from sweepfarm.calibration._internal import QuoteResampler
     from sweepfarm.farm import Streams
 
 
@@ -24,11 +35,17 @@ def check_bootstrap(given: Mapping[str, Any]) -> None:
     check_interval(given.get("interval", "t"), given.get("level", 0.95))
 
 
-def _resampler(quotes: Any, fit: Mapping[str, Any], scheme: str) -> Resampler:
+def _resampler(quotes: Any, fit: Mapping[str, Any], scheme: str) -> QuoteResampler:
     """The stored fit's own problem: its loss, weights, bounds and filters."""
     import numpy as np
 
-    from sweepfarm.calibration._internal import LinearRefit, Refit, Resampler, SearchRefit, undated
+    from sweepfarm.calibration._internal import (
+        LinearRefit,
+        QuoteResampler,
+        Refit,
+        SearchRefit,
+        undated,
+    )
 
     refit: Refit
     model = stored_model(fit)
@@ -44,12 +61,12 @@ def _resampler(quotes: Any, fit: Mapping[str, Any], scheme: str) -> Resampler:
             "these are not the quotes that `fit` was fitted to. Give both stages the same input, "
             "with the same window."
         )
-    return Resampler(refit, quotes, scheme)
+    return QuoteResampler(refit, quotes, scheme)
 
 
 @study(
     name="bootstrap-calibration",
-    outputs={"converged": "0 if the resample did not fix the parameters, or its search failed"},
+    outputs=RESAMPLE_OUTPUTS,
     batch=True,
     check=check_bootstrap,
 )
@@ -62,37 +79,17 @@ def bootstrap_calibration(
     Each free parameter is an output, with its jackknife error as `<name>_se`. They are NaN in a
     resample that failed, and bootstrap-intervals counts those.
     """
-    import numpy as np
-
-    schemes = np.broadcast_to(scheme, len(rng))
-    resamplers = {each: _resampler(quotes, fit, each) for each in set(schemes.tolist())}
-    names = resamplers[schemes[0]].names
-    values, errors = np.empty((2, len(names), len(rng)))
-    for each, resampler in resamplers.items():
-        cells = schemes == each
-        drawn = resampler.draw(itertools.compress(rng, cells))
-        values[:, cells], errors[:, cells] = drawn[0].T, drawn[1].T
-    return {
-        **dict(zip(names, values, strict=True)),
-        "converged": np.isfinite(values).all(axis=0),
-        **{f"{name}_se": each for name, each in zip(names, errors, strict=True)},
-    }
+    return resample_outputs(rng, functools.partial(_resampler, quotes, fit), scheme)
 
 
 @study(
     name="bootstrap-intervals",
     outputs={
-        "estimate": "The fitted parameter",
-        "lower": "The interval's lower end",
-        "upper": "The interval's upper end",
-        "se": "The standard deviation of the resampled parameter",
-        "bias": "Its mean, less the estimate",
-        "failures": "Number of resamples that the interval could not use",
-        "resamples": "Number of resamples, failed ones included",
+        **INTERVAL_OUTPUTS,
         "interval_used": "The one asked for, or the percentile interval for a parameter on a bound",
         "scheme_used": "How the quotes were resampled",
     },
-    headline=("estimate", "lower", "upper", "se", "failures"),
+    headline=INTERVAL_HEADLINE,
     check=check_bootstrap,
 )
 def bootstrap_intervals(
@@ -103,28 +100,12 @@ def bootstrap_intervals(
     `resamples` gathers a bootstrap-calibration stage across replicate. The outputs run along
     `parameter`.
     """
-    import numpy as np
-
-    if getattr(resamples, "status", None) is None or resamples.status.dims != ("replicate",):
-        raise InputError(
-            'give `resamples` as { from = "<a bootstrap-calibration stage>", across = '
-            '["replicate"] }.'
-        )
-    swept = {"scheme": resamples["scheme"].item()} if "scheme" in resamples.coords else {}
-    resampler = _resampler(quotes, fit, (resamples.attrs["fixed"] | swept).get("scheme", "auto"))
-    names, count = list(resampler.names), resamples.sizes["replicate"]
-    nothing = np.full(count, np.nan)  # A stage whose every cell failed has no outputs.
-    values, errors = (
-        np.column_stack([resamples.get(name + suffix, nothing) for name in names])
-        for suffix in ("", "_se")
-    )
-    found = resampler.intervals(values, errors, interval, level).values()
+    check_gathered(resamples, "bootstrap-calibration")
+    resampler = _resampler(quotes, fit, gathered_setting(resamples, "scheme", "auto"))
+    intervals = resampler.intervals(gathered_draws(resamples, resampler.names), interval, level)
+    methods = [each.method for each in intervals.values()]
     return {
-        **{
-            key: ("parameter", [getattr(each, key) for each in found], {"parameter": names})
-            for key in ("estimate", "lower", "upper", "se", "bias", "failures")
-        },
-        "interval_used": ("parameter", [each.method for each in found], {"parameter": names}),
-        "resamples": count,
+        **interval_outputs(intervals, fit),
+        **labelled({"interval_used": methods}, parameter=intervals),
         "scheme_used": resampler.scheme,
     }
