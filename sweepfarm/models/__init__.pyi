@@ -1,5 +1,6 @@
 from ._base.fourier import FourierModel as FourierModel
-from ._base.model import Model as Model, model_class as model_class, parameter as parameter
+from ._base.model import Model as Model, model_class as model_class
+from ._base.parameters import parameter as parameter
 from ._families.asymptotic import FastScale as FastScale, TwoScale as TwoScale
 from ._families.bates import Bates as Bates
 from ._families.black_scholes import (

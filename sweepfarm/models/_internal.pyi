@@ -1,4 +1,5 @@
-from ._base.model import Parameter as Parameter, built_in_models as built_in_models
+from ._base.model import built_in_models as built_in_models
+from ._base.parameters import Parameter as Parameter
 from ._families.black_scholes import black_price as black_price, price_at_vol as price_at_vol
 from ._families.garch import GarchFamily as GarchFamily
 from ._families.heston import (

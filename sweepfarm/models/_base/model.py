@@ -6,54 +6,15 @@ import importlib
 import math
 import re
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, InputError, Limits, unknown_name
+from sweepfarm._core import Floats, InputError, unknown_name
+from sweepfarm.models._base.parameters import Parameter, Role
 from sweepfarm.models._pricing.implied_vol import implied_vol
 from sweepfarm.models._pricing.options import Options
-
-
-@dataclass(frozen=True)
-class Parameter(Limits):
-    """The values that a parameter may take, and where a calibration looks for it."""
-
-    bounds: tuple[float, float] | None
-    start: float | None
-
-
-def parameter(
-    *,
-    above: float | None = None,
-    at_least: float = -math.inf,
-    below: float | None = None,
-    at_most: float = math.inf,
-    bounds: tuple[float, float] | None = None,
-    start: float | None = None,
-    default: Any = dataclasses.MISSING,
-) -> Any:
-    """Declare a field of a model as a real parameter.
-
-    `above`, `at_least`, `below` and `at_most` give its valid values. `calibrate` searches within
-    `bounds`, from `start` (by default their middle) unless the model's `guess` knows better.
-    A parameter without `bounds` is not calibrated: it is held at its value in `fixed`, or its
-    default, or what `guess` gives.
-    """
-    declared = Parameter(
-        lower=at_least if above is None else above,
-        upper=at_most if below is None else below,
-        lower_is_valid=above is None,
-        upper_is_valid=below is None,
-        bounds=bounds,
-        start=(bounds[0] + bounds[1]) / 2 if start is None and bounds else start,
-    )
-    if bounds is not None:
-        low, high = (declared.check("each of a parameter's bounds", end) for end in bounds)
-        if not low < high:
-            raise InputError(f"a parameter's bounds must be (lower, upper), not {bounds}.")
-    return dataclasses.field(default=default, metadata={"parameter": declared})
 
 
 @dataclass(frozen=True)
@@ -97,6 +58,16 @@ class Model:
     def parameters(self) -> dict[str, float]:
         """The parameters' values by name."""
         return {name: getattr(self, name) for name in self.declared_parameters()}
+
+    @property
+    def time_scales(self) -> tuple[float, ...]:
+        """The volatility's mean-reversion times in years, ascending; infinite at a rate of 0."""
+        rates = self._in_role("reversion").values()
+        return tuple(sorted(1 / rate if rate > 0 else math.inf for rate in rates))
+
+    def _in_role(self, role: Role) -> dict[str, float]:
+        declared = self.declared_parameters().items()
+        return {name: getattr(self, name) for name, each in declared if each.role == role}
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:

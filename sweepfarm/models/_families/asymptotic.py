@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats, InputError, unknown_name
 from sweepfarm.models._base.at_the_money import AtTheMoney
-from sweepfarm.models._base.model import Model, parameter
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._base.parameters import effective_vol, parameter
 from sweepfarm.models._families.black_scholes import price_at_vol
 from sweepfarm.models._families.exp_ou import ExpOU, TwoScaleExpOU
 from sweepfarm.models._pricing.options import Options
@@ -23,9 +24,9 @@ class Asymptotic(Model):
     to expiry can leave the no-arbitrage bounds; they are returned as they are.
     """
 
-    v2: float = parameter(bounds=_GROUP_BOUNDS, start=0.0)
-    v3: float = parameter(bounds=_GROUP_BOUNDS, start=0.0)
-    sigma_bar: float = parameter(above=0)
+    v2: float = parameter("Fast correction to the level", bounds=_GROUP_BOUNDS, start=0.0)
+    v3: float = parameter("Fast correction to the skew", bounds=_GROUP_BOUNDS, start=0.0)
+    sigma_bar: float = effective_vol()
 
     @property
     def v2_gomez(self) -> float:
@@ -225,8 +226,8 @@ class TwoScale(Asymptotic):
     `v2` is Fouque's, as in `FastScale`; see `v2_gomez` and `from_gomez`.
     """
 
-    v0: float = parameter(bounds=_GROUP_BOUNDS, start=0.0)
-    v1: float = parameter(bounds=_GROUP_BOUNDS, start=0.0)
+    v0: float = parameter("Slow correction to the level", bounds=_GROUP_BOUNDS, start=0.0)
+    v1: float = parameter("Slow correction to the skew", bounds=_GROUP_BOUNDS, start=0.0)
 
     @classmethod
     def from_gomez(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweepfarm._core import Floats
-from sweepfarm.models._base.model import parameter
+from sweepfarm.models._base.parameters import parameter
 from sweepfarm.models._families.heston import DIFFUSION_NAMES, SquareRootVariance
 from sweepfarm.models._pricing.options import Options
 
@@ -18,9 +18,13 @@ class Bates(SquareRootVariance):
     `jump_vol`. The drift is compensated, so that the forward is unchanged.
     """
 
-    jump_rate: float = parameter(at_least=0, bounds=(1e-4, 50.0), start=0.2)
-    jump_mean: float = parameter(bounds=(-1.0, 1.0), start=-0.1)
-    jump_vol: float = parameter(at_least=0, bounds=(1e-3, 1.5), start=0.1)
+    jump_rate: float = parameter("Jumps", "per year", at_least=0, bounds=(1e-4, 50.0), start=0.2)
+    jump_mean: float = parameter(
+        "Mean jump in log price", "decimal", bounds=(-1.0, 1.0), start=-0.1
+    )
+    jump_vol: float = parameter(
+        "Jump deviation", "decimal", at_least=0, bounds=(1e-3, 1.5), start=0.1
+    )
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:

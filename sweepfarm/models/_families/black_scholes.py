@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats, InputError
-from sweepfarm.models._base.model import Model, parameter
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._base.parameters import parameter
 from sweepfarm.models._pricing.implied_vol import implied_vol
 from sweepfarm.models._pricing.options import Options
 
@@ -56,7 +57,7 @@ class Greeks:
 class BlackScholes(Model):
     """dS = (r − q) S dt + sigma S dW."""
 
-    sigma: float = parameter(at_least=0, bounds=(1e-3, 5.0), start=0.2)
+    sigma: float = parameter("Volatility", "decimal", at_least=0, bounds=(1e-3, 5.0), start=0.2)
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:

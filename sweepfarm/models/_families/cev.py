@@ -6,7 +6,8 @@ import numpy as np
 
 from sweepfarm._core import Floats
 from sweepfarm.models._base.at_the_money import AtTheMoney
-from sweepfarm.models._base.model import Model, parameter
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._base.parameters import parameter
 from sweepfarm.models._families.black_scholes import black_price
 from sweepfarm.models._pricing.options import Options
 
@@ -22,8 +23,8 @@ class CEV(Model):
     the price is only a local martingale; puts are expected payoffs, and calls follow by parity.
     """
 
-    sigma: float = parameter(above=0, bounds=(1e-3, 10.0), start=0.2)
-    beta: float = parameter(bounds=(-25.0, 10.0), start=0.5)
+    sigma: float = parameter("Volatility at a price of 1", above=0, bounds=(1e-3, 10.0), start=0.2)
+    beta: float = parameter("Power of the price in its noise", bounds=(-25.0, 10.0), start=0.5)
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:

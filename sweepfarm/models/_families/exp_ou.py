@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from sweepfarm._core import InputError, check_positive
-from sweepfarm.models._base.model import Model, parameter
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._base.parameters import correlation, effective_vol, leverage, parameter
 
 
 @dataclass(frozen=True)
@@ -16,10 +17,10 @@ class ExpOU(Model):
     or from the stationary law if it is None. There is no exact price formula.
     """
 
-    sigma_bar: float = parameter(above=0)
-    alpha: float = parameter(above=0)
-    nu: float = parameter(at_least=0)
-    rho: float = parameter(at_least=-1, at_most=1, default=0.0)
+    sigma_bar: float = effective_vol()
+    alpha: float = parameter("Log volatility's reversion", "per year", role="reversion", above=0)
+    nu: float = parameter("Standard deviation of log volatility", at_least=0)
+    rho: float = leverage(default=0.0)
     vol0: float | None = None
 
     def __post_init__(self) -> None:
@@ -49,14 +50,14 @@ class TwoScaleExpOU(Model):
     sets the starting volatility itself. What they leave open is drawn from the stationary law.
     """
 
-    sigma_bar: float = parameter(above=0)
-    alpha: float = parameter(above=0)
-    nu: float = parameter(at_least=0)
-    delta: float = parameter(above=0)
-    nu_slow: float = parameter(at_least=0)
-    rho: float = parameter(at_least=-1, at_most=1, default=0.0)
-    rho_slow: float = parameter(at_least=-1, at_most=1, default=0.0)
-    rho_factors: float = parameter(at_least=-1, at_most=1, default=0.0)
+    sigma_bar: float = effective_vol()
+    alpha: float = parameter("Fast factor's reversion", "per year", role="reversion", above=0)
+    nu: float = parameter("Standard deviation of the fast factor", at_least=0)
+    delta: float = parameter("Slow factor's reversion", "per year", role="reversion", above=0)
+    nu_slow: float = parameter("Standard deviation of the slow factor", at_least=0)
+    rho: float = correlation("Correlation of the price with the fast factor", default=0.0)
+    rho_slow: float = correlation("Correlation of the price with the slow factor", default=0.0)
+    rho_factors: float = correlation("Correlation of the two factors", default=0.0)
     vol0: float | None = None
     slow_vol0: float | None = None
 

@@ -7,16 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import FINITE, Floats, InputError, check_positive
-from sweepfarm.models._base.model import Model, parameter
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._base.parameters import parameter
 
 
 @dataclass(frozen=True)
 class GarchFamily(Model):
     """What GARCH and NAGARCH share. Variances are per period, in the units of the returns."""
 
-    omega: float = parameter(at_least=0)
-    alpha: float = parameter(at_least=0)
-    beta: float = parameter(at_least=0)
+    omega: float = parameter("Constant in the variance", "variance a period", at_least=0)
+    alpha: float = parameter("Weight of the last squared shock", at_least=0)
+    beta: float = parameter("Weight of the last variance", at_least=0)
     variance0: float | None = field(default=None, kw_only=True)
     period: float = field(default=1 / 252, kw_only=True)
 
@@ -29,6 +30,12 @@ class GarchFamily(Model):
     def persistence(self) -> float:
         """The share of the variance's gap to its long-run level that survives a period."""
         return self.alpha * (1 + self.parameters.get("gamma", 0.0) ** 2) + self.beta
+
+    @property
+    def time_scales(self) -> tuple[float, ...]:
+        """The years in which that gap shrinks by a factor e; infinite if it does not shrink."""
+        decay = -math.log(self.persistence) if self.persistence else math.inf
+        return (self.period / decay if decay > 0 else math.inf,)
 
     @property
     def long_run_variance(self) -> float:
@@ -81,4 +88,4 @@ class Nagarch(GarchFamily):
     A negative γ makes a fall raise the variance more than a rise does.
     """
 
-    gamma: float = parameter()
+    gamma: float = parameter("Shift of the shock, in standard deviations")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sweepfarm._core import Complexes, Floats, InputError
 from sweepfarm.models._base.at_the_money import AtTheMoney
 from sweepfarm.models._base.fourier import FourierModel
-from sweepfarm.models._base.model import parameter
+from sweepfarm.models._base.parameters import leverage, parameter
 from sweepfarm.models._pricing.options import Options
 
 Diffusion = tuple[float, float, float, float, float]
@@ -21,11 +21,34 @@ NO_JUMPS = (0.0, 0.0, 0.0)
 class SquareRootVariance(FourierModel):
     """What Heston's and Bates's models share: five parameters and their part of the exponent."""
 
-    v0: float = parameter(at_least=0, bounds=(1e-6, 10.0), start=0.04)
-    kappa: float = parameter(at_least=0, bounds=(1e-3, 200.0), start=3.0)
-    theta: float = parameter(at_least=0, bounds=(1e-6, 10.0), start=0.04)
-    xi: float = parameter(at_least=0, bounds=(1e-4, 20.0), start=0.5)
-    rho: float = parameter(at_least=-1, at_most=1, bounds=(-0.999, 0.999), start=-0.5)
+    v0: float = parameter(
+        "Today's variance",
+        "variance a year",
+        role="variance",
+        at_least=0,
+        bounds=(1e-6, 10.0),
+        start=0.04,
+    )
+    kappa: float = parameter(
+        "Variance's reversion rate",
+        "per year",
+        role="reversion",
+        at_least=0,
+        bounds=(1e-3, 200.0),
+        start=3.0,
+    )
+    theta: float = parameter(
+        "Long-run variance",
+        "variance a year",
+        role="level",
+        at_least=0,
+        bounds=(1e-6, 10.0),
+        start=0.04,
+    )
+    xi: float = parameter(
+        "Volatility of variance", "per year", at_least=0, bounds=(1e-4, 20.0), start=0.5
+    )
+    rho: float = leverage(bounds=(-0.999, 0.999), start=-0.5)
 
     @property
     def feller_ratio(self) -> float:
@@ -36,14 +59,14 @@ class SquareRootVariance(FourierModel):
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
         smiles = AtTheMoney.of(options, vols)
         kappa = 3.0
-        leverage = smiles.leverage(kappa)
-        xi = min(max(abs(leverage) / 0.6, 0.3), 3.0)
+        rho_xi = smiles.leverage(kappa)
+        xi = min(max(abs(rho_xi) / 0.6, 0.3), 3.0)
         return {
             "v0": smiles.vol[0] ** 2,
             "kappa": kappa,
             "theta": 1.3 * smiles.vol[-1] ** 2,
             "xi": xi,
-            "rho": min(max(leverage / xi, -0.7), 0.7),
+            "rho": min(max(rho_xi / xi, -0.7), 0.7),
         }
 
     def log_characteristic(self, u: Complexes, tau: Floats) -> Complexes:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweepfarm._core import Floats, InputError
-from sweepfarm.models._base.model import Model, parameter
+from sweepfarm.models._base.model import Model
+from sweepfarm.models._base.parameters import current_vol, leverage, parameter
 from sweepfarm.models._families.black_scholes import price_at_vol
 from sweepfarm.models._pricing.options import Options
 
@@ -26,10 +27,12 @@ class HullWhite(Model):
     rho = phi = 0 and xi²τ ≤ 0.5, and raises otherwise; `simulate_prices` covers every case.
     """
 
-    sigma: float = parameter(above=0, bounds=(1e-3, 5.0), start=0.2)
-    xi: float = parameter(at_least=0, bounds=(0.0, 5.0), start=0.1)
-    rho: float = parameter(at_least=-1, at_most=1, default=0.0)
-    phi: float = parameter(default=0.0)
+    sigma: float = current_vol(above=0, bounds=(1e-3, 5.0), start=0.2)
+    xi: float = parameter(
+        "Volatility of log variance", "per √year", at_least=0, bounds=(0.0, 5.0), start=0.1
+    )
+    rho: float = leverage(default=0.0)
+    phi: float = parameter("Variance's growth rate", "per year", default=0.0)
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sweepfarm._core import Complexes, Floats
 from sweepfarm.models._base.fourier import FourierModel
-from sweepfarm.models._base.model import parameter
+from sweepfarm.models._base.parameters import current_vol, leverage, parameter
 from sweepfarm.models._families.heston import NO_JUMPS, Heston, explosion_time
 from sweepfarm.models._pricing.options import Options
 
@@ -25,11 +25,27 @@ class SteinStein(FourierModel):
     `vol0` and `theta` are volatilities, not variances. σ may cross zero; it is not reflected.
     """
 
-    vol0: float = parameter(at_least=0, bounds=(1e-3, 4.0), start=0.2)
-    kappa: float = parameter(at_least=0, bounds=(1e-3, 100.0), start=2.0)
-    theta: float = parameter(at_least=0, bounds=(0.0, 4.0), start=0.2)
-    xi: float = parameter(at_least=0, bounds=(1e-4, 10.0), start=0.3)
-    rho: float = parameter(at_least=-1, at_most=1, bounds=(-0.999, 0.999), start=-0.5)
+    vol0: float = current_vol(at_least=0, bounds=(1e-3, 4.0), start=0.2)
+    kappa: float = parameter(
+        "Volatility's reversion",
+        "per year",
+        role="reversion",
+        at_least=0,
+        bounds=(1e-3, 100.0),
+        start=2.0,
+    )
+    theta: float = parameter(
+        "Long-run mean volatility",
+        "decimal",
+        role="level",
+        at_least=0,
+        bounds=(0.0, 4.0),
+        start=0.2,
+    )
+    xi: float = parameter(
+        "Noise in volatility", "per year", at_least=0, bounds=(1e-4, 10.0), start=0.3
+    )
+    rho: float = leverage(bounds=(-0.999, 0.999), start=-0.5)
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
