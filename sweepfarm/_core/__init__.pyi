@@ -29,3 +29,4 @@ from .errors import (
     unknown_name as unknown_name,
 )
 from .fit import Fit as Fit
+from .references import import_reference as import_reference, reference_to as reference_to

@@ -71,7 +71,11 @@ def print_status(status: Status, *, tracebacks: bool = False) -> None:
         if rest := stage.failures[_FAILURE_GROUPS:]:
             count = sum(group.count for group in rest)
             print(f"{name}: {count:,} more failed in {len(rest):,} other ways; see status --json.")
-    print(printable(f"{state_in_words(status)} Store: {status.store}"), flush=True)
+        for doubt in stage.doubts[:_FAILURE_GROUPS]:
+            at = f" At {doubt.examples[0]}:" if any(doubt.examples) and doubt.message else ""
+            print(printable(f"{name}: {doubt.count:,} in doubt, {doubt.code}.{at} {doubt.message}"))
+    words = [state_in_words(status), status.doubts_in_words, f"Store: {status.store}"]
+    print(printable(" ".join(filter(None, words))), flush=True)
 
 
 def state_in_words(status: Status) -> str:

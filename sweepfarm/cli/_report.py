@@ -1,5 +1,6 @@
 """`sweepfarm report`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -15,9 +16,19 @@ def report(
         Path | None,
         typer.Option("--output", "-o", help="FILE.html; by default the store's name, here."),
     ] = None,
+    plot: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MODULE:FUNCTION", help="Add a plot of your own to the stages it suits."
+        ),
+    ] = None,
 ) -> None:
     """Write one HTML page that opens offline: tables, plots, failures and the job."""
     from sweepfarm.cli._output import printable
+    from sweepfarm.farm import read_status
     from sweepfarm.report import write_report
 
-    print(printable(f"Wrote {write_report(store, output)}"))
+    if plot:
+        sys.path.insert(0, str(Path.cwd()))
+    page = write_report(store, output, plots=plot or ())
+    print(printable(f"Wrote {page}. {read_status(store).doubts_in_words}".removesuffix(". ")))

@@ -11,6 +11,7 @@ from sweepfarm.farm._cells.axes import Array, Mask, describe_cell
 from sweepfarm.farm._cells.outputs import DONE, FAILED, MESSAGE, PENDING, TRACEBACK
 from sweepfarm.farm._execution.dispatch import failure_pattern
 from sweepfarm.farm._ownership.liveness import run_state
+from sweepfarm.farm._storage.doubts import CODES, MESSAGES, has_doubts, read_doubts
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
@@ -28,14 +29,28 @@ class FailureGroup:
     examples: list[str] = field(default_factory=list)
 
 
+@dataclass
+class DoubtGroup:
+    """Cells that share a doubt's code, with the first one's sentence."""
+
+    code: str
+    message: str
+    count: int = 0
+    examples: list[str] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class StageStatus:
+    """`doubted` counts the done cells that have any doubt; one may be in several `doubts`."""
+
     study: str
     cells: int
     done: int
     failed: int
     pending: int
     failures: list[FailureGroup]
+    doubted: int = 0
+    doubts: list[DoubtGroup] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -64,6 +79,17 @@ class Status:
     def pending(self) -> int:
         return sum(stage.pending for stage in self.stages.values())
 
+    @property
+    def doubts_in_words(self) -> str:
+        """One sentence that counts them; empty if there are none."""
+        parts = [
+            f"{each.doubted:,} of {each.done:,} in {name} "
+            f"({', '.join(f'{group.code} {group.count:,}' for group in each.doubts)})"
+            for name, each in self.stages.items()
+            if each.doubted
+        ]
+        return f"Cells in doubt: {'; '.join(parts)}." if parts else ""
+
 
 def _failure_groups(stage: Stage, failed: Mask) -> list[FailureGroup]:
     groups: dict[str, FailureGroup] = {}
@@ -87,6 +113,27 @@ def _failure_groups(stage: Stage, failed: Mask) -> list[FailureGroup]:
     return sorted(groups.values(), key=lambda group: -group.count)
 
 
+def _doubt_groups(stage: Stage, done: Mask) -> tuple[int, list[DoubtGroup]]:
+    groups: dict[str, DoubtGroup] = {}
+    doubted = 0
+    for tile, cells in stage.layout.tiles(done):
+        texts = read_doubts(stage, CODES, tile, cells)
+        doubted += int(np.count_nonzero(texts != ""))
+        for text in filter(None, pd.unique(texts)):
+            some = cells[texts == text]
+            for code in dict.fromkeys(each.strip() for each in text.split(",")):
+                if code not in groups:
+                    lines = read_doubts(stage, MESSAGES, tile, some[:1])[0].splitlines()
+                    said = (line.partition(": ") for line in lines)
+                    message = next((words for own, _, words in said if own == code), "")
+                    groups[code] = DoubtGroup(code, message)
+                group = groups[code]
+                group.count += len(some)
+                first = some[: _EXAMPLES - len(group.examples)]
+                group.examples += [describe_cell(stage.axes.values(), cell) for cell in first]
+    return doubted, sorted(groups.values(), key=lambda group: -group.count)
+
+
 def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatus:
     status, wanted = stage.tiles.status(), stage.wanted()
     counted = wanted if asked_only else (status != PENDING) | (wanted & in_job)
@@ -94,9 +141,11 @@ def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatu
         int(np.count_nonzero(counted & (status == each))) for each in (DONE, FAILED, PENDING)
     )
     groups = _failure_groups(stage, np.asarray(counted & (status == FAILED))) if failed else []
-    return StageStatus(
-        stage.recipe["study"], done + failed + pending, done, failed, pending, groups
-    )
+    doubts: tuple[int, list[DoubtGroup]] = (0, [])
+    if done and has_doubts(stage):
+        doubts = _doubt_groups(stage, np.asarray(counted & (status == DONE)))
+    cells = done + failed + pending
+    return StageStatus(stage.recipe["study"], cells, done, failed, pending, groups, *doubts)
 
 
 def read_status(store: Where, *, asked_only: bool = False) -> Status:

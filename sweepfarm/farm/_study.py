@@ -2,26 +2,39 @@
 
 from __future__ import annotations
 
-import importlib
 import inspect
-from collections.abc import Callable, Mapping
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
-from sweepfarm._core import InputError, unknown_name, whole_number
+from sweepfarm._core import (
+    InputError,
+    import_reference as import_reference,
+    reference_to,
+    unknown_name,
+    whole_number,
+)
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
+PlotChoice = str | Callable[..., object] | tuple[str | Callable[..., object], Mapping[str, object]]
+Check = Callable[[Mapping[str, Any]], None]
 StillValid = Callable[[int, Mapping[str, list[object]]], bool]
 
 
 @dataclass(frozen=True)
 class Output:
-    """One output of a study. `dims` names the dimensions of a plain array."""
+    """One output of a study.
+
+    `dims` names the dimensions of a plain array. A `minor` output is for later stages and for
+    programs, and a report does not lead with it.
+    """
 
     description: str = ""
     units: str = ""
     dims: tuple[str, ...] = ()
+    minor: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,9 +45,35 @@ class Declaration:
     outputs: Mapping[str, Output] = field(default_factory=dict)
     batch: bool = False
     headline: tuple[str, ...] = ()
-    check: Callable[[Mapping[str, Any]], None] | None = None
+    check: Check | None = None
     version: int = 1
     still_valid: StillValid | None = None
+    plots: tuple[tuple[str, Mapping[str, object]], ...] = ()
+    resamples: str | None = None
+
+    @property
+    def presentation(self) -> dict[str, str]:
+        """How to show the study's results, as attributes of its stage."""
+        attributes = {
+            "minor": " ".join(name for name, each in self.outputs.items() if each.minor),
+            "plots": json.dumps(self.plots) if self.plots else "",
+            "resamples": self.resamples,
+        }
+        return {key: text for key, text in attributes.items() if text}
+
+
+def _named_plot(given: PlotChoice) -> tuple[str, Mapping[str, object]]:
+    plot, options = given if isinstance(given, tuple) and len(given) == 2 else (given, {})
+    try:
+        if isinstance(plot, str) or callable(plot):
+            name = plot if isinstance(plot, str) else reference_to(plot)
+            return name, json.loads(json.dumps(dict(options)))
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"{given!r} cannot be one of `plots`. Give a plot, its name, or a pair such as "
+        '("plot_surface", {"output": "price"}) whose options are plain numbers and strings.'
+    )
 
 
 def study(
@@ -43,9 +82,11 @@ def study(
     outputs: Mapping[str, Output | str] | None = None,
     batch: bool = False,
     headline: tuple[str, ...] = (),
-    check: Callable[[Mapping[str, Any]], None] | None = None,
+    check: Check | None = None,
     version: int = 1,
     still_valid: StillValid | None = None,
+    plots: Sequence[PlotChoice] = (),
+    resamples: str | None = None,
 ) -> Callable[[Function], Function]:
     """Declare more about a study than its signature says. The function is returned unchanged.
 
@@ -59,7 +100,11 @@ def study(
         results change for a reason that the code does not show, such as a file that it reads.
     still_valid: given a stored stage's version, and the values that each parameter takes in it
         and in the stages that it reads, says whether this version would give the same results.
+    plots: what a report draws, in place of its own choice. Each is a name such as "plot_output",
+        a function made with `report.plot_for`, or a pair of either and its options.
+    resamples: for a bootstrap, the input whose fit each replicate repeats.
     """
+    named_plots = tuple(map(_named_plot, [plots] if isinstance(plots, str) else plots))
     version = whole_number("a study's version", version, least=1)
     described = {
         key: Output(value) if isinstance(value, str) else value
@@ -68,7 +113,7 @@ def study(
 
     def declare(function: Function) -> Function:
         function.__dict__["declaration"] = Declaration(
-            name, described, batch, headline, check, version, still_valid
+            name, described, batch, headline, check, version, still_valid, named_plots, resamples
         )
         return function
 
@@ -80,7 +125,7 @@ class Study:
     """A function, with the name by which a job refers to it."""
 
     reference: str
-    function: Callable[..., Any]
+    function: Callable[..., object]
 
     @property
     def is_built_in(self) -> bool:
@@ -119,33 +164,13 @@ def is_built_in(reference: str) -> bool:
     return ":" not in reference
 
 
-def import_reference(reference: str) -> Any:
-    """The object that "package.module:name" refers to."""
-    module_name, _, path = reference.partition(":")
-    importlib.invalidate_caches()
-    try:
-        found: Any = importlib.import_module(module_name)
-    except Exception as error:
-        raise InputError(
-            f"cannot import {module_name!r} ({type(error).__name__}: {error}). "
-            "Put the module beside the job file, or install it."
-        ) from error
-    for name in path.split("."):
-        if not hasattr(found, name):
-            public = (each for each in dir(found) if not each.startswith("_"))
-            raise unknown_name(f"function in {module_name}:", name, public)
-        found = getattr(found, name)
-    return found
-
-
-def find_study(wanted: str | Callable[..., Any], built_in: Mapping[str, Study]) -> Study:
+def find_study(wanted: str | Callable[..., object], built_in: Mapping[str, Study]) -> Study:
     """Resolve a built-in name, "module:function", or a function."""
     if callable(wanted):
         for each in built_in.values():
             if each.function is wanted:
                 return each
-        name = getattr(wanted, "__qualname__", type(wanted).__name__)
-        return Study(f"{getattr(wanted, '__module__', '')}:{name}", wanted)
+        return Study(reference_to(wanted), wanted)
     if wanted in built_in:
         return built_in[wanted]
     if ":" not in wanted:

@@ -1,4 +1,5 @@
 from ._page.html import write_report as write_report
+from ._plots.declared import plot_for as plot_for
 from ._plots.defaults import plot as plot
 from ._plots.history import (
     plot_spectrum as plot_spectrum,

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from statistics import NormalDist
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from sweepfarm._core import InputError
+from sweepfarm._core import Floats, InputError, normal_quantile
 from sweepfarm.farm._internal import DONE, MESSAGE, PENDING, REPLICATE, STATUS
 from sweepfarm.inference import summarise_replicates
 from sweepfarm.report._view import (
@@ -28,13 +27,6 @@ Truth = float | str | xr.DataArray | None
 _BLOCK_VALUES = 2**20  # A summary's temporaries are about ten times its block.
 _ERRORS = ("bias", "rmse")
 _COUNTS = ("used", "failures", "pending")
-
-
-def normal_reach(level: float = 0.95) -> float:
-    """Standard errors from an estimate to the ends of its interval."""
-    if not (isinstance(level, float | int) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def summarise(
@@ -100,7 +92,7 @@ def true_values(view: View, truth: Truth) -> xr.DataArray:
 def summary_of(
     view: View, name: str, truth: Truth = None, level: float = 0.95
 ) -> dict[str, xr.DataArray]:
-    reach, values, status = normal_reach(level), view.data[name], view.data[STATUS]
+    reach, values, status = normal_quantile(level), view.data[name], view.data[STATUS]
     true = xr.DataArray(np.nan) if truth is None else true_values(view, truth)
     if REPLICATE not in true.dims:
         true = true.expand_dims({REPLICATE: values.sizes[REPLICATE]})
@@ -139,8 +131,13 @@ def _whole_replicates(values: xr.DataArray) -> dict[str, int]:
 
 
 def _summarise_block(
-    values: Any, status: Any, true: Any, *, figures: list[str], quantiles: Sequence[float]
-) -> tuple[Any, ...]:
+    values: Floats,
+    status: np.ndarray,
+    true: Floats,
+    *,
+    figures: list[str],
+    quantiles: Sequence[float],
+) -> tuple[np.ndarray, ...]:
     values, status, true = np.broadcast_arrays(values, status, true)
     values = np.where(status == DONE, values, np.nan)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -163,7 +160,7 @@ def tidy(
     stage: str | None = None,
     where: Where = None,
     lazy: bool = False,
-) -> Any:
+) -> pd.DataFrame:
     """A DataFrame with a column for each axis and output, and a row for each cell or element.
 
     By default it has every output that is shaped like the stage's headline. `status` reads done,

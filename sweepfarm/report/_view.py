@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, Integers, unknown_name
 from sweepfarm.farm._internal import (
     DONE,
     FAILED,
@@ -24,9 +24,10 @@ from sweepfarm.farm._internal import (
     open_results,
 )
 from sweepfarm.report._words import label_of, shortened, units_of, with_units
+from sweepfarm.studies._internal import built_in_studies
 
 Results = str | os.PathLike[str] | xr.DataTree | xr.Dataset
-Where = Mapping[str, Any] | None
+Where = Mapping[str, object] | None
 Names = str | Sequence[str] | None
 
 DATE, PARAMETER = "date", "parameter"
@@ -57,6 +58,17 @@ class View:
     @property
     def fixed(self) -> dict[str, Any]:
         return dict(json.loads(self.data.attrs.get("fixed", "{}")))
+
+    @property
+    def upstream(self) -> dict[str, View]:
+        """By input, the earlier stages that this one reads, where the results hold them."""
+        names = json.loads(self.data.attrs.get("upstream", "{}")).items()
+        return {k: View(v, self.stages[v], self.stages) for k, v in names if v in self.stages}
+
+    @property
+    def minor(self) -> list[str]:
+        """The outputs that the study keeps for later stages and for programs."""
+        return str(self.data.attrs.get("minor", "")).split()
 
     @property
     def outputs(self) -> list[str]:
@@ -125,7 +137,7 @@ class View:
     def noting(self, *notes: str) -> View:
         return replace(self, notes=(*self.notes, *filter(None, notes)))
 
-    def taking(self, positions: Mapping[str, Any]) -> View:
+    def taking(self, positions: Mapping[str, object]) -> View:
         return replace(self, data=self.data.isel(positions))
 
     def caption(self) -> str:
@@ -204,7 +216,7 @@ def dims_of(array: xr.DataArray | xr.Dataset) -> list[str]:
     return [str(dim) for dim in array.dims]
 
 
-def spaced(size: int, most: int) -> Any:
+def spaced(size: int, most: int) -> Integers:
     """Up to `most` positions, evenly spaced from the first to the last."""
     return np.linspace(0, size - 1, min(size, most)).round().astype(int)
 
@@ -232,7 +244,13 @@ def stages_of(results: Results) -> dict[str, xr.Dataset]:
             "results must be a store's path, or a DataTree or Dataset from run, sweep or "
             f"open_results; not {type(results).__name__}."
         )
-    return {name: _with_status(data) for name, data in found.items()}
+    return {name: _as_declared(_with_status(data)) for name, data in found.items()}
+
+
+def _as_declared(data: xr.Dataset) -> xr.Dataset:
+    """A built-in study is shown as it declares today, whichever release stored it."""
+    study = built_in_studies().get(str(data.attrs.get("study")))
+    return data.assign_attrs(study.declaration.presentation) if study else data
 
 
 def _with_status(data: xr.Dataset) -> xr.Dataset:

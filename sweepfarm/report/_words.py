@@ -46,7 +46,7 @@ def number(value: float) -> str:
     return text.replace("-", "−")
 
 
-def text_of(value: Any) -> str:
+def text_of(value: object) -> str:
     """A stored value."""
     if isinstance(value, np.ndarray):
         value = value[()]
@@ -57,7 +57,7 @@ def text_of(value: Any) -> str:
     return label_of(value)
 
 
-def label_of(value: Any) -> str:
+def label_of(value: object) -> str:
     """A value of an axis, with enough figures to tell it from its neighbours."""
     if isinstance(value, np.ndarray):
         value = value[()]

@@ -146,3 +146,14 @@ def test_a_released_store_takes_tomorrows_data_with_no_flag(released, cli, tmp_p
     for part, same_bits in ((before, True), (alone.isel(date=[-1]), exactly)):
         own = {dim: slice(size) for dim, size in part.sizes.items() if dim not in part.coords}
         assert_same(after.sel(date=part.date).isel(own), part, same_bits)
+
+
+@first_release("thin")
+def test_cells_stored_before_doubts_do_not_pass_for_sound(released, cli, tmp_path):
+    """One expiry cannot fix Heston's parameters, and the release stored that as `identified`."""
+    grown = shutil.copytree(released[0], tmp_path / "grown.zarr")
+    assert "3 of 3 in fit (" in read_status(grown).doubts_in_words
+    ended = cli("calibrate", "tomorrow.csv", "--store", grown, "--workers", 0)
+    assert ended.status == 0, ended.err
+    doubts = xr.open_zarr(grown, group="fit", consolidated=False).doubts.values.tolist()
+    assert ["not-identified" in each for each in doubts] == [True, True, True, False]

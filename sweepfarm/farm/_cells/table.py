@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class Table:
 
     data: pd.DataFrame | pd.Series
     notes: Sequence[str] = ()
-    details: Mapping[str, Any] = field(default_factory=dict)
+    details: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         times = self.data.index if self.is_series else self.data.get(DATE)
@@ -72,6 +72,8 @@ class Table:
         # An empty cell counts as no cell: another file may add a column that this day lacks.
         hashes = np.zeros(len(frame), dtype=np.uint64)
         for name, column in frame.items():
+            if name == "doubts" and _holds_doubts(column):
+                continue  # They follow from the other columns, and a release may reword them.
             salt = np.uint64(text_key(name if name == _TIME or not self.is_series else ""))
             if column.dtype.kind in "iu":  # Such a gap also turns whole numbers into floats.
                 exact = column.abs().max() <= LARGEST_EXACT_INTEGER
@@ -100,6 +102,11 @@ class Table:
             rows = self._frame.take(shift + np.arange(len(shift))).reset_index(drop=True)
             pack[days] = put(pack_frame(rows))
         return Catalogue(own.day, own.digest, own.rows, pack, offset)
+
+
+def _holds_doubts(column: pd.Series) -> bool:
+    texts = column.dropna().unique()
+    return all(isinstance(each, str) and re.match(r"$|[a-z-]+: ", each) for each in texts)
 
 
 @dataclass(frozen=True, eq=False)

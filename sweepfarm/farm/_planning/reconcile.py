@@ -28,6 +28,7 @@ from sweepfarm.farm._cells.outputs import DONE
 from sweepfarm.farm._code.fixed_values import comparable, encode, readable
 from sweepfarm.farm._planning.input_views import View, stage_view, table_view
 from sweepfarm.farm._planning.plan import Plan, StagePlan
+from sweepfarm.farm._storage.doubts import CODES, record_older_doubts
 from sweepfarm.farm._storage.links import reset, upstream_names
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.store import Store
@@ -86,6 +87,7 @@ def _recipe(stage: StagePlan, plan: Plan, blobs: dict[str, bytes]) -> dict[str, 
         "precision": spec.precision and spec.precision.model_dump(),
         "description": spec.description,
         "headline": list(declared.headline),
+        "presentation": declared.presentation,
         "outputs": {
             name: {k: v for k, v in (("long_name", each.description), ("units", each.units)) if v}
             for name, each in declared.outputs.items()
@@ -288,6 +290,8 @@ def apply(revisions: list[Revision], store: Store, stages: dict[str, Stage]) -> 
             for key, axis in revision.axes.items()
         }
         stage = stages[name] = old or Stage.new(store, name, revision.recipe, revision.axes)
+        if revision.plan.study.is_built_in and CODES in revision.recipe["outputs"]:
+            record_older_doubts(stage)
         stage.recipe = revision.recipe | {"code": stage.recipe["code"] | revision.recipe["code"]}
         stage.grow(revision.axes)
         stage.order = {key: order for key, order in orders.items() if order is not None}

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
+from zarr.core.common import JSON
 
 from sweepfarm.farm._cells.axes import Array, Axis, Mask, Positions
 from sweepfarm.farm._cells.limits import check_bytes
@@ -29,7 +30,7 @@ from sweepfarm.farm._storage.tiles import Tiles, to_disk
 _SMALL_CHUNK = 2**15  # Values; below this a chunk's cost does not depend on its size.
 _LABELS_PER_CHUNK = 2**20
 _DATE_ATTRIBUTES = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
-_ATTRIBUTES: dict[str, dict[str, Any]] = {
+_ATTRIBUTES: dict[str, dict[str, JSON]] = {
     STATUS: {"flag_values": [0, 1, 2], "flag_meanings": "pending done failed"},
     MESSAGE: {"long_name": "Why the cell failed"},
     TRACEBACK: {"long_name": "Where the cell failed"},
@@ -107,12 +108,23 @@ class Stage:
         return Tiles(self.store, self.name, self.layout)
 
     @property
-    def attributes(self) -> dict[str, Any]:
-        fixed = json.dumps(readable(self.recipe["fixed"]))
-        headline = " ".join(self.recipe["headline"])
-        return {"study": self.recipe["study"], "fixed": fixed, "headline": headline}
+    def upstream(self) -> dict[str, str]:
+        """The earlier stage behind each input that has one."""
+        return {
+            key: each["stage"] for key, each in self.recipe["inputs"].items() if "stage" in each
+        }
 
-    def attributes_of(self, name: str) -> dict[str, Any]:
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {
+            "study": self.recipe["study"],
+            "fixed": json.dumps(readable(self.recipe["fixed"])),
+            "headline": " ".join(self.recipe["headline"]),
+            **({"upstream": json.dumps(self.upstream)} if self.upstream else {}),
+            **self.recipe.get("presentation", {}),
+        }
+
+    def attributes_of(self, name: str) -> dict[str, JSON]:
         return dict(_ATTRIBUTES.get(name) or self.recipe["outputs"].get(name, {}))
 
     def grow(self, axes: dict[str, Axis]) -> None:
@@ -227,7 +239,7 @@ class Stage:
                 array[start : start + chunks[0]] = to_disk(values[start : start + chunks[0]])
             array.attrs["blob"] = self._blob(axis)  # Last: it marks the labels as complete.
 
-    def _existing(self, name: str) -> Any:
+    def _existing(self, name: str) -> zarr.Array[Any] | None:
         if self.store.folder.read(f"{self.name}/{name}/zarr.json") is None:
             return None
         return zarr.open_array(self.store.folder.path(f"{self.name}/{name}"), mode="r+")

@@ -9,7 +9,7 @@ import os
 import re
 import shlex
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -25,10 +25,11 @@ from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm._version import __version__
 from sweepfarm.farm import read_status
 from sweepfarm.farm._internal import DONE, StageStatus, Store, open_results
-from sweepfarm.report._page import tables as _tables
+from sweepfarm.report._page import tables
 from sweepfarm.report._page.job_text import job_text, needs_python
 from sweepfarm.report._page.tables import Table
-from sweepfarm.report._plots.defaults import default_plots
+from sweepfarm.report._plots.declared import Plot, own_plots
+from sweepfarm.report._plots.defaults import missing_plots, plots_of
 from sweepfarm.report._view import View, stages_of
 from sweepfarm.report._words import counted, label_of, shortened
 
@@ -66,11 +67,15 @@ class Section:
 
 
 def write_report(
-    store: str | os.PathLike[str], output: str | os.PathLike[str] | None = None
+    store: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    plots: Sequence[str | Plot] = (),
 ) -> Path:
     """Write a store's report, and return its path: by default NAME.html in the current folder.
 
-    The store is only read, and may be unfinished or in use.
+    The store is only read, and may be unfinished or in use. `plots` adds your own, made with
+    `plot_for`, each as a function or as "module:function".
     """
     if not isinstance(store, str | os.PathLike):
         raise InputError(
@@ -84,7 +89,7 @@ def write_report(
         raise InputError(f"{path} does not end in .html; name the page to write, as report.html.")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}. Make it first.")
-    page = _render(opened, name)
+    page = _render(opened, name, own_plots(plots))
     try:
         path.write_text(page, encoding="utf-8", errors="replace")
     except OSError as error:
@@ -92,12 +97,12 @@ def write_report(
     return path
 
 
-def _render(store: Store, name: str) -> str:
+def _render(store: Store, name: str, own: list[Plot]) -> str:
     status, job = read_status(store.address), store.read("job") or {}
     tree = open_results(store.address)
     stages = stages_of(tree) if tree.children else {}
     sections = [
-        _section(View(key, data, stages), tree, status.stages[key], job)
+        _section(View(key, data, stages), tree, status.stages[key], job, own)
         for key, data in stages.items()
         if key in status.stages  # A running job may have made a stage since.
     ]
@@ -128,7 +133,7 @@ def _render(store: Store, name: str) -> str:
     )
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> object:
     """A page gets passed around, so URLs lose their passwords; control characters would hide."""
     if type(value) is not str:
         return value
@@ -136,7 +141,9 @@ def _shown(value: Any) -> Any:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "\ufffd", value)
 
 
-def _section(view: View, tree: xr.DataTree, status: StageStatus, job: Mapping[str, Any]) -> Section:
+def _section(
+    view: View, tree: xr.DataTree, status: StageStatus, job: Mapping[str, Any], own: list[Plot]
+) -> Section:
     spec = job.get("stages", {}).get(view.name)
     notes = list(job.get("notes", {}).get(view.name, ()))
     if spec is None:
@@ -144,7 +151,8 @@ def _section(view: View, tree: xr.DataTree, status: StageStatus, job: Mapping[st
     elif "precision" in spec:
         notes.append("Replicates that a point did not need for its precision count as pending.")
     pictures = []
-    for draw in default_plots(view):
+    notes += missing_plots(view)
+    for draw in plots_of(view, own):
         try:
             pictures.append(_picture(draw, tree, view.name))
         except Exception as error:  # The tables and the failures are still worth having.
@@ -158,10 +166,10 @@ def _section(view: View, tree: xr.DataTree, status: StageStatus, job: Mapping[st
         " × ".join(_axis(view, dim) for dim in view.axes),
         status,
         notes,
-        _tables.headline_tables(view) if has_results else [],
+        tables.headline_tables(view) if has_results else [],
         pictures,
-        _tables.messages(view),
-        _tables.other_tables(view) if has_results else [],
+        tables.messages(view),
+        tables.other_tables(view) if has_results else [],
         Table(["output", "meaning"], [row for row in meanings if row[1]], frozenset({0, 1})),
     )
 
@@ -173,7 +181,7 @@ def _axis(view: View, dim: str) -> str:
     return f"{dim} ({len(values):,})"
 
 
-def _picture(draw: Any, tree: xr.DataTree, stage: str) -> Picture:
+def _picture(draw: Plot, tree: xr.DataTree, stage: str) -> Picture:
     """A palette halves a plot's size, and a bitmap's size does not grow with its data."""
     figure, packed = Figure(dpi=_DPI, facecolor="white"), io.BytesIO()
     with warnings.catch_warnings():
@@ -189,7 +197,7 @@ def _picture(draw: Any, tree: xr.DataTree, stage: str) -> Picture:
     return Picture(base64.b64encode(packed.getvalue()).decode(), width, height, words)
 
 
-def _source(name: str, job: Mapping[str, Any]) -> dict[str, Any]:
+def _source(name: str, job: Mapping[str, Any]) -> dict[str, object]:
     entry, details = job["data"][name], job.get("details", {}).get(name, {})
     kinds = set(entry) if isinstance(entry, Mapping) else set()
     dropped, files = details.get("dropped") or {}, details.get("files") or []

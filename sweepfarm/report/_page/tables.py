@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from sweepfarm._core import DOUBT_OUTPUTS, Floats
 from sweepfarm.farm._internal import DONE, FAILED, PENDING, REPLICATE, STATUS
 from sweepfarm.report._summary import summary_of
 from sweepfarm.report._view import DATE, PARAMETER, View, dims_of
@@ -18,7 +18,6 @@ from sweepfarm.report._words import MISSING, counted, label_of, number, shortene
 _MOST_ROWS, _MOST_LISTED, _MOST_OUTPUTS, _MOST_MESSAGES = 48, 200, 24, 5
 _HEADLINE_VALUES, _OTHER_VALUES, _TEXTS = 2**24, 2**20, 2**16
 _STATES = {PENDING: "pending", DONE: "", FAILED: "failed"}
-_FOR_MACHINES = ("settings", "model_name", "scales")
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,7 @@ def _leading(view: View) -> list[str]:
         beside = [name for name in ("ours", "ours_se", "paper", "remark") if view.has(name)]
         names = [*(name for name in names if name not in beside), *beside]
         return [name for name in names if view.inner(name) == view.inner("ours")]
-    minor = ("sse", "spot") if view.study == "calibrate" else ()
-    return [name for name in names if _is_tabular(view, name) and name not in minor]
+    return [name for name in names if _is_tabular(view, name) and name not in view.minor]
 
 
 def _is_tabular(view: View, name: str) -> bool:
@@ -101,7 +99,7 @@ def _labels(view: View, dims: list[str]) -> list[list[str]]:
     ]
 
 
-def _flat(array: xr.DataArray, like: xr.DataArray, dims: list[str]) -> Any:
+def _flat(array: xr.DataArray, like: xr.DataArray, dims: list[str]) -> np.ndarray:
     return array.broadcast_like(like).transpose(*dims).values.ravel()
 
 
@@ -171,7 +169,7 @@ def _spread(view: View, names: list[str], budget: int) -> Table:
     return Table(header, rows, frozenset(range(len(kept) + 1)), caption)
 
 
-def _figures(values: Any, status: Any) -> list[str]:
+def _figures(values: Floats, status: np.ndarray) -> list[str]:
     done = status == DONE
     used = values[done & np.isfinite(values)]
     spread = [np.nan] * 5
@@ -193,7 +191,7 @@ def messages(view: View) -> Table:
     rows: list[list[str]] = []
     notes: list[str] = []
     shown = _leading(view) if view.data[STATUS].size <= _MOST_ROWS else []
-    skipped = {*shown, *(_FOR_MACHINES if view.is_built_in else ())}
+    skipped = {*shown, *view.minor, *DOUBT_OUTPUTS}  # Doubts stand at the top of the page.
     texts = [n for n in view.outputs if view.data[n].dtype.kind in "OUT" and n not in skipped]
     for name in texts[:_MOST_OUTPUTS]:
         part = view.within(name, _TEXTS)

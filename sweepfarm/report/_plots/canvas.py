@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib import colormaps, dates as mdates
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from numpy.typing import ArrayLike
 
-from sweepfarm._core import InputError
+from sweepfarm._core import Floats, InputError
 from sweepfarm.report._words import label_of, shortened
 
-Target = Axes | Sequence[Axes] | np.ndarray[Any, Any] | Figure | None
+Target = Axes | Sequence[Axes] | np.ndarray | Figure | None
+Drawn = Axes | np.ndarray  # An array of Axes, if there are several panels.
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -32,11 +35,11 @@ def plain(text: object) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", str(text)).replace("$", r"\$")
 
 
-def tick_labels(values: Any) -> list[str]:
+def tick_labels(values: Iterable[object]) -> list[str]:
     return [plain(shortened(label_of(value).replace("\n", " "), 28)) for value in values]
 
 
-def ordered_colours(count: int) -> Any:
+def ordered_colours(count: int) -> Floats:
     """For a quantity with an order, such as maturity."""
     return colormaps["viridis"](np.linspace(0, 0.85, count))
 
@@ -51,7 +54,7 @@ def label_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
 
 def date_ticks(ax: Axes) -> None:
     first, last = ax.get_xlim()
-    locator: Any = mdates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+    locator: mdates.DateLocator = mdates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
     if 1 <= last - first < 5:  # Or a few days would be ticked by the hour.
         locator = mdates.DayLocator()  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
@@ -69,7 +72,9 @@ def log_scale(ax: Axes, which: Literal["x", "y"]) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def heat_map(ax: Axes, x: Any, y: Any, values: Any, label: str, *, signed: bool) -> None:
+def heat_map(
+    ax: Axes, x: ArrayLike, y: ArrayLike, values: ArrayLike, label: str, *, signed: bool
+) -> None:
     """Colour `values[y, x]`, between the edges x and y. Missing values are left grey."""
     values = np.ma.masked_invalid(values)
     norm = CenteredNorm() if signed else Normalize()
@@ -90,7 +95,7 @@ class Canvas:
     ) -> None:
         self.figure: Figure | None = None
         if target is None or isinstance(target, Figure):
-            self.figure = _new_figure() if target is None else target
+            self.figure = new_figure() if target is None else target
             columns = min(columns, count)
             rows = -(-count // columns)
             self.figure.set_layout_engine("constrained", hspace=0.07, wspace=0.04)
@@ -110,9 +115,9 @@ class Canvas:
             ax.grid(color=PALE, linewidth=0.6)
             ax.set_axisbelow(True)
 
-    def finish(self, title: str, caption: str, *, legend: str | None = None) -> Any:
+    def finish(self, title: str, caption: str, *, legend: str | None = None) -> Drawn:
         """Add the words. Returns the Axes, or an array of them if there are several."""
-        entries: dict[str, Any] = {}
+        entries: dict[str, Artist] = {}
         for ax in self.panels:
             handles, labels = ax.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
@@ -145,7 +150,7 @@ def room_in(target: Target, most: int) -> int:
     return max(min(np.size(np.array(target, dtype=object)), most), 1)
 
 
-def _new_figure() -> Figure:
+def new_figure() -> Figure:
     from matplotlib import pyplot  # Only here, so that a report needs no display.
 
     return pyplot.figure()

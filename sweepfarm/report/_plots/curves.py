@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from sweepfarm._core import Floats
 from sweepfarm.report._plots.canvas import (
     COLOURS,
     INK,
@@ -23,11 +24,16 @@ from sweepfarm.report._plots.canvas import (
 )
 from sweepfarm.report._view import DATE, View, checked_names, dims_of
 
+Numbers = xr.DataArray | float
+Data = TypeVar("Data", xr.DataArray, xr.Dataset)
+
 MOST_PANELS = 8
 _MOST_POINTS, _MOST_CATEGORIES, _MOST_MARKED = 4000, 40, 24
 
 
-def curve(value: Any, low: Any = np.nan, high: Any = np.nan, true: Any = np.nan) -> xr.Dataset:
+def curve(
+    value: Numbers, low: Numbers = np.nan, high: Numbers = np.nan, true: Numbers = np.nan
+) -> xr.Dataset:
     """The names are no identifiers, so that they cannot be those of a study's axes."""
     parts = {"the value": value, "low end": low, "high end": high, "the truth": true}
     arrays = xr.broadcast(*(xr.DataArray(each).astype(float) for each in parts.values()))
@@ -57,7 +63,7 @@ def arranged(
     return view.at_most(along, most), along, hue
 
 
-def coloured(data: Any, hue: str | None) -> Iterator[tuple[int, str | None, Any]]:
+def coloured(data: Data, hue: str | None) -> Iterator[tuple[int, str | None, Data]]:
     """The index, the legend's label and the data of each colour."""
     if hue is None:
         yield 0, None, data
@@ -91,7 +97,7 @@ def draw_curves(
     return canvas
 
 
-def _parts(data: xr.Dataset) -> list[Any]:
+def _parts(data: xr.Dataset) -> list[Floats]:
     return [np.atleast_1d(each.values) for each in data.data_vars.values()]
 
 
@@ -149,12 +155,14 @@ def _draw_lines(ax: Axes, data: xr.Dataset, along: str, hue: str | None) -> None
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
-def _spans_decades(values: Any) -> bool:
+def _spans_decades(values: Floats) -> bool:
     finite = values[np.isfinite(values)]
     return bool(len(finite) > 2 and finite.min() > 0 and finite.max() >= 100 * finite.min())
 
 
-def _ignore_wild_intervals(ax: Axes, value: Any, low: Any, high: Any, true: Any) -> None:
+def _ignore_wild_intervals(
+    ax: Axes, value: Floats, low: Floats, high: Floats, true: Floats
+) -> None:
     """One day without an identified parameter must not flatten every other day."""
     shown, widths = np.append(value, true), high - low
     if np.isfinite(widths).any() and np.isfinite(shown).any():

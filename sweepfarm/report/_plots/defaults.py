@@ -1,67 +1,72 @@
-"""Which plots a stage gets when nobody chooses."""
+"""Which plots a stage gets."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import json
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
 
+from sweepfarm._core import SweepfarmWarning, unknown_name
 from sweepfarm.farm._internal import DONE, REPLICATE
-from sweepfarm.report._plots import history, outputs, quotes, ranking, sampling
+from sweepfarm.report._plots import outputs, sampling
+from sweepfarm.report._plots.canvas import new_figure
 from sweepfarm.report._plots.curves import MOST_PANELS, is_categorical
-from sweepfarm.report._view import DATE, Results, View, Where, open_view, stages_of
-
-Plot = Callable[..., Any]
+from sweepfarm.report._plots.declared import (
+    Plot,
+    built_in_plots,
+    declaration_of,
+    loaded_plot,
+    own_plots,
+)
+from sweepfarm.report._view import Results, View, Where, open_view, stages_of
 
 _MOST_SHAPES = 3
 _BOOKKEEPING = ("converged", "failures")
-# The output whose heat map tells a built-in study's story.
-_SURFACES = {"asymptotic-error": "vol_error", "pooled-surface": "implied_vol"}
 
 
-def _has_moving_parameters(view: View) -> bool:
-    table = outputs.estimates_in(view)
-    if not outputs.has_parameters(view) or not (table or DATE in view.axes):
-        return False
-    return bool(view.free(table or outputs.parameters_in(view)[0], "parameter"))
+def _suited(plot: Plot, view: View, options: Mapping[str, object]) -> list[Plot]:
+    declared = declaration_of(plot)
+    return [partial(plot, **options)] if declared and declared.suits(view, **options) else []
 
 
-def _is_line(view: View) -> bool:
-    return view.study == "fast-scale" and quotes.has_quotes(view)
+def _declared(view: View) -> list[tuple[str, dict[str, object]]]:
+    return list(json.loads(view.data.attrs.get("plots", "[]")))
 
 
-_SPECIAL: list[tuple[Callable[[View], bool], Plot]] = [
-    (ranking.has_race, ranking.plot_race),
-    (_has_moving_parameters, outputs.plot_parameters),
-    (lambda view: quotes.has_quotes(view) and not _is_line(view), quotes.plot_smiles),
-    (_is_line, partial(quotes.plot_smiles, against="lmmr")),
-    (quotes.has_quotes, quotes.plot_residuals),
-    (quotes.has_density, outputs.plot_surface),
-    (quotes.has_density, quotes.plot_density),
-    (history.has_path, history.plot_volatility),
-    (history.has_variogram, history.plot_variogram),
-    (history.has_spectrum, history.plot_spectrum),
-    (ranking.has_sobol, ranking.plot_sobol),
-    (lambda view: sampling.has_bias(view) and REPLICATE not in view.axes, sampling.plot_bias),
-]
+def missing_plots(view: View) -> list[str]:
+    """Words for each plot that the study declares and that this process does not have."""
+    return [
+        f"The study declares the plot {name}, and a store runs no code. To draw it, pass "
+        f"--plot {name}, or import it first."
+        if ":" in name
+        else str(unknown_name("plot, declared by the study:", name, built_in_plots()))
+        for name, _ in _declared(view)
+        if loaded_plot(name) is None
+    ]
 
 
-def default_plots(view: View) -> list[Plot]:
-    """Each takes the results, with `stage`, `where` and `ax`."""
-    if not view.count(DONE) or not view.numbers or view.has("ours", "paper"):
+def plots_of(view: View, own: Sequence[Plot] = ()) -> list[Plot]:
+    """Those that the study declares, or else those that suit; then the user's `own` that suit.
+
+    Each takes the results, with `stage`, `where` and `ax`.
+    """
+    if not view.count(DONE):
         return []
-    found = [each for suits, each in _SPECIAL if suits(view)]
-    name = _SURFACES.get(view.study, "")
-    if view.has(name) and len(view.free(name)) > 1:
-        found.append(partial(outputs.plot_surface, output=name))
-    if view.study == "risk-premium" and view.has("skewness") and view.free("skewness"):
-        found.append(partial(outputs.plot_output, outputs=["skewness", "kurtosis"]))
-    if view.study == "model-race" and view.has("hedge_rmse") and view.free("hedge_rmse"):
-        found.append(partial(ranking.plot_race, output="hedge_rmse"))
-    if found:
+    chosen = [(plot, options) for name, options in _declared(view) if (plot := loaded_plot(name))]
+    found = [each for plot, options in chosen for each in _suited(plot, view, options)]
+    extra = [plot for plot in own if plot not in dict(chosen)]
+    return (found or _undeclared(view)) + [e for plot in extra for e in _suited(plot, view, {})]
+
+
+def _undeclared(view: View) -> list[Plot]:
+    if not view.numbers or view.has("ours", "paper"):
+        return []
+    ranked = (p for p in built_in_plots().values() if (its := declaration_of(p)) and its.rank)
+    if found := [each for plot in ranked for each in _suited(plot, view, {})]:
         return found
     numbers = [name for name in view.headline if name in view.numbers]
     if view.is_built_in:
@@ -90,12 +95,19 @@ def _general_plots(view: View, names: list[str]) -> list[Plot]:
     return found
 
 
-def plot(results: Results, *, stage: str | None = None, where: Where = None) -> list[Figure]:
+def plot(
+    results: Results,
+    *,
+    stage: str | None = None,
+    where: Where = None,
+    plots: Sequence[str | Plot] = (),
+) -> list[Figure]:
     """Draw the plots that suit a stage, or every stage: those of the report.
 
-    `where` applies to the stages that have those axes.
+    `where` applies to the stages that have those axes. `plots` adds your own, made with
+    `plot_for`, each as a function or as "module:function".
     """
-    stages = stages_of(results)
+    stages, own = stages_of(results), own_plots(plots)
     whole = stages[""] if "" in stages else xr.DataTree.from_dict(stages)
     names = list(stages) if stage is None else [stage]
     if stage is None and where:
@@ -103,7 +115,9 @@ def plot(results: Results, *, stage: str | None = None, where: Where = None) -> 
     figures = []
     for name in names:
         view = open_view(whole, name, where, lambda _: True, "results")
-        for draw in default_plots(view):
-            drawn = draw(whole, stage=name, where=where)
-            figures.append((drawn[0] if hasattr(drawn, "shape") else drawn).figure)
+        for words in missing_plots(view):
+            warnings.warn(words, SweepfarmWarning, stacklevel=2)
+        for draw in plots_of(view, own):
+            figures.append(new_figure())
+            draw(whole, stage=name, where=where, ax=figures[-1])
     return figures

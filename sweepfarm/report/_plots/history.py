@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from sweepfarm._core import Floats
 from sweepfarm.report._plots.canvas import (
     COLOURS,
     GREY,
     INK,
     NORMAL,
     Canvas,
+    Drawn,
     Target,
     date_ticks,
     label_axes,
@@ -22,6 +22,7 @@ from sweepfarm.report._plots.canvas import (
     room_in,
     tick_labels,
 )
+from sweepfarm.report._plots.declared import suiting
 from sweepfarm.report._view import PARAMETER, Results, View, Where, open_view
 from sweepfarm.report._words import shortened
 
@@ -29,16 +30,23 @@ _MOST_FITS, _MOST_SEARCHED, _MOST_POINTS = 6, 500, 800
 _PATHS = {"volatility": "filtered", "windowed": "windowed", "ewma": "EWMA"}
 
 
-def has_variogram(view: View) -> bool:
+def has_variogram(view: View, **options: object) -> bool:
     return view.has("lag_days", "variogram", "variogram_fit")
 
 
-def has_spectrum(view: View) -> bool:
+def has_spectrum(view: View, **options: object) -> bool:
     return view.has("frequency", "spectrum", "spectrum_fit")
 
 
-def has_path(view: View) -> bool:
+def has_path(view: View, **options: object) -> bool:
     return view.has("time", "log_return")
+
+
+def _widens(lags: Floats) -> bool:
+    """Whether the lags were spaced for several time scales, and not evenly."""
+    gaps = np.diff(lags).ravel()
+    gaps = gaps[gaps > 0]
+    return bool(len(gaps) and gaps.max() > 10 * gaps.min())
 
 
 def _fitted_curves(view: View, x: str, y: str, target: Target) -> tuple[Canvas, View]:
@@ -64,22 +72,24 @@ def _fitted_curves(view: View, x: str, y: str, target: Target) -> tuple[Canvas, 
     return canvas, view
 
 
+@suiting(has_variogram, rank=80)
 def plot_variogram(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
-) -> Any:
+) -> Drawn:
     """The variogram of log|D| and the fitted model's. D is the normalised return."""
     view = open_view(results, stage, where, has_variogram, "a variogram")
     canvas, view = _fitted_curves(view, "lag_days", "variogram", ax)
     for panel in canvas.panels:
         label_axes(panel, "lag (trading days)", "variogram of log|D|")
-        if "two-scale" in str(view.fixed.get("model")):
+        if _widens(view.data["lag_days"].values):
             log_scale(panel, "x")
     return canvas.finish("Variogram", view.caption())
 
 
+@suiting(has_spectrum, rank=90)
 def plot_spectrum(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
-) -> Any:
+) -> Drawn:
     """The spectrum of log D², the fitted model's, and that of a simulated path where stored."""
     view = open_view(results, stage, where, has_spectrum, "a spectrum")
     canvas, view = _fitted_curves(view, "frequency", "spectrum", ax)
@@ -91,9 +101,10 @@ def plot_spectrum(
     return canvas.finish("Spectrum", view.caption())
 
 
+@suiting(has_path, rank=70)
 def plot_volatility(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
-) -> Any:
+) -> Drawn:
     """Volatility through time, over each day's realised volatility, with any segments."""
     view = open_view(results, stage, where, has_path, "a path of returns")
     view = view.sliced("log_return", "observation")

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, normal_quantile
 from sweepfarm.farm._internal import REPLICATE
 from sweepfarm.report._plots.canvas import (
     COLOURS,
     Canvas,
+    Drawn,
     Target,
     heat_map,
     label_axes,
@@ -19,8 +18,9 @@ from sweepfarm.report._plots.canvas import (
     tick_labels,
 )
 from sweepfarm.report._plots.curves import MOST_PANELS, arranged, curve, draw_curves
-from sweepfarm.report._plots.quotes import draw_vol_surface, has_quotes
-from sweepfarm.report._summary import normal_reach, summary_of
+from sweepfarm.report._plots.declared import suiting
+from sweepfarm.report._plots.quotes import draw_vol_surface, has_density, has_quotes
+from sweepfarm.report._summary import summary_of
 from sweepfarm.report._view import (
     DATE,
     PARAMETER,
@@ -56,6 +56,22 @@ def has_parameters(view: View) -> bool:
     return REPLICATE not in view.axes and bool(parameters_in(view))
 
 
+def _parameters_move(view: View, **options: object) -> bool:
+    table = estimates_in(view)
+    if not has_parameters(view) or not (table or DATE in view.axes):
+        return False
+    return bool(view.free(table or parameters_in(view)[0], PARAMETER))
+
+
+def _has_surface(view: View, output: str | None = None, **options: object) -> bool:
+    return view.has(output) and len(view.free(output)) > 1 if output else has_density(view)
+
+
+def _outputs_vary(view: View, outputs: Names = None, **options: object) -> bool:
+    names = [outputs] if isinstance(outputs, str) else list(outputs or ())
+    return not names or (view.has(*names) and bool(view.free(names[0])))
+
+
 def first_of(view: View, names: list[str], room: int) -> tuple[View, list[str]]:
     note = f"The first {room} of {len(names)} are drawn." if len(names) > room > 1 else ""
     return view.noting(note), names[:room]
@@ -68,6 +84,7 @@ def shared_first(view: View, table: str, parameters: list[str]) -> list[str]:
     return sorted(parameters, key=lambda name: -int(counts.sel({PARAMETER: name})))
 
 
+@suiting(_parameters_move, rank=20)
 def plot_parameters(
     results: Results,
     parameters: Names = None,
@@ -76,7 +93,7 @@ def plot_parameters(
     where: Where = None,
     along: str | None = None,
     ax: Target = None,
-) -> Any:
+) -> Drawn:
     """Estimates with their intervals, through time or `along` another axis; a panel for each.
 
     Intervals are the stage's own, or else ±1.96 standard errors. True values are drawn if known.
@@ -127,7 +144,7 @@ def _with_errors(view: View, names: list[str]) -> tuple[View, dict[str, xr.Datas
             curves[name] = curve(*(view.data[key] for key in ends))
             view = view.noting(f"The interval of {name} is the stage's own.")
             continue
-        value, margin = view.data[name], normal_reach() * view.data.get(f"{name}_se", np.nan)
+        value, margin = view.data[name], normal_quantile(0.95) * view.data.get(f"{name}_se", np.nan)
         curves[name] = curve(value, value - margin, value + margin)
         view = view.noting("Intervals are ±1.96 standard errors." * bool(np.isfinite(margin).any()))
     return view, curves
@@ -143,6 +160,7 @@ def design_columns(view: View, dim: str | None) -> list[str]:
     ]
 
 
+@suiting(_outputs_vary, rank=None)
 def plot_output(
     results: Results,
     outputs: Names = None,
@@ -151,7 +169,7 @@ def plot_output(
     where: Where = None,
     along: str | None = None,
     ax: Target = None,
-) -> Any:
+) -> Drawn:
     """Any numeric outputs along one dimension, with a colour for each value of a second.
 
     Replicates are averaged, with the mean's 95% interval. Along a sampled design, an output is
@@ -171,7 +189,7 @@ def plot_output(
     return canvas.finish(f"{title} by {along}" if along else title, view.caption(), legend=hue)
 
 
-def _scatter(view: View, names: list[str], design: str, target: Target) -> Any:
+def _scatter(view: View, names: list[str], design: str, target: Target) -> Drawn:
     view, columns = first_of(view, design_columns(view, design), room_in(target, 12))
     view = view.sliced(names[0], design, REPLICATE).at_most(design, _MOST_DOTS)
     view = view.within(names[0], MOST_VALUES, [design])
@@ -191,6 +209,7 @@ def _means(view: View, names: list[str]) -> xr.Dataset:
     return values.mean(REPLICATE) if REPLICATE in view.axes else values
 
 
+@suiting(_has_surface, rank=50)
 def plot_surface(
     results: Results,
     output: str | None = None,
@@ -200,7 +219,7 @@ def plot_surface(
     x: str | None = None,
     y: str | None = None,
     ax: Target = None,
-) -> Any:
+) -> Drawn:
     """A heat map of an output over two dimensions, by default its last two.
 
     Replicates are averaged. A fit to quotes gives its implied-volatility surface.

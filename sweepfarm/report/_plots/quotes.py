@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from sweepfarm._core import InputError
+from sweepfarm._core import Floats, Indices, InputError
 from sweepfarm.report._plots.canvas import (
     COLOURS,
     INK,
     NORMAL,
     Canvas,
+    Drawn,
     Target,
     heat_map,
     label_axes,
     ordered_colours,
 )
+from sweepfarm.report._plots.declared import suiting
 from sweepfarm.report._view import DATE, Results, View, Where, checked_names, open_view, spaced
 from sweepfarm.report._words import counted
 
@@ -33,11 +33,11 @@ _MOST_QUOTES, _MOST_ROWS, _MOST_COLUMNS = 2**19, 14, 24
 _DAYS = 365
 
 
-def has_quotes(view: View) -> bool:
+def has_quotes(view: View, **options: object) -> bool:
     return view.has(*_COLUMNS) and view.inner("model_vol") == ("quote",)
 
 
-def has_density(view: View) -> bool:
+def has_density(view: View, **options: object) -> bool:
     return view.has("density", "grid_strike", "expiry_tau", "expiry_forward")
 
 
@@ -61,6 +61,7 @@ def _days(tau: float) -> str:
     return f"{tau * _DAYS:.0f}" if tau * _DAYS >= 9.5 else f"{tau * _DAYS:.2g}"
 
 
+@suiting(has_quotes, rank=30)
 def plot_smiles(
     results: Results,
     *,
@@ -69,7 +70,7 @@ def plot_smiles(
     expiries: int = 6,
     against: str = "moneyness",
     ax: Target = None,
-) -> Any:
+) -> Drawn:
     """One day's quoted implied volatilities, with bid-ask bars, and the fitted smiles.
 
     `against` is "moneyness", "strike", or "lmmr", the log-moneyness-to-maturity ratio in which
@@ -109,7 +110,7 @@ def plot_smiles(
     return canvas.finish("Smiles", view.caption())
 
 
-def _bins(values: Any, most: int) -> tuple[Any, list[str]]:
+def _bins(values: Floats, most: int) -> tuple[Indices, list[str]]:
     """Each maturity's row, and the rows' labels. Neighbours share a row if there are too many."""
     every, codes = np.unique(values, return_inverse=True)
     steps = np.arange(len(every))
@@ -122,7 +123,7 @@ def _bins(values: Any, most: int) -> tuple[Any, list[str]]:
 
 
 def _draw_binned(
-    view: View, quotes: pd.DataFrame, values: Any, label: str, target: Target, *, signed: bool
+    view: View, quotes: pd.DataFrame, values: pd.Series, label: str, target: Target, *, signed: bool
 ) -> tuple[Canvas, View]:
     """Scaled by √τ, every maturity's strikes span about the same range."""
     scaled = (np.log(quotes["strike"] / quotes["forward"]) / np.sqrt(quotes["tau"])).to_numpy()
@@ -148,7 +149,7 @@ def _draw_binned(
     )
 
 
-def draw_vol_surface(view: View, target: Target) -> Any:
+def draw_vol_surface(view: View, target: Target) -> Drawn:
     view = view.sliced("model_vol", "quote")
     quotes = _quotes(view)
     label = "fitted implied volatility (%)"
@@ -158,9 +159,10 @@ def draw_vol_surface(view: View, target: Target) -> Any:
     return canvas.finish("Implied-volatility surface", view.caption())
 
 
+@suiting(has_quotes, rank=40)
 def plot_residuals(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
-) -> Any:
+) -> Drawn:
     """A heat map of fitted less quoted implied volatility, averaged over the dates."""
     view = open_view(results, stage, where, has_quotes, _NEEDS)
     view = view.sliced("model_vol", "quote", DATE).within("model_vol", _MOST_QUOTES, ["quote"])
@@ -172,6 +174,7 @@ def plot_residuals(
     return canvas.finish("Residuals", view.caption())
 
 
+@suiting(has_density, rank=60)
 def plot_density(
     results: Results,
     *,
@@ -179,8 +182,8 @@ def plot_density(
     where: Where = None,
     expiries: int = 6,
     ax: Target = None,
-) -> Any:
-    """The risk-neutral density of each expiry, from the study kahale."""
+) -> Drawn:
+    """The risk-neutral density of each expiry, as the study kahale stores it."""
     view = open_view(results, stage, where, has_density, "the densities of the study kahale")
     view = view.sliced("density", "expiry", "point").loaded("density", "grid_strike", "expiry_tau")
     every = np.flatnonzero(view.data["expiry_tau"].notnull().values)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from sweepfarm.report._plots.canvas import (
     COLOURS,
     INK,
     SMALL,
     Canvas,
+    Drawn,
     Target,
     label_axes,
     tick_labels,
 )
+from sweepfarm.report._plots.declared import suiting
 from sweepfarm.report._view import DATE, Results, View, Where, open_view
 from sweepfarm.report._words import counted, number
 
@@ -31,13 +32,14 @@ _SCORES = {
 }
 
 
-def has_sobol(view: View) -> bool:
+def has_sobol(view: View, **options: object) -> bool:
     return view.has("first_order", "total") and "factor" in view.data.dims
 
 
+@suiting(has_sobol, rank=100)
 def plot_sobol(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
-) -> Any:
+) -> Drawn:
     """First-order and total Sobol indices with their intervals, the largest first."""
     view = open_view(results, stage, where, has_sobol, "Sobol indices").sliced("total", "factor")
     kinds = {"first_order": "alone (first order)", "total": "with interactions (total)"}
@@ -59,7 +61,7 @@ def plot_sobol(
     return canvas.finish("Sobol indices", view.caption())
 
 
-def _name_rows(ax: Any, names: Any) -> None:
+def _name_rows(ax: Axes, names: np.ndarray) -> None:
     ax.set_yticks(range(len(names)), tick_labels(names))
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.grid(False, axis="y")
@@ -70,10 +72,13 @@ def _score(view: View, output: str | None = None) -> str | None:
     return next((n for n in names if n in view.numbers and _MODEL in view.free(n)), None)
 
 
-def has_race(view: View) -> bool:
+def has_race(view: View, output: str | None = None, **options: object) -> bool:
+    if output:
+        return _score(view, output) is not None
     return view.is_built_in and _score(view) is not None and not view.has("bias")
 
 
+@suiting(has_race, rank=10)
 def plot_race(
     results: Results,
     output: str | None = None,
@@ -81,7 +86,7 @@ def plot_race(
     stage: str | None = None,
     where: Where = None,
     ax: Target = None,
-) -> Any:
+) -> Drawn:
     """Models ranked by an error, the least first.
 
     Over dates it is the mean on the days that every model finished, so that a model does not

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from sweepfarm._core import normal_quantile
 from sweepfarm.farm._internal import DONE, REPLICATE, STATUS
-from sweepfarm.report._plots.canvas import COLOURS, GREY, INK, Canvas, Target, label_axes, room_in
+from sweepfarm.report._plots.canvas import (
+    COLOURS,
+    GREY,
+    INK,
+    Canvas,
+    Drawn,
+    Target,
+    label_axes,
+    room_in,
+)
 from sweepfarm.report._plots.curves import arranged, coloured, curve, draw_curves, is_categorical
+from sweepfarm.report._plots.declared import suiting
 from sweepfarm.report._plots.outputs import MOST_VALUES, estimates_in, first_of, shared_first
-from sweepfarm.report._summary import Truth, normal_reach, summary_of, true_values
+from sweepfarm.report._summary import Truth, summary_of, true_values
 from sweepfarm.report._view import (
     DATE,
     PARAMETER,
@@ -49,20 +59,22 @@ def _by_parameter(view: View, output: str, given: Names) -> list[str]:
 
 
 def _original_fit(view: View, names: list[str]) -> xr.Dataset | None:
-    """The stage that a built-in bootstrap repeats, if only one could be it."""
-    fits = [
-        data
-        for data in view.stages.values()
-        if REPLICATE not in data.dims
-        and set(data[STATUS].dims) <= set(view.data.coords)
-        and all(name in data and data[name].dims == data[STATUS].dims for name in names)
-    ]
-    if not (view.study.startswith("bootstrap-") and view.is_built_in and len(fits) == 1):
+    """The cells that a bootstrap repeats."""
+    fit = view.upstream.get(view.data.attrs.get("resamples", ""))
+    if fit is None or not fit.has(*names) or not set(fit.axes) <= set(view.data.coords):
         return None
-    axes = fits[0][STATUS].dims
-    return fits[0][names].reindex({dim: np.atleast_1d(view.data[dim].values) for dim in axes})
+    return fit.data[names].reindex({dim: np.atleast_1d(view.data[dim].values) for dim in fit.axes})
 
 
+def _has_replicates(view: View, **options: object) -> bool:
+    return REPLICATE in view.axes
+
+
+def _has_stored_bias(view: View, **options: object) -> bool:
+    return has_bias(view) and REPLICATE not in view.axes
+
+
+@suiting(_has_replicates, rank=None)
 def plot_distribution(
     results: Results,
     outputs: Names = None,
@@ -71,7 +83,7 @@ def plot_distribution(
     where: Where = None,
     truth: Truth = None,
     ax: Target = None,
-) -> Any:
+) -> Drawn:
     """Histograms over `replicate`: a panel for each output, or each parameter of an estimate.
 
     A line marks `truth` (as in `summarise`), a stored true value, or the fit that a bootstrap
@@ -115,8 +127,8 @@ def plot_distribution(
         f"Not finite: up to {counted(lost, 'finished value')} a panel." * bool(lost),
         f"Out of range: up to {counted(beyond, 'value')} a panel." * bool(beyond),
     )
-    kind = "Bootstrap" if view.study in ("bootstrap-calibration", "bootstrap-estimate") else ""
-    return canvas.finish(f"{kind or 'Monte Carlo'} distribution", view.caption(), legend=hue)
+    kind = "Bootstrap" if "resamples" in view.data.attrs else "Monte Carlo"
+    return canvas.finish(f"{kind} distribution", view.caption(), legend=hue)
 
 
 def _draw_histograms(ax: Axes, values: xr.DataArray, hue: str | None) -> int:
@@ -157,6 +169,7 @@ def has_bias(view: View) -> bool:
     return view.has("bias", "rmse")
 
 
+@suiting(_has_stored_bias, rank=110)
 def plot_bias(
     results: Results,
     outputs: Names = None,
@@ -166,7 +179,7 @@ def plot_bias(
     truth: Truth = None,
     along: str | None = None,
     ax: Target = None,
-) -> Any:
+) -> Drawn:
     """Bias and RMSE over a grid, with Monte Carlo intervals: two panels for each output.
 
     It takes a stage that holds them, or replicates and their `truth` (as in `summarise`). One
@@ -202,7 +215,7 @@ def plot_bias(
             found = summary_of(one, output, true)
         lost = max(lost, int(found["failures"].sum()) if "failures" in found else 0)
         for key, word in figures.items():
-            margin = normal_reach() * found.get(f"{key}_se", np.nan)
+            margin = normal_quantile(0.95) * found.get(f"{key}_se", np.nan)
             low = found[key] - margin
             label = f"{word} of {view.label(name)}" if name else word
             curves[label] = curve(
