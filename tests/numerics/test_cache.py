@@ -4,11 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import sweepfarm
 
 CALLER = """
 from sweepfarm._numerics import kernel
-from sweepfarm._numerics.callee import scale
+from {} import scale
 
 @kernel
 def twice(x):
@@ -27,10 +29,19 @@ PROGRAM = (
 )
 
 
-def test_code_is_reused_until_a_callee_changes_or_its_file_is_damaged(tmp_path):
+@pytest.mark.parametrize(
+    "through",
+    ["sweepfarm._numerics.callee", "sweepfarm._numerics", "sweepfarm._numerics._internal"],
+)
+def test_code_is_reused_until_a_callee_changes_or_its_file_is_damaged(tmp_path, through):
+    """The callee is imported from its own module, or through either kind of lazy face."""
     package = tmp_path / "sweepfarm"
     shutil.copytree(Path(sweepfarm.__file__).parent, package)
-    (package / "_numerics/caller.py").write_text(CALLER)
+    (package / "_numerics/caller.py").write_text(CALLER.format(through))
+    shutil.copy(package / "farm/_internal.py", package / "_numerics")
+    for stub in ("__init__.pyi", "_internal.pyi"):
+        with (package / "_numerics" / stub).open("a") as file:
+            file.write("from .callee import scale as scale\n")
     environment = os.environ | {"SWEEPFARM_CACHE_DIR": str(tmp_path / "cache")}
 
     def value_and_hits(factor):
