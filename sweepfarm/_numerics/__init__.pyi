@@ -1,4 +1,9 @@
 from . import vecmath as vecmath
+from .designs import (
+    bumped_points as bumped_points,
+    saltelli_points as saltelli_points,
+    sobol_points as sobol_points,
+)
 from .intrinsics import (
     fma as fma,
     polynomial as polynomial,

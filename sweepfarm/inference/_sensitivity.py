@@ -8,12 +8,12 @@ import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm._core import Floats, InputError, SweepfarmWarning, unknown_name
+from sweepfarm._core import Floats, InputError, SweepfarmWarning, normal_quantile, unknown_name
+from sweepfarm._numerics import bumped_points, saltelli_points, sobol_points
 from sweepfarm.inference._summary import Estimate, mean_of_usable
 
 
@@ -78,23 +78,14 @@ def saltelli_design(
     With d parameters, each of the `samples` (best a power of two) gives d + 2 points in a row:
     A; A with its j-th parameter from B, for each j; and B.
     """
-    from scipy.stats import qmc
-
     if not isinstance(samples, numbers.Integral) or samples < 2:
         raise InputError(f"samples must be a whole number of at least 2, not {samples!r}.")
     limits = _table("bounds", bounds)
     if len(limits) != 2 or not np.all(limits[0] < limits[1]):
         raise InputError(f"each parameter's bounds must be (low, high), not as in {bounds}.")
-    engine = qmc.Sobol(2 * len(bounds), rng=np.random.default_rng(seed))
-    a, b = np.hsplit(engine.random_base2((int(samples) - 1).bit_length())[:samples], 2)
-    points = limits[0] + (limits[1] - limits[0]) * _crossed(a, b)
+    pairs = sobol_points(int(samples), 2 * len(bounds), np.random.default_rng(seed))
+    points = limits[0] + (limits[1] - limits[0]) * saltelli_points(pairs)
     return dict(zip(bounds, points.T, strict=True))
-
-
-def _crossed(a: Floats, b: Floats) -> Floats:
-    size = a.shape[1]
-    from_b = np.vstack([np.zeros(size), np.eye(size), np.ones(size)]) > 0
-    return np.where(from_b, b[:, None], a[:, None]).reshape(-1, size)
 
 
 def sobol_indices(
@@ -138,13 +129,13 @@ def sobol_indices(
             )
 
         first_order, total = share(values[-1] * moves), share(moves**2 / 2)
-    reach = NormalDist().inv_cdf((1 + confidence) / 2) * np.array([-1.0, 1.0])
+    margins = normal_quantile(float(confidence)) * np.array([-1.0, 1.0])
     return SobolIndices(
         names=tuple(design),
         first_order=first_order,
         total=total,
-        first_order_interval=first_order.value + np.multiply.outer(reach, first_order.se),
-        total_interval=total.value + np.multiply.outer(reach, total.se),
+        first_order_interval=first_order.value + np.multiply.outer(margins, first_order.se),
+        total_interval=total.value + np.multiply.outer(margins, total.se),
         variance=variance,
         samples=values.shape[-1],
         samples_used=usable.sum(axis=-1),
@@ -159,7 +150,8 @@ def _saltelli_columns(points: Floats) -> NDArray[np.intp]:
         samples = points.reshape(-1, size + 2, size)
         columns: NDArray[np.intp] = (samples[:, 1:-1] != samples[:, :1]).any(axis=0).argmax(axis=0)
         ordered = samples[:, :, np.argsort(columns)]
-        if np.array_equal(_crossed(ordered[:, 0], ordered[:, -1]), ordered.reshape(-1, size)):
+        expected = saltelli_points(np.hstack([ordered[:, 0], ordered[:, -1]]))
+        if np.array_equal(expected, ordered.reshape(-1, size)):
             return columns
     raise InputError(
         "Sobol indices need every point of a Saltelli design of at least two samples, in its "
@@ -188,9 +180,8 @@ def bump_design(
         for name in set(group) - base.keys():
             raise unknown_name("parameter", name, base)
         groups += [group] if len(group) > 1 else []
-    moved = np.array([[name in group for name in base] for group in groups])
-    points = np.vstack([start, *(start * (1 + size * moved) for size in bumps)])
-    return dict(zip(base, points.T, strict=True))
+    points = bumped_points(dict(zip(base, start, strict=True)), bumps, groups)
+    return {name: np.array([point[name] for point in points]) for name in base}
 
 
 def bump_effects(outputs: ArrayLike, design: Mapping[str, ArrayLike]) -> BumpEffects:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sized
 from decimal import Decimal
 from typing import Any
@@ -12,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm._cells.axes import DATE, Array, Axis, as_labels, is_ascending, show
+from sweepfarm._numerics import bumped_points, saltelli_points, sobol_points
+from sweepfarm.farm._cells.axes import DATE, Axis, as_labels, is_ascending, show
 from sweepfarm.farm._cells.limits import check_cells
 from sweepfarm.farm._cells.seeds import text_key
 
-Spec = Mapping[str, Any]
+Spec = Mapping[str, object]
 
 
-def build_axis(name: str, spec: Any, seed: int) -> Axis:
+def build_axis(name: str, spec: object, seed: int) -> Axis:
     """`seed` scrambles the random designs."""
     if isinstance(spec, Mapping):
         axis = _from_table(name, spec, seed)
@@ -61,7 +61,7 @@ def _from_table(name: str, spec: Spec, seed: int) -> Axis:
     return build(name, spec, seed)
 
 
-def _number(value: Any, key: str) -> Any:
+def _number(value: object, key: str) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number):
         raise InputError(f"`{key}` must be a number, not {value!r}.")
     if not math.isfinite(value):
@@ -77,7 +77,7 @@ def _count(spec: Spec, key: str) -> int:
     return int(count)
 
 
-def _table(value: Any, key: str, example: str) -> Spec:
+def _table(value: object, key: str, example: str) -> Spec:
     if not isinstance(value, Mapping) or not value:
         raise InputError(f"`{key}` must be a table, such as {example}.")
     return value
@@ -112,51 +112,31 @@ def _counted(name: str, spec: Spec, seed: int) -> Axis:
 def _bounds(spec: Spec) -> dict[str, tuple[float, float]]:
     bounds = {}
     for key, pair in _table(spec["bounds"], "bounds", "{ rho = [-0.9, 0] }").items():
-        is_pair = isinstance(pair, list | tuple) and len(pair) == 2
-        if not is_pair or not _number(pair[0], key) < _number(pair[1], key):
+        ends = pair if isinstance(pair, list | tuple) else ()
+        if len(ends) != 2 or not _number(ends[0], key) < _number(ends[1], key):
             raise InputError(f"the bounds of `{key}` must be [low, high].")
-        bounds[key] = (pair[0], pair[1])
+        bounds[key] = (ends[0], ends[1])
     return bounds
 
 
-def _scaled(name: str, unit: Array, bounds: Mapping[str, tuple[float, float]]) -> Axis:
+def _sampled(name: str, spec: Spec, seed: int) -> Axis:
+    """Points of the unit cube, stretched to the bounds."""
+    bounds, rng = _bounds(spec), np.random.default_rng([seed, text_key(name)])
+    size = len(bounds)
+    if "sobol" in spec:
+        unit = sobol_points(_count(spec, "sobol"), size, rng)
+    elif "saltelli" in spec:
+        check_cells((count := _count(spec, "saltelli")) * (size + 2))
+        unit = saltelli_points(sobol_points(count, 2 * size, rng))
+    else:
+        from scipy.stats import qmc
+
+        unit = qmc.LatinHypercube(size, rng=rng).random(_count(spec, "latin_hypercube"))
     columns = {
         key: low + (high - low) * unit[:, index]
         for index, (key, (low, high)) in enumerate(bounds.items())
     }
     return Axis(name, np.arange(len(unit)), columns)
-
-
-def _sobol_points(name: str, seed: int, count: int, dimensions: int) -> Array:
-    from scipy.stats import qmc
-
-    engine = qmc.Sobol(dimensions, rng=np.random.default_rng([seed, text_key(name)]))
-    with warnings.catch_warnings():  # Any count is allowed; the docs advise a power of two.
-        warnings.simplefilter("ignore", UserWarning)
-        return np.asarray(engine.random(count))
-
-
-def _sobol(name: str, spec: Spec, seed: int) -> Axis:
-    bounds = _bounds(spec)
-    return _scaled(name, _sobol_points(name, seed, _count(spec, "sobol"), len(bounds)), bounds)
-
-
-def _latin_hypercube(name: str, spec: Spec, seed: int) -> Axis:
-    from scipy.stats import qmc
-
-    bounds = _bounds(spec)
-    engine = qmc.LatinHypercube(len(bounds), rng=np.random.default_rng([seed, text_key(name)]))
-    return _scaled(name, engine.random(_count(spec, "latin_hypercube")), bounds)
-
-
-def _saltelli(name: str, spec: Spec, seed: int) -> Axis:
-    """Each base sample gives d + 2 points in a row: A; A with column j from B, for each j; B."""
-    bounds, count = _bounds(spec), _count(spec, "saltelli")
-    size = len(bounds)
-    check_cells(count * (size + 2))
-    a, b = np.hsplit(_sobol_points(name, seed, count, 2 * size), 2)
-    from_b = np.vstack([np.zeros(size), np.eye(size), np.ones(size)]).astype(bool)
-    return _scaled(name, np.where(from_b, b[:, None], a[:, None]).reshape(-1, size), bounds)
 
 
 def _cases(name: str, spec: Spec, seed: int) -> Axis:
@@ -172,23 +152,20 @@ def _bumps(name: str, spec: Spec, seed: int) -> Axis:
     """The base point, each parameter scaled by 1 + bump alone, and all of them together."""
     given = _table(spec["base"], "base", "{ kappa = 2, xi = 0.5 }")
     base = {key: float(_number(value, key)) for key, value in given.items()}
-    bumps = spec["bump"] if isinstance(spec["bump"], list | tuple) else [spec["bump"]]
-    cases = {"base": base}
-    for bump in bumps:
-        moved = {key: value * (1 + _number(bump, "bump")) for key, value in base.items()}
-        for key in base:
-            cases[f"{key}{100 * bump:+g}%"] = base | {key: moved[key]}
-        cases[f"all{100 * bump:+g}%"] = moved
-    return _cases(name, {"cases": cases}, seed)
+    listed = spec["bump"] if isinstance(spec["bump"], list | tuple) else [spec["bump"]]
+    bumps = [_number(bump, "bump") for bump in listed]
+    labels = ["base", *(f"{key}{100 * bump:+g}%" for bump in bumps for key in (*base, "all"))]
+    points = bumped_points(base, bumps, [*([key] for key in base), base])
+    return _cases(name, {"cases": dict(zip(labels, points, strict=True))}, seed)
 
 
 # The key that selects a form: its builder, and its other required and optional keys.
 _FORMS: dict[str, tuple[Callable[[str, Spec, int], Axis], tuple[str, ...], tuple[str, ...]]] = {
     "step": (_stepped, ("start", "stop"), ()),
     "num": (_counted, ("start", "stop"), ("log",)),
-    "sobol": (_sobol, ("bounds",), ()),
-    "latin_hypercube": (_latin_hypercube, ("bounds",), ()),
-    "saltelli": (_saltelli, ("bounds",), ()),
+    "sobol": (_sampled, ("bounds",), ()),
+    "latin_hypercube": (_sampled, ("bounds",), ()),
+    "saltelli": (_sampled, ("bounds",), ()),
     "bump": (_bumps, ("base",), ()),
     "cases": (_cases, (), ()),
 }

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from sweepfarm._core import InputError, SweepfarmWarning
+import numpy as np
+
+from sweepfarm import inference
+from sweepfarm._core import Floats, InputError
 from sweepfarm.farm import study
 from sweepfarm.studies._gathered import require_outputs
+from sweepfarm.studies._outputs import Outputs, quietly
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def _design_and_output(runs: xr.Dataset, output: str) -> tuple[dict[str, Any], xr.DataArray]:
+def _design_and_output(runs: xr.Dataset, output: str) -> tuple[dict[str, Floats], xr.DataArray]:
     """The design's columns, and the output as [point, ..., replicate]."""
     require_outputs(runs, output)
     axes = [dim for dim in runs["status"].dims if dim != "replicate"]
@@ -31,10 +34,10 @@ def _design_and_output(runs: xr.Dataset, output: str) -> tuple[dict[str, Any], x
     return design, values.transpose(axes[0], ..., "replicate")
 
 
-def _labelled(arrays: dict[str, Any], first: dict[str, Any], like: xr.DataArray) -> dict[str, Any]:
-    """Give arrays the output's own dimensions, after those in `first`."""
-    own = like.dims[1:-1]
-    labels = first | {dim: like[dim].to_numpy() for dim in own if dim in like.coords}
+def _shaped_as(output: xr.DataArray, arrays: Outputs, first: dict[str, object]) -> Outputs:
+    """Give arrays the output's own dimensions, which may have no labels, after those in `first`."""
+    own = output.dims[1:-1]
+    labels = first | {dim: output[dim].to_numpy() for dim in own if dim in output.coords}
     dims = (*first, *own)
     return {name: (dims, array, labels) if dims else array for name, array in arrays.items()}
 
@@ -54,24 +57,21 @@ def _labelled(arrays: dict[str, Any], first: dict[str, Any], like: xr.DataArray)
     },
     headline=("first_order", "total", "total_low", "total_high", "failures"),
 )
-def sobol_study(runs: xr.Dataset, output: str, confidence: float = 0.95) -> dict[str, Any]:
+def sobol_study(runs: xr.Dataset, output: str, confidence: float = 0.95) -> Outputs:
     """First-order and total Sobol indices of an earlier stage's output, with intervals.
 
     Gather `runs` across a `saltelli` axis; replicates gathered with it are averaged. The indices
     run along `factor`, and along the output's own dimensions.
     """
-    from sweepfarm.inference import sobol_indices
-
     design, values = _design_and_output(runs, output)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SweepfarmWarning)  # `failures` carries the count.
-        found = sobol_indices(values.to_numpy().mean(axis=-1), design, confidence=confidence)
-    indices: dict[str, Any] = {}
+    with quietly():  # `failures` carries the count.
+        found = inference.sobol_indices(values.values.mean(axis=-1), design, confidence=confidence)
+    indices: Outputs = {}
     for name in ("first_order", "total"):
         low, high = getattr(found, f"{name}_interval")
         indices |= {name: getattr(found, name).value, f"{name}_low": low, f"{name}_high": high}
     counts = {name: getattr(found, name) for name in ("variance", "failures", "samples_used")}
-    return _labelled(indices, {"factor": list(design)}, values) | _labelled(counts, {}, values)
+    return _shaped_as(values, indices, {"factor": list(design)}) | _shaped_as(values, counts, {})
 
 
 @study(
@@ -86,24 +86,19 @@ def sobol_study(runs: xr.Dataset, output: str, confidence: float = 0.95) -> dict
     },
     headline=("relative_change", "elasticity", "change", "change_se", "failures"),
 )
-def bump_study(runs: xr.Dataset, output: str) -> dict[str, Any]:
+def bump_study(runs: xr.Dataset, output: str) -> Outputs:
     """What relative bumps, alone and combined, do to an earlier stage's output.
 
     Gather `runs` across a `bump` axis, or a `cases` axis whose first case is the base. Replicates
     gathered with it are averaged, and their paired differences give the standard error.
     """
-    import numpy as np
-
-    from sweepfarm.inference import bump_effects, summarise_replicates
-
     design, values = _design_and_output(runs, output)
     draws = values.to_numpy()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SweepfarmWarning)  # `failures` carries the count.
-        found = bump_effects(draws.mean(axis=-1), design)
-    error = summarise_replicates(draws - draws[0], quantiles=()).mean.se
+    with quietly():  # `failures` carries the count.
+        found = inference.bump_effects(draws.mean(axis=-1), design)
+    error = inference.summarise_replicates(draws - draws[0], quantiles=()).mean.se
     names = ("change", "relative_change", "elasticity", "interaction")
     effects = {name: getattr(found, name) for name in names}
     effects["change_se"] = np.where(np.isnan(found.change), np.nan, error)
-    cases = {str(values.dims[0]): values[values.dims[0]].to_numpy()}
-    return _labelled(effects, cases, values) | _labelled({"failures": found.failures}, {}, values)
+    cases: dict[str, object] = {str(values.dims[0]): values[values.dims[0]].to_numpy()}
+    return _shaped_as(values, effects, cases) | _shaped_as(values, {"failures": found.failures}, {})
