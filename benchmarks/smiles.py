@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm.calibration import calibrate, fit_slow_scale, fit_two_scale, kahale_surface
-from sweepfarm.calibration._evaluation.comparison import models_with_formula
+from sweepfarm.calibration._evaluation.fitters import models_with_formula
 from sweepfarm.market import prepare_quotes, simulate_quotes
 
 SPX_2019 = Path(__file__).parents[2] / "shared" / "data" / "options" / "spx-2019"

@@ -1,21 +1,21 @@
 """Volatilities that come from the underlying's past, for use beside a day's quotes."""
 
+from __future__ import annotations
+
 import warnings
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from sweepfarm import estimators
 from sweepfarm._core import Floats, InputError, SweepfarmWarning
+from sweepfarm.calibration._tables import Quotes
 
 _STALE_AFTER_DAYS = 10
 
 
-def _daily_returns(prices: Any, quotes: Any) -> Any:
+def _daily_returns(prices: pd.Series, quotes: Quotes) -> estimators.Returns:
     """Close to close, so that nights count, and only up to the quotes' last date."""
-    import pandas as pd
-
-    from sweepfarm.estimators import prepare_returns
-
     if not (isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)):
         raise InputError(
             f"a price history must be a Series on dates, as read_prices gives, not a "
@@ -32,20 +32,16 @@ def _daily_returns(prices: Any, quotes: Any) -> Any:
                 SweepfarmWarning,
                 stacklevel=3,
             )
-    return prepare_returns(prices, step="1d")
+    return estimators.prepare_returns(prices, step="1d")
 
 
-def past_volatility(prices: Any, quotes: Any) -> float:
+def past_volatility(prices: pd.Series, quotes: Quotes) -> float:
     """The annualised standard deviation of daily log returns."""
-    from sweepfarm.estimators import historical_volatility
-
-    return historical_volatility(_daily_returns(prices, quotes))
+    return estimators.historical_volatility(_daily_returns(prices, quotes))
 
 
-def garch_volatilities(prices: Any, quotes: Any) -> Floats:
+def garch_volatilities(prices: pd.Series, quotes: Quotes) -> Floats:
     """GARCH(1,1)'s forecast of the mean volatility over each option's life, in trading days."""
-    from sweepfarm.estimators import fit_garch
-
     returns = _daily_returns(prices, quotes)
     periods = np.rint(np.asarray(quotes["tau"], dtype=float) / returns.dt)
-    return fit_garch(returns).forecast(np.maximum(periods, 1))
+    return estimators.fit_garch(returns).forecast(np.maximum(periods, 1))

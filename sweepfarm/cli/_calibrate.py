@@ -2,30 +2,17 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from sweepfarm._core import InputError, unknown_name
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import QuoteFlags
 from sweepfarm.cli._execute import RunOptions, execute
 from sweepfarm.cli._placement_options import PlacementOptions
 
-_SCALES = ("fast-scale", "slow-scale", "two-scale")
-_REGRESSION = {"loss", "method", "weights", "sigma_bar", "moneyness", "window", "prices", "history"}
-_RESAMPLING = {"bootstrap", "scheme"}
-_FLAGS_OF_STUDY = {
-    "calibrate": {"loss", "hold", "weights", "feller"} | _RESAMPLING,
-    "fast-scale": _REGRESSION | _RESAMPLING | {"alpha", "nu"},
-    "slow-scale": _REGRESSION | _RESAMPLING,
-    "two-scale": _REGRESSION | _RESAMPLING,
-    "kahale": {"smooth"},
-    "compare-models": {"loss", "prices", "history"},
-}
 
-
-def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
+def _flag(text: str, *names: str, metavar: str | None = None) -> object:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="The fit")
 
 
@@ -56,7 +43,7 @@ class FitFlags:
     ] = None
     smooth: Annotated[bool, _flag("Kahalé: smooth within bid and ask.", "--smooth")] = False
 
-    def given(self) -> dict[str, Any]:
+    def given(self) -> dict[str, object]:
         from sweepfarm.farm._internal import parse_setting
 
         held = dict(parse_setting(f"{name}={value}") for name, value in pairs("--hold", self.hold))
@@ -83,84 +70,7 @@ def calibrate(
     ] = "heston",
 ) -> None:
     """Calibrate a model to every day of an option panel, into a stage named fit."""
-    given = fitting.given()
-    data: dict[str, Any] = {"quotes": {"quotes": quotes, **reading.entry()}}
-    if "prices" in given:
-        data["prices"] = {"prices": given["prices"]}
-    execute({"name": "calibration", "data": data, "stages": _stages(model, given)}, options, where)
+    from sweepfarm.studies._recipes.calibrate import calibration_job
 
-
-def _study(model: str, given: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    if model == "all":
-        return "compare-models", {}
-    if "," in model:
-        return "compare-models", {"models": [each.strip() for each in model.split(",") if each]}
-    # Only the general search can hold a parameter.
-    if model in ("kahale", "slow-scale") or (model in _SCALES and "hold" not in given):
-        return model, {}
-    _check_model(model)
-    return "calibrate", {"model": model, "loss": "vol"}
-
-
-def _check_model(model: str) -> None:
-    """As `model_class` does, but the error also offers what only this command knows."""
-    from sweepfarm.calibration._internal import models_with_formula
-    from sweepfarm.models import model_class
-
-    try:
-        model_class(model)
-    except InputError:
-        if ":" in model:
-            raise
-        valid = {*models_with_formula(), *_SCALES, "kahale", "all"}
-        raise unknown_name("model", model, valid) from None
-
-
-def _stages(model: str, given: dict[str, Any]) -> dict[str, Any]:
-    study, fixed = _study(model, given)
-    if strays := sorted(given.keys() - _FLAGS_OF_STUDY[study]):
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in strays)
-        held = " with --hold" if study == "calibrate" and model in _SCALES else ""
-        raise InputError(f"--model {model}{held} does not take {flags}.")
-    for flag, needed in (("scheme", "bootstrap"), ("history", "prices")):
-        if flag in given and needed not in given:
-            raise InputError(f"--{flag} needs --{needed}.")
-    for first, second in (("loss", "method"), ("sigma_bar", "prices")):
-        if first in given and second in given:
-            raise InputError(f"give --{first.replace('_', '-')} or --{second}, not both.")
-    if "prices" not in given and {"historical", "garch"}.intersection(fixed.get("models", ())):
-        raise InputError("historical and garch need --prices, the underlying's history.")
-    fixed |= given
-    window, history, prices, replicates, scheme = (
-        fixed.pop(key, None) for key in ("window", "history", "prices", "bootstrap", "scheme")
-    )
-    if study in _SCALES and "loss" in fixed:
-        fixed["method"] = _method(fixed.pop("loss"))
-    quotes = {"quotes": "quotes" if window is None else {"from": "quotes", "window": window}}
-    past = {"prices": {"from": "prices", "window": "all" if history is None else history}}
-    inputs = quotes | past if prices else quotes
-    stages = {"fit": _stage(study, model, inputs, fixed=fixed)}
-    dates = {"from": "fit", "across": ["date"]}
-    if study == "compare-models":
-        stages["comparison"] = _stage("comparison-summary", "the best by class", {"days": dates})
-    if window is not None:
-        stages["stability"] = _stage("fit-stability", "how much the fit moves", {"fits": dates})
-    if replicates is not None:
-        inputs = {**quotes, "fit": "fit"}
-        how = {"replicates": replicates, "fixed": {"scheme": scheme or "auto"}}
-        stages["spread"] = _stage("bootstrap-calibration", "resampled fits", inputs, **how)
-        gathered = {**inputs, "resamples": {"from": "spread", "across": ["replicate"]}}
-        stages["intervals"] = _stage("bootstrap-intervals", "95% bootstrap-t intervals", gathered)
-    return stages
-
-
-def _stage(study: str, description: str, inputs: Any, **keys: Any) -> dict[str, Any]:
-    return {"study": study, "description": description, "inputs": inputs, **keys}
-
-
-def _method(loss: str) -> str:
-    from sweepfarm.calibration._internal import METHOD_OF_LOSS
-
-    if loss not in METHOD_OF_LOSS:
-        raise unknown_name("loss", loss, METHOD_OF_LOSS)
-    return METHOD_OF_LOSS[loss]
+    job = calibration_job({"quotes": quotes, **reading.entry()}, model, fitting.given())
+    execute(job, options, where)

@@ -10,3 +10,4 @@ from ._bootstrap.resampling import (
 )
 from ._forecasts.tests import FEWEST_PERIODS as FEWEST_PERIODS
 from ._series import student_test as student_test
+from ._stability import stability as stability

@@ -2,17 +2,15 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from sweepfarm._core import InputError, SweepfarmWarning
-from sweepfarm.calibration._evaluation.refits import LinearRefit, Refit, SearchRefit
+from sweepfarm.calibration._evaluation.fitters import FITTERS, SEARCH
 from sweepfarm.calibration._evaluation.resampling import QuoteResampler, check_scheme
-from sweepfarm.calibration._scales.fit import FITS
 from sweepfarm.calibration._scales.result import ScaleFit
-from sweepfarm.calibration._search.calibrate import calibrate
 from sweepfarm.calibration._search.result import Calibration
+from sweepfarm.calibration._tables import Quotes
 from sweepfarm.inference._internal import (
     BootstrapFit as BootstrapFit,
     replicate_streams,
@@ -23,12 +21,12 @@ from sweepfarm.models import Model
 
 def bootstrap_calibration(
     model: str | type[Model] | Callable[..., ScaleFit],
-    quotes: Any,
+    quotes: Quotes,
     *,
     seed: int | np.random.Generator,
     replicates: int = 1000,
     scheme: str = "auto",
-    **options: Any,
+    **options: object,
 ) -> BootstrapFit[Calibration | ScaleFit]:
     """Fit the quotes, then fit each of `replicates` resamples of them.
 
@@ -47,21 +45,16 @@ def bootstrap_calibration(
     """
     check_scheme(scheme)
     streams = replicate_streams(seed, replicates)
-    fit: Calibration | ScaleFit
-    refit: Refit
-    if isinstance(model, str | type):
-        fit = calibrate(model, quotes, **options)
-        objective = {k: v for k, v in options.items() if k not in ("start", "starts")}
-        refit = SearchRefit(fit.model, quotes, **objective)
-    elif model in FITS.values():
-        fit = model(quotes, **options)
-        refit = LinearRefit(fit)
-    else:
+    is_searched = isinstance(model, str | type)
+    fitter = next((each for each in FITTERS.values() if each.function is model), SEARCH)
+    if not fitter.refit or (fitter is SEARCH and not is_searched):
         raise InputError(
             "model must be a model's name or class, or a function such as fit_fast_scale, not a "
             f"{type(model).__name__}."
         )
-    result = run_bootstrap(fit, QuoteResampler(refit, quotes, scheme), streams)
+    fit = fitter.function(*([model] if is_searched else []), quotes, **options)
+    resampler = QuoteResampler(fitter.refit(fit, quotes, **options), quotes, scheme)
+    result = run_bootstrap(fit, resampler, streams)
     if result.failures:
         warnings.warn(
             f"{result.failures:,} of {len(streams):,} resamples did not fix the parameters or did "

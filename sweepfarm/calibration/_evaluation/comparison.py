@@ -4,55 +4,72 @@ import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, Indices, InputError, SweepfarmWarning, unknown_name
-from sweepfarm.calibration._past_volatility import garch_volatilities, past_volatility
-from sweepfarm.calibration._scales.fit import fit_slow_scale, fit_two_scale, undated
+from sweepfarm._core import (
+    Doubt,
+    Floats,
+    Indices,
+    InputError,
+    SweepfarmWarning,
+    doubt_outputs,
+    doubts_in,
+    unknown_name,
+)
+from sweepfarm.calibration._evaluation.fitters import (
+    FROM_HISTORY,
+    compared_fitters,
+    models_with_formula,
+)
 from sweepfarm.calibration._search.calibrate import calibrate
 from sweepfarm.calibration._search.losses import LOSSES
+from sweepfarm.calibration._tables import Quotes, undated
 from sweepfarm.calibration._targets import Targets, _per_quote
 from sweepfarm.models import Model, model_class
-from sweepfarm.models._internal import built_in_models, price_at_vol
+from sweepfarm.models._internal import price_at_vol
 
-METHOD_OF_LOSS = dict(zip(LOSSES, ("iv", "ols", "wrp"), strict=True))
-FROM_HISTORY = {"historical": past_volatility, "garch": garch_volatilities}
-_REGRESSIONS = ("slow-scale", "two-step")
+Candidate = str | type[Model] | Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelComparison:
     """Relative price errors, (model − market)/market. A negative one is underpricing.
 
-    The tables are DataFrames with a row for each class, by maturity and moneyness.
+    The tables have a row for each class, by maturity and moneyness.
     """
 
-    errors: Any
+    errors: pd.DataFrame
     """For each quote and model."""
-    mean_error: Any
-    mean_absolute_error: Any
-    quotes_used: Any
-    """A Series: the number of quotes in each class."""
+    mean_error: pd.DataFrame
+    mean_absolute_error: pd.DataFrame
+    quotes_used: pd.Series
+    """The number of quotes in each class."""
+    doubts: tuple[Doubt, ...] = ()
+    """Those of the quotes, then those of each fit, which name its model."""
 
     @property
-    def best(self) -> Any:
-        """A Series: the model with the least mean absolute error, or "" for an empty class."""
+    def best(self) -> pd.Series:
+        """The model with the least mean absolute error, or "" for an empty class."""
         return (
             self.mean_absolute_error.fillna(np.inf).idxmin(axis=1).where(self.quotes_used > 0, "")
         )
 
     def __repr__(self) -> str:
         table = (100 * self.mean_error).round(1).assign(quotes=self.quotes_used, best=self.best)
-        return f"Mean relative price error, %\n{table[self.quotes_used > 0].to_string()}"
+        lines = ["Mean relative price error, %", table[self.quotes_used > 0].to_string()]
+        if self.doubts:
+            lines.append(f"See `doubts`: {doubt_outputs(self.doubts)['doubts']}")
+        return "\n".join(lines)
 
 
 def compare_models(
-    quotes: Any,
-    models: Sequence[Any] | Mapping[str, Any] | None = None,
+    quotes: Quotes,
+    models: Sequence[Candidate] | Mapping[str, Candidate | ArrayLike] | None = None,
     *,
-    prices: Any = None,
+    prices: pd.Series | None = None,
     loss: str = "vol",
     maturities: Sequence[float] = (90, 270),
     moneyness: Sequence[float] = (0.95, 1.05),
@@ -72,22 +89,25 @@ def compare_models(
         The edges of the classes, in calendar days and in spot/strike. A high spot/strike is a
         call in the money, or a put out of it.
     """
-    import pandas as pd
-
-    candidates = labelled(models, prices is not None)
+    candidates = candidates_by_label(models, prices is not None)
     check_classes(loss, maturities, moneyness)
     market = Targets.of(undated(quotes))
     table = pd.DataFrame(dict(quotes))
     days = table.groupby("date").indices if "date" in table else {None: np.arange(len(table))}
     quoted = np.where(market.price > 0, market.price, np.nan)
     errors = pd.DataFrame(index=table.index)
+    doubts = list(doubts_in(quotes))
     for label, model in candidates.items():
-        if np.ndim(model):
+        if not isinstance(model, str | type | Model):
             priced = _per_quote(f"the prices of {label}", model, market.options)
         else:
             priced = np.full(len(table), np.nan)
-            for rows in days.values():
-                priced[rows] = _prices(model, table.iloc[rows], market.take(rows), prices, loss)
+            for date, rows in days.items():
+                priced[rows], own = _prices(
+                    model, table.iloc[rows], market.take(rows), prices, loss
+                )
+                whose = label if len(days) == 1 else f"{label} on {str(date)[:10]}"
+                doubts += [Doubt(each.code, f"{whose}: {each.message}") for each in own]
         errors[label] = priced / quoted - 1
     used = np.isfinite(errors.to_numpy()).all(axis=1)
     if not used.all():
@@ -103,19 +123,14 @@ def compare_models(
     index = pd.MultiIndex.from_product([lives, ratios], names=["maturity", "moneyness"])
     which = (life * len(ratios) + ratio)[used]
 
-    def means(values: Any) -> Any:
+    def means(values: pd.DataFrame) -> pd.DataFrame:
         return values[used].groupby(which).mean().reindex(range(len(index))).set_axis(index)
 
     counts = pd.Series(np.bincount(which, minlength=len(index)), index)
-    return ModelComparison(errors, means(errors), means(errors.abs()), counts)
+    return ModelComparison(errors, means(errors), means(errors.abs()), counts, tuple(doubts))
 
 
-def models_with_formula() -> list[str]:
-    models = built_in_models().items()
-    return [name for name, each in models if each.price_options is not Model.price_options]
-
-
-def labelled(models: Any, has_history: bool) -> dict[str, Any]:
+def candidates_by_label(models: object, has_history: bool) -> dict[str, Candidate | ArrayLike]:
     """The candidates by label, once each is known to be one."""
     if models is None:
         models = [*(FROM_HISTORY if has_history else ()), *models_with_formula()]
@@ -126,18 +141,19 @@ def labelled(models: Any, has_history: bool) -> dict[str, Any]:
         if None in labels or len(set(labels)) < len(labels):
             raise InputError("each model needs a name of its own; give a dict by label.")
         models = dict(zip(labels, models, strict=True))
-    known = [*models_with_formula(), *_REGRESSIONS, *FROM_HISTORY]
-    for name in (each for each in models.values() if isinstance(each, str)):
-        if name in FROM_HISTORY and not has_history:
-            raise InputError(f"{name!r} needs `prices`, the underlying's history.")
-        if ":" in name:
-            model_class(name)
-        elif name not in known:
-            raise unknown_name("model", name, known)
+    known = [*models_with_formula(), *compared_fitters(), *FROM_HISTORY]
+    for each in models.values():
+        if not isinstance(each, str) or ":" in each:
+            if not (isinstance(each, Model) or np.ndim(each)):
+                model_class(each)
+        elif each not in known:
+            raise unknown_name("model", each, known)
+        elif each in FROM_HISTORY and not has_history:
+            raise InputError(f"{each!r} needs `prices`, the underlying's history.")
     return dict(models)
 
 
-def check_classes(loss: str, maturities: Any, moneyness: Any) -> None:
+def check_classes(loss: object, maturities: object, moneyness: object) -> None:
     if loss not in LOSSES:
         raise unknown_name("loss", loss, LOSSES)
     for name, given in (("maturities", maturities), ("moneyness", moneyness)):
@@ -147,24 +163,26 @@ def check_classes(loss: str, maturities: Any, moneyness: Any) -> None:
             raise InputError(f"{name} must be a list of positive, rising edges, not {given!r}.")
 
 
-def fitted(model: Any, day: Any, loss: str = "vol") -> Model:
-    """A candidate that is not from the history, fitted to one day."""
+def fit_candidate(model: Candidate, day: Quotes, loss: str = "vol") -> tuple[Model, list[Doubt]]:
+    """One that is not from the history, fitted to a day; and the doubts that are not the day's."""
     if isinstance(model, Model):
-        return model
-    if model == "slow-scale":
-        return fit_slow_scale(day, method=METHOD_OF_LOSS[loss]).model
-    if model == "two-step":
-        return fit_two_scale(day, sigma_bar=None).model
-    fit = calibrate(model, day, loss=loss)
+        return model, []
+    if isinstance(model, str) and (fitter := compared_fitters().get(model)):
+        fit = fitter.function(day, **fitter.compared_as[model](loss))
+    else:
+        fit = calibrate(model, day, loss=loss)
     if not fit.converged:
         warnings.warn(f"{fit.model.name} {fit.message}.", SweepfarmWarning, stacklevel=4)
-    return fit.model
+    return fit.model, [each for each in getattr(fit, "doubts", ()) if each not in doubts_in(day)]
 
 
-def _prices(model: Any, day: Any, market: Targets, history: Any, loss: str) -> Floats:
+def _prices(
+    model: Candidate, day: Quotes, market: Targets, history: pd.Series, loss: str
+) -> tuple[Floats, list[Doubt]]:
     if isinstance(model, str) and model in FROM_HISTORY:
-        return price_at_vol(market.options, np.asarray(FROM_HISTORY[model](history, day)))
-    return fitted(model, day, loss).price_options(market.options)
+        return price_at_vol(market.options, np.asarray(FROM_HISTORY[model](history, day))), []
+    fitted, doubts = fit_candidate(model, day, loss)
+    return fitted.price_options(market.options), doubts
 
 
 def _classes(values: Floats, edges: Sequence[float], form: str) -> tuple[list[str], Indices]:

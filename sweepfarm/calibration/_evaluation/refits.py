@@ -1,19 +1,20 @@
 """Repeating a fit with its quotes recounted, or with other errors in place of its own."""
 
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, SweepfarmWarning
+from sweepfarm._core import Flags, Floats, InputError, SweepfarmWarning
 from sweepfarm._numerics import levenberg_marquardt
-from sweepfarm.calibration._scales.regression import Regression
 from sweepfarm.calibration._scales.result import ScaleFit
 from sweepfarm.calibration._search.calibrate import _PERFECT_FIT, _usable
 from sweepfarm.calibration._search.losses import Residuals
 from sweepfarm.calibration._search.space import SearchSpace
+from sweepfarm.calibration._tables import Quotes, undated
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Model
 
@@ -32,7 +33,7 @@ class Refit(Protocol):
 
     model: Model
     names: tuple[str, ...]
-    used: NDArray[np.bool_]
+    used: Flags
     original: Linearised
     is_linear: bool
 
@@ -50,15 +51,23 @@ class LinearRefit:
     is_linear = True
 
     def __init__(self, fit: ScaleFit) -> None:
-        self._regression: Regression = fit._regression
+        self._regression = regression = fit._regression
         self.model: Model = fit.model
-        self.names, self.used = self._regression.names, fit.used
+        self.names, self.used = regression.names, fit.used
         self.original = Linearised(
-            self._regression.coefficients,
-            self._regression.design,
-            self._regression.instruments,
-            self._regression.residuals,
+            regression.coefficients, regression.design, regression.instruments, regression.residuals
         )
+
+    @classmethod
+    def restored(
+        cls, regress: Callable[..., ScaleFit], model: Model, quotes: Quotes, cell: Mapping[str, Any]
+    ) -> Refit:
+        """The regression behind a stored cell. σ̄ was fitted if it has a standard error."""
+        sigma_bar = cell["sigma_bar"] if math.isnan(cell.get("sigma_bar_se", math.nan)) else None
+        options = {k: cell[k] for k in ("method", "weights", "moneyness", "min_tau") if k in cell}
+        fit = regress(quotes, sigma_bar=sigma_bar, **options)
+        _check_same(fit.market_price[fit.used], cell["market_price"])
+        return cls(fit)
 
     def again(self, counts: Floats | None, errors: Floats, by_quote: bool) -> Linearised | None:
         original, smiles = self.original, self._regression.smiles
@@ -82,10 +91,10 @@ class SearchRefit:
     def __init__(
         self,
         model: Model,
-        quotes: Any,
+        quotes: Quotes,
         *,
         loss: str = "vol",
-        fixed: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, object] | None = None,
         weights: ArrayLike | str | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         feller: bool = False,
@@ -103,6 +112,13 @@ class SearchRefit:
         point = self._space.start(values, {})
         self._rows = self._residuals.linearise(point)
         self.original = _linearised(point, self._rows, 0.0)
+
+    @classmethod
+    def restored(cls, _: object, model: Model, quotes: Quotes, cell: Mapping[str, Any]) -> Refit:
+        """The search behind a stored cell, with its loss, weights and constraints."""
+        options = {k: cell[k] for k in ("loss", "weights", "bounds", "feller") if k in cell}
+        _check_same(np.asarray(quotes["price"], dtype=float), cell["market_price"])
+        return cls(model, undated(quotes), fixed=cell.get("hold"), **options)
 
     def again(self, counts: Floats | None, errors: Floats, by_quote: bool) -> Linearised | None:
         start, shift = self.original.point, errors - self.original.errors
@@ -127,12 +143,20 @@ class SearchRefit:
         return np.array(values), np.array([self._space.derivatives(point).T for point in points])
 
 
+def _check_same(price: Floats, stored: Floats) -> None:
+    if not np.array_equal(price, stored, equal_nan=True):
+        raise InputError(
+            "these are not the quotes that `fit` was fitted to. Give both stages the same input, "
+            "with the same window."
+        )
+
+
 def _linearised(point: Floats, rows: Floats, shift: Floats | float) -> Linearised:
     design = np.ascontiguousarray(rows[1:].T)
     return Linearised(point, design, design, shift - rows[0])
 
 
-def _taken(targets: Targets, loss: str) -> NDArray[np.bool_]:
+def _taken(targets: Targets, loss: str) -> Flags:
     """The quotes that `calibrate` takes. It has already warned of the others."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SweepfarmWarning)

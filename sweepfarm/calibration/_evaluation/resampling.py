@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from sweepfarm._core import Floats, Indices, InputError, unknown_name
 from sweepfarm.calibration._evaluation.refits import Linearised, Refit
 from sweepfarm.calibration._scales.regression import cross, whitening
+from sweepfarm.calibration._tables import Quotes
 from sweepfarm.inference import BootstrapInterval, bootstrap_interval
 from sweepfarm.inference._internal import Draws
 
@@ -21,7 +21,7 @@ _FEWEST_TO_DRAW = 8
 _SIX_POINTS = np.sqrt([0.5, 1.0, 1.5, 0.5, 1.0, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
 
-def check_scheme(scheme: str) -> None:
+def check_scheme(scheme: object) -> None:
     if scheme not in ("auto", *SCHEMES):
         raise unknown_name("bootstrap scheme", scheme, ("auto", *SCHEMES))
 
@@ -35,7 +35,7 @@ class QuoteResampler:
 
     default_interval, caveat = "t", ""
 
-    def __init__(self, refit: Refit, quotes: Any, scheme: str) -> None:
+    def __init__(self, refit: Refit, quotes: Quotes, scheme: str) -> None:
         check_scheme(scheme)
         self._refit, self.names, self.model_name = refit, refit.names, refit.model.name
         original = refit.original

@@ -3,40 +3,65 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from sweepfarm._core import (
     FINITE,
+    NOT_IDENTIFIED,
     POSITIVE,
+    Doubt,
+    Flags,
     Floats,
     InputError,
     SweepfarmWarning,
+    doubts_in,
     unknown_name,
     whole_number,
 )
 from sweepfarm.calibration._past_volatility import past_volatility
 from sweepfarm.calibration._scales.regression import Regression, Smiles
 from sweepfarm.calibration._scales.result import ScaleFit
+from sweepfarm.calibration._tables import Quotes, undated
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import FastScale, Model, TwoScale
 
 _JOINT = ("iv", "ols", "wrp")
-METHODS = {"fast-scale": _JOINT, "slow-scale": _JOINT, "two-scale": ("two-step", *_JOINT)}
-_FREE = {
-    "fast-scale": ("v2", "v3"),
-    "slow-scale": ("v0", "v1"),
-    "two-scale": ("v2", "v3", "v0", "v1"),
-}
+_ON_PRICES = ("ols", "wrp")
 _ON_THE_EDGE = 1e-12
+_REMEDY = "Add quotes, or widen the filters."
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """Which group parameters of which model a regression frees, and by what methods."""
+
+    name: str
+    model: type[FastScale | TwoScale]
+    free: tuple[str, ...]
+    methods: tuple[str, ...]
+    needs: str = "two strikes in each of two expiries"
+
+    def check(self, **given: object) -> None:
+        """Refuse any bad one of `method`, `moneyness` and `min_tau`."""
+        if given.get("method", self.methods[0]) not in self.methods:
+            raise unknown_name(f"method for {self.name}:", given["method"], self.methods)
+        if given.get("moneyness") is not None:
+            POSITIVE.check("moneyness", given["moneyness"])
+        FINITE.check("min_tau", given.get("min_tau", 0.0))
+
+
+FAST = Scales("fast-scale", FastScale, ("v2", "v3"), _JOINT, needs="two strikes")
+SLOW = Scales("slow-scale", TwoScale, ("v0", "v1"), _JOINT)
+TWO = Scales("two-scale", TwoScale, ("v2", "v3", "v0", "v1"), ("two-step", *_JOINT))
 
 
 def fit_fast_scale(
-    quotes: Any,
+    quotes: Quotes,
     *,
-    sigma_bar: Any,
+    sigma_bar: float | pd.Series | None,
     method: str = "iv",
     weights: ArrayLike | str | None = None,
     moneyness: float | None = None,
@@ -60,13 +85,13 @@ def fit_fast_scale(
         Use only strikes with |K/S − 1| ≤ `moneyness`, and lives of at least `min_tau` years.
         Fouque et al. take 0.03 or 0.05, and 21/365.
     """
-    return _fit("fast-scale", quotes, sigma_bar, method, weights, moneyness, min_tau)
+    return _fit(FAST, quotes, sigma_bar, method, weights, moneyness, min_tau)
 
 
 def fit_slow_scale(
-    quotes: Any,
+    quotes: Quotes,
     *,
-    sigma_bar: Any = None,
+    sigma_bar: float | pd.Series | None = None,
     method: str = "iv",
     weights: ArrayLike | str | None = None,
     moneyness: float | None = None,
@@ -76,13 +101,13 @@ def fit_slow_scale(
 
     Without `sigma_bar`, it is this regression's intercept. The rest is as in `fit_fast_scale`.
     """
-    return _fit("slow-scale", quotes, sigma_bar, method, weights, moneyness, min_tau)
+    return _fit(SLOW, quotes, sigma_bar, method, weights, moneyness, min_tau)
 
 
 def fit_two_scale(
-    quotes: Any,
+    quotes: Quotes,
     *,
-    sigma_bar: Any,
+    sigma_bar: float | pd.Series | None,
     method: str = "two-step",
     weights: ArrayLike | str | None = None,
     moneyness: float | None = None,
@@ -94,61 +119,56 @@ def fit_two_scale(
     expiry counting once (Gómez 2010, section 3.4). "iv", "ols" and "wrp" fit all four at once.
     The rest is as in `fit_fast_scale`.
     """
-    return _fit("two-scale", quotes, sigma_bar, method, weights, moneyness, min_tau)
-
-
-FITS = {"fast-scale": fit_fast_scale, "slow-scale": fit_slow_scale, "two-scale": fit_two_scale}
-
-
-def check_options(scales: str, method: str, moneyness: float | None, min_tau: float) -> None:
-    if method not in METHODS[scales]:
-        raise unknown_name(f"method for {scales}:", method, METHODS[scales])
-    if moneyness is not None:
-        POSITIVE.check("moneyness", moneyness)
-    FINITE.check("min_tau", min_tau)
+    return _fit(TWO, quotes, sigma_bar, method, weights, moneyness, min_tau)
 
 
 def _fit(
-    scales: str,
-    quotes: Any,
-    sigma_bar: Any,
+    scales: Scales,
+    quotes: Quotes,
+    sigma_bar: float | pd.Series | None,
     method: str,
     weights: ArrayLike | str | None,
-    moneyness: float | None,
+    max_strike_distance: float | None,
     min_tau: float,
 ) -> ScaleFit:
-    check_options(scales, method, moneyness, min_tau)
+    scales.check(method=method, moneyness=max_strike_distance, min_tau=min_tau)
     everything = Targets.of(undated(quotes), weights)
-    used, notes = _selection(everything, method, moneyness, min_tau)
+    used, notes = _selection(everything, method, max_strike_distance, min_tau)
     targets = everything.take(used)
     regression = None
-    if scales == "slow-scale" and sigma_bar is None:
+    if scales is SLOW and sigma_bar is None:
         regression = _identified(_slow_with_level(targets), scales)
         sigma_bar = regression.coefficients[2]
         if not sigma_bar > 0:
             raise InputError(f"the fitted sigma_bar is {sigma_bar:.3g}; give a positive one.")
     elif sigma_bar is None:
         notes.append("sigma_bar is the mean at-the-money volatility")
-    base = _uncorrected(scales, _effective_volatility(sigma_bar, quotes, targets))
+    uncorrected = dict.fromkeys(scales.model.declared_parameters(), 0.0)
+    base = scales.model(
+        **uncorrected | {"sigma_bar": _effective_volatility(sigma_bar, quotes, targets)}
+    )
     if regression is None or method != "iv":
-        regression = _identified(_regression(base, _FREE[scales], targets, method), scales)
+        regression = _identified(_regression(base, scales.free, targets, method), scales)
     values = regression.parameters(regression.coefficients)[0].tolist()
     model = dataclasses.replace(base, **dict(zip(regression.names, values, strict=True)))
 
     options = everything.options
-    on_prices = method in ("ols", "wrp")
+    on_prices = method in _ON_PRICES
     vol = Model.vol_options(model, options) if on_prices else model.vol_options(options)
     compared = used & np.isfinite(everything.vol)
     if lacking := np.isnan(vol[compared]).sum():
         notes.append(f"{lacking} model prices have no volatility, and count as zero in the RMSE")
     errors = np.nan_to_num(vol[compared]) - everything.vol[compared]
     carry = float(np.mean(targets.options.rate - targets.options.dividend))
+    coefficients = _coefficients(scales, model, carry)
+    standard_errors = _standard_errors(scales, model, regression, carry)
+    coefficient_errors = {name: standard_errors[name] for name in coefficients}
     return ScaleFit(
         model=model,
         method=method,
         rmse=math.sqrt(np.mean(errors**2)) if len(errors) else math.nan,
-        standard_errors=_standard_errors(scales, model, regression, carry),
-        coefficients=_coefficients(scales, model, carry),
+        standard_errors=standard_errors,
+        coefficients=coefficients,
         smiles=_lines(regression, base, carry),
         message="; ".join(notes),
         used=used,
@@ -156,25 +176,20 @@ def _fit(
         model_price=model.price_options(options),
         market_vol=everything.vol,
         model_vol=vol,
+        doubts=(*doubts_in(quotes), *_doubts(coefficient_errors, model.sigma_bar)),
         _regression=regression,
     )
 
 
-def undated(quotes: Any) -> Any:
-    """The table without its dates, so that `Targets` takes several days at once."""
-    if not hasattr(quotes, "keys") or "date" not in quotes:
-        return quotes
-    return {name: quotes[name] for name in quotes if name != "date"}
-
-
 def _selection(
-    targets: Targets, method: str, moneyness: float | None, min_tau: float
-) -> tuple[NDArray[np.bool_], list[str]]:
+    targets: Targets, method: str, max_strike_distance: float | None, min_tau: float
+) -> tuple[Flags, list[str]]:
     options = targets.options
     wanted = (targets.weight > 0) & (options.tau >= min_tau - _ON_THE_EDGE)
-    wanted &= np.abs(options.strike / options.spot - 1) <= (moneyness or np.inf) + _ON_THE_EDGE
+    strike_distance = np.abs(options.strike / options.spot - 1)
+    wanted &= strike_distance <= (max_strike_distance or np.inf) + _ON_THE_EDGE
     usable, lack = np.isfinite(targets.vol), "implied volatility"
-    if method in ("ols", "wrp"):
+    if method in _ON_PRICES:
         usable = (targets.price > 0) & (targets.price < np.inf) & (options.tau > 0)
         lack = "positive price or time to expiry"
     used = wanted & usable
@@ -194,19 +209,15 @@ def _selection(
     return used, notes + faults
 
 
-def _effective_volatility(given: Any, quotes: Any, targets: Targets) -> float:
+def _effective_volatility(
+    given: float | pd.Series | None, quotes: Quotes, targets: Targets
+) -> float:
     if given is None:
         known = targets.take(np.isfinite(targets.vol))
         if not len(known):
             raise InputError("no quote has an implied volatility; give sigma_bar.")
         return FastScale.guess(known.options, known.vol)["sigma_bar"]
     return past_volatility(given, quotes) if np.ndim(given) else POSITIVE.check("sigma_bar", given)
-
-
-def _uncorrected(scales: str, sigma_bar: float) -> FastScale | TwoScale:
-    if scales == "fast-scale":
-        return FastScale(v2=0, v3=0, sigma_bar=sigma_bar)
-    return TwoScale(v0=0, v1=0, v2=0, v3=0, sigma_bar=sigma_bar)
 
 
 def _smiles(line: Floats, targets: Targets) -> Smiles:
@@ -218,7 +229,7 @@ def _regression(
     base: FastScale | TwoScale, names: tuple[str, ...], targets: Targets, method: str
 ) -> Regression:
     """Both the price and the first-order volatility are linear in the group parameters."""
-    on_prices = method in ("ols", "wrp")
+    on_prices = method in _ON_PRICES
 
     def values(model: Model) -> Floats:
         return (model.price_options if on_prices else model.vol_options)(targets.options)
@@ -254,25 +265,24 @@ def _slow_parameters(coefficients: Floats) -> tuple[Floats, Floats]:
     return np.array(values).T, np.array(by_coefficient).T
 
 
-def _identified(regression: Regression, scales: str) -> Regression:
+def _identified(regression: Regression, scales: Scales) -> Regression:
     if not regression.is_identified:
-        needs = "two strikes" if scales == "fast-scale" else "two strikes in each of two expiries"
         raise InputError(
             f"these {len(regression.response)} quotes cannot fix {', '.join(regression.names)}: "
-            f"that takes {needs}, within reach of sigma_bar. Add quotes, or widen the filters."
+            f"that takes {scales.needs}, within reach of sigma_bar. {_REMEDY}"
         )
     return regression
 
 
-def _coefficients(scales: str, model: FastScale | TwoScale, carry: float) -> dict[str, float]:
+def _coefficients(scales: Scales, model: FastScale | TwoScale, carry: float) -> dict[str, float]:
     if isinstance(model, FastScale):
         return dict(zip(("slope", "intercept"), model.line(rate=carry), strict=True))
     found = model.coefficients(rate=carry)
-    return {k: v for k, v in found.items() if scales == "two-scale" or k.endswith("delta")}
+    return {k: v for k, v in found.items() if scales is TWO or k.endswith("delta")}
 
 
 def _standard_errors(
-    scales: str, model: FastScale | TwoScale, regression: Regression, carry: float
+    scales: Scales, model: FastScale | TwoScale, regression: Regression, carry: float
 ) -> dict[str, float]:
     def reported(name: str, step: float) -> Floats:
         moved = dataclasses.replace(model, **{name: getattr(model, name) + step})
@@ -288,6 +298,17 @@ def _standard_errors(
     return dict(zip(names, np.sqrt(np.maximum(variances, 0)).tolist(), strict=True))
 
 
+def _doubts(errors: dict[str, float], sigma_bar: float) -> list[Doubt]:
+    """A coefficient's error is that of the volatility a year out, at |log(K/S)| = 1."""
+    if any(map(math.isnan, errors.values())):
+        cause = "No quote is left over to check the fit, or to give it standard errors"
+    elif loose := [f"{name} (± {each:.2g})" for name, each in errors.items() if each > sigma_bar]:
+        cause = f"The quotes do not fix {', '.join(loose)} to within sigma_bar"
+    else:
+        return []
+    return [Doubt(NOT_IDENTIFIED, f"{cause}. {_REMEDY}")]
+
+
 def _lines(regression: Regression, base: FastScale | TwoScale, carry: float) -> dict[str, Floats]:
     if (smiles := regression.smiles) is None:
         return {}
@@ -299,15 +320,17 @@ def _lines(regression: Regression, base: FastScale | TwoScale, carry: float) -> 
 
 
 def fast_scale_stability(
-    quotes: Any, *, days: int = 30, moneyness: float | None = 0.05, min_tau: float = 21 / 365
-) -> Any:
+    quotes: pd.DataFrame,
+    *,
+    days: int = 30,
+    moneyness: float | None = 0.05,
+    min_tau: float = 21 / 365,
+) -> pd.DataFrame:
     """The volatility line, pooled over each run of `days` dates (Fouque et al. 2000, figure 10).
 
     Returns a DataFrame with a row for each run: first, last, quotes_used, slope, intercept,
     slope_se, intercept_se and rmse. The last run may be shorter. None depends on σ̄.
     """
-    import pandas as pd
-
     if not isinstance(quotes, pd.DataFrame) or "date" not in quotes:
         raise InputError("quotes must be a DataFrame with a date column, as prepare_quotes gives.")
     runs = pd.factorize(quotes["date"], sort=True)[0] // whole_number("days", days, 1)

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sweepfarm._core import Floats, Indices
+from sweepfarm._core import Flags, Floats, Indices
 
 _RANK = 1e-11
 
@@ -49,7 +48,7 @@ class Smiles:
         products = first * first, first * second, second * second
         return np.array([np.bincount(self.expiry, counts * each) for each in products])
 
-    def has_line(self, counts: Floats) -> NDArray[np.bool_]:
+    def has_line(self, counts: Floats) -> Flags:
         a, b, c = self._moments(counts)
         return np.asarray(a * c - b * b > _RANK * a * c)
 

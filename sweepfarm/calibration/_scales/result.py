@@ -3,15 +3,14 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Fit, Flags, Floats
 from sweepfarm.calibration._scales.regression import Regression
 from sweepfarm.models import FastScale, TwoScale
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ScaleFit:
+class ScaleFit(Fit):
     """A fast, slow or two-scale fit. The arrays follow the rows of the quotes."""
 
     model: FastScale | TwoScale
@@ -25,13 +24,22 @@ class ScaleFit:
     smiles: dict[str, Floats]
     """After a two-step fit, each expiry's "tau", "slope" and "intercept"; otherwise empty."""
     message: str
-    used: NDArray[np.bool_]
+    used: Flags
     market_price: Floats
     model_price: Floats
     market_vol: Floats
     model_vol: Floats
     """The first-order line; or, after a fit to prices, the volatility of `model_price`."""
     _regression: Regression = field(kw_only=True)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self.model.parameters
+
+    @property
+    def converged(self) -> bool:
+        """Always: a regression has no search."""
+        return True
 
     @property
     def quotes_used(self) -> int:
@@ -48,7 +56,7 @@ class ScaleFit:
             f"{self.model.name} fitted to {self.quotes_used} quotes (method: {self.method}); "
             f"RMSE {100 * self.rmse:.3f} volatility points"
         ]
-        for name, value in (self.model.parameters | self.coefficients).items():
+        for name, value in (self.parameters | self.coefficients).items():
             error = self.standard_errors.get(name)
             lines.append(f"  {name:<9} {value:>12.6g}  {f'± {error:.2g}' if error else 'fixed'}")
-        return "\n".join([*lines, self.message]).rstrip()
+        return "\n".join(filter(None, [*lines, self.message, *map(str, self.doubts)]))

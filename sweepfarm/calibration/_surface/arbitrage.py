@@ -1,9 +1,9 @@
 """Naming each static arbitrage in a day's quotes."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
+from sweepfarm._core import Floats, Indices
 from sweepfarm.calibration._surface.calls import ROUNDING, Calls
 from sweepfarm.calibration._surface.conditions import (
     FORWARD,
@@ -11,11 +11,12 @@ from sweepfarm.calibration._surface.conditions import (
     across_expiries,
     within_expiries,
 )
+from sweepfarm.calibration._tables import Quotes
 
 KINDS = ("bound", "spread", "butterfly", "calendar", "parity")
 
 
-def find_arbitrage(quotes: Any) -> Any:
+def find_arbitrage(quotes: Quotes) -> pd.DataFrame:
     """A DataFrame with a row for each static arbitrage; it is empty only if there is none.
 
     - kind: "bound", "spread", "butterfly", "calendar", or "parity" for two quotes at one strike
@@ -31,9 +32,7 @@ def find_arbitrage(quotes: Any) -> Any:
     return violations(Calls.of(quotes))
 
 
-def violations(calls: Calls) -> Any:
-    import pandas as pd
-
+def violations(calls: Calls) -> pd.DataFrame:
     every = Conditions.join(
         within_expiries(calls, essential=False), across_expiries(calls, calls.call)
     )
@@ -54,7 +53,7 @@ def violations(calls: Calls) -> Any:
     return table.drop_duplicates().sort_values(["tau", "strike", "kind"], ignore_index=True)
 
 
-def _others(calls: Calls, legs: Any, weights: Any) -> str:
+def _others(calls: Calls, legs: Indices, weights: Floats) -> str:
     def name(node: int) -> str:
         if node == FORWARD:
             return "the underlying"
@@ -65,7 +64,7 @@ def _others(calls: Calls, legs: Any, weights: Any) -> str:
     return " and ".join(map(name, legs[1:][weights[1:] != 0])) or "its intrinsic value"
 
 
-def _twice_quoted(calls: Calls, bid: Any, ask: Any) -> dict[str, Any]:
+def _twice_quoted(calls: Calls, bid: Floats, ask: Floats) -> dict[str, object]:
     options, price = calls.targets.options, calls.targets.price
     gap = np.abs(calls.prices(calls.call) - price)
     rows = np.flatnonzero(gap > 0)
@@ -80,7 +79,7 @@ def _twice_quoted(calls: Calls, bid: Any, ask: Any) -> dict[str, Any]:
     }
 
 
-def describe(found: Any, most: int = 6) -> str:
+def describe(found: pd.DataFrame, most: int = 6) -> str:
     """The counts by kind, and the largest violations by name."""
     counts = found["kind"].value_counts()
     named = [

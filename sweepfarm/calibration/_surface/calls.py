@@ -2,12 +2,11 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sweepfarm._core import Floats, Indices, InputError, SweepfarmWarning
+from sweepfarm._core import Flags, Floats, Indices, InputError, SweepfarmWarning
+from sweepfarm.calibration._tables import Quotes
 from sweepfarm.calibration._targets import Targets, _per_quote
 
 ROUNDING = 1e-12
@@ -56,7 +55,7 @@ class Calls:
     ask: Floats
 
     @classmethod
-    def of(cls, quotes: Any) -> "Calls":
+    def of(cls, quotes: Quotes) -> "Calls":
         targets = Targets.of(quotes)
         options, unknown = targets.options, np.full(len(targets), np.nan)
         sides = [_per_quote(s, quotes[s], options) if s in quotes else unknown for s in _SIDES]
@@ -103,7 +102,7 @@ class Calls:
 _SIDES = ("bid", "ask")
 
 
-def _usable(targets: Targets) -> NDArray[np.bool_]:
+def _usable(targets: Targets) -> Flags:
     usable = np.isfinite(targets.price) & (targets.options.tau > 0)
     if not usable.any():
         raise InputError(f"all {len(targets)} quotes have expired or have no price.")

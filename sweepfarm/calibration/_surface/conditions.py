@@ -5,12 +5,11 @@ forward itself (a call struck at zero) among them; nor below its intrinsic value
 """
 
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm._core import Floats, Indices
+from sweepfarm._core import Flags, Floats, Indices
 from sweepfarm.calibration._surface.calls import Calls
 
 FORWARD = -1
@@ -38,7 +37,7 @@ class Conditions:
     def join(cls, *parts: "Conditions") -> "Conditions":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
-    def take(self, rows: Any) -> "Conditions":
+    def take(self, rows: Flags | Indices) -> "Conditions":
         return Conditions(*(getattr(self, each.name)[rows] for each in fields(self)))
 
     def cost(self, call: Floats, sold_at: Floats | None = None) -> Floats:

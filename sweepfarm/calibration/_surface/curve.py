@@ -9,8 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from sweepfarm._core import Floats
+from sweepfarm.models._internal import normalised_vol
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 _UNDERFLOW = -600.0
@@ -31,9 +33,7 @@ def normal_density(z: Floats) -> Floats:
 
 def mills(z: Floats) -> Floats:
     """N(−z)/n(z)."""
-    from scipy.special import erfcx
-
-    ratio: Floats = math.sqrt(math.pi / 2) * erfcx(z / math.sqrt(2))
+    ratio: Floats = math.sqrt(math.pi / 2) * scipy.special.erfcx(z / math.sqrt(2))
     return ratio
 
 
@@ -45,8 +45,6 @@ def mills_gap(z: Floats, width: Floats) -> Floats:
 
 def total_vol(x: Floats, log_value: Floats) -> Floats:
     """Black's σ√τ at x = log k, even where the price itself underflows."""
-    from sweepfarm.models._internal import normalised_vol
-
     log_price, s = log_value - x / 2, np.empty(len(x))
     capped = np.minimum(log_price, -np.abs(x) / 2 - 1e-15)
     normalised_vol(np.ascontiguousarray(x), np.exp(np.maximum(capped, _UNDERFLOW)), s)
@@ -62,12 +60,10 @@ def total_vol(x: Floats, log_value: Floats) -> Floats:
 
 def _smile_slopes(k: Floats, call: Floats, chords: Floats) -> Floats:
     """From a parabola through each three implied volatilities, kept between the chords beside."""
-    from scipy.special import ndtr
-
     x = np.log(k)
     s = total_vol(x, np.log(call - np.maximum(1 - k, 0)))
     d2 = -x / s - s / 2
-    slopes: Floats = normal_density(d2) * np.gradient(s, x, edge_order=2) - ndtr(d2)
+    slopes: Floats = normal_density(d2) * np.gradient(s, x, edge_order=2) - scipy.special.ndtr(d2)
     room = 0.01 * np.diff(chords)
     return np.asarray(np.clip(slopes, chords[:-1] + room, chords[1:] - room))
 
@@ -88,16 +84,14 @@ def _root(rising: Callable[[Floats], Floats], target: Floats) -> Floats:
 
 def _shape(pieces: Floats) -> Floats:
     """Each piece's first d₂ and its Σ, from its strikes, its gain in slope and its rise."""
-    from scipy.special import log_expit, ndtri_exp
-
     start, end, mass, wanted = pieces
     log_rest, width = np.log1p(-mass), np.log(end / start)
 
     def ends(tilt: Floats) -> tuple[Floats, Floats, Floats]:
         """The piece holds `mass` of its lognormal law; `tilt` splits the rest between the sides."""
         odds = np.sinh(tilt)
-        first = -ndtri_exp(log_rest + log_expit(odds))
-        last = ndtri_exp(log_rest + log_expit(-odds))
+        first = -scipy.special.ndtri_exp(log_rest + scipy.special.log_expit(odds))
+        last = scipy.special.ndtri_exp(log_rest + scipy.special.log_expit(-odds))
         return first, last, width / np.maximum(first - last, 1e-100)
 
     def rise(tilt: Floats) -> Floats:
@@ -109,23 +103,19 @@ def _shape(pieces: Floats) -> Floats:
 
 def _put(d2: Floats, sigma: Floats) -> Floats:
     """Black's put over its strike."""
-    from scipy.special import ndtr
-
     d1 = d2 + sigma
     share = np.where(
         d1 > 0,
         normal_density(d2) * mills(np.maximum(d1, 0)),
-        np.exp(np.minimum(sigma * (d2 + sigma / 2), 0)) * ndtr(-d1),
+        np.exp(np.minimum(sigma * (d2 + sigma / 2), 0)) * scipy.special.ndtr(-d1),
     )
-    put: Floats = ndtr(-d2) - share
+    put: Floats = scipy.special.ndtr(-d2) - share
     return put
 
 
 def _above_tangent(k0: Floats, d0: Floats, k: Floats, d2: Floats, sigma: Floats) -> Floats:
     """How far a piece has risen at k above its tangent at k0."""
-    from scipy.special import ndtr
-
-    rise: Floats = k * _put(d2, sigma) - k0 * _put(d0, sigma) - ndtr(-d0) * (k - k0)
+    rise: Floats = k * _put(d2, sigma) - k0 * _put(d0, sigma) - scipy.special.ndtr(-d0) * (k - k0)
     return rise
 
 
@@ -133,9 +123,7 @@ class _Tail:
     """A Black put below the first strike (side −1), or a Black call above the last (side 1)."""
 
     def __init__(self, side: int, k: float, value: float, chance: float) -> None:
-        from scipy.special import ndtri
-
-        self.side, self._k, self._z = side, k, -ndtri(np.array([chance]))
+        self.side, self._k, self._z = side, k, -scipy.special.ndtri(np.array([chance]))
         gap = value / (k * normal_density(self._z))
         self._sigma = np.exp(_root(lambda log: self._gap(self._z, np.exp(log)), gap))
 
@@ -185,8 +173,6 @@ class Curve:
         self._shapes[:, new] = _shape(self._pieces[:, new])
 
     def at(self, k: Floats) -> Local:
-        from scipy.special import ndtr
-
         local = np.empty((3, len(k)))
         piece = np.searchsorted(self.k, k, side="right") - 1
         below, above = piece < 0, piece == len(self.k) - 1
@@ -200,7 +186,7 @@ class Curve:
         tangent = self.call[piece] + self.slopes[piece] * (k - k0)
         local[:, rows] = _local(
             tangent - np.maximum(1 - k, 0) + _above_tangent(k0, d0, k, d2, sigma),
-            self.slopes[piece] + (k < 1) + ndtr(d0) - ndtr(d2),
+            self.slopes[piece] + (k < 1) + scipy.special.ndtr(d0) - scipy.special.ndtr(d2),
             normal_density(d2) / (k * sigma),
         )
         return Local(*local)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +15,7 @@ from sweepfarm.calibration._surface.curve import total_vol
 from sweepfarm.calibration._surface.layers import Law, Layers
 from sweepfarm.calibration._surface.ordering import ordered_curves
 from sweepfarm.calibration._surface.repair import Repair, repaired
+from sweepfarm.calibration._tables import Quotes
 from sweepfarm.models import Model, Options
 
 _GRID = 41
@@ -120,7 +120,7 @@ class KahaleSurface:
         return options, self._layers.at(options.strike / options.forward, options.tau)
 
 
-def kahale_surface(quotes: Any, *, repair: bool = True, smooth: bool = False) -> KahaleSurface:
+def kahale_surface(quotes: Quotes, *, repair: bool = True, smooth: bool = False) -> KahaleSurface:
     """Interpolate one day's quotes, in strike and in time, with no static arbitrage anywhere.
 
     Quotes that have none are repriced exactly. Others first go through `repair_arbitrage`, with
@@ -142,3 +142,16 @@ def kahale_surface(quotes: Any, *, repair: bool = True, smooth: bool = False) ->
             stacklevel=2,
         )
     return KahaleSurface(done, _calls=calls, _layers=layers)
+
+
+def on_grid(surface: KahaleSurface, points: int) -> tuple[Floats, Floats, Floats]:
+    """Even strikes across the quotes, with their volatility and density, as [expiry, point].
+
+    The density is a mean around each point, so that no narrow peak is missed or magnified.
+    """
+    tau = surface.expiries[:, None]
+    strike = surface._quoted_strikes(surface.expiries, points)
+    half = np.maximum((strike[:, 1:2] - strike[:, :1]) / 2, 1e-6 * strike[:, :1])
+    low, high = np.maximum(strike - half, strike / 2), strike + half
+    density = (surface.probability(high, tau) - surface.probability(low, tau)) / (high - low)
+    return strike, surface.implied_vol(strike, tau), density

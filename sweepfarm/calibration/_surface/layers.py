@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from sweepfarm._core import Floats
 from sweepfarm.calibration._surface.curve import (
@@ -48,14 +49,16 @@ def _variance(k: Floats, local: Local) -> Floats:
 
 
 def _law_of_variance(k: Floats, variance: Floats) -> Law:
-    from scipy.special import ndtr
-
     w, slope, bend = variance
     x, s = np.log(k), np.sqrt(w)
     d2 = -x / s - s / 2
     kernel = normal_density(d2) / s
     shape = _skew_terms(x, w, slope) + bend / 2
-    return Law(black_price(1.0, k, s, k >= 1), ndtr(-d2) + kernel * slope / 2, kernel * shape / k)
+    return Law(
+        black_price(1.0, k, s, k >= 1),
+        scipy.special.ndtr(-d2) + kernel * slope / 2,
+        kernel * shape / k,
+    )
 
 
 def _law(k: Floats, local: Local) -> Law:
@@ -138,9 +141,7 @@ class Layers:
 
     def _beyond(self, k: Floats, tau: Floats) -> Floats:
         """The last law, times an independent and nearly lognormal return of mean one."""
-        from scipy.special import roots_hermitenorm
-
-        nodes, weights = (each[:, None] for each in roots_hermitenorm(_MIXTURE_NODES))
+        nodes, weights = (each[:, None] for each in scipy.special.roots_hermitenorm(_MIXTURE_NODES))
         weights = weights / weights.sum()
         growth = np.exp(nodes * np.sqrt(self._money_variance[-1] * (tau / self.tau[-1] - 1)))
         growth /= (weights * growth).sum(axis=0)

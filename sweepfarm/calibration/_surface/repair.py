@@ -1,9 +1,10 @@
 """The least change to a day's prices that leaves no static arbitrage."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy
 
 from sweepfarm._core import Floats
 from sweepfarm.calibration._surface.arbitrage import violations
@@ -14,6 +15,7 @@ from sweepfarm.calibration._surface.conditions import (
     across_expiries,
     within_expiries,
 )
+from sweepfarm.calibration._tables import Quotes
 from sweepfarm.models._internal import black_price
 
 _OUTSIDE_COST = 1e3  # of a move beyond the bid or the ask, against one within them
@@ -30,16 +32,14 @@ class Repair:
 
     price: Floats
     """For each row of the quotes."""
-    violations: Any
+    violations: pd.DataFrame
     """Those of the quotes as given; see `find_arbitrage`."""
-    moved: Any
-    """A DataFrame of the quotes that changed, indexed by their position: tau, strike, kind, price,
+    moved: pd.DataFrame
+    """The quotes that changed, indexed by their position: tau, strike, kind, price,
     repaired, change, and outside (True beyond the bid or ask, or where they are not known)."""
 
     @classmethod
     def of(cls, calls: Calls, call: Floats) -> "Repair":
-        import pandas as pd
-
         options, (before, bid, ask), price = calls.targets.options, calls.quoted, calls.prices(call)
         slack = ROUNDING * calls.unit[calls.node]
         columns = {
@@ -64,7 +64,7 @@ class Repair:
         )
 
 
-def repair_arbitrage(quotes: Any, *, smooth: bool = False) -> Repair:
+def repair_arbitrage(quotes: Quotes, *, smooth: bool = False) -> Repair:
     """Move prices as little as possible, so that no spread, butterfly or calendar is free.
 
     A linear programme minimises the sum of absolute changes, as shares of the forward. A change
@@ -120,16 +120,13 @@ def _with_margin(calls: Calls, target: Floats, share: float) -> Floats:
 
 
 def _least_change(calls: Calls, target: Floats, held: Conditions, margins: Floats) -> Floats:
-    from scipy import sparse
-    from scipy.optimize import linprog
-
     size, traded = len(calls), held.legs != FORWARD
     entries = held.weights[traded], (np.nonzero(traded)[0], held.legs[traded])
-    matrix = sparse.csc_array(entries, shape=(len(margins), size))
+    matrix = scipy.sparse.csc_array(entries, shape=(len(margins), size))
     room = np.fmax(np.concatenate([calls.ask - target, target - calls.bid]), 0.0) / _UNIT
-    solution = linprog(
+    solution = scipy.optimize.linprog(
         np.repeat([1.0, _OUTSIDE_COST], 2 * size),  # up and down within the spread, then beyond
-        A_ub=sparse.hstack([-matrix, matrix] * 2),
+        A_ub=scipy.sparse.hstack([-matrix, matrix] * 2),
         b_ub=(held.cost(target) - margins) / _UNIT,
         bounds=np.column_stack([np.zeros(4 * size), np.append(room, np.full(2 * size, np.inf))]),
         method="highs-ds",
@@ -153,8 +150,6 @@ def _reference(calls: Calls) -> Floats:
 
 def _smoothed(calls: Calls) -> Floats:
     """For each smile, the stiffest least-squares spline that keeps within bid and ask."""
-    from scipy.interpolate import make_lsq_spline
-
     call, vol = calls.call.copy(), calls.targets.vol[calls.row]
     # Without bid and ask, every price is taken to be as precise as the next.
     spread = calls.ask - calls.bid
@@ -167,7 +162,9 @@ def _smoothed(calls: Calls) -> Floats:
         for pieces in range(1, most + 1):
             inner = np.interp(np.linspace(0, len(x) - 1, pieces + 1), np.arange(len(x)), x)
             knots = np.pad(inner, 4, mode="edge")
-            fitted = make_lsq_spline(x, vol[nodes], knots, k=4, w=weight[nodes])(x)
+            fitted = scipy.interpolate.make_lsq_spline(x, vol[nodes], knots, k=4, w=weight[nodes])(
+                x
+            )
             value = black_price(1.0, calls.k[nodes], np.abs(fitted) * np.sqrt(tau), True)
             call[nodes] = np.fmin(np.fmax(value, bid), ask)
             if ((bid <= value) & (value <= ask)).all():

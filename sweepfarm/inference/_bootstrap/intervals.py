@@ -110,7 +110,7 @@ def bootstrap_interval(
     )
 
 
-def check_interval(method: str, level: float) -> None:
+def check_interval(method: object, level: object) -> None:
     if method not in INTERVALS:
         raise unknown_name("interval", method, INTERVALS)
     if not (isinstance(level, float) and 0 < level < 1):

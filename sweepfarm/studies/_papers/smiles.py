@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from sweepfarm import calibration, models
 from sweepfarm._core import InputError
-from sweepfarm.farm import study
+from sweepfarm.farm import Cell, study
+from sweepfarm.models import _internal as pricing
+from sweepfarm.studies._outputs import Outputs, labelled
 from sweepfarm.studies._quotes.calibrate import stored_model
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 _BESIDE = {
     "ours": "Computed here",
@@ -42,17 +51,13 @@ _FOUQUE_SEGMENTS = {
 }
 
 
-def _along_quantity(names: Any, columns: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        key: ("quantity", list(each), {"quantity": list(names)}) for key, each in columns.items()
-    }
+def _table(rows: Mapping[str, Row], **more: object) -> Outputs:
+    """Ours beside the paper's, and any `more` columns, along `quantity`."""
+    columns = dict(zip(_BESIDE, map(list, zip(*rows.values(), strict=True)), strict=True))
+    return labelled(columns | more, quantity=rows)
 
 
-def _table(rows: Mapping[str, Row]) -> dict[str, Any]:
-    return _along_quantity(rows, dict(zip(_BESIDE, zip(*rows.values(), strict=True), strict=True)))
-
-
-def _printed(fit: Mapping[str, Any]) -> tuple[float, ...]:
+def _printed(fit: Cell) -> tuple[float, ...]:
     key = int(fit["quotes_used"]), fit.get("method", "iv")
     if key not in _ALMEIDA_DANA or fit.get("spot") != 23.6:
         raise InputError("`fit` must be a fast-scale fit to Almeida and Dana's 7 or 4 strikes.")
@@ -60,7 +65,7 @@ def _printed(fit: Mapping[str, Any]) -> tuple[float, ...]:
 
 
 @study(name="almeida-dana-fits", outputs=_BESIDE, headline=tuple(_BESIDE))
-def almeida_dana_fits(fit: Mapping[str, Any]) -> dict[str, Any]:
+def almeida_dana_fits(fit: Cell) -> Outputs:
     """V2, V3 and SRMSE of Almeida and Dana (2005), tables 3 to 6."""
     v2, v3, srmse = _printed(fit)[:3]
     rounded = "paper rounds V2, V3 first" if round(fit["rmse"], 4) != srmse else ""
@@ -84,7 +89,7 @@ def almeida_dana_fits(fit: Mapping[str, Any]) -> dict[str, Any]:
     },
     headline=("ours", "paper", "residual", "gaussian", "remark"),
 )
-def almeida_dana_errors(fit: Mapping[str, Any], resamples: Any) -> dict[str, Any]:
+def almeida_dana_errors(fit: Cell, resamples: xr.Dataset) -> Outputs:
     """The standard errors in tables 3 and 5. `resamples` gathers across scheme and replicate."""
     from scipy.special import ndtri, stdtrit
 
@@ -100,7 +105,7 @@ def almeida_dana_errors(fit: Mapping[str, Any], resamples: Any) -> dict[str, Any
             remark = "paper's fits residuals not enlarged for leverage"
         rows[f"se of {name.upper()}"] = ours, paper, remark
     failures = int((resamples.converged != 1).sum())
-    return {**_table(rows), **_along_quantity(rows, schemes), "failures": failures}
+    return {**_table(rows, **schemes), "failures": failures}
 
 
 @study(
@@ -114,57 +119,60 @@ def almeida_dana_errors(fit: Mapping[str, Any], resamples: Any) -> dict[str, Any
     },
     headline=("black_scholes", "price", *_BESIDE),
 )
-def almeida_dana_binary(quotes: Any, fit: Mapping[str, Any]) -> dict[str, Any]:
+def almeida_dana_binary(quotes: pd.DataFrame, fit: Cell) -> Outputs:
     """The binary calls of section 4.1, at each quoted strike."""
-    from sweepfarm.models import FastScale
-
     _printed(fit)
     model = stored_model(fit)
-    assert isinstance(model, FastScale)
+    assert isinstance(model, models.FastScale)
     terms = {name: quotes[name] for name in ("strike", "tau", "spot", "rate")}
     price = model.binary_price(**terms)
-    plain = FastScale(v2=0, v3=0, sigma_bar=model.sigma_bar).binary_price(**terms)
+    plain = models.FastScale(v2=0, v3=0, sigma_bar=model.sigma_bar).binary_price(**terms)
     rows: dict[str, Row] = {}
     for strike, share in zip(quotes["strike"], 1 - plain / price, strict=True):
         claim = "over 10%, as claimed" if share > 0.1 else "the claim of over 10% fails"
         row = (share, 0.1, claim) if strike in (24, 26) else (share, _NOT_PRINTED, "")
         rows[f"strike {strike:g}"] = row
-    return {**_table(rows), **_along_quantity(rows, {"price": price, "black_scholes": plain})}
+    return _table(rows, price=price, black_scholes=plain)
 
 
 @study(name="lin-calibrations", outputs=_BESIDE, headline=tuple(_BESIDE))
-def lin_calibrations(quotes: Any) -> dict[str, Any]:
+def lin_calibrations(quotes: pd.DataFrame) -> Outputs:
     """The three least-squares fits of Lin (2002), section 7.4. None as printed is the optimum.
 
     The paper's sums of squares are computed here, at its printed parameters.
     """
-    from sweepfarm.calibration import calibrate
-    from sweepfarm.models import CEV, Heston, HullWhite, Model
-
     sigma, spot = _LIN_SIGMA, float(quotes["spot"].iloc[0])
     # With the spot as the unit, CEV's scale is the volatility at today's price, whatever β is.
     scaled = quotes.assign(**{name: quotes[name] / spot for name in ("strike", "price", "spot")})
 
-    def sse(model: Model) -> float:
+    def sse(model: models.Model) -> float:
         terms = {name: scaled[name] for name in ("strike", "tau", "spot", "rate", "dividend")}
         return float(((model.price(**terms) - scaled["price"]) ** 2).sum()) * spot**2
 
-    def best(name: str, **options: Any) -> Any:
-        return calibrate(name, scaled, loss="price", **options).model
+    def best(name: str, fixed: dict[str, float], **bounds: tuple[float, float]) -> models.Model:
+        return calibration.calibrate(name, scaled, loss="price", fixed=fixed, bounds=bounds).model
 
-    cev = best("cev", fixed={"sigma": sigma}, bounds={"beta": (0, 1)})
+    cev = best("cev", fixed={"sigma": sigma}, beta=(0, 1))
     free = best("cev", fixed={"sigma": sigma})
     hull_white = best("hull-white", fixed={"sigma": sigma})
     heston = best("heston", fixed={"v0": sigma**2})
-    printed = Heston(v0=sigma**2, kappa=0.719, theta=0.0164, xi=0.0183, rho=-1)
+    printed = models.Heston(v0=sigma**2, kappa=0.719, theta=0.0164, xi=0.0183, rho=-1)
     return _table(
         {
-            "CEV theta, in [0, 2]": (2 * cev.beta, 1.729, "likely from two misprinted formulas"),
-            "CEV sum of squares": (sse(cev), sse(CEV(sigma, 1.729 / 2)), "paper's is no minimum"),
-            "CEV theta, free": (2 * free.beta, _NOT_PRINTED, ""),
+            "CEV theta, in [0, 2]": (
+                2 * cev.parameters["beta"],
+                1.729,
+                "likely from two misprinted formulas",
+            ),
+            "CEV sum of squares": (
+                sse(cev),
+                sse(models.CEV(sigma, 1.729 / 2)),
+                "paper's is no minimum",
+            ),
+            "CEV theta, free": (2 * free.parameters["beta"], _NOT_PRINTED, ""),
             "CEV sum of squares, free": (sse(free), _NOT_PRINTED, ""),
-            "Hull-White xi": (hull_white.xi, 0.002, "the optimum is Black-Scholes"),
-            "Hull-White sum of squares": (sse(hull_white), sse(HullWhite(sigma, 0.002)), ""),
+            "Hull-White xi": (hull_white.parameters["xi"], 0.002, "the optimum is Black-Scholes"),
+            "Hull-White sum of squares": (sse(hull_white), sse(models.HullWhite(sigma, 0.002)), ""),
             **{
                 f"Heston {name}": (getattr(heston, name), getattr(printed, name), "")
                 for name in ("kappa", "theta", "xi", "rho")
@@ -179,18 +187,14 @@ def lin_calibrations(quotes: Any) -> dict[str, Any]:
 
 
 @study(name="gomez-smiles", outputs=_BESIDE, headline=tuple(_BESIDE))
-def gomez_smiles(days_per_year: float = 252) -> dict[str, Any]:
+def gomez_smiles(days_per_year: float = 252) -> Outputs:
     """Table 3.4 of Gómez (2010): the two-step fit to quotes on the four lines of table 3.3."""
-    import numpy as np
-
-    from sweepfarm.calibration import fit_two_scale
-    from sweepfarm.models._internal import black_price
-
     days, slope, intercept = np.repeat(_GOMEZ_SMILES, 3, axis=0).T
     tau, strike = days / days_per_year, np.tile([0.95, 1.0, 1.05], len(_GOMEZ_SMILES))
-    price = black_price(1, strike, (slope * np.log(strike) / tau + intercept) * np.sqrt(tau), True)
+    total_vol = (slope * np.log(strike) / tau + intercept) * np.sqrt(tau)
+    price = pricing.black_price(1, strike, total_vol, True)
     quotes = {"strike": strike, "tau": tau, "price": price, "spot": 1.0, "kind": "call"}
-    fit = fit_two_scale(quotes, sigma_bar=None)
+    fit = calibration.fit_two_scale(quotes, sigma_bar=None)
     ours, clock = fit.coefficients, "needs days/252, which is not stated"
     return _table(
         {
@@ -203,13 +207,11 @@ def gomez_smiles(days_per_year: float = 252) -> dict[str, Any]:
 
 
 @study(name="fouque-skew", outputs=_BESIDE, headline=tuple(_BESIDE))
-def fouque_skew() -> dict[str, Any]:
+def fouque_skew() -> Outputs:
     """ρ and γ from the volatility lines in section 6 of Fouque, Papanicolaou and Sircar (2000)."""
-    from sweepfarm.models import FastScale
-
     rows = {}
     for segment, (sigma, a, b, nu_squared, mu, rho, gamma) in _FOUQUE_SEGMENTS.items():
-        model = FastScale.from_line(a, b, sigma_bar=sigma)
+        model = models.FastScale.from_line(a, b, sigma_bar=sigma)
         ours = model.to_exp_ou(alpha=155, nu=nu_squared**0.5, excess_return=mu)
         rows[f"segment {segment} rho"] = ours[0], rho, "paper doubles the exponents of its (29)"
         rows[f"segment {segment} gamma"] = ours[1], gamma, "follows from that rho"

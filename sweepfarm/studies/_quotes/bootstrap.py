@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from sweepfarm._core import InputError
-from sweepfarm.farm import study
-from sweepfarm.studies._outputs import labelled
+from sweepfarm.calibration import _internal as fitting
+from sweepfarm.farm import Cell, Streams, study
+from sweepfarm.inference import _internal as statistics
+from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import stored_model
-from sweepfarm.studies._quotes.scales import repeated_fit
 from sweepfarm.studies._resampling import (
     INTERVAL_HEADLINE,
     INTERVAL_OUTPUTS,
@@ -23,45 +23,23 @@ from sweepfarm.studies._resampling import (
 )
 
 if TYPE_CHECKING:
-    from sweepfarm.calibration._internal import QuoteResampler
-    from sweepfarm.farm import Streams
+    import pandas as pd
+    import xarray as xr
 
 
-def check_bootstrap(given: Mapping[str, Any]) -> None:
-    from sweepfarm.calibration._internal import check_scheme
-    from sweepfarm.inference._internal import check_interval
-
-    check_scheme(given.get("scheme", "auto"))
-    check_interval(given.get("interval", "t"), given.get("level", 0.95))
+def check_bootstrap(given: Mapping[str, object]) -> None:
+    fitting.check_scheme(given.get("scheme", "auto"))
+    statistics.check_interval(given.get("interval", "t"), given.get("level", 0.95))
 
 
-def _resampler(quotes: Any, fit: Mapping[str, Any], scheme: str) -> QuoteResampler:
+def _resampler(quotes: pd.DataFrame, fit: Cell, scheme: str) -> fitting.QuoteResampler:
     """The stored fit's own problem: its loss, weights, bounds and filters."""
-    import numpy as np
-
-    from sweepfarm.calibration._internal import (
-        LinearRefit,
-        QuoteResampler,
-        Refit,
-        SearchRefit,
-        undated,
-    )
-
-    refit: Refit
     model = stored_model(fit)
-    if "scales" in fit:
-        repeated = repeated_fit(quotes, fit)
-        refit, price = LinearRefit(repeated), repeated.market_price[repeated.used]
-    else:
-        options = {key: fit[key] for key in ("loss", "weights", "bounds", "feller") if key in fit}
-        refit = SearchRefit(model, undated(quotes), fixed=fit.get("hold"), **options)
-        price = np.asarray(quotes["price"], dtype=float)
-    if not np.array_equal(price, fit["market_price"], equal_nan=True):
-        raise InputError(
-            "these are not the quotes that `fit` was fitted to. Give both stages the same input, "
-            "with the same window."
-        )
-    return QuoteResampler(refit, quotes, scheme)
+    fitter = fitting.FITTERS.get(fit.get("scales", ""), fitting.SEARCH)
+    assert fitter.restore  # Only those store a model.
+    with quietly():
+        refit = fitter.restore(fitter.function, model, quotes, fit)
+    return fitting.QuoteResampler(refit, quotes, scheme)
 
 
 @study(
@@ -69,10 +47,11 @@ def _resampler(quotes: Any, fit: Mapping[str, Any], scheme: str) -> QuoteResampl
     outputs=RESAMPLE_OUTPUTS,
     batch=True,
     check=check_bootstrap,
+    resamples="fit",
 )
 def bootstrap_calibration(
-    rng: Streams, quotes: Any, fit: Mapping[str, Any], scheme: Any = "auto"
-) -> dict[str, Any]:
+    rng: Streams, quotes: pd.DataFrame, fit: Cell, scheme: str = "auto"
+) -> Outputs:
     """Repeat an earlier stage's fit on one resample of its quotes for each replicate.
 
     `scheme` is "auto", "pairs", "residual", "wild", "gaussian", "expiries" or "wild-expiries".
@@ -93,8 +72,8 @@ def bootstrap_calibration(
     check=check_bootstrap,
 )
 def bootstrap_intervals(
-    quotes: Any, fit: Mapping[str, Any], resamples: Any, interval: str = "t", level: float = 0.95
-) -> dict[str, Any]:
+    quotes: pd.DataFrame, fit: Cell, resamples: xr.Dataset, interval: str = "t", level: float = 0.95
+) -> Outputs:
     """An interval for each free parameter of `fit`: "t", "percentile", "bca" or "basic".
 
     `resamples` gathers a bootstrap-calibration stage across replicate. The outputs run along

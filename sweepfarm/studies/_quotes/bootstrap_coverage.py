@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from sweepfarm._core import unknown_name
+import numpy as np
+
+from sweepfarm import inference, models
+from sweepfarm._core import POSITIVE, InputError, normal_quantile, unknown_name, whole_number
+from sweepfarm.calibration import _internal as fitting
 from sweepfarm.farm import study
 from sweepfarm.studies._gathered import DONE, require_outputs
-from sweepfarm.studies._outputs import quietly
+from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.bootstrap import check_bootstrap
+from sweepfarm.studies._resampling import gathered_setting
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from sweepfarm.models import Model
+    import xarray as xr
 
 _TRUTHS: dict[str, dict[str, float]] = {
     "heston": {"v0": 0.04, "kappa": 2.0, "theta": 0.05, "xi": 0.6, "rho": -0.7},
@@ -25,38 +28,26 @@ _ERRORS = ("independent", "correlated")
 _INTERVALS = ("percentile", "bca", "t")
 
 
-def _check(given: Mapping[str, Any]) -> None:
-    from sweepfarm._core import POSITIVE, whole_number
+def _true_model(model: object, parameters: object) -> models.Model:
+    chosen = models.model_class(str(model))
+    if not isinstance(parameters, Mapping | None):
+        raise InputError("`parameters` must be a table by name, such as { kappa = 2 }.")
+    values = {**_TRUTHS.get(str(model), {}), **(parameters or {})}
+    try:
+        return chosen(**values)
+    except TypeError as error:
+        raise InputError(f"give the true `parameters` of {model}: {error}.") from None
 
+
+def _check(given: Mapping[str, object]) -> None:
     check_bootstrap(given)
-    for name, valid in (("model", _TRUTHS), ("errors", _ERRORS)):
-        if name in given and given[name] not in valid:
-            raise unknown_name(name, given[name], valid)
+    if "model" in given:
+        _true_model(given["model"], given.get("parameters"))
+    if given.get("errors", _ERRORS[0]) not in _ERRORS:
+        raise unknown_name("errors", given["errors"], _ERRORS)
     POSITIVE.check("noise", given.get("noise", 1))
     for name, least in (("expiries", 1), ("strikes", 2), ("resamples", 2)):
         whole_number(name, given.get(name, least), least)
-
-
-def noisy_quotes(
-    rng: np.random.Generator, true: Model, errors: str, expiries: int, strikes: int, noise: float
-) -> dict[str, Any]:
-    """Calls from two weeks to a year, within about two standard deviations of the spot."""
-    import numpy as np
-
-    from sweepfarm.models import Options
-    from sweepfarm.models._internal import price_at_vol
-
-    tau = np.geomspace(14 / 365, 1, expiries)[:, None]
-    deviations = np.linspace(-2, 1.5, strikes)
-    options = Options.of(100 * np.exp(0.2 * np.sqrt(tau) * deviations), tau, spot=100)
-    shocks = rng.standard_normal((strikes, expiries))
-    if errors == "correlated":
-        kept = np.exp(-(deviations[1] - deviations[0]) / 2)
-        for index in range(1, strikes):
-            shocks[index] = kept * shocks[index - 1] + np.sqrt(1 - kept**2) * shocks[index]
-    price = price_at_vol(options, np.abs(true.vol_options(options) + noise * shocks.T.ravel()))
-    terms = {"strike": options.strike, "tau": options.tau, "spot": 100.0, "kind": "call"}
-    return {**terms, "price": price}
 
 
 @study(
@@ -80,39 +71,31 @@ def bootstrap_coverage(
     noise: float = 0.002,
     resamples: int = 399,
     level: float = 0.95,
-) -> dict[str, Any]:
-    """Simulate a day's quotes from "heston", "fast-scale" or "two-scale", and bootstrap its fit.
+    parameters: Mapping[str, float] | None = None,
+) -> Outputs:
+    """Simulate a day's quotes from a model, and bootstrap its fit.
 
+    "heston", "fast-scale" and "two-scale" have default `parameters`; any other model needs them.
     Implied volatilities get Gaussian errors of size `noise`. "correlated" ones have, within a
     smile, the correlation exp(−d/2) between strikes d standard deviations apart.
     """
-    import numpy as np
-
-    from sweepfarm.calibration import bootstrap_calibration
-    from sweepfarm.calibration._internal import FITS
-    from sweepfarm.models import model_class
-
-    truth = _TRUTHS[model]
-    quotes = noisy_quotes(rng, model_class(model)(**truth), errors, expiries, strikes, noise)
-    options: dict[str, Any] = {"sigma_bar": truth["sigma_bar"]} if model in FITS else {}
-    fitter: Any = FITS.get(model, model)
+    truth = _true_model(model, parameters)
+    quotes = fitting.noisy_quotes(rng, truth, errors, expiries, strikes, noise)
     with quietly():
-        found = bootstrap_calibration(
-            fitter, quotes, seed=rng, replicates=resamples, scheme=scheme, **options
-        )
+        found = fitting.bootstrap_known_model(rng, model, truth, quotes, scheme, resamples)
     names = list(found.values)
-    true = np.array([truth[name] for name in names])
+    true, estimate = np.array(
+        [[each.parameters[k] for k in names] for each in (truth, found.fit.model)]
+    )
     ends = [
         [(each.lower, each.upper) for each in found.intervals(method, level=level).values()]
         for method in _INTERVALS
     ]
     lower, upper = np.moveaxis(np.array(ends), -1, 0)
-    labels = {"interval": _INTERVALS, "parameter": names}
-    estimate = np.array([found.fit.model.parameters[name] for name in names])
+    by_interval = {"covered": (lower <= true) & (true <= upper), "width": upper - lower}
     return {
-        "covered": (tuple(labels), (lower <= true) & (true <= upper), labels),
-        "width": (tuple(labels), upper - lower, labels),
-        "error": ("parameter", estimate - true, labels),
+        **labelled(by_interval, interval=_INTERVALS, parameter=names),
+        **labelled({"error": estimate - true}, parameter=names),
         "failures": found.failures,
     }
 
@@ -129,21 +112,19 @@ def bootstrap_coverage(
     },
     headline=(*_INTERVALS, "t_se", "t_worst", "t_width", "failed_resamples", "failures"),
 )
-def coverage_summary(trials: Any) -> dict[str, Any]:
+def coverage_summary(trials: xr.Dataset) -> Outputs:
     """Coverage rates. `trials` gathers a bootstrap-coverage stage across replicate."""
-    from statistics import NormalDist
-
-    from sweepfarm.inference import summarise_replicates
-
     require_outputs(trials, "covered", "width")
     done = trials.status.to_numpy() == DONE
     trials = trials.isel(replicate=done).dropna("parameter", how="all", subset=["error"])
-    outputs: dict[str, Any] = {}
+    outputs: Outputs = {}
     for name in _INTERVALS:
-        mean = summarise_replicates(trials.covered.sel(interval=name).mean("parameter")).mean
+        mean = inference.summarise_replicates(
+            trials.covered.sel(interval=name).mean("parameter")
+        ).mean
         outputs |= {name: mean.value, f"{name}_se": mean.se}
-    level = float(trials.coords.get("level", trials.attrs["fixed"].get("level", 0.95)))
-    ideal = 2 * NormalDist().inv_cdf((1 + level) / 2) * (trials.error**2).mean("replicate") ** 0.5
+    level = float(gathered_setting(trials, "level", 0.95))
+    ideal = 2 * normal_quantile(level) * (trials.error**2).mean("replicate") ** 0.5
     return {
         **outputs,
         "t_worst": float(trials.covered.sel(interval="t").mean("replicate").min()),

@@ -3,44 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from sweepfarm._core import InputError
+import numpy as np
+
+from sweepfarm import calibration
+from sweepfarm._core import DOUBT_OUTPUTS, InputError, doubt_outputs, doubts_in, whole_number
+from sweepfarm.calibration import _internal as fitting
 from sweepfarm.farm import Output, study
-from sweepfarm.studies._outputs import quietly
+from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, quote_outputs
 
 if TYPE_CHECKING:
-    from sweepfarm.calibration import KahaleSurface
+    import pandas as pd
 
 _GRID = ("expiry", "point")
 _GOMEZ = ("slow-scale", "fast-scale", "two-step")
 
 
-def _check(given: Mapping[str, Any]) -> None:
-    from sweepfarm._core import whole_number
-    from sweepfarm.calibration._internal import labelled
-
+def _check(given: Mapping[str, object]) -> None:
     whole_number("points", given.get("points", 2), 2)
     if given.get("models"):
-        labelled(given["models"], has_history=False)
-
-
-def _on_grid(surface: KahaleSurface, points: int) -> dict[str, Any]:
-    """The density is a mean around each point, so that no narrow peak is missed or magnified."""
-    import numpy as np
-
-    tau = surface.expiries[:, None]
-    strike = surface._quoted_strikes(surface.expiries, points)
-    half = np.maximum((strike[:, 1:2] - strike[:, :1]) / 2, 1e-6 * strike[:, :1])
-    low, high = np.maximum(strike - half, strike / 2), strike + half
-    return {
-        "expiry_tau": surface.expiries,
-        "expiry_forward": surface.forward(surface.expiries),
-        "grid_strike": strike,
-        "surface_vol": surface.implied_vol(strike, tau),
-        "density": (surface.probability(high, tau) - surface.probability(low, tau)) / (high - low),
-    }
+        fitting.candidates_by_label(given["models"], has_history=False)
 
 
 @study(
@@ -56,6 +40,7 @@ def _on_grid(surface: KahaleSurface, points: int) -> dict[str, Any]:
         "blended": "Number of gaps between expiries that are interpolated in price",
         "distance": "Each model's relative distance from this surface, in implied volatility",
         "message": "The largest violations by name, and any model that could not be fitted",
+        **DOUBT_OUTPUTS,
         "expiry_tau": Output("Time to each expiry", "years", _GRID[:1]),
         "expiry_forward": Output("Its forward price", dims=_GRID[:1]),
         "grid_strike": Output("Even steps across the expiry's quoted strikes", dims=_GRID),
@@ -67,47 +52,51 @@ def _on_grid(surface: KahaleSurface, points: int) -> dict[str, Any]:
     check=_check,
 )
 def kahale(
-    quotes: Any,
+    quotes: pd.DataFrame,
     repair: bool = True,
     smooth: bool = False,
     models: Sequence[str] = _GOMEZ,
     points: int = 101,
-) -> dict[str, Any]:
+) -> Outputs:
     """Check a day's quotes for arbitrage, repair them, and build Kahalé's surface through them.
 
     `smooth` gives a readable density. Each of `models` is fitted, for its distance from the
     surface. `model_price` holds the repaired prices.
     """
-    import numpy as np
-
-    from sweepfarm.calibration import kahale_surface
-    from sweepfarm.calibration._internal import KINDS, describe, fitted
-
     with quietly():
-        surface = kahale_surface(quotes, repair=repair, smooth=smooth)
+        surface = calibration.kahale_surface(quotes, repair=repair, smooth=smooth)
         found, moved = surface.repair.violations, surface.repair.moved
-        notes, distances = [describe(found) if len(found) else "no arbitrage"], []
+        notes, distances = [fitting.describe(found) if len(found) else "no arbitrage"], []
         for name in models:
             try:
-                distances.append(surface.distance(fitted(name, quotes)))
+                distances.append(surface.distance(fitting.fit_candidate(name, quotes)[0]))
             except InputError as error:  # The surface itself still stands.
                 distances.append(np.nan)
                 notes.append(f"{name}: {error}")
     vol = surface.implied_vol(quotes["strike"], quotes["tau"])
     by_quote = quote_outputs(quotes, surface.repair.price, vol)
     changes = vol - by_quote["market_vol"]
-    kinds = [(found["kind"] == kind).sum() for kind in KINDS]
+    kinds = [(found["kind"] == kind).sum() for kind in fitting.KINDS]
     return {
         "rmse": np.sqrt(np.nanmean(changes**2)),
         "violations": len(found),
         "tradable": found["tradable"].sum(),
-        "violations_by_kind": ("violation", kinds, {"violation": KINDS}),
+        **labelled({"violations_by_kind": kinds}, violation=fitting.KINDS),
         "moved": len(moved),
         "moved_outside": moved["outside"].sum(),
         "largest_move": np.abs(moved["change"].to_numpy()).max(initial=0.0),
         "blended": len(surface.blended),
-        "distance": ("model", distances, {"model": models}) if models else None,
+        **(labelled({"distance": distances}, model=models) if models else {}),
         "message": "; ".join(notes),
-        **_on_grid(surface, points),
+        **doubt_outputs(doubts_in(quotes)),
+        "expiry_tau": surface.expiries,
+        "expiry_forward": surface.forward(surface.expiries),
+        **dict(
+            zip(
+                ("grid_strike", "surface_vol", "density"),
+                fitting.on_grid(surface, points),
+                strict=True,
+            )
+        ),
         **by_quote,
     }

@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from sweepfarm._core import InputError
-from sweepfarm.farm import Output, study
+import numpy as np
+
+from sweepfarm import calibration, models
+from sweepfarm._core import POSITIVE, InputError
+from sweepfarm.calibration import _internal as fitting
+from sweepfarm.farm import Cell, Output, study
+from sweepfarm.inference import _internal as statistics
 from sweepfarm.studies._gathered import DONE
-from sweepfarm.studies._outputs import quietly
+from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, quote_outputs
 
 if TYPE_CHECKING:
-    from sweepfarm.calibration import ScaleFit
+    import pandas as pd
+    import xarray as xr
 
 _OUTPUTS: dict[str, Output | str] = {
     "v2": "The fast factor's correction to the level, as Fouque et al. define it",
@@ -22,9 +28,9 @@ _OUTPUTS: dict[str, Output | str] = {
     "rmse": Output("Root mean square error in implied volatility", "decimal"),
     "worst_relative_error": "The largest |model − market|/market, in price",
     "quotes_used": "Number of quotes in the regression",
-    "message": "What to know about this fit",
-    "model_name": "The fitted model, as `model_class` takes it",
-    "scales": "The study that made this fit",
+    **FIT_OUTPUTS,
+    "model_name": Output("The fitted model, as `model_class` takes it", minor=True),
+    "scales": Output("The study that made this fit", minor=True),
     **QUOTE_OUTPUTS,
 }
 _SLOW_OUTPUTS: dict[str, Output | str] = {
@@ -33,15 +39,10 @@ _SLOW_OUTPUTS: dict[str, Output | str] = {
     "a_delta": "Slope of implied volatility in log(K/S)",
     "b_delta": Output("Slope of implied volatility in time to expiry", "per year"),
 }
-_OPTIONS = ("method", "weights", "moneyness", "min_tau")
 
 
-def _check(scales: str, given: Mapping[str, Any]) -> None:
-    from sweepfarm._core import POSITIVE
-    from sweepfarm.calibration._internal import METHODS, check_options
-
-    method = given.get("method", METHODS[scales][0])
-    check_options(scales, method, given.get("moneyness"), given.get("min_tau", 0.0))
+def _check(scales: str, given: Mapping[str, object]) -> None:
+    fitting.FITTERS[scales].check(**given)
     for name in ("sigma_bar", "alpha", "nu"):
         if given.get(name) is not None:
             POSITIVE.check(name, given[name])
@@ -49,41 +50,33 @@ def _check(scales: str, given: Mapping[str, Any]) -> None:
         raise InputError("give both alpha and nu, from which rho and gamma follow, or neither.")
 
 
-def _fit(scales: str, quotes: Any, prices: Any, sigma_bar: Any, **options: Any) -> ScaleFit:
-    from sweepfarm.calibration._internal import FITS
-
+def _fit(
+    scales: str,
+    quotes: pd.DataFrame,
+    prices: pd.Series | None,
+    sigma_bar: float | None,
+    **options: object,
+) -> tuple[calibration.ScaleFit, Outputs]:
     if prices is not None and sigma_bar is not None:
         raise InputError("give sigma_bar, or the input `prices` to estimate it from; not both.")
+    regress = fitting.FITTERS[scales].function
     with quietly():
-        return FITS[scales](quotes, sigma_bar=sigma_bar if prices is None else prices, **options)
-
-
-def _outputs(scales: str, fit: ScaleFit, quotes: Any, sigma_bar: float | None) -> dict[str, Any]:
-    parameters = fit.model.parameters
-    if sigma_bar is not None:  # It may be an axis, whose name no output can take.
-        del parameters["sigma_bar"]
-    return {
-        **parameters,
+        fit = regress(quotes, sigma_bar=sigma_bar if prices is None else prices, **options)
+    outputs = {
+        **fit.parameters,
         **fit.coefficients,
         "rmse": fit.rmse,
         "worst_relative_error": abs(fit.relative_errors[fit.used]).max(),
         "quotes_used": fit.quotes_used,
-        **{f"{name}_se": error for name, error in fit.standard_errors.items()},
+        **fit_outputs(fit),
         **{f"smile_{name}": values for name, values in fit.smiles.items()},
-        "message": fit.message,
         "model_name": fit.model.name,
         "scales": scales,
         **quote_outputs(quotes, fit.model_price, fit.model_vol, fit.used),
     }
-
-
-def repeated_fit(quotes: Any, fit: Mapping[str, Any]) -> ScaleFit:
-    """The regression behind a stored cell."""
-    import math
-
-    was_fitted = not math.isnan(fit.get("sigma_bar_se", math.nan))
-    options = {name: fit[name] for name in _OPTIONS if name in fit}
-    return _fit(fit["scales"], quotes, None, None if was_fitted else fit["sigma_bar"], **options)
+    if sigma_bar is not None:  # It may be an axis, whose name no output can take.
+        del outputs["sigma_bar"]
+    return fit, outputs
 
 
 @study(
@@ -99,9 +92,9 @@ def repeated_fit(quotes: Any, fit: Mapping[str, Any]) -> ScaleFit:
     check=functools.partial(_check, "fast-scale"),
 )
 def fast_scale(
-    quotes: Any,
-    prices: Any = None,
-    dynamics: Mapping[str, Any] | None = None,
+    quotes: pd.DataFrame,
+    prices: pd.Series | None = None,
+    dynamics: Cell | None = None,
     sigma_bar: float | None = None,
     method: str = "iv",
     weights: str | None = None,
@@ -110,24 +103,21 @@ def fast_scale(
     alpha: float | None = None,
     nu: float | None = None,
     excess_return: float = 0.0,
-) -> dict[str, Any]:
+) -> Outputs:
     """Fit V2 and V3 to a day's quotes, or to a window of days, by "iv", "ols" or "wrp".
 
     σ̄ is `sigma_bar`, or the daily volatility of the input `prices`, or else the mean
     at-the-money volatility. Standard errors are named `<name>_se`. ρ and γ need exp-OU's `alpha`
     (per year) and `nu`: as numbers, or from an earlier stage as the input `dynamics`.
     """
-    from sweepfarm.models import FastScale
-
     options = {"method": method, "weights": weights, "moneyness": moneyness, "min_tau": min_tau}
-    fit = _fit("fast-scale", quotes, prices, sigma_bar, **options)
-    outputs = _outputs("fast-scale", fit, quotes, sigma_bar)
+    fit, outputs = _fit("fast-scale", quotes, prices, sigma_bar, **options)
     if dynamics is not None:
         if not {"alpha", "nu"} <= dynamics.keys():
             raise InputError("`dynamics` must be an exp-OU estimate, with alpha and nu.")
         alpha, nu = dynamics["alpha"], dynamics["nu"]
     if alpha is not None and nu is not None:
-        assert isinstance(fit.model, FastScale)
+        assert isinstance(fit.model, models.FastScale)
         try:
             rho, gamma = fit.model.to_exp_ou(alpha=alpha, nu=nu, excess_return=excess_return)
         except InputError as error:  # The line itself still stands.
@@ -144,18 +134,17 @@ def fast_scale(
     check=functools.partial(_check, "slow-scale"),
 )
 def slow_scale(
-    quotes: Any,
-    prices: Any = None,
+    quotes: pd.DataFrame,
+    prices: pd.Series | None = None,
     sigma_bar: float | None = None,
     method: str = "iv",
     weights: str | None = None,
     moneyness: float | None = None,
     min_tau: float = 0.0,
-) -> dict[str, Any]:
+) -> Outputs:
     """Fit V0 and V1, the slow factor alone. σ̄ is fitted too, without `sigma_bar` or `prices`."""
     options = {"method": method, "weights": weights, "moneyness": moneyness, "min_tau": min_tau}
-    fit = _fit("slow-scale", quotes, prices, sigma_bar, **options)
-    return _outputs("slow-scale", fit, quotes, sigma_bar)
+    return _fit("slow-scale", quotes, prices, sigma_bar, **options)[1]
 
 
 @study(
@@ -173,21 +162,20 @@ def slow_scale(
     check=functools.partial(_check, "two-scale"),
 )
 def two_scale(
-    quotes: Any,
-    prices: Any = None,
+    quotes: pd.DataFrame,
+    prices: pd.Series | None = None,
     sigma_bar: float | None = None,
     method: str = "two-step",
     weights: str | None = None,
     moneyness: float | None = None,
     min_tau: float = 0.0,
-) -> dict[str, Any]:
+) -> Outputs:
     """Fit V0 to V3 by Gómez's "two-step" regression, or jointly by "iv", "ols" or "wrp".
 
     σ̄ is found as in fast-scale.
     """
     options = {"method": method, "weights": weights, "moneyness": moneyness, "min_tau": min_tau}
-    fit = _fit("two-scale", quotes, prices, sigma_bar, **options)
-    return _outputs("two-scale", fit, quotes, sigma_bar)
+    return _fit("two-scale", quotes, prices, sigma_bar, **options)[1]
 
 
 @study(
@@ -202,13 +190,11 @@ def two_scale(
         "failures": "Number of dates without one",
     },
 )
-def fit_stability(fits: Any) -> dict[str, Any]:
+def fit_stability(fits: xr.Dataset) -> Outputs:
     """How much each fitted quantity moves over time. `fits` gathers a stage across date.
 
     The outputs run along `parameter`: every output that has a standard error.
     """
-    import numpy as np
-
     if getattr(fits, "status", None) is None or fits.status.dims != ("date",):
         raise InputError('give `fits` as { from = "fit", across = ["date"] }.')
     done = fits.sortby("date").pipe(lambda each: each.isel(date=each.status.to_numpy() == DONE))
@@ -216,17 +202,6 @@ def fit_stability(fits: Any) -> dict[str, Any]:
     count = done.sizes["date"]
     if not count or not names:
         raise InputError("`fits` holds no finished fit with standard errors.")
-    values = np.array([done[name].to_numpy() for name in names])
-    mean = values.mean(axis=1)
-    centred = values - mean[:, None]
-    with np.errstate(invalid="ignore", divide="ignore"):  # One date gives NaN.
-        sd = np.sqrt((centred**2).sum(axis=1) / (count - 1))
-        columns = {
-            "mean": mean,
-            "sd": sd,
-            "relative_sd": sd / abs(mean),
-            "typical_change": np.sqrt((np.diff(values) ** 2).sum(axis=1) / (count - 1)),
-            "autocorrelation": (centred[:, 1:] * centred[:, :-1]).sum(1) / (centred**2).sum(1),
-        }
-    labelled = {key: ("parameter", each, {"parameter": names}) for key, each in columns.items()}
-    return {**labelled, "dates": count, "failures": fits.sizes["date"] - count}
+    moves = statistics.stability(np.array([done[name].to_numpy() for name in names]))
+    failures = fits.sizes["date"] - count
+    return {**labelled(moves, parameter=names), "dates": count, "failures": failures}

@@ -1,3 +1,4 @@
+import dataclasses
 import warnings
 
 import numpy as np
@@ -5,10 +6,12 @@ import pandas as pd
 import pytest
 
 import sweepfarm
-from sweepfarm.calibration import compare_models, fit_two_scale
+from sweepfarm.calibration import bootstrap_calibration, compare_models, fit_two_scale
+from sweepfarm.calibration._internal import FITTERS
 from sweepfarm.cli import main
 from sweepfarm.market import prepare_quotes, read_prices, simulate_quotes
 from sweepfarm.models import Garch
+from sweepfarm.studies._recipes.calibrate import calibration_job
 
 
 @pytest.fixture(scope="module")
@@ -85,3 +88,40 @@ def test_the_stored_comparison_pools_as_the_function_does(calibrate, folder):
 def test_bad_flags(calibrate, capsys, flags, message):
     calibrate(flags, status=2)
     assert message in " ".join(capsys.readouterr().err.split())
+
+
+@pytest.mark.parametrize(
+    ("model", "given", "study", "fixed"),
+    [
+        ("two-scale", {"loss": "price"}, "two-scale", {"method": "ols"}),
+        ("two-scale", {"hold": {"v0": 0}}, "calibrate", {"model": "two-scale", "loss": "vol"}),
+        ("two-scale,two-step", {}, "compare-models", {"models": ["two-scale", "two-step"]}),
+    ],
+)
+def test_what_two_scale_means(model, given, study, fixed):
+    stage = calibration_job({}, model, given)["stages"]["fit"]
+    assert stage["study"] == study
+    assert stage["fixed"].items() >= fixed.items()
+
+
+def test_one_entry_gives_a_fitter_its_flags_its_bootstrap_and_its_place_in_comparisons(
+    folder, monkeypatch
+):
+    def near(quotes, width=0.1):
+        return fit_two_scale(quotes, sigma_bar=0.2, moneyness=width)
+
+    entry = dataclasses.replace(
+        FITTERS["two-scale"],
+        name="near",
+        function=near,
+        options=("width",),
+        compared_as={"near": lambda loss: {}},
+    )
+    monkeypatch.setitem(FITTERS, "near", entry)
+    stages = calibration_job({}, "near", {"width": 0.2, "bootstrap": 9})["stages"]
+    assert (stages["fit"]["study"], list(stages)) == ("near", ["fit", "spread", "intervals"])
+    day = prepare_quotes(folder / "q.csv").query("date == date.min()")
+    direct = near(day)
+    assert bootstrap_calibration(near, day, seed=0, replicates=9).fit.model == direct.model
+    errors = compare_models(day, ["near"]).errors["near"]
+    assert errors.to_numpy() == pytest.approx(direct.relative_errors)

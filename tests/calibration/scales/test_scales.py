@@ -119,6 +119,29 @@ def test_sigma_bar_from_a_history_sees_no_later_price():
         fit_fast_scale(TELEMAR.assign(date=prices.index[150]), sigma_bar=prices[:101])
 
 
+def test_a_sound_fit_has_what_every_fit_has_and_no_doubt():
+    fit = fit_fast_scale(TELEMAR, sigma_bar=0.432)
+    assert (fit.converged, fit.doubts, fit.parameters) == (True, (), fit.model.parameters)
+    lower, upper = fit.interval("v3")
+    assert upper - lower == pytest.approx(2 * 1.959964 * fit.standard_errors["v3"])
+
+
+def test_expiries_a_day_apart_do_not_fix_the_term_structure():
+    apart, close = (
+        fit_two_scale(chain(two_scales, taus, noise=0.002), sigma_bar=0.3)
+        for taus in ((0.3, 0.6), (0.3, 0.303))
+    )
+    assert not apart.doubts
+    assert [each.code for each in close.doubts] == ["not-identified"]
+    assert "do not fix" in repr(close)
+    assert "a_delta" in close.doubts[0].message
+
+
+def test_an_exact_fit_is_doubted_after_the_doubts_of_its_day():
+    fit = fit_fast_scale(TELEMAR[:2].assign(doubts="stale: Old prices."), sigma_bar=0.432)
+    assert [each.code for each in fit.doubts] == ["stale", "not-identified"]
+
+
 def test_unusable_quotes_are_announced():
     with pytest.warns(SweepfarmWarning, match="1 quotes with no implied volatility"):
         fit = fit_fast_scale(TELEMAR.replace({4.3: 1.0}), sigma_bar=0.432)

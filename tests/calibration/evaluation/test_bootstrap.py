@@ -10,9 +10,9 @@ from sweepfarm.calibration import (
     fit_slow_scale,
     fit_two_scale,
 )
+from sweepfarm.calibration._evaluation.coverage import noisy_quotes
 from sweepfarm.calibration._evaluation.resampling import SCHEMES, _choose
 from sweepfarm.models import BlackScholes, FastScale, Heston
-from sweepfarm.studies._quotes.bootstrap_coverage import noisy_quotes
 
 FAST = FastScale(v2=-0.002, v3=0.0002, sigma_bar=0.2)
 HESTON = Heston(v0=0.04, kappa=2, theta=0.05, xi=0.6, rho=-0.7)

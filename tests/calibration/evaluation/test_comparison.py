@@ -38,6 +38,14 @@ def test_the_true_model_wins_over_a_panel_and_history_sees_no_future():
         assert found.errors[name].iloc[0] == pytest.approx(expected)
 
 
+def test_doubts_name_their_model_and_the_days_own_come_once():
+    three = LIN.iloc[[0, 1, 4]].assign(doubts="stale: Old prices.")
+    found = compare_models(three, {"line": "slow-scale", "flat": "black-scholes"})
+    assert [each.code for each in found.doubts] == ["stale", "not-identified"]
+    assert found.doubts[1].message.startswith("line: No quote is left over")
+    assert "stale,not-identified" in repr(found)
+
+
 def test_a_quote_that_one_model_cannot_price_is_left_out_for_all():
     with pytest.warns(SweepfarmWarning, match="1 of 9"):
         found = compare_models(LIN, {"a": LIN.price.replace(0.9, np.nan), "b": 2 * LIN.price})
@@ -51,6 +59,7 @@ def test_a_quote_that_one_model_cannot_price_is_left_out_for_all():
         ({"models": "heston"}, "must be a list"),
         ({"models": ["garch"]}, "needs `prices`"),
         ({"models": [BlackScholes(0.1), BlackScholes(0.2)]}, "dict by label"),
+        ({"models": {"a": 0.2}}, "not a model"),
         ({"maturities": [270, 90]}, "rising"),
     ],
 )

@@ -59,6 +59,27 @@ def test_a_resample_does_not_depend_on_its_batch(study):
     assert estimate.values == pytest.approx(many["fit"][name].values)
 
 
+def test_intervals_carry_the_doubts_of_their_fit():
+    market = {"simulated_quotes": {**MARKET, "days": 1, "expiries": [28, 29]}}
+    results = run(bootstrapped({"study": "two-scale"}, quotes="close"), close=market)
+    assert results["fit"].doubts.item() == results["intervals"].doubts.item() == "not-identified"
+    assert "do not fix" in results["intervals"].doubt_messages.item()
+
+
+def test_coverage_of_a_users_model(tmp_path, monkeypatch):
+    (tmp_path / "flat_model.py").write_text(
+        "from sweepfarm.models import BlackScholes\nclass Flat(BlackScholes): ...\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    fixed = {"model": "flat_model:Flat", "resamples": 19}
+    with pytest.raises(sweepfarm.InputError, match="give the true `parameters`"):
+        run({"trials": {"study": "bootstrap-coverage", "fixed": fixed}})
+    fixed["parameters"] = {"sigma": 0.25}
+    trials = run({"trials": {"study": "bootstrap-coverage", "fixed": fixed, "replicates": 20}})
+    error = trials["trials"].error.sel(parameter="sigma")
+    assert error.std() == pytest.approx(0.002 / 88**0.5, rel=0.4)  # That of a mean of 88 quotes.
+
+
 def test_other_quotes_than_the_fits_are_refused():
     stages = bootstrapped({"study": "fast-scale"}, 2)
     stages["fit"]["inputs"] = {"quotes": {"from": "market", "window": 2}}

@@ -1,0 +1,113 @@
+"""The ways to fit option quotes. Comparisons, bootstraps and the command all read them here."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sweepfarm.calibration._evaluation.refits import LinearRefit, Refit, SearchRefit
+from sweepfarm.calibration._past_volatility import garch_volatilities, past_volatility
+from sweepfarm.calibration._scales.fit import (
+    FAST,
+    SLOW,
+    TWO,
+    Scales,
+    fit_fast_scale,
+    fit_slow_scale,
+    fit_two_scale,
+)
+from sweepfarm.calibration._scales.result import ScaleFit
+from sweepfarm.calibration._search.calibrate import calibrate
+from sweepfarm.calibration._surface.kahale import kahale_surface
+from sweepfarm.models import Model
+from sweepfarm.models._internal import built_in_models
+
+_METHOD_OF_LOSS = {"vol": "iv", "price": "ols", "relative": "wrp"}
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """One way to fit quotes.
+
+    Attributes
+    ----------
+    name
+        That of its study, and its `--model`.
+    function
+        Takes the quotes, and keywords. The general search takes a model first.
+    options
+        What `sweepfarm calibrate` lets a user set for it.
+    check
+        Refuses bad settings of its study, given by keyword, before any data is read.
+    method_of_loss
+        Where it has a `method` in place of a `loss`, the one for each loss.
+    refit, restore
+        Give the problem that each resample repeats, if it can be bootstrapped: from a fit, its
+        quotes and its keywords; or from `function`, the model, the quotes and a stored cell.
+    compared_as
+        Its name in a comparison, if it can take part, with its keywords there under each loss.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    options: Collection[str]
+    check: Callable[..., None] = lambda **settings: None
+    method_of_loss: Mapping[str, str] = field(default_factory=dict)
+    refit: Callable[..., Refit] | None = None
+    restore: Callable[..., Refit] | None = None
+    compared_as: Mapping[str, Callable[[str], Mapping[str, object]]] = field(default_factory=dict)
+
+
+def _regression(
+    scales: Scales,
+    function: Callable[..., ScaleFit],
+    *options: str,
+    compared_as: Mapping[str, Callable[[str], Mapping[str, object]]],
+) -> Fitter:
+    return Fitter(
+        scales.name,
+        function,
+        ("loss", "method", "weights", "sigma_bar", "moneyness", "window", "prices", *options),
+        check=scales.check,
+        method_of_loss=_METHOD_OF_LOSS,
+        refit=lambda fit, quotes, **_: LinearRefit(fit),
+        restore=LinearRefit.restored,
+        compared_as=compared_as,
+    )
+
+
+SEARCH = Fitter(
+    "calibrate",
+    calibrate,
+    ("loss", "hold", "weights", "feller"),
+    refit=lambda fit, quotes, start=None, starts=None, **rest: SearchRefit(
+        fit.model, quotes, **rest
+    ),
+    restore=SearchRefit.restored,
+)
+# The fitters with a model of their own. A comparison gives a model's name to the search, so there
+# the two-scale regression needs another.
+FITTERS = {
+    each.name: each
+    for each in (
+        _regression(FAST, fit_fast_scale, "alpha", "nu", compared_as={}),
+        _regression(
+            SLOW,
+            fit_slow_scale,
+            compared_as={SLOW.name: lambda loss: {"method": _METHOD_OF_LOSS[loss]}},
+        ),
+        _regression(TWO, fit_two_scale, compared_as={"two-step": lambda _: {"sigma_bar": None}}),
+        Fitter("kahale", kahale_surface, ("smooth",)),
+    )
+}
+# Rivals in a comparison that fit no quote: Black-Scholes at a volatility from the price history.
+FROM_HISTORY = {"historical": past_volatility, "garch": garch_volatilities}
+
+
+def models_with_formula() -> list[str]:
+    """The built-in models that the search can fit."""
+    models = built_in_models().items()
+    return [name for name, each in models if each.price_options is not Model.price_options]
+
+
+def compared_fitters() -> dict[str, Fitter]:
+    return {name: each for each in FITTERS.values() for name in each.compared_as}

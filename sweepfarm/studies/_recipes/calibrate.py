@@ -1,0 +1,103 @@
+"""The job that `sweepfarm calibrate` runs."""
+
+from collections.abc import Mapping
+
+from sweepfarm import models
+from sweepfarm._core import InputError, unknown_name
+from sweepfarm.calibration import _internal as catalogue
+
+_EVERY_MODEL = "all"
+_EACH_DATE = {"from": "fit", "across": ["date"]}
+
+
+def calibration_job(
+    quotes: Mapping[str, object], model: str, given: Mapping[str, object]
+) -> dict[str, object]:
+    """`quotes` is an entry of the job's data, and `given` has the other flags that were set."""
+    data = {"quotes": quotes}
+    if "prices" in given:
+        data["prices"] = {"prices": given["prices"]}
+    is_comparison = model == _EVERY_MODEL or "," in model
+    stages = (_comparison if is_comparison else _fit)(model, given)
+    return {"name": "calibration", "data": data, "stages": stages}
+
+
+def _comparison(model: str, given: Mapping[str, object]) -> dict[str, object]:
+    _check_flags(model, given, {"loss", "prices"})
+    names = [each.strip() for each in model.split(",") if each]
+    if "prices" not in given and catalogue.FROM_HISTORY.keys() & names:
+        rivals = " and ".join(catalogue.FROM_HISTORY)
+        raise InputError(f"{rivals} need --prices, the underlying's history.")
+    fixed = ({} if model == _EVERY_MODEL else {"models": names}) | _settings(given)
+    return {
+        "fit": _stage("compare-models", model, _inputs(given), fixed=fixed),
+        "comparison": _stage("comparison-summary", "the best by class", {"days": _EACH_DATE}),
+    }
+
+
+def _fit(model: str, given: Mapping[str, object]) -> dict[str, object]:
+    fitter, fixed, asked = catalogue.FITTERS.get(model), _settings(given), model
+    # Only the general search can hold a parameter.
+    if fitter and "hold" in given and model in catalogue.models_with_formula():
+        fitter, asked = None, f"{model} with --hold"
+    if fitter is None:
+        _check_model(model)
+        fitter, fixed = catalogue.SEARCH, {"model": model, "loss": "vol", **fixed}
+    _check_flags(asked, given, {*fitter.options, *(["bootstrap"] if fitter.restore else [])})
+    if fitter.method_of_loss and "loss" in fixed:
+        if (loss := str(fixed.pop("loss"))) not in fitter.method_of_loss:
+            raise unknown_name("loss", loss, fitter.method_of_loss)
+        fixed["method"] = fitter.method_of_loss[loss]
+    inputs = _inputs(given)
+    stages = {"fit": _stage(fitter.name, model, inputs, fixed=fixed)}
+    if "window" in given:
+        stages["stability"] = _stage(
+            "fit-stability", "how much the fit moves", {"fits": _EACH_DATE}
+        )
+    if "bootstrap" in given:
+        inputs = {"quotes": inputs["quotes"], "fit": "fit"}
+        how = {"replicates": given["bootstrap"], "fixed": {"scheme": given.get("scheme") or "auto"}}
+        stages["spread"] = _stage("bootstrap-calibration", "resampled fits", inputs, **how)
+        gathered = {**inputs, "resamples": {"from": "spread", "across": ["replicate"]}}
+        stages["intervals"] = _stage("bootstrap-intervals", "95% bootstrap-t intervals", gathered)
+    return stages
+
+
+def _check_model(model: str) -> None:
+    """As `model_class` does, but the error also offers what only this command knows."""
+    try:
+        models.model_class(model)
+    except InputError:
+        if ":" in model:
+            raise
+        valid = {*catalogue.models_with_formula(), *catalogue.FITTERS, _EVERY_MODEL}
+        raise unknown_name("model", model, valid) from None
+
+
+def _check_flags(model: str, given: Mapping[str, object], taken: set[str]) -> None:
+    needs = {"scheme": "bootstrap", "history": "prices"}
+    if strays := sorted(name for name in given if needs.get(name, name) not in taken):
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in strays)
+        raise InputError(f"--model {model} does not take {flags}.")
+    for flag, needed in needs.items():
+        if flag in given and needed not in given:
+            raise InputError(f"--{flag} needs --{needed}.")
+    for first, second in (("loss", "method"), ("sigma_bar", "prices")):
+        if first in given and second in given:
+            raise InputError(f"give --{first.replace('_', '-')} or --{second}, not both.")
+
+
+def _settings(given: Mapping[str, object]) -> dict[str, object]:
+    """The flags that go to the fit's study. The others shape the job."""
+    shaping = ("window", "history", "prices", "bootstrap", "scheme")
+    return {name: value for name, value in given.items() if name not in shaping}
+
+
+def _inputs(given: Mapping[str, object]) -> dict[str, object]:
+    quotes = {"from": "quotes", "window": given["window"]} if "window" in given else "quotes"
+    past = {"from": "prices", "window": given.get("history", "all")}
+    return {"quotes": quotes, "prices": past} if given.get("prices") else {"quotes": quotes}
+
+
+def _stage(study: str, description: str, inputs: object, **keys: object) -> object:
+    return {"study": study, "description": description, "inputs": inputs, **keys}
