@@ -104,9 +104,9 @@ FROM_HISTORY = {"historical": past_volatility, "garch": garch_volatilities}
 
 
 def models_with_formula() -> list[str]:
-    """The built-in models that the search can fit."""
-    models = built_in_models().items()
-    return [name for name, each in models if each.price_options is not Model.price_options]
+    """The built-in models that the search can fit, acronyms first as stored comparisons are."""
+    models = sorted(built_in_models().values(), key=lambda each: not each.__name__.isupper())
+    return [each.name for each in models if each.price_options is not Model.price_options]
 
 
 def compared_fitters() -> dict[str, Fitter]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweepfarm import calibration, models
 from sweepfarm._core import InputError
-from sweepfarm.farm import Cell, study
+from sweepfarm.farm import study
 from sweepfarm.models import _internal as pricing
 from sweepfarm.studies._outputs import Outputs, labelled
 from sweepfarm.studies._quotes.calibrate import stored_model
@@ -17,6 +17,8 @@ from sweepfarm.studies._quotes.calibrate import stored_model
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from sweepfarm.farm import Cell
 
 _BESIDE = {
     "ours": "Computed here",

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from sweepfarm.calibration import _internal as fitting
-from sweepfarm.farm import Cell, Streams, study
+from sweepfarm.farm import Streams, study
 from sweepfarm.inference import _internal as statistics
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import stored_model
@@ -25,6 +25,8 @@ from sweepfarm.studies._resampling import (
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from sweepfarm.farm import Cell
 
 
 def check_bootstrap(given: Mapping[str, object]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from sweepfarm import calibration, models
 from sweepfarm._core import POSITIVE, InputError
 from sweepfarm.calibration import _internal as fitting
-from sweepfarm.farm import Cell, Output, study
+from sweepfarm.farm import Output, study
 from sweepfarm.inference import _internal as statistics
 from sweepfarm.studies._gathered import DONE
 from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
@@ -20,6 +20,8 @@ from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, quote_outputs
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from sweepfarm.farm import Cell
 
 _OUTPUTS: dict[str, Output | str] = {
     "v2": "The fast factor's correction to the level, as Fouque et al. define it",
