@@ -10,12 +10,13 @@ import numpy as np
 
 from sweepfarm import inference
 from sweepfarm._core import DOUBT_OUTPUTS, InputError
-from sweepfarm.farm import Streams
 from sweepfarm.inference import _internal as resampling
 from sweepfarm.studies._outputs import Outputs, labelled
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from sweepfarm.farm import Streams
 
 _BY_PARAMETER = {
     "estimate": "The fitted parameter",

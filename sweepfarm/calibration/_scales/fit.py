@@ -137,7 +137,7 @@ def _fit(
     targets = everything.take(used)
     regression = None
     if scales is SLOW and sigma_bar is None:
-        regression = _identified(_slow_with_level(targets), scales)
+        regression = _identified(_slow_with_sigma_bar(targets), scales)
         sigma_bar = regression.coefficients[2]
         if not sigma_bar > 0:
             raise InputError(f"the fitted sigma_bar is {sigma_bar:.3g}; give a positive one.")
@@ -235,15 +235,15 @@ def _regression(
         return (model.price_options if on_prices else model.vol_options)(targets.options)
 
     factor = np.sqrt(targets.weight) / (targets.price if method == "wrp" else 1.0)
-    level = values(base)
-    columns = [values(type(base)(**base.parameters | {name: 1.0})) - level for name in names]
+    plain = values(base)
+    columns = [values(type(base)(**base.parameters | {name: 1.0})) - plain for name in names]
     design = np.column_stack(columns) * factor[:, None]
-    response = ((targets.price if on_prices else targets.vol) - level) * factor
+    response = ((targets.price if on_prices else targets.vol) - plain) * factor
     smiles = _smiles(design[:, :2], targets) if method == "two-step" else None
     return Regression(design, response, names, smiles=smiles)
 
 
-def _slow_with_level(targets: Targets) -> Regression:
+def _slow_with_sigma_bar(targets: Targets) -> Regression:
     targets = targets.take(np.isfinite(targets.vol))
     options, factor = targets.options, np.sqrt(targets.weight)
     design = np.column_stack([options.tau, options.log_moneyness, np.ones(len(targets))])

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from sweepfarm.calibration import _internal as fitting
-from sweepfarm.farm import Streams, study
+from sweepfarm.farm import study
 from sweepfarm.inference import _internal as statistics
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import stored_model
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from sweepfarm.farm import Cell
+    from sweepfarm.farm import Cell, Streams
 
 
 def check_bootstrap(given: Mapping[str, object]) -> None:

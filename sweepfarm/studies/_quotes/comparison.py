@@ -24,12 +24,12 @@ _OUTPUTS = {
     "best_error": "Its mean absolute error",
     "quotes_used": "Number of quotes in the class",
 }
-_MATURITIES, _MONEYNESS = (90, 270), (0.95, 1.05)
+_MATURITIES, _SPOT_OVER_STRIKE = (90, 270), (0.95, 1.05)
 
 
 def _check(given: Mapping[str, object]) -> None:
     fitting.candidates_by_label(given.get("models"), has_history=True)
-    edges = given.get("maturities", _MATURITIES), given.get("moneyness", _MONEYNESS)
+    edges = given.get("maturities", _MATURITIES), given.get("moneyness", _SPOT_OVER_STRIKE)
     fitting.check_classes(given.get("loss", "vol"), *edges)
 
 
@@ -45,7 +45,7 @@ def compare_models(
     models: Sequence[str] | None = None,
     loss: str = "vol",
     maturities: Sequence[float] = _MATURITIES,
-    moneyness: Sequence[float] = _MONEYNESS,
+    moneyness: Sequence[float] = _SPOT_OVER_STRIKE,
 ) -> Outputs:
     """Fit each of `models` to a day, and compare their price errors by maturity and moneyness.
 
