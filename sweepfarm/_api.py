@@ -2,61 +2,36 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
-import tempfile
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from sweepfarm._core import SweepfarmWarning
-from sweepfarm.farm import read_status
-from sweepfarm.farm._internal import (
-    CheckedJob,
-    ClusterFile,
-    Consent,
-    Listener,
-    Placement,
-    Plan,
-    Rerun,
-    Status,
-    StoppedEarlyError,
-    Store,
-    Where,
-    as_tree,
-    display,
-    load_job,
-    load_stages,
-    rerun_store,
-    run_job,
-    stage_dataset,
-)
+from sweepfarm.farm import _internal as farm
 from sweepfarm.studies._internal import find_job, library
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_LARGEST_LOADED = 2**28
+    from distributed import Client
 
 
 def sweep(
-    study: str | Callable[..., Any],
-    over: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    study: str | Callable[..., object],
+    over: Mapping[str, object] | None = None,
+    fixed: Mapping[str, object] | None = None,
     replicates: int | None = None,
     seed: int = 0,
-    store: Where | None = None,
+    store: farm.Where | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     *,
     scheduler: str | None = None,
-    cluster: ClusterFile | None = None,
+    cluster: farm.ClusterFile | None = None,
     wait: float | None = None,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, object] | None = None,
     common: Sequence[str] = (),
-    precision: Mapping[str, Any] | None = None,
+    precision: Mapping[str, object] | None = None,
     timeout: float | None = None,
     stage: str = "sweep",
     recompute: bool = False,
@@ -98,21 +73,23 @@ def sweep(
         "timeout": timeout,
     }
     job = {"seed": seed, "data": data, "stages": {stage: keys}}
-    consent = Consent(recompute, accept_code, retry_failed)
-    placement = Placement(workers, client, scheduler, cluster, wait)
-    return _run(job, None, store, placement, consent, fail_fast, progress)[stage].to_dataset()
+    consent = farm.Consent(recompute, accept_code, retry_failed)
+    placement = farm.Placement(workers, client, scheduler, cluster, wait)
+    checked, listener = farm.check_job(job, None, library()), farm.display(silent=not progress)
+    tree = farm.run_and_load(checked, store, placement, listener, consent, fail_fast)
+    return tree[stage].to_dataset()
 
 
 def run(
-    job: str | os.PathLike[str] | Mapping[str, Any],
-    store: Where | None = None,
+    job: str | os.PathLike[str] | Mapping[str, object],
+    store: farm.Where | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     *,
     scheduler: str | None = None,
-    cluster: ClusterFile | None = None,
+    cluster: farm.ClusterFile | None = None,
     wait: float | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     recompute: bool = False,
     accept_code: bool = False,
     retry_failed: bool = False,
@@ -139,75 +116,26 @@ def run(
     Failed cells are NaN, with `status` 2 and a `failure_message`; a `SweepfarmWarning` counts them.
     """
     job = job if isinstance(job, Mapping) else find_job(job)
-    consent = Consent(recompute, accept_code, retry_failed)
-    placement = Placement(workers, client, scheduler, cluster, wait)
-    return _run(job, settings, store, placement, consent, fail_fast, progress)
-
-
-def _run(
-    job: Any,
-    settings: Mapping[str, Any] | None,
-    store: Where | None,
-    placement: Placement,
-    consent: Consent,
-    fail_fast: bool,
-    progress: bool,
-) -> xr.DataTree:
-    checked = CheckedJob(*load_job(job, settings), library())
-    listener = display() if progress else Listener()
-    with contextlib.ExitStack() as stack:
-        where = store or stack.enter_context(tempfile.TemporaryDirectory(prefix="sweepfarm-"))
-        try:
-            with contextlib.suppress(StoppedEarlyError):  # The status below reports it.
-                run_job(checked, where, placement, listener, consent=consent, fail_fast=fail_fast)
-        except KeyboardInterrupt as interrupt:
-            if store:
-                interrupt.add_note(f"Finished cells are in {where}; the same call resumes.")
-            raise
-        if trouble := _trouble(read_status(where, asked_only=True)):
-            warnings.warn(trouble, SweepfarmWarning, stacklevel=3)
-        return _asked_for(checked.plan, Store(where), may_be_lazy=bool(store))
-
-
-def _trouble(status: Status) -> str:
-    lines = [f"The run stopped: {status.reason}"] if status.reason else []
-    for name, stage in status.stages.items():
-        if stage.failures:
-            first = stage.failures[0]
-            where = f" (at {first.examples[0]})" if first.examples[0] else ""
-            lines.append(
-                f"{stage.failed:,} of {stage.cells:,} cells of stage {name} failed; "
-                f"{first.count:,} with {first.message}{where}"
-            )
-        if stage.pending:
-            lines.append(f"{stage.pending:,} cells of stage {name} are still pending.")
-    return "\n".join(lines)
-
-
-def _asked_for(plan: Plan, store: Store, *, may_be_lazy: bool) -> xr.DataTree:
-    stages, datasets = load_stages(store), {}
-    for name, asked in plan.stages.items():
-        stage = stages[name]
-        selection = {key: stage.axes[key].locate(axis.values) for key, axis in asked.axes.items()}
-        lazy = may_be_lazy and asked.cells * stage.layout.bytes_per_cell > _LARGEST_LOADED
-        datasets[name] = stage_dataset(stage, selection, lazy=lazy).transpose(*asked.axes, ...)
-    return as_tree(store, datasets)
+    consent = farm.Consent(recompute, accept_code, retry_failed)
+    placement = farm.Placement(workers, client, scheduler, cluster, wait)
+    checked, listener = farm.check_job(job, settings, library()), farm.display(silent=not progress)
+    return farm.run_and_load(checked, store, placement, listener, consent, fail_fast)
 
 
 def rerun(
-    store: Where,
+    store: farm.Where,
     *,
     stage: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    study: Callable[..., Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
+    study: Callable[..., object] | None = None,
+    fixed: Mapping[str, object] | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     scheduler: str | None = None,
-    cluster: ClusterFile | None = None,
+    cluster: farm.ClusterFile | None = None,
     wait: float | None = None,
     progress: bool = True,
-) -> Rerun:
+) -> farm.Rerun:
     """Recompute stored cells from the store alone, leaving it untouched, and compare them.
 
     where: a value, or a list of them, by axis. Stages without those axes are passed over.
@@ -216,11 +144,11 @@ def rerun(
 
     The result has `matches`, and `stages[name].results` with the recomputed cells.
     """
-    return rerun_store(
+    return farm.rerun_store(
         store,
         library().studies,
-        Placement(workers, client, scheduler, cluster, wait),
-        display() if progress else Listener(),
+        farm.Placement(workers, client, scheduler, cluster, wait),
+        farm.display(silent=not progress),
         stage=stage,
         where=where or {},
         study=study,

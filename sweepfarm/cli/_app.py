@@ -1,4 +1,4 @@
-"""The Typer application. Command modules import their work inside their functions, for speed."""
+"""The Typer application. Commands reach their work through lazy faces, so --help is quick."""
 
 import dataclasses
 import functools

@@ -1,17 +1,16 @@
 """The options that say where a command's cells run."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
-if TYPE_CHECKING:
-    from sweepfarm.farm._internal import Placement
+from sweepfarm.farm import _internal as farm
 
 PANEL = "Where it runs"
 
 
-def _option(metavar: str, text: str) -> Any:
+def _option(metavar: str, text: str) -> object:
     return typer.Option(metavar=metavar, help=text, show_default=False, rich_help_panel=PANEL)
 
 
@@ -41,7 +40,5 @@ class PlacementOptions:
     cluster: ClusterOption = None
     wait: WaitOption = None
 
-    def placement(self) -> "Placement":
-        from sweepfarm.farm._internal import Placement
-
-        return Placement(self.workers, None, self.scheduler, self.cluster, self.wait)
+    def placement(self) -> "farm.Placement":
+        return farm.Placement(self.workers, None, self.scheduler, self.cluster, self.wait)

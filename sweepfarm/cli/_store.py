@@ -7,7 +7,10 @@ from typing import Annotated
 import typer
 
 from sweepfarm.cli._app import StoreArgument, command, pairs
+from sweepfarm.cli._output import printable
 from sweepfarm.cli._placement_options import PlacementOptions
+from sweepfarm.farm import _internal as farm
+from sweepfarm.studies import _internal as studies
 
 StageOption = Annotated[str | None, typer.Option(help="Only this stage.")]
 
@@ -23,9 +26,7 @@ def export(
     ] = None,
 ) -> None:
     """Write results as a table with a row for each cell, or whole as NetCDF."""
-    from sweepfarm.farm._internal import export as write
-
-    if left_out := write(store, output, stage, variable or []):
+    if left_out := farm.export(store, output, stage, variable or []):
         print(
             f"Arrays are left out; choose them with --variable: {', '.join(left_out)}.",
             file=sys.stderr,
@@ -54,18 +55,14 @@ def rerun(
     ] = False,
 ) -> None:
     """Recompute cells from the store alone, and say whether they match. The store is only read."""
-    from sweepfarm.cli._output import printable
-    from sweepfarm.farm._internal import Listener, Placement, display, rerun_store
-    from sweepfarm.studies._internal import built_in_studies
-
     chosen: dict[str, list[str]] = {}
     for axis, value in pairs("--where", where):
         chosen.setdefault(axis, []).append(value)
-    outcome = rerun_store(
+    outcome = farm.rerun_store(
         store,
-        built_in_studies(),
-        Placement(workers=0) if pdb else placement.placement(),
-        Listener() if pdb else display(command_line=True),
+        studies.built_in_studies(),
+        farm.Placement(workers=0) if pdb else placement.placement(),
+        farm.display(command_line=True, silent=pdb),
         stage=stage,
         where=chosen,
         on_failure=_debug if pdb else None,
@@ -82,9 +79,7 @@ def verify(
     ] = False,
 ) -> None:
     """Check every checksum in a store, as after a power cut or a copy."""
-    from sweepfarm.farm._internal import verify as check
-
-    damaged = {name: cells for name, cells in check(store, repair=repair).items() if cells}
+    damaged = {name: cells for name, cells in farm.verify(store, repair=repair).items() if cells}
     for name, cells in damaged.items():
         print(f"{name}: {cells:,} cells are in damaged chunks.")
     if not damaged:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import tempfile
 from dataclasses import dataclass
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 
 from sweepfarm.farm._cells.outputs import DONE, FAILED, MESSAGE, PENDING
 from sweepfarm.farm._execution.dispatch import Session
 from sweepfarm.farm._execution.executors import InProcess
-from sweepfarm.farm._ownership.claim import Claim
+from sweepfarm.farm._execution.progress import Listener
+from sweepfarm.farm._ownership.claim import scratch_claim
 from sweepfarm.farm._planning.plan import Plan
 from sweepfarm.farm._planning.reconcile import Consent, Revision, apply, compare
-from sweepfarm.farm._progress import Listener
 from sweepfarm.farm._run import StageRun
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink, upstream_names
@@ -28,7 +27,7 @@ _QUICK = 1e-3  # Below this, the cost of a block would swamp the cost of one cel
 
 
 @dataclass(frozen=True)
-class Forecast:
+class StageEstimate:
     """`size` is in bytes before compression, and `seconds` on one core. Either may be unknown."""
 
     cells: int
@@ -50,7 +49,7 @@ def _to_compute(revisions: list[Revision], consent: Consent) -> dict[str, int]:
             for parameter, name in upstream_names(old).items():
                 redo = redo | StageLink(old, parameter, stages[name]).project(stale[name])
             stale[old.name] = redo
-            stored: Any = (*map(slice, old.layout.shape), ...)
+            stored: tuple[slice | EllipsisType, ...] = (*map(slice, old.layout.shape), ...)
             todo[stored] &= redo | (status == PENDING)
         counts[revision.plan.name] = int(np.count_nonzero(todo))
     return counts
@@ -75,32 +74,31 @@ def _seconds_per_cell(run: StageRun) -> float | None:
     return cost
 
 
-def forecast(plan: Plan, where: Where, consent: Consent) -> dict[str, Forecast]:
+def _estimate(run: StageRun, cells: int, to_compute: int) -> StageEstimate:
+    cost, stage = _seconds_per_cell(run), run.stage
+    status = stage.tiles.status()
+    worked = bool((status == DONE).any())
+    failed = np.argwhere(status == FAILED)[:1]
+    index = [slice(at, at + 1) for at in failed.reshape(-1)]
+    return StageEstimate(
+        cells,
+        to_compute,
+        cells * stage.layout.bytes_per_cell if worked else None,
+        to_compute * cost if cost is not None and worked else None,
+        stage.tiles.read(MESSAGE, index).item() if len(failed) else None,
+    )
+
+
+def forecast(plan: Plan, where: Where, consent: Consent) -> dict[str, StageEstimate]:
     """Time a few cells of each stage in a scratch store. The real store is only read."""
     real = Store(where)
     stored = load_stages(real) if real.exists() else {}
     counts = _to_compute(compare(plan, real, stored, consent), consent)
-    forecasts = {}
-    with tempfile.TemporaryDirectory(prefix="sweepfarm-") as folder:
-        scratch = Store.create(folder)
-        stages: dict[str, Stage] = {}
-        with Claim(scratch) as claim:
-            claim.begin()
-            apply(compare(plan, scratch, stages, consent), scratch, stages)
-            for name, each in plan.stages.items():
-                cost = _seconds_per_cell(
-                    StageRun(Session(InProcess(), claim, Listener()), each, stages)
-                )
-                stage = stages[name]
-                status = stage.tiles.status()
-                worked = bool((status == DONE).any())
-                failed = np.argwhere(status == FAILED)[:1]
-                index = [slice(at, at + 1) for at in failed.reshape(-1)]
-                forecasts[name] = Forecast(
-                    each.cells,
-                    counts[name],
-                    each.cells * stage.layout.bytes_per_cell if worked else None,
-                    counts[name] * cost if cost is not None and worked else None,
-                    stage.tiles.read(MESSAGE, index).item() if len(failed) else None,
-                )
-    return forecasts
+    stages: dict[str, Stage] = {}
+    with scratch_claim() as claim:
+        apply(compare(plan, claim.store, stages, consent), claim.store, stages)
+        session = Session(InProcess(), claim, Listener())
+        return {
+            name: _estimate(StageRun(session, each, stages), each.cells, counts[name])
+            for name, each in plan.stages.items()
+        }

@@ -9,18 +9,15 @@ from ._cells.outputs import (
     STATUS as STATUS,
 )
 from ._cells.table import Table as Table
-from ._clusters.detach import detach as detach
-from ._clusters.launchers import launcher_for as launcher_for
-from ._clusters.logs import copied_to as copied_to, read_log as read_log
+from ._clusters.logs import read_log as read_log
 from ._clusters.placement import Placement as Placement
-from ._clusters.pool import new_log_folder as new_log_folder
-from ._clusters.spec import ClusterFile as ClusterFile, load_cluster as load_cluster
+from ._clusters.spec import ClusterFile as ClusterFile
 from ._dry_run import forecast as forecast
 from ._execution.dispatch import StoppedEarlyError as StoppedEarlyError
+from ._execution.progress import display as display, show_duration as show_duration
 from ._export import export as export
 from ._overview import overviews as overviews
 from ._ownership.liveness import request_cancel as request_cancel, run_state as run_state
-from ._packed_job import Parcel as Parcel
 from ._planning.job import (
     load_job as load_job,
     parse_setting as parse_setting,
@@ -31,20 +28,21 @@ from ._planning.plan import (
     Library as Library,
     Plan as Plan,
     Source as Source,
+    check_job as check_job,
 )
 from ._planning.reconcile import Consent as Consent
-from ._progress import Listener as Listener, display as display, show_duration as show_duration
 from ._rerun import Rerun as Rerun, rerun_store as rerun_store
 from ._run import announce as announce, run_job as run_job
+from ._run_and_load import run_and_load as run_and_load
 from ._status import StageStatus as StageStatus, Status as Status
 from ._storage.files import Where as Where
-from ._storage.results import (
-    as_tree as as_tree,
-    open_results as open_results,
-    stage_dataset as stage_dataset,
-)
-from ._storage.stage import load_stages as load_stages
+from ._storage.results import open_results as open_results
 from ._storage.store import Store as Store
 from ._study import Study as Study
-from ._submit import submit_job as submit_job, wind_up as wind_up
+from ._submit import (
+    detach_driver as detach_driver,
+    drive_submission as drive_submission,
+    preview_submission as preview_submission,
+    submit_job as submit_job,
+)
 from ._verify import verify as verify

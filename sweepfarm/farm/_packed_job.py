@@ -21,9 +21,9 @@ from sweepfarm.farm._cells.blobs import pack_frame, unpack_frame
 from sweepfarm.farm._cells.table import Table
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._code.fixed_values import decode, encode
-from sweepfarm.farm._code.user_modules import Source, collect, install
-from sweepfarm.farm._code.worker_check import differences, environment
-from sweepfarm.farm._ownership.liveness import PARCELS
+from sweepfarm.farm._code.user_modules import ModuleSource, collect_modules, install_modules
+from sweepfarm.farm._code.worker_check import environment, version_differences
+from sweepfarm.farm._ownership.liveness import PACKED_JOBS
 from sweepfarm.farm._planning.job import JobSpec
 from sweepfarm.farm._planning.plan import CheckedJob, Library, Plan
 from sweepfarm.farm._planning.reconcile import Consent
@@ -48,8 +48,8 @@ def _pack_table(table: Table, files: dict[str, bytes]) -> dict[str, Any]:
     }
 
 
-def pack(plan: Plan, consent: Consent, *, fail_fast: bool) -> tuple[str, dict[str, bytes]]:
-    """The parcel's token, and its files by their key in the store."""
+def pack_job(plan: Plan, consent: Consent, *, fail_fast: bool) -> tuple[str, dict[str, bytes]]:
+    """The packed job's token, and its files by their key in the store."""
     files: dict[str, bytes] = {}
     modules = {name for stage in plan.stages.values() for name in stage.fingerprint.modules}
     modules |= {stage.study.reference.rpartition(":")[0] for stage in plan.stages.values()}
@@ -59,29 +59,31 @@ def pack(plan: Plan, consent: Consent, *, fail_fast: bool) -> tuple[str, dict[st
         "job": encode(plan.job.model_dump(by_alias=True, exclude_unset=True), {}),
         "folder": str(plan.folder),
         "tables": {name: _pack_table(table, files) for name, table in plan.tables.items()},
-        "modules": {name: [each.path, each.text] for name, each in collect(modules).items()},
+        "modules": {
+            name: [each.path, each.text] for name, each in collect_modules(modules).items()
+        },
         "consent": asdict(consent),
         "fail_fast": fail_fast,
     }
     files[_JOB] = json.dumps(content).encode()
     token = digest(files[_JOB])
-    return token, {f"{PARCELS}/{token}/{name}": data for name, data in files.items()}
+    return token, {f"{PACKED_JOBS}/{token}/{name}": data for name, data in files.items()}
 
 
 @dataclass(frozen=True)
-class Parcel:
+class PackedJob:
     store: Store
     token: str
     content: dict[str, Any]
 
     @classmethod
-    def read(cls, store: Store, token: str) -> Parcel:
-        parcel = cls(store, token, json.loads(_read(store, token, _JOB, token)))
-        if found := differences(parcel.content["environment"]):
+    def read(cls, store: Store, token: str) -> PackedJob:
+        packed = cls(store, token, json.loads(_read(store, token, _JOB, token)))
+        if found := version_differences(packed.content["environment"]):
             raise InputError(
                 f"the cluster runs {found}. Install the same versions there as where you submit."
             )
-        return parcel
+        return packed
 
     @property
     def consent(self) -> Consent:
@@ -92,8 +94,10 @@ class Parcel:
         return bool(self.content["fail_fast"])
 
     def checked(self, library: Library) -> CheckedJob:
-        """The job, with its modules made importable and its data taken from the parcel."""
-        install({name: Source(*each) for name, each in self.content["modules"].items()})
+        """The job, with its modules made importable and its data taken from the store."""
+        install_modules(
+            {name: ModuleSource(*each) for name, each in self.content["modules"].items()}
+        )
         job = JobSpec.model_validate(decode(self.content["job"], self.store.get))
 
         def prepared(entry: Mapping[str, Any], _: Path) -> Callable[[], Table]:
@@ -112,7 +116,7 @@ class Parcel:
 
 
 def _read(store: Store, token: str, name: str, wanted: str) -> bytes:
-    data = store.folder.read(f"{PARCELS}/{token}/{name}")
+    data = store.folder.read(f"{PACKED_JOBS}/{token}/{name}")
     if data is None:
         raise InputError(
             f"this submission is not in {store.address}. It was cancelled or replaced, or this "

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import sys
-import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -19,11 +18,10 @@ from sweepfarm.farm._clusters.placement import Placement
 from sweepfarm.farm._code.fingerprint import fingerprint_study
 from sweepfarm.farm._code.fixed_values import decode
 from sweepfarm.farm._execution.dispatch import Dispatcher, Session
+from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.work import Work
-from sweepfarm.farm._ownership.claim import Claim
+from sweepfarm.farm._ownership.claim import scratch_claim
 from sweepfarm.farm._planning.reconcile import changed_code, version_change
-from sweepfarm.farm._progress import Listener
-from sweepfarm.farm._run import dispatch
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink, links_of
 from sweepfarm.farm._storage.results import reading_order, stage_dataset
@@ -123,17 +121,7 @@ def _work(stage: Stage, study: Study, given: Mapping[str, Any], listener: Listen
     fingerprint = fingerprint_study(study, [*fixed.values(), *texts])
     if parts := changed_code(recipe["code"], fingerprint.parts):
         listener.note(f"Stage {stage.name}: the study's code has changed in: {', '.join(parts)}.")
-    modules = sorted(fingerprint.modules)
-    return Work(
-        stage.name,
-        study,
-        fixed,
-        recipe["passed"],
-        recipe["seed"],
-        recipe["common"],
-        recipe["timeout"],
-        modules,
-    )
+    return Work.of(stage, study, fixed, fingerprint.modules)
 
 
 def _cells_of(stage: Stage, name: str, tile: int, cells: Array, shape: tuple[int, ...]) -> Array:
@@ -174,12 +162,7 @@ def _compare(old: Stage, new: Stage, chosen: Mask) -> StageRerun:
 
 
 def _rerun_stage(
-    session: Session,
-    scratch: Store,
-    old: Stage,
-    stages: Mapping[str, Stage],
-    work: Work,
-    masks: Mapping[str, Mask],
+    session: Session, old: Stage, stages: Mapping[str, Stage], work: Work, masks: Mapping[str, Mask]
 ) -> StageRerun:
     chosen = np.asarray(old.tiles.status() != PENDING)
     for name, mask in masks.items():
@@ -190,9 +173,9 @@ def _rerun_stage(
             chosen &= link.has_input()
     if not chosen.any():
         return StageRerun()
-    new = replace(old, store=scratch, asked=None, _blob_of={})
+    new = replace(old, store=session.claim.store, asked=None, _blob_of={})
     new.save()
-    dispatch(Dispatcher(session, new, work, links, chosen, probe=False), session.listener)
+    Dispatcher(session, new, work, links, chosen, probe=False).run()
     outcome = _compare(old, new, chosen)
     selection = {
         name: np.asarray(order)[masks[name][order]] if name in masks else order
@@ -244,18 +227,12 @@ def rerun_store(
     for name, work in works.items():
         if change := version_change(stages[name], work.study, stages):
             listener.note(f"Stage {name}: {change}.")
-    with (
-        tempfile.TemporaryDirectory(prefix="sweepfarm-") as folder,
-        placement.open(listener.note) as (executor, _),
-    ):
-        scratch = Store.create(folder)
-        with Claim(scratch) as claim:
-            claim.begin()
-            session = Session(executor, claim, listener, on_failure=on_failure)
-            outcomes = {
-                name: _rerun_stage(session, scratch, stages[name], stages, works[name], masks[name])
-                for name in masks
-            }
+    with scratch_claim() as claim, placement.open(listener.note) as (executor, _):
+        session = Session(executor, claim, listener, on_failure=on_failure)
+        outcomes = {
+            name: _rerun_stage(session, stages[name], stages, works[name], masks[name])
+            for name in masks
+        }
     if not any(each.cells for each in outcomes.values()):
         raise InputError("none of those cells has been computed yet; run the job first.")
     return Rerun(outcomes)

@@ -17,12 +17,12 @@ from sweepfarm.farm._clusters.placement import Placement
 from sweepfarm.farm._code.fixed_values import encode, readable
 from sweepfarm.farm._code.worker_check import environment
 from sweepfarm.farm._execution.dispatch import Dispatcher, Session
-from sweepfarm.farm._execution.precision import rounds
+from sweepfarm.farm._execution.precision import replicate_rounds
+from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.work import Work
 from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._planning.plan import CheckedJob, Plan, StagePlan
 from sweepfarm.farm._planning.reconcile import Consent, apply, compare
-from sweepfarm.farm._progress import Listener
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink, links_of, reset_dependants
 from sweepfarm.farm._storage.stage import Stage, load_stages
@@ -68,6 +68,7 @@ def run_job(
 
 
 def announce(plan: Plan, listener: Listener) -> None:
+    """Tell the user what reading the data and planning the stages found."""
     for name, table in plan.tables.items():
         for text in table.notes:
             listener.note(f"{name}: {text}")
@@ -127,28 +128,6 @@ def _record_job(plan: Plan, store: Store, consent: Consent, listener: Listener) 
     store.write("history", [*history, entry])
 
 
-def work_for(stage: Stage, plan: StagePlan) -> Work:
-    recipe = stage.recipe
-    return Work(
-        stage.name,
-        plan.study,
-        plan.spec.fixed,
-        recipe["passed"],
-        recipe["seed"],
-        recipe["common"],
-        recipe["timeout"],
-        sorted(plan.fingerprint.modules),
-    )
-
-
-def dispatch(dispatcher: Dispatcher, listener: Listener) -> None:
-    try:
-        listener.advance(dispatcher.progress)
-        dispatcher.run()
-    finally:
-        listener.finish(dispatcher.progress)
-
-
 class StageRun:
     """One stage of a run. Every stage that it reads has finished."""
 
@@ -169,7 +148,9 @@ class StageRun:
         goal = self._plan.spec.precision
         note = self._session.listener.note
         retry = self.stage.tiles.status() == FAILED if retry_failed else np.asarray(False)
-        for wanted in rounds(self.stage, self.wanted, goal, note) if goal else [self.wanted]:
+        for wanted in (
+            replicate_rounds(self.stage, self.wanted, goal, note) if goal else [self.wanted]
+        ):
             asked = self.stage.asked
             self.stage.want(wanted)
             if self.stage.asked != asked:
@@ -190,9 +171,10 @@ class StageRun:
         costs: list[float] = []
         if todo.any():
             probe = not (stage.tiles.status() == DONE).any()
-            work = work_for(stage, self._plan)
+            plan = self._plan
+            work = Work.of(stage, plan.study, plan.spec.fixed, plan.fingerprint.modules)
             dispatcher = Dispatcher(session, stage, work, self.links, todo, probe=probe)
-            dispatch(dispatcher, session.listener)
+            dispatcher.run()
             costs = dispatcher.costs
         writer = Writer(stage)
         for name, mask in orphans.items():

@@ -1,22 +1,30 @@
-"""Leaving a job with a driver on the cluster, and clearing up after it."""
+"""Leaving a job with a driver on the cluster, driving it there, and clearing up after it."""
 
 from __future__ import annotations
 
 import contextlib
 import socket
+import sys
+import traceback
+from collections.abc import Callable
 from dataclasses import asdict
 
+from sweepfarm._core import InputError, RunStoppedError
+from sweepfarm.farm._clusters.detach import detach
 from sweepfarm.farm._clusters.launchers import Launched, launcher_for
+from sweepfarm.farm._clusters.logs import output_copied_to
 from sweepfarm.farm._clusters.placement import Placement
+from sweepfarm.farm._clusters.pool import new_log_folder
+from sweepfarm.farm._clusters.spec import ClusterFile, load_cluster
+from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._ownership.claim import Claim
-from sweepfarm.farm._ownership.liveness import PARCELS, withdraw
-from sweepfarm.farm._packed_job import pack
-from sweepfarm.farm._planning.plan import CheckedJob
+from sweepfarm.farm._ownership.liveness import PACKED_JOBS, Record, withdraw
+from sweepfarm.farm._packed_job import PackedJob, pack_job
+from sweepfarm.farm._planning.plan import CheckedJob, Library
 from sweepfarm.farm._planning.reconcile import Consent, compare
-from sweepfarm.farm._progress import Listener
 from sweepfarm.farm._run import announce
-from sweepfarm.farm._secrets import redacted
 from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.stage import load_stages
 from sweepfarm.farm._storage.store import Store
 
@@ -26,7 +34,6 @@ def submit_job(
     where: Where,
     placement: Placement,
     listener: Listener,
-    *,
     consent: Consent,
     fail_fast: bool,
 ) -> Launched:
@@ -35,29 +42,66 @@ def submit_job(
     store.exists()
     with contextlib.closing(launcher_for(placement, store)) as launcher:
         announce(plan := checked.plan, listener)
-        token, files = pack(plan, consent, fail_fast=fail_fast)
+        token, files = pack_job(plan, consent, fail_fast=fail_fast)
         with store.folder.os_errors(), Claim(Store.create(where)) as claim:
             compare(plan, store, load_stages(store), consent)
-            store.folder.delete(PARCELS)
+            store.folder.delete(PACKED_JOBS)
             for key, data in files.items():
                 store.folder.write(key, data)
             claim.queue(token)
         try:
             launched = launcher.launch(token)
         except BaseException as error:
-            wind_up(store, token, error)
+            _clear_up(store, token, error)
             raise
     store.write("submission", {"token": token, "host": socket.gethostname(), **asdict(launched)})
     return launched
 
 
-def wind_up(store: Store, token: str, stop: BaseException | None) -> None:
-    """Record why a submission never began, if so, and remove its parcel.
+def preview_submission(where: Where, placement: Placement) -> str:
+    """The command, script or manifests that `submit_job` would send."""
+    with contextlib.closing(launcher_for(placement, Store(where))) as launcher:
+        return launcher.preview()
 
-    The parcel outlasts a signal, since a batch system may then start the same job again.
+
+def detach_driver(where: Where, token: str, cluster: ClusterFile, arguments: list[str]) -> Record:
+    """Start `sweepfarm ARGUMENTS` on this machine, to outlive the SSH session that asks for it."""
+    PackedJob.read(Store.open(where), token)  # While the submitter is there to hear of a fault.
+    folder = new_log_folder(getattr(load_cluster(cluster), "logs", "."))
+    return detach(["-m", "sweepfarm", *arguments, f"--logs={folder}"], folder, {})
+
+
+def drive_submission(
+    where: Where, token: str, library: Library, run: Callable[[CheckedJob, Consent, bool], None]
+) -> None:
+    """Call `run(job, consent, fail_fast)` on a submitted job, keeping what it prints as the log.
+
+    `run` may raise `SystemExit`, from whatever stopped it. Any other error is logged, and exits.
+    """
+    store = Store.open(where)
+    stop: BaseException | None = None
+    with output_copied_to(store, token):
+        try:
+            packed = PackedJob.read(store, token)
+            run(packed.checked(library), packed.consent, packed.fail_fast)
+        except SystemExit as ended:
+            stop = ended.__cause__
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            stop, is_known = error, isinstance(error, InputError | RunStoppedError | OSError)
+            print(f"sweepfarm: {error}" if is_known else traceback.format_exc(), file=sys.stderr)
+            sys.exit(1)
+        finally:
+            _clear_up(store, token, stop)
+
+
+def _clear_up(store: Store, token: str, stop: BaseException | None) -> None:
+    """Record why a submission never began, if so, and remove its packed job.
+
+    That outlasts a signal, since a batch system may then start the same job again.
     """
     is_signal = isinstance(stop, KeyboardInterrupt)
     with contextlib.suppress(OSError):
         withdraw(store, token, "interrupted" if is_signal else redacted(str(stop)))
         if not is_signal:
-            store.folder.delete(f"{PARCELS}/{token}")
+            store.folder.delete(f"{PACKED_JOBS}/{token}")

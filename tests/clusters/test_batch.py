@@ -15,10 +15,10 @@ import pytest
 
 import sweepfarm
 from sweepfarm.farm import read_status
-from sweepfarm.farm._clusters import pool as _pool
+from sweepfarm.farm._clusters import pool
 from sweepfarm.farm._clusters.batch import job_class
 from sweepfarm.farm._clusters.spec import load_cluster
-from sweepfarm.farm._execution import connection as _connection, executors as _executors
+from sweepfarm.farm._execution import connection, executors
 from sweepfarm.farm._ownership.liveness import request_cancel
 from sweepfarm.farm._storage.store import Store
 
@@ -36,7 +36,7 @@ def queue(tmp_path, monkeypatch):
     for name in COMMANDS:
         (folder / name).symlink_to(HERE / "stand_in_queue.sh")
     monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr(_pool, "_ASK_EVERY", 0.5)
+    monkeypatch.setattr(pool, "_ASK_EVERY", 0.5)
     yield folder
     for job in folder.glob("*.job"):
         with contextlib.suppress(OSError, ValueError):
@@ -137,8 +137,8 @@ def test_a_submitted_job_starts_its_own_workers(queue, project, cli, processes):
 def test_an_adaptive_cluster_grows_and_replaces_a_job_that_ends(
     queue, project, monkeypatch, processes
 ):
-    monkeypatch.setattr(_connection, "_WORTH_A_WORKER", 1.0)
-    monkeypatch.setattr(_executors, "_START_UP", 600.0)
+    monkeypatch.setattr(connection, "_WORTH_A_WORKER", 1.0)
+    monkeypatch.setattr(executors, "_START_UP", 600.0)
     setup = f'setup = ["export PAUSE=0.5 HOLD={project.hold(20)}"]'
     file = project.cluster(cluster("lsf", "{ min = 0, max = 2 }", setup))
     with ThreadPoolExecutor(1) as thread, contextlib.ExitStack() as cleanup:

@@ -7,7 +7,7 @@ import yaml
 import sweepfarm
 from sweepfarm import InputError
 from sweepfarm.farm._clusters.spec import load_cluster, seconds_in
-from sweepfarm.farm._secrets import redacted
+from sweepfarm.farm._storage.secrets import redacted
 
 EXAMPLES = Path(__file__).parents[2] / "cluster"
 SLURM = {"kind": "slurm", "workers": 2, "memory": "2GB", "interface": "lo"}

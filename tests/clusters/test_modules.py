@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from sweepfarm.farm._code.user_modules import collect, install
+from sweepfarm.farm._code.user_modules import collect_modules, install_modules
 
 
 @pytest.fixture
@@ -26,11 +26,11 @@ def folder(tmp_path, monkeypatch):
 
 def test_imports_are_followed_without_being_run_and_served_without_the_files(folder):
     importlib.import_module("shipped.inner.top").SCALE = 3
-    sources = collect(["shipped.inner.top"])
+    sources = collect_modules(["shipped.inner.top"])
     assert list(sources) == ["shipped", "shipped.inner", "shipped.inner.lazy", "shipped.inner.top"]
     assert "shipped.inner.lazy" not in sys.modules
     shutil.rmtree(folder.parent)
-    install(sources)
+    install_modules(sources)
     assert importlib.import_module("shipped.inner.top").f() == 15
 
 
@@ -38,8 +38,8 @@ def test_a_file_whose_functions_changed_since_its_import_is_refused(folder):
     importlib.import_module("shipped.inner.top")
     file = folder / "top.py"
     file.write_text(f"# A comment is no change.\n{file.read_text()}")
-    assert not collect(["shipped.inner.top"])["shipped.inner.top"].stale
+    assert not collect_modules(["shipped.inner.top"])["shipped.inner.top"].stale
     file.write_text(file.read_text().replace("*", "+"))
-    install(collect(["shipped.inner.top"]))
+    install_modules(collect_modules(["shipped.inner.top"]))
     with pytest.raises(ImportError, match="edited after it was imported"):
         importlib.import_module("shipped.inner.top")

@@ -15,7 +15,7 @@ import xarray as xr
 
 import sweepfarm
 from sweepfarm.farm import read_status
-from sweepfarm.farm._execution import connection as _connection
+from sweepfarm.farm._execution import connection
 
 
 @pytest.fixture(scope="module")
@@ -140,7 +140,7 @@ def test_a_users_adaptive_cluster_grows(monkeypatch, tmp_path):
         time.sleep(0.01 if len(list(tmp_path.glob("*.seen"))) > 1 else 0.3)
         return i
 
-    monkeypatch.setattr(_connection, "_WORTH_A_WORKER", 1.0)
+    monkeypatch.setattr(connection, "_WORTH_A_WORKER", 1.0)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **options) as cluster:
         cluster.adapt(minimum=0, maximum=2, interval="200ms")

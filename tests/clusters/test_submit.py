@@ -10,7 +10,7 @@ import xarray as xr
 
 import sweepfarm
 from sweepfarm.farm import read_status
-from sweepfarm.farm._packed_job import Parcel, pack
+from sweepfarm.farm._packed_job import PackedJob, pack_job
 from sweepfarm.farm._planning.job import load_job
 from sweepfarm.farm._planning.plan import CheckedJob
 from sweepfarm.farm._planning.reconcile import Consent
@@ -64,9 +64,9 @@ def test_a_store_that_the_cluster_cannot_see_is_refused(dask_cluster, project, c
     assert read_status(store).state == "stopped"
 
 
-def test_a_parcel_gives_the_same_job_and_is_refused_if_altered(tmp_path, monkeypatch):
+def test_a_packed_job_gives_the_same_job_and_is_refused_if_altered(tmp_path, monkeypatch):
     from sweepfarm.farm._clusters.placement import Placement
-    from sweepfarm.farm._progress import Listener
+    from sweepfarm.farm._execution.progress import Listener
     from sweepfarm.farm._run import run_job
 
     monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
@@ -81,10 +81,10 @@ def test_a_parcel_gives_the_same_job_and_is_refused_if_altered(tmp_path, monkeyp
         },
     }
     store, consent = Store.create(tmp_path / "store"), Consent(False, False, False)
-    token, files = pack(CheckedJob(*load_job(job), library()).plan, consent, fail_fast=False)
+    token, files = pack_job(CheckedJob(*load_job(job), library()).plan, consent, fail_fast=False)
     for key, data in files.items():
         store.folder.write(key, data)
-    checked = Parcel.read(store, token).checked(library())
+    checked = PackedJob.read(store, token).checked(library())
     run_job(checked, store.address, Placement(workers=0), Listener(), consent=consent)
     recorded = store.read("job")
     resumed = sweepfarm.run(job, store.address, workers=0)  # Refused if the data differed.
@@ -94,4 +94,4 @@ def test_a_parcel_gives_the_same_job_and_is_refused_if_altered(tmp_path, monkeyp
     key = next(key for key in files if key.endswith("job.json"))
     store.folder.write(key, files[key] + b" ")
     with pytest.raises(sweepfarm.InputError, match="has been altered"):
-        Parcel.read(store, token)
+        PackedJob.read(store, token)

@@ -14,7 +14,7 @@ from typing import Any
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._clusters.pool import WORKER_ENVIRONMENT, Pool, network_arguments
-from sweepfarm.farm._clusters.spec import BatchSpec, require
+from sweepfarm.farm._clusters.spec import BatchSpec, import_extra
 from sweepfarm.farm._execution.connection import Note
 from sweepfarm.farm._ownership.queues import QueuedJob, require_command
 
@@ -35,7 +35,7 @@ def _signals_left_alone() -> Iterator[None]:
 def job_class(spec: BatchSpec) -> Any:
     name = f"dask_jobqueue.{spec.kind}"
     with contextlib.nullcontext() if name in sys.modules else _signals_left_alone():
-        return getattr(require(name, "jobqueue"), f"{spec.kind.upper()}Job")
+        return getattr(import_extra(name, "jobqueue"), f"{spec.kind.upper()}Job")
 
 
 def check_batch(spec: BatchSpec) -> None:
@@ -46,7 +46,7 @@ def check_batch(spec: BatchSpec) -> None:
     except (TypeError, ValueError) as error:
         raise InputError(f"jobqueue: {error}. Correct it in the cluster file.") from None
     if spec.tls:
-        require("cryptography", "jobqueue")
+        import_extra("cryptography", "jobqueue")
     command = make.submit_command.split()[0]
     require_command(command, "Run sweepfarm on one of the cluster's login nodes.")
 

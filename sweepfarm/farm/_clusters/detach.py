@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._code.worker_check import ask_workers, sealed
+from sweepfarm.farm._code.worker_check import ask_workers, checked_call
 from sweepfarm.farm._execution.executors import unfit_workers
 from sweepfarm.farm._ownership.liveness import Record, process_record
 from sweepfarm.farm._storage.store import Store
@@ -72,7 +72,7 @@ def detach_on_cluster(client: Any, store: Store, token: str, arguments: list[str
     if unfit := {key: answer for key, answer in sees.items() if isinstance(answer, str)}:
         raise InputError(unfit_workers(unfit))
     try:
-        answer = client.run_on_scheduler(pickle.loads, sealed(_has_submission, store, token))
+        answer = client.run_on_scheduler(pickle.loads, checked_call(_has_submission, store, token))
     except ImportError:
         answer = "has no sweepfarm"
     if answer is True:

@@ -12,7 +12,7 @@ from typing import Any
 from sweepfarm._core import InputError
 from sweepfarm.farm._clusters.local import quiet_logs
 from sweepfarm.farm._execution.connection import Connection, Demand
-from sweepfarm.farm._progress import show_duration
+from sweepfarm.farm._execution.progress import show_duration
 
 _CONNECT, _NO_WORKERS = 15.0, 60.0
 # Dask's defaults: it asks for a worker per 5 s of tasks, and guesses 0.5 s for an unknown task.
@@ -59,7 +59,7 @@ class GivenClient(Connection):
     def client(self) -> Any:
         return self._client
 
-    def steer(self, demand: Demand) -> None:
+    def resize_for(self, demand: Demand) -> None:
         with contextlib.suppress(Exception):  # The run loop reports a lost scheduler.
             self._backlog.show(self._client, demand)
 

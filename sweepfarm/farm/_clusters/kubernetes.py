@@ -10,9 +10,9 @@ from typing import Any
 from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.existing import GivenClient
 from sweepfarm.farm._clusters.local import quiet_logs
-from sweepfarm.farm._clusters.spec import KubernetesSpec, require
+from sweepfarm.farm._clusters.spec import KubernetesSpec, import_extra
 from sweepfarm.farm._execution.connection import Note
-from sweepfarm.farm._ownership.queues import QueuedJob, call, require_command
+from sweepfarm.farm._ownership.queues import QueuedJob, require_command, run_command
 
 Manifest = dict[str, Any]
 
@@ -107,13 +107,13 @@ def job_manifests(spec: KubernetesSpec, name: str, arguments: list[str]) -> list
     return manifests
 
 
-def submit_job(spec: KubernetesSpec, arguments: list[str]) -> QueuedJob:
+def submit_dask_job(spec: KubernetesSpec, arguments: list[str]) -> QueuedJob:
     require_command("kubectl", "Install it, and point it at your cluster.")
-    context = call(["kubectl", "config", "current-context"]).stdout.strip()
+    context = run_command(["kubectl", "config", "current-context"]).stdout.strip()
     job = QueuedJob("kubernetes", new_name(), spec.namespace, context)
     items = job_manifests(spec, job.id, arguments)
     listed = json.dumps({"apiVersion": "v1", "kind": "List", "items": items})
-    if (answer := call(["kubectl", "create", "-f", "-"], listed)).returncode:
+    if (answer := run_command(["kubectl", "create", "-f", "-"], listed)).returncode:
         job.cancel()  # One of the two may have been made.
         raise InputError(
             f"kubectl could not create the DaskJob: {answer.stderr.strip()}\nCheck its context, "
@@ -125,7 +125,7 @@ def submit_job(spec: KubernetesSpec, arguments: list[str]) -> QueuedJob:
 class OnKubernetes(GivenClient):
     def __init__(self, spec: KubernetesSpec, note: Note) -> None:
         super().__init__(None, spec.wait)
-        self._operator = require("dask_kubernetes.operator", "kubernetes")
+        self._operator = import_extra("dask_kubernetes.operator", "kubernetes")
         self._spec, self._note = spec, note
         self._stack = contextlib.ExitStack()
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._clusters import batch as _batch, kubernetes as _kubernetes, ssh as _ssh
+from sweepfarm.farm._clusters import batch, kubernetes, ssh
 from sweepfarm.farm._clusters.detach import detach_on_cluster
 from sweepfarm.farm._clusters.existing import AtAddress
 from sweepfarm.farm._clusters.placement import Placement
@@ -23,8 +23,8 @@ from sweepfarm.farm._clusters.spec import (
     read_cluster,
 )
 from sweepfarm.farm._ownership.liveness import Record
-from sweepfarm.farm._ownership.queues import QueuedJob, call
-from sweepfarm.farm._secrets import redacted
+from sweepfarm.farm._ownership.queues import QueuedJob, run_command
+from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 _NO_WORKERS = 3600.0  # Nobody is watching, so a scheduler's workers get longer to come.
@@ -88,7 +88,7 @@ class _ToScheduler(Launcher):
 class _ToBatch(Launcher):
     def __init__(self, store: Store, wait: float | None, spec: BatchSpec, content: str) -> None:
         super().__init__(store, wait)
-        _batch.check_batch(spec)
+        batch.check_batch(spec)
         self._spec, self._content = spec, content
 
     def _lines(self, token: str, logs: Path) -> list[str]:
@@ -112,19 +112,19 @@ class _ToBatch(Launcher):
 
     def launch(self, token: str) -> Launched:
         logs = new_log_folder(self._spec.logs)
-        job = _batch.submit_driver(self._spec, logs, self._lines(token, logs))
+        job = batch.submit_driver(self._spec, logs, self._lines(token, logs))
         where = f"The driver's and workers' logs are in {logs}"
         return Launched(f"{job.kind} job {job.id}", where, job=job, logs=str(logs))
 
     def preview(self) -> str:
         lines = self._lines("TOKEN", Path(self._spec.logs))
-        return str(_batch.driver_job(self._spec, None, lines).job_script())
+        return str(batch.driver_job(self._spec, None, lines).job_script())
 
 
 class _OverSsh(Launcher):
     def __init__(self, store: Store, wait: float | None, spec: SshSpec, content: str) -> None:
         super().__init__(store, wait)
-        _ssh.check_ssh(spec)
+        ssh.check_ssh(spec)
         self._spec, self._content, self._host = spec, content, spec.driver.host or spec.hosts[0]
 
     def _lines(self, token: str) -> list[str]:
@@ -132,7 +132,7 @@ class _OverSsh(Launcher):
         return [*self._spec.setup, f"{self._spec.command} {shlex.join(arguments)}"]
 
     def launch(self, token: str) -> Launched:
-        answer = call(_ssh.ssh_command(self._spec, self._host, self._lines(token)))
+        answer = run_command(ssh.ssh_command(self._spec, self._host, self._lines(token)))
         for line in answer.stdout.splitlines():  # A login script may print things too.
             with contextlib.suppress(ValueError, KeyError, TypeError):
                 return _detached(json.loads(line), "beside it")
@@ -159,14 +159,14 @@ class _ToKubernetes(Launcher):
         return self._arguments(token, "--scheduler=$(DASK_SCHEDULER_ADDRESS)")
 
     def launch(self, token: str) -> Launched:
-        job = _kubernetes.submit_job(self._spec, self._in_pod(token))
+        job = kubernetes.submit_dask_job(self._spec, self._in_pod(token))
         logs = f"kubectl logs --namespace {job.namespace} -l dask.org/cluster-name={job.id}"
         return Launched(f"DaskJob {job.id}", f"The pods' logs: {logs}", job=job)
 
     def preview(self) -> str:
         import yaml
 
-        manifests = _kubernetes.job_manifests(self._spec, "sweepfarm-name", self._in_pod("TOKEN"))
+        manifests = kubernetes.job_manifests(self._spec, "sweepfarm-name", self._in_pod("TOKEN"))
         return str(yaml.safe_dump_all(manifests, sort_keys=False))
 
 

@@ -84,7 +84,7 @@ def quiet_logs() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _deafen() -> None:
+def _block_interrupts() -> None:
     """Threads and processes started from here inherit this, so Ctrl-C reaches the driver alone."""
     if hasattr(signal, "pthread_sigmask"):
         multiprocessing.resource_tracker.ensure_running()  # It would undo the mask.
@@ -104,7 +104,7 @@ class LocalConnection(Connection):
 
     def prepare(self) -> None:
         if self._starting is None:
-            starter = ThreadPoolExecutor(1, initializer=_deafen)
+            starter = ThreadPoolExecutor(1, initializer=_block_interrupts)
             self._starting = starter.submit(self._start)
             starter.shutdown(wait=False)
 

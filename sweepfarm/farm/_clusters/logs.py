@@ -12,7 +12,8 @@ from typing import TextIO
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._clusters.batch import job_logs
-from sweepfarm.farm._secrets import redacted
+from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 _LONGEST = 2**18  # Characters kept, from the end.
@@ -39,7 +40,7 @@ class _Tee(io.TextIOBase):
 
 
 @contextlib.contextmanager
-def copied_to(store: Store, token: str) -> Iterator[None]:
+def output_copied_to(store: Store, token: str) -> Iterator[None]:
     """Whatever is printed also goes to the store, without credentials."""
     fresh: list[str] = []
     ending = threading.Event()
@@ -67,8 +68,9 @@ def copied_to(store: Store, token: str) -> Iterator[None]:
         copier.join()
 
 
-def read_log(store: Store) -> tuple[str, str]:
+def read_log(where: Where) -> tuple[str, str]:
     """The latest submission's log so far, and a line on where its other logs are."""
+    store = Store.open(where)
     submission = store.read("submission")
     if submission is None:
         raise InputError(

@@ -21,9 +21,9 @@ from typing import Any
 
 from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.local import SETTINGS, quiet_logs
-from sweepfarm.farm._clusters.spec import PoolSpec, Size, require
+from sweepfarm.farm._clusters.spec import PoolSpec, Size, import_extra
 from sweepfarm.farm._execution.connection import Connection, Demand, Note
-from sweepfarm.farm._secrets import redacted
+from sweepfarm.farm._storage.secrets import redacted
 
 _TICK = 1.0
 _ASK_EVERY = 10.0  # Seconds between questions to a batch system.
@@ -144,7 +144,7 @@ class Pool(Connection):
             raise RunStoppedError(f"the scheduler could not start on {host} ({error}).") from None
         self._stack.callback(self._release_all)
         self._client = enter(Client(self._cluster, set_as_default=False))
-        keeper = threading.Thread(target=self._keep, args=(logs, security), daemon=True)
+        keeper = threading.Thread(target=self._keep_resizing, args=(logs, security), daemon=True)
         keeper.start()
         self._stack.callback(keeper.join, 60)
         self._stack.callback(self._closing.set)
@@ -153,7 +153,7 @@ class Pool(Connection):
         """Keys for this run alone, in a file that only this user can read."""
         from distributed import Security
 
-        require("cryptography", "tls")
+        import_extra("cryptography", "tls")
         made = Security.temporary()
         folder = self._stack.enter_context(
             tempfile.TemporaryDirectory(prefix=".keys-", dir=logs.parent)
@@ -164,12 +164,12 @@ class Pool(Connection):
         files = {f"tls_{role}_{part}": keys for role, part in roles}
         return Security(require_encryption=True, tls_ca_file=keys, **files)
 
-    def steer(self, demand: Demand) -> None:
+    def resize_for(self, demand: Demand) -> None:
         if self._failure:
             raise RunStoppedError(self._failure)
         self._wanted = min(max(demand.workers, self._size.min, 1), self._size.max)
 
-    def _keep(self, logs: Path, security: Any) -> None:
+    def _keep_resizing(self, logs: Path, security: Any) -> None:
         """In a thread of its own, since a batch system can be slow to answer."""
         try:
             while not self._failure:
@@ -201,7 +201,7 @@ class Pool(Connection):
                 self._cluster.sync(self._launch, name, self.group_spec(name, logs, security))
             except (RuntimeError, OSError, ValueError) as error:
                 self._release([name])
-                self._set_back(f"workers could not be started: {str(error).strip()}")
+                self._failed_to_start(f"workers could not be started: {str(error).strip()}")
 
     async def _occupied(self) -> dict[str, bool]:
         """For each group that has connected, whether it is at work."""
@@ -227,9 +227,11 @@ class Pool(Connection):
                 return
             said = last_lines(self.log_files(name, group, logs))
             self._release([name])
-            self._set_back(f"workers ended before they connected. Their logs are in {logs}{said}")
+            self._failed_to_start(
+                f"workers ended before they connected. Their logs are in {logs}{said}"
+            )
 
-    def _set_back(self, message: str) -> None:
+    def _failed_to_start(self, message: str) -> None:
         """Fatal if nothing has worked or still may. Otherwise it may be a quota or a bad node."""
         if self._any_arrived or self._groups:
             if time.monotonic() >= self._next_start:

@@ -15,7 +15,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from sweepfarm._core import InputError, unknown_name
 from sweepfarm.farm._planning.job import Count, at_key, read_toml
-from sweepfarm.farm._secrets import is_secret
+from sweepfarm.farm._storage.secrets import is_secret
 
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 
@@ -228,7 +228,7 @@ def load_cluster(given: ClusterFile) -> ClusterSpec:
             raise _explain(failure, keys) from None
 
 
-def require(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str) -> Any:
     """Import what an extra provides, or say how to install it."""
     try:
         return importlib.import_module(module)

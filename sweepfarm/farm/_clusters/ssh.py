@@ -17,7 +17,7 @@ from distributed.deploy.spec import ProcessInterface
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._clusters.pool import WORKER_ENVIRONMENT, Pool, network_arguments
-from sweepfarm.farm._clusters.spec import SshSpec, require
+from sweepfarm.farm._clusters.spec import SshSpec, import_extra
 from sweepfarm.farm._execution.connection import Note
 from sweepfarm.farm._ownership.queues import require_command
 
@@ -25,7 +25,7 @@ from sweepfarm.farm._ownership.queues import require_command
 def check_ssh(spec: SshSpec) -> None:
     require_command("ssh", "Install an OpenSSH client.")
     if spec.tls:
-        require("cryptography", "ssh")
+        import_extra("cryptography", "ssh")
     most = len(spec.hosts) * spec.cores
     if spec.size.max > most:
         raise InputError(f"workers: these hosts and cores hold {most} at most. Lower it.")
@@ -59,7 +59,7 @@ def _worker_script(spec: SshSpec, scheduler: str, name: str, keys: str) -> list[
     ]
 
 
-class _Session(ProcessInterface):  # type: ignore[misc]
+class _SshWorkers(ProcessInterface):  # type: ignore[misc]
     def __init__(
         self, scheduler: str, name: str, spec: SshSpec, host: str, log: Path, keys: str
     ) -> None:
@@ -108,7 +108,7 @@ class SshPool(Pool):
         keys = Path(security.tls_ca_file).read_text() if security else ""
         log = logs / f"{name}-{host}.log"
         return {
-            "cls": _Session,
+            "cls": _SshWorkers,
             "options": {"spec": self._ssh, "host": host, "log": log, "keys": keys},
         }
 

@@ -53,7 +53,7 @@ def package_digest() -> str:
 
 
 @functools.cache
-def _is_users_file(file: str) -> bool:
+def is_users_file(file: str) -> bool:
     path = Path(file).resolve()
     installed = {"site-packages", "dist-packages"} & set(path.parts)
     roots = (Path(sysconfig.get_path("stdlib")).resolve(), _PACKAGE.resolve())
@@ -64,23 +64,23 @@ def _users_file(module: str) -> str | None:
     """The source of a module that is not an installed library, found without importing it."""
     try:
         spec = importlib.util.find_spec(module.partition(".")[0])
-        if spec and (spec.origin is None or _is_users_file(spec.origin)):
+        if spec and (spec.origin is None or is_users_file(spec.origin)):
             spec = importlib.util.find_spec(module)
     except (ImportError, ValueError, AttributeError):
         return None
-    return spec.origin if spec and spec.origin and _is_users_file(spec.origin) else None
+    return spec.origin if spec and spec.origin and is_users_file(spec.origin) else None
 
 
-def _all_code(code: types.CodeType) -> Iterator[types.CodeType]:
+def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _all_code(constant)
+            yield from nested_code(constant)
 
 
 def imported_names(code: types.CodeType, package: str = "") -> Iterator[str]:
     """Whatever the code's import statements may refer to, including names that are no modules."""
-    for each in _all_code(code):
+    for each in nested_code(code):
         steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
         for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
             if step.opname != "IMPORT_NAME":
@@ -137,7 +137,7 @@ class Fingerprint:
         module = sys.modules.get(module_name or "")
         if module is None or top == "__main__":
             return True
-        if _is_users_file(getattr(module, "__file__", None) or ""):
+        if is_users_file(getattr(module, "__file__", None) or ""):
             self.modules.add(module.__name__)
             return True
         return top == self._own_package
@@ -195,7 +195,7 @@ class Fingerprint:
         return self.describe([cls.__bases__, sorted(members.items())])
 
     def _function(self, function: types.FunctionType) -> str:
-        bodies = {code: _instructions(code) for code in _all_code(function.__code__)}
+        bodies = {code: _instructions(code) for code in nested_code(function.__code__)}
         steps = [step for body in bodies.values() for step in body]
         outer = {
             step.argval: function.__globals__[step.argval]

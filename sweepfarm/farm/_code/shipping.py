@@ -14,10 +14,10 @@ from typing import Any
 import cloudpickle
 
 from sweepfarm.farm._code.fingerprint import imported_names
-from sweepfarm.farm._code.user_modules import Sources, collect
+from sweepfarm.farm._code.user_modules import ModuleSources, collect_modules
 
 
-def _located(build: Any, arguments: Any, file: str, lines: list[str]) -> Any:
+def _code_with_lines(build: Any, arguments: Any, file: str, lines: list[str]) -> Any:
     linecache.cache[file] = (0, None, lines, file)
     return build(*arguments).replace(co_filename=file)
 
@@ -36,7 +36,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return super().reducer_override(value)
         self.mentioned.update(imported_names(value))
         build, arguments = self.dispatch_table[types.CodeType](value)
-        return _located, (
+        return _code_with_lines, (
             build,
             arguments,
             value.co_filename,
@@ -52,10 +52,10 @@ def pickle_by_value(value: Any, modules: Iterable[str]) -> bytes:
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         (pickler := _Pickler(buffer)).dump(value)
-    return pickle.dumps((collect([*modules, *pickler.mentioned]), buffer.getvalue()))
+    return pickle.dumps((collect_modules([*modules, *pickler.mentioned]), buffer.getvalue()))
 
 
-def split(data: bytes) -> tuple[Sources, bytes]:
+def split_pickle(data: bytes) -> tuple[ModuleSources, bytes]:
     """The user's modules, and the value's pickle, which may need them to be installed first."""
     sources, value = pickle.loads(data)
     return sources, value

@@ -19,13 +19,13 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
 
-from sweepfarm.farm._code.fingerprint import _all_code, _is_users_file, imported_names
+from sweepfarm.farm._code.fingerprint import imported_names, is_users_file, nested_code
 
 _PACKAGE_FILE = "__init__.py"
 
 
 @dataclass(frozen=True)
-class Source:
+class ModuleSource:
     """A module's text. A folder without `__init__.py` is a package with none.
 
     Workers must run what was fingerprinted, which is the module as the driver has it loaded. So
@@ -42,7 +42,7 @@ class Source:
         return os.path.basename(self.path) == _PACKAGE_FILE
 
 
-Sources = Mapping[str, Source]
+ModuleSources = Mapping[str, ModuleSource]
 
 
 def _read(path: str | None) -> str | None:
@@ -64,7 +64,7 @@ def _locate(name: str) -> str | None:
     """The file that defines a module of the user's, found without importing anything."""
     parent, _, last = name.rpartition(".")
     if file := getattr(sys.modules.get(name), "__file__", None):
-        return file if _is_users_file(file) else None
+        return file if is_users_file(file) else None
     if parent:
         above = _locate(parent)
         if above is None or os.path.basename(above) != _PACKAGE_FILE:
@@ -79,15 +79,15 @@ def _locate(name: str) -> str | None:
         return None
     folders = list((spec and spec.submodule_search_locations) or ())
     file = spec and (spec.origin or (folders and os.path.join(folders[0], _PACKAGE_FILE)))
-    return file if isinstance(file, str) and _is_users_file(file) else None
+    return file if isinstance(file, str) and is_users_file(file) else None
 
 
-def _source(name: str) -> Source | None:
+def _source(name: str) -> ModuleSource | None:
     if (hook := _hook()) and name in hook.sources:
         return hook.sources[name]
     if name.partition(".")[0] in ("__main__", "sweepfarm") or not (path := _locate(name)):
         return None
-    return Source(path, _read(path) or "")
+    return ModuleSource(path, _read(path) or "")
 
 
 def _is_plain(value: Any) -> bool:
@@ -102,11 +102,11 @@ def _outline(code: types.CodeType) -> Any:
     return code.co_qualname, code.co_code, code.co_names, constants
 
 
-def _as_loaded(source: Source, module: types.ModuleType) -> Source:
+def _as_loaded(source: ModuleSource, module: types.ModuleType) -> ModuleSource:
     members = list(vars(module).values())
     members += [each for cls in members if isinstance(cls, type) for each in vars(cls).values()]
     compiled = _compiled(source.path, source.text)
-    on_disk = [_outline(code) for code in _all_code(compiled)] if compiled else []
+    on_disk = [_outline(code) for code in nested_code(compiled)] if compiled else []
     stale = any(
         _outline(each.__code__) not in on_disk
         for each in members
@@ -116,9 +116,9 @@ def _as_loaded(source: Source, module: types.ModuleType) -> Source:
     return replace(source, constants=constants, stale=stale)
 
 
-def collect(names: Iterable[str]) -> dict[str, Source]:
+def collect_modules(names: Iterable[str]) -> dict[str, ModuleSource]:
     """Those of `names` that are the user's modules, their packages, and all that they import."""
-    found: dict[str, Source] = {}
+    found: dict[str, ModuleSource] = {}
     waiting, seen = list(names), {""}
     while waiting:
         if (name := waiting.pop()) in seen:
@@ -135,7 +135,7 @@ def collect(names: Iterable[str]) -> dict[str, Source]:
 
 
 class _Loader(SourceFileLoader):
-    def __init__(self, name: str, path: str, source: Source) -> None:
+    def __init__(self, name: str, path: str, source: ModuleSource) -> None:
         super().__init__(name, path)
         self._source = source
 
@@ -155,7 +155,7 @@ class _Loader(SourceFileLoader):
 class _Hook:
     """Goes first in `sys.meta_path`, so that an older copy on this machine is never used."""
 
-    def __init__(self, sources: Sources) -> None:
+    def __init__(self, sources: ModuleSources) -> None:
         self.sources = sources
 
     @functools.cached_property
@@ -181,7 +181,7 @@ class _Hook:
             submodule_search_locations=folders if source.is_package else None,
         )
 
-    def _copy(self, name: str, source: Source) -> str:
+    def _copy(self, name: str, source: ModuleSource) -> str:
         """Tracebacks and numba's cache need a real file."""
         base = Path(self._scratch.name, *name.split("."))
         file = base / _PACKAGE_FILE if source.is_package else base.with_suffix(".py")
@@ -197,7 +197,7 @@ def _hook() -> _Hook | None:
 _installing = threading.Lock()
 
 
-def install(sources: Sources) -> None:
+def install_modules(sources: ModuleSources) -> None:
     """Make imports in this process give these modules, and forget any earlier run's."""
     with _installing:
         old = _hook()

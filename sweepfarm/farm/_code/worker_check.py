@@ -26,7 +26,7 @@ def environment() -> dict[str, str]:
     }
 
 
-def differences(wanted: Mapping[str, str]) -> str:
+def version_differences(wanted: Mapping[str, str]) -> str:
     """Empty for the same sweepfarm, and the same major and minor versions of the rest."""
 
     def series(name: str, version: str) -> Any:
@@ -42,7 +42,7 @@ def differences(wanted: Mapping[str, str]) -> str:
 def call_if_alike(wanted: Mapping[str, str], call: bytes) -> Any:
     """Other releases call this by name: keep its place, its arguments, and text for a refusal."""
     try:
-        if not (found := differences(wanted)):
+        if not (found := version_differences(wanted)):
             function, arguments = pickle.loads(call)
             return function(*arguments)
         reason = f"runs {found}"
@@ -57,26 +57,26 @@ def call_if_alike(wanted: Mapping[str, str], call: bytes) -> Any:
 
 
 @dataclass(frozen=True)
-class _Call:
+class _CheckedCall:
     call: bytes
 
     def __reduce__(self) -> tuple[Any, ...]:
         return call_if_alike, (environment(), self.call)
 
 
-def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
+def checked_call(function: Callable[..., Any], *arguments: Any) -> bytes:
     """Bytes for which `pickle.loads` makes the call, or returns why this machine is unfit to.
 
     The scheduler sees only those bytes, so it needs no sweepfarm and spends no time on them.
     """
-    return pickle.dumps(_Call(pickle.dumps((function, arguments))))
+    return pickle.dumps(_CheckedCall(pickle.dumps((function, arguments))))
 
 
 def ask_workers(
     client: Any, seconds: float, function: Callable[..., Any], *arguments: Any
 ) -> dict[str, Any]:
     """Each worker's answer by address, or text that says why it is unfit."""
-    payload = sealed(function, *arguments)
+    payload = checked_call(function, *arguments)
 
     async def ask() -> Any:
         return await client.run(pickle.loads, payload, on_error="return")

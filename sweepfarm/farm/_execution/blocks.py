@@ -44,8 +44,8 @@ class Blocks:
         self._tiles: Iterator[tuple[int, Positions]] | None = None
         self._probed_tiles: set[int] = set()
         self._pieces: deque[Positions] = deque()
-        self._suspects: deque[Block] = deque()
-        self._accused: deque[Block] = deque()
+        self._retries: deque[Block] = deque()
+        self._retry_alone: deque[Block] = deque()
 
     def _spread(self) -> list[int]:
         flat = self._todo.reshape(-1)
@@ -81,15 +81,15 @@ class Blocks:
     def next(self, slots: int, in_flight: list[Block]) -> Block | None:
         if any(block.alone for block in in_flight):
             return None
-        if self._accused and in_flight:
+        if self._retry_alone and in_flight:
             return None
         block = self._choose(max(slots, 1))
         self.remaining -= 0 if block is None else len(block.cells)
         return block
 
     def _choose(self, slots: int) -> Block | None:
-        if self._accused or self._suspects:
-            return (self._accused or self._suspects).popleft()
+        if self._retry_alone or self._retries:
+            return (self._retry_alone or self._retries).popleft()
         if self._probes:
             self._probed.append(cell := self._probes.popleft())
             self._todo.reshape(-1)[cell] = False
@@ -119,15 +119,15 @@ class Blocks:
             self.remaining += len(cells)
             self._pieces.appendleft(cells)
 
-    def again(self, block: Block) -> None:
+    def retry(self, block: Block) -> None:
         self.remaining += len(block.cells)
-        (self._accused if block.alone else self._suspects).appendleft(block)
+        (self._retry_alone if block.alone else self._retries).appendleft(block)
 
-    def suspect(self, cells: Positions) -> None:
+    def narrow_down(self, cells: Positions) -> None:
         """A worker died with these cells. Dask also blames bystanders, so a verdict needs a
         second death with one cell, and nothing else in flight."""
         if len(cells) == 1:
-            self.again(Block(cells, alone=True))
+            self.retry(Block(cells, alone=True))
         else:
             for part in reversed(np.array_split(cells, min(_PARTS, len(cells)))):
-                self.again(Block(part))
+                self.retry(Block(part))

@@ -44,7 +44,7 @@ class Connection:
     def prepare(self) -> None:
         """Begin starting, if that can be done without waiting."""
 
-    def steer(self, demand: Demand) -> None:
+    def resize_for(self, demand: Demand) -> None:
         """Called about once a second. It may resize the cluster, or raise `RunStoppedError`."""
 
     def close(self) -> None:

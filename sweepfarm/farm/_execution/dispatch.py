@@ -13,11 +13,11 @@ from sweepfarm.farm._cells.axes import Mask, Positions, describe_cell, unravel
 from sweepfarm.farm._cells.outputs import DONE, MESSAGE, Results, failures
 from sweepfarm.farm._execution.blocks import PROBES, Block, Blocks
 from sweepfarm.farm._execution.executors import Executor
+from sweepfarm.farm._execution.progress import Listener, Progress
 from sweepfarm.farm._execution.time_limit import overrun_message
-from sweepfarm.farm._execution.work import Death, PackedWork, Receipt, Task, Work
+from sweepfarm.farm._execution.work import PackedWork, Receipt, Task, Work, WorkerDeath
 from sweepfarm.farm._execution.worker import this_process
 from sweepfarm.farm._ownership.claim import Claim
-from sweepfarm.farm._progress import Listener, Progress
 from sweepfarm.farm._storage.links import Link
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.writer import Writer
@@ -85,6 +85,14 @@ class Dispatcher:
             self._blocks.start_tiles(stage.layout)
 
     def run(self) -> None:
+        listener = self._session.listener
+        try:
+            listener.advance(self.progress)
+            self._loop()
+        finally:
+            listener.finish(self.progress)
+
+    def _loop(self) -> None:
         executor, claim = self._session.executor, self._session.claim
         try:
             while self._blocks.remaining or self._in_flight:
@@ -95,8 +103,8 @@ class Dispatcher:
                 self._submit()
                 for ticket, outcome in executor.wait():
                     block = self._in_flight.pop(ticket)
-                    if isinstance(outcome, Death):
-                        self._bury(block, outcome)
+                    if isinstance(outcome, WorkerDeath):
+                        self._receive_death(block, outcome)
                     else:
                         self._receive(block, outcome)
                 self._store()
@@ -162,7 +170,7 @@ class Dispatcher:
                     "A worker cannot see the store, so inputs and results travel through Dask."
                 )
             self._works_to_send += receipt.missing == "work"
-            self._blocks.again(block)
+            self._blocks.retry(block)
             return
         reached = len(block.cells) - len(receipt.unreached)
         self._blocks.observe(reached, receipt.seconds)
@@ -175,7 +183,7 @@ class Dispatcher:
         for results in sorted(stored, key=lambda each: each.status):
             self._count(results)
 
-    def _bury(self, block: Block, death: Death) -> None:
+    def _receive_death(self, block: Block, death: WorkerDeath) -> None:
         overran = np.isin(block.cells, list(death.overran))
         if self._timeout and overran.any():
             self._blocks.give_back(block.cells[~overran])
@@ -183,7 +191,7 @@ class Dispatcher:
         elif block.alone:
             self._fail(block.cells, _KILLED)
         else:
-            self._blocks.suspect(block.cells)
+            self._blocks.narrow_down(block.cells)
 
     def _fail(self, cells: Positions, message: str) -> None:
         self._count(self._writer.add(failures(cells, message)))

@@ -11,14 +11,14 @@ from concurrent.futures import CancelledError
 from typing import Any, Protocol
 
 from sweepfarm._core import InputError, RunStoppedError
-from sweepfarm.farm._code.worker_check import ask_workers, sealed
+from sweepfarm.farm._code.worker_check import ask_workers, checked_call
 from sweepfarm.farm._execution.connection import Connection, Demand, Note
-from sweepfarm.farm._execution.work import Death, Receipt, Task
+from sweepfarm.farm._execution.progress import show_duration
+from sweepfarm.farm._execution.work import Receipt, Task, WorkerDeath
 from sweepfarm.farm._execution.worker import overrun_topic, run_task
 from sweepfarm.farm._ownership.claim import is_current_run
-from sweepfarm.farm._progress import show_duration
 
-Finished = list[tuple[object, Receipt | Death]]
+Finished = list[tuple[object, Receipt | WorkerDeath]]
 
 _POLL, _RECOUNT = 0.1, 1.0
 _SILENT_SCHEDULER, _SILENT_WORKERS, _WORTH_MENTIONING = 300.0, 60.0, 3.0
@@ -92,7 +92,7 @@ class OnDask:
         self._threads: dict[str, int] = {}
         self._slots = 0
         self._unfit: dict[str, str] = {}
-        self._vetted = connection.is_local
+        self._workers_checked = connection.is_local
         self._counted_at = -_RECOUNT
         self._empty_since: float | None = None
         self._said_waiting = False
@@ -115,7 +115,7 @@ class OnDask:
             raise self._lost(f"the client is {client.status}")
         if time.monotonic() - self._counted_at > (_RECOUNT if self._slots else _POLL):
             self._count(client)
-            self._connection.steer(self._demand())
+            self._connection.resize_for(self._demand())
             self._bound_the_wait()
         return self._slots
 
@@ -152,9 +152,9 @@ class OnDask:
             self._said_waiting = True
             self._note(f"Waiting for workers, for up to {show_duration(limit)}.")
 
-    def _vet(self, client: Any, task: Task) -> None:
+    def _check_workers(self, client: Any, task: Task) -> None:
         """Every task repeats both checks, so workers that are late or slow to answer get them."""
-        self._vetted = True
+        self._workers_checked = True
         try:
             sees = ask_workers(client, _SILENT_WORKERS, is_current_run, task.tiles.store, task.run)
         except OSError:
@@ -174,11 +174,14 @@ class OnDask:
         # Only a preference: a task must not wait for ever if those workers leave.
         only = {"workers": list(self._threads), "allow_other_workers": True}
         try:
-            if not self._vetted:
-                self._vet(client, task)
+            if not self._workers_checked:
+                self._check_workers(client, task)
             with dask.config.set(_LARGE_TASKS):
                 future = client.submit(
-                    pickle.loads, sealed(run_task, task), key=key, **(only if self._unfit else {})
+                    pickle.loads,
+                    checked_call(run_task, task),
+                    key=key,
+                    **(only if self._unfit else {}),
                 )
         except Exception as error:
             if client.status == "running":
@@ -204,7 +207,7 @@ class OnDask:
         future.release()  # While it is held, Dask would run the task again if its worker died.
         return [(key, outcome)]
 
-    def _outcome(self, future: Any, task: Task) -> Receipt | Death | None:
+    def _outcome(self, future: Any, task: Task) -> Receipt | WorkerDeath | None:
         """None if the result was lost with its worker, and Dask is computing it again."""
         from distributed import KilledWorker
 
@@ -215,7 +218,9 @@ class OnDask:
             receipt: Receipt | str = future.result(timeout=_SILENT_WORKERS)
         except KilledWorker:
             events = client.get_events(overrun_topic(task.run))
-            return Death(frozenset(cell for _, (name, cell) in events if name == task.tiles.stage))
+            return WorkerDeath(
+                frozenset(cell for _, (name, cell) in events if name == task.tiles.stage)
+            )
         except CancelledError as error:
             raise self._lost(getattr(error, "reason", None) or "its tasks were cancelled") from None
         except (RunStoppedError, InputError):
@@ -233,7 +238,7 @@ class OnDask:
             ) from error
         if isinstance(receipt, str):
             address, _, reason = receipt.partition(" ")
-            self._pass_over(client, {address: reason})
+            self._leave_out(client, {address: reason})
             return Receipt(missing="worker")
         return receipt
 
@@ -242,11 +247,11 @@ class OnDask:
         with contextlib.suppress(OSError):
             answers = ask_workers(client, _SILENT_WORKERS, bool)
             unfit = {key: answer for key, answer in answers.items() if isinstance(answer, str)}
-            self._pass_over(client, unfit)
+            self._leave_out(client, unfit)
             return bool(unfit)
         return False
 
-    def _pass_over(self, client: Any, reasons: dict[str, str]) -> None:
+    def _leave_out(self, client: Any, reasons: dict[str, str]) -> None:
         new = {key: reason for key, reason in reasons.items() if key not in self._unfit}
         self._unfit |= new
         self._count(client)

@@ -21,7 +21,7 @@ from sweepfarm.farm._storage.stage import Stage
 _MOST_GROWTH, _LEAST_GROWTH = 4.0, 1.125
 
 
-def rounds(
+def replicate_rounds(
     stage: Stage, wanted: Mask, goal: Precision, note: Callable[[str], None]
 ) -> Iterator[Mask]:
     """Masks of the cells needed so far. The caller computes each before asking for the next."""

@@ -72,7 +72,7 @@ class Stopwatch:
         """In a worker: report the cell and end the process, for the nanny to restart."""
         finished = threading.Event()
 
-        def wind_up(nowhere: Any) -> None:
+        def restart_timer(nowhere: Any) -> None:
             """A call that holds the GIL starves the watcher; this timer needs no GIL."""
             running = self.running
             seconds = self.limit * (len(running[0]) if running else 1) + 2 * _GRACE
@@ -80,7 +80,7 @@ class Stopwatch:
 
         def watch(nowhere: Any) -> None:
             while not finished.wait(0.05):
-                wind_up(nowhere)
+                restart_timer(nowhere)
                 if cells := self.overrunning():
                     if len(cells) == 1:
                         report(cells[0])
@@ -89,7 +89,7 @@ class Stopwatch:
 
         with open(os.devnull, "w") as nowhere:
             watcher = threading.Thread(target=watch, args=(nowhere,), daemon=True)
-            wind_up(nowhere)
+            restart_timer(nowhere)
             watcher.start()
             try:
                 yield

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from sweepfarm.farm._cells.outputs import Results
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._code.shipping import pickle_by_value
 from sweepfarm.farm._storage.inputs import Input
+from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.tiles import Tiles
 from sweepfarm.farm._study import Study
 
@@ -24,12 +25,18 @@ class Work:
 
     stage: str
     study: Study
-    fixed: dict[str, Any]
+    fixed: dict[str, object]
     passed: list[str]
     seed: int | None
     common: list[str]
     timeout: float | None
     modules: Iterable[str] = ()
+
+    @classmethod
+    def of(cls, stage: Stage, study: Study, fixed: dict[str, object], modules: set[str]) -> Work:
+        """The stage's record supplies all but the code and the Python objects."""
+        recorded = {key: stage.recipe[key] for key in ("passed", "seed", "common", "timeout")}
+        return cls(stage.name, study, fixed, modules=sorted(modules), **recorded)
 
     def packed(self, run: str) -> PackedWork:
         try:
@@ -86,7 +93,7 @@ class Receipt:
 
 
 @dataclass(frozen=True)
-class Death:
-    """The worker was lost. Any cells known to have passed their time limit are `overran`."""
+class WorkerDeath:
+    """The worker was lost. object cells known to have passed their time limit are `overran`."""
 
     overran: frozenset[int] = frozenset()

@@ -15,8 +15,8 @@ import threadpoolctl
 
 from sweepfarm._core import RunStoppedError
 from sweepfarm.farm._cells.outputs import DONE, OutputError
-from sweepfarm.farm._code.shipping import split
-from sweepfarm.farm._code.user_modules import Sources, install
+from sweepfarm.farm._code.shipping import split_pickle
+from sweepfarm.farm._code.user_modules import ModuleSources, install_modules
 from sweepfarm.farm._execution.evaluate import Evaluation
 from sweepfarm.farm._execution.time_limit import Stopwatch
 from sweepfarm.farm._execution.work import PackedWork, Receipt, Task, Work
@@ -24,7 +24,7 @@ from sweepfarm.farm._ownership.claim import is_current_run
 
 _REMEMBERED_WORKS = 4
 _SLOW_LOOK = 5.0
-_works: dict[str, tuple[Sources, Work]] = {}
+_works: dict[str, tuple[ModuleSources, Work]] = {}
 _unreachable_until: dict[str, float] = {}
 
 
@@ -40,13 +40,13 @@ def _unpack(task: Task) -> Work | None:
     work = task.work
     if not isinstance(work, PackedWork):
         return work
-    use = install if task.driver != this_process() else lambda _: None
+    use = install_modules if task.driver != this_process() else lambda _: None
     if (known := _works.get(work.key)) is not None:
         use(known[0])
         return known[1]
     if work.data is None:
         return None
-    sources, pickled = split(work.data)
+    sources, pickled = split_pickle(work.data)
     use(sources)
     try:
         unpacked: Work = pickle.loads(pickled)

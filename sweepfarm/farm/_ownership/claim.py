@@ -8,23 +8,25 @@ they see the driver's store, and how a run learns that it has been cancelled or 
 from __future__ import annotations
 
 import contextlib
+import tempfile
 import threading
 import time
 import uuid
+from collections.abc import Iterator
 from typing import Any, Self
 
 import filelock
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._ownership.liveness import (
-    PARCELS,
+    PACKED_JOBS,
     Record,
     RunState,
     process_record,
     run_state,
     this_machine,
 )
-from sweepfarm.farm._secrets import redacted
+from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 _HEARTBEAT = 1.0
@@ -40,7 +42,7 @@ def is_current_run(store: Store, token: str) -> bool:
 
 
 class Claim:
-    """Entering refuses a store in use, and writes nothing; `begin` announces the run.
+    """Entering refuses a store in use, and writes nothing; `begin` records the run.
 
     A queued submission holds the store for the driver that has its token, `submission`.
     """
@@ -51,7 +53,7 @@ class Claim:
         self.cancelled = False
         self.lost = False
         self.progress: dict[str, Any] = {}
-        self._store = store
+        self.store = store
         self._record: dict[str, Any] = {}
         self._lock: filelock.BaseFileLock | None = None
         self._ending = threading.Event()
@@ -59,8 +61,8 @@ class Claim:
 
     def __enter__(self) -> Self:
         taken = False
-        if self._store.folder.is_local:
-            lock = filelock.FileLock(self._store.folder.path(f"{RECORDS}/lock"), blocking=False)
+        if self.store.folder.is_local:
+            lock = filelock.FileLock(self.store.folder.path(f"{RECORDS}/lock"), blocking=False)
             try:
                 lock.acquire()
                 self._lock = lock
@@ -69,7 +71,7 @@ class Claim:
             except NotImplementedError:  # A file system without locks: the heartbeat decides.
                 pass
             except OSError as error:
-                raise InputError(f"cannot write to {self._store.address}: {error}") from None
+                raise InputError(f"cannot write to {self.store.address}: {error}") from None
         try:
             self._refuse_if_in_use(taken=taken)
         except BaseException:
@@ -79,19 +81,19 @@ class Claim:
 
     def _refuse_if_in_use(self, *, taken: bool = False) -> None:
         if self._submission:
-            record = self._store.read("run") or {}
+            record = self.store.read("run") or {}
             if record.get("submission") != self._submission or self._is_cancelled():
                 raise InputError("this submission was cancelled, or replaced by another run.")
             if record["state"] == "queued" and not taken:
                 return
-        found = run_state(self._store)
+        found = run_state(self.store)
         # Here the lock is the better witness: a notebook outlives a run that it could not close.
         by_lock = self._lock is not None and found.record.get("machine") == this_machine()
         if taken or found.state == "queued" or (found.state == "running" and not by_lock):
             raise self._in_use(found)
 
     def _in_use(self, found: RunState) -> InputError:
-        record, address = found.record, self._store.address
+        record, address = found.record, self.store.address
         owner = f" (process {record['pid']} on {record['host']})" if record else ""
         what = f"another run is writing to it{owner}"
         if found.state == "queued":
@@ -101,40 +103,40 @@ class Claim:
             f"or stop it with `sweepfarm cancel {address}`."
         )
 
-    def _announce(self, token: str, submission: str | None, state: str) -> Record:
+    def _take_store(self, token: str, submission: str | None, state: str) -> Record:
         if self._lock is None:
             self._refuse_if_in_use()
         record = process_record() | {"token": token, "started": time.time()}
         record |= {"submission": submission} if submission else {}
-        self._store.write("run", record | {"state": state, "reason": None, "progress": {}})
+        self.store.write("run", record | {"state": state, "reason": None, "progress": {}})
         if self._lock is None:  # Object stores have no locks: of two runs, the last to write wins.
             time.sleep(_RACE_WINDOW)
-            if (self._store.read("run") or {}).get("token") != token:
-                raise self._in_use(run_state(self._store))
+            if (self.store.read("run") or {}).get("token") != token:
+                raise self._in_use(run_state(self.store))
         return record
 
     def queue(self, submission: str) -> None:
         """Hold the store for a driver that has yet to start."""
-        self._announce(submission, submission, "queued")
+        self._take_store(submission, submission, "queued")
 
     def begin(self) -> None:
-        self._record = self._announce(self.token, self._submission, "running")
+        self._record = self._take_store(self.token, self._submission, "running")
         self._heart.start()
         if not self._submission:
-            self._store.folder.delete(PARCELS)  # What a killed submission left.
+            self.store.folder.delete(PACKED_JOBS)  # What a killed submission left.
 
     def _is_cancelled(self) -> bool:
-        request = self._store.read("cancel")
+        request = self.store.read("cancel")
         return request is not None and request["token"] == (self._submission or self.token)
 
     def _write(self, state: str, reason: str | None = None) -> None:
         update = {"state": state, "reason": reason, "heartbeat": time.time()}
-        self._store.write("run", self._record | update | {"progress": self.progress})
+        self.store.write("run", self._record | update | {"progress": self.progress})
 
     def check(self) -> None:
         """Notice a cancellation, or that another run took the store while this one was frozen."""
         with contextlib.suppress(OSError, InputError):
-            record = self._store.read("run")
+            record = self.store.read("run")
             self.lost = self.lost or record is None or record["token"] != self.token
             self.cancelled = self._is_cancelled()
 
@@ -163,3 +165,14 @@ class Claim:
         finally:
             if self._lock is not None:
                 self._lock.release()
+
+
+@contextlib.contextmanager
+def scratch_claim() -> Iterator[Claim]:
+    """A run that has begun in a temporary store, for work that must leave the real one alone."""
+    with (
+        tempfile.TemporaryDirectory(prefix="sweepfarm-") as folder,
+        Claim(Store.create(folder)) as claim,
+    ):
+        claim.begin()
+        yield claim

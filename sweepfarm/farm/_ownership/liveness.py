@@ -17,7 +17,7 @@ from sweepfarm.farm._storage.store import RECORDS, Store
 State = Literal["queued", "running", "finished", "stopped", "dead"]
 Record = dict[str, Any]
 
-PARCELS = f"{RECORDS}/submitted"
+PACKED_JOBS = f"{RECORDS}/submitted"
 _DEAD_AFTER = 120.0
 
 
@@ -113,7 +113,7 @@ def withdraw(store: Store, token: str, reason: str) -> None:
     record = store.read("run")
     if record and record["state"] == "queued" and record["token"] == token:
         store.write("run", record | {"state": "stopped", "reason": reason})
-        store.folder.delete(f"{PARCELS}/{token}")
+        store.folder.delete(f"{PACKED_JOBS}/{token}")
 
 
 def request_cancel(store: Store) -> RunState:

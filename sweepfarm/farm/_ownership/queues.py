@@ -42,7 +42,7 @@ _COMMANDS = {
 }
 
 
-def call(command: Sequence[str], text: str = "") -> subprocess.CompletedProcess[str]:
+def run_command(command: Sequence[str], text: str = "") -> subprocess.CompletedProcess[str]:
     """Run a cluster's own command. One that cannot be run has the exit status -1."""
     try:
         return subprocess.run(
@@ -71,7 +71,7 @@ class QueuedJob:
             return None
         scope = {"namespace": self.namespace, "context": self.context}
         options = [f"--{key}={value}" for key, value in scope.items() if value]
-        return call([*getattr(_COMMANDS[self.kind], verb).split(), self.id, *options])
+        return run_command([*getattr(_COMMANDS[self.kind], verb).split(), self.id, *options])
 
     def has_ended(self) -> bool | None:
         """None if the queue cannot be asked from here, or does not answer."""

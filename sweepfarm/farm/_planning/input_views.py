@@ -31,7 +31,7 @@ class View:
     write: Callable[[], str]
 
 
-def _carried(old: Arrays | None, key: str, size: int, fill: Any, dtype: Any) -> Array:
+def _lengthened(old: Arrays | None, key: str, size: int, fill: Any, dtype: Any) -> Array:
     values = np.full(size, fill, dtype=dtype)
     if old is not None:
         values[: len(old[key])] = old[key]
@@ -63,10 +63,10 @@ def table_view(
     digest = new.digest_of(start, stop)
     view = {
         "dated": np.array(dated),
-        "catalogue": _carried(old, "catalogue", size, "", "U32"),
-        "start": _carried(old, "start", size, 0, np.int64),
-        "stop": _carried(old, "stop", size, 0, np.int64),
-        "digest": _carried(old, "digest", size, 0, np.uint64),
+        "catalogue": _lengthened(old, "catalogue", size, "", "U32"),
+        "start": _lengthened(old, "start", size, 0, np.int64),
+        "stop": _lengthened(old, "stop", size, 0, np.int64),
+        "digest": _lengthened(old, "digest", size, 0, np.uint64),
     }
     seen_before = view["catalogue"][at] != ""
     differs = ~seen_before | (view["digest"][at] != digest)
@@ -110,7 +110,7 @@ def stage_view(
         ordered = np.sort(upstream.axes[DATE].values)
         at = axes[DATE].positions(stage.axes[DATE].values)
         seen = ordered[np.searchsorted(ordered, stage.axes[DATE].values) - spec.lag]
-        dates = view["dates"] = _carried(old, "dates", len(axes[DATE]), "NaT", "datetime64[ns]")
+        dates = view["dates"] = _lengthened(old, "dates", len(axes[DATE]), "NaT", "datetime64[ns]")
         moved = at[~np.isnat(dates[at]) & (dates[at] != seen)]
         stale = np.isin(np.arange(len(dates)), moved)
         if len(gone := np.setdiff1d(dates[moved], ordered)):

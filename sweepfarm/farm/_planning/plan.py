@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -21,7 +22,7 @@ from sweepfarm.farm._cells.outputs import RESERVED, check_name
 from sweepfarm.farm._cells.table import Table
 from sweepfarm.farm._code.fingerprint import Fingerprint, fingerprint_study
 from sweepfarm.farm._planning.designs import build_axis
-from sweepfarm.farm._planning.job import InputSpec, JobSpec, StageSpec, at_key
+from sweepfarm.farm._planning.job import InputSpec, JobSpec, StageSpec, at_key, load_job
 from sweepfarm.farm._planning.windows import dates_offered, sees_dates, usable_dates
 from sweepfarm.farm._study import Study, find_study
 
@@ -104,6 +105,15 @@ class CheckedJob:
             with at_key(f"stages.{name}"):
                 _check_stage(plan.stages[name])
         return plan
+
+
+def check_job(
+    job: str | os.PathLike[str] | Mapping[str, object],
+    settings: Mapping[str, object] | None,
+    library: Library,
+) -> CheckedJob:
+    """A job from a file or a dictionary, with `settings` in place of its values, by dotted key."""
+    return CheckedJob(*load_job(job, settings), library)
 
 
 def _passed(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> list[str]:

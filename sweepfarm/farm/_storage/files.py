@@ -14,7 +14,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._secrets import redacted
+from sweepfarm.farm._storage.secrets import redacted
 
 Where = str | os.PathLike[str]
 

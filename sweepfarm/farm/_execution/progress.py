@@ -133,8 +133,10 @@ class _Notebook(_Log):
         self._display = None
 
 
-def display(*, command_line: bool = False) -> Listener:
+def display(*, command_line: bool = False, silent: bool = False) -> Listener:
     """The display that suits where this process runs."""
+    if silent:
+        return Listener()
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if hasattr(shell, "kernel"):
         return _Notebook(always=True)
