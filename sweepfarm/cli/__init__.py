@@ -7,18 +7,17 @@ import pkgutil
 import signal
 import sys
 import warnings
-from typing import Any
 
 from sweepfarm._core import InputError, RunStoppedError, SweepfarmWarning
 
 __all__ = ["main"]
 
 
-def _interrupt(*_: Any) -> None:
+def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def _plain_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> str:
+def _plain_warning(message: object, category: type[Warning], *_: object, **__: object) -> str:
     label = "Warning" if issubclass(category, SweepfarmWarning) else category.__name__
     return f"{label}: {message}\n"
 

@@ -47,7 +47,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         flat += inspect.signature(group).parameters.values()
 
     @functools.wraps(function)
-    def call(**given: Any) -> None:
+    def call(**given: object) -> None:
         for name, group in groups.items():
             values = {each.name: given.pop(each.name) for each in dataclasses.fields(group)}
             given[name] = group(**values)

@@ -42,8 +42,7 @@ def submit(
         return
     consent = farm.Consent(recompute, accept_code, retry_failed)
     listener = farm.display(command_line=True)
-    launched = farm.submit_job(checked, store, placement, listener, consent, fail_fast)
-    print(f"Submitted as {launched.description}. {launched.other_logs}")
+    print(farm.submit_job(checked, store, placement, listener, consent, fail_fast))
     for words in ("status --watch", "logs", "cancel"):
         print(f"  sweepfarm {words} {shlex.quote(store)}")
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
+import pyarrow as pa
 
 from sweepfarm._core import InputError, unknown_name
 from sweepfarm.farm._cells.outputs import STATUS, TRACEBACK
@@ -82,7 +83,6 @@ def _write_csv(tables: Iterator[pd.DataFrame], path: Path) -> None:
 
 
 def _write_parquet(tables: Iterator[pd.DataFrame], path: Path) -> None:
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
     first = pa.Table.from_pandas(next(tables), preserve_index=False)

@@ -32,8 +32,7 @@ from ._planning.plan import (
 )
 from ._planning.reconcile import Consent as Consent
 from ._rerun import Rerun as Rerun, rerun_store as rerun_store
-from ._run import announce as announce, run_job as run_job
-from ._run_and_load import run_and_load as run_and_load
+from ._run import announce as announce, run_and_load as run_and_load, run_job as run_job
 from ._status import StageStatus as StageStatus, Status as Status
 from ._storage.files import Where as Where
 from ._storage.results import open_results as open_results

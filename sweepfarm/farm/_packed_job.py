@@ -32,7 +32,7 @@ from sweepfarm.farm._storage.store import Store
 _JOB = "job.json"
 
 
-def _pack_table(table: Table, files: dict[str, bytes]) -> dict[str, Any]:
+def _pack_table(table: Table, files: dict[str, bytes]) -> dict[str, object]:
     data = table.data
     if table.is_series:
         data = pd.DataFrame({"time": data.index, "value": data.to_numpy()})
@@ -100,7 +100,7 @@ class PackedJob:
         )
         job = JobSpec.model_validate(decode(self.content["job"], self.store.get))
 
-        def prepared(entry: Mapping[str, Any], _: Path) -> Callable[[], Table]:
+        def prepared(entry: Mapping[str, object], _: Path) -> Callable[[], Table]:
             names = (name for name in self.content["tables"] if job.data[name] is entry)
             return lambda: self._table(next(names))
 

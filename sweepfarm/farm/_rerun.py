@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -74,17 +74,17 @@ class Rerun:
         return "\n".join(lines)
 
 
-def _matching(axis: Axis, given: Any) -> Mask:
+def _matching(axis: Axis, given: object) -> Mask:
     """Values may be typed as text, as on a command line."""
-    many = isinstance(given, Iterable) and not isinstance(given, str)
+    values = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     mask = np.zeros(len(axis), dtype=bool)
-    convert: dict[str, Callable[[Any], Any]] = {
+    convert: dict[str, Callable[..., object]] = {
         "numbers": float,
         "dates": lambda value: pd.Timestamp(value).to_datetime64(),
         "booleans": lambda value: {"true": True, "false": False}[str(value).lower()],
         "strings": str,
     }
-    for value in given if many else [given]:
+    for value in values:
         try:
             found = axis.values == convert[axis.kind](value)
         except (ValueError, TypeError, KeyError):
@@ -97,7 +97,9 @@ def _matching(axis: Axis, given: Any) -> Mask:
     return mask
 
 
-def _find(stage: Stage, given: Callable[..., Any] | None, built_in: Mapping[str, Study]) -> Study:
+def _find(
+    stage: Stage, given: Callable[..., object] | None, built_in: Mapping[str, Study]
+) -> Study:
     reference = stage.recipe["study"]
     try:
         return find_study(given or reference, built_in)
@@ -108,7 +110,7 @@ def _find(stage: Stage, given: Callable[..., Any] | None, built_in: Mapping[str,
         ) from None
 
 
-def _work(stage: Stage, study: Study, given: Mapping[str, Any], listener: Listener) -> Work:
+def _work(stage: Stage, study: Study, given: Mapping[str, object], listener: Listener) -> Work:
     recipe, fixed = stage.recipe, {}
     for name, value in recipe["fixed"].items():
         try:
@@ -126,9 +128,7 @@ def _work(stage: Stage, study: Study, given: Mapping[str, Any], listener: Listen
 
 def _cells_of(stage: Stage, name: str, tile: int, cells: Array, shape: tuple[int, ...]) -> Array:
     """An output of some cells of a tile, padded to `shape` where the stage lacks some of it."""
-    box = stage.layout.box(tile)
-    values = stage.tiles.read(name, box)
-    values = values.reshape(-1, *values.shape[len(box) :])[stage.layout.offsets(cells, box)]
+    values = stage.tiles.read_cells(name, tile, cells)
     if values.shape[1:] == shape:
         return values
     padded = stage.layout.variables[name].empty((len(cells), *shape))
@@ -193,9 +193,9 @@ def rerun_store(
     listener: Listener,
     *,
     stage: str | None,
-    where: Mapping[str, Any],
-    study: Callable[..., Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    where: Mapping[str, object],
+    study: Callable[..., object] | None = None,
+    fixed: Mapping[str, object] | None = None,
     on_failure: Callable[[], bool] | None = None,
 ) -> Rerun:
     """Each stage reads its stored inputs and writes to a scratch store, so `store` is only read."""
@@ -218,7 +218,7 @@ def rerun_store(
         raise errors[0] if errors else InputError("no one stage has all of those axes.")
     if study is not None and len(masks) > 1:
         raise InputError(f"with `study`, say which stage it is for: {', '.join(masks)}.")
-    for folder in ("", (opened.read("job") or {}).get("folder", "")):
+    for folder in ("", opened.job().get("folder", "")):
         sys.path += [folder] * (folder not in sys.path)
     works = {
         name: _work(stages[name], _find(stages[name], study, built_in), fixed or {}, listener)

@@ -1,35 +1,48 @@
-"""Running a job into a store, stage by stage."""
+"""Running a job into a store, stage by stage, and loading the cells that it asked for."""
 
 from __future__ import annotations
 
+import contextlib
 import datetime as dt
 import platform
+import tempfile
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sweepfarm._core import RunStoppedError
+from sweepfarm._core import RunStoppedError, SweepfarmWarning
 from sweepfarm.farm._cells.axes import Mask
+from sweepfarm.farm._cells.blobs import Json
 from sweepfarm.farm._cells.outputs import DONE, FAILED, PENDING, failures
 from sweepfarm.farm._clusters.placement import Placement
 from sweepfarm.farm._code.fixed_values import encode, readable
 from sweepfarm.farm._code.worker_check import environment
-from sweepfarm.farm._execution.dispatch import Dispatcher, Session
+from sweepfarm.farm._execution.dispatch import Dispatcher, Session, StoppedEarlyError
 from sweepfarm.farm._execution.precision import replicate_rounds
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.work import Work
 from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._planning.plan import CheckedJob, Plan, StagePlan
 from sweepfarm.farm._planning.reconcile import Consent, apply, compare
+from sweepfarm.farm._status import Status, read_status
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink, links_of, reset_dependants
+from sweepfarm.farm._storage.records import (
+    JobRecord,
+)
+from sweepfarm.farm._storage.results import as_tree, stage_dataset
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.writer import Writer
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _LONGEST_LIST = 1_000  # Longer axes are in the stage's own record.
+_LARGEST_LOADED = 2**28
 
 
 def run_job(
@@ -67,6 +80,54 @@ def run_job(
             ) from error
 
 
+def run_and_load(
+    checked: CheckedJob,
+    store: Where | None,
+    placement: Placement,
+    listener: Listener,
+    consent: Consent,
+    fail_fast: bool,
+) -> xr.DataTree:
+    """The cells that the job asks for. With no `store`, they pass through a temporary one."""
+    with contextlib.ExitStack() as stack:
+        where = store or stack.enter_context(tempfile.TemporaryDirectory(prefix="sweepfarm-"))
+        try:
+            with contextlib.suppress(StoppedEarlyError):  # The status below reports it.
+                run_job(checked, where, placement, listener, consent=consent, fail_fast=fail_fast)
+        except KeyboardInterrupt as interrupt:
+            if store:
+                interrupt.add_note(f"Finished cells are in {where}; the same call resumes.")
+            raise
+        if trouble := _trouble(read_status(where, asked_only=True)):
+            warnings.warn(trouble, SweepfarmWarning, stacklevel=3)
+        return _asked_for(checked.plan, Store(where), may_be_lazy=bool(store))
+
+
+def _trouble(status: Status) -> str:
+    lines = [f"The run stopped: {status.reason}"] if status.reason else []
+    for name, stage in status.stages.items():
+        if stage.failures:
+            first = stage.failures[0]
+            where = f" (at {first.examples[0]})" if first.examples[0] else ""
+            lines.append(
+                f"{stage.failed:,} of {stage.cells:,} cells of stage {name} failed; "
+                f"{first.count:,} with {first.message}{where}"
+            )
+        if stage.pending:
+            lines.append(f"{stage.pending:,} cells of stage {name} are still pending.")
+    return "\n".join(lines)
+
+
+def _asked_for(plan: Plan, store: Store, *, may_be_lazy: bool) -> xr.DataTree:
+    stages, datasets = load_stages(store), {}
+    for name, asked in plan.stages.items():
+        stage = stages[name]
+        selection = {key: stage.axes[key].locate(axis.values) for key, axis in asked.axes.items()}
+        lazy = may_be_lazy and asked.cells * stage.layout.bytes_per_cell > _LARGEST_LOADED
+        datasets[name] = stage_dataset(stage, selection, lazy=lazy).transpose(*asked.axes, ...)
+    return as_tree(store, datasets)
+
+
 def announce(plan: Plan, listener: Listener) -> None:
     """Tell the user what reading the data and planning the stages found."""
     for name, table in plan.tables.items():
@@ -77,13 +138,15 @@ def announce(plan: Plan, listener: Listener) -> None:
             listener.note(text)
 
 
-def _shortened(value: Any) -> Any:
+def _shortened(value: object) -> Json:
     if isinstance(value, Mapping):
         return {str(key): _shortened(item) for key, item in value.items()}
     if isinstance(value, range | np.ndarray | list) and len(value) > _LONGEST_LIST:
         return f"<{len(value):,} values>"
-    is_array = isinstance(value, range) or (isinstance(value, np.ndarray) and value.ndim == 1)
-    return readable(encode(list(value) if is_array else value, {}))
+    if isinstance(value, range) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        value = list(value)
+    plain: Json = readable(encode(value, {}))
+    return plain
 
 
 def _record_job(plan: Plan, store: Store, consent: Consent, listener: Listener) -> None:
@@ -94,23 +157,21 @@ def _record_job(plan: Plan, store: Store, consent: Consent, listener: Listener) 
             by_alias=True, exclude_defaults=True, exclude={"study", *free_form}
         )
         stages[name] = {"study": stage.study.reference, **keys, **free_form}
-    entries = plan.job.data
-    store.write(
-        "job",
-        {
-            **plan.job.model_dump(include={"name", "description", "seed"}),
-            "folder": str(plan.folder),
-            "data": {
-                name: _shortened(entries[name])
-                if isinstance(entries[name], Mapping)
-                else "<Python>"
-                for name in plan.tables
-            },
-            "stages": stages,
-            "notes": {name: list(each.notes) for name, each in (plan.tables | plan.stages).items()},
-            "details": {name: dict(table.details) for name, table in plan.tables.items()},
+    entries = {name: plan.job.data[name] for name in plan.tables}
+    record: JobRecord = {
+        "name": plan.job.name,
+        "description": plan.job.description,
+        "seed": plan.job.seed,
+        "folder": str(plan.folder),
+        "data": {
+            name: _shortened(entry) if isinstance(entry, Mapping) else "<Python>"
+            for name, entry in entries.items()
         },
-    )
+        "stages": stages,
+        "notes": {name: list(each.notes) for name, each in (plan.tables | plan.stages).items()},
+        "details": {name: dict(table.details) for name, table in plan.tables.items()},
+    }
+    store.write("job", record)
     history = store.read("history") or []
     before = history[-1]["versions"] if history else {}
     if changed := [

@@ -7,23 +7,24 @@ import socket
 import sys
 import traceback
 from collections.abc import Callable
-from dataclasses import asdict
 
 from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.detach import detach
-from sweepfarm.farm._clusters.launchers import Launched, launcher_for
-from sweepfarm.farm._clusters.logs import output_copied_to
+from sweepfarm.farm._clusters.launchers import launcher_for
+from sweepfarm.farm._clusters.logs import new_log_folder, output_copied_to
 from sweepfarm.farm._clusters.placement import Placement
-from sweepfarm.farm._clusters.pool import new_log_folder
 from sweepfarm.farm._clusters.spec import ClusterFile, load_cluster
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._ownership.claim import Claim
-from sweepfarm.farm._ownership.liveness import PACKED_JOBS, Record, withdraw
+from sweepfarm.farm._ownership.liveness import PACKED_JOBS, withdraw
 from sweepfarm.farm._packed_job import PackedJob, pack_job
 from sweepfarm.farm._planning.plan import CheckedJob, Library
 from sweepfarm.farm._planning.reconcile import Consent, compare
 from sweepfarm.farm._run import announce
 from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.records import (
+    ProcessRecord,
+)
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.stage import load_stages
 from sweepfarm.farm._storage.store import Store
@@ -36,8 +37,9 @@ def submit_job(
     listener: Listener,
     consent: Consent,
     fail_fast: bool,
-) -> Launched:
-    """The data is read and compared with the store here, while someone is there to be told."""
+) -> str:
+    """Returns words for where it went. The data is read and compared with the store here, while
+    someone is there to be told."""
     store = Store(where)
     store.exists()
     with contextlib.closing(launcher_for(placement, store)) as launcher:
@@ -54,8 +56,9 @@ def submit_job(
         except BaseException as error:
             _clear_up(store, token, error)
             raise
-    store.write("submission", {"token": token, "host": socket.gethostname(), **asdict(launched)})
-    return launched
+    record = {"token": token, "host": socket.gethostname(), **launched}
+    store.write("submission", dict.fromkeys(("job", "process", "logs")) | record)
+    return f"Submitted as {launched['description']}. {launched['other_logs']}"
 
 
 def preview_submission(where: Where, placement: Placement) -> str:
@@ -64,7 +67,9 @@ def preview_submission(where: Where, placement: Placement) -> str:
         return launcher.preview()
 
 
-def detach_driver(where: Where, token: str, cluster: ClusterFile, arguments: list[str]) -> Record:
+def detach_driver(
+    where: Where, token: str, cluster: ClusterFile, arguments: list[str]
+) -> ProcessRecord:
     """Start `sweepfarm ARGUMENTS` on this machine, to outlive the SSH session that asks for it."""
     PackedJob.read(Store.open(where), token)  # While the submitter is there to hear of a fault.
     folder = new_log_folder(getattr(load_cluster(cluster), "logs", "."))

@@ -108,7 +108,7 @@ def is_ascending(values: Array) -> bool:
     return bool(np.all(values[1:] > values[:-1]))
 
 
-def as_labels(given: Iterable[Any]) -> Array:
+def as_labels(given: Iterable[object]) -> Array:
     """One of int64, float64, bool, datetime64[ns] or str, or an error."""
     if isinstance(given, range):
         return np.arange(given.start, given.stop, given.step)
@@ -146,12 +146,12 @@ def _from_objects(items: list[Any]) -> Array:
     )
 
 
-def python_values(values: Array) -> list[Any]:
+def python_values(values: Array) -> list[object]:
     """What a study is given: Python numbers and strings, and `pandas.Timestamp`."""
     return list(pd.DatetimeIndex(values)) if values.dtype.kind == "M" else list(values.tolist())
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A label as a user would type it."""
     if isinstance(value, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(value).isoformat()).removesuffix("T00:00:00")

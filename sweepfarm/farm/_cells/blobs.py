@@ -1,21 +1,23 @@
-"""Arrays and tables as bytes, in formats that cannot hold code."""
+"""The formats in which values are stored, none of which can hold code: JSON, npz and Arrow."""
 
 from __future__ import annotations
 
 import io
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from sweepfarm.farm._cells.axes import Array
 
+Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
-def pack_arrays(arrays: Mapping[str, Any]) -> bytes:
+
+def pack_arrays(arrays: Mapping[str, Array | str]) -> bytes:
     """An .npz archive. Only masks are compressed: for other arrays it is not worth the time."""
     buffer = io.BytesIO()
-    save: Any = np.savez_compressed if "bits" in arrays else np.savez
+    save: Callable[..., None] = np.savez_compressed if "bits" in arrays else np.savez
     save(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 
@@ -27,8 +29,6 @@ def unpack_arrays(data: bytes) -> dict[str, Array]:
 
 def pack_frame(frame: pd.DataFrame) -> bytes:
     """An Arrow IPC file."""
-    import pyarrow as pa
-
     table = pa.Table.from_pandas(frame, nthreads=1)
     sink = pa.BufferOutputStream()
     options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
@@ -38,6 +38,4 @@ def pack_frame(frame: pd.DataFrame) -> bytes:
 
 
 def unpack_frame(data: bytes) -> pd.DataFrame:
-    import pyarrow as pa
-
     return pa.ipc.open_file(data).read_all().to_pandas(use_threads=False)

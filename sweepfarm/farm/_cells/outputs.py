@@ -9,12 +9,13 @@ from __future__ import annotations
 import dataclasses
 import datetime as dt
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import LARGEST_EXACT_INTEGER, Array, Positions, as_labels
@@ -25,13 +26,15 @@ PENDING, DONE, FAILED = 0, 1, 2
 
 _PLAIN_NUMBERS = frozenset({float, int, bool, np.float64, np.int64, np.bool_})
 _KINDS = {"f": "number", "c": "complex", "M": "date", "O": "text"}
+_Labels = Mapping[str | None, Iterable[object]]  # By dimension; None for a Series' unnamed index.
+_Outputs = dict[str, "Values"]
 
 
 class OutputError(Exception):
     """A study returned something that cannot be stored."""
 
 
-def check_name(name: Any, error: type[Exception] = InputError) -> None:
+def check_name(name: object, error: type[Exception] = InputError) -> None:
     """Names become folders in the store."""
     if not isinstance(name, str) or not re.fullmatch(r"(?!__|zarr\.json)\w[\w .+%()=-]*", name):
         raise error(f"{name!r} cannot be a name in a store; use letters, digits and _.")
@@ -58,12 +61,12 @@ class Results:
     labels: dict[str, Array] = field(default_factory=dict)
     status: int = DONE
 
-    def take(self, index: Any) -> Results:
+    def take(self, index: Positions | slice) -> Results:
         outputs = {name: Values(v.dims, v.array[index]) for name, v in self.outputs.items()}
         return Results(self.cells[index], outputs, self.labels, self.status)
 
 
-def failures(cells: Any, messages: Any, tracebacks: Any = "") -> Results:
+def failures(cells: ArrayLike, messages: ArrayLike, tracebacks: ArrayLike = "") -> Results:
     cells = np.asarray(cells, dtype=np.intp)
     texts = {}
     for name, given in ((MESSAGE, messages), (TRACEBACK, tracebacks)):
@@ -72,7 +75,7 @@ def failures(cells: Any, messages: Any, tracebacks: Any = "") -> Results:
     return Results(cells, texts, status=FAILED)
 
 
-def _storable(name: str, value: Any) -> Array:
+def _storable(name: str, value: object) -> Array:
     """A copy, since a study may return the same buffer for every cell."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
@@ -103,7 +106,7 @@ def _storable(name: str, value: Any) -> Array:
     return array.astype(dtypes[kind])
 
 
-def _dims_and_labels(value: Any) -> tuple[Any, Any, Mapping[Any, Any]]:
+def _dims_and_labels(value: Any) -> tuple[Sequence[str] | None, object, _Labels]:
     """Take apart the labelled forms; the dimensions are None for anything else."""
     if isinstance(value, pd.Series):
         dim = value.index.name
@@ -117,7 +120,7 @@ def _dims_and_labels(value: Any) -> tuple[Any, Any, Mapping[Any, Any]]:
     return None, value, {}
 
 
-def _as_mapping(returned: Any) -> Mapping[Any, Any]:
+def _as_mapping(returned: object) -> Mapping[str, object]:
     if isinstance(returned, Mapping):
         return returned
     if returned is None:
@@ -128,7 +131,7 @@ def _as_mapping(returned: Any) -> Mapping[Any, Any]:
 
 
 def normalise(
-    returned: Any, declared: Mapping[str, Output], batch: int | None = None
+    returned: object, declared: Mapping[str, Output], batch: int | None = None
 ) -> tuple[dict[str, Values], dict[str, Array]]:
     """One cell's outputs and their labels, or those of a `batch` of that many cells."""
     outputs: dict[str, Values] = {}
@@ -163,7 +166,7 @@ def normalise(
     return outputs, labels
 
 
-def _labels(dim: str, given: Any, size: int) -> Array:
+def _labels(dim: str, given: Iterable[object], size: int) -> Array:
     try:
         labels = as_labels(given)
     except InputError as error:
@@ -178,10 +181,10 @@ class Collector:
 
     def __init__(self, declared: Mapping[str, Output]) -> None:
         self._declared = declared
-        self._plain: dict[tuple[str, ...], tuple[list[int], list[Any]]] = {}
-        self._general: dict[Hashable, tuple[list[int], list[Any], dict[str, Array]]] = {}
+        self._plain: dict[tuple[str, ...], tuple[list[int], list[float]]] = {}
+        self._general: dict[Hashable, tuple[list[int], list[_Outputs], dict[str, Array]]] = {}
 
-    def add(self, cell: int, returned: Any) -> None:
+    def add(self, cell: int, returned: object) -> None:
         if type(returned) is dict and _PLAIN_NUMBERS.issuperset(map(type, returned.values())):
             group = self._plain.get(names := tuple(returned))
             if group is None:
@@ -193,7 +196,7 @@ class Collector:
         else:
             self._add_general(cell, returned)
 
-    def _add_general(self, cell: int, returned: Any) -> None:
+    def _add_general(self, cell: int, returned: object) -> None:
         outputs, labels = normalise(returned, self._declared)
         form = (
             *((name, v.dims, v.array.shape, v.array.dtype) for name, v in outputs.items()),
@@ -214,7 +217,9 @@ class Collector:
         return found
 
     @staticmethod
-    def _plain_results(names: tuple[str, ...], group: tuple[list[int], list[Any]]) -> list[Results]:
+    def _plain_results(
+        names: tuple[str, ...], group: tuple[list[int], list[float]]
+    ) -> list[Results]:
         cells, flat = group
         width = len(names)
         count = len(flat) // width if width else len(cells)  # An interrupt may split a cell.

@@ -76,7 +76,7 @@ class _CellSeed(ISpawnableSeedSequence):
             self._full = SeedSequence(self._words.tolist())
         return self._full
 
-    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
         if n_words == 4 and dtype is np.uint64:
             return self._words
         return self._sequence().generate_state(n_words, dtype)

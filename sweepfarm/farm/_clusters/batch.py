@@ -10,13 +10,19 @@ import signal
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from distributed import Security
 
 from sweepfarm._core import InputError
+from sweepfarm.farm._clusters.logs import job_logs
 from sweepfarm.farm._clusters.pool import WORKER_ENVIRONMENT, Pool, network_arguments
 from sweepfarm.farm._clusters.spec import BatchSpec, import_extra
 from sweepfarm.farm._execution.connection import Note
 from sweepfarm.farm._ownership.queues import QueuedJob, require_command
+
+if TYPE_CHECKING:
+    from dask_jobqueue.core import Job
 
 _LONGEST_MARGIN = 300.0
 
@@ -56,7 +62,7 @@ def _clock(spec: BatchSpec, seconds: float) -> str:
     return f"{hours:02}:{minutes:02}" + ("" if spec.kind == "lsf" else ":00")
 
 
-def _options(spec: BatchSpec, name: str, logs: Path | None) -> dict[str, Any]:
+def _options(spec: BatchSpec, name: str, logs: Path | None) -> dict[str, object]:
     if logs and any(each.isspace() for each in str(logs)):
         raise InputError(
             f"batch systems cannot log to {logs}. Set `logs` to a path without spaces."
@@ -95,10 +101,10 @@ def worker_options(spec: BatchSpec, logs: Path | None) -> dict[str, Any]:
 class BatchPool(Pool):
     def __init__(self, spec: BatchSpec, note: Note, logs: Path | None = None) -> None:
         check_batch(spec)
-        super().__init__(spec, spec.workers, note, logs)
-        self._batch, self.patience = spec, spec.wait
+        super().__init__(spec, note, logs)
+        self._batch = spec
 
-    def group_spec(self, name: str, logs: Path, security: Any) -> dict[str, Any]:
+    def group_spec(self, name: str, logs: Path, security: Security | None) -> dict[str, object]:
         options = worker_options(self._batch, logs)
         if security:
             keys = shlex.quote(security.tls_ca_file)
@@ -106,20 +112,14 @@ class BatchPool(Pool):
             options["worker_extra_args"] = [*options["worker_extra_args"], "--protocol=tls", *flags]
         return {"cls": job_class(self._batch), "options": options}
 
-    def has_ended(self, group: Any) -> bool:
+    def has_ended(self, group: Job) -> bool:
         return bool(QueuedJob(self._batch.kind, group.job_id).has_ended())
 
-    def log_files(self, name: str, group: Any, logs: Path) -> list[Path]:
+    def log_files(self, name: str, group: Job, logs: Path) -> list[Path]:
         return job_logs(logs, group.job_id)
 
 
-def job_logs(folder: Path, job: str) -> list[Path]:
-    """Each batch system names a job's output in its own way, but always with its number."""
-    names = (f"*-{job}.*", f"{job}.*", f"*.[oe]{job}")
-    return sorted({file for name in names for file in folder.glob(name)})
-
-
-def driver_job(spec: BatchSpec, logs: Path | None, lines: list[str]) -> Any:
+def driver_job(spec: BatchSpec, logs: Path | None, lines: list[str]) -> Job:
     """A one-core job that runs `lines` where dask-jobqueue would start workers."""
 
     class DriverJob(job_class(spec)):  # type: ignore[misc]

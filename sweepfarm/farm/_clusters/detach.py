@@ -11,19 +11,23 @@ import tempfile
 import threading
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+
+from distributed import Client, Scheduler, Worker
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._code.worker_check import ask_workers, checked_call
 from sweepfarm.farm._execution.executors import unfit_workers
-from sweepfarm.farm._ownership.liveness import Record, process_record
+from sweepfarm.farm._ownership.liveness import process_record
+from sweepfarm.farm._storage.records import (
+    ProcessRecord,
+)
 from sweepfarm.farm._storage.store import Store
 
 _ANSWER_WITHIN = 120.0
 _PACKAGE_ROOT = str(Path(__file__).parents[3])
 
 
-def detach(arguments: list[str], logs: Path | None, variables: Mapping[str, str]) -> Record:
+def detach(arguments: list[str], logs: Path | None, variables: Mapping[str, str]) -> ProcessRecord:
     """Run Python in a session of its own. Returns who it is, and its `log`."""
     handle, log = tempfile.mkstemp(prefix="sweepfarm-driver-", suffix=".log", dir=logs)
     # This sweepfarm, even if it is not installed.
@@ -43,7 +47,9 @@ def detach(arguments: list[str], logs: Path | None, variables: Mapping[str, str]
     return record
 
 
-def _detach_beside(arguments: list[str], role: str, dask_worker: Any) -> Record:
+def _detach_beside(
+    arguments: list[str], role: str, dask_worker: Worker | Scheduler
+) -> ProcessRecord:
     """The driver borrows its host's keys, so the submitter's never leave the submitter."""
     server = dask_worker  # Dask passes a scheduler under this name too.
     address = server.scheduler.address if role == "worker" else server.address
@@ -59,29 +65,34 @@ def _detach_beside(arguments: list[str], role: str, dask_worker: Any) -> Record:
 
 def _has_submission(store: Store, token: str) -> bool:
     with contextlib.suppress(OSError, InputError):
-        return bool((store.read("run") or {}).get("token") == token)
+        return (store.read("run") or {}).get("token") == token
     return False
 
 
-def detach_on_cluster(client: Any, store: Store, token: str, arguments: list[str]) -> Record:
+def detach_on_cluster(
+    client: Client, store: Store, token: str, arguments: list[str]
+) -> ProcessRecord:
     """Beside the scheduler if it can be, since workers come and go; otherwise beside a worker."""
     try:
-        sees = ask_workers(client, _ANSWER_WITHIN, _has_submission, store, token)
+        sees, unfit = ask_workers(client, _ANSWER_WITHIN, _has_submission, store, token)
     except OSError:
-        sees = {}
-    if unfit := {key: answer for key, answer in sees.items() if isinstance(answer, str)}:
+        sees, unfit = {}, {}
+    if unfit:
         raise InputError(unfit_workers(unfit))
     try:
         answer = client.run_on_scheduler(pickle.loads, checked_call(_has_submission, store, token))
     except ImportError:
         answer = "has no sweepfarm"
+    seeing = [address for address, each in sees.items() if each][:1]
     if answer is True:
-        return dict(client.run_on_scheduler(_detach_beside, arguments, "scheduler"))
-    for address in (key for key, each in sees.items() if each):
-        return dict(client.run(_detach_beside, arguments, "worker", workers=[address])[address])
-    raise InputError(
-        f"no machine of this cluster can drive the run: the scheduler "
-        f"{answer or 'cannot see the store'}, and none of its {len(sees)} workers sees "
-        f"{store.address}. Use a store on a shared disk or on S3, or stay connected with "
-        "`sweepfarm run`."
-    )
+        record: ProcessRecord = client.run_on_scheduler(_detach_beside, arguments, "scheduler")
+    elif seeing:
+        (record,) = client.run(_detach_beside, arguments, "worker", workers=seeing).values()
+    else:
+        raise InputError(
+            f"no machine of this cluster can drive the run: the scheduler "
+            f"{answer or 'cannot see the store'}, and none of its {len(sees)} workers sees "
+            f"{store.address}. Use a store on a shared disk or on S3, or stay connected with "
+            "`sweepfarm run`."
+        )
+    return record

@@ -7,12 +7,15 @@ import math
 import re
 import uuid
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._clusters.local import quiet_logs
 from sweepfarm.farm._execution.connection import Connection, Demand
 from sweepfarm.farm._execution.progress import show_duration
+
+if TYPE_CHECKING:
+    from distributed import Client, Future, SpecCluster
 
 _CONNECT, _NO_WORKERS = 15.0, 60.0
 # Dask's defaults: it asks for a worker per 5 s of tasks, and guesses 0.5 s for an unknown task.
@@ -29,9 +32,9 @@ class Backlog:
     """
 
     def __init__(self) -> None:
-        self._placeholders: list[Any] = []
+        self._placeholders: list[Future] = []
 
-    def show(self, client: Any, demand: Demand) -> None:
+    def show(self, client: Client, demand: Demand) -> None:
         count = 0
         if (wanted := min(demand.workers, 2 * demand.slots + 2)) > demand.slots:
             unseen = wanted * _TARGET_DURATION - demand.in_flight * demand.cost
@@ -51,13 +54,10 @@ class Backlog:
 
 
 class GivenClient(Connection):
-    def __init__(self, client: Any, wait: float | None = None) -> None:
+    def __init__(self, client: Client | None, wait: float | None = None) -> None:
         self._client = client
         self._backlog = Backlog()
         self.patience = wait or self.patience
-
-    def client(self) -> Any:
-        return self._client
 
     def resize_for(self, demand: Demand) -> None:
         with contextlib.suppress(Exception):  # The run loop reports a lost scheduler.
@@ -65,6 +65,7 @@ class GivenClient(Connection):
 
     def close(self) -> None:
         self._backlog.clear()
+        super().close()
 
 
 def scheduler_address(given: str) -> str:
@@ -106,18 +107,14 @@ class AtAddress(GivenClient):
                     f"{show_duration(seconds)}): {str(cause) or 'no answer'}. Check the address, "
                     "that the scheduler runs, and that both sides use the same TLS keys or none."
                 ) from None
-            stack.callback(_disconnect, client)
-            self._stack = stack.pop_all()
+            stack.callback(close_quietly, client, 5)
+            self._stack.push(stack.pop_all())
         super().__init__(client, wait or _NO_WORKERS)
         self.advice = (
             f"Start some with `dask worker {address} --nthreads 1`, or allow longer with --wait."
         )
 
-    def close(self) -> None:
-        super().close()
-        self._stack.close()
 
-
-def _disconnect(client: Any) -> None:
-    with contextlib.suppress(Exception):
-        client.close(timeout=5)
+def close_quietly(started: Client | SpecCluster, seconds: float) -> None:
+    with contextlib.suppress(Exception):  # The scheduler may be gone, and then its workers go too.
+        started.close(timeout=seconds)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import uuid
 from typing import Any
 
+from distributed import Client
+
 from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.existing import GivenClient
 from sweepfarm.farm._clusters.local import quiet_logs
+from sweepfarm.farm._clusters.pool import settings_as_variables
 from sweepfarm.farm._clusters.spec import KubernetesSpec, import_extra
 from sweepfarm.farm._execution.connection import Note
 from sweepfarm.farm._ownership.queues import QueuedJob, require_command, run_command
@@ -19,13 +21,9 @@ Manifest = dict[str, Any]
 _PORTS = {"tcp-comm": 8786, "http-dashboard": 8787}  # The operator looks them up by these names.
 _SCHEDULER_MEMORY = 2 * 10**9
 _ABANDONED_AFTER = 3600  # Idle seconds after which the operator removes a killed driver's cluster.
-_SETTINGS = {
-    "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0",
-    "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "30m",
-    "DASK_DISTRIBUTED__WORKER__MEMORY__TARGET": "False",
-    "DASK_DISTRIBUTED__WORKER__MEMORY__SPILL": "False",
-    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
-}
+_SETTINGS = settings_as_variables(
+    "scheduler.allowed-failures", "scheduler.worker-ttl", "worker.memory"
+)
 
 
 def new_name() -> str:
@@ -127,16 +125,8 @@ class OnKubernetes(GivenClient):
         super().__init__(None, spec.wait)
         self._operator = import_extra("dask_kubernetes.operator", "kubernetes")
         self._spec, self._note = spec, note
-        self._stack = contextlib.ExitStack()
 
-    def client(self) -> Any:
-        if self._client is None:
-            self._client = self._start()
-        return self._client
-
-    def _start(self) -> Any:
-        from distributed import Client
-
+    def _start(self) -> Client:
         spec, name, enter = self._spec, new_name(), self._stack.enter_context
         logs = f"kubectl logs --namespace {spec.namespace} -l dask.org/cluster-name={name}"
         self._note(f"Starting the DaskCluster {name}. Its logs: {logs}")
@@ -159,7 +149,3 @@ class OnKubernetes(GivenClient):
                 f"the DaskCluster {name} did not start ({type(error).__name__}: {error}). Check "
                 "kubectl's context, and that the Dask operator is installed."
             ) from error
-
-    def close(self) -> None:
-        super().close()
-        self._stack.close()

@@ -6,15 +6,15 @@ import contextlib
 import json
 import os
 import shlex
-from dataclasses import dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._clusters import batch, kubernetes, ssh
 from sweepfarm.farm._clusters.detach import detach_on_cluster
 from sweepfarm.farm._clusters.existing import AtAddress
+from sweepfarm.farm._clusters.logs import new_log_folder
 from sweepfarm.farm._clusters.placement import Placement
-from sweepfarm.farm._clusters.pool import new_log_folder
 from sweepfarm.farm._clusters.spec import (
     BatchSpec,
     KubernetesSpec,
@@ -22,31 +22,29 @@ from sweepfarm.farm._clusters.spec import (
     load_cluster,
     read_cluster,
 )
-from sweepfarm.farm._ownership.liveness import Record
 from sweepfarm.farm._ownership.queues import QueuedJob, run_command
+from sweepfarm.farm._storage.records import (
+    ProcessRecord,
+    SubmissionRecord,
+)
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 _NO_WORKERS = 3600.0  # Nobody is watching, so a scheduler's workers get longer to come.
 
 
-@dataclass(frozen=True)
-class Launched:
-    """A job in a queue, or a process. `logs` is a folder, and `other_logs` a sentence."""
+def _detached(process: ProcessRecord, workers: str) -> SubmissionRecord:
+    host = process["host"]
+    logs = f"The driver's log is {process['log']} on {host}; the workers' are {workers}."
+    return {
+        "description": f"process {process['pid']} on {host}",
+        "other_logs": logs,
+        "process": process,
+    }
 
-    description: str
-    other_logs: str
-    job: QueuedJob | None = None
-    process: Record | None = None
-    logs: str | None = None
 
-
-def _detached(process: Record, workers: str) -> Launched:
-    return Launched(
-        f"process {process['pid']} on {process['host']}",
-        f"The driver's log is {process['log']} on {process['host']}; the workers' are {workers}.",
-        process=process,
-    )
+def _queued(job: QueuedJob, kind: str, logs: str) -> SubmissionRecord:
+    return {"description": f"{kind} {job.id}", "other_logs": logs, "job": asdict(job)}
 
 
 class Launcher:
@@ -57,7 +55,7 @@ class Launcher:
         wait = [f"--wait={self._wait}"] if self._wait else []
         return ["-m", "sweepfarm", "drive", self._store.address, token, *wait, *options]
 
-    def launch(self, token: str) -> Launched:
+    def launch(self, token: str) -> SubmissionRecord:
         raise NotImplementedError
 
     def preview(self) -> str:
@@ -73,7 +71,7 @@ class _ToScheduler(Launcher):
         super().__init__(store, wait or _NO_WORKERS)
         self._connection = AtAddress(address, wait)
 
-    def launch(self, token: str) -> Launched:
+    def launch(self, token: str) -> SubmissionRecord:
         client = self._connection.client()
         process = detach_on_cluster(client, self._store, token, self._arguments(token))
         return _detached(process, "wherever they were started")
@@ -110,11 +108,11 @@ class _ToBatch(Launcher):
             f"{self._spec.command} {shlex.join(arguments)}",
         ]
 
-    def launch(self, token: str) -> Launched:
+    def launch(self, token: str) -> SubmissionRecord:
         logs = new_log_folder(self._spec.logs)
         job = batch.submit_driver(self._spec, logs, self._lines(token, logs))
         where = f"The driver's and workers' logs are in {logs}"
-        return Launched(f"{job.kind} job {job.id}", where, job=job, logs=str(logs))
+        return _queued(job, f"{job.kind} job", where) | {"logs": str(logs)}
 
     def preview(self) -> str:
         lines = self._lines("TOKEN", Path(self._spec.logs))
@@ -131,7 +129,7 @@ class _OverSsh(Launcher):
         arguments = self._arguments(token, f"--cluster={self._content}", "--detach")
         return [*self._spec.setup, f"{self._spec.command} {shlex.join(arguments)}"]
 
-    def launch(self, token: str) -> Launched:
+    def launch(self, token: str) -> SubmissionRecord:
         answer = run_command(ssh.ssh_command(self._spec, self._host, self._lines(token)))
         for line in answer.stdout.splitlines():  # A login script may print things too.
             with contextlib.suppress(ValueError, KeyError, TypeError):
@@ -158,10 +156,10 @@ class _ToKubernetes(Launcher):
     def _in_pod(self, token: str) -> list[str]:
         return self._arguments(token, "--scheduler=$(DASK_SCHEDULER_ADDRESS)")
 
-    def launch(self, token: str) -> Launched:
+    def launch(self, token: str) -> SubmissionRecord:
         job = kubernetes.submit_dask_job(self._spec, self._in_pod(token))
         logs = f"kubectl logs --namespace {job.namespace} -l dask.org/cluster-name={job.id}"
-        return Launched(f"DaskJob {job.id}", f"The pods' logs: {logs}", job=job)
+        return _queued(job, "DaskJob", f"The pods' logs: {logs}")
 
     def preview(self) -> str:
         import yaml

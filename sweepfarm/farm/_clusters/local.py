@@ -12,10 +12,13 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sweepfarm._core import RunStoppedError
 from sweepfarm.farm._execution.connection import Connection
+
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
 
 SETTINGS = {
     # The farm finds a cell that kills its worker by itself, so Dask should report at once.
@@ -45,7 +48,7 @@ def _without_main_module() -> Iterator[None]:
     """
     original = multiprocessing.spawn.get_preparation_data
 
-    def preparation(name: str) -> dict[str, Any]:
+    def preparation(name: str) -> dict[str, object]:
         # IPython's %reset removes it, and multiprocessing takes it for granted.
         vars(sys.modules["__main__"]).setdefault("__spec__", None)
         data = original(name)
@@ -99,8 +102,7 @@ class LocalConnection(Connection):
 
     def __init__(self, workers: int | None) -> None:
         self._workers = workers
-        self._stack = contextlib.ExitStack()
-        self._starting: Future[Any] | None = None
+        self._starting: Future[Client] | None = None
 
     def prepare(self) -> None:
         if self._starting is None:
@@ -108,7 +110,7 @@ class LocalConnection(Connection):
             self._starting = starter.submit(self._start)
             starter.shutdown(wait=False)
 
-    def client(self) -> Any:
+    def client(self) -> Client:
         self.prepare()
         assert self._starting is not None
         try:
@@ -118,7 +120,7 @@ class LocalConnection(Connection):
                 f"the local workers could not start ({error}). Try --workers 0 (workers=0)."
             ) from error
 
-    def _start(self) -> Any:
+    def _start(self) -> Client:
         import dask
         from dask.system import CPU_COUNT
         from distributed import Client, LocalCluster
@@ -147,10 +149,10 @@ class LocalConnection(Connection):
     def close(self) -> None:
         if self._starting is not None:
             self._starting.exception()  # Waits for it.
-            self._stack.close()
+        super().close()
 
 
-def _shut_down(cluster: Any) -> None:
+def _shut_down(cluster: LocalCluster) -> None:
     """Workers hold nothing, and one in the middle of a cell would keep a polite close waiting."""
     import psutil
 

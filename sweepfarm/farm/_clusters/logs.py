@@ -1,23 +1,51 @@
-"""A submitted run's log, copied into its store so that it can be read from anywhere."""
+"""Logs: a cluster's, in a folder, and a submitted run's, in its store to be read from anywhere."""
 
 from __future__ import annotations
 
 import contextlib
+import datetime as dt
 import io
 import sys
+import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._clusters.batch import job_logs
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 _LONGEST = 2**18  # Characters kept, from the end.
 _COPY_EVERY = 2.0
+_LAST_LINES = 8
+
+
+def new_log_folder(parent: str) -> Path:
+    folder = Path(parent).expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=f"{dt.datetime.now():%Y%m%d-%H%M%S}-", dir=folder))
+    except OSError as error:
+        raise InputError(
+            f"cannot write logs to {folder} ({error.strerror}). Set `logs` in the cluster file."
+        ) from None
+
+
+def last_lines(files: list[Path]) -> str:
+    """The end of some logs, to follow a message."""
+    lines: list[str] = []
+    for file in files:
+        with contextlib.suppress(OSError):
+            lines += file.read_text(errors="replace").strip().splitlines()[-_LAST_LINES:]
+    return redacted("".join(f"\n  {line}" for line in lines))
+
+
+def job_logs(folder: Path, job: str) -> list[Path]:
+    """Each batch system names a job's output in its own way, but always with its number."""
+    names = (f"*-{job}.*", f"{job}.*", f"*.[oe]{job}")
+    return sorted({file for name in names for file in folder.glob(name)})
 
 
 def _key(token: str) -> str:

@@ -7,14 +7,17 @@ import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._clusters.existing import AtAddress, GivenClient
 from sweepfarm.farm._clusters.local import LocalConnection
-from sweepfarm.farm._clusters.spec import BatchSpec, ClusterFile, SshSpec, load_cluster
+from sweepfarm.farm._clusters.spec import BatchSpec, ClusterFile, SshSpec, load_cluster, size_of
 from sweepfarm.farm._execution.connection import Connection, Note
 from sweepfarm.farm._execution.executors import Executor, InProcess, OnDask
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Placement:
     """
 
     workers: int | None = None
-    client: Any = None
+    client: Client | None = None
     scheduler: str | None = None
     cluster: ClusterFile | None = None
     wait: float | None = None
@@ -48,7 +51,7 @@ class Placement:
     def planned_workers(self) -> int:
         """For an estimate: the most that a cluster file allows, or that this machine has."""
         if self.cluster is not None:
-            return load_cluster(self.cluster).size.max
+            return size_of(load_cluster(self.cluster)).max
         return (os.cpu_count() or 1) if self.workers is None else max(self.workers, 1)
 
     @contextlib.contextmanager

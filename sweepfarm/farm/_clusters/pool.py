@@ -6,8 +6,6 @@ says how many, since only it knows how much work is left.
 
 from __future__ import annotations
 
-import contextlib
-import datetime as dt
 import itertools
 import math
 import os
@@ -15,51 +13,42 @@ import socket
 import tempfile
 import threading
 import time
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+import dask
+from distributed import Client, Scheduler, Security, SpecCluster
+from distributed.deploy.spec import ProcessInterface
+from distributed.utils import get_ip_interface
 
 from sweepfarm._core import InputError, RunStoppedError
+from sweepfarm.farm._clusters.existing import close_quietly
 from sweepfarm.farm._clusters.local import SETTINGS, quiet_logs
-from sweepfarm.farm._clusters.spec import PoolSpec, Size, import_extra
+from sweepfarm.farm._clusters.logs import last_lines, new_log_folder
+from sweepfarm.farm._clusters.spec import BatchSpec, SshSpec, import_extra, size_of
 from sweepfarm.farm._execution.connection import Connection, Demand, Note
-from sweepfarm.farm._storage.secrets import redacted
 
 _TICK = 1.0
 _ASK_EVERY = 10.0  # Seconds between questions to a batch system.
 _GONE_AFTER = 300.0  # A group whose workers have left and that still seems to run is hung.
 _SURPLUS_FOR = 60.0
 _RETRY_AFTER = 60.0
-_LAST_LINES = 8
 
-# Settings that the workers' own processes need.
-WORKER_ENVIRONMENT = [
-    "export DASK_DISTRIBUTED__WORKER__MEMORY__TARGET=False",
-    "export DASK_DISTRIBUTED__WORKER__MEMORY__SPILL=False",
-    "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
-    "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
-]
 _SETTINGS = SETTINGS | {"distributed.scheduler.worker-ttl": "30m"}  # A lost node must be noticed.
 
 
-def new_log_folder(parent: str) -> Path:
-    folder = Path(parent).expanduser().absolute()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=f"{dt.datetime.now():%Y%m%d-%H%M%S}-", dir=folder))
-    except OSError as error:
-        raise InputError(
-            f"cannot write logs to {folder} ({error.strerror}). Set `logs` in the cluster file."
-        ) from None
+def settings_as_variables(*sections: str) -> dict[str, str]:
+    """Our settings under these keys of Dask's `distributed`, for a process started elsewhere."""
+    return {
+        f"DASK_{key}".upper().replace(".", "__").replace("-", "_"): str(value)
+        for key, value in _SETTINGS.items()
+        if key.removeprefix("distributed.").startswith(sections)
+    }
 
 
-def last_lines(files: list[Path]) -> str:
-    """The end of some logs, to follow a message."""
-    lines: list[str] = []
-    for file in files:
-        with contextlib.suppress(OSError):
-            lines += file.read_text(errors="replace").strip().splitlines()[-_LAST_LINES:]
-    return redacted("".join(f"\n  {line}" for line in lines))
+WORKER_ENVIRONMENT = [
+    f"export {name}={value}"
+    for name, value in settings_as_variables("worker.memory", "worker.profile").items()
+]
 
 
 def network_arguments(interface: str) -> list[str]:
@@ -69,8 +58,6 @@ def network_arguments(interface: str) -> list[str]:
 
 
 def _scheduler_host(interface: str) -> str:
-    from distributed.utils import get_ip_interface
-
     try:
         if interface == "auto":
             return socket.gethostbyname(socket.gethostname())
@@ -79,47 +66,33 @@ def _scheduler_host(interface: str) -> str:
         raise InputError(f"interface: {error}. Correct it in the cluster file.") from None
 
 
-@dataclass
-class _Group:
-    seen_at: float | None = None
-
-
 class Pool(Connection):
     """Subclasses say how a group is started, and whether it has ended."""
 
-    def __init__(self, spec: PoolSpec, size: Size, note: Note, logs: Path | None) -> None:
-        self._spec, self._size, self._note, self._logs = spec, size, note, logs
-        self._stack = contextlib.ExitStack()
-        self._client: Any = None
-        self._cluster: Any = None
-        self._groups: dict[str, _Group] = {}
+    def __init__(self, spec: BatchSpec | SshSpec, note: Note, logs: Path | None) -> None:
+        self._spec, self._size, self._note, self._logs = spec, size_of(spec), note, logs
+        self.patience = spec.wait
+        self._cluster: SpecCluster = None
+        self._groups: dict[str, float | None] = {}  # When each one's workers were last seen.
         self._names = (f"workers{number}" for number in itertools.count(1))
-        self._wanted = max(size.min, 1)
+        self._wanted = max(self._size.min, 1)
         self._any_arrived = False
         self._asked_at = self._needed_at = time.monotonic()
         self._next_start = 0.0
         self._failure: str | None = None
         self._closing = threading.Event()
 
-    def group_spec(self, name: str, logs: Path, security: Any) -> dict[str, Any]:
+    def group_spec(self, name: str, logs: Path, security: Security | None) -> dict[str, object]:
         """The class and options of a group, for `SpecCluster`. Its workers are named after it."""
         raise NotImplementedError
 
-    def has_ended(self, group: Any) -> bool:
+    def has_ended(self, group: ProcessInterface) -> bool:
         raise NotImplementedError
 
-    def log_files(self, name: str, group: Any, logs: Path) -> list[Path]:
+    def log_files(self, name: str, group: ProcessInterface, logs: Path) -> list[Path]:
         raise NotImplementedError
 
-    def client(self) -> Any:
-        if self._client is None:
-            self._start()
-        return self._client
-
-    def _start(self) -> None:
-        import dask
-        from distributed import Client, Scheduler, SpecCluster
-
+    def _start(self) -> Client:
         enter = self._stack.enter_context
         enter(quiet_logs())
         enter(dask.config.set(_SETTINGS))
@@ -142,17 +115,16 @@ class Pool(Connection):
             )
         except RuntimeError as error:
             raise RunStoppedError(f"the scheduler could not start on {host} ({error}).") from None
-        self._stack.callback(self._release_all)
-        self._client = enter(Client(self._cluster, set_as_default=False))
+        self._stack.callback(close_quietly, self._cluster, 120)
+        client = enter(Client(self._cluster, set_as_default=False))
         keeper = threading.Thread(target=self._keep_resizing, args=(logs, security), daemon=True)
         keeper.start()
         self._stack.callback(keeper.join, 60)
         self._stack.callback(self._closing.set)
+        return client
 
-    def _security(self, logs: Path) -> Any:
+    def _security(self, logs: Path) -> Security:
         """Keys for this run alone, in a file that only this user can read."""
-        from distributed import Security
-
         import_extra("cryptography", "tls")
         made = Security.temporary()
         folder = self._stack.enter_context(
@@ -169,7 +141,7 @@ class Pool(Connection):
             raise RunStoppedError(self._failure)
         self._wanted = min(max(demand.workers, self._size.min, 1), self._size.max)
 
-    def _keep_resizing(self, logs: Path, security: Any) -> None:
+    def _keep_resizing(self, logs: Path, security: Security | None) -> None:
         """In a thread of its own, since a batch system can be slow to answer."""
         try:
             while not self._failure:
@@ -179,10 +151,10 @@ class Pool(Connection):
         except Exception as error:
             self._failure = f"the cluster could not be resized ({type(error).__name__}: {error})."
 
-    def _adjust(self, logs: Path, security: Any) -> None:
+    def _adjust(self, logs: Path, security: Security | None) -> None:
         now, busy = time.monotonic(), self._cluster.sync(self._occupied)
         for name in busy.keys() & self._groups.keys():
-            self._groups[name].seen_at, self._any_arrived = now, True
+            self._groups[name], self._any_arrived = now, True
         if now - self._asked_at > _ASK_EVERY:
             self._asked_at = now
             self._drop_ended([name for name in self._groups if name not in busy], logs)
@@ -196,7 +168,7 @@ class Pool(Connection):
             if self._closing.is_set():
                 return
             name = next(self._names)
-            self._groups[name] = _Group()
+            self._groups[name] = None
             try:
                 self._cluster.sync(self._launch, name, self.group_spec(name, logs, security))
             except (RuntimeError, OSError, ValueError) as error:
@@ -211,15 +183,15 @@ class Pool(Connection):
             busy[name] = busy.get(name, False) or bool(worker.processing)
         return busy
 
-    async def _launch(self, name: str, spec: dict[str, Any]) -> None:
+    async def _launch(self, name: str, spec: dict[str, object]) -> None:
         self._cluster.worker_spec[name] = spec
         await self._cluster
 
     def _drop_ended(self, absent: list[str], logs: Path) -> None:
         """To spare the queue, of the groups yet to arrive only the oldest is asked after."""
-        waiting = [name for name in absent if self._groups[name].seen_at is None]
+        waiting = [name for name in absent if self._groups[name] is None]
         for name in absent:
-            seen_at, group = self._groups[name].seen_at, self._cluster.workers[name]
+            seen_at, group = self._groups[name], self._cluster.workers[name]
             if seen_at and (time.monotonic() - seen_at > _GONE_AFTER or self.has_ended(group)):
                 self._release([name])
         for name in waiting:
@@ -245,10 +217,3 @@ class Pool(Connection):
             del self._groups[name]
         if names:
             self._cluster.sync(self._cluster.scale_down, names)
-
-    def _release_all(self) -> None:
-        with contextlib.suppress(Exception):  # Workers also leave when the scheduler has gone.
-            self._cluster.close(timeout=120)
-
-    def close(self) -> None:
-        self._stack.close()

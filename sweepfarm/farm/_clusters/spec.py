@@ -9,18 +9,19 @@ import shlex
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm._planning.job import Count, at_key, read_toml
+from sweepfarm.farm._planning.job import Count, at_key, first_error, read_toml
 from sweepfarm.farm._storage.secrets import is_secret
 
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 
 
-def seconds_in(value: Any) -> float:
+def seconds_in(value: object) -> float:
     """A number with a unit, or HH:MM:SS. Batch systems disagree on what "10:00" means."""
     text = str(value).strip()
     if match := re.fullmatch(r"(\d+(?:\.\d+)?) ?(s|min|m|h|d)", text):
@@ -35,7 +36,7 @@ def seconds_in(value: Any) -> float:
     return seconds
 
 
-def _bytes_in(value: Any) -> int:
+def _bytes_in(value: object) -> int:
     from dask.utils import parse_bytes
 
     if not re.fullmatch(r"[\d.]+ ?[MGT]i?B?", str(value), re.IGNORECASE):
@@ -77,7 +78,7 @@ class Size(_Keys):
     max: Count
 
 
-def _size_shorthand(value: Any) -> Any:
+def _size_shorthand(value: object) -> object:
     if isinstance(value, Mapping | Size):
         return value
     if type(value) is not int or value < 1:
@@ -130,10 +131,6 @@ class BatchSpec(PoolSpec):
     driver: BatchDriver = BatchDriver()
     jobqueue: dict[str, Any] = {}
 
-    @property
-    def size(self) -> Size:
-        return self.workers
-
 
 class SshDriver(_Keys):
     host: Host | None = None
@@ -147,11 +144,6 @@ class SshSpec(PoolSpec):
     ssh_options: list[str] = []
     wait: Seconds = 120.0
     driver: SshDriver = SshDriver()
-
-    @property
-    def size(self) -> Size:
-        most = len(self.hosts) * self.cores
-        return self.workers or Size(min=most, max=most)
 
 
 class KubernetesDriver(_Keys):
@@ -167,17 +159,13 @@ class KubernetesSpec(_Keys):
     env: Annotated[dict[str, str], AfterValidator(_variables_without_secrets)] = {}
     secrets: list[str] = []
     volumes: dict[str, str] = {}
-    pod: dict[str, Any] = {}
+    pod: dict[str, object] = {}
     wait: Seconds = 900.0
     driver: KubernetesDriver = KubernetesDriver()
 
-    @property
-    def size(self) -> Size:
-        return self.workers
-
 
 ClusterSpec = BatchSpec | SshSpec | KubernetesSpec
-ClusterFile = str | os.PathLike[str] | Mapping[str, Any]
+ClusterFile = str | os.PathLike[str] | Mapping[str, object]
 
 _KINDS: dict[str, type[ClusterSpec]] = {
     **dict.fromkeys(("slurm", "pbs", "sge", "lsf"), BatchSpec),
@@ -195,8 +183,16 @@ _WHY_REQUIRED = {
 }
 
 
+def size_of(spec: ClusterSpec) -> Size:
+    """Unless told otherwise, an SSH cluster fills its hosts."""
+    if not isinstance(spec, SshSpec):
+        return spec.workers
+    most = len(spec.hosts) * spec.cores
+    return spec.workers or Size(min=most, max=most)
+
+
 def _explain(failure: ValidationError, keys: type[ClusterSpec]) -> InputError:
-    error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    error, reason = first_error(failure)
     key = ".".join(map(str, error["loc"]))
     if error["type"] == "extra_forbidden":
         inner: Any = Size if key.startswith("workers.") else keys.model_fields["driver"].annotation
@@ -205,13 +201,12 @@ def _explain(failure: ValidationError, keys: type[ClusterSpec]) -> InputError:
     if error["type"] == "missing":
         why = f": {_WHY_REQUIRED[key]}" if key in _WHY_REQUIRED else ""
         return InputError(f"add the key `{key}`{why}.")
-    reason = re.sub(r"^(Input|Value error,) ", "", error["msg"])
     if key.startswith(("env", "setup")):  # The value may be a secret.
         return InputError(f"{key} {reason}.")
     return InputError(f"{key} {reason}, but it is {error['input']!r}.")
 
 
-def read_cluster(given: ClusterFile) -> dict[str, Any]:
+def read_cluster(given: ClusterFile) -> dict[str, object]:
     return dict(given) if isinstance(given, Mapping) else read_toml(Path(given).expanduser())
 
 
@@ -228,7 +223,7 @@ def load_cluster(given: ClusterFile) -> ClusterSpec:
             raise _explain(failure, keys) from None
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str) -> ModuleType:
     """Import what an extra provides, or say how to install it."""
     try:
         return importlib.import_module(module)

@@ -11,13 +11,13 @@ import contextlib
 import shlex
 import subprocess
 from pathlib import Path
-from typing import Any
 
+from distributed import Security
 from distributed.deploy.spec import ProcessInterface
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._clusters.pool import WORKER_ENVIRONMENT, Pool, network_arguments
-from sweepfarm.farm._clusters.spec import SshSpec, import_extra
+from sweepfarm.farm._clusters.spec import SshSpec, import_extra, size_of
 from sweepfarm.farm._execution.connection import Note
 from sweepfarm.farm._ownership.queues import require_command
 
@@ -27,7 +27,7 @@ def check_ssh(spec: SshSpec) -> None:
     if spec.tls:
         import_extra("cryptography", "ssh")
     most = len(spec.hosts) * spec.cores
-    if spec.size.max > most:
+    if size_of(spec).max > most:
         raise InputError(f"workers: these hosts and cores hold {most} at most. Lower it.")
 
 
@@ -96,11 +96,11 @@ class _SshWorkers(ProcessInterface):  # type: ignore[misc]
 class SshPool(Pool):
     def __init__(self, spec: SshSpec, note: Note, logs: Path | None = None) -> None:
         check_ssh(spec)
-        super().__init__(spec, spec.size, note, logs)
-        self._ssh, self.patience = spec, spec.wait
+        super().__init__(spec, note, logs)
+        self._ssh = spec
         self._tried: list[str] = []
 
-    def group_spec(self, name: str, logs: Path, security: Any) -> dict[str, Any]:
+    def group_spec(self, name: str, logs: Path, security: Security | None) -> dict[str, object]:
         free = list(self._ssh.hosts)
         for group in self._cluster.workers.values():
             free.remove(group.host)
@@ -112,8 +112,8 @@ class SshPool(Pool):
             "options": {"spec": self._ssh, "host": host, "log": log, "keys": keys},
         }
 
-    def has_ended(self, group: Any) -> bool:
+    def has_ended(self, group: _SshWorkers) -> bool:
         return group.process is None or group.process.poll() is not None
 
-    def log_files(self, name: str, group: Any, logs: Path) -> list[Path]:
+    def log_files(self, name: str, group: _SshWorkers, logs: Path) -> list[Path]:
         return [group.log]

@@ -19,7 +19,6 @@ import types
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path, PurePath
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,7 +96,7 @@ def _instructions(code: types.CodeType) -> list[dis.Instruction]:
     return [step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPERATIONS]
 
 
-def _scratch_names(steps: list[dis.Instruction], outer: Mapping[str, Any]) -> set[str]:
+def _scratch_names(steps: list[dis.Instruction], outer: Mapping[str, object]) -> set[str]:
     """Outer names that the code itself writes to: counters and caches, not settings."""
     names = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     for load, second, third in zip(steps, steps[1:], steps[2:], strict=False):
@@ -121,9 +120,9 @@ class Fingerprint:
         self.parts: dict[str, str] = {}
         self.modules: set[str] = set()
         self._own_package = own_package
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int, object] = {}
 
-    def add(self, name: str, value: Any) -> None:
+    def add(self, name: str, value: object) -> None:
         self._add_text(name, self.describe(value))
 
     def _add_text(self, name: str, text: str) -> None:
@@ -142,7 +141,7 @@ class Fingerprint:
             return True
         return top == self._own_package
 
-    def describe(self, value: Any) -> str:
+    def describe(self, value: object) -> str:
         """Text that differs whenever `value` does, and is the same in every process."""
         if value is None or isinstance(value, int | float | complex | str | bytes | PurePath):
             return repr(value)
@@ -161,7 +160,7 @@ class Fingerprint:
             if not isinstance(value, types.FunctionType | type):
                 del self._seen[id(value)]
 
-    def _describe_composite(self, value: Any) -> str:
+    def _describe_composite(self, value: object) -> str:
         if isinstance(value, list | tuple):
             return f"[{','.join(map(self.describe, value))}]"
         if isinstance(value, set | frozenset):
@@ -187,7 +186,7 @@ class Fingerprint:
         except Exception:  # Locks, open files and the like have no state that could be compared.
             return type(value).__qualname__
         if not isinstance(reduced, str):
-            reduced = [list(each) if isinstance(each, Iterator) else each for each in reduced]
+            reduced = tuple(list(each) if isinstance(each, Iterator) else each for each in reduced)
         return self.describe([type(value), reduced])
 
     def _class(self, cls: type) -> str:
@@ -257,7 +256,7 @@ def _is_namespace(module: types.ModuleType) -> bool:
     return hasattr(module, "__path__") and getattr(module, "__file__", None) is None
 
 
-def fingerprint_study(study: Study, values: Iterable[Any]) -> Fingerprint:
+def fingerprint_study(study: Study, values: Iterable[object]) -> Fingerprint:
     """Fingerprint a study, and any "module:name" of the user's among its parameter `values`."""
     module = getattr(study.function, "__module__", None) or ""
     is_plain = isinstance(study.function, types.FunctionType)
@@ -269,9 +268,8 @@ def fingerprint_study(study: Study, values: Iterable[Any]) -> Fingerprint:
         if study.declaration.batch:
             found.add(_FUNCTION, "batch")
     uses_sweepfarm = _USES_SWEEPFARM.keys() <= found.parts.keys()
-    for value in values:
-        is_reference = isinstance(value, str) and _REFERENCE.fullmatch(value)
-        if is_reference and value not in found.parts and _users_file(value.partition(":")[0]):
+    for value in (each for each in values if isinstance(each, str) and _REFERENCE.fullmatch(each)):
+        if value not in found.parts and _users_file(value.partition(":")[0]):
             own = Fingerprint()  # Apart, so that one more value on an axis changes no other part.
             try:
                 own.add(value, import_reference(value))

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._cells.blobs import pack_arrays, pack_frame, unpack_arrays, unpack_frame
+from sweepfarm.farm._cells.blobs import Json, pack_arrays, pack_frame, unpack_arrays, unpack_frame
 from sweepfarm.farm._code.fingerprint import Fingerprint, digest
 
 _TAG = "$type"
-_FROM_TEXT: dict[str, Callable[[str], Any]] = {
+_FROM_TEXT: dict[str, Callable[[str], object]] = {
     "float": float,
     "date": dt.date.fromisoformat,
     "time": dt.time.fromisoformat,
@@ -26,18 +26,20 @@ _FROM_TEXT: dict[str, Callable[[str], Any]] = {
 }
 
 
-def encode(value: Any, blobs: dict[str, bytes]) -> Any:
+def encode(value: object, blobs: dict[str, bytes]) -> Json:
     """Arrays and tables go into `blobs`. Other objects are kept as a digest, never as a pickle."""
     if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
         value = value.item()
     kind = type(value)
-    if value is None or kind in (bool, int, str) or (kind is float and math.isfinite(value)):
+    if value is None or type(value) is bool or type(value) is int or type(value) is str:
         return value
-    if kind is list:
+    if type(value) is float and math.isfinite(value):
+        return value
+    if type(value) is list:
         return [encode(item, blobs) for item in value]
-    if kind is dict and _TAG not in value and all(type(key) is str for key in value):
+    if type(value) is dict and _TAG not in value and all(type(key) is str for key in value):
         return {key: encode(item, blobs) for key, item in value.items()}
-    if kind is tuple:
+    if type(value) is tuple:
         return {_TAG: "tuple", "items": encode(list(value), blobs)}
     if kind in (float, dt.date, dt.time, dt.datetime, pd.Timestamp):
         return {_TAG: kind.__name__, "text": str(value)}
@@ -52,7 +54,7 @@ def encode(value: Any, blobs: dict[str, bytes]) -> Any:
     return encoded
 
 
-def _pack(value: Any) -> bytes | None:
+def _pack(value: object) -> bytes | None:
     try:
         if type(value) is np.ndarray:
             return pack_arrays({"value": value})
@@ -63,7 +65,7 @@ def _pack(value: Any) -> bytes | None:
     return None
 
 
-def decode(encoded: Any, read_blob: Callable[[str], bytes]) -> Any:
+def decode(encoded: Json, read_blob: Callable[[str], bytes]) -> object:
     if isinstance(encoded, list):
         return [decode(item, read_blob) for item in encoded]
     if not isinstance(encoded, dict):
@@ -72,7 +74,7 @@ def decode(encoded: Any, read_blob: Callable[[str], bytes]) -> Any:
         return {key: decode(item, read_blob) for key, item in encoded.items()}
     kind = encoded[_TAG]
     if "items" in encoded:
-        return tuple(decode(encoded["items"], read_blob))
+        return tuple(decode(item, read_blob) for item in encoded["items"])
     if "text" in encoded:
         return _FROM_TEXT[kind](encoded["text"])
     if "blob" not in encoded:
@@ -83,7 +85,7 @@ def decode(encoded: Any, read_blob: Callable[[str], bytes]) -> Any:
     return unpack_frame(data).iloc[:, 0] if kind == "Series" else unpack_frame(data)
 
 
-def comparable(encoded: Any) -> Any:
+def comparable(encoded: Json) -> Json:
     """Equal for equal values: a blob's bytes may differ between library versions."""
     if isinstance(encoded, dict):
         skipped = "blob" if _TAG in encoded else None
@@ -91,7 +93,7 @@ def comparable(encoded: Any) -> Any:
     return [comparable(item) for item in encoded] if isinstance(encoded, list) else encoded
 
 
-def readable(encoded: Any) -> Any:
+def readable(encoded: Json) -> Any:
     """Plain JSON for people: dates as text, and objects as their type."""
     if isinstance(encoded, list):
         return [readable(item) for item in encoded]

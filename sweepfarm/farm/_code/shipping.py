@@ -8,8 +8,7 @@ import linecache
 import pickle
 import sys
 import types
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import cloudpickle
 
@@ -17,7 +16,9 @@ from sweepfarm.farm._code.fingerprint import imported_names
 from sweepfarm.farm._code.user_modules import ModuleSources, collect_modules
 
 
-def _code_with_lines(build: Any, arguments: Any, file: str, lines: list[str]) -> Any:
+def _code_with_lines(
+    build: Callable[..., types.CodeType], arguments: Iterable[object], file: str, lines: list[str]
+) -> types.CodeType:
     linecache.cache[file] = (0, None, lines, file)
     return build(*arguments).replace(co_filename=file)
 
@@ -29,22 +30,18 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(file)
         self.mentioned: set[str] = set()
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> object:
         if isinstance(value, type | types.FunctionType):
             self.mentioned.add(value.__module__ or "")
         if not isinstance(value, types.CodeType):
             return super().reducer_override(value)
         self.mentioned.update(imported_names(value))
         build, arguments = self.dispatch_table[types.CodeType](value)
-        return _code_with_lines, (
-            build,
-            arguments,
-            value.co_filename,
-            linecache.getlines(value.co_filename),
-        )
+        file = value.co_filename
+        return _code_with_lines, (build, arguments, file, linecache.getlines(file))
 
 
-def pickle_by_value(value: Any, modules: Iterable[str]) -> bytes:
+def pickle_by_value(value: object, modules: Iterable[str]) -> bytes:
     """Whatever `value` uses from `modules`, or from a script or notebook, travels with it."""
     buffer = io.BytesIO()
     with contextlib.ExitStack() as stack:

@@ -13,11 +13,10 @@ import sys
 import tempfile
 import threading
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
-from typing import Any
 
 from sweepfarm.farm._code.fingerprint import imported_names, is_users_file, nested_code
 
@@ -34,7 +33,7 @@ class ModuleSource:
 
     path: str
     text: str
-    constants: dict[str, Any] = field(default_factory=dict)
+    constants: dict[str, object] = field(default_factory=dict)
     stale: bool = False
 
     @property
@@ -90,13 +89,13 @@ def _source(name: str) -> ModuleSource | None:
     return ModuleSource(path, _read(path) or "")
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if type(value) is tuple:
         return all(map(_is_plain, value))
     return type(value) in (bool, int, float, complex, str)
 
 
-def _outline(code: types.CodeType) -> Any:
+def _outline(code: types.CodeType) -> object:
     """Equal for code that differs only in comments and line numbers."""
     constants = [_outline(c) if isinstance(c, types.CodeType) else c for c in code.co_consts]
     return code.co_qualname, code.co_code, code.co_names, constants
@@ -162,7 +161,9 @@ class _Hook:
     def _scratch(self) -> tempfile.TemporaryDirectory[str]:
         return tempfile.TemporaryDirectory(prefix="sweepfarm-modules-")
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: object = None
+    ) -> ModuleSpec | None:
         if (source := self.sources.get(name)) is None:
             return None
         installed = PathFinder.find_spec(name, path)

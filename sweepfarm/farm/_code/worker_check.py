@@ -8,10 +8,13 @@ import pickle
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sweepfarm._version import __version__
 from sweepfarm.farm._code.fingerprint import package_digest
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask", "distributed")
 
@@ -29,7 +32,7 @@ def environment() -> dict[str, str]:
 def version_differences(wanted: Mapping[str, str]) -> str:
     """Empty for the same sweepfarm, and the same major and minor versions of the rest."""
 
-    def series(name: str, version: str) -> Any:
+    def series(name: str, version: str) -> str | list[str]:
         return version if name == "sweepfarm" else version.split(".")[:2]
 
     return "; ".join(
@@ -39,7 +42,7 @@ def version_differences(wanted: Mapping[str, str]) -> str:
     )
 
 
-def call_if_alike(wanted: Mapping[str, str], call: bytes) -> Any:
+def call_if_alike(wanted: Mapping[str, str], call: bytes) -> object:
     """Other releases call this by name: keep its place, its arguments, and text for a refusal."""
     try:
         if not (found := version_differences(wanted)):
@@ -60,11 +63,11 @@ def call_if_alike(wanted: Mapping[str, str], call: bytes) -> Any:
 class _CheckedCall:
     call: bytes
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return call_if_alike, (environment(), self.call)
 
 
-def checked_call(function: Callable[..., Any], *arguments: Any) -> bytes:
+def checked_call(function: Callable[..., object], *arguments: object) -> bytes:
     """Bytes for which `pickle.loads` makes the call, or returns why this machine is unfit to.
 
     The scheduler sees only those bytes, so it needs no sweepfarm and spends no time on them.
@@ -73,17 +76,20 @@ def checked_call(function: Callable[..., Any], *arguments: Any) -> bytes:
 
 
 def ask_workers(
-    client: Any, seconds: float, function: Callable[..., Any], *arguments: Any
-) -> dict[str, Any]:
-    """Each worker's answer by address, or text that says why it is unfit."""
+    client: Client, seconds: float, function: Callable[..., bool], *arguments: object
+) -> tuple[dict[str, bool], dict[str, str]]:
+    """By address: the answers of the workers that are fit, and why each of the others is not."""
     payload = checked_call(function, *arguments)
 
-    async def ask() -> Any:
+    async def ask() -> object:
         return await client.run(pickle.loads, payload, on_error="return")
 
-    answers = client.sync(ask, callback_timeout=seconds)
-    return {
-        address: f"cannot load sweepfarm ({answer})" if isinstance(answer, Exception) else answer
-        for address, answer in answers.items()
-        if not isinstance(answer, OSError)  # It has just left.
-    }
+    answers, unfit = {}, {}
+    for address, answer in client.sync(ask, callback_timeout=seconds).items():
+        if isinstance(answer, bool):
+            answers[address] = answer
+        elif isinstance(answer, str):
+            unfit[address] = answer
+        elif not isinstance(answer, OSError):  # That means that it has just left.
+            unfit[address] = f"cannot load sweepfarm ({answer})"
+    return answers, unfit

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Note = Callable[[str], None]
 
@@ -37,9 +42,20 @@ class Connection:
     """What to do if none comes."""
 
     is_local = False
+    _client: Client | None = None
 
-    def client(self) -> Any:
+    @cached_property
+    def _stack(self) -> contextlib.ExitStack:
+        """Whatever was started, for `close` to release."""
+        return contextlib.ExitStack()
+
+    def _start(self) -> Client:
         raise NotImplementedError
+
+    def client(self) -> Client:
+        if self._client is None:
+            self._client = self._start()
+        return self._client
 
     def prepare(self) -> None:
         """Begin starting, if that can be done without waiting."""
@@ -48,4 +64,4 @@ class Connection:
         """Called about once a second. It may resize the cluster, or raise `RunStoppedError`."""
 
     def close(self) -> None:
-        """Release whatever was started."""
+        self._stack.close()

@@ -7,10 +7,9 @@ import functools
 import time
 import traceback
 import types
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from itertools import repeat, starmap
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ class _Failures:
     def __init__(self, timeout: float | None) -> None:
         self._timeout = timeout
         self._rows: list[tuple[int, str, str]] = []
-        self._formatted: dict[Any, str] = {}
+        self._formatted: dict[Hashable, str] = {}
 
     def add(self, cell: int, error: BaseException) -> None:
         frames = error.__traceback__
@@ -56,14 +55,16 @@ class _Failures:
         return [failures(*map(list, zip(*self._rows, strict=True)))] if self._rows else []
 
 
-def _guard_fixed(fixed: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Callable[[], Any]]]:
+def _guard_fixed(
+    fixed: Mapping[str, object],
+) -> tuple[dict[str, object], dict[str, Callable[[], object]]]:
     """Split fixed values into those to share and those to copy, so no cell can alter the next's."""
-    shared: dict[str, Any] = {}
-    copied: dict[str, Callable[[], Any]] = {}
+    shared: dict[str, object] = {}
+    copied: dict[str, Callable[[], object]] = {}
     for name, value in fixed.items():
         if isinstance(value, np.ndarray):
-            shared[name] = value.view()
-            shared[name].flags.writeable = False
+            shared[name] = view = value.view()
+            view.flags.writeable = False
         elif isinstance(value, pd.DataFrame | pd.Series):
             copied[name] = functools.partial(value.copy, deep=False)
         elif isinstance(value, list | dict | set | np.random.Generator):
@@ -76,8 +77,8 @@ def _guard_fixed(fixed: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Ca
 
 
 def _by_position(
-    bound: functools.partial[Any], columns: Mapping[str, Iterable[Any]]
-) -> tuple[Callable[..., Any], Iterable[tuple[Any, ...]]]:
+    bound: functools.partial[object], columns: Mapping[str, Iterable[object]]
+) -> tuple[Callable[..., object], Iterable[tuple[object, ...]]]:
     """A function, and each cell's arguments for it. Keywords would cost more than a quick study."""
     function = bound.func
     if type(function) is types.FunctionType and not bound.args:
@@ -94,11 +95,7 @@ def _by_position(
 
 class Evaluation:
     def __init__(
-        self,
-        work: Work,
-        task: Task,
-        inputs: Mapping[str, Input],
-        stopwatch: Stopwatch | None,
+        self, work: Work, task: Task, inputs: Mapping[str, Input], stopwatch: Stopwatch | None
     ) -> None:
         self._work, self._task, self._inputs, self._stopwatch = work, task, inputs, stopwatch
         shared, self._copied = _guard_fixed(work.fixed)
@@ -134,7 +131,7 @@ class Evaluation:
         return receipt
 
     def _one_by_one(self, receipt: Receipt, deadline: float) -> None:
-        columns: dict[str, Iterable[Any]] = {
+        columns: dict[str, Iterable[object]] = {
             name: map(python_values(values).__getitem__, at.tolist())
             for name, (values, at) in self._coordinates().items()
         }
@@ -174,7 +171,7 @@ class Evaluation:
         try:
             while waiting:
                 index = waiting.pop()
-                given: dict[str, Any] = {k: v[at[index]] for k, (v, at) in coordinates.items()}
+                given: dict[str, object] = {k: v[at[index]] for k, (v, at) in coordinates.items()}
                 given |= {k: next(v.values(v.keys[index[:1]])) for k, v in self._inputs.items()}
                 given |= {name: make() for name, make in self._copied.items()}
                 if keys is not None:
@@ -193,13 +190,8 @@ class Evaluation:
         except KeyboardInterrupt:
             receipt.interrupted = True
 
-    def _batch(self, cells: Positions, given: dict[str, Any]) -> Results:
-        if self._stopwatch is None:
-            returned = self._function(**given)
-        else:
-            returned = self._stopwatch.call(
-                functools.partial(self._function, **given), cells.tolist()
-            )
-        return Results(
-            cells, *normalise(returned, self._work.study.declaration.outputs, len(cells))
-        )
+    def _batch(self, cells: Positions, given: dict[str, object]) -> Results:
+        call, watch = functools.partial(self._function, **given), self._stopwatch
+        returned = call() if watch is None else watch.call(call, cells.tolist())
+        declared = self._work.study.declaration.outputs
+        return Results(cells, *normalise(returned, declared, len(cells)))

@@ -8,7 +8,7 @@ import queue
 import time
 import uuid
 from concurrent.futures import CancelledError
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._code.worker_check import ask_workers, checked_call
@@ -17,6 +17,9 @@ from sweepfarm.farm._execution.progress import show_duration
 from sweepfarm.farm._execution.work import Receipt, Task, WorkerDeath
 from sweepfarm.farm._execution.worker import overrun_topic, run_task
 from sweepfarm.farm._ownership.claim import is_current_run
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 Finished = list[tuple[object, Receipt | WorkerDeath]]
 
@@ -87,7 +90,7 @@ class OnDask:
 
     def __init__(self, connection: Connection, note: Note) -> None:
         self._connection, self._note = connection, note
-        self._futures: dict[str, tuple[Any, Task]] = {}
+        self._futures: dict[str, tuple[Future, Task]] = {}
         self._ended: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._threads: dict[str, int] = {}
         self._slots = 0
@@ -119,7 +122,7 @@ class OnDask:
             self._bound_the_wait()
         return self._slots
 
-    def _count(self, client: Any) -> None:
+    def _count(self, client: Client) -> None:
         try:
             present = client.nthreads(callback_timeout=_SILENT_SCHEDULER)
         except (OSError, RuntimeError, AttributeError, CancelledError) as error:
@@ -152,14 +155,14 @@ class OnDask:
             self._said_waiting = True
             self._note(f"Waiting for workers, for up to {show_duration(limit)}.")
 
-    def _check_workers(self, client: Any, task: Task) -> None:
+    def _check_workers(self, client: Client, task: Task) -> None:
         """Every task repeats both checks, so workers that are late or slow to answer get them."""
-        self._workers_checked = True
+        self._workers_checked, store = True, task.tiles.store
         try:
-            sees = ask_workers(client, _SILENT_WORKERS, is_current_run, task.tiles.store, task.run)
+            sees, unfit = ask_workers(client, _SILENT_WORKERS, is_current_run, store, task.run)
         except OSError:
             return
-        if unfit := {key: answer for key, answer in sees.items() if isinstance(answer, str)}:
+        if unfit:
             raise RunStoppedError(unfit_workers(unfit))
         if blind := list(sees.values()).count(False):
             self._note(
@@ -207,7 +210,7 @@ class OnDask:
         future.release()  # While it is held, Dask would run the task again if its worker died.
         return [(key, outcome)]
 
-    def _outcome(self, future: Any, task: Task) -> Receipt | WorkerDeath | None:
+    def _outcome(self, future: Future, task: Task) -> Receipt | WorkerDeath | None:
         """None if the result was lost with its worker, and Dask is computing it again."""
         from distributed import KilledWorker
 
@@ -242,16 +245,15 @@ class OnDask:
             return Receipt(missing="worker")
         return receipt
 
-    def _find_unfit(self, client: Any) -> bool:
+    def _find_unfit(self, client: Client) -> bool:
         """A worker that has no sweepfarm cannot say who it is, so all are asked."""
         with contextlib.suppress(OSError):
-            answers = ask_workers(client, _SILENT_WORKERS, bool)
-            unfit = {key: answer for key, answer in answers.items() if isinstance(answer, str)}
+            _, unfit = ask_workers(client, _SILENT_WORKERS, bool)
             self._leave_out(client, unfit)
             return bool(unfit)
         return False
 
-    def _leave_out(self, client: Any, reasons: dict[str, str]) -> None:
+    def _leave_out(self, client: Client, reasons: dict[str, str]) -> None:
         new = {key: reason for key, reason in reasons.items() if key not in self._unfit}
         self._unfit |= new
         self._count(client)

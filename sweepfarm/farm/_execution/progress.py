@@ -6,7 +6,15 @@ import html
 import sys
 import time
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
+
+from sweepfarm.farm._storage.records import (
+    ProgressRecord,
+)
+
+if TYPE_CHECKING:
+    from IPython.display import DisplayHandle
+    from rich.progress import Progress as Bar
 
 _LOG_EVERY, _REDRAW_EVERY = 10.0, 0.2
 
@@ -43,7 +51,7 @@ class Progress:
         rate = (time.monotonic() - self._first[0]) / (self.ended - self._first[1])
         return rate * (self.total - self.ended)
 
-    def as_record(self) -> dict[str, Any]:
+    def as_record(self) -> ProgressRecord:
         return {"stage": self.stage, "seconds_left": self.seconds_left()}
 
     def describe(self) -> str:
@@ -86,7 +94,7 @@ class _Log(Listener):
 
 
 class _Terminal(_Log):
-    _bar: Any = None
+    _bar: Bar | None = None
 
     def advance(self, progress: Progress) -> None:
         from rich.console import Console
@@ -99,7 +107,9 @@ class _Terminal(_Log):
             )
             self._bar.add_task("", total=progress.total)
             self._bar.start()
-        self._bar.update(0, completed=progress.ended, description=progress.describe())
+        self._bar.update(
+            self._bar.task_ids[0], completed=progress.ended, description=progress.describe()
+        )
 
     def finish(self, progress: Progress) -> None:
         if self._bar is not None:
@@ -111,7 +121,7 @@ class _Terminal(_Log):
 class _Notebook(_Log):
     """A plain HTML bar, which needs no widget extension."""
 
-    _display: Any = None
+    _display: DisplayHandle | None = None
 
     def _draw(self, progress: Progress) -> None:
         from IPython.display import HTML, display

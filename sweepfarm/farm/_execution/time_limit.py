@@ -9,7 +9,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TextIO
 
 _GRACE = 1.0  # Seconds for the report to reach the scheduler.
 
@@ -29,7 +29,7 @@ class Stopwatch:
         self.limit = limit
         self.running: tuple[list[int], float] | None = None
 
-    def call(self, function: Callable[[], Any], cells: list[int]) -> Any:
+    def call(self, function: Callable[[], object], cells: list[int]) -> object:
         deadline = time.monotonic() + self.limit * len(cells)
         self.running = cells, deadline
         try:
@@ -54,7 +54,7 @@ class Stopwatch:
             yield
             return
 
-        def check(*_: Any) -> None:
+        def check(*_: object) -> None:
             if self.overrunning():
                 self.running = None
                 raise TimeLimitError
@@ -72,13 +72,13 @@ class Stopwatch:
         """In a worker: report the cell and end the process, for the nanny to restart."""
         finished = threading.Event()
 
-        def restart_timer(nowhere: Any) -> None:
+        def restart_timer(nowhere: TextIO) -> None:
             """A call that holds the GIL starves the watcher; this timer needs no GIL."""
             running = self.running
             seconds = self.limit * (len(running[0]) if running else 1) + 2 * _GRACE
             faulthandler.dump_traceback_later(seconds, exit=True, file=nowhere)
 
-        def watch(nowhere: Any) -> None:
+        def watch(nowhere: TextIO) -> None:
             while not finished.wait(0.05):
                 restart_timer(nowhere)
                 if cells := self.overrunning():

@@ -9,7 +9,6 @@ import pickle
 import socket
 import sys
 import time
-from typing import Any
 
 import threadpoolctl
 
@@ -74,12 +73,12 @@ def _sees_store(task: Task) -> bool:
 
 
 @functools.lru_cache(maxsize=1)
-def _thread_pools(imported_modules: int) -> Any:
+def _thread_pools(imported_modules: int) -> threadpoolctl.ThreadpoolController:
     """Looked up again only after an import, which may have loaded another BLAS."""
     return threadpoolctl.ThreadpoolController()
 
 
-def _time_limit(stopwatch: Stopwatch | None, task: Task) -> Any:
+def _time_limit(stopwatch: Stopwatch | None, task: Task) -> contextlib.AbstractContextManager[None]:
     if stopwatch is None:
         return contextlib.nullcontext()
     if task.driver == this_process():

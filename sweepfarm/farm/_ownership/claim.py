@@ -13,18 +13,20 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import filelock
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._ownership.liveness import (
     PACKED_JOBS,
-    Record,
     RunState,
     process_record,
     run_state,
     this_machine,
+)
+from sweepfarm.farm._storage.records import (
+    ProgressRecord,
 )
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.store import RECORDS, Store
@@ -52,9 +54,9 @@ class Claim:
         self.token = uuid.uuid4().hex
         self.cancelled = False
         self.lost = False
-        self.progress: dict[str, Any] = {}
+        self.progress: ProgressRecord = {}
         self.store = store
-        self._record: dict[str, Any] = {}
+        self._record: dict[str, object] = {}
         self._lock: filelock.BaseFileLock | None = None
         self._ending = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
@@ -103,10 +105,10 @@ class Claim:
             f"or stop it with `sweepfarm cancel {address}`."
         )
 
-    def _take_store(self, token: str, submission: str | None, state: str) -> Record:
+    def _take_store(self, token: str, submission: str | None, state: str) -> dict[str, object]:
         if self._lock is None:
             self._refuse_if_in_use()
-        record = process_record() | {"token": token, "started": time.time()}
+        record = {**process_record(), "token": token, "started": time.time()}
         record |= {"submission": submission} if submission else {}
         self.store.write("run", record | {"state": state, "reason": None, "progress": {}})
         if self._lock is None:  # Object stores have no locks: of two runs, the last to write wins.
@@ -131,7 +133,7 @@ class Claim:
 
     def _write(self, state: str, reason: str | None = None) -> None:
         update = {"state": state, "reason": reason, "heartbeat": time.time()}
-        self.store.write("run", self._record | update | {"progress": self.progress})
+        self.store.write("run", {**self._record, **update, "progress": self.progress})
 
     def check(self) -> None:
         """Notice a cancellation, or that another run took the store while this one was frozen."""
@@ -158,7 +160,9 @@ class Claim:
             if not self.lost:
                 self._write("stopped" if stopped_because else "finished", stopped_because)
 
-    def __exit__(self, kind: Any = None, error: BaseException | None = None, _: Any = None) -> None:
+    def __exit__(
+        self, kind: object = None, error: BaseException | None = None, _: object = None
+    ) -> None:
         reason = None if error is None else redacted(str(error) or repr(error))
         try:
             self._end("interrupted" if isinstance(error, KeyboardInterrupt) else reason)

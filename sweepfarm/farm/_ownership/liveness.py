@@ -7,15 +7,19 @@ import os
 import socket
 import time
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import psutil
 
 from sweepfarm.farm._ownership.queues import QueuedJob
+from sweepfarm.farm._storage.records import (
+    ProcessRecord,
+    RunRecord,
+    SubmissionRecord,
+)
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 State = Literal["queued", "running", "finished", "stopped", "dead"]
-Record = dict[str, Any]
 
 PACKED_JOBS = f"{RECORDS}/submitted"
 _DEAD_AFTER = 120.0
@@ -28,7 +32,7 @@ def this_machine() -> str:
     return socket.gethostname()
 
 
-def process_record(pid: int | None = None) -> Record:
+def process_record(pid: int | None = None) -> ProcessRecord:
     process = psutil.Process(pid)
     return {
         "host": socket.gethostname(),
@@ -39,10 +43,10 @@ def process_record(pid: int | None = None) -> Record:
     }
 
 
-def is_alive(record: Record) -> bool:
+def is_alive(record: ProcessRecord) -> bool:
     """A process on this machine is looked up. Any other is judged by its last sign of life."""
     if record["machine"] != this_machine():
-        return bool(time.time() - record["heartbeat"] < _DEAD_AFTER)
+        return time.time() - record["heartbeat"] < _DEAD_AFTER
     try:
         process = psutil.Process(record["pid"])
         same = abs(process.create_time() - record["process_started"]) < 5
@@ -56,8 +60,8 @@ class RunState:
     """`record` is run.json, and `submission` says where the run was sent, if it was submitted."""
 
     state: State
-    record: Record
-    submission: Record
+    record: RunRecord
+    submission: SubmissionRecord
     reason: str | None = None
 
     @property
@@ -65,16 +69,18 @@ class RunState:
         return self.state in ("queued", "running")
 
 
-def _job_here(submission: Record) -> QueuedJob | None:
+def _job_here(submission: SubmissionRecord) -> QueuedJob | None:
     """A batch job's number means something only on its own cluster, known by its disk."""
-    if not submission.get("job"):
+    if not (fields := submission.get("job")):
         return None
-    job = QueuedJob(**submission["job"])
+    job = QueuedJob(**fields)
     is_here = submission["host"] == socket.gethostname() or os.path.isdir(submission["logs"] or "")
     return job if is_here or job.kind == "kubernetes" else None
 
 
-def _before_starting(store: Store, record: Record, submission: Record) -> tuple[State, str | None]:
+def _before_starting(
+    store: Store, record: RunRecord, submission: SubmissionRecord
+) -> tuple[State, str | None]:
     if not submission:
         return ("queued", None) if is_alive(record) else ("dead", "`submit` was interrupted")
     died = f"{submission['description']} ended before the run began"

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, show_some
 from sweepfarm.farm._cells.table import Catalogue, Table
@@ -31,7 +31,7 @@ class View:
     write: Callable[[], str]
 
 
-def _lengthened(old: Arrays | None, key: str, size: int, fill: Any, dtype: Any) -> Array:
+def _lengthened(old: Arrays | None, key: str, size: int, fill: object, dtype: DTypeLike) -> Array:
     values = np.full(size, fill, dtype=dtype)
     if old is not None:
         values[: len(old[key])] = old[key]
@@ -126,6 +126,6 @@ def stage_view(
 
     def write() -> str:
         blobs = {f"across:{name}": store.put_arrays(a.to_arrays()) for name, a in gathered.items()}
-        return store.put_arrays(view | blobs)
+        return store.put_arrays({**view, **blobs})
 
     return View(stale, change, write)

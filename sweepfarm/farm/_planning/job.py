@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
 
 from sweepfarm._core import InputError, unknown_name
 
 
-def _not_a_boolean(value: Any) -> Any:
+def _not_a_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("should be a whole number")
     return value
@@ -50,16 +51,16 @@ class Precision(_Keys):
     min: int = Field(default=32, ge=2)
 
 
-def _input_shorthand(value: Any) -> Any:
+def _input_shorthand(value: object) -> object:
     return {"from": value} if isinstance(value, str) else value
 
 
 class StageSpec(_Keys):
-    study: str | Callable[..., Any]
+    study: str | Callable[..., object]
     description: str = ""
     inputs: dict[str, Annotated[InputSpec, BeforeValidator(_input_shorthand)]] = {}
-    fixed: dict[str, Any] = {}
-    over: dict[str, Any] = {}
+    fixed: dict[str, object] = {}
+    over: dict[str, object] = {}
     replicates: Count | None = None
     precision: Precision | None = None
     common: list[str] = []
@@ -70,7 +71,7 @@ class JobSpec(_Keys):
     name: str = ""
     description: str = ""
     seed: int = Field(default=0, ge=0)
-    data: dict[str, Any] = {}
+    data: dict[str, object] = {}
     stages: dict[str, StageSpec] = Field(min_length=1)
 
 
@@ -108,7 +109,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.{remedy}") from None
 
 
-def parse_setting(setting: str) -> tuple[str, Any]:
+def parse_setting(setting: str) -> tuple[str, object]:
     """KEY=VALUE, where the value is TOML or else plain text."""
     key, equals, text = setting.partition("=")
     if not equals or not key.strip():
@@ -123,15 +124,14 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         return key.strip(), text
 
 
-def _with_setting(table: Any, path: list[str], value: Any) -> Any:
-    if not path:
-        return value
+def _with_setting(table: object, path: list[str], value: object) -> dict[str, object]:
     if not isinstance(table, Mapping):
         raise InputError(f"{table!r} is not a table, so it has no key {path[0]!r}.")
-    return {**table, path[0]: _with_setting(table.get(path[0], {}), path[1:], value)}
+    key, *rest = path
+    return {**table, key: _with_setting(table.get(key, {}), rest, value) if rest else value}
 
 
-def _with_settings(job: Mapping[str, Any], settings: Mapping[str, Any]) -> Mapping[str, Any]:
+def _with_settings(job: Mapping[str, Any], settings: Mapping[str, object]) -> Mapping[str, object]:
     for key, value in settings.items():
         path = key.split(".")
         stages = job.get("stages", {})
@@ -142,9 +142,15 @@ def _with_settings(job: Mapping[str, Any], settings: Mapping[str, Any]) -> Mappi
     return job
 
 
-def _explain(failure: ValidationError) -> InputError:
+def first_error(failure: ValidationError) -> tuple[ErrorDetails, str]:
+    """The error to report, and its reason as words to follow a key's name."""
     # A misspelt key also makes the right one missing, and the spelling is the better message.
     error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    return error, re.sub(r"^(Input|Value error,) ", "", error["msg"])
+
+
+def _explain(failure: ValidationError) -> InputError:
+    error, reason = first_error(failure)
     # Pydantic adds the name of the alternative that it tried to the location.
     alternative = re.compile(r"str|callable|constrained-int|(function-|literal\[).*")
     path = [str(part) for part in error["loc"] if not alternative.fullmatch(str(part))]
@@ -158,13 +164,12 @@ def _explain(failure: ValidationError) -> InputError:
         return InputError("stages: a job needs a stage, such as [stages.fit] with study = '...'.")
     if error["type"] == "missing":
         return InputError(f"{key}: this key is required; add it.")
-    reason = re.sub(r"^(Input|Value error,) ", "", error["msg"])
     reason = re.sub(r"a valid dictionary.*", "a table", reason)
     return InputError(f"{key}: {reason}, but it is {error['input']!r}.")
 
 
 def load_job(
-    job: str | os.PathLike[str] | Mapping[str, Any], settings: Mapping[str, Any] | None = None
+    job: str | os.PathLike[str] | Mapping[str, object], settings: Mapping[str, object] | None = None
 ) -> tuple[JobSpec, Path]:
     """The job, from a file or a dictionary, and the folder that its paths are relative to."""
     if isinstance(job, Mapping):

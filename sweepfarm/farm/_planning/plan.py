@@ -10,13 +10,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, python_values, show_some
+from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask, python_values, show_some
 from sweepfarm.farm._cells.limits import check_cells
 from sweepfarm.farm._cells.outputs import RESERVED, check_name
 from sweepfarm.farm._cells.table import Table
@@ -29,7 +28,7 @@ from sweepfarm.farm._study import Study, find_study
 _VALUES_CHECKED = 200
 
 # Given a [data] entry and the job's folder, a source checks the entry and returns its loader.
-Source = Callable[[Mapping[str, Any], Path], Callable[[], Table]]
+Source = Callable[[Mapping[str, object], Path], Callable[[], Table]]
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,7 @@ def _passed(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> list[str
     ]
 
 
-def _loader(name: str, entry: Any, folder: Path, library: Library) -> Callable[[], Table]:
+def _loader(name: str, entry: object, folder: Path, library: Library) -> Callable[[], Table]:
     with at_key(f"data.{name}"):
         check_name(name)
         if isinstance(entry, pd.DataFrame | pd.Series | Table):
@@ -204,7 +203,7 @@ def _check_values(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> No
         return
     passed = _passed(spec, study, axes)
 
-    def settings(axis: Axis) -> Iterator[dict[str, Any]]:
+    def settings(axis: Axis) -> Iterator[dict[str, object]]:
         some = axis.take(slice(_VALUES_CHECKED)).coordinates
         for row in zip(*map(python_values, some.values()), strict=True):
             yield {k: v for k, v in zip(some, row, strict=True) if k in passed}
@@ -247,7 +246,7 @@ def _all_axes(
                 f"Stage {stage} leaves out {axis.name} {show_some(missed.values)}: {reason}."
             )
 
-    def narrow(axis: Axis, kept: Any, name: str, reason: str) -> None:
+    def narrow(axis: Axis, kept: Mask, name: str, reason: str) -> None:
         if not kept.any():
             raise InputError(f"no {axis.name} is left: this input {reason}.")
         leave_out(axis.take(~kept), f"input {name} {reason}")

@@ -10,11 +10,14 @@ import uuid
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._storage.secrets import redacted
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 Where = str | os.PathLike[str]
 
@@ -45,11 +48,11 @@ class Folder:
             )
         self.address = text.rstrip("/")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Folder], tuple[str]]:
         return Folder, (self.address,)
 
     @cached_property
-    def _remote(self) -> Any:
+    def _remote(self) -> AbstractFileSystem:
         import fsspec
 
         scheme = urlsplit(self.address).scheme
@@ -62,7 +65,7 @@ class Folder:
             raise InputError(f"{scheme}:// is not a kind of storage that fsspec knows.") from None
 
     @contextlib.contextmanager
-    def _remotely(self) -> Iterator[Any]:
+    def _remotely(self) -> Iterator[AbstractFileSystem]:
         """Object stores raise their own libraries' errors; callers know only OSError."""
         remote = self._remote
         try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from sweepfarm.farm._cells.table import assemble
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.tiles import Tiles
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 class Cell(Mapping[str, Any]):
     """One cell of an earlier stage: its outputs, coordinates and fixed values, by key or attribute.
@@ -24,7 +27,7 @@ class Cell(Mapping[str, Any]):
     Scalars are Python values, labelled arrays are `xarray.DataArray`, and others numpy arrays.
     """
 
-    def __init__(self, content: dict[str, Any]) -> None:
+    def __init__(self, content: dict[str, object]) -> None:
         self._content = content
 
     def __getitem__(self, name: str) -> Any:
@@ -98,8 +101,8 @@ class StageInput:
     axes: list[Axis]
     positions: list[Positions]
     gathered: list[str]
-    fixed: dict[str, Any]
-    attributes: dict[str, Any]
+    fixed: dict[str, object]
+    attributes: dict[str, object]
     arrays: dict[str, Array] | None = None
 
     def loaded(self) -> StageInput:
@@ -111,7 +114,7 @@ class StageInput:
         arrays = self.tiles.for_each(lambda name: self.tiles.read(name, self.positions), names)
         return replace(self, arrays=dict(zip(names, arrays, strict=True)))
 
-    def values(self, keys: Positions) -> Iterator[Any]:
+    def values(self, keys: Positions) -> Iterator[Cell | xr.Dataset]:
         arrays = self.loaded().arrays or {}
         shared = [axis for axis in self.axes if axis.name not in self.gathered]
         labels = {
@@ -158,7 +161,7 @@ class StageInput:
                 outputs[name] = outputs[name].take(kept, axis=position)
         return outputs, labels
 
-    def _cell(self, outputs: dict[str, Array], place: dict[str, Any]) -> Cell:
+    def _cell(self, outputs: dict[str, Array], place: dict[str, object]) -> Cell:
         content = self.fixed | place
         outputs, labels = self._trimmed(outputs)
         for name, array in outputs.items():
@@ -173,7 +176,7 @@ class StageInput:
                 content[name] = array
         return Cell(content)
 
-    def _dataset(self, outputs: dict[str, Array], place: dict[str, Any]) -> Any:
+    def _dataset(self, outputs: dict[str, Array], place: dict[str, object]) -> xr.Dataset:
         import xarray as xr
 
         outputs, labels = self._trimmed(outputs)

@@ -10,7 +10,6 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from sweepfarm.farm._cells.outputs import DONE, RESERVED, OutputError, Results, 
 
 Box = tuple[slice, ...]
 
-FILL: dict[str, Any] = {
+FILL: dict[str, object] = {
     "number": np.float64("nan"),
     "complex": np.complex128(complex("nan+nanj")),
     "date": np.datetime64("NaT", "ns"),

@@ -6,7 +6,6 @@ import contextlib
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -91,7 +90,7 @@ class StageLink:
         return np.asarray(done.any()) if self.gathered else self.project(done)
 
     @cached_property
-    def _fixed(self) -> dict[str, Any]:
+    def _fixed(self) -> dict[str, object]:
         fixed = {}
         for name, value in self.upstream.recipe["fixed"].items():
             with contextlib.suppress(InputError):  # A Python object, which no store holds.

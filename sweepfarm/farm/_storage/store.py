@@ -8,13 +8,18 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, overload
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import Array
 from sweepfarm.farm._cells.blobs import pack_arrays, unpack_arrays
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._storage.files import Folder, Where
+from sweepfarm.farm._storage.records import (
+    JobRecord,
+    RunRecord,
+    SubmissionRecord,
+)
 
 FORMAT = 1
 RECORDS = "sweepfarm"
@@ -85,6 +90,12 @@ class Store:
             ) from None
         return store
 
+    @overload
+    def read(self, record: Literal["run"]) -> RunRecord | None: ...
+    @overload
+    def read(self, record: Literal["submission"]) -> SubmissionRecord | None: ...
+    @overload
+    def read(self, record: str) -> Any: ...
     def read(self, record: str) -> Any:
         """A JSON record, or None."""
         data = self.folder.read(f"{RECORDS}/{record}.json")
@@ -93,16 +104,21 @@ class Store:
         except ValueError:
             raise self._damaged(f"{record}.json") from None
 
-    def write(self, record: str, content: Any) -> None:
+    def write(self, record: str, content: object) -> None:
         self.folder.write(f"{RECORDS}/{record}.json", json.dumps(content, indent=1).encode())
 
     def delete(self, record: str) -> None:
         self.folder.delete(f"{RECORDS}/{record}.json")
 
+    def job(self) -> JobRecord:
+        """Empty until a run has begun."""
+        record: JobRecord | None = self.read("job")
+        return record or {}
+
     def stage_names(self) -> list[str]:
         """In the latest job's order, after any stages that it no longer has."""
         names = [name.removesuffix(".json") for name in self.folder.names(f"{RECORDS}/stages")]
-        order = list((self.read("job") or {}).get("stages", ()))
+        order = list(self.job().get("stages", ()))
         return sorted(names, key=lambda name: order.index(name) if name in order else -1)
 
     def put(self, data: bytes) -> str:
@@ -115,7 +131,7 @@ class Store:
             raise self._damaged(f"blobs/{name}")
         return data
 
-    def put_arrays(self, arrays: Mapping[str, Any]) -> str:
+    def put_arrays(self, arrays: Mapping[str, Array | str]) -> str:
         return self.put(pack_arrays(arrays))
 
     def get_arrays(self, name: str) -> dict[str, Array]:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import zarr
@@ -20,6 +20,9 @@ from sweepfarm.farm._storage.store import Store
 
 _ARRAYS_AT_ONCE = 10  # The size of botocore's connection pool.
 
+Index = Positions | range | slice
+_Found = TypeVar("_Found")
+
 
 class DamagedChunkError(InputError):
     """A chunk fails its checksum, or cannot be decoded."""
@@ -30,7 +33,7 @@ def to_disk(values: Array) -> Array:
     return values.astype("datetime64[ns]").view(np.int64) if values.dtype.kind == "M" else values
 
 
-def as_slice(positions: Any) -> Any:
+def as_slice(positions: Index) -> Positions | slice:
     if isinstance(positions, range):
         return slice(positions.start, positions.stop, positions.step)
     if isinstance(positions, slice) or len(positions) == 0 or np.any(np.diff(positions) != 1):
@@ -44,12 +47,12 @@ class Tiles:
     stage: str
     layout: Layout
 
-    def _open(self, name: str, mode: Any = "r") -> Any:
+    def _open(self, name: str, mode: Literal["r", "r+"] = "r") -> zarr.Array[Any]:
         # Never kept: a handle from before a resize would drop what lies past its old end.
         path = self.store.folder.path(f"{self.stage}/{name}")
         return zarr.open_array(path, mode=mode, zarr_format=3)
 
-    def for_each(self, work: Callable[[str], Any], names: Iterable[str]) -> list[Any]:
+    def for_each(self, work: Callable[[str], _Found], names: Iterable[str]) -> list[_Found]:
         """In an object store, arrays are visited together: each visit is several round trips."""
         if self.store.folder.is_local:
             return list(map(work, names))
@@ -66,29 +69,34 @@ class Tiles:
                 f"`sweepfarm verify {self.store.address} --repair`, then the job again."
             ) from error
 
-    def _read(self, array: Any, name: str, index: Sequence[Any]) -> Array:
-        index = tuple(map(as_slice, index))
+    def _read(self, array: zarr.Array[Any], name: str, index: Sequence[Index]) -> Array:
+        chosen = tuple(map(as_slice, index))
         with self._decoding(name):
-            if all(isinstance(each, slice) for each in index):
-                found = np.asarray(array[index])
+            if all(isinstance(each, slice) for each in chosen):
+                found = np.asarray(array[chosen])
             else:
-                found = np.asarray(array.oindex[index])
+                found = np.asarray(array.oindex[chosen])
         kind = self.layout.variables[name].kind if name != STATUS else None
         if kind == "date":
             return found.view("datetime64[ns]")
         return found.astype(object) if kind == "text" else found
 
-    def _whole_cells(self, name: str, cells: Sequence[Any]) -> tuple[Any, ...]:
-        inner = () if name == STATUS else self.layout.inner_shape(name)
-        return (*cells, *(slice(0, size) for size in inner))
+    def _whole_outputs(self, name: str) -> Box:
+        """All of each of an output's own dimensions."""
+        return () if name == STATUS else tuple(slice(0, n) for n in self.layout.inner_shape(name))
 
-    def read(self, name: str, index: Sequence[Any]) -> Array:
+    def read(self, name: str, index: Sequence[Index]) -> Array:
         """A slice or positions along each axis, and optionally along the output's dimensions."""
         if len(index) == len(self.layout.shape):
-            index = self._whole_cells(name, index)
+            index = (*index, *self._whole_outputs(name))
         with self._decoding(name):
             array = self._open(name)
         return self._read(array, name, index)
+
+    def read_cells(self, name: str, tile: int, cells: Positions) -> Array:
+        """An output of some of a tile's cells, with those along its first dimension."""
+        values = self.read(name, box := self.layout.box(tile))
+        return values.reshape(-1, *values.shape[len(box) :])[self.layout.offsets(cells, box)]
 
     def status(self) -> Array:
         if self.layout.tile is None:  # Nothing has been written.
@@ -141,7 +149,7 @@ class Tiles:
     def _editing(self, name: str, box: Box) -> Iterator[Array]:
         """A tile of one array, with its cells flattened; written back afterwards."""
         array = self._open(name, "r+")
-        index = self._whole_cells(name, box)
+        index = box + self._whole_outputs(name)
         shape = box_shape(index)
         values = self._read(array, name, index)
         values = np.array(values, copy=None if values.flags.writeable else True, order="C")
