@@ -1,7 +1,5 @@
 """A dry run: what a job would compute, its size, and roughly how long it would take."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from types import EllipsisType
 

@@ -5,12 +5,11 @@ the user's modules, so it is named by its hash, which reaches the driver on its 
 someone who can write to the store cannot make the driver run other code.
 """
 
-from __future__ import annotations
-
+import functools
 import json
 import uuid
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -70,49 +69,32 @@ def pack_job(plan: Plan, consent: Consent, *, fail_fast: bool) -> tuple[str, dic
     return token, {f"{PACKED_JOBS}/{token}/{name}": data for name, data in files.items()}
 
 
-@dataclass(frozen=True)
-class PackedJob:
-    store: Store
-    token: str
-    content: dict[str, Any]
-
-    @classmethod
-    def read(cls, store: Store, token: str) -> PackedJob:
-        packed = cls(store, token, json.loads(_read(store, token, _JOB, token)))
-        if found := version_differences(packed.content["environment"]):
-            raise InputError(
-                f"the cluster runs {found}. Install the same versions there as where you submit."
-            )
-        return packed
-
-    @property
-    def consent(self) -> Consent:
-        return Consent(**self.content["consent"])
-
-    @property
-    def fail_fast(self) -> bool:
-        return bool(self.content["fail_fast"])
-
-    def checked(self, library: Library) -> CheckedJob:
-        """The job, with its modules made importable and its data taken from the store."""
-        install_modules(
-            {name: ModuleSource(*each) for name, each in self.content["modules"].items()}
+def read_packed_job(store: Store, token: str) -> dict[str, Any]:
+    """What `pack_job` wrote, unless it has been altered or this machine has other versions."""
+    content: dict[str, Any] = json.loads(_read(store, token, _JOB, token))
+    if found := version_differences(content["environment"]):
+        raise InputError(
+            f"the cluster runs {found}. Install the same versions there as where you submit."
         )
-        job = JobSpec.model_validate(decode(self.content["job"], self.store.get))
+    return content
 
-        def prepared(entry: Mapping[str, object], _: Path) -> Callable[[], Table]:
-            names = (name for name in self.content["tables"] if job.data[name] is entry)
-            return lambda: self._table(next(names))
 
-        sources = dict.fromkeys(library.sources, prepared)
-        return CheckedJob(job, Path(self.content["folder"]), Library(library.studies, sources))
+def unpack_job(store: Store, token: str, library: Library) -> tuple[CheckedJob, Consent, bool]:
+    """The job, with its modules made importable and its data in the store; consent; fail_fast."""
+    content = read_packed_job(store, token)
+    install_modules({name: ModuleSource(*each) for name, each in content["modules"].items()})
+    job = JobSpec.model_validate(decode(content["job"], store.get))
 
-    def _table(self, name: str) -> Table:
-        packed = self.content["tables"][name]
-        data = unpack_frame(_read(self.store, self.token, packed["file"], packed["file"]))
+    def load(entry: Mapping[str, object]) -> Table:
+        packed = next(each for name, each in content["tables"].items() if job.data[name] is entry)
+        data = unpack_frame(_read(store, token, packed["file"], packed["file"]))
         if packed["series"] is not None:
             data = data.set_index("time")["value"].rename(packed["series"] or None)
         return Table(data, packed["notes"], packed["details"])
+
+    sources = dict.fromkeys(library.sources, lambda entry, _: functools.partial(load, entry))
+    checked = CheckedJob(job, Path(content["folder"]), Library(library.studies, sources))
+    return checked, Consent(**content["consent"]), content["fail_fast"]
 
 
 def _read(store: Store, token: str, name: str, wanted: str) -> bytes:

@@ -30,9 +30,7 @@ from sweepfarm.farm._planning.reconcile import Consent, apply, compare
 from sweepfarm.farm._status import Status, read_status
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink, links_of, reset_dependants
-from sweepfarm.farm._storage.records import (
-    JobRecord,
-)
+from sweepfarm.farm._storage.records import JobRecord
 from sweepfarm.farm._storage.results import as_tree, stage_dataset
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store

@@ -1,7 +1,5 @@
 """Leaving a job with a driver on the cluster, driving it there, and clearing up after it."""
 
-from __future__ import annotations
-
 import contextlib
 import socket
 import sys
@@ -17,14 +15,12 @@ from sweepfarm.farm._clusters.spec import ClusterFile, load_cluster
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._ownership.liveness import PACKED_JOBS, withdraw
-from sweepfarm.farm._packed_job import PackedJob, pack_job
+from sweepfarm.farm._packed_job import pack_job, read_packed_job, unpack_job
 from sweepfarm.farm._planning.plan import CheckedJob, Library
 from sweepfarm.farm._planning.reconcile import Consent, compare
 from sweepfarm.farm._run import announce
 from sweepfarm.farm._storage.files import Where
-from sweepfarm.farm._storage.records import (
-    ProcessRecord,
-)
+from sweepfarm.farm._storage.records import ProcessRecord
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.stage import load_stages
 from sweepfarm.farm._storage.store import Store
@@ -71,7 +67,7 @@ def detach_driver(
     where: Where, token: str, cluster: ClusterFile, arguments: list[str]
 ) -> ProcessRecord:
     """Start `sweepfarm ARGUMENTS` on this machine, to outlive the SSH session that asks for it."""
-    PackedJob.read(Store.open(where), token)  # While the submitter is there to hear of a fault.
+    read_packed_job(Store.open(where), token)  # While the submitter is there to hear of a fault.
     folder = new_log_folder(getattr(load_cluster(cluster), "logs", "."))
     return detach(["-m", "sweepfarm", *arguments, f"--logs={folder}"], folder, {})
 
@@ -87,8 +83,7 @@ def drive_submission(
     stop: BaseException | None = None
     with output_copied_to(store, token):
         try:
-            packed = PackedJob.read(store, token)
-            run(packed.checked(library), packed.consent, packed.fail_fast)
+            run(*unpack_job(store, token, library))
         except SystemExit as ended:
             stop = ended.__cause__
             raise

@@ -1,7 +1,5 @@
 """Finding chunks that a power cut or a bad copy has damaged, and making their cells pending."""
 
-from __future__ import annotations
-
 import contextlib
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The formats in which values are stored, none of which can hold code: JSON, npz and Arrow."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Callable, Mapping, Sequence
 

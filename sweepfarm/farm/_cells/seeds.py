@@ -4,8 +4,6 @@ A cell's 128-bit key is a hash of the seed, the stage's name and the cell's coor
 Stored results depend on every constant here: changing one breaks reruns of existing stores.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any

@@ -1,8 +1,5 @@
 """Starting a driver as a process of its own, on a machine of the cluster."""
 
-from __future__ import annotations
-
-import contextlib
 import os
 import pickle
 import subprocess
@@ -17,10 +14,9 @@ from distributed import Client, Scheduler, Worker
 from sweepfarm._core import InputError
 from sweepfarm.farm._code.worker_check import ask_workers, checked_call
 from sweepfarm.farm._execution.executors import unfit_workers
+from sweepfarm.farm._ownership.claim import holds_store
 from sweepfarm.farm._ownership.liveness import process_record
-from sweepfarm.farm._storage.records import (
-    ProcessRecord,
-)
+from sweepfarm.farm._storage.records import ProcessRecord
 from sweepfarm.farm._storage.store import Store
 
 _ANSWER_WITHIN = 120.0
@@ -63,24 +59,20 @@ def _detach_beside(
     return detach([*arguments, f"--scheduler={address}"], None, variables)
 
 
-def _has_submission(store: Store, token: str) -> bool:
-    with contextlib.suppress(OSError, InputError):
-        return (store.read("run") or {}).get("token") == token
-    return False
-
-
 def detach_on_cluster(
     client: Client, store: Store, token: str, arguments: list[str]
 ) -> ProcessRecord:
     """Beside the scheduler if it can be, since workers come and go; otherwise beside a worker."""
     try:
-        sees, unfit = ask_workers(client, _ANSWER_WITHIN, _has_submission, store, token)
+        sees, unfit = ask_workers(client, _ANSWER_WITHIN, holds_store, store, token, None)
     except OSError:
         sees, unfit = {}, {}
     if unfit:
         raise InputError(unfit_workers(unfit))
     try:
-        answer = client.run_on_scheduler(pickle.loads, checked_call(_has_submission, store, token))
+        answer = client.run_on_scheduler(
+            pickle.loads, checked_call(holds_store, store, token, None)
+        )
     except ImportError:
         answer = "has no sweepfarm"
     seeing = [address for address, each in sees.items() if each][:1]

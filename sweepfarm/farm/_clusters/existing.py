@@ -17,7 +17,7 @@ from sweepfarm.farm._execution.progress import show_duration
 if TYPE_CHECKING:
     from distributed import Client, Future, SpecCluster
 
-_CONNECT, _NO_WORKERS = 15.0, 60.0
+_CONNECT = 15.0
 # Dask's defaults: it asks for a worker per 5 s of tasks, and guesses 0.5 s for an unknown task.
 _TARGET_DURATION, _UNKNOWN_DURATION = 5.0, 0.5
 _MOST_PLACEHOLDERS = 10_000
@@ -54,10 +54,9 @@ class Backlog:
 
 
 class GivenClient(Connection):
-    def __init__(self, client: Client | None, wait: float | None = None) -> None:
+    def __init__(self, client: Client | None) -> None:
         self._client = client
         self._backlog = Backlog()
-        self.patience = wait or self.patience
 
     def resize_for(self, demand: Demand) -> None:
         with contextlib.suppress(Exception):  # The run loop reports a lost scheduler.
@@ -90,6 +89,8 @@ def scheduler_address(given: str) -> str:
 class AtAddress(GivenClient):
     """Connects at once, so that a wrong address is refused before a store is made."""
 
+    patience = 60.0
+
     def __init__(self, address: str, wait: float | None = None) -> None:
         from distributed import Client
         from distributed.versions import VersionMismatchWarning
@@ -109,7 +110,7 @@ class AtAddress(GivenClient):
                 ) from None
             stack.callback(close_quietly, client, 5)
             self._stack.push(stack.pop_all())
-        super().__init__(client, wait or _NO_WORKERS)
+        super().__init__(client)
         self.advice = (
             f"Start some with `dask worker {address} --nthreads 1`, or allow longer with --wait."
         )

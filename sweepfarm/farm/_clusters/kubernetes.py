@@ -1,7 +1,5 @@
 """Kubernetes, through the Dask operator: a DaskCluster for `run`, and a DaskJob for `submit`."""
 
-from __future__ import annotations
-
 import json
 import uuid
 from typing import Any
@@ -122,9 +120,9 @@ def submit_dask_job(spec: KubernetesSpec, arguments: list[str]) -> QueuedJob:
 
 class OnKubernetes(GivenClient):
     def __init__(self, spec: KubernetesSpec, note: Note) -> None:
-        super().__init__(None, spec.wait)
+        super().__init__(None)
         self._operator = import_extra("dask_kubernetes.operator", "kubernetes")
-        self._spec, self._note = spec, note
+        self._spec, self._note, self.patience = spec, note, spec.wait
 
     def _start(self) -> Client:
         spec, name, enter = self._spec, new_name(), self._stack.enter_context

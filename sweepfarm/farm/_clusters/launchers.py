@@ -1,7 +1,5 @@
 """The ways to leave a driver running somewhere else. Making a launcher checks that it could."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -23,10 +21,7 @@ from sweepfarm.farm._clusters.spec import (
     read_cluster,
 )
 from sweepfarm.farm._ownership.queues import QueuedJob, run_command
-from sweepfarm.farm._storage.records import (
-    ProcessRecord,
-    SubmissionRecord,
-)
+from sweepfarm.farm._storage.records import ProcessRecord, SubmissionRecord
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.store import RECORDS, Store
 
@@ -48,12 +43,14 @@ def _queued(job: QueuedJob, kind: str, logs: str) -> SubmissionRecord:
 
 
 class Launcher:
-    def __init__(self, store: Store, wait: float | None) -> None:
-        self._store, self._wait = store, wait
+    """`options` go on the driver's command line."""
 
-    def _arguments(self, token: str, *options: str) -> list[str]:
-        wait = [f"--wait={self._wait}"] if self._wait else []
-        return ["-m", "sweepfarm", "drive", self._store.address, token, *wait, *options]
+    def __init__(self, store: Store, wait: float | None, *options: str) -> None:
+        self._store = store
+        self._options = [f"--wait={wait}", *options] if wait else list(options)
+
+    def _arguments(self, token: str) -> list[str]:
+        return ["-m", "sweepfarm", "drive", self._store.address, token, *self._options]
 
     def launch(self, token: str) -> SubmissionRecord:
         raise NotImplementedError
@@ -85,9 +82,9 @@ class _ToScheduler(Launcher):
 
 class _ToBatch(Launcher):
     def __init__(self, store: Store, wait: float | None, spec: BatchSpec, content: str) -> None:
-        super().__init__(store, wait)
+        super().__init__(store, wait, f"--cluster={content}")
         batch.check_batch(spec)
-        self._spec, self._content = spec, content
+        self._spec = spec
 
     def _lines(self, token: str, logs: Path) -> list[str]:
         lines = []
@@ -99,7 +96,7 @@ class _ToBatch(Launcher):
                 f"ended() {{ printf {form} $? > {note}.partial && mv {note}.partial {note}; }}",
                 "trap ended EXIT",
             ]
-        arguments = self._arguments(token, f"--cluster={self._content}", f"--logs={logs}")
+        arguments = [*self._arguments(token), f"--logs={logs}"]
         return [
             *lines,
             f"cd {shlex.quote(os.getcwd())}",
@@ -121,13 +118,12 @@ class _ToBatch(Launcher):
 
 class _OverSsh(Launcher):
     def __init__(self, store: Store, wait: float | None, spec: SshSpec, content: str) -> None:
-        super().__init__(store, wait)
+        super().__init__(store, wait, f"--cluster={content}", "--detach")
         ssh.check_ssh(spec)
-        self._spec, self._content, self._host = spec, content, spec.driver.host or spec.hosts[0]
+        self._spec, self._host = spec, spec.driver.host or spec.hosts[0]
 
     def _lines(self, token: str) -> list[str]:
-        arguments = self._arguments(token, f"--cluster={self._content}", "--detach")
-        return [*self._spec.setup, f"{self._spec.command} {shlex.join(arguments)}"]
+        return [*self._spec.setup, f"{self._spec.command} {shlex.join(self._arguments(token))}"]
 
     def launch(self, token: str) -> SubmissionRecord:
         answer = run_command(ssh.ssh_command(self._spec, self._host, self._lines(token)))
@@ -145,7 +141,7 @@ class _OverSsh(Launcher):
 
 class _ToKubernetes(Launcher):
     def __init__(self, store: Store, wait: float | None, spec: KubernetesSpec) -> None:
-        super().__init__(store, wait or spec.wait)
+        super().__init__(store, wait or spec.wait, "--scheduler=$(DASK_SCHEDULER_ADDRESS)")
         if store.folder.is_local and not any(map(Path(store.address).is_relative_to, spec.volumes)):
             raise InputError(
                 f"pods cannot see {store.address}. Use a store on S3, or one under a path in the "
@@ -153,18 +149,15 @@ class _ToKubernetes(Launcher):
             )
         self._spec = spec
 
-    def _in_pod(self, token: str) -> list[str]:
-        return self._arguments(token, "--scheduler=$(DASK_SCHEDULER_ADDRESS)")
-
     def launch(self, token: str) -> SubmissionRecord:
-        job = kubernetes.submit_dask_job(self._spec, self._in_pod(token))
+        job = kubernetes.submit_dask_job(self._spec, self._arguments(token))
         logs = f"kubectl logs --namespace {job.namespace} -l dask.org/cluster-name={job.id}"
         return _queued(job, "DaskJob", f"The pods' logs: {logs}")
 
     def preview(self) -> str:
         import yaml
 
-        manifests = kubernetes.job_manifests(self._spec, "sweepfarm-name", self._in_pod("TOKEN"))
+        manifests = kubernetes.job_manifests(self._spec, "sweepfarm-name", self._arguments("TOKEN"))
         return str(yaml.safe_dump_all(manifests, sort_keys=False))
 
 

@@ -1,7 +1,5 @@
 """Logs: a cluster's, in a folder, and a submitted run's, in its store to be read from anywhere."""
 
-from __future__ import annotations
-
 import contextlib
 import datetime as dt
 import io

@@ -4,8 +4,6 @@ A group is a batch job or an SSH session. Dask's `SpecCluster` starts and stops 
 says how many, since only it knows how much work is left.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import os

@@ -1,7 +1,5 @@
 """Cluster files: their keys, and one clear message for a mistake."""
 
-from __future__ import annotations
-
 import importlib
 import os
 import re

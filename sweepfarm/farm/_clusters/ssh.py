@@ -4,8 +4,6 @@ Dask's own SSHCluster is not used: it puts Dask's whole configuration, and any k
 remote command line, and keeps no logs. This gives the same `SpecCluster` the system's `ssh`.
 """
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import shlex

@@ -6,8 +6,6 @@ do not count. Installed libraries count by name only; their versions are recorde
 A built-in study counts by its name and its declared result version, and never by its source.
 """
 
-from __future__ import annotations
-
 import dis
 import functools
 import hashlib
@@ -123,9 +121,7 @@ class Fingerprint:
         self._seen: dict[int, object] = {}
 
     def add(self, name: str, value: object) -> None:
-        self._add_text(name, self.describe(value))
-
-    def _add_text(self, name: str, text: str) -> None:
+        text = self.describe(value)  # First, since it may add to this very part.
         self.parts[name] = digest(self.parts.get(name, "") + text)
 
     def _is_users(self, module_name: str | None) -> bool:

@@ -1,7 +1,5 @@
 """Fixed values as JSON, so that a store can compare them and rerun with them."""
 
-from __future__ import annotations
-
 import datetime as dt
 import math
 from collections.abc import Callable

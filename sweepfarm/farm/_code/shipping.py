@@ -1,7 +1,5 @@
 """Sending the user's code to workers by value, so that they run what was fingerprinted."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import linecache
@@ -13,7 +11,7 @@ from collections.abc import Callable, Iterable
 import cloudpickle
 
 from sweepfarm.farm._code.fingerprint import imported_names
-from sweepfarm.farm._code.user_modules import ModuleSources, collect_modules
+from sweepfarm.farm._code.user_modules import collect_modules
 
 
 def _code_with_lines(
@@ -42,7 +40,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def pickle_by_value(value: object, modules: Iterable[str]) -> bytes:
-    """Whatever `value` uses from `modules`, or from a script or notebook, travels with it."""
+    """Whatever `value` uses from `modules`, or from a script or notebook, travels with it.
+
+    The bytes hold the user's modules, and a second pickle that may need them installed first.
+    """
     buffer = io.BytesIO()
     with contextlib.ExitStack() as stack:
         for name in set(modules) - cloudpickle.list_registry_pickle_by_value():
@@ -50,9 +51,3 @@ def pickle_by_value(value: object, modules: Iterable[str]) -> bytes:
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         (pickler := _Pickler(buffer)).dump(value)
     return pickle.dumps((collect_modules([*modules, *pickler.mentioned]), buffer.getvalue()))
-
-
-def split_pickle(data: bytes) -> tuple[ModuleSources, bytes]:
-    """The user's modules, and the value's pickle, which may need them to be installed first."""
-    sources, value = pickle.loads(data)
-    return sources, value

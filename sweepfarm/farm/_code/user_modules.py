@@ -4,8 +4,6 @@ A study's function travels by value. That does not cover an import inside a func
 named as "module:Class", so the modules' source goes too, and an import hook serves it.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib.util
 import os

@@ -1,7 +1,5 @@
 """Cutting a stage's cells into blocks. This is policy only: it needs no cluster and no store."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The run loop for one stage: submit blocks, take receipts, store results."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

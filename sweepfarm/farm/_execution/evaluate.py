@@ -1,7 +1,5 @@
 """Calling a study on each cell of a block. An exception fails its own cell only."""
 
-from __future__ import annotations
-
 import copy
 import functools
 import time

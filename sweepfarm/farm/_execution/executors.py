@@ -16,7 +16,7 @@ from sweepfarm.farm._execution.connection import Connection, Demand, Note
 from sweepfarm.farm._execution.progress import show_duration
 from sweepfarm.farm._execution.work import Receipt, Task, WorkerDeath
 from sweepfarm.farm._execution.worker import overrun_topic, run_task
-from sweepfarm.farm._ownership.claim import is_current_run
+from sweepfarm.farm._ownership.claim import holds_store
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -159,7 +159,7 @@ class OnDask:
         """Every task repeats both checks, so workers that are late or slow to answer get them."""
         self._workers_checked, store = True, task.tiles.store
         try:
-            sees, unfit = ask_workers(client, _SILENT_WORKERS, is_current_run, store, task.run)
+            sees, unfit = ask_workers(client, _SILENT_WORKERS, holds_store, store, task.run)
         except OSError:
             return
         if unfit:

@@ -4,8 +4,6 @@ Each round's size at a point follows from that point's earlier replicates alone,
 does not depend on the workers, on interruptions, or on what else is stored.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np

@@ -8,9 +8,7 @@ import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from sweepfarm.farm._storage.records import (
-    ProgressRecord,
-)
+from sweepfarm.farm._storage.records import ProgressRecord
 
 if TYPE_CHECKING:
     from IPython.display import DisplayHandle

@@ -1,7 +1,5 @@
 """Stopping a cell that runs too long. Compiled code cannot be interrupted, so a worker exits."""
 
-from __future__ import annotations
-
 import contextlib
 import faulthandler
 import os

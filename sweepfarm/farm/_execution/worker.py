@@ -1,7 +1,5 @@
 """Running one task: in a Dask worker, or in the driver's own process."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import os
@@ -14,12 +12,11 @@ import threadpoolctl
 
 from sweepfarm._core import RunStoppedError
 from sweepfarm.farm._cells.outputs import DONE, OutputError
-from sweepfarm.farm._code.shipping import split_pickle
 from sweepfarm.farm._code.user_modules import ModuleSources, install_modules
 from sweepfarm.farm._execution.evaluate import Evaluation
 from sweepfarm.farm._execution.time_limit import Stopwatch
 from sweepfarm.farm._execution.work import PackedWork, Receipt, Task, Work
-from sweepfarm.farm._ownership.claim import is_current_run
+from sweepfarm.farm._ownership.claim import holds_store
 
 _REMEMBERED_WORKS = 4
 _SLOW_LOOK = 5.0
@@ -45,7 +42,7 @@ def _unpack(task: Task) -> Work | None:
         return known[1]
     if work.data is None:
         return None
-    sources, pickled = split_pickle(work.data)
+    sources, pickled = pickle.loads(work.data)
     use(sources)
     try:
         unpacked: Work = pickle.loads(pickled)
@@ -65,7 +62,7 @@ def _sees_store(task: Task) -> bool:
     store, started = task.tiles.store, time.monotonic()
     if started < _unreachable_until.get(store.address, 0.0):
         return False
-    if is_current_run(store, task.run):
+    if holds_store(store, task.run):
         return True
     if (spent := time.monotonic() - started) > _SLOW_LOOK:  # Behind a firewall, each look hangs.
         _unreachable_until[store.address] = started + 100 * spent

@@ -5,8 +5,6 @@ record with a heartbeat: that is how other machines tell running from dead, how 
 they see the driver's store, and how a run learns that it has been cancelled or replaced.
 """
 
-from __future__ import annotations
-
 import contextlib
 import tempfile
 import threading
@@ -25,9 +23,7 @@ from sweepfarm.farm._ownership.liveness import (
     run_state,
     this_machine,
 )
-from sweepfarm.farm._storage.records import (
-    ProgressRecord,
-)
+from sweepfarm.farm._storage.records import ProgressRecord
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.store import RECORDS, Store
 
@@ -35,12 +31,12 @@ _HEARTBEAT = 1.0
 _RACE_WINDOW = 1.0
 
 
-def is_current_run(store: Store, token: str) -> bool:
-    try:
-        record = store.read("run")
-    except (OSError, InputError):
-        return False
-    return bool(record and record["token"] == token and record["state"] == "running")
+def holds_store(store: Store, token: str, state: str | None = "running") -> bool:
+    """Whether this machine sees the store, and the run or submission `token` in it, in `state`."""
+    with contextlib.suppress(OSError, InputError):
+        record = store.read("run") or {}
+        return record.get("token") == token and state in (None, record["state"])
+    return False
 
 
 class Claim:

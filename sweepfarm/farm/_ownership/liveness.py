@@ -1,7 +1,5 @@
 """Whether a store's latest run is queued, running or gone, and asking it to stop."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import socket
@@ -12,11 +10,7 @@ from typing import Literal
 import psutil
 
 from sweepfarm.farm._ownership.queues import QueuedJob
-from sweepfarm.farm._storage.records import (
-    ProcessRecord,
-    RunRecord,
-    SubmissionRecord,
-)
+from sweepfarm.farm._storage.records import ProcessRecord, RunRecord, SubmissionRecord
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 State = Literal["queued", "running", "finished", "stopped", "dead"]

@@ -1,7 +1,5 @@
 """Asking a batch system or Kubernetes about one job, and cancelling it."""
 
-from __future__ import annotations
-
 import re
 import shutil
 import subprocess

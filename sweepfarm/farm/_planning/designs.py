@@ -1,7 +1,5 @@
 """From what a job says under `over` to an axis: lists, ranges and designs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Mapping, Sized
 from decimal import Decimal

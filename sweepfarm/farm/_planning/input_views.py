@@ -4,8 +4,6 @@ An input that has only gained data makes its cells `stale`, and they are recompu
 that has lost or altered data also has a `change` to name, and needs the user's consent.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Job files: their keys, and one clear message for a mistake."""
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import os

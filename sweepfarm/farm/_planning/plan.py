@@ -1,7 +1,5 @@
 """From a job to a plan: every stage's study, axes and inputs, checked before any work."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

@@ -1,7 +1,5 @@
 """Which days of a table a cell sees. None of them is ever later than the cell's date."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from sweepfarm._core import InputError

@@ -1,7 +1,5 @@
 """How a stored stage's cells relate to their inputs, from the store alone."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Mapping

@@ -15,11 +15,7 @@ from sweepfarm.farm._cells.axes import Array
 from sweepfarm.farm._cells.blobs import pack_arrays, unpack_arrays
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._storage.files import Folder, Where
-from sweepfarm.farm._storage.records import (
-    JobRecord,
-    RunRecord,
-    SubmissionRecord,
-)
+from sweepfarm.farm._storage.records import JobRecord, RunRecord, SubmissionRecord
 
 FORMAT = 1
 RECORDS = "sweepfarm"

@@ -1,7 +1,5 @@
 """The driver's side of writing: results that came back, gathered by tile."""
 
-from __future__ import annotations
-
 import time
 from collections import defaultdict
 

@@ -16,7 +16,7 @@ import xarray as xr
 import sweepfarm
 from sweepfarm.farm import read_status
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 ON_LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
 
 collect_ignore_glob = [] if sys.platform == "linux" else ["test_*.py"]

@@ -9,7 +9,7 @@ from sweepfarm import InputError
 from sweepfarm.farm._clusters.spec import load_cluster, seconds_in
 from sweepfarm.farm._storage.secrets import redacted
 
-EXAMPLES = Path(__file__).parents[2] / "cluster"
+EXAMPLES = Path(__file__).parents[3] / "cluster"
 SLURM = {"kind": "slurm", "workers": 2, "memory": "2GB", "interface": "lo"}
 KUBERNETES = {"kind": "kubernetes", "workers": 2, "image": "sweepfarm"}
 SSH = {"kind": "ssh", "hosts": ["127.0.0.1"], "interface": "lo"}

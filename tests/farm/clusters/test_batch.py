@@ -79,7 +79,7 @@ def test_loading_dask_jobqueue_leaves_ctrl_c_alone(monkeypatch):
     for name in [name for name in sys.modules if name.startswith("dask_jobqueue")]:
         monkeypatch.delitem(sys.modules, name)
     handler = signal.getsignal(signal.SIGINT)
-    job_class(load_cluster(HERE.parents[1] / "cluster/slurm/cluster.toml"))
+    job_class(load_cluster(HERE.parents[2] / "cluster/slurm/cluster.toml"))
     assert signal.getsignal(signal.SIGINT) is handler
 
 
@@ -188,7 +188,7 @@ def test_a_real_slurm(project):
         pytest.skip("needs Debian's slurm-wlm, munge and iproute2")
     if os.getuid() or subprocess.run(["unshare", "--net", "true"]).returncode:
         pytest.skip("needs root, to make a network namespace")
-    folder = HERE.parents[1] / "cluster/slurm"
+    folder = HERE.parents[2] / "cluster/slurm"
     variables = {
         "PYTHON": sys.executable,
         "JOB": str(project.job),

@@ -16,7 +16,7 @@ from sweepfarm.farm import read_status
 from sweepfarm.farm._clusters.kubernetes import cluster_manifest
 from sweepfarm.farm._clusters.spec import load_cluster
 
-EXAMPLE = Path(__file__).parents[2] / "cluster/kubernetes/cluster.toml"
+EXAMPLE = Path(__file__).parents[3] / "cluster/kubernetes/cluster.toml"
 KUBECTL = """#!/bin/bash
 here=$(dirname "$0")
 echo "$@" >>"$here/calls"

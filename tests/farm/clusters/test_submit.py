@@ -10,9 +10,8 @@ import xarray as xr
 
 import sweepfarm
 from sweepfarm.farm import read_status
-from sweepfarm.farm._packed_job import PackedJob, pack_job
-from sweepfarm.farm._planning.job import load_job
-from sweepfarm.farm._planning.plan import CheckedJob
+from sweepfarm.farm._packed_job import pack_job, unpack_job
+from sweepfarm.farm._planning.plan import check_job
 from sweepfarm.farm._planning.reconcile import Consent
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.studies._library import library
@@ -81,10 +80,11 @@ def test_a_packed_job_gives_the_same_job_and_is_refused_if_altered(tmp_path, mon
         },
     }
     store, consent = Store.create(tmp_path / "store"), Consent(False, False, False)
-    token, files = pack_job(CheckedJob(*load_job(job), library()).plan, consent, fail_fast=False)
+    token, files = pack_job(check_job(job, None, library()).plan, consent, fail_fast=False)
     for key, data in files.items():
         store.folder.write(key, data)
-    checked = PackedJob.read(store, token).checked(library())
+    checked, *options = unpack_job(store, token, library())
+    assert options == [consent, False]
     run_job(checked, store.address, Placement(workers=0), Listener(), consent=consent)
     recorded = store.read("job")
     resumed = sweepfarm.run(job, store.address, workers=0)  # Refused if the data differed.
@@ -94,4 +94,4 @@ def test_a_packed_job_gives_the_same_job_and_is_refused_if_altered(tmp_path, mon
     key = next(key for key in files if key.endswith("job.json"))
     store.folder.write(key, files[key] + b" ")
     with pytest.raises(sweepfarm.InputError, match="has been altered"):
-        PackedJob.read(store, token)
+        unpack_job(store, token, library())
