@@ -43,7 +43,7 @@ def study(a):
 def parts(source):
     namespace = {"__name__": "__main__"}
     exec(source, namespace)
-    return fingerprint_study(Study("study", namespace["study"]), []).parts
+    return fingerprint_study(Study("__main__:study", namespace["study"]), []).parts
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_code_named_by_a_parameter_or_imported_in_the_function_counts(tmp_path, 
         text = f"class Mine:\n    x = {value}\ndef other():\n    return {value}"
         (tmp_path / "changing_module.py").write_text(text)
         found.append(
-            fingerprint_study(Study("study", study), ["changing_module:Mine", "a:b"]).parts
+            fingerprint_study(Study("__main__:study", study), ["changing_module:Mine", "a:b"]).parts
         )
         del sys.modules["changing_module"]
     assert changed_code(*found) == ["changing_module.other", "changing_module:Mine"]
