@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from sweepfarm.farm._cells.outputs import Results
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._code.shipping import pickle_by_value
 from sweepfarm.farm._storage.inputs import Input
-from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.tiles import Tiles
 from sweepfarm.farm._study import Study
+
+if TYPE_CHECKING:
+    from sweepfarm.farm._storage.stage import Stage
 
 
 @dataclass(frozen=True, eq=False)
