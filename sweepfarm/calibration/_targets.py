@@ -1,14 +1,20 @@
 """One day's quotes as the arrays that a fit aims at."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, InputError, unknown_name
-from sweepfarm.models import Options
+from sweepfarm._core import Flags, Floats, Indices, InputError, unknown_name
+from sweepfarm.models import Options, _internal as model_tools
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Quotes: TypeAlias = "pd.DataFrame | Mapping[str, ArrayLike]"
 
 _REQUIRED = ("strike", "tau", "kind", "price", "spot")
 
@@ -23,10 +29,8 @@ class Targets:
     weight: Floats
 
     @classmethod
-    def of(cls, quotes: Any, weights: ArrayLike | str | None = None) -> "Targets":
+    def of(cls, quotes: Quotes, weights: ArrayLike | str | None = None) -> "Targets":
         """Read a DataFrame, or a mapping from column names to arrays."""
-        from sweepfarm.models._internal import normalised_vol
-
         _check_table(quotes)
         options = Options.of(
             quotes["strike"],
@@ -41,18 +45,14 @@ class Targets:
                 "there are no quotes to fit. See what prepare_quotes dropped, and why."
             )
         price = _per_quote("price", quotes["price"], options)
-        total_vol = np.empty(len(options))
-        normalised = (price - options.intrinsic) / _price_unit(options)
-        normalised_vol(options.log_moneyness, normalised, total_vol)
-        vol = np.where((total_vol > 0) & (options.tau > 0), total_vol, np.nan) / np.sqrt(
-            options.tau
-        )
+        vol = vols_of_time_values(options, price - options.intrinsic)
+        vol[~((vol > 0) & (options.tau > 0))] = np.nan
         return cls(options, price, vol, _weights(quotes, weights, options))
 
     def __len__(self) -> int:
         return len(self.price)
 
-    def take(self, rows: Any) -> "Targets":
+    def take(self, rows: Indices | Flags) -> "Targets":
         return Targets(self.options.take(rows), self.price[rows], self.vol[rows], self.weight[rows])
 
     @cached_property
@@ -73,11 +73,19 @@ class Targets:
         return self.price_unit * np.exp(-exponent) * np.sqrt(self.options.tau / (2 * np.pi))
 
 
+def vols_of_time_values(options: Options, time_value: Floats) -> Floats:
+    """Implied volatilities, which are 0 where there is no time value."""
+    total_vol = np.empty(len(options))
+    model_tools.normalised_vol(options.log_moneyness, time_value / _price_unit(options), total_vol)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return total_vol / np.sqrt(options.tau)
+
+
 def _price_unit(options: Options) -> Floats:
     return options.discount * np.sqrt(options.forward * options.strike)
 
 
-def _check_table(quotes: Any) -> None:
+def _check_table(quotes: Quotes) -> None:
     if not hasattr(quotes, "keys"):
         raise InputError(
             f"quotes must be a table of one day's quotes, not a {type(quotes).__name__}. "
@@ -109,7 +117,7 @@ def _per_quote(label: str, values: ArrayLike, options: Options) -> Floats:
     return array.ravel()
 
 
-def _weights(quotes: Any, weights: ArrayLike | str | None, options: Options) -> Floats:
+def _weights(quotes: Quotes, weights: ArrayLike | str | None, options: Options) -> Floats:
     if weights is None:
         return np.ones(len(options))
     if isinstance(weights, str):

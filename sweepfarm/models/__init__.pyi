@@ -1,20 +1,21 @@
+from ._base.catalogue import model_class as model_class
 from ._base.fourier import FourierModel as FourierModel
-from ._base.model import Model as Model, model_class as model_class
+from ._base.model import Model as Model
 from ._base.parameters import parameter as parameter
 from ._families.asymptotic import FastScale as FastScale, TwoScale as TwoScale
 from ._families.bates import Bates as Bates
-from ._families.black_scholes import (
-    BlackScholes as BlackScholes,
-    Greeks as Greeks,
-    black76_implied_vol as black76_implied_vol,
-    black76_price as black76_price,
-)
+from ._families.black_scholes import BlackScholes as BlackScholes
 from ._families.cev import CEV as CEV
 from ._families.exp_ou import ExpOU as ExpOU, TwoScaleExpOU as TwoScaleExpOU
 from ._families.garch import Garch as Garch, Nagarch as Nagarch
 from ._families.heston import Heston as Heston
 from ._families.hull_white import HullWhite as HullWhite
 from ._families.stein_stein import SteinStein as SteinStein
+from ._pricing.black import (
+    Greeks as Greeks,
+    black76_implied_vol as black76_implied_vol,
+    black76_price as black76_price,
+)
 from ._pricing.implied_vol import (
     implied_vol as implied_vol,
     implied_vol_reason as implied_vol_reason,

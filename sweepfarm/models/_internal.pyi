@@ -1,12 +1,19 @@
-from ._base.model import built_in_models as built_in_models
-from ._base.parameters import Parameter as Parameter
-from ._families.black_scholes import black_price as black_price, price_at_vol as price_at_vol
-from ._families.garch import GarchFamily as GarchFamily
-from ._families.heston import (
-    DIFFUSION_NAMES as DIFFUSION_NAMES,
-    SquareRootVariance as SquareRootVariance,
+from ._base.catalogue import (
+    build_model as build_model,
+    built_in_models as built_in_models,
+    check_parameters as check_parameters,
+    model_reference as model_reference,
 )
+from ._base.parameters import Parameter as Parameter
+from ._base.undeclared import (
+    feller_conditions as feller_conditions,
+    term_structure as term_structure,
+)
+from ._families.garch import GarchFamily as GarchFamily
+from ._families.heston import DIFFUSION_NAMES as DIFFUSION_NAMES
+from ._pricing.black import black_price as black_price, price_at_vol as price_at_vol
 from ._pricing.black_kernels import normalised_vol as normalised_vol, refine_vol as refine_vol
+from ._pricing.implied_vol import vols_at_price as vols_at_price
 from ._pricing.inversion import (
     TOLERANCE as TOLERANCE,
     normalised_values as normalised_values,

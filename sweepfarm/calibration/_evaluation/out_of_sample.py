@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from sweepfarm._core import Floats, InputError, unknown_name
-from sweepfarm.calibration._targets import Targets
+from sweepfarm._core import Floats, Indices, InputError, unknown_name
+from sweepfarm.calibration._targets import Quotes, Targets, vols_of_time_values
 from sweepfarm.models import Model, Options
-from sweepfarm.models._internal import GarchFamily, SquareRootVariance, price_at_vol
 
 VARIANCES = ("held", "expected")
 _BUMP = 1e-4
@@ -43,8 +41,8 @@ class OutOfSample:
 
 def price_out_of_sample(
     model: Model,
-    earlier: Any,
-    later: Any,
+    earlier: Quotes,
+    later: Quotes,
     *,
     variance: str = "held",
     physical: Model | None = None,
@@ -52,10 +50,10 @@ def price_out_of_sample(
     """Price the quotes of the `later` day with a model fitted on the `earlier`, and hedge them.
 
     Both are one day of prepared quotes. The later day's spot, rates and dividends are used, and no
-    parameter changes. With `variance="expected"`, the v0 of Heston or Bates moves to its forecast
-    given the return, θ + (v0 − θ)exp(−κt) + ρξ × return, which also makes the hedge the
-    minimum-variance one; κ and θ are those of `physical` if it is given. A GARCH model prices by
-    Black-Scholes at its mean variance over each option's life.
+    parameter changes. With `variance="expected"`, the model's state moves to its forecast given the
+    return, by its `expected_after` and under the parameters of `physical` if that is given. That
+    also makes the hedge the minimum-variance one. A GARCH model prices by Black-Scholes at its mean
+    variance over each option's life.
     """
     if variance not in VARIANCES:
         raise unknown_name("variance", variance, VARIANCES)
@@ -68,18 +66,19 @@ def price_out_of_sample(
     days = int(np.busday_count(first, last))
     years = float((last - first).astype(int)) / 365
 
-    def moved(log_return: float, elapsed: float) -> Model:
-        if variance == "held" or not isinstance(model, SquareRootVariance):
-            return model
-        drift = physical if isinstance(physical, SquareRootVariance) else model
-        kept = math.exp(-drift.kappa * elapsed)
-        # Shocks early in the period have partly decayed by its end.
-        news = model.rho * model.xi * log_return * (1 + kept) / 2
-        return replace(model, v0=max(drift.theta + (model.v0 - drift.theta) * kept + news, 0.0))
+    if variance == "expected" and type(model).expected_after is not Model.expected_after:
+        model._warn_if_inherited("expected_after")
+
+    def prices(options: Options, log_return: float, elapsed: float) -> Floats:
+        if variance == "held":
+            return model._forecast_prices(options)
+        moved = model.expected_after(log_return, elapsed, physical or model)
+        return moved._forecast_prices(options)
 
     options = after.options
     log_return = math.log(options.spot.mean() / before.options.spot.mean())
-    price = _prices(moved(log_return, days / _YEAR), options)
+    price = prices(options, log_return, days / _YEAR)
+    vol = vols_of_time_values(options, np.maximum(price - options.intrinsic, 0.0))
 
     delta, gain = np.full((2, len(after)), np.nan)
     rows, partners = _same_contracts(earlier, later)
@@ -89,41 +88,26 @@ def price_out_of_sample(
         # A strike that the price has crossed is quoted as the other kind; parity converts it.
         cost = before.price[partners] - quoted.intrinsic + held.intrinsic
         up, down = (
-            _prices(moved(bump, 0.0), replace(held, spot=held.spot * math.exp(bump)))
+            prices(replace(held, spot=held.spot * math.exp(bump)), bump, 0.0)
             for bump in (_BUMP, -_BUMP)
         )
         delta[rows] = (up - down) / (2 * _BUMP * held.forward)
         gain[rows] = after.price[rows] - cost * np.exp(held.rate * years)
         gain[rows] -= delta[rows] * (options.forward[rows] - held.forward)
-    return OutOfSample(days, after.price, price, after.vol, _vols(after, price), delta, gain)
+    return OutOfSample(days, after.price, price, after.vol, vol, delta, gain)
 
 
-def _day(label: str, quotes: Any) -> Any:
+def _day(label: str, quotes: Quotes) -> np.datetime64:
     if "date" not in quotes or "expiry" not in quotes:
         raise InputError(f"the {label} quotes need date and expiry, as prepare_quotes gives.")
-    return np.ravel(quotes["date"])[:1].astype("M8[D]")[0]
+    day: np.datetime64 = np.ravel(quotes["date"])[:1].astype("M8[D]")[0]
+    return day
 
 
-def _prices(model: Model, options: Options) -> Floats:
-    if not isinstance(model, GarchFamily):
-        return model.price_options(options)
-    periods = np.maximum(np.rint(options.tau / model.period), 1)
-    return price_at_vol(options, np.sqrt(model.average_variance(periods) / model.period))
-
-
-def _vols(targets: Targets, price: Floats) -> Floats:
-    from sweepfarm.models._internal import normalised_vol
-
-    options, total = targets.options, np.empty(len(price))
-    time_value = np.maximum(price - options.intrinsic, 0.0) / targets.price_unit
-    normalised_vol(options.log_moneyness, time_value, total)
-    return total / np.sqrt(options.tau)
-
-
-def _same_contracts(earlier: Any, later: Any) -> tuple[Any, Any]:
+def _same_contracts(earlier: Quotes, later: Quotes) -> tuple[Indices, Indices]:
     """Later rows, and for each the earlier row of its expiry and strike; of its kind if quoted."""
 
-    def contracts(quotes: Any) -> list[tuple[Any, ...]]:
+    def contracts(quotes: Quotes) -> list[tuple[object, ...]]:
         expiry = np.asarray(quotes["expiry"]).astype("M8[D]")
         columns = np.broadcast_arrays(expiry, quotes["strike"], np.asarray(quotes["kind"]))
         return list(zip(*(each.tolist() for each in columns), strict=True))

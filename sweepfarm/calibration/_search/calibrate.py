@@ -2,19 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, InputError, SweepfarmWarning, unknown_name
+from sweepfarm import _core
+from sweepfarm._core import Doubt, Flags, Floats, InputError, SweepfarmWarning, unknown_name
 from sweepfarm._numerics import Solution, levenberg_marquardt
-from sweepfarm.calibration._search.losses import LOSSES, Residuals, prices_and_vols
+from sweepfarm.calibration._search.losses import Residuals, check_loss, prices_and_vols
 from sweepfarm.calibration._search.result import Calibration
-from sweepfarm.calibration._search.space import SearchSpace
-from sweepfarm.calibration._targets import Targets
-from sweepfarm.models import Model, model_class
+from sweepfarm.calibration._search.space import FELLER, SearchSpace
+from sweepfarm.calibration._targets import Quotes, Targets
+from sweepfarm.models import Model, _internal as model_tools, model_class
 
 _FALLBACK_STARTS = 5
 _REDUNDANT = 1e11  # a variance inflation factor
@@ -24,10 +24,10 @@ _QUOTE_PRECISION = 1e-3
 
 def calibrate(
     model: str | type[Model],
-    quotes: Any,
+    quotes: Quotes,
     *,
     loss: str = "vol",
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     weights: ArrayLike | str | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     feller: bool = False,
@@ -53,31 +53,25 @@ def calibrate(
     bounds
         (lower, upper) by name, in place of the model's own.
     feller
-        Whether to require 2κθ ≥ ξ².
+        Whether to require 2κθ ≥ ξ², for each of the model's `feller_conditions`.
     start
         A model, or some parameters by name. By default the start is derived from the quotes.
     starts
         How many starts to try. By default one; and up to five if that does not converge, or,
         with no `start` given, ends on a bound or is not identified.
     """
-    if loss not in LOSSES:
-        raise unknown_name("loss", loss, LOSSES)
     if starts is not None and not (isinstance(starts, int | np.integer) and starts >= 1):
         raise InputError(f"starts must be a whole number, at least 1, not {starts!r}.")
     for label, given in (("fixed", fixed), ("bounds", bounds)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"{label} must be a dict by parameter name, not {given!r}.")
     model = model_class(model)
-    if model.price_options is Model.price_options:
+    if not model.has_formula():
         raise InputError(
             f"{model.name} has no price formula, so it cannot be fitted to quotes. Choose one "
             "that has, such as 'heston', or 'fast-scale' for exp-OU volatility."
         )
-    everything = Targets.of(quotes, weights)
-    usable = _usable(everything, loss)
-    used = usable & (everything.weight > 0)
-    if not used.any():
-        raise InputError("every usable quote has a weight of zero.")
+    everything, usable, used = select_quotes(quotes, weights, loss)
     targets = everything if used.all() else everything.take(used)
     given = _given_start(model, start)
     guessed = {} if given.keys() == model.declared_parameters().keys() else _guess(model, targets)
@@ -90,19 +84,16 @@ def calibrate(
     fitted = space.build(best.point)
     price, vol = prices_and_vols(fitted, everything.options)
     errors = residuals.of_values(price[used], vol[used])
-    has_vol = used & np.isfinite(everything.vol)
-    vol_errors = np.where(np.isnan(vol), 0.0, vol)[has_vol] - everything.vol[has_vol]
     at_bounds, normals = space.binding(best)
     unidentified = search.unidentified(best)
     taken = sorted(space.fixed.keys() & guessed.keys() - given.keys() - (fixed or {}).keys())
+    without_vol = np.isnan(vol[used & np.isfinite(everything.vol)]).sum()
     return Calibration(
         model=fitted,
-        rmse=math.sqrt(np.mean(vol_errors**2)) if has_vol.any() else math.nan,
+        rmse=vol_rmse(everything, used, vol),
         converged=best.converged,
         identified=not unidentified,
-        message=_message(
-            best, at_bounds, unidentified, taken, (~usable).sum(), np.isnan(vol[has_vol]).sum()
-        ),
+        message=_message(best, at_bounds, unidentified, taken, (~usable).sum(), without_vol),
         loss=loss,
         sse=float(np.sum(errors**2)),
         standard_errors=_standard_errors(space, best, len(targets), at_bounds, normals),
@@ -115,6 +106,7 @@ def calibrate(
         model_price=price,
         market_vol=everything.vol,
         model_vol=vol,
+        doubts=(*_core.doubts_in(quotes), *_doubts(best, at_bounds, unidentified)),
     )
 
 
@@ -162,7 +154,7 @@ class _Search:
         correlations = solution.curvature / np.outer(scale, scale)
         loose |= _inverse_diagonal(correlations) > _REDUNDANT
         # One smile cannot tell today's variance from its long-run level, however many its strikes.
-        term_structure = {"v0", "vol0", "kappa", "theta"}.intersection(names)
+        term_structure = model_tools.term_structure(self._space.model).intersection(names)
         if len(term_structure) < 2 or np.ptp(self._targets.options.tau) > 0:
             term_structure = set()
         return tuple(
@@ -179,11 +171,30 @@ class _Search:
     def _is_doubtful(self, solution: Solution) -> bool:
         if solution.loss <= 1e6 * self._negligible:
             return False
-        on_bounds = self._space.binding(solution)[0].keys() - {"feller"}
+        on_bounds = self._space.binding(solution)[0].keys() - {FELLER}
         return bool(on_bounds or self.unidentified(solution))
 
 
-def _usable(targets: Targets, loss: str) -> NDArray[np.bool_]:
+def select_quotes(
+    quotes: Quotes, weights: ArrayLike | str | None, loss: str
+) -> tuple[Targets, Flags, Flags]:
+    """Every quote; which of them the loss can use; and which of those have any weight."""
+    check_loss(loss)
+    everything = Targets.of(quotes, weights)
+    usable = _usable(everything, loss)
+    used = usable & (everything.weight > 0)
+    if not used.any():
+        raise InputError("every usable quote has a weight of zero.")
+    return everything, usable, used
+
+
+def vol_rmse(market: Targets, used: Flags, vol: Floats) -> float:
+    """Over the used quotes that have a volatility. A model price with none counts as zero."""
+    errors = (np.where(np.isnan(vol), 0.0, vol) - market.vol)[used & np.isfinite(market.vol)]
+    return math.sqrt(np.mean(errors**2)) if len(errors) else math.nan
+
+
+def _usable(targets: Targets, loss: str) -> Flags:
     if loss == "vol":
         usable, lack = np.isfinite(targets.vol), "implied volatility"
     else:
@@ -200,7 +211,7 @@ def _usable(targets: Targets, loss: str) -> NDArray[np.bool_]:
             f"{(~usable).sum()} of {len(targets)} quotes have no {lack} and are left out of the "
             "fit. prepare_quotes removes such quotes, and gives the reasons.",
             SweepfarmWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return usable
 
@@ -244,6 +255,20 @@ def _standard_errors(
     return {name: math.nan if name in at_bounds else error for name, error in pairs}
 
 
+def _doubts(
+    best: Solution, at_bounds: Mapping[str, str], unidentified: tuple[str, ...]
+) -> Iterator[Doubt]:
+    if not best.converged:
+        yield Doubt(_core.NOT_CONVERGED, "The search did not settle. Fix a value or raise starts.")
+    # A Feller condition binds only because it was asked for.
+    if ends := [f"{name} ({side})" for name, side in at_bounds.items() if name != FELLER]:
+        remedy = "Widen the bounds, fix the value, or try another model."
+        yield Doubt(_core.ON_BOUND, f"The best fit is on a bound of {', '.join(ends)}. {remedy}")
+    if unidentified:
+        cause = f"Very different values of {', '.join(unidentified)} would fit as well."
+        yield Doubt(_core.NOT_IDENTIFIED, f"{cause} Add expiries or strikes, or fix some.")
+
+
 def _message(
     best: Solution,
     at_bounds: Mapping[str, str],
@@ -253,11 +278,11 @@ def _message(
     without_vol: int,
 ) -> str:
     parts = ["converged" if best.converged else "did not converge: fix a parameter or raise starts"]
-    if on_bounds := [name for name in at_bounds if name != "feller"]:
+    if on_bounds := [name for name in at_bounds if name != FELLER]:
         parts.append(f"on a bound: {', '.join(on_bounds)}")
     if len(best.walls):
         parts.append("the model's formula holds no further")
-    if "feller" in at_bounds:
+    if FELLER in at_bounds:
         parts.append("Feller's condition binds")
     if unidentified:
         parts.append(

@@ -1,14 +1,21 @@
 """Weighted residuals and their derivatives, for each loss and any model."""
 
+from typing import TypeGuard
+
 import numpy as np
 
-from sweepfarm._core import Floats, InputError
+from sweepfarm._core import Floats, InputError, unknown_name
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._targets import Targets
-from sweepfarm.models import FourierModel, Model, Options
+from sweepfarm.models import FourierModel, Model, Options, _internal as model_tools
 
 LOSSES = ("vol", "price", "relative")
 _DIFFERENCE_STEP = 1e-7
+
+
+def check_loss(loss: object) -> None:
+    if loss not in LOSSES:
+        raise unknown_name("loss", loss, LOSSES)
 
 
 class Residuals:
@@ -32,7 +39,6 @@ class Residuals:
         try:
             model = self._space.build(point)
             if _priced_by_inversion(model):
-                assert isinstance(model, FourierModel)
                 return self._by_inversion(model, point)
             return self._by_differences(model, point)
         except InputError:
@@ -62,12 +68,10 @@ class Residuals:
 
     def _by_inversion(self, model: FourierModel, point: Floats) -> Floats:
         """The derivatives ride on the same integration as the prices."""
-        from sweepfarm.models._internal import TOLERANCE, normalised_values, refine_vol
-
         targets, options = self._targets, self._targets.options
         # Four digits of the cheapest quote are enough to steer by.
-        tolerance = min(max(1e-4 * targets.normalised.min(), TOLERANCE), 1e-9)
-        rows = normalised_values(
+        tolerance = min(max(1e-4 * targets.normalised.min(), model_tools.TOLERANCE), 1e-9)
+        rows = model_tools.normalised_values(
             model, options, by=self._space.names, tolerance=tolerance, wings=self._loss != "price"
         )
         unresolved = ~(rows[0] > 1e-280)
@@ -77,7 +81,7 @@ class Residuals:
         if self._loss == "vol":
             root_tau = np.sqrt(options.tau)
             total_vol, vega = targets.vol * root_tau, np.empty(len(targets))
-            refine_vol(options.log_moneyness, rows[0], total_vol, vega)
+            model_tools.refine_vol(options.log_moneyness, rows[0], total_vol, vega)
             rows[0] = self._factor * (total_vol / root_tau - targets.vol)
             rows[1:] *= self._factor / (vega * root_tau)
         else:
@@ -89,14 +93,13 @@ class Residuals:
 
 def prices_and_vols(model: Model, options: Options) -> tuple[Floats, Floats]:
     """Both at full accuracy; from one integration where the model allows."""
-    if not (isinstance(model, FourierModel) and _priced_by_inversion(model)):
+    if not _priced_by_inversion(model):
         return model.price_options(options), model.vol_options(options)
-    from sweepfarm.models._internal import normalised_values, prices, vols
+    values = model_tools.normalised_values(model, options, wings=True)[0]
+    price = model_tools.prices(options, np.where(np.isnan(values), 0.0, values))
+    return price, model_tools.vols(options, values)
 
-    values = normalised_values(model, options, wings=True)[0]
-    return prices(options, np.where(np.isnan(values), 0.0, values)), vols(options, values)
 
-
-def _priced_by_inversion(model: Model) -> bool:
+def _priced_by_inversion(model: Model) -> TypeGuard[FourierModel]:
     """False too for a Fourier model whose subclass has its own formula."""
     return type(model).price_options is FourierModel.price_options

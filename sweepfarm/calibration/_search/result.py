@@ -1,13 +1,14 @@
 """The result of a calibration."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Fit, Floats
 from sweepfarm.models import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Fit):
     """A model fitted to one day's quotes. The arrays follow the rows of the quotes."""
 
     model: Model
@@ -35,18 +36,26 @@ class Calibration:
     market_vol: Floats
     model_vol: Floats
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The model's, the fixed ones too."""
+        return self.model.parameters
+
     def __repr__(self) -> str:
-        lines = [
-            f"{self.model.name} fitted to {self.quotes_used} quotes (loss: {self.loss}); "
-            f"RMSE {100 * self.rmse:.3f} volatility points"
-        ]
-        width = max(map(len, self.model.parameters), default=0)
-        for name, value in self.model.parameters.items():
-            if name not in self.standard_errors:
-                remark = "fixed"
-            elif name in self.at_bounds:
-                remark = f"at its {self.at_bounds[name]} bound"
-            else:
-                remark = f"± {self.standard_errors[name]:.2g}"
-            lines.append(f"  {name:<{width}} {value:>12.6g}  {remark}")
-        return "\n".join([*lines, self.message])
+        title = f"{self.model.name} fitted to {self.quotes_used} quotes (loss: {self.loss})"
+        return describe(self, title, self.rmse, self.at_bounds)
+
+
+def describe(fit: Fit, title: str, rmse: float, at_bounds: Mapping[str, str]) -> str:
+    """A line for each parameter, the message, and a line for each doubt."""
+    lines = [f"{title}; RMSE {100 * rmse:.3f} volatility points"]
+    width = max(map(len, fit.parameters), default=0)
+    for name, value in fit.parameters.items():
+        if name not in fit.standard_errors:
+            remark = "fixed"
+        elif name in at_bounds:
+            remark = f"at its {at_bounds[name]} bound"
+        else:
+            remark = f"± {fit.standard_errors[name]:.2g}"
+        lines.append(f"  {name:<{width}} {value:>12.6g}  {remark}")
+    return "\n".join([*lines, fit.message, *(f"doubt, {each}" for each in fit.doubts)])

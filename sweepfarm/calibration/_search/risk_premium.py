@@ -1,24 +1,25 @@
 """The second step of Fiorentini, León and Rubio (2000, 5.1): v0 and λ from one day's quotes."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import FINITE, Floats, InputError, unknown_name
+from sweepfarm import _core, estimators
+from sweepfarm._core import FINITE, Doubt, Fit, Floats, InputError
 from sweepfarm._numerics import Region, Solution, levenberg_marquardt
-from sweepfarm.calibration._search.calibrate import _QUOTE_PRECISION, _usable
-from sweepfarm.calibration._search.losses import LOSSES, Residuals, prices_and_vols
+from sweepfarm.calibration._search.calibrate import _QUOTE_PRECISION, select_quotes, vol_rmse
+from sweepfarm.calibration._search.losses import Residuals, prices_and_vols
+from sweepfarm.calibration._search.result import describe
 from sweepfarm.calibration._search.space import SearchSpace
-from sweepfarm.calibration._targets import Targets
-from sweepfarm.inference._internal import check_interval
+from sweepfarm.calibration._targets import Quotes, Targets
 from sweepfarm.models import Heston
 from sweepfarm.models._internal import DIFFUSION_NAMES
-
-if TYPE_CHECKING:
-    from sweepfarm.estimators import HestonFit
 
 # log(κ*/κ), most finely where the minimum is likeliest.
 _PROFILE = np.log([1e-3, 0.01, 0.04, *np.geomspace(0.1, 10, 21), 20, 50, 100])
@@ -27,7 +28,7 @@ _TOUCHING = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RiskPremiumFit:
+class RiskPremiumFit(Fit):
     """v0 and λ on one day. `model` is under the pricing measure, and `physical` is not."""
 
     model: Heston
@@ -38,8 +39,8 @@ class RiskPremiumFit:
     """Of v0, and of λ unless it was held. They include the first step's error, if it is known."""
     first_step_errors: dict[str, float]
     """That part of them, which days with overlapping windows share. NaN if it is not known."""
-    interval: tuple[float, float]
-    """Of λ. It is no lower than −κ."""
+    interval: tuple[float, float] = field()  # type: ignore[assignment]
+    """Of λ. It is no lower than −κ. This field stands in place of other fits' method."""
     identified: bool
     converged: bool
     message: str
@@ -47,27 +48,22 @@ class RiskPremiumFit:
     sse: float
     quotes_used: int
     profile: dict[str, Floats]
-    """The valley's floor: for each "risk_premium" of a grid, the best "v0" and its "sse"."""
+    """For each "risk_premium" of a grid, the best "v0" and its "sse"."""
     model_price: Floats
     model_vol: Floats
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """What this step estimates."""
+        return {"v0": self.model.v0, "risk_premium": self.risk_premium}
+
     def __repr__(self) -> str:
-        values = {"v0": self.model.v0, "risk_premium": self.risk_premium}
-        lines = [
-            f"Heston's second step on {self.quotes_used} quotes; "
-            f"RMSE {100 * self.rmse:.3f} volatility points"
-        ]
-        for name, value in values.items():
-            error = self.standard_errors.get(name)
-            lines.append(
-                f"  {name:<13}{value:>12.6g}  {'fixed' if error is None else f'± {error:.2g}'}"
-            )
-        return "\n".join([*lines, self.message])
+        return describe(self, f"Heston's second step on {self.quotes_used} quotes", self.rmse, {})
 
 
 def fit_risk_premium(
-    dynamics: "Heston | HestonFit",
-    quotes: Any,
+    dynamics: Heston | estimators.HestonFit,
+    quotes: Quotes,
     *,
     risk_premium: float | None = None,
     loss: str = "price",
@@ -82,54 +78,57 @@ def fit_risk_premium(
     `calibrate`. v0 is fitted at each λ of a grid from −0.999κ to 99κ, and both are then refined
     from every local minimum.
     """
-    physical, spread = _first_step(dynamics, covariance)
-    if loss not in LOSSES:
-        raise unknown_name("loss", loss, LOSSES)
-    check_interval("t", level)
-    everything = Targets.of(quotes, weights)
-    usable = _usable(everything, loss)
-    used = usable & (everything.weight > 0)
-    if not used.any():
-        raise InputError("every usable quote has a weight of zero.")
-    valley = _Valley(physical, everything.take(used), loss)
+    physical, matrix = _first_step(dynamics, covariance)
+    _core.normal_quantile(level)
+    everything, usable, used = select_quotes(quotes, weights, loss)
+    search = _PremiumSearch(physical, everything.take(used), loss)
     if risk_premium is None:
-        floor = valley.floor()
-        best = valley.lowest(floor)
+        profile = search.profile()
+        best = search.lowest(profile)
         premium = physical.kappa * math.expm1(best.point[1])
     else:
         premium = FINITE.check("risk_premium", risk_premium)
-        best = valley.at(math.log(physical.risk_neutral(premium).kappa / physical.kappa), 1.0)
-        floor = [best]
+        best = search.at(math.log(physical.risk_neutral(premium).kappa / physical.kappa), 1.0)
+        profile = [best]
     if not math.isfinite(best.loss):
         raise InputError(f"{physical} gives no finite prices for these quotes.")
-    physical = replace(physical, v0=valley.variance(best.point))
+    physical = replace(physical, v0=search.variance(best.point))
     model = physical.risk_neutral(premium)
     names = ("v0", "risk_premium")[: 2 if risk_premium is None else 1]
     count, freedom = int(used.sum()), int(used.sum()) - len(names)
-    noise = max(best.loss / freedom, valley.least_noise) if freedom > 0 else math.nan
-    own, inherited = valley.errors(best.point, len(names), noise, spread)
+    noise = max(best.loss / freedom, search.least_noise) if freedom > 0 else math.nan
+    own, inherited = search.errors(best.point, len(names), noise, matrix)
     errors = np.hypot(own, np.nan_to_num(inherited))
 
-    interval, doubt = (math.nan, math.nan), "" if freedom > 0 else "there are too few quotes"
+    interval, weakness = (math.nan, math.nan), "" if freedom > 0 else "there are too few quotes"
     if risk_premium is None and freedom > 0:
         from scipy.special import stdtrit
 
-        reach = float(stdtrit(freedom, (1 + level) / 2))
-        half = reach * float(errors[1])
+        quantile = float(stdtrit(freedom, (1 + level) / 2))
+        half = quantile * float(errors[1])
         interval = (max(premium - half, -physical.kappa), premium + half)
-        if min(floor[0].loss, floor[-1].loss) < best.loss + reach**2 * noise:
-            end = "−kappa" if floor[0].loss < floor[-1].loss else "99 kappa"
-            doubt = f"{end}, the end of its range, fits about as well"
+        if min(profile[0].loss, profile[-1].loss) < best.loss + quantile**2 * noise:
+            end = "−kappa" if profile[0].loss < profile[-1].loss else "99 kappa"
+            weakness = f"{end}, the end of its range, fits about as well"
         elif not errors[1] < model.kappa:
-            doubt = "its standard error is more than kappa + lambda"
+            weakness = "its standard error is more than kappa + lambda"
     parts = ["converged" if best.converged else "did not converge"]
-    parts += [f"lambda is not identified: {doubt}"] * bool(doubt and risk_premium is None)
+    parts += [f"lambda is not identified: {weakness}"] * bool(weakness and risk_premium is None)
     parts += ["v0 is on its bound of zero"] * bool(best.point[0] < _TOUCHING)
     parts += ["the errors leave out the first step's"] * bool(np.isnan(inherited).any())
     parts += [f"{np.sum(~usable)} unusable quotes left out"] * (not usable.all())
 
+    doubts = [*_core.doubts_in(quotes), *first_step_doubts(getattr(dynamics, "doubts", ()))]
+    if not best.converged:
+        doubts.append(Doubt(_core.NOT_CONVERGED, "The search did not settle. Fix risk_premium."))
+    if best.point[0] < _TOUCHING:
+        advice = "The first step's dynamics may not suit these quotes; try calibrate."
+        doubts.append(Doubt(_core.ON_BOUND, f"v0 is on its bound of zero. {advice}"))
+    if weakness and risk_premium is None:
+        advice = "Add longer expiries, lengthen the first step's window, or fix risk_premium."
+        doubts.append(Doubt(_core.NOT_IDENTIFIED, f"λ is not determined: {weakness}. {advice}"))
+
     price, vol = prices_and_vols(model, everything.options)
-    gaps = (np.nan_to_num(vol) - everything.vol)[used & np.isfinite(everything.vol)]
     return RiskPremiumFit(
         model=model,
         physical=physical,
@@ -137,23 +136,29 @@ def fit_risk_premium(
         standard_errors=dict(zip(names, errors.tolist(), strict=True)),
         first_step_errors=dict(zip(names, inherited.tolist(), strict=True)),
         interval=interval,
-        identified=risk_premium is not None or not doubt,
+        identified=risk_premium is not None or not weakness,
         converged=best.converged,
         message="; ".join(parts),
-        rmse=math.sqrt(np.mean(gaps**2)) if len(gaps) else math.nan,
+        rmse=vol_rmse(everything, used, vol),
         sse=best.loss,
         quotes_used=count,
         profile={
-            "risk_premium": physical.kappa * np.expm1([each.point[1] for each in floor]),
-            "v0": np.array([valley.variance(each.point) for each in floor]),
-            "sse": np.array([each.loss for each in floor]),
+            "risk_premium": physical.kappa * np.expm1([each.point[1] for each in profile]),
+            "v0": np.array([search.variance(each.point) for each in profile]),
+            "sse": np.array([each.loss for each in profile]),
         },
         model_price=price,
         model_vol=vol,
+        doubts=tuple(doubts),
     )
 
 
-def _first_step(dynamics: Any, covariance: ArrayLike | None) -> tuple[Heston, Floats]:
+def first_step_doubts(doubts: Iterable[Doubt]) -> list[Doubt]:
+    """The second step holds the first's estimates, and so inherits its doubts."""
+    return [Doubt(each.code, f"In the first step: {each.message}") for each in doubts]
+
+
+def _first_step(dynamics: object, covariance: ArrayLike | None) -> tuple[Heston, Floats]:
     model = getattr(dynamics, "model", dynamics)
     if not (isinstance(model, Heston) and model.kappa > 0 and model.theta > 0):
         raise InputError(
@@ -163,14 +168,14 @@ def _first_step(dynamics: Any, covariance: ArrayLike | None) -> tuple[Heston, Fl
         covariance = dynamics.covariance[1:, 1:]
     if covariance is None:
         return model, np.full((4, 4), np.nan)
-    spread = np.array(covariance, dtype=np.float64)
-    if spread.shape != (4, 4) or (spread.diagonal() < 0).any():
+    matrix = np.array(covariance, dtype=np.float64)
+    if matrix.shape != (4, 4) or (matrix.diagonal() < 0).any():
         raise InputError("covariance must be the 4 × 4 one of kappa, theta, xi and rho.")
     # A parameter on a bound has no error of its own, and counts as held.
-    return model, spread if np.isnan(spread).all() else np.nan_to_num(spread)
+    return model, matrix if np.isnan(matrix).all() else np.nan_to_num(matrix)
 
 
-class _HestonItself:
+class _HestonCoordinates:
     """What `Residuals` needs of a search space, for coordinates that are Heston's parameters."""
 
     names = DIFFUSION_NAMES
@@ -182,12 +187,12 @@ class _HestonItself:
         return np.ones(len(point))
 
 
-class _Valley:
+class _PremiumSearch:
     """The loss over points (v0 in units of the mean implied variance, log(κ*/κ))."""
 
     def __init__(self, physical: Heston, targets: Targets, loss: str) -> None:
         self._physical = physical
-        self._residuals = Residuals(cast(SearchSpace, _HestonItself()), targets, loss)
+        self._residuals = Residuals(cast(SearchSpace, _HestonCoordinates()), targets, loss)
         vols = targets.vol[np.isfinite(targets.vol)]
         self._unit = float(np.mean(vols**2)) if len(vols) else physical.theta
         # However well the model fits, no quote is known better than this.
@@ -210,25 +215,25 @@ class _Valley:
         found = levenberg_marquardt(linearise, np.array([start / stride]), region, self._negligible)
         return replace(found, point=np.append(stride * found.point, log_ratio))
 
-    def floor(self) -> list[Solution]:
+    def profile(self) -> list[Solution]:
         found: list[Solution] = []
         for log_ratio in _PROFILE.tolist():
             found.append(self.at(log_ratio, max(found[-1].point[0], 0.1) if found else 1.0))
         return found
 
-    def lowest(self, floor: list[Solution]) -> Solution:
-        losses = np.array([math.inf, *(each.loss for each in floor), math.inf])
+    def lowest(self, profile: list[Solution]) -> Solution:
+        losses = np.array([math.inf, *(each.loss for each in profile), math.inf])
         dips = np.flatnonzero((losses[1:-1] <= losses[:-2]) & (losses[1:-1] <= losses[2:]))
         limits = np.array([0.0, -_PROFILE[0], _HIGHEST_VARIANCE, _PROFILE[-1]])
         region = Region(np.vstack([-np.eye(2), np.eye(2)]), limits)
         found = [
-            levenberg_marquardt(self._linearise, floor[i].point, region, self._negligible)
+            levenberg_marquardt(self._linearise, profile[i].point, region, self._negligible)
             for i in dips
         ]
         return min(found, key=lambda each: each.loss)
 
     def errors(
-        self, point: Floats, size: int, noise: float, spread: Floats
+        self, point: Floats, size: int, noise: float, matrix: Floats
     ) -> tuple[Floats, Floats]:
         """Standard errors of (v0, λ)[:size]: from the quotes' noise, and from the first step."""
         _, by_v0, by_kappa, by_theta, by_xi, by_rho = self._by_parameters(point)
@@ -241,7 +246,7 @@ class _Valley:
         own = own / scale[:, None]
         inverse = np.linalg.inv(np.einsum("in,jn->ij", own, own) + 1e-14 * np.eye(size))
         passed_on = inverse @ np.einsum("in,jn->ij", own, held)
-        inherited = np.maximum((passed_on @ spread @ passed_on.T).diagonal(), 0.0)
+        inherited = np.maximum((passed_on @ matrix @ passed_on.T).diagonal(), 0.0)
         return np.sqrt(noise * inverse.diagonal()) / scale, np.sqrt(inherited) / scale
 
     def _by_parameters(self, point: Floats) -> Floats:

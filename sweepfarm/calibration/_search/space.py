@@ -9,9 +9,10 @@ import numpy as np
 
 from sweepfarm._core import Floats, InputError, unknown_name
 from sweepfarm._numerics import Region, Solution, nearest_inside
-from sweepfarm.models import Model
+from sweepfarm.models import Model, _internal as model_tools
 
-_FELLER_POWERS = {"kappa": -1.0, "theta": -1.0, "xi": 2.0}
+FELLER = "feller"
+"""Its label among the constraints that bind."""
 _FELLER_MARGIN = 1e-10  # keeps rounding on the safe side
 _TOUCHING = 1e-9
 
@@ -26,7 +27,7 @@ class SearchSpace:
     def __init__(
         self,
         model: type[Model],
-        fixed: Mapping[str, Any],
+        fixed: Mapping[str, object],
         bounds: Mapping[str, tuple[float, float]],
         feller: bool,
         *,
@@ -35,25 +36,20 @@ class SearchSpace:
     ) -> None:
         """`starts` supplies what is neither searched nor fixed. Without it, this only checks."""
         self.model = model
-        self.fixed = _held_values(model, fixed, bounds, starts)
+        self.fixed = _fixed_values(model, fixed, bounds, starts)
         self._spot, self._in_own_units = spot, set(bounds)
         limits = _checked_bounds(model, self.fixed, bounds)
         self.names = tuple(limits)
         self._lower, self._upper = np.array(list(limits.values())).reshape(-1, 2).T
         self._logarithmic = self._lower > 0
-        if feller:
-            if not hasattr(model, "feller_ratio"):
-                raise InputError(f"{model.name} has no Feller condition; leave out feller.")
-            for index, name in enumerate(self.names):
-                if name in _FELLER_POWERS and not self._logarithmic[index]:
-                    raise InputError(f"with feller, the lower bound of {name} must be positive.")
         self._unit = (self._upper - self._lower) / 2
         self._low, self._high = self._coordinates(self._lower), self._coordinates(self._upper)
         identity = np.eye(len(self.names))
         self.region = Region(np.vstack([-identity, identity]), np.append(-self._low, self._high))
         self._safest: Floats | None = None
-        if feller:
-            self._require_feller()
+        self._feller = _feller_conditions(model) if feller else ()
+        for condition in self._feller:
+            self._require_feller(*condition)
 
     def inside(self, point: Floats) -> Floats:
         """The nearest feasible point."""
@@ -77,7 +73,10 @@ class SearchSpace:
         return np.where(point >= self._high - 1e-13, self._upper, values)
 
     def build(self, point: Floats) -> Model:
-        return self.model(**self.fixed, **self._parameters(point))
+        model = self.model(**self.fixed, **self._parameters(point))
+        if self._feller and hasattr(model, "feller_ratio"):
+            _check_ratio(model, model.feller_ratio, self._feller)
+        return model
 
     def derivatives(self, point: Floats) -> Floats:
         """Of the free parameters by the coordinates, as [coordinate, parameter]."""
@@ -103,7 +102,7 @@ class SearchSpace:
     def binding(self, solution: Solution) -> tuple[dict[str, str], Floats]:
         """The constraints that hold with equality: their description, and their normals."""
         labels = [(name, side) for side in ("lower", "upper") for name in self.names]
-        labels.append(("feller", "lower"))
+        labels += [(FELLER, "lower")] * len(self._feller)
         touching = np.flatnonzero(self.region.slack(solution.point) < _TOUCHING)
         bounds = dict(labels[index] for index in touching)
         for wall in solution.walls:
@@ -137,19 +136,24 @@ class SearchSpace:
         logs = np.log(np.where(self._logarithmic, values, 1.0))
         return np.where(self._logarithmic, logs, values / self._unit)
 
-    def _require_feller(self) -> None:
+    def _require_feller(self, rate: str, level: str, noise: str) -> None:
         """Add 2 log ξ − log κ − log θ ≤ log 2."""
-        if self.fixed.get("xi") == 0:
+        powers = {rate: -1.0, level: -1.0, noise: 2.0}
+        for name, is_logarithmic in zip(self.names, self._logarithmic, strict=True):
+            if name in powers and not is_logarithmic:
+                raise InputError(f"with feller, the lower bound of {name} must be positive.")
+        if self.fixed.get(noise) == 0:
             return
-        normal = np.array([_FELLER_POWERS.get(name, 0.0) for name in self.names])
+        normal = np.array([powers.get(name, 0.0) for name in self.names])
         limit = math.log(2) - (_FELLER_MARGIN if normal.any() else -1e-15)
-        for name in sorted(_FELLER_POWERS.keys() & self.fixed.keys()):
-            limit -= _FELLER_POWERS[name] * math.log(max(self.fixed[name], 1e-300))
-        safest = np.where(normal > 0, self._low, self._high)
+        for name in sorted(powers.keys() & self.fixed.keys()):
+            limit -= powers[name] * math.log(max(self.fixed[name], 1e-300))
+        so_far = self._high if self._safest is None else self._safest
+        safest = np.where(normal > 0, self._low, so_far)
         if normal @ safest > limit:
             raise InputError(
                 "no parameters within these fixed values and bounds meet Feller's condition "
-                "2·kappa·theta ≥ xi². Relax them, or leave out feller."
+                f"2·{rate}·{level} ≥ {noise}². Relax them, or leave out feller."
             )
         if normal.any():
             self._safest = safest
@@ -157,10 +161,33 @@ class SearchSpace:
             self.region = Region(normals, np.append(self.region.limits, limit))
 
 
-def _held_values(
+def _feller_conditions(model: type[Model]) -> tuple[tuple[str, str, str], ...]:
+    conditions, declared = model_tools.feller_conditions(model), model.declared_parameters()
+    if not conditions or any(len(each) != 3 or set(each) - declared.keys() for each in conditions):
+        raise InputError(
+            f"{model.name} declares no Feller condition on its parameters. Leave out feller, or "
+            "name those for which 2κθ ≥ ξ², as in feller_conditions = (('kappa', 'theta', 'xi'),)."
+        )
+    if model.feller_conditions:
+        model._warn_if_inherited("feller_conditions")
+    return conditions
+
+
+def _check_ratio(model: Model, own: object, conditions: tuple[tuple[str, str, str], ...]) -> None:
+    """The search must not impose one condition while the model's `feller_ratio` states another."""
+    factors = ([getattr(model, name) for name in each] for each in conditions)
+    imposed = min(2 * kappa * theta / xi / xi if xi else math.inf for kappa, theta, xi in factors)
+    if not math.isclose(np.min(np.asarray(own() if callable(own) else own)), imposed, rel_tol=1e-9):
+        raise InputError(
+            f"{model.name}'s feller_ratio is not the least 2κθ/ξ² of {conditions}, and feller can "
+            "impose no other. Declare the right feller_conditions, or leave out feller."
+        )
+
+
+def _fixed_values(
     model: type[Model],
-    fixed: Mapping[str, Any],
-    bounds: Mapping[str, Any],
+    fixed: Mapping[str, object],
+    bounds: Mapping[str, object],
     starts: Mapping[str, float] | None,
 ) -> dict[str, Any]:
     declared = model.declared_parameters()
@@ -187,7 +214,7 @@ def _held_values(
 
 
 def _checked_bounds(
-    model: type[Model], fixed: Mapping[str, Any], bounds: Mapping[str, tuple[float, float]]
+    model: type[Model], fixed: Mapping[str, object], bounds: Mapping[str, tuple[float, float]]
 ) -> dict[str, tuple[float, float]]:
     declared = model.declared_parameters()
     limits = {name: each.bounds for name, each in declared.items()}

@@ -1,14 +1,16 @@
 """The base of every model that is given by its characteristic function."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from sweepfarm._core import Complexes, Floats, InputError
+from sweepfarm._core import Complexes, Flags, Floats, InputError
 from sweepfarm.models._base.model import Model
-from sweepfarm.models._families.black_scholes import Greeks
+from sweepfarm.models._base.undeclared import current_state
+from sweepfarm.models._pricing.black import Greeks
 from sweepfarm.models._pricing.options import Options
 
 _RELATIVE_STEP = 1e-6
@@ -37,7 +39,7 @@ class FourierModel(Model):
         """
         raise InputError(f"{type(self).__name__} must define log_characteristic(self, u, tau).")
 
-    def has_moment(self, p: Floats, tau: Floats) -> NDArray[np.bool_]:
+    def has_moment(self, p: Floats, tau: Floats) -> Flags:
         """Whether E[S_tau^p] is known to be finite.
 
         Defining it is optional: it gives implied volatilities to options worth less than 1e-9
@@ -67,13 +69,19 @@ class FourierModel(Model):
     ) -> Greeks:
         """Delta, gamma, vega, theta and rho, with the parameters held.
 
-        Vega is the derivative by the current volatility: √v0, vol0 or sigma, whichever the model
-        has, and NaN if it has none of them.
+        Vega is the derivative by today's volatility, as the parameters' roles declare it, and NaN
+        if none does. The variances of several factors add up, and move in proportion.
         """
         from sweepfarm.models._pricing.fourier_greeks import greeks
 
         options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
-        return greeks(self, options)
+        state = current_state(type(self)).items()
+        parts = {n: getattr(self, n) ** (1 if role == "variance" else 2) for n, role in state}
+        total, per_vol = sum(parts.values()), {}
+        for name, role in state:
+            share = parts[name] / total if total else 1 / len(parts)
+            per_vol[name] = 2 * math.sqrt(total) * share if role == "variance" else math.sqrt(share)
+        return greeks(self, options, per_vol)
 
     def _exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
         """log E[(S/F)^(p + iu)] at rows (p, u, tau), and its derivative by each of `by`.

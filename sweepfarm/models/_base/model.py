@@ -2,18 +2,21 @@
 
 import dataclasses
 import functools
-import importlib
+import inspect
 import math
 import re
+import traceback
+import warnings
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, InputError, unknown_name
-from sweepfarm.models._base.parameters import Parameter, Role
-from sweepfarm.models._pricing.implied_vol import implied_vol
+from sweepfarm._core import Floats, InputError, SweepfarmWarning
+from sweepfarm.models._base.parameters import Parameter
+from sweepfarm.models._pricing.black import price_at_vol
+from sweepfarm.models._pricing.implied_vol import vols_at_price
 from sweepfarm.models._pricing.options import Options
 
 
@@ -22,17 +25,33 @@ class Model:
     """Frozen, validated parameters, and the option prices that follow from them.
 
     A model is a frozen dataclass whose fields are declared with `parameter`. If it has a price
-    formula it defines `price_options`, and then works in `calibrate` and in sweeps, by its class
-    or as "my_module:MyModel". It may also refine `guess` and `vol_options`.
+    formula it defines `price_options` or `vol_options`, and then works in `calibrate` and in
+    sweeps, by its class or as "my_module:MyModel". It may also define `guess`, `feller_conditions`,
+    `expected_after`, and for paths `start_paths` and `step_paths`.
     """
 
     name: ClassVar[str] = "model"
     """The class's name in kebab case, such as "black-scholes", unless the class sets another."""
+    feller_conditions: ClassVar[tuple[tuple[str, str, str], ...]] = ()
+    """For each square-root factor, the names of the κ, θ and ξ for which 2κθ ≥ ξ² can be asked."""
+
+    # The named methods of a built-in model's `_scheme`, and the premia that change its dynamics.
+    _methods: ClassVar[tuple[str, ...]] = ()
+    _premia: ClassVar[tuple[str, ...]] = ()
+    # The fields, besides the parameters, that a fit sets and its stored cell holds.
+    _fitted_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z])(?=[A-Z])", "-", cls.__name__).lower()
         cls._drop_shortcuts("price_options", Model, "vol_options")
+        if not cls.has_formula() and cls.vol_options is not Model.vol_options:
+            cls.price_options = Model._price_at_own_vols  # type: ignore[method-assign]
+
+    @classmethod
+    def has_formula(cls) -> bool:
+        """Whether it gives prices without simulation, through `price_options` or `vol_options`."""
+        return cls.price_options is not Model.price_options
 
     @classmethod
     def _drop_shortcuts(cls, formula: str, base: type, *shortcuts: str) -> None:
@@ -41,6 +60,20 @@ class Model:
             for name in shortcuts:
                 if name not in vars(cls):
                     setattr(cls, name, getattr(base, name))
+
+    @classmethod
+    def _warn_if_inherited(cls, member: str) -> None:
+        """Say so if `member` was declared for a parent whose formula this class has changed."""
+        depth = next(i for i, each in enumerate(cls.__mro__) if member in vars(each))
+        parent, formulas = cls.__mro__[depth], {"price_options", "log_characteristic"}
+        is_changed = any(formulas & vars(each).keys() for each in cls.__mro__[:depth])
+        if is_changed and issubclass(parent, Model) and parent.has_formula():
+            warnings.warn(
+                f"{cls.__name__} changes its parent's formula but inherits {member}, which may no "
+                f"longer hold. Define it in {cls.__name__}; to keep it, assign the parent's.",
+                SweepfarmWarning,
+                stacklevel=3,
+            )
 
     def __post_init__(self) -> None:
         for name, declared in self.declared_parameters().items():
@@ -62,12 +95,9 @@ class Model:
     @property
     def time_scales(self) -> tuple[float, ...]:
         """The volatility's mean-reversion times in years, ascending; infinite at a rate of 0."""
-        rates = self._in_role("reversion").values()
-        return tuple(sorted(1 / rate if rate > 0 else math.inf for rate in rates))
-
-    def _in_role(self, role: Role) -> dict[str, float]:
         declared = self.declared_parameters().items()
-        return {name: getattr(self, name) for name, each in declared if each.role == role}
+        rates = [getattr(self, name) for name, each in declared if each.role == "reversion"]
+        return tuple(sorted(1 / rate if rate > 0 else math.inf for rate in rates))
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
@@ -79,25 +109,47 @@ class Model:
         """The natural size of any parameter that scales with the price, for the search."""
         return {}
 
+    def expected_after(self, log_return: float, years: float, physical: "Model") -> "Model":
+        """The model that is expected `years` later, given the return: by default, this one.
+
+        `physical` has the parameters under which the state moves. It may be this model itself.
+        """
+        return self
+
+    def _forecast_prices(self, options: Options) -> Floats:
+        """The prices by which it is judged out of sample."""
+        return self.price_options(options)
+
     def price_options(self, options: Options) -> Floats:
-        """The price of each option: the one method that a model with a formula must define."""
+        """The price of each option. A model with a formula defines this, `vol_options` or both."""
         raise InputError(
             f"{type(self).__name__} has no price formula; price it by simulation instead."
         )
 
     def vol_options(self, options: Options) -> Floats:
         """The implied volatility of each option; by default, by inverting its price."""
+        # A price formula that asks for volatilities cannot mean its own inverse.
+        parents = (vars(each).get("vol_options") for each in type(self).__mro__)
+        formula = next((each for each in parents if each not in (None, Model.vol_options)), None)
+        if formula is not None and self._is_pricing():
+            vols: Floats = formula(self, options)
+            return vols
         # In the money, the intrinsic value would round the time value away.
         outside = dataclasses.replace(options, is_call=options.strike >= options.forward)
-        return implied_vol(
-            self.price_options(outside),
-            options.strike,
-            options.tau,
-            spot=options.spot,
-            rate=options.rate,
-            dividend=options.dividend,
-            kind=np.where(outside.is_call, "call", "put"),
-        )
+        return vols_at_price(outside, self.price_options(outside))
+
+    def _is_pricing(self) -> bool:
+        """Whether the caller is within a `price_options` of this model's class or its parents."""
+        formulas = (vars(each).get("price_options") for each in type(self).__mro__)
+        codes = {id(getattr(each, "__code__", None)) for each in formulas}
+        frames = traceback.walk_stack(inspect.currentframe())
+        return any(id(frame.f_code) in codes for frame, _ in frames)
+
+    def _price_at_own_vols(self, options: Options) -> Floats:
+        """`price_options` for a model that is given by its volatilities; NaN at a negative one."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            vols = np.where(options.tau > 0, self.vol_options(options), 0.0)
+        return np.where(vols >= 0, price_at_vol(options, np.fmax(vols, 0.0)), np.nan)
 
     def price(
         self,
@@ -128,53 +180,3 @@ class Model:
         """The model's Black-Scholes implied volatilities; NaN where there is none."""
         options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend)
         return options.reshape(self.vol_options(options))
-
-
-def model_class(model: "str | type[Model]") -> type[Model]:
-    """Find a model by a built-in name such as "heston", or by "my_module:MyModel"."""
-    found: object = model
-    if isinstance(model, str):
-        found = _imported(model) if ":" in model else _built_in(model)
-    if not (isinstance(found, type) and issubclass(found, Model)):
-        raise InputError(
-            f"{model!r} is not a model's name or class. Give a name such as 'heston', or a "
-            "subclass of sweepfarm.models.Model."
-        )
-    if "__dataclass_fields__" not in vars(found) and any(
-        isinstance(value, dataclasses.Field) for value in vars(found).values()
-    ):
-        raise InputError(f"{found.__name__} needs the decorator @dataclass(frozen=True).")
-    return found
-
-
-def built_in_models() -> dict[str, type[Model]]:
-    """The package's models by name."""
-    package = importlib.import_module("sweepfarm.models")
-    exported = (getattr(package, name) for name in package.__all__)
-    classes = (each for each in exported if isinstance(each, type) and issubclass(each, Model))
-    return {each.name: each for each in classes if each.declared_parameters()}
-
-
-def _built_in(name: str) -> type[Model]:
-    def letters(text: str) -> str:
-        return re.sub(r"[-_ ]", "", text).lower()
-
-    models = built_in_models()
-    for known, model in models.items():
-        if letters(known) == letters(name):
-            return model
-    raise unknown_name("model", name, models)
-
-
-def _imported(reference: str) -> object:
-    module_name, _, attribute = reference.partition(":")
-    try:
-        module = importlib.import_module(module_name)
-    except (ImportError, ValueError) as error:
-        raise InputError(
-            f"cannot import the model {reference!r}: {error}. Put its folder on PYTHONPATH."
-        ) from error
-    if not hasattr(module, attribute):
-        classes = [name for name, value in vars(module).items() if isinstance(value, type)]
-        raise unknown_name(f"class in {module_name}", attribute, classes)
-    return getattr(module, attribute)

@@ -11,8 +11,8 @@ from sweepfarm._core import Floats, InputError, unknown_name
 from sweepfarm.models._base.at_the_money import AtTheMoney
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import effective_vol, parameter
-from sweepfarm.models._families.black_scholes import price_at_vol
 from sweepfarm.models._families.exp_ou import ExpOU, TwoScaleExpOU
+from sweepfarm.models._pricing.black import price_at_vol
 from sweepfarm.models._pricing.options import Options
 
 _GROUP_BOUNDS = (-10.0, 10.0)

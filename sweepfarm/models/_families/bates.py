@@ -1,13 +1,14 @@
 """Bates's model: Heston's, with lognormal jumps in the price."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Flags, Floats
 from sweepfarm.models._base.parameters import parameter
 from sweepfarm.models._families.heston import DIFFUSION_NAMES, SquareRootVariance
 from sweepfarm.models._pricing.options import Options
+from sweepfarm.models._simulation.scheme import Scheme, Setting, bind
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,18 @@ class Bates(SquareRootVariance):
 
         jumps = self.jump_rate, self.jump_mean, self.jump_vol
         return windows(expiries, tolerance, self._diffusion, jumps)
+
+    def _scheme(self, setting: Setting) -> Scheme:
+        from sweepfarm.models._families.heston_steps import add_jumps
+
+        diffusion = self._variance_scheme(setting)
+        jump = bind(add_jumps, self.jump_rate, self.jump_mean, self.jump_vol)
+
+        def advance(*arrays: Floats | Flags) -> None:
+            diffusion.advance(*arrays)
+            jump(*arrays)
+
+        return replace(diffusion, advance=advance, factors=2)
 
 
 def _product(a: Floats, b: Floats) -> Floats:

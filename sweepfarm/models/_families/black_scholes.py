@@ -1,56 +1,16 @@
-"""Constant volatility: Black-Scholes, and Black's formula for futures on two clocks."""
+"""Constant volatility."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, InputError
+from sweepfarm._core import Floats
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import parameter
-from sweepfarm.models._pricing.implied_vol import implied_vol
+from sweepfarm.models._pricing.black import Greeks, price_at_vol
 from sweepfarm.models._pricing.options import Options
-
-
-def black_price(
-    forward: ArrayLike, strike: ArrayLike, total_vol: ArrayLike, is_call: ArrayLike
-) -> Floats:
-    """Black's undiscounted price, with total_vol = σ√τ. It broadcasts, and checks nothing."""
-    from sweepfarm.models._pricing.black_kernels import normalised_price
-
-    ratio = np.divide(forward, strike)
-    x, s = np.empty((2, 1, *np.broadcast(ratio, total_vol).shape))
-    x[...], s[...] = np.log(ratio), total_vol
-    normalised = np.empty(x.shape[1:])
-    normalised_price(x.reshape(-1), s.reshape(-1), normalised.reshape(-1))
-    gap = np.subtract(forward, strike)
-    time_value = normalised * np.sqrt(np.multiply(forward, strike))
-    price = time_value + np.maximum(np.where(is_call, gap, -gap), 0.0)
-    capped: Floats = np.minimum(price, np.where(is_call, forward, strike))
-    return capped
-
-
-def price_at_vol(options: Options, vol: ArrayLike) -> Floats:
-    """Black-Scholes prices, at one volatility or at one for each option."""
-    total_vol = np.multiply(vol, np.sqrt(options.tau))
-    return options.discount * black_price(
-        options.forward, options.strike, total_vol, options.is_call
-    )
-
-
-@dataclass(frozen=True)
-class Greeks:
-    """Derivatives of a price, per unit of each input.
-
-    `delta` and `gamma` are in the spot, `vega` in the current volatility, `rho` in the interest
-    rate, and `theta` in calendar time: minus the derivative in `tau`, per year.
-    """
-
-    delta: Floats
-    gamma: Floats
-    vega: Floats
-    theta: Floats
-    rho: Floats
+from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_start
 
 
 @dataclass(frozen=True)
@@ -100,55 +60,13 @@ class BlackScholes(Model):
             rho=options.reshape(options.tau * cash_leg),
         )
 
+    def _scheme(self, setting: Setting) -> Scheme:
+        from sweepfarm.models._families.hull_white_steps import advance
+
+        return Scheme(fixed_start(self.sigma**2), bind(advance, 0.0, 0.0, 0.0), least_steps=0)
+
 
 def _quotient(numerator: Floats, denominator: Floats) -> Floats:
     """Division in which 0/0 is 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(numerator == 0, 0.0, numerator / denominator)
-
-
-def black76_price(
-    sigma: ArrayLike,
-    strike: ArrayLike,
-    tau: ArrayLike,
-    *,
-    futures: ArrayLike,
-    rate: ArrayLike = 0.0,
-    trading_tau: ArrayLike | None = None,
-    kind: ArrayLike = "call",
-) -> Floats:
-    """Black's (1976) price of an option on a futures price, on two clocks.
-
-    Interest accrues over `tau` (calendar days/365) and variance over `trading_tau` (trading
-    days/252; by default `tau`), as in Fiorentini, León and Rubio (2000), section 2.2.
-    """
-    variance_time = _non_negative("trading_tau", tau if trading_tau is None else trading_tau)
-    total_vol = _non_negative("sigma", sigma) * np.sqrt(variance_time)
-    strikes = np.add(strike, np.zeros_like(total_vol))
-    options = Options.of(strikes, tau, spot=futures, rate=rate, dividend=rate, kind=kind)
-    total_vol = np.broadcast_to(total_vol, options.shape).reshape(-1)
-    price = black_price(options.spot, options.strike, total_vol, options.is_call)
-    return options.reshape(options.discount * price)
-
-
-def black76_implied_vol(
-    price: ArrayLike,
-    strike: ArrayLike,
-    tau: ArrayLike,
-    *,
-    futures: ArrayLike,
-    rate: ArrayLike = 0.0,
-    trading_tau: ArrayLike | None = None,
-    kind: ArrayLike = "call",
-) -> Floats:
-    """The inverse of `black76_price`: volatility per trading year, or NaN if there is none."""
-    undiscounted = np.multiply(price, np.exp(np.multiply(rate, tau)))
-    variance_time = tau if trading_tau is None else trading_tau
-    return implied_vol(undiscounted, strike, variance_time, spot=futures, kind=kind)
-
-
-def _non_negative(name: str, value: ArrayLike) -> Floats:
-    array = np.asarray(value, dtype=np.float64)
-    if not np.all((array >= 0) & (array < np.inf)):
-        raise InputError(f"{name} must be finite and not negative, but holds {array.min():g}.")
-    return array

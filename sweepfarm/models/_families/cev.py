@@ -8,8 +8,10 @@ from sweepfarm._core import Floats
 from sweepfarm.models._base.at_the_money import AtTheMoney
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import parameter
-from sweepfarm.models._families.black_scholes import black_price
+from sweepfarm.models._families.black_scholes import BlackScholes
+from sweepfarm.models._pricing.black import black_price
 from sweepfarm.models._pricing.options import Options
+from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_start
 
 # In standard deviations: beyond this, a probability underflows.
 _OUT_OF_REACH = 40.0
@@ -57,6 +59,15 @@ class CEV(Model):
             options.forward * values, 0, np.minimum(options.forward, options.strike)
         )
         return options.intrinsic + options.discount * time_value
+
+    def _scheme(self, setting: Setting) -> Scheme:
+        from sweepfarm.models._families.cev_steps import advance
+
+        if self.beta == 1:
+            return BlackScholes(self.sigma)._scheme(setting)
+        start = fixed_start((self.sigma * setting.spot ** (self.beta - 1)) ** 2)
+        step = bind(advance, self.beta, setting.drift)
+        return Scheme(start, step, factors=2, least_steps=0, local=True, loses_mass=self.beta > 1)
 
 
 def _by_chi_square(power: float, total_vol: Floats, k: Floats) -> Floats:

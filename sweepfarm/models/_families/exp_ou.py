@@ -1,11 +1,14 @@
 """Volatility as the exponential of Ornstein-Uhlenbeck factors: one, or a fast and a slow one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from sweepfarm._core import InputError, check_positive
+import numpy as np
+
+from sweepfarm._core import Floats, InputError, check_positive
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import correlation, effective_vol, leverage, parameter
+from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, step_limit
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class ExpOU(Model):
     rho: float = leverage(default=0.0)
     vol0: float | None = None
 
+    _premia = ("equity", "volatility")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive(self, "vol0", optional=True)
@@ -36,6 +41,10 @@ class ExpOU(Model):
     def beta(self) -> float:
         """The volatility of Y, ν√(2α)."""
         return self.nu * math.sqrt(2 * self.alpha)
+
+    def _scheme(self, setting: Setting) -> Scheme:
+        pair = TwoScaleExpOU(**self.parameters, delta=self.alpha, nu_slow=0.0, vol0=self.vol0)
+        return replace(pair._scheme(setting), factors=1)
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,8 @@ class TwoScaleExpOU(Model):
     vol0: float | None = None
     slow_vol0: float | None = None
 
+    _premia = ("equity", "volatility", "slow_volatility")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive(self, "vol0", optional=True)
@@ -84,3 +95,43 @@ class TwoScaleExpOU(Model):
     def mean_log_vol(self) -> float:
         """m = log(sigma_bar) − Var(Y + Z)."""
         return math.log(self.sigma_bar) - self.nu**2 - self.nu_slow**2 - 2 * self.factor_covariance
+
+    def _scheme(self, setting: Setting) -> Scheme:
+        from sweepfarm.models._families.exp_ou_steps import advance
+
+        premium, level = setting.premium, self.mean_log_vol
+        # The factors' loadings on the two Brownian motions that are independent of the price's.
+        own = math.sqrt(1 - self.rho**2)
+        shared = (self.rho_factors - self.rho * self.rho_slow) / own if own else 0.0
+        own_slow = math.sqrt(max(1 - self.rho_slow**2 - shared**2, 0.0))
+        step = bind(
+            advance,
+            *(level, self.alpha, self.nu, self.rho),
+            *(self.delta, self.nu_slow, self.rho_slow, self.rho_factors),
+            premium.equity,
+            premium.volatility * own,
+            premium.volatility * shared + premium.slow_volatility * own_slow,
+        )
+
+        def start(normals: Floats) -> Floats:
+            fast, slow = self._starting_factors(normals[0], normals[-1])
+            vol, zero = np.exp(level + fast + slow), np.zeros_like(fast)
+            return np.array([vol * vol, zero, zero, vol, fast, slow])
+
+        longest = step_limit(0.05, self.alpha, self.delta)
+        return Scheme(start, step, 2, longest, least_steps=128)
+
+    def _starting_factors(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """The stationary law of (Y, Z), conditional on the starting values that the model gives."""
+        covariance, slow_variance = self.factor_covariance, self.nu_slow**2
+        slow = self.nu_slow * second
+        if self.slow_vol0 is not None:
+            slow = np.full_like(second, math.log(self.slow_vol0) - self.mean_log_vol - self.nu**2)
+        slope = covariance / slow_variance if slow_variance else 0.0
+        fast = slope * slow + math.sqrt(max(self.nu**2 - slope * covariance, 0.0)) * first
+        if self.vol0 is None:
+            return fast, slow
+        gap = math.log(self.vol0) - self.mean_log_vol - fast - slow
+        total = self.nu**2 + slow_variance + 2 * covariance
+        share = (slow_variance + covariance) / total if total and self.slow_vol0 is None else 0.0
+        return fast + (1 - share) * gap, slow + share * gap

@@ -9,6 +9,10 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import FINITE, Floats, InputError, check_positive
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import parameter
+from sweepfarm.models._pricing.black import price_at_vol
+from sweepfarm.models._pricing.options import Options
+from sweepfarm.models._simulation.paths import simulate_shifts
+from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_start
 
 
 @dataclass(frozen=True)
@@ -21,15 +25,22 @@ class GarchFamily(Model):
     variance0: float | None = field(default=None, kw_only=True)
     period: float = field(default=1 / 252, kw_only=True)
 
+    _premia = ("equity",)
+    _fitted_fields = ("variance0", "period")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive(self, "variance0", optional=True)
         check_positive(self, "period")
 
     @property
+    def _asymmetry(self) -> float:
+        return 0.0
+
+    @property
     def persistence(self) -> float:
         """The share of the variance's gap to its long-run level that survives a period."""
-        return self.alpha * (1 + self.parameters.get("gamma", 0.0) ** 2) + self.beta
+        return self.alpha * (1 + self._asymmetry**2) + self.beta
 
     @property
     def time_scales(self) -> tuple[float, ...]:
@@ -67,9 +78,29 @@ class GarchFamily(Model):
         self, count: int, *, seed: int | np.random.Generator, paths: int = 1, mean: float = 0.0
     ) -> Floats:
         """Returns `mean` + √h·ε in the units of omega, with shape (paths, count)."""
-        from sweepfarm.models._simulation.paths import garch_shocks
+        mean, stepper = FINITE.check("mean", mean), self._periods(equity=0.0, convexity=0.0)
+        return mean + simulate_shifts(self, stepper, count, paths, seed)
 
-        return FINITE.check("mean", mean) + garch_shocks(self, count, paths, seed)
+    def _forecast_prices(self, options: Options) -> Floats:
+        """Black-Scholes at the mean variance over each option's life."""
+        periods = np.maximum(np.rint(options.tau / self.period), 1)
+        return price_at_vol(options, np.sqrt(self.average_variance(periods) / self.period))
+
+    def _periods(self, *, equity: float, convexity: float) -> Scheme:
+        """Periods that each have the return √h·ε − convexity·h."""
+        from sweepfarm.models._families.garch_steps import advance
+
+        recursion = self.omega, self.alpha, self.beta, self._asymmetry
+        step = bind(advance, *recursion, self.period, equity, convexity)
+        return Scheme(fixed_start(self.first_variance / self.period), step, period=self.period)
+
+    def _price_scheme(self, setting: Setting) -> Scheme:
+        if self.first_variance > 25 * self.period:
+            raise InputError(
+                f"a variance of {self.first_variance:g} a period is a volatility above 500% a "
+                "year. Prices need decimal returns: for percentages, divide omega by 10,000."
+            )
+        return self._periods(equity=setting.premium.equity, convexity=0.5)
 
 
 @dataclass(frozen=True)
@@ -80,6 +111,8 @@ class Garch(GarchFamily):
     return, by default the long-run variance. Paths and prices take returns to be decimals.
     """
 
+    _scheme = GarchFamily._price_scheme
+
 
 @dataclass(frozen=True)
 class Nagarch(GarchFamily):
@@ -89,3 +122,9 @@ class Nagarch(GarchFamily):
     """
 
     gamma: float = parameter("Shift of the shock, in standard deviations")
+
+    _scheme = GarchFamily._price_scheme
+
+    @property
+    def _asymmetry(self) -> float:
+        return self.gamma

@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sweepfarm._core import Complexes, Floats, InputError
+from sweepfarm._core import Complexes, Flags, Floats, InputError
 from sweepfarm.models._base.at_the_money import AtTheMoney
 from sweepfarm.models._base.fourier import FourierModel
+from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import leverage, parameter
 from sweepfarm.models._pricing.options import Options
+from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_start, step_limit
 
 Diffusion = tuple[float, float, float, float, float]
 DIFFUSION_NAMES = ("v0", "kappa", "theta", "xi", "rho")
@@ -19,7 +20,7 @@ NO_JUMPS = (0.0, 0.0, 0.0)
 
 @dataclass(frozen=True)
 class SquareRootVariance(FourierModel):
-    """What Heston's and Bates's models share: five parameters and their part of the exponent."""
+    """What Heston's and Bates's models share: the variance, in their formula and their paths."""
 
     v0: float = parameter(
         "Today's variance",
@@ -50,6 +51,10 @@ class SquareRootVariance(FourierModel):
     )
     rho: float = leverage(bounds=(-0.999, 0.999), start=-0.5)
 
+    feller_conditions = (("kappa", "theta", "xi"),)
+    _methods = ("qe", "euler")
+    _premia = ("volatility",)
+
     @property
     def feller_ratio(self) -> float:
         """2κθ/ξ². At 1 or more, the variance never reaches zero."""
@@ -69,6 +74,14 @@ class SquareRootVariance(FourierModel):
             "rho": min(max(rho_xi / xi, -0.7), 0.7),
         }
 
+    def expected_after(self, log_return: float, years: float, physical: Model) -> Model:
+        """v0 moves to θ + (v0 − θ)exp(−κt) + ρξ × return, with the physical κ and θ."""
+        drift = physical if isinstance(physical, SquareRootVariance) else self
+        kept = math.exp(-drift.kappa * years)
+        # Shocks early in the period have partly decayed by its end.
+        news = self.rho * self.xi * log_return * (1 + kept) / 2
+        return replace(self, v0=max(drift.theta + (self.v0 - drift.theta) * kept + news, 0.0))
+
     def log_characteristic(self, u: Complexes, tau: Floats) -> Complexes:
         from sweepfarm.models._pricing.filon import evaluate
 
@@ -76,7 +89,7 @@ class SquareRootVariance(FourierModel):
         value: Complexes = evaluate(self._exact_exponent, -u.imag, u.real, tau)[0]
         return value
 
-    def has_moment(self, p: Floats, tau: Floats) -> NDArray[np.bool_]:
+    def has_moment(self, p: Floats, tau: Floats) -> Flags:
         return tau < explosion_time(p, self.kappa, self.xi, self.rho)
 
     @property
@@ -99,6 +112,36 @@ class SquareRootVariance(FourierModel):
 
         return windows(expiries, tolerance, self._diffusion, NO_JUMPS)
 
+    def _variance_scheme(self, setting: Setting) -> Scheme:
+        from sweepfarm.models._families.heston_steps import advance_euler, advance_qe
+
+        kappa, theta, xi = self.kappa + setting.premium.volatility, self.theta, self.xi
+        if setting.premium.volatility:
+            if kappa <= 0:
+                raise InputError(f"the volatility premium must be above −kappa, {-self.kappa:g}.")
+            theta *= self.kappa / kappa
+        if setting.method == "euler":
+            advance = bind(advance_euler, kappa, theta, xi, self.rho)
+            longest = step_limit(0.02, kappa, xi**2)
+            return Scheme(fixed_start(self.v0, self.v0, 0.0), advance, 1, longest, least_steps=128)
+
+        # QE recovers the price's shock by dividing the variance's by ξ, which rounding spoils here.
+        # The correlation's effect on prices is of the order of ξ too.
+        rho = self.rho if xi > 1e-5 else 0.0
+        step = bind(advance_qe, kappa, theta, xi, rho)
+
+        def advance_checked(dt: Floats, *arrays: Floats | Flags) -> None:
+            h = dt.max() if rho > 0 else 0.0
+            if rho * xi * h * (1 + kappa * h / 2) / max(1, kappa * h) >= 1:
+                raise InputError(
+                    f"with rho {rho:g} and xi {xi:g}, a step of {h:g} years is too long for the "
+                    f"martingale correction to exist; use steps below {0.5 / (rho * xi):.3g} years."
+                )
+            step(dt, *arrays)
+
+        longest = step_limit(0.1, kappa, xi**2)
+        return Scheme(fixed_start(self.v0, 1.0, 0.0), advance_checked, 1, longest)
+
 
 @dataclass(frozen=True)
 class Heston(SquareRootVariance):
@@ -106,6 +149,8 @@ class Heston(SquareRootVariance):
 
     dS = (r − q) S dt + √v S dW,    dv = κ(θ − v) dt + ξ √v dZ,    dW dZ = ρ dt.
     """
+
+    _scheme = SquareRootVariance._variance_scheme
 
     def risk_neutral(self, risk_premium: float) -> "Heston":
         """These physical parameters under the pricing measure, for a volatility premium λ·v.

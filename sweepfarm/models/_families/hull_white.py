@@ -8,8 +8,9 @@ import numpy as np
 from sweepfarm._core import Floats, InputError
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import current_vol, leverage, parameter
-from sweepfarm.models._families.black_scholes import price_at_vol
+from sweepfarm.models._pricing.black import price_at_vol
 from sweepfarm.models._pricing.options import Options
+from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_start, step_limit
 
 # At this ξ²τ the series is out by about 0.5% of an at-the-money price; at 1.85, by 35%.
 _SERIES_LIMIT = 0.5
@@ -34,6 +35,8 @@ class HullWhite(Model):
     rho: float = leverage(default=0.0)
     phi: float = parameter("Variance's growth rate", "per year", default=0.0)
 
+    _premia = ("volatility",)
+
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
         return {"sigma": float(np.mean(vols)), "xi": math.sqrt(0.1 / max(options.tau.max(), 0.1))}
@@ -51,6 +54,14 @@ class HullWhite(Model):
                 "simulate_prices."
             )
         return series_price(options, self.sigma, self.xi)
+
+    def _scheme(self, setting: Setting) -> Scheme:
+        from sweepfarm.models._families.hull_white_steps import advance
+
+        growth = self.phi - setting.premium.volatility * self.xi
+        step = bind(advance, growth, self.xi, self.rho)
+        longest = step_limit(0.02, abs(growth), self.xi**2)
+        return Scheme(fixed_start(self.sigma**2), step, 1, longest)
 
 
 def series_price(options: Options, sigma: float, xi: float) -> Floats:

@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sweepfarm._core import Complexes, Floats
+from sweepfarm._core import Complexes, Flags, Floats
 from sweepfarm.models._base.fourier import FourierModel
 from sweepfarm.models._base.parameters import current_vol, leverage, parameter
 from sweepfarm.models._families.heston import NO_JUMPS, Heston, explosion_time
 from sweepfarm.models._pricing.options import Options
+from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_start, step_limit
 
 _SERIES_BELOW = 0.15
 
@@ -47,6 +47,8 @@ class SteinStein(FourierModel):
     )
     rho: float = leverage(bounds=(-0.999, 0.999), start=-0.5)
 
+    _premia = ("volatility",)
+
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
         heston = Heston.guess(options, vols)
@@ -77,7 +79,7 @@ class SteinStein(FourierModel):
         value: Complexes = (beta_tau - x - np.log(n) + (s - 1) * s * tau * terms / n) / 2
         return value
 
-    def has_moment(self, p: Floats, tau: Floats) -> NDArray[np.bool_]:
+    def has_moment(self, p: Floats, tau: Floats) -> Flags:
         return tau < explosion_time(p, 2 * self.kappa, 2 * self.xi, self.rho)
 
     def _windows(self, expiries: Floats, tolerance: float) -> Floats:
@@ -89,8 +91,16 @@ class SteinStein(FourierModel):
         similar = (self.vol0**2, 2 * kappa, level, 2 * self.xi, self.rho)
         return 1.2 * windows(expiries, tolerance, similar, NO_JUMPS)
 
+    def _scheme(self, setting: Setting) -> Scheme:
+        from sweepfarm.models._families.stein_stein_steps import advance
 
-def _hyperbolic_ratios(x: NDArray[Any]) -> list[NDArray[Any]]:
+        pull = self.kappa * self.theta - setting.premium.volatility * self.xi
+        step = bind(advance, self.kappa, pull, self.xi, self.rho)
+        longest = step_limit(0.05, self.kappa, self.xi)
+        return Scheme(fixed_start(self.vol0**2, self.vol0), step, 1, longest)
+
+
+def _hyperbolic_ratios(x: NDArray[np.inexact]) -> list[NDArray[np.inexact]]:
     """exp(−x) times cosh x, and times each of
 
     sinh(x)/x,   (cosh x − 1)/x²,   (x cosh x − sinh x)/x³,   (x sinh x − 2 cosh x + 2)/x⁴.

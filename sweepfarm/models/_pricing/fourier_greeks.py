@@ -1,26 +1,24 @@
 """Greeks by differentiating under the Fourier integral."""
 
-import math
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from sweepfarm._core import Floats, InputError
-from sweepfarm.models._families.black_scholes import Greeks
+from sweepfarm.models._pricing.black import Greeks
 from sweepfarm.models._pricing.filon import line_values
+from sweepfarm.models._pricing.inversion import Characteristic
 from sweepfarm.models._pricing.options import Options
-
-if TYPE_CHECKING:
-    from sweepfarm.models._base.fourier import FourierModel
 
 _TIME_STEP = 1e-5  # relative
 
 
-def greeks(model: "FourierModel", options: Options) -> Greeks:
-    """With s = 1/2 + iu, F∂/∂F multiplies the integrand by s, and F²∂²/∂F² by s(s − 1)."""
+def greeks(model: Characteristic, options: Options, per_vol: dict[str, float]) -> Greeks:
+    """With s = 1/2 + iu, F∂/∂F multiplies the integrand by s, and F²∂²/∂F² by s(s − 1).
+
+    `per_vol` gives the derivative by today's volatility of each parameter that moves with it.
+    """
     if (options.tau == 0).any():
         raise InputError("Greeks need a positive tau: at expiry the payoff has a kink.")
-    by = tuple(name for name in ("v0", "vol0", "sigma") if name in model.parameters)[:1]
+    by = tuple(per_vol)
 
     def exponent(nodes: Floats) -> Floats:
         p, u, tau = nodes
@@ -40,9 +38,8 @@ def greeks(model: "FourierModel", options: Options) -> Greeks:
     rows *= options.discount * np.sqrt(options.forward * options.strike)
     price = rows[0] + options.intrinsic
     asset_leg = rows[-3] + np.where(options.is_call, options.discount * options.forward, 0.0)
-    vega = rows[1] if by else np.full(len(k), np.nan)
-    if by == ("v0",):
-        vega = vega * 2 * math.sqrt(model.parameters["v0"])
+    parts = [row * slope for row, slope in zip(rows[1:-3], per_vol.values(), strict=True)]
+    vega = np.sum(parts, axis=0) if by else np.full(len(k), np.nan)
     carry = (options.rate - options.dividend) * asset_leg
     return Greeks(
         delta=options.reshape(asset_leg / options.spot),

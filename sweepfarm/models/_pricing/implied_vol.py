@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm._core import Floats, InputError
-from sweepfarm.models._pricing.options import _as_floats, call_flags
+from sweepfarm._core import Floats
+from sweepfarm.models._pricing.options import Options, broadcastable
 
 # Indexed by the kernel's codes.
 REASONS = (
@@ -57,6 +57,12 @@ def implied_vol_reason(
     return np.array(REASONS)[invert(price, strike, tau, spot, rate, dividend, kind)[1]]
 
 
+def vols_at_price(options: Options, price: ArrayLike) -> Floats:
+    """`implied_vol` for each of the options."""
+    terms = options.strike, options.tau, options.spot, options.rate, options.dividend
+    return invert(price, *terms, np.where(options.is_call, "call", "put"))[0]
+
+
 def invert(
     price: ArrayLike,
     strike: ArrayLike,
@@ -69,19 +75,12 @@ def invert(
     """Volatilities, and indices into `REASONS`, in one pass."""
     from sweepfarm.models._pricing.black_kernels import invert_quotes
 
-    names = ("price", "strike", "tau", "spot", "rate", "dividend")
-    given = (price, strike, tau, spot, rate, dividend)
-    inputs = [*map(_as_floats, names, given), call_flags(kind)]
-    try:
-        shape = np.broadcast(*inputs).shape
-    except ValueError:
-        shapes = zip([*names, "kind"], inputs, strict=True)
-        listed = ", ".join(f"{name} {array.shape}" for name, array in shapes if array.ndim)
-        raise InputError(f"the shapes do not broadcast: {listed}.") from None
+    terms = {"strike": strike, "tau": tau, "spot": spot, "rate": rate, "dividend": dividend}
+    numbers, calls, shape = broadcastable({"price": price, **terms}, kind)
     vol, reason = np.empty(shape), np.empty(shape, np.uint8)
     access: Any = [["readonly", "contig", "aligned"]] * 7 + [["writeonly", "contig"]] * 2
     with np.nditer(
-        [*inputs, vol, reason],
+        [*numbers, calls, vol, reason],
         flags=["external_loop", "buffered", "zerosize_ok"],
         op_flags=access,
         buffersize=_CHUNK,

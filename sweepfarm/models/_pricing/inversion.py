@@ -1,16 +1,14 @@
 """From a characteristic function to prices: the trapezoid rule, or Filon's where that fails."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from sweepfarm._core import Floats, Integers
+from sweepfarm._core import Flags, Floats, Integers
 from sweepfarm.models._pricing import trapezoid_kernels as trapezoid
+from sweepfarm.models._pricing.black_kernels import normalised_vol
 from sweepfarm.models._pricing.options import Options
-
-if TYPE_CHECKING:
-    from sweepfarm.models._base.fourier import FourierModel
 
 TOLERANCE = 1e-11
 _ERROR_ALLOWED = 5.0  # times the tolerance: truncation, and aliasing from either side
@@ -22,8 +20,17 @@ _SMALL_VALUE = 2e-7
 _LOG_UNDERFLOW = -700.0
 
 
+class Characteristic(Protocol):
+    """What the integration asks of a model. `FourierModel` describes each."""
+
+    def has_moment(self, p: Floats, tau: Floats) -> Flags: ...
+    def _exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats: ...
+    def _log_envelope(self, nodes: Floats) -> Floats: ...
+    def _windows(self, expiries: Floats, tolerance: float) -> Floats: ...
+
+
 def normalised_values(
-    model: "FourierModel",
+    model: Characteristic,
     options: Options,
     *,
     by: tuple[str, ...] = (),
@@ -65,8 +72,6 @@ def prices(options: Options, values: Floats) -> Floats:
 
 def vols(options: Options, values: Floats) -> Floats:
     """The options' implied volatilities, from the first row of `normalised_values`."""
-    from sweepfarm.models._pricing.black_kernels import normalised_vol
-
     total = np.empty(len(values))
     normalised_vol(options.log_moneyness, values, total)
     # A price that has underflowed says nothing of its volatility.
@@ -74,7 +79,7 @@ def vols(options: Options, values: Floats) -> Floats:
 
 
 def _by_trapezoid(
-    model: "FourierModel",
+    model: Characteristic,
     by: tuple[str, ...],
     tolerance: float,
     expiries: Floats,
@@ -104,7 +109,7 @@ def _by_trapezoid(
 
 
 def _by_filon(
-    model: "FourierModel", by: tuple[str, ...], line: Floats, tau: Floats, k: Floats
+    model: Characteristic, by: tuple[str, ...], line: Floats, tau: Floats, k: Floats
 ) -> Floats:
     from sweepfarm.models._pricing.filon import line_values
 
@@ -113,7 +118,7 @@ def _by_filon(
 
 
 def _refine_wings(
-    model: "FourierModel", by: tuple[str, ...], tolerance: float, options: Options, values: Floats
+    model: Characteristic, by: tuple[str, ...], tolerance: float, options: Options, values: Floats
 ) -> None:
     from sweepfarm.models._pricing.filon import evaluate, saddle_lines
 

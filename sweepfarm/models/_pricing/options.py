@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, InputError, unknown_name
+from sweepfarm._core import Flags, Floats, Indices, InputError, unknown_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +22,7 @@ class Options:
     spot: Floats
     rate: Floats
     dividend: Floats
-    is_call: NDArray[np.bool_]
+    is_call: Flags
     shape: tuple[int, ...]
 
     @classmethod
@@ -39,16 +38,7 @@ class Options:
     ) -> "Options":
         """Broadcast the arguments against each other, and check them."""
         given = {"strike": strike, "tau": tau, "spot": spot, "rate": rate, "dividend": dividend}
-        numbers = [_as_floats(name, value) for name, value in given.items()]
-        calls = call_flags(kind)
-        try:
-            shape = np.broadcast(*numbers, calls).shape
-        except ValueError:
-            shapes = zip([*given, "kind"], [*numbers, calls], strict=True)
-            listed = ", ".join(f"{name} {array.shape}" for name, array in shapes if array.ndim)
-            raise InputError(
-                f"the shapes do not broadcast: {listed}. For a surface, pass tau[:, None]."
-            ) from None
+        numbers, calls, shape = broadcastable(given, kind, " For a surface, pass tau[:, None].")
         table = np.empty((len(numbers), *shape))
         for row, array in enumerate(numbers):
             table[row] = array
@@ -83,7 +73,7 @@ class Options:
         gap = self.forward - self.strike
         return self.discount * np.maximum(np.where(self.is_call, gap, -gap), 0.0)
 
-    def take(self, rows: NDArray[Any]) -> "Options":
+    def take(self, rows: Indices | Flags) -> "Options":
         """The options that an index array or a mask selects."""
         columns = {each.name: getattr(self, each.name)[rows] for each in fields(self)[:-1]}
         return Options(**columns, shape=columns["strike"].shape)
@@ -93,7 +83,20 @@ class Options:
         return values.reshape(self.shape)[()]
 
 
-def call_flags(kind: ArrayLike) -> NDArray[np.bool_]:
+def broadcastable(
+    given: dict[str, ArrayLike], kind: ArrayLike, advice: str = ""
+) -> tuple[list[Floats], Flags, tuple[int, ...]]:
+    """The arguments as arrays, whether each option is a call, and the shape that they share."""
+    numbers, calls = [_as_floats(name, value) for name, value in given.items()], _call_flags(kind)
+    try:
+        return numbers, calls, np.broadcast(*numbers, calls).shape
+    except ValueError:
+        shapes = zip([*given, "kind"], [*numbers, calls], strict=True)
+        listed = ", ".join(f"{name} {array.shape}" for name, array in shapes if array.ndim)
+        raise InputError(f"the shapes do not broadcast: {listed}.{advice}") from None
+
+
+def _call_flags(kind: ArrayLike) -> Flags:
     """True for "call" and False for "put", element by element."""
     if isinstance(kind, str) and kind in ("call", "put"):
         return np.array(kind == "call")

@@ -4,8 +4,7 @@ import numpy as np
 
 from sweepfarm._core import Flags, Floats, InputError
 from sweepfarm.models._simulation.price_kernels import add_payoffs, draw_log_prices, survive
-from sweepfarm.models._simulation.schemes import Scheme
-from sweepfarm.models._simulation.steps import RESIDUAL, SHIFT
+from sweepfarm.models._simulation.scheme import RESIDUAL, SHIFT, Scheme
 from sweepfarm.models._simulation.walk import Block, Grid, periods_between
 
 _TRADING_DAY = 1 / 252

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +9,9 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import FINITE, POSITIVE, Floats, InputError, whole_number
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._pricing.options import _as_floats
+from sweepfarm.models._simulation.lookup import scheme_for
 from sweepfarm.models._simulation.premium import RiskPremium
-
-if TYPE_CHECKING:
-    from sweepfarm.models._families.garch import GarchFamily
+from sweepfarm.models._simulation.scheme import SHIFT, VARIANCE, Scheme, Setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +64,12 @@ def simulate_paths(
     Each gap between times is crossed in `substeps` equal steps. `scheme` is "qe" (the default) or
     "euler" for Heston and Bates. A path depends on the seed and its index, and not on `paths`.
     """
-    from sweepfarm.models._simulation import price_kernels, schemes, steps, walk
+    from sweepfarm.models._simulation import price_kernels, walk
 
     times, paths = _checked_times(times), whole_number("paths", paths, least=1)
     spot, drift = POSITIVE.check("spot", spot), FINITE.check("drift", drift)
     substeps = whole_number("substeps", substeps, least=1)
-    stepper = schemes.scheme_for(
-        model, schemes.Setting(spot, drift, checked_premium(premium), scheme)
-    )
+    stepper = scheme_for(model, Setting(spot, drift, checked_premium(premium), scheme))
     skipped = int(times[0] == 0)
     later = times[skipped:]
     if stepper.period is None:
@@ -86,33 +82,32 @@ def simulate_paths(
     log_price, variance = np.empty((paths, times.size)), np.empty((paths, times.size))
     for block in walk.blocks(stepper, paths, seed, antithetic):
         rows, latest = slice(block.first, block.first + block.lanes), np.zeros(block.lanes)
-        log_price[rows, 0], variance[rows, 0] = 0.0, block.state[steps.VARIANCE]
+        log_price[rows, 0], variance[rows, 0] = 0.0, block.state[VARIANCE]
         for first, records in block.walk(grid):
             price_kernels.draw_log_prices(records, block.price_normals(first, len(records)), latest)
             columns = slice(skipped + first, skipped + first + len(records))
-            log_price[rows, columns] = records[:, steps.SHIFT].T
-            variance[rows, columns] = records[:, steps.VARIANCE].T
+            log_price[rows, columns] = records[:, SHIFT].T
+            variance[rows, columns] = records[:, VARIANCE].T
         check_finite(model, latest)
     log_price += math.log(spot) + drift * times
     return Paths(times, log_price, variance)
 
 
-def garch_shocks(
-    model: "GarchFamily", count: int, paths: int, seed: int | np.random.Generator
+def simulate_shifts(
+    model: Model, stepper: Scheme, count: int, paths: int, seed: int | np.random.Generator
 ) -> Floats:
-    """√h·ε for each [path, period]."""
-    from sweepfarm.models._simulation import schemes, steps, walk
+    """The shift of each [path, period], for a scheme in discrete time."""
+    from sweepfarm.models._simulation import walk
 
     count, paths = whole_number("count", count, least=1), whole_number("paths", paths, least=1)
-    stepper = schemes.garch_scheme(model, equity=0.0, convexity=0.0)
-    grid = walk.Grid(np.full(count, model.period), np.ones(count, np.bool_))
-    shocks = np.empty((paths, count))
+    grid = walk.Grid(np.full(count, stepper.period), np.ones(count, np.bool_))
+    shifts = np.empty((paths, count))
     for block in walk.blocks(stepper, paths, seed, antithetic=False):
-        rows = shocks[block.first : block.first + block.lanes]
+        rows = shifts[block.first : block.first + block.lanes]
         for first, records in block.walk(grid):
-            rows[:, first : first + len(records)] = records[:, steps.SHIFT].T
+            rows[:, first : first + len(records)] = records[:, SHIFT].T
         check_finite(model, rows[:, -1])
-    return shocks
+    return shifts
 
 
 def checked_premium(premium: RiskPremium | None) -> RiskPremium:

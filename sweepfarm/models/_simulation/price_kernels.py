@@ -7,7 +7,7 @@ import numpy as np
 from sweepfarm._core import Flags, Floats
 from sweepfarm._numerics import exp, expm1, kernel, select
 from sweepfarm.models._pricing.black_kernels import normalised_price
-from sweepfarm.models._simulation.steps import RESIDUAL, SHIFT, VARIANCE
+from sweepfarm.models._simulation.scheme import RESIDUAL, SHIFT, VARIANCE
 
 
 @kernel

@@ -9,8 +9,10 @@ from sweepfarm._core import POSITIVE, Floats, InputError, whole_number
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._pricing.implied_vol import implied_vol
 from sweepfarm.models._pricing.options import Options
+from sweepfarm.models._simulation.lookup import scheme_for
 from sweepfarm.models._simulation.paths import check_finite, checked_premium
 from sweepfarm.models._simulation.premium import RiskPremium
+from sweepfarm.models._simulation.scheme import Setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ def simulate_prices(
     A barrier knocks the option out, without rebate, and is watched continuously (in GARCH, at
     the end of each period). Memory does not grow with `paths`.
     """
-    from sweepfarm.models._simulation import averages, schemes, walk
+    from sweepfarm.models._simulation import averages, walk
 
     options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
     paths = whole_number("paths", paths, least=4)
@@ -65,8 +67,8 @@ def simulate_prices(
     if steps_per_year is not None:
         steps_per_year = POSITIVE.check("steps_per_year", steps_per_year)
     carry = options.rate - options.dividend
-    setting = schemes.Setting(options.spot[0], carry[0], checked_premium(premium), scheme)
-    stepper = schemes.scheme_for(model, setting)
+    setting = Setting(options.spot[0], carry[0], checked_premium(premium), scheme)
+    stepper = scheme_for(model, setting)
     barriers = _barriers(lower_barrier, upper_barrier, setting.spot)
     if (stepper.local or barriers) and (np.ptp(options.spot) > 0 or np.ptp(carry) > 1e-15):
         raise InputError(
@@ -91,8 +93,8 @@ def simulate_prices(
 
     vol, vol_se = np.full((2, len(options)), np.nan)
     if not barriers:
-        kinds, moneyness = np.where(is_call, "call", "put"), options.strike / options.forward
-        vol, vol_se = vol_with_error(mean, error, moneyness, options.tau, spot=1.0, kind=kinds)
+        kinds, strikes = np.where(is_call, "call", "put"), options.strike / options.forward
+        vol, vol_se = vol_with_error(mean, error, strikes, options.tau, spot=1.0, kind=kinds)
     scale = options.discount * options.forward
     call_less_put = scale - options.discount * options.strike
     price = scale * mean + np.subtract(options.is_call, is_call, dtype=float) * call_less_put

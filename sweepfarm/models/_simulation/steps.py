@@ -10,9 +10,7 @@ import math
 
 from sweepfarm._core import Floats
 from sweepfarm._numerics import inline
-
-# Rows of the state; a scheme's own rows start at EXTRA.
-VARIANCE, SHIFT, RESIDUAL, EXTRA = 0, 1, 2, 3
+from sweepfarm.models._simulation.scheme import RESIDUAL, SHIFT, VARIANCE
 
 
 @inline

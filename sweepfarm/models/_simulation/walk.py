@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sweepfarm._core import Flags, Floats, InputError
+from sweepfarm._core import Flags, Floats, InputError, Integers
 from sweepfarm._numerics import fill_normals, lane_offsets
-from sweepfarm.models._simulation.schemes import Scheme
-from sweepfarm.models._simulation.steps import EXTRA
+from sweepfarm.models._simulation.scheme import EXTRA, Scheme
 
 # Not a power of two, so that the rows of a tile fall on different cache sets.
 _LANES = 1000
@@ -25,7 +24,7 @@ class Grid:
     record: Flags
 
     @classmethod
-    def between(cls, times: Floats, counts: NDArray[np.int64] | int) -> "Grid":
+    def between(cls, times: Floats, counts: Integers | int) -> "Grid":
         """Equal steps, `counts` of them, from 0 to the first of `times` and on to each next one."""
         gaps = times.copy()
         gaps[1:] -= times[:-1]
@@ -40,7 +39,7 @@ class Grid:
         return cls(dt, record)
 
 
-def periods_between(times: Floats, period: float) -> NDArray[np.int64]:
+def periods_between(times: Floats, period: float) -> Integers:
     """The number of a discrete-time model's periods up to each time, from the one before."""
     whole = np.rint(times / period)
     counts = np.diff(whole, prepend=0).astype(np.int64)

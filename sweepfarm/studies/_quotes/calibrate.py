@@ -2,41 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm import Output, study
-from sweepfarm.studies._outputs import quietly
+import numpy as np
+
+from sweepfarm import calibration, models
+from sweepfarm._core import Flags, Floats, InputError
+from sweepfarm.calibration import _internal as calibration_tools
+from sweepfarm.farm import Cell, Output, study
+from sweepfarm.models import _internal as model_tools
+from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
 
 if TYPE_CHECKING:
-    from sweepfarm.models import Model
+    import pandas as pd
 
-_QUOTE = ("quote",)
+QUOTE = ("quote",)
 QUOTE_OUTPUTS: dict[str, Output | str] = {
     "spot": "The underlying's price",
-    "strike": Output("Strike", dims=_QUOTE),
-    "tau": Output("Time to expiry", "years", _QUOTE),
-    "forward": Output("Forward price", dims=_QUOTE),
-    "is_call": Output("1 for a call, 0 for a put", dims=_QUOTE),
-    "market_price": Output("Quoted price", dims=_QUOTE),
-    "model_price": Output("The fitted price", dims=_QUOTE),
-    "market_vol": Output("Quoted implied volatility", "decimal", _QUOTE),
-    "model_vol": Output("The fitted implied volatility", "decimal", _QUOTE),
-    "bid_vol": Output("Implied volatility of the bid, where there is one", "decimal", _QUOTE),
-    "ask_vol": Output("Implied volatility of the ask, where there is one", "decimal", _QUOTE),
+    "strike": Output("Strike", dims=QUOTE),
+    "tau": Output("Time to expiry", "years", QUOTE),
+    "forward": Output("Forward price", dims=QUOTE),
+    "is_call": Output("1 for a call, 0 for a put", dims=QUOTE),
+    "market_price": Output("Quoted price", dims=QUOTE),
+    "model_price": Output("The fitted price", dims=QUOTE),
+    "market_vol": Output("Quoted implied volatility", "decimal", QUOTE),
+    "model_vol": Output("The fitted implied volatility", "decimal", QUOTE),
+    "bid_vol": Output("Implied volatility of the bid, where there is one", "decimal", QUOTE),
+    "ask_vol": Output("Implied volatility of the ask, where there is one", "decimal", QUOTE),
 }
+SEARCH_OUTPUTS: dict[str, Output | str] = {
+    "rmse": Output("Root mean square error in implied volatility", "decimal"),
+    "sse": "The minimised sum of weighted squares, in the units of the loss",
+    "quotes_used": "Number of quotes in the loss",
+}
+MODEL_OUTPUTS = {**FIT_OUTPUTS, "model_name": "The fitted model, as `model_class` takes it"}
 
 
-def quote_outputs(quotes: Any, price: Any, vol: Any, rows: Any = slice(None)) -> dict[str, Any]:
+def quote_outputs(
+    quotes: pd.DataFrame, price: Floats, vol: Floats, rows: Flags | slice = slice(None)
+) -> dict[str, Floats | Flags]:
     """The `QUOTE_OUTPUTS` of some rows, given the fitted price and volatility of every quote."""
-    import numpy as np
-
-    from sweepfarm.calibration._internal import Targets, undated
-
-    targets = Targets.of(undated(quotes))
+    targets = calibration_tools.Targets.of(calibration_tools.undated(quotes))
     options = targets.options
-    columns = {
+    columns: dict[str, Floats | Flags] = {
         "strike": options.strike,
         "tau": options.tau,
         "forward": options.forward,
@@ -48,69 +57,47 @@ def quote_outputs(quotes: Any, price: Any, vol: Any, rows: Any = slice(None)) ->
     }
     for side in ("bid", "ask"):
         if side in quotes:
-            columns[f"{side}_vol"] = _vols(np.asarray(quotes[side], dtype=float), options)
+            columns[f"{side}_vol"] = model_tools.vols_at_price(
+                options, np.asarray(quotes[side], float)
+            )
     return {"spot": options.spot[-1]} | {name: each[rows] for name, each in columns.items()}
 
 
-def _vols(price: Any, options: Any) -> Any:
-    import numpy as np
-
-    from sweepfarm.models import implied_vol
-
-    terms = {name: getattr(options, name) for name in ("strike", "tau", "spot", "rate", "dividend")}
-    return implied_vol(price, kind=np.where(options.is_call, "call", "put"), **terms)
-
-
-def stored_model(fit: Mapping[str, Any]) -> Model:
+def stored_model(fit: Mapping[str, Any]) -> models.Model:
     """The model in a cell of `calibrate`, `fast-scale`, `slow-scale` or `two-scale`."""
-    from sweepfarm.models import model_class
-
     if "model_name" not in fit:
         raise InputError(
             "`fit` must be a stage of the study calibrate, fast-scale, slow-scale or two-scale."
         )
-    model = model_class(fit["model_name"])
+    model = models.model_class(fit["model_name"])
     values = {name: fit[name] for name in model.declared_parameters()}
+    values |= {name: fit[name] for name in model._fitted_fields if name in fit}
     return model(**{**(fit.get("hold") or {}), **values})
-
-
-def _reference(model: type[Model]) -> str:
-    from sweepfarm.models._internal import built_in_models
-
-    is_built_in = built_in_models().get(model.name) is model
-    return model.name if is_built_in else f"{model.__module__}:{model.__qualname__}"
 
 
 def check_fit(given: Mapping[str, Any]) -> None:
     """Refuse an unknown model, loss or parameter before any data is read."""
-    from sweepfarm.calibration._internal import LOSSES, SearchSpace
-    from sweepfarm.models import model_class
-
-    if given.get("loss", "vol") not in LOSSES:
-        raise unknown_name("loss", given["loss"], LOSSES)
-    hold, bounds = given.get("hold") or {}, given.get("bounds") or {}
-    if not isinstance(hold, Mapping) or not isinstance(bounds, Mapping):
+    calibration_tools.check_loss(given.get("loss", "vol"))
+    fixed, bounds = given.get("hold") or {}, given.get("bounds") or {}
+    if not isinstance(fixed, Mapping) or not isinstance(bounds, Mapping):
         raise InputError("`hold` and `bounds` must be tables by parameter, such as { kappa = 2 }.")
-    SearchSpace(model_class(given.get("model", "heston")), hold, bounds, given.get("feller", False))
+    model = models.model_class(given.get("model", "heston"))
+    calibration_tools.SearchSpace(model, fixed, bounds, given.get("feller", False))
 
 
 @study(
     name="calibrate",
     outputs={
-        "rmse": Output("Root mean square error in implied volatility", "decimal"),
-        "sse": "The minimised sum of weighted squares, in the units of the loss",
-        "converged": "1 if the search converged",
+        **SEARCH_OUTPUTS,
         "identified": "0 if very different parameters would fit as well",
         "at_bounds": "The parameters on a bound, as 'rho lower'",
-        "message": "What to know about this fit",
-        "quotes_used": "Number of quotes in the loss",
-        "model_name": "The fitted model, as `model_class` takes it",
+        **MODEL_OUTPUTS,
         **QUOTE_OUTPUTS,
     },
     check=check_fit,
 )
 def calibrate_day(
-    quotes: Any,
+    quotes: pd.DataFrame,
     model: str = "heston",
     loss: str = "vol",
     hold: Mapping[str, float] | None = None,
@@ -118,16 +105,14 @@ def calibrate_day(
     weights: str | None = None,
     feller: bool = False,
     starts: int | None = None,
-) -> dict[str, Any]:
+) -> Outputs:
     """Fit a model to one day's option quotes.
 
     Each of the model's parameters is an output too, with its standard error as `<name>_se`.
     `loss` is "vol", "price" or "relative"; `hold` fixes parameters; `weights` names a column.
     """
-    from sweepfarm.calibration import calibrate
-
     with quietly():
-        fit = calibrate(
+        fit = calibration.calibrate(
             model,
             quotes,
             loss=loss,
@@ -138,18 +123,29 @@ def calibrate_day(
             starts=starts,
         )
     return {
-        **fit.model.parameters,
-        "rmse": fit.rmse,
-        "converged": fit.converged,
-        "identified": fit.identified,
-        "quotes_used": fit.quotes_used,
-        "sse": fit.sse,
-        **{f"{name}_se": error for name, error in fit.standard_errors.items()},
+        **fit.parameters,
+        **{k: getattr(fit, k) for k in ("rmse", "converged", "identified", "quotes_used", "sse")},
+        **fit_outputs(fit),
         "at_bounds": ", ".join(f"{name} {side}" for name, side in fit.at_bounds.items()),
-        "message": fit.message,
-        "model_name": _reference(type(fit.model)),
+        "model_name": model_tools.model_reference(type(fit.model)),
         **quote_outputs(quotes, fit.model_price, fit.model_vol),
     }
+
+
+def unlike_heston(fit: Mapping[str, Any]) -> dict[str, str]:
+    """A stored fit's parameters that share only a name with Heston's, and what they mean."""
+    if "model_name" not in fit:
+        return {}
+    own = models.model_class(fit["model_name"]).declared_parameters()
+    hestons = models.Heston.declared_parameters()
+    shared = {name: each.meaning for name, each in own.items() if name in hestons}
+    return {name: meaning for name, meaning in shared.items() if meaning != hestons[name].meaning}
+
+
+def _scored_alike(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    """Version 1 compared by name alone, which was right for a calibration of these two."""
+    is_calibration = not settings.keys() & {"method", "sigma_bar", "moneyness", "min_tau"}
+    return is_calibration and all(each in ("heston", "bates") for each in settings.get("model", ()))
 
 
 @study(
@@ -159,18 +155,20 @@ def calibrate_day(
         "recovered": "The calibrated parameter",
         "error": "Recovered minus true",
     },
+    version=2,
+    still_valid=_scored_alike,
 )
-def recovery(quotes: Any, fit: Mapping[str, Any]) -> dict[str, Any]:
+def recovery(quotes: pd.DataFrame, fit: Cell) -> Outputs:
     """Set a day's calibrated parameters beside the true ones of a simulated market.
 
-    The outputs run along `parameter`.
+    The outputs run along `parameter`. The market is Heston's: `true` and `error` are NaN for a
+    parameter that shares a name with one of that model's, but not its declared meaning.
     """
-    import numpy as np
-
     names = [name for name in fit if f"true_{name}" in quotes]
     if not names:
         raise InputError("these quotes carry no true parameters; this study needs simulated ones.")
     true = np.array([quotes[f"true_{name}"].iloc[0] for name in names])
+    true = np.where(np.isin(names, list(unlike_heston(fit))), np.nan, true)
     recovered = np.array([fit[name] for name in names])
     outputs = {"true": true, "recovered": recovered, "error": recovered - true}
-    return {key: ("parameter", values, {"parameter": names}) for key, values in outputs.items()}
+    return labelled(outputs, parameter=names)

@@ -5,24 +5,29 @@ from __future__ import annotations
 import inspect
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm import Output, study
+import numpy as np
+
+from sweepfarm import calibration, estimators
+from sweepfarm._core import InputError, doubt_outputs, unknown_name
+from sweepfarm.calibration import _internal as calibration_tools
+from sweepfarm.farm import Cell, Output, study
 from sweepfarm.studies._gathered import DONE
-from sweepfarm.studies._outputs import quietly
-from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, stored_model
+from sweepfarm.studies._outputs import Outputs, quietly
+from sweepfarm.studies._quotes.calibrate import MODEL_OUTPUTS, QUOTE, QUOTE_OUTPUTS, stored_model
 
 if TYPE_CHECKING:
-    from sweepfarm.models import Model
+    import pandas as pd
+    import xarray as xr
 
 COLUMN = "column_"
 _GARCH = ("garch", "nagarch")
-_QUOTE = ("quote",)
 _CONTRACT = ("spot", "strike", "tau", "forward", "is_call", "market_price", "market_vol")
 
 
-def _check_garch(given: Mapping[str, Any]) -> None:
+def _check_garch(given: Mapping[str, object]) -> None:
     if given.get("model", "garch") not in _GARCH:
         raise unknown_name("GARCH model", given["model"], _GARCH)
 
@@ -33,21 +38,17 @@ def _check_garch(given: Mapping[str, Any]) -> None:
         "variance0": "The variance of the next day's return",
         "period": Output("A trading day", "years"),
         "volatility": Output("The forecast over the next 21 trading days", "per √year"),
-        "converged": "1 if the search converged",
         "returns_used": "Number of returns",
-        "message": "What to know about this fit",
-        "model_name": "The fitted model, as `model_class` takes it",
+        **MODEL_OUTPUTS,
     },
     headline=("alpha", "beta", "gamma", "volatility", "returns_used"),
     check=_check_garch,
 )
-def garch_volatility(quotes: Any, prices: Any, model: str = "garch") -> dict[str, Any]:
+def garch_volatility(quotes: pd.DataFrame, prices: pd.Series, model: str = "garch") -> Outputs:
     """Fit "garch" or "nagarch" to daily closes up to each date of `quotes`, for out-of-sample."""
-    from sweepfarm.calibration._internal import _daily_returns
-    from sweepfarm.estimators import fit_garch, fit_nagarch
-
+    fitter = estimators.fit_garch if model == "garch" else estimators.fit_nagarch
     with quietly():
-        fit = (fit_garch if model == "garch" else fit_nagarch)(_daily_returns(prices, quotes))
+        fit = fitter(calibration_tools._daily_returns(prices, quotes))
     return {
         **fit.parameters,
         "variance0": fit.model.variance0,
@@ -55,15 +56,16 @@ def garch_volatility(quotes: Any, prices: Any, model: str = "garch") -> dict[str
         "volatility": fit.forecast(21),
         **{name: getattr(fit, name) for name in ("converged", "returns_used", "message")},
         "model_name": model,
+        **doubt_outputs(fit.doubts),
     }
 
 
-def _cells(name: str, fit: Any) -> Iterator[tuple[str, Mapping[str, Any] | None]]:
+def _cells(name: str, fit: Cell | xr.Dataset) -> Iterator[tuple[str, Mapping[str, Any] | None]]:
     """Each fit of an input with its label; None for one that failed."""
     if not hasattr(fit, "data_vars"):
         if not isinstance(fit, Mapping):
             raise InputError(f"the input `{name}` must be an earlier stage that fits a model.")
-        yield name, fit
+        yield name, {str(key): value for key, value in fit.items()}
         return
     axes = fit.status.dims
     for values in itertools.product(*(fit[axis].to_numpy().tolist() for axis in axes)):
@@ -79,28 +81,11 @@ def _cells(name: str, fit: Any) -> Iterator[tuple[str, Mapping[str, Any] | None]
         yield " ".join([str(place.get("model", name)), *shown]), content
 
 
-def _models(cell: Mapping[str, Any]) -> tuple[Model, Model | None]:
-    """The model that prices, and its physical counterpart if the fit has one."""
-    from dataclasses import replace
-
-    from sweepfarm.models import Heston
-    from sweepfarm.models._internal import GarchFamily
-
-    model = stored_model(cell)
-    if isinstance(model, GarchFamily):
-        return replace(model, variance0=cell["variance0"], period=cell["period"]), None
-    if isinstance(model, Heston) and "physical_kappa" in cell:
-        return model, replace(model, kappa=cell["physical_kappa"], theta=cell["physical_theta"])
-    return model, None
-
-
-def _check(given: Mapping[str, Any]) -> None:
-    from sweepfarm.calibration._internal import VARIANCES
-
+def _check(given: Mapping[str, object]) -> None:
     for name in sorted(given.keys() - inspect.signature(out_of_sample).parameters.keys()):
         raise unknown_name("parameter of out-of-sample:", name, ["variance", "columns"])
-    if given.get("variance", "held") not in VARIANCES:
-        raise unknown_name("variance", given["variance"], VARIANCES)
+    if given.get("variance", "held") not in calibration_tools.VARIANCES:
+        raise unknown_name("variance", given["variance"], calibration_tools.VARIANCES)
     if isinstance(given.get("columns"), str):
         raise InputError(f"columns must be a list, such as [{given['columns']!r}].")
 
@@ -115,21 +100,21 @@ def _check(given: Mapping[str, Any]) -> None:
         "fit_date": "The date of the fits",
         "days_ahead": "Weekdays since then",
         **{name: QUOTE_OUTPUTS[name] for name in _CONTRACT},
-        "bid": Output("The bid, where there is one", dims=_QUOTE),
-        "ask": Output("The ask, where there is one", dims=_QUOTE),
+        "bid": Output("The bid, where there is one", dims=QUOTE),
+        "ask": Output("The ask, where there is one", dims=QUOTE),
         "term": Output("The longest expiry's interest rate less the shortest's", "decimal"),
     },
     headline=("absolute_error",),
     check=_check,
 )
 def out_of_sample(
-    quotes: Any,
-    earlier: Any,
+    quotes: pd.DataFrame,
+    earlier: pd.DataFrame,
     variance: str = "held",
     columns: Sequence[str] = (),
-    model: Any = None,
-    **fits: Any,
-) -> dict[str, Any]:
+    model: Cell | xr.Dataset | None = None,
+    **fits: Cell | xr.Dataset,
+) -> Outputs:
     """Price and hedge a day's quotes with every other input, each an earlier day's fit.
 
     Give those inputs, and the quotes again as `earlier`, the same `lag`. An input's name labels
@@ -137,11 +122,6 @@ def out_of_sample(
     gathered. `variance` is as in `price_out_of_sample`. The quotes' `columns` are kept for
     error-regression.
     """
-    import numpy as np
-
-    from sweepfarm.calibration import price_out_of_sample
-    from sweepfarm.calibration._internal import Targets
-
     if isinstance(model, str):
         raise InputError('add across = ["model"] to the input that has the axis `model`.')
     fits |= {} if model is None else {"model": model}
@@ -152,7 +132,7 @@ def out_of_sample(
             'give fits with different names, such as heston = { from = "fit", lag = 1 }; '
             f"these are {labels}."
         )
-    market, day = Targets.of(quotes), np.datetime64(earlier["date"].iloc[0], "D")
+    market, day = calibration_tools.Targets.of(quotes), np.datetime64(earlier["date"].iloc[0], "D")
     today = np.datetime64(quotes["date"].iloc[0], "D")
     tables = np.full((3, len(cells), len(market)), np.nan)
     for row, (label, cell) in enumerate(cells):
@@ -163,19 +143,21 @@ def out_of_sample(
                 f"{label} must be fitted on the date of `earlier`, {day}, and that before {today}. "
                 "Give both the same lag, of 1 or more, and the fit every date of the quotes."
             )
-        fitted, physical = _models(cell)
-        found = price_out_of_sample(fitted, earlier, quotes, variance=variance, physical=physical)
+        fitted = stored_model(cell)
+        stored = {n: cell[f"physical_{n}"] for n in fitted.parameters if f"physical_{n}" in cell}
+        physical = replace(fitted, **stored)
+        found = calibration.price_out_of_sample(
+            fitted, earlier, quotes, variance=variance, physical=physical
+        )
         tables[:, row] = found.model_price, found.model_vol, found.hedge_error
     for name in columns:
         if name not in quotes or quotes[name].dtype.kind not in "biuf":
             raise unknown_name("numeric column", name, quotes.select_dtypes("number"))
-    options, models = market.options, {"model": labels}
+    options, names = market.options, ("model_price", "model_vol", "hedge_error")
+    by_model = {"model": labels}
     return {
-        **{
-            name: (("model", "quote"), table, models)
-            for name, table in zip(("model_price", "model_vol", "hedge_error"), tables, strict=True)
-        },
-        "absolute_error": ("model", np.abs(tables[0] - market.price).mean(axis=1), models),
+        **{n: (("model", "quote"), each, by_model) for n, each in zip(names, tables, strict=True)},
+        "absolute_error": ("model", np.abs(tables[0] - market.price).mean(axis=1), by_model),
         "fit_date": day,
         "days_ahead": np.busday_count(day, today),
         "spot": options.spot[-1],

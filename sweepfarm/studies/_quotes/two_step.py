@@ -3,36 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm import Output, study
+import numpy as np
+
+from sweepfarm import _core, calibration, estimators, inference, models
+from sweepfarm._core import (
+    FINITE,
+    POSITIVE,
+    InputError,
+    doubt_outputs,
+    normal_quantile,
+    whole_number,
+)
+from sweepfarm.calibration import _internal as calibration_tools
+from sweepfarm.estimators import _internal as estimator_tools
+from sweepfarm.farm import Cell, Output, study
+from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._gathered import DONE, require_outputs
-from sweepfarm.studies._history.estimate import TABLE_OUTPUTS, along_parameter, table_columns
-from sweepfarm.studies._outputs import quietly
-from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, quote_outputs
+from sweepfarm.studies._history.estimate import TABLE_OUTPUTS, table_columns
+from sweepfarm.studies._outputs import Outputs, labelled, quietly
+from sweepfarm.studies._quotes.calibrate import (
+    MODEL_OUTPUTS,
+    QUOTE_OUTPUTS,
+    SEARCH_OUTPUTS,
+    quote_outputs,
+    unlike_heston,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 _DYNAMICS = ("kappa", "theta", "xi", "rho")
+_MOMENTS = ("skewness", "kurtosis")
 _PROFILE = ("profile",)
 
 
 def _check_first_step(given: Mapping[str, Any]) -> None:
-    from sweepfarm._core import whole_number
-    from sweepfarm.estimators._internal import (
-        FEWEST_RETURNS,
-        checked_sizes,
-        normal_reach,
-        parse_hours,
-        parse_step,
-    )
-
-    count = whole_number("returns", given.get("returns", FEWEST_RETURNS), FEWEST_RETURNS)
+    fewest = estimator_tools.FEWEST_RETURNS
+    count = whole_number("returns", given.get("returns", fewest), fewest)
     sizes = given.get("substeps", 10), given.get("simulations", 1), given.get("length")
-    checked_sizes(*sizes, count)
-    normal_reach(given.get("level", 0.95))
-    parse_step(given.get("step"))
+    estimator_tools.checked_sizes(*sizes, count)
+    normal_quantile(given.get("level", 0.95))
+    estimator_tools.parse_step(given.get("step"))
     if given.get("hours") is not None:
-        parse_hours(given["hours"])
+        estimator_tools.parse_hours(given["hours"])
 
 
 @study(
@@ -49,21 +65,20 @@ def _check_first_step(given: Mapping[str, Any]) -> None:
         "auxiliary": "NAGARCH's estimates on the data, per return",
         "simulated": "Those on the fitted model's paths",
         "mismatch": "The distance between the two, in standard errors",
-        "converged": "1 if they match",
         "returns_used": "Number of returns",
         "window_start": "The end of the first return",
         "window_end": "The end of the last",
-        "message": "What to know about this fit",
         "preparation": "What was done to the prices, a line for each step",
-        "model_name": "The fitted model, as `model_class` takes it",
+        **MODEL_OUTPUTS,
+        "converged": "1 if the two match",
     },
     headline=("mu", *_DYNAMICS, "mismatch", "converged", "returns_used"),
     check=_check_first_step,
 )
 def indirect_inference(
-    rng: Any,
-    prices: Any,
-    quotes: Any = None,
+    rng: np.random.Generator,
+    prices: pd.Series,
+    quotes: pd.DataFrame | None = None,
     returns: int | None = None,
     step: str = "auto",
     hours: str | None = None,
@@ -72,16 +87,14 @@ def indirect_inference(
     simulations: int = 1,
     length: int | None = None,
     level: float = 0.95,
-) -> dict[str, Any]:
+) -> Outputs:
     """Heston's physical parameters from a window of prices, by `fit_heston`.
 
     The input `quotes` only brings its dates; give `prices` a `lag` of 1 to end the day before.
     `returns` keeps that many of the window's latest. `step`, `hours` and `pattern` are
     `prepare_returns`' options. `common = ["date"]` keeps simulation noise out of daily changes.
     """
-    from sweepfarm.estimators import fit_heston, prepare_returns
-
-    window = prepare_returns(prices, step=step, hours=hours, pattern=pattern)
+    window = estimators.prepare_returns(prices, step=step, hours=hours, pattern=pattern)
     if returns is not None:
         if len(window) < returns:
             raise InputError(
@@ -89,22 +102,18 @@ def indirect_inference(
             )
         window = window[-int(returns) :]
     with quietly():
-        fit = fit_heston(
+        fit = estimators.fit_heston(
             window, seed=rng, substeps=substeps, simulations=simulations, length=length
         )
-    names, terms = list(fit.parameters), {"term": list(fit.auxiliary)}
+    names = list(fit.parameters)
+    terms = {name: list(getattr(fit, name).values()) for name in ("auxiliary", "simulated")}
     return {
         **fit.parameters,
         "v0": fit.model.v0,
         **{f"{name}_se": error for name, error in fit.standard_errors.items()},
-        **along_parameter(table_columns(fit, level), names),
-        "covariance": (
-            ("parameter", "other"),
-            fit.covariance,
-            {"parameter": names, "other": names},
-        ),
-        "auxiliary": ("term", list(fit.auxiliary.values()), terms),
-        "simulated": ("term", list(fit.simulated.values()), terms),
+        **labelled(table_columns(fit, level), parameter=names),
+        **labelled({"covariance": fit.covariance}, parameter=names, other=names),
+        **labelled(terms, term=fit.auxiliary),
         "mismatch": fit.mismatch,
         "converged": fit.converged,
         "returns_used": fit.returns_used,
@@ -112,20 +121,25 @@ def indirect_inference(
         "window_end": window.times[-1],
         "message": fit.message,
         "preparation": "\n".join(window.notes),
-        "model_name": "heston",
+        "model_name": fit.model.name,
+        **doubt_outputs(fit.doubts),
     }
 
 
-def _check_second_step(given: Mapping[str, Any]) -> None:
-    from sweepfarm._core import FINITE, POSITIVE
-    from sweepfarm.calibration._internal import LOSSES
-    from sweepfarm.inference._internal import check_interval
+def _require_heston(**inputs: Mapping[str, object]) -> None:
+    for name, fit in inputs.items():
+        if unlike := [key for key, meaning in unlike_heston(fit).items() if meaning]:
+            raise InputError(
+                f"`{name}` is a fit of {fit['model_name']}, in which {', '.join(unlike)} do not "
+                "mean what they do in Heston's model. Give a fit of Heston's."
+            )
 
-    if given.get("loss", "price") not in LOSSES:
-        raise unknown_name("loss", given["loss"], LOSSES)
+
+def _check_second_step(given: Mapping[str, Any]) -> None:
+    calibration_tools.check_loss(given.get("loss", "price"))
     FINITE.check("risk_premium", given.get("risk_premium", 0.0))
     POSITIVE.check("moment_days", given.get("moment_days", 1))
-    check_interval("t", given.get("level", 0.95))
+    normal_quantile(given.get("level", 0.95))
 
 
 @study(
@@ -149,70 +163,66 @@ def _check_second_step(given: Mapping[str, Any]) -> None:
         "profile_risk_premium": Output("A grid of λ", "per year", _PROFILE),
         "profile_v0": Output("The best v0 at each", "per year", _PROFILE),
         "profile_sse": Output("The loss there", dims=_PROFILE),
-        "rmse": Output("Root mean square error in implied volatility", "decimal"),
-        "sse": "The minimised sum of weighted squares, in the units of the loss",
-        "converged": "1 if the search converged",
-        "quotes_used": "Number of quotes in the loss",
-        "message": "What to know about this fit",
-        "model_name": "The fitted model, as `model_class` takes it",
+        **SEARCH_OUTPUTS,
+        **MODEL_OUTPUTS,
         **QUOTE_OUTPUTS,
     },
-    headline=(
-        "v0",
-        "risk_premium",
-        "risk_premium_se",
-        "identified",
-        "skewness",
-        "kurtosis",
-        "rmse",
-    ),
+    headline=("v0", "risk_premium", "risk_premium_se", "identified", *_MOMENTS, "rmse"),
     check=_check_second_step,
 )
 def risk_premium_day(
-    quotes: Any,
+    quotes: pd.DataFrame,
     dynamics: Mapping[str, Any],
     risk_premium: float | None = None,
     loss: str = "price",
     weights: str | None = None,
     moment_days: float = 1.0,
     level: float = 0.95,
-) -> dict[str, Any]:
+) -> Outputs:
     """Fit v0 and the volatility risk premium λ to a day's quotes, or v0 alone at a given λ.
 
     `dynamics` is an indirect-inference stage, or a fixed table of kappa, theta, xi and rho.
     `moment_days` is in trading days.
     """
-    from sweepfarm.calibration import fit_risk_premium
-    from sweepfarm.models import Heston
-
     if not isinstance(dynamics, Mapping) or any(name not in dynamics for name in _DYNAMICS):
         raise InputError(
             "`dynamics` must be an indirect-inference stage, or a table of kappa, theta, xi, rho."
         )
-    physical = Heston(v0=0.0, **{name: dynamics[name] for name in _DYNAMICS})
-    covariance: Any = dynamics.get("covariance")
-    if hasattr(covariance, "reindex"):
+    _require_heston(dynamics=dynamics)
+    physical = models.Heston(v0=0.0, **{name: dynamics[name] for name in _DYNAMICS})
+    covariance = dynamics.get("covariance")
+    if covariance is not None and hasattr(covariance, "reindex"):
         covariance = covariance.reindex(parameter=list(_DYNAMICS), other=list(_DYNAMICS))
-    options: dict[str, Any] = {"loss": loss, "weights": weights, "level": level}
     with quietly():
-        fit = fit_risk_premium(
-            physical, quotes, risk_premium=risk_premium, covariance=covariance, **options
+        fit = calibration.fit_risk_premium(
+            physical,
+            quotes,
+            risk_premium=risk_premium,
+            loss=loss,
+            weights=weights,
+            covariance=covariance,
+            level=level,
         )
-    doubt = "" if dynamics.get("converged", 1) else "; the first step did not converge"
-    outputs = {
+    remark = "" if dynamics.get("converged", 1) else "; the first step did not converge"
+    inherited = _core.doubts_in({"doubts": [dynamics.get("doubt_messages")]})
+    if remark and not inherited:  # A stage of an earlier release has no doubts.
+        inherited = (_core.Doubt(_core.NOT_CONVERGED, "it did not converge; see its message."),)
+    outputs: Outputs = {
         **fit.model.parameters,
         **{f"{name}_se": error for name, error in fit.standard_errors.items()},
         **{f"{name}_first_step_se": error for name, error in fit.first_step_errors.items()},
         "physical_kappa": physical.kappa,
         "physical_theta": physical.theta,
         **{name: getattr(fit, name) for name in ("rmse", "sse", "converged", "quotes_used")},
-        "message": fit.message + doubt,
-        "model_name": "heston",
+        "message": fit.message + remark,
+        "model_name": fit.model.name,
+        **doubt_outputs([*fit.doubts, *calibration_tools.first_step_doubts(inherited)]),
         **quote_outputs(quotes, fit.model_price, fit.model_vol),
     }
     for prefix, conditional in (("", True), ("unconditional_", False)):
-        for moment in (fit.physical.skewness, fit.physical.kurtosis):
-            outputs[prefix + moment.__name__] = moment(moment_days / 252, conditional=conditional)
+        for name in _MOMENTS:
+            moment = getattr(fit.physical, name)
+            outputs[prefix + name] = moment(moment_days / 252, conditional=conditional)
     if risk_premium is None:  # Otherwise it may be an axis, whose name no output can take.
         outputs |= {"risk_premium": fit.risk_premium, "identified": fit.identified}
         outputs["risk_premium_lower"], outputs["risk_premium_upper"] = fit.interval
@@ -228,12 +238,9 @@ def risk_premium_day(
         "error_in_se": "Recovered minus true, in stated standard errors",
     },
 )
-def two_step_recovery(
-    quotes: Any, dynamics: Mapping[str, Any], fit: Mapping[str, Any]
-) -> dict[str, Any]:
+def two_step_recovery(quotes: pd.DataFrame, dynamics: Cell, fit: Cell) -> Outputs:
     """Set both steps' estimates beside the truth of a simulated market, along `parameter`."""
-    import numpy as np
-
+    _require_heston(dynamics=dynamics, fit=fit)
     cells = dict.fromkeys(_DYNAMICS, dynamics) | {"v0": fit, "risk_premium": fit}
     if any(f"true_{name}" not in quotes for name in cells):
         raise InputError("these quotes carry no true parameters; use simulated_market_quotes.")
@@ -243,14 +250,11 @@ def two_step_recovery(
         for suffix in ("", "_se")
     )
     columns = {"true": true, "recovered": recovered, "error_in_se": (recovered - true) / errors}
-    return along_parameter(columns, cells)
+    return labelled(columns, parameter=cells)
 
 
 def _check_tests(given: Mapping[str, Any]) -> None:
-    from sweepfarm._core import FINITE, whole_number
-    from sweepfarm.inference._internal import check_interval
-
-    check_interval("t", given.get("level", 0.95))
+    normal_quantile(given.get("level", 0.95))
     FINITE.check("null", given.get("null", 0.0))
     whole_number("resamples", given.get("resamples", 2), least=2)
     whole_number("block", given.get("block", 1), least=1)
@@ -273,25 +277,20 @@ def _check_tests(given: Mapping[str, Any]) -> None:
     check=_check_tests,
 )
 def series_tests(
-    rng: Any,
-    fits: Any,
+    rng: np.random.Generator,
+    fits: xr.Dataset,
     output: str = "risk_premium",
     null: float = 0.0,
     identified_only: bool = False,
     resamples: int = 9999,
     block: int | None = None,
     level: float = 0.95,
-) -> dict[str, Any]:
+) -> Outputs:
     """Test whether an `output` of a stage, gathered across date, is centred on `null`.
 
     The outputs run along `test`. Its mean, median, sd, skewness and excess_kurtosis are stored too.
     After risk-premium, "two-step" adds the error that the first step gives to every date alike.
     """
-    import numpy as np
-
-    from sweepfarm import inference
-    from sweepfarm.inference._internal import student_test
-
     require_outputs(fits, output)
     if fits[output].dims != ("date",):
         raise InputError('give `fits` as { from = "fit", across = ["date"] }, and a scalar output.')
@@ -306,12 +305,13 @@ def series_tests(
     if shared is not None and (errors := shared.where(values.notnull())).notnull().any():
         own = (found.mean - null) / tests["block-bootstrap"].statistic
         error = float(np.hypot(own, errors.mean()))
-        tests["two-step"] = student_test(found.mean, error, found.count - 1, null, level)
+        tests["two-step"] = inference_tools.student_test(
+            found.mean, error, found.count - 1, null, level
+        )
+    names = ("statistic", "p_value", "lower", "upper")
+    columns = {name: [getattr(each, name) for each in tests.values()] for name in names}
     return {
-        **{
-            name: ("test", [getattr(each, name) for each in tests.values()], {"test": list(tests)})
-            for name in ("statistic", "p_value", "lower", "upper")
-        },
+        **labelled(columns, test=tests),
         **{name: value for name, value in vars(found).items() if name != "tests"},
         "unidentified": int(doubtful.sum()),
     }

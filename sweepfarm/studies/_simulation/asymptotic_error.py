@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
+
+from sweepfarm import models
 from sweepfarm._core import InputError
 from sweepfarm.farm import Output, study
-from sweepfarm.studies._simulation.surfaces import Numbers, grid, labelled
-
-if TYPE_CHECKING:
-    import numpy as np
+from sweepfarm.studies._outputs import Outputs
+from sweepfarm.studies._simulation.surfaces import Numbers, grid, on_grid
 
 _SPOT = 100.0
 
@@ -46,32 +47,26 @@ def asymptotic_error(
     paths: int = 100_000,
     steps_per_year: float | None = None,
     tolerance: float = 0.005,
-) -> dict[str, Any]:
+) -> Outputs:
     """The fast-scale formula's error against simulated exp-OU prices, by maturity and moneyness.
 
     `moneyness` is log(strike/forward) in standard deviations, sigma_bar·√tau. An option is
     trusted if its error in implied volatility is within `tolerance` by two standard errors.
     Volatility starts from `vol0`, which the formula ignores, or else from its stationary law.
     """
-    import numpy as np
-
-    from sweepfarm.models import BlackScholes, ExpOU, FastScale, RiskPremium, simulate_prices
-
-    maturities, deviations, labels = grid(tau, moneyness, "moneyness")
+    maturities, standard_moneyness, labels = grid(tau, moneyness, "moneyness")
     if not (tolerance > 0 and np.all(maturities > 0)):
         raise InputError("tolerance and every tau must be positive.")
-    model = ExpOU(sigma_bar=sigma_bar, alpha=alpha, nu=nu, rho=rho, vol0=vol0)
-    formula = FastScale.from_exp_ou(
+    model = models.ExpOU(sigma_bar=sigma_bar, alpha=alpha, nu=nu, rho=rho, vol0=vol0)
+    formula = models.FastScale.from_exp_ou(
         model, risk_premium=volatility_premium, excess_return=equity_premium
     )
-    strike = _SPOT * np.exp(rate * maturities + deviations * sigma_bar * np.sqrt(maturities))
-    terms: dict[str, Any] = {
-        "spot": _SPOT,
-        "rate": rate,
-        "kind": np.where(deviations < 0, "put", "call"),
-    }
-    premium = RiskPremium(equity=equity_premium, volatility=volatility_premium)
-    run = simulate_prices(
+    log_moneyness = standard_moneyness * sigma_bar * np.sqrt(maturities)
+    strike = _SPOT * np.exp(rate * maturities + log_moneyness)
+    kind = np.where(standard_moneyness < 0, "put", "call")
+    terms: dict[str, Any] = {"spot": _SPOT, "rate": rate, "kind": kind}
+    premium = models.RiskPremium(equity=equity_premium, volatility=volatility_premium)
+    run = models.simulate_prices(
         model,
         strike,
         maturities,
@@ -87,18 +82,18 @@ def asymptotic_error(
     inside, outside = abs(error) + margin <= tolerance, abs(error) - margin > tolerance
     each_tau = np.broadcast_to(maturities, np.shape(error))
     beyond_doubt = each_tau[each_tau > each_tau[~inside].max(initial=0)]
+    uncorrected = models.BlackScholes(sigma_bar).price(strike, maturities, **terms)
     surfaces = {
         "simulated_vol": run.implied_vol,
         "vol_error": error,
         "vol_se": run.implied_vol_se,
         "simulated_price": run.price,
         "price_error": formula.price(strike, maturities, **terms) - run.price,
-        "uncorrected_price_error": BlackScholes(sigma_bar).price(strike, maturities, **terms)
-        - run.price,
+        "uncorrected_price_error": uncorrected - run.price,
         "price_se": run.price_se,
         "trusted": np.select([inside, outside], [1.0, 0.0], np.nan),
     }
-    return labelled(surfaces, labels) | {
+    return on_grid(surfaces, labels) | {
         "trusted_share": np.mean(inside),
         "undecided_share": np.mean(~inside & ~outside),
         "trusted_from": beyond_doubt.min() if beyond_doubt.size else np.nan,

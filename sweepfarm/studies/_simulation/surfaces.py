@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sweepfarm._core import InputError, unknown_name
+import numpy as np
+
+from sweepfarm import inference, models
+from sweepfarm._core import Floats, InputError
 from sweepfarm.farm import Output, study
+from sweepfarm.models import _internal as model_tools
 from sweepfarm.studies._gathered import DONE, FAILED, require_outputs
+from sweepfarm.studies._outputs import Outputs, labelled
 
 if TYPE_CHECKING:
-    import numpy as np
     import xarray as xr
-
-    from sweepfarm.models import Model
 
 Numbers = float | Sequence[float]
 
@@ -28,40 +29,15 @@ _SIMULATED: dict[str, Output | str] = {
 }
 
 
-def _model_type(name: str, parameters: Mapping[str, Any]) -> type[Model]:
-    """The model's class, once it is known to have each of these parameters."""
-    from sweepfarm.models import model_class
-
-    found = model_class(name)
-    valid = {each.name for each in dataclasses.fields(found)}
-    for unknown in sorted(parameters.keys() - valid):
-        raise unknown_name(f"parameter of {found.name}:", unknown, valid)
-    return found
-
-
-def _build_model(name: str, parameters: Mapping[str, Any]) -> Model:
-    found = _model_type(name, parameters)
-    required = [
-        each.name for each in dataclasses.fields(found) if each.default is dataclasses.MISSING
-    ]
-    if missing := [each for each in required if each not in parameters]:
-        raise InputError(f"{found.name} also needs {', '.join(missing)}, under `fixed` or `over`.")
-    return found(**parameters)
-
-
 def _check_surface(given: Mapping[str, Any]) -> None:
     """Refuse a mistake in the model's name or parameters before any work."""
     own = inspect.signature(simulated_surface).parameters
     parameters = {name: value for name, value in given.items() if name not in own}
-    declared = _model_type(given.get("model", "heston"), parameters).declared_parameters()
-    for name in sorted(parameters.keys() & declared):
-        declared[name].check(name, parameters[name])
+    model_tools.check_parameters(models.model_class(given.get("model", "heston")), parameters)
 
 
-def grid(tau: Numbers, across: Numbers, name: str) -> tuple[Any, Any, dict[str, Any]]:
+def grid(tau: Numbers, across: Numbers, name: str) -> tuple[Floats, Floats, dict[str, Floats]]:
     """The two as arrays that broadcast, and the labels of whichever are lists."""
-    import numpy as np
-
     maturities, columns = np.asarray(tau, dtype=float), np.asarray(across, dtype=float)
     if maturities.ndim > 1 or columns.ndim > 1:
         raise InputError(f"tau and {name} must each be a number or a flat list of numbers.")
@@ -69,11 +45,9 @@ def grid(tau: Numbers, across: Numbers, name: str) -> tuple[Any, Any, dict[str, 
     return maturities.reshape(maturities.shape + (1,) * columns.ndim), columns, labels
 
 
-def labelled(outputs: Mapping[str, Any], labels: dict[str, Any]) -> dict[str, Any]:
-    """Outputs in the form that gives them these dimensions."""
-    return {
-        name: (tuple(labels), each, labels) if labels else each for name, each in outputs.items()
-    }
+def on_grid(outputs: Mapping[str, object], labels: Mapping[str, Floats]) -> Outputs:
+    """Outputs along the grid's dimensions, if it has any."""
+    return labelled(outputs, **labels) if labels else dict(outputs)
 
 
 @study(
@@ -102,18 +76,16 @@ def simulated_surface(
     volatility_premium: float = 0.0,
     slow_volatility_premium: float = 0.0,
     **parameters: float,
-) -> dict[str, Any]:
+) -> Outputs:
     """Monte Carlo prices over maturity and strike, from one set of paths.
 
     Give the model's parameters by name, under `fixed` or `over`. Lists of `tau` and `strike`
     become dimensions. For common random numbers, name the axes in `common` and fix
     `steps_per_year`.
     """
-    from sweepfarm.models import RiskPremium, simulate_prices
-
     maturities, strikes, labels = grid(tau, strike, "strike")
-    run = simulate_prices(
-        _build_model(model, parameters),
+    run = models.simulate_prices(
+        model_tools.build_model(model, parameters),
         strikes,
         maturities,
         spot=spot,
@@ -123,7 +95,7 @@ def simulated_surface(
         kind=kind,
         paths=paths,
         steps_per_year=steps_per_year,
-        premium=RiskPremium(
+        premium=models.RiskPremium(
             equity=equity_premium,
             volatility=volatility_premium,
             slow_volatility=slow_volatility_premium,
@@ -135,7 +107,7 @@ def simulated_surface(
         upper_barrier=upper_barrier,
     )
     surfaces = {name: getattr(run, name) for name in _SIMULATED if name != "paths"}
-    return labelled(surfaces, labels) | {"paths": run.paths, "steps": run.steps}
+    return on_grid(surfaces, labels) | {"paths": run.paths, "steps": run.steps}
 
 
 @study(
@@ -152,18 +124,18 @@ def formula_surface(
     dividend: float = 0.0,
     kind: str = "call",
     **parameters: float,
-) -> dict[str, Any]:
+) -> Outputs:
     """A model's own prices over maturity and strike.
 
     Give the model's parameters by name, under `fixed` or `over`. Lists of `tau` and `strike`
     become dimensions.
     """
-    built = _build_model(model, parameters)
+    built = model_tools.build_model(model, parameters)
     maturities, strikes, labels = grid(tau, strike, "strike")
     market = {"spot": spot, "rate": rate, "dividend": dividend}
     price = built.price(strikes, maturities, kind=kind, **market)
     vol = built.implied_vol(strikes, maturities, **market)
-    return labelled({"price": price, "implied_vol": vol}, labels)
+    return on_grid({"price": price, "implied_vol": vol}, labels)
 
 
 @study(
@@ -175,29 +147,24 @@ def formula_surface(
     },
     headline=("price", "price_se", "implied_vol", "paths", "largest_se", "failures"),
 )
-def pooled_surface(runs: xr.Dataset) -> dict[str, Any]:
+def pooled_surface(runs: xr.Dataset) -> Outputs:
     """Pool the replicates of simulated-surface into what one run of all their paths would give.
 
     Gather `runs` across `replicate`. The implied volatility is that of the pooled price, since a
     mean of implied volatilities is biased.
     """
-    import numpy as np
-
-    from sweepfarm.inference import pool_replicates
-    from sweepfarm.models._internal import vol_with_error
-
     if runs["status"].dims != ("replicate",):
         raise InputError('gather the runs with across = ["replicate"], and no other axis.')
     require_outputs(runs, "price", "price_se", "paths")
     done = runs.isel(replicate=(runs["status"] == DONE).to_numpy())
-    pooled = pool_replicates(done["price"], done["price_se"], sizes=done["paths"], axis=0)
+    pooled = inference.pool_replicates(done["price"], done["price_se"], sizes=done["paths"], axis=0)
 
     signature = inspect.signature(simulated_surface).parameters
     terms = {name: each.default for name, each in signature.items()} | runs.attrs["fixed"]
     terms |= {name: each.to_numpy()[()] for name, each in runs.coords.items()}
     maturities, strikes, labels = grid(terms["tau"], terms["strike"], "strike")
     market = {name: terms[name] for name in ("spot", "rate", "dividend", "kind")}
-    vol, vol_se = vol_with_error(pooled.value, pooled.se, strikes, maturities, **market)
+    vol, vol_se = model_tools.vol_with_error(pooled.value, pooled.se, strikes, maturities, **market)
     if terms["lower_barrier"] is not None or terms["upper_barrier"] is not None:
         vol = vol_se = np.full_like(vol, np.nan)
     surfaces = {
@@ -210,4 +177,4 @@ def pooled_surface(runs: xr.Dataset) -> dict[str, Any]:
         "paths": done["paths"].sum().item(),
         "failures": (runs["status"] == FAILED).sum().item(),
     }
-    return labelled(surfaces, labels) | counts | {"largest_se": pooled.se.max()}
+    return on_grid(surfaces, labels) | counts | {"largest_se": pooled.se.max()}

@@ -7,7 +7,7 @@ import sweepfarm
 from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.models import Heston
 
-JOBS = Path(__file__).parents[2] / "jobs"
+JOBS = Path(__file__).parents[3] / "jobs"
 HESTON = {"v0": 0.04, "kappa": 2.0, "theta": 0.04, "xi": 0.5, "rho": -0.7}
 QUIET = {"workers": 0, "progress": False}
 

@@ -23,7 +23,7 @@ from sweepfarm.models import (
     TwoScale,
     parameter,
 )
-from sweepfarm.models._families.black_scholes import black_price
+from sweepfarm.models._pricing.black import black_price
 
 TRUE = Heston(v0=0.02, kappa=3.0, theta=0.05, xi=0.9, rho=-0.65)
 MARKET = {"spot": 100.0, "rate": 0.03, "dividend": 0.01}
@@ -262,6 +262,34 @@ def test_a_binding_bound_is_reported_and_equals_fixing_there():
     held = calibrate("heston", quotes, fixed={"rho": -0.4})
     assert fit.model.parameters == pytest.approx(held.model.parameters, rel=1e-3)
     assert fit.standard_errors["xi"] == pytest.approx(held.standard_errors["xi"], rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("options", "codes", "words"),
+    [
+        ({}, [], "converged"),
+        ({"feller": True}, [], "Feller's condition binds"),
+        ({"bounds": {"rho": (-0.4, 0.4)}}, ["on-bound"], "rho (lower). Widen"),
+        ({"quotes": surface(TRUE, expiries=[0.5])}, ["not-identified"], "values of v0, kappa"),
+        ({"quotes": surface(TRUE).assign(doubts="stale: Check it.")}, ["stale"], "Check it."),
+    ],
+)
+def test_doubts_say_what_to_try(options, codes, words):
+    fit = calibrate("heston", **{"quotes": surface(TRUE), **options})
+    assert [each.code for each in fit.doubts] == codes
+    assert words in repr(fit)
+
+
+def test_a_search_that_is_cut_short_is_in_doubt(monkeypatch):
+    monkeypatch.setattr("sweepfarm._numerics.least_squares._MOST_EVALUATIONS", 2)
+    assert calibrate("heston", surface(TRUE)).doubts[0].code == "not-converged"
+
+
+def test_a_calibration_has_what_every_fit_has():
+    fit = calibrate("heston", surface(TRUE, noise=0.002))
+    half = 1.959964 * fit.standard_errors["xi"]
+    assert fit.parameters == fit.model.parameters
+    assert fit.interval("xi") == pytest.approx((fit.model.xi - half, fit.model.xi + half))
 
 
 def test_the_end_of_a_formulas_domain_acts_as_a_bound():

@@ -1,15 +1,14 @@
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from sweepfarm._core.errors import InputError
-from sweepfarm.calibration import calibrate, fit_risk_premium, price_out_of_sample
+from sweepfarm.calibration import calibrate, fit_risk_premium
 from sweepfarm.estimators import fit_heston, prepare_returns
 from sweepfarm.market import simulate_market
-from sweepfarm.models import BlackScholes, Garch, Heston
+from sweepfarm.models import BlackScholes, Heston
 
 PHYSICAL = Heston(v0=0.01421, kappa=51.4, theta=0.01421, xi=0.722, rho=-0.5)
 
@@ -45,6 +44,8 @@ def test_exact_quotes_give_back_the_truth(premium, loss):
     assert fit.model.kappa * fit.model.theta == pytest.approx(PHYSICAL.kappa * PHYSICAL.theta)
     assert fit.converged
     assert fit.identified
+    assert fit.doubts == ()
+    assert fit.parameters == {"v0": fit.model.v0, "risk_premium": fit.risk_premium}
 
 
 def test_a_fixed_premium_is_a_calibration_of_the_variance_alone():
@@ -73,6 +74,8 @@ def test_a_premium_that_the_quotes_cannot_fix_is_flagged():
     fit = fit_risk_premium(replace(PHYSICAL, **slow), day)
     assert not fit.identified
     assert "lambda is not identified" in fit.message
+    assert [each.code for each in fit.doubts] == ["not-identified"]
+    assert "fix risk_premium" in repr(fit)
     assert "too few quotes" in fit_risk_premium(PHYSICAL, day[:2]).message
 
 
@@ -100,57 +103,6 @@ def test_both_steps_recover_the_premium_within_its_stated_error():
     assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.5
 
 
-def test_tomorrows_prices_and_hedge_by_hand():
-    earlier, later = days(2)
-    model = BlackScholes(0.13)
-    found = price_out_of_sample(model, earlier, later)
-    assert found.days_ahead == 1
-    assert found.model_price == pytest.approx(priced(model, later))
-    assert found.model_vol == pytest.approx(0.13)
-    both = later.merge(earlier, "left", ["expiry", "strike"], suffixes=("", "_0"))
-    rows = both.price_0.notna().to_numpy()
-    assert np.array_equal(rows, ~np.isnan(found.hedge_error))
-    both = both[rows]
-    delta = model.greeks(both.strike, both.tau_0, spot=both.spot_0, rate=0.08).delta
-    delta = delta * both.spot_0 / both.forward_0
-    gain = both.price - both.price_0 * np.exp(0.08 / 365) - delta * (both.forward - both.forward_0)
-    assert len(gain) >= 6
-    assert found.hedge_error[rows] == pytest.approx(gain.to_numpy(), abs=1e-3)
-
-
-def test_a_strike_quoted_as_a_put_the_day_before_is_still_hedged():
-    earlier, later = days(2)
-    parity = np.exp(-earlier.rate * earlier.tau) * (earlier.forward - earlier.strike)
-    puts = earlier.assign(kind="put", price=earlier.price - parity)
-    one, other = (price_out_of_sample(PHYSICAL, each, later) for each in (earlier, puts))
-    assert other.hedge_error == pytest.approx(one.hedge_error, nan_ok=True)
-
-
-def test_the_expected_variance_forecasts_and_hedges_better():
-    panel, squares = days(120, noise=0, parameters={"rho": -0.8}), {"held": [], "expected": []}
-    for earlier, later in pairwise(panel):
-        physical = replace(PHYSICAL, v0=earlier.true_v0[0], rho=-0.8)
-        for variance, kept in squares.items():
-            found = price_out_of_sample(
-                physical.risk_neutral(-15), earlier, later, variance=variance, physical=physical
-            )
-            errors = [found.model_price - found.market_price, found.hedge_error]
-            kept.extend(np.square(errors).T)
-    # The return explains ρ² of the variance's news.
-    ratios = np.nanmean(squares["expected"], axis=0) / np.nanmean(squares["held"], axis=0)
-    assert ratios[0] == pytest.approx(1 - 0.8**2, abs=0.15)
-    assert ratios[1] < 0.85
-
-
-def test_garch_prices_at_its_term_structure():
-    earlier, later = days(2)
-    model = Garch(2e-6, 0.08, 0.9, variance0=4e-5)
-    periods = np.rint(252 * later.tau.to_numpy())
-    variance = 1e-4 + (4e-5 - 1e-4) * (1 - 0.98**periods) / (0.02 * periods)
-    found = price_out_of_sample(model, earlier, later)
-    assert found.model_vol == pytest.approx(np.sqrt(252 * variance))
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -159,9 +111,6 @@ def test_garch_prices_at_its_term_structure():
         (lambda a, b: fit_risk_premium(PHYSICAL, a, loss="prices"), "price"),
         (lambda a, b: fit_risk_premium(PHYSICAL, a, covariance=np.eye(5)), "4 × 4"),
         (lambda a, b: fit_risk_premium(PHYSICAL, pd.concat([a, b])), "2 dates"),
-        (lambda a, b: price_out_of_sample(PHYSICAL, b, a), "not after"),
-        (lambda a, b: price_out_of_sample("heston", a, b), "fit.model"),
-        (lambda a, b: price_out_of_sample(PHYSICAL, a, b, variance="expect"), "expected"),
         (lambda a, b: simulate_market(parameters={"kapa": 2}), "kappa"),
         (lambda a, b: simulate_market(start="soon"), "start must be a date"),
         (lambda a, b: simulate_market(noise=-1), "negative"),

@@ -1,4 +1,4 @@
-"""Steps of the square-root variance process, and Bates's jumps. See `steps` for the arguments."""
+"""Steps of Heston's variance, and Bates's jumps. See `_simulation.steps` for the arguments."""
 
 import math
 
@@ -17,14 +17,8 @@ from sweepfarm._numerics import (
     to_bits,
     uniform,
 )
-from sweepfarm.models._simulation.steps import (
-    EXTRA,
-    RESIDUAL,
-    SHIFT,
-    VARIANCE,
-    decayed_time,
-    write_record,
-)
+from sweepfarm.models._simulation.scheme import EXTRA, RESIDUAL, SHIFT, VARIANCE
+from sweepfarm.models._simulation.steps import decayed_time, write_record
 
 # Andersen's switch from a squared normal to an exponential, in variance over squared mean.
 _SWITCH = 1.5
@@ -60,7 +54,7 @@ def advance_qe(
     product, and the rest is held multiplied by that product, so a step needs no logarithm and no
     division. Its two square roots are what limits the speed.
     """
-    kappa, theta, xi, rho = parameters[0], parameters[1], parameters[2], parameters[3]
+    kappa, theta, xi, rho = parameters
     lanes = state.shape[1]
     low, work = np.empty(lanes + 1, np.uint32), np.empty((2, lanes))
     centres, spreads = np.empty(lanes), np.empty(lanes)
@@ -133,7 +127,7 @@ def advance_euler(
 
     The process may go negative; only its use, in the drift and the diffusions, is floored.
     """
-    kappa, theta, xi, rho = parameters[0], parameters[1], parameters[2], parameters[3]
+    kappa, theta, xi, rho = parameters
     row = 0
     for step in range(dt.size):
         h = dt[step]
@@ -154,7 +148,7 @@ def add_jumps(
     parameters: Floats, dt: Floats, record: Flags, normals: Floats, state: Floats, out: Floats
 ) -> None:
     """Add compensated lognormal jumps to the shifts that a variance kernel has just recorded."""
-    rate, mean, vol = parameters[0], parameters[1], parameters[2]
+    rate, mean, vol = parameters
     growth = math.expm1(mean + 0.5 * vol * vol)
     row = 0
     for step in range(dt.size):
