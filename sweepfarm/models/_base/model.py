@@ -64,7 +64,7 @@ class Model:
     @classmethod
     def _warn_if_inherited(cls, member: str) -> None:
         """Say so if `member` was declared for a parent whose formula this class has changed."""
-        depth = next(i for i, each in enumerate(cls.__mro__) if member in vars(each))
+        depth = next((i for i, each in enumerate(cls.__mro__) if member in vars(each)), 0)
         parent, formulas = cls.__mro__[depth], {"price_options", "log_characteristic"}
         is_changed = any(formulas & vars(each).keys() for each in cls.__mro__[:depth])
         if is_changed and issubclass(parent, Model) and parent.has_formula():
@@ -128,7 +128,7 @@ class Model:
 
     def vol_options(self, options: Options) -> Floats:
         """The implied volatility of each option; by default, by inverting its price."""
-        # A price formula that asks for volatilities cannot mean its own inverse.
+        # A price formula that asks for volatilities means its parent's, not its own inverse.
         parents = (vars(each).get("vol_options") for each in type(self).__mro__)
         formula = next((each for each in parents if each not in (None, Model.vol_options)), None)
         if formula is not None and self._is_pricing():
@@ -139,11 +139,10 @@ class Model:
         return vols_at_price(outside, self.price_options(outside))
 
     def _is_pricing(self) -> bool:
-        """Whether the caller is within a `price_options` of this model's class or its parents."""
-        formulas = (vars(each).get("price_options") for each in type(self).__mro__)
-        codes = {id(getattr(each, "__code__", None)) for each in formulas}
-        frames = traceback.walk_stack(inspect.currentframe())
-        return any(id(frame.f_code) in codes for frame, _ in frames)
+        """Whether this very model's price formula is among the callers."""
+        formulas = Model.price_options.__name__, Model._price_at_own_vols.__name__
+        frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        return any(f.f_code.co_name in formulas and f.f_locals.get("self") is self for f in frames)
 
     def _price_at_own_vols(self, options: Options) -> Floats:
         """`price_options` for a model that is given by its volatilities; NaN at a negative one."""

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweepfarm import calibration, models
+from sweepfarm import calibration, farm, models
 from sweepfarm._core import Flags, Floats, InputError
 from sweepfarm.calibration import _internal as calibration_tools
-from sweepfarm.farm import Cell, Output, study
+from sweepfarm.farm import Output, study
 from sweepfarm.models import _internal as model_tools
 from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
 
@@ -57,9 +57,8 @@ def quote_outputs(
     }
     for side in ("bid", "ask"):
         if side in quotes:
-            columns[f"{side}_vol"] = model_tools.vols_at_price(
-                options, np.asarray(quotes[side], float)
-            )
+            quoted = np.asarray(quotes[side], dtype=float)
+            columns[f"{side}_vol"] = model_tools.vols_at_price(options, quoted)
     return {"spot": options.spot[-1]} | {name: each[rows] for name, each in columns.items()}
 
 
@@ -144,6 +143,7 @@ def unlike_heston(fit: Mapping[str, Any]) -> dict[str, str]:
 
 def _scored_alike(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
     """Version 1 compared by name alone, which was right for a calibration of these two."""
+    # Only the regressions, such as two-scale, have these settings.
     is_calibration = not settings.keys() & {"method", "sigma_bar", "moneyness", "min_tau"}
     return is_calibration and all(each in ("heston", "bates") for each in settings.get("model", ()))
 
@@ -158,7 +158,7 @@ def _scored_alike(version: int, settings: Mapping[str, Sequence[object]]) -> boo
     version=2,
     still_valid=_scored_alike,
 )
-def recovery(quotes: pd.DataFrame, fit: Cell) -> Outputs:
+def recovery(quotes: pd.DataFrame, fit: farm.Cell) -> Outputs:
     """Set a day's calibrated parameters beside the true ones of a simulated market.
 
     The outputs run along `parameter`. The market is Heston's: `true` and `error` are NaN for a

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweepfarm import calibration, estimators
+from sweepfarm import calibration, estimators, farm
 from sweepfarm._core import InputError, doubt_outputs, unknown_name
 from sweepfarm.calibration import _internal as calibration_tools
-from sweepfarm.farm import Cell, Output, study
+from sweepfarm.farm import Output, study
 from sweepfarm.studies._gathered import DONE
 from sweepfarm.studies._outputs import Outputs, quietly
 from sweepfarm.studies._quotes.calibrate import MODEL_OUTPUTS, QUOTE, QUOTE_OUTPUTS, stored_model
@@ -60,7 +60,9 @@ def garch_volatility(quotes: pd.DataFrame, prices: pd.Series, model: str = "garc
     }
 
 
-def _cells(name: str, fit: Cell | xr.Dataset) -> Iterator[tuple[str, Mapping[str, Any] | None]]:
+def _cells(
+    name: str, fit: farm.Cell | xr.Dataset
+) -> Iterator[tuple[str, Mapping[str, Any] | None]]:
     """Each fit of an input with its label; None for one that failed."""
     if not hasattr(fit, "data_vars"):
         if not isinstance(fit, Mapping):
@@ -112,8 +114,8 @@ def out_of_sample(
     earlier: pd.DataFrame,
     variance: str = "held",
     columns: Sequence[str] = (),
-    model: Cell | xr.Dataset | None = None,
-    **fits: Cell | xr.Dataset,
+    model: farm.Cell | xr.Dataset | None = None,
+    **fits: farm.Cell | xr.Dataset,
 ) -> Outputs:
     """Price and hedge a day's quotes with every other input, each an earlier day's fit.
 

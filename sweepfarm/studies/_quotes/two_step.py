@@ -7,18 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweepfarm import _core, calibration, estimators, inference, models
-from sweepfarm._core import (
-    FINITE,
-    POSITIVE,
-    InputError,
-    doubt_outputs,
-    normal_quantile,
-    whole_number,
-)
+from sweepfarm import _core, calibration, estimators, farm, inference, models
+from sweepfarm._core import InputError, doubt_outputs, normal_quantile, whole_number
 from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.estimators import _internal as estimator_tools
-from sweepfarm.farm import Cell, Output, study
+from sweepfarm.farm import Output, study
 from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._gathered import DONE, require_outputs
 from sweepfarm.studies._history.estimate import TABLE_OUTPUTS, table_columns
@@ -137,8 +130,8 @@ def _require_heston(**inputs: Mapping[str, object]) -> None:
 
 def _check_second_step(given: Mapping[str, Any]) -> None:
     calibration_tools.check_loss(given.get("loss", "price"))
-    FINITE.check("risk_premium", given.get("risk_premium", 0.0))
-    POSITIVE.check("moment_days", given.get("moment_days", 1))
+    _core.FINITE.check("risk_premium", given.get("risk_premium", 0.0))
+    _core.POSITIVE.check("moment_days", given.get("moment_days", 1))
     normal_quantile(given.get("level", 0.95))
 
 
@@ -238,7 +231,7 @@ def risk_premium_day(
         "error_in_se": "Recovered minus true, in stated standard errors",
     },
 )
-def two_step_recovery(quotes: pd.DataFrame, dynamics: Cell, fit: Cell) -> Outputs:
+def two_step_recovery(quotes: pd.DataFrame, dynamics: farm.Cell, fit: farm.Cell) -> Outputs:
     """Set both steps' estimates beside the truth of a simulated market, along `parameter`."""
     _require_heston(dynamics=dynamics, fit=fit)
     cells = dict.fromkeys(_DYNAMICS, dynamics) | {"v0": fit, "risk_premium": fit}
@@ -255,7 +248,7 @@ def two_step_recovery(quotes: pd.DataFrame, dynamics: Cell, fit: Cell) -> Output
 
 def _check_tests(given: Mapping[str, Any]) -> None:
     normal_quantile(given.get("level", 0.95))
-    FINITE.check("null", given.get("null", 0.0))
+    _core.FINITE.check("null", given.get("null", 0.0))
     whole_number("resamples", given.get("resamples", 2), least=2)
     whole_number("block", given.get("block", 1), least=1)
 
