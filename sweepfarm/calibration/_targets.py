@@ -1,20 +1,14 @@
 """One day's quotes as the arrays that a fit aims at."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import Flags, Floats, Indices, InputError, unknown_name
+from sweepfarm.calibration._tables import Quotes
 from sweepfarm.models import Options, _internal as model_tools
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Quotes: TypeAlias = "pd.DataFrame | Mapping[str, ArrayLike]"
 
 _REQUIRED = ("strike", "tau", "kind", "price", "spot")
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sweepfarm._core import Floats, Indices, InputError, unknown_name
-from sweepfarm.calibration._targets import Quotes, Targets, vols_of_time_values
+from sweepfarm.calibration._tables import Quotes
+from sweepfarm.calibration._targets import Targets, vols_of_time_values
 from sweepfarm.models import Model, Options
 
 VARIANCES = ("held", "expected")

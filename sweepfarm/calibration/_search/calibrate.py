@@ -13,7 +13,8 @@ from sweepfarm._numerics import Solution, levenberg_marquardt
 from sweepfarm.calibration._search.losses import Residuals, check_loss, prices_and_vols
 from sweepfarm.calibration._search.result import Calibration
 from sweepfarm.calibration._search.space import FELLER, SearchSpace
-from sweepfarm.calibration._targets import Quotes, Targets
+from sweepfarm.calibration._tables import Quotes
+from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Model, _internal as model_tools, model_class
 
 _FALLBACK_STARTS = 5

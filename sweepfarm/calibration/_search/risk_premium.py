@@ -17,7 +17,8 @@ from sweepfarm.calibration._search.calibrate import _QUOTE_PRECISION, select_quo
 from sweepfarm.calibration._search.losses import Residuals, prices_and_vols
 from sweepfarm.calibration._search.result import describe
 from sweepfarm.calibration._search.space import SearchSpace
-from sweepfarm.calibration._targets import Quotes, Targets
+from sweepfarm.calibration._tables import Quotes
+from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Heston
 from sweepfarm.models._internal import DIFFUSION_NAMES
 

@@ -76,7 +76,9 @@ def stored_model(fit: Mapping[str, Any]) -> models.Model:
 
 def check_fit(given: Mapping[str, Any]) -> None:
     """Refuse an unknown model, loss or parameter before any data is read."""
-    calibration_tools.check_loss(given.get("loss", "vol"))
+    from sweepfarm.calibration._search.losses import check_loss
+
+    check_loss(given.get("loss", "vol"))
     fixed, bounds = given.get("hold") or {}, given.get("bounds") or {}
     if not isinstance(fixed, Mapping) or not isinstance(bounds, Mapping):
         raise InputError("`hold` and `bounds` must be tables by parameter, such as { kappa = 2 }.")
