@@ -1,20 +1,29 @@
 """`sweepfarm estimate`."""
 
+import os
+import sys
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sweepfarm._core import InputError
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import PriceFlags
 from sweepfarm.cli._execute import RunOptions, execute
+from sweepfarm.cli._output import print_table, printable
 from sweepfarm.cli._placement_options import PlacementOptions
+from sweepfarm.estimators import _internal as history
+from sweepfarm.farm import _internal as farm
+from sweepfarm.studies._recipes.estimate import NAME, estimate_job
 
-_NAME = "estimate"
+if TYPE_CHECKING:
+    import xarray as xr
+
 _SHOWN = ["preparation", "message", "estimate", "lower", "upper"]
 
 
-def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
+def _flag(text: str, *names: str, metavar: str | None = None) -> object:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Preparing the prices")
 
 
@@ -43,7 +52,10 @@ def estimate(
     reading: PriceFlags,
     preparing: PreparationFlags,
     model: Annotated[
-        str, typer.Option(help="exp-ou, two-scale-exp-ou, heston, garch, nagarch or arch.")
+        str,
+        typer.Option(
+            help="exp-ou, two-scale-exp-ou, heston, garch, nagarch, arch or module:function."
+        ),
     ] = "exp-ou",
     method: Annotated[
         list[str] | None,
@@ -65,69 +77,41 @@ def estimate(
     ] = None,
 ) -> None:
     """Estimate volatility dynamics from a price history, into a stage named fit."""
-    from sweepfarm.farm._internal import parse_setting
-
     fixed = {name: value for name, value in asdict(preparing).items() if value is not None}
-    fixed |= {"model": model, "pattern": not fixed.pop("keep_pattern")}
+    fixed["pattern"] = not fixed.pop("keep_pattern")
     if option:
-        fixed["options"] = dict(parse_setting(f"{k}={v}") for k, v in pairs("--option", option))
-    over = {}
-    for name, values in (("step", fixed.pop("step", None)), ("method", method)):
-        if values and len(values) > 1:
-            over[name] = values
-        elif values:
-            fixed[name] = values[0]
-    history = {"from": "prices", "window": window, "every": every} if window else "prices"
-    stages: dict[str, Any] = {
-        "fit": {
-            "study": "estimate",
-            "description": f"{model}, with 95% intervals",
-            "inputs": {"prices": history},
-            "fixed": fixed,
-            "over": over,
-        }
-    }
-    if bootstrap:
-        gathered = {"from": "resamples", "across": ["replicate"]}
-        stages["resamples"] = {
-            "study": "bootstrap-estimate",
-            "inputs": {"prices": history, "fit": "fit"},
-            "fixed": {"scheme": "block" if model == "arch" else "parametric"},
-            "replicates": bootstrap,
-        }
-        stages["intervals"] = {
-            "study": "estimate-intervals",
-            "description": "95% bootstrap intervals",
-            "inputs": {"fit": "fit", "resamples": gathered},
-        }
-    data = {"prices": {"prices": prices, **reading.entry()}}
+        fixed["options"] = dict(
+            farm.parse_setting(f"{k}={v}") for k, v in pairs("--option", option)
+        )
+    repeated = {"step": fixed.pop("step", None) or [], "method": method or []}
+    fixed |= {name: values[0] for name, values in repeated.items() if len(values) == 1}
+    over = {name: values for name, values in repeated.items() if len(values) > 1}
+    if os.getcwd() not in sys.path:  # The recipe asks the user's estimator for its scheme.
+        sys.path.insert(0, os.getcwd())
+    data = {"prices": prices, **reading.entry()}
+    job = estimate_job(data, model, fixed, over, window=window, every=every, bootstrap=bootstrap)
     try:
-        execute({"name": _NAME, "data": data, "stages": stages}, options, where)
+        execute(job, options, where)
     except typer.Exit:
-        _print_remarks(options.store or f"{_NAME}.zarr", over)
+        _print_remarks(options.store or f"{NAME}.zarr", model, over)
         raise
 
 
-def _print_remarks(store: str, asked: dict[str, list[str]]) -> None:
+def _print_remarks(store: str, model: str, asked: dict[str, list[str]]) -> None:
     """The fits side by side, what was done to the prices, and what the fits warn of."""
-    from sweepfarm._core import InputError
-    from sweepfarm.cli._output import printable
-    from sweepfarm.farm._internal import open_results
-
     try:
-        fits = open_results(store)["fit"].to_dataset()[_SHOWN].sel(asked).load()
+        fits = farm.open_results(store)["fit"].to_dataset()[_SHOWN].sel(asked).load()
     except (InputError, KeyError):  # No fit has finished.
         return
     table = fits[["preparation", "message"]].expand_dims("_row").to_dataframe().reset_index()
     if "date" in table:
-        # Windows give the same warning with different figures.
-        kinds = table.message[table.message != ""].str.replace(r"\d[\d.,e+-]*\b", "#", regex=True)
-        for kind, count in kinds.value_counts().head(5).items():
-            example = table.message[kinds.index[kinds == kind][-1]]
-            print(printable(f"Warning, as in {count:,} of {len(table):,} fits: {example}"))
+        if warned := list(filter(None, table.message)):
+            share = f"{len(warned):,} of {len(table):,} fits"
+            print(printable(f"The last of the warnings in {share}: {warned[-1]}"))
         table = table[table.date == table.date.max()].assign(message="")
     elif asked:
-        _print_comparison(fits, list(asked))
+        shown = list(history.find_estimator(model).headline)
+        _print_comparison(fits.sel(parameter=shown) if shown else fits, list(asked))
     for text in dict.fromkeys(filter(None, table.preparation)):
         title = "Preparation of the last window" if "date" in table else "Preparation"
         print(printable(f"\n{title}:\n  " + text.replace("\n", "\n  ")))
@@ -136,12 +120,8 @@ def _print_remarks(store: str, asked: dict[str, list[str]]) -> None:
         print(printable(f"\nWarning{place}: {row['message']}"))
 
 
-def _print_comparison(fits: Any, axes: list[str]) -> None:
-    """One row for each step and method: the time scale, or else every parameter."""
-    from sweepfarm.cli._output import print_table
-
-    if "time_scale_days" in fits.parameter:
-        fits = fits.sel(parameter=["time_scale_days"])
+def _print_comparison(fits: "xr.Dataset", axes: list[str]) -> None:
+    """One row for each step and method, and each parameter."""
     table = fits[["estimate", "lower", "upper"]].to_dataframe([*axes, "parameter"])
     rows = [
         [*labels, *(f"{value:.4g}".replace("nan", "–") for value in values)]

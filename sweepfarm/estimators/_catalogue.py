@@ -1,35 +1,34 @@
-"""The models that can be estimated from a price history, by name."""
+"""Finding an estimator: a built-in one by its name, or the user's as "module:function"."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
 
-from sweepfarm._core import InputError, unknown_name
-from sweepfarm.estimators._exp_ou.fit import check_method, fit_exp_ou
-from sweepfarm.estimators._exp_ou.two_scale import fit_two_scale_exp_ou
-from sweepfarm.estimators._fit import Fit
-from sweepfarm.estimators._garch.arch import fit_arch
-from sweepfarm.estimators._garch.fit import fit_garch, fit_nagarch
-from sweepfarm.estimators._indirect.heston import fit_heston
+from sweepfarm._core import InputError, import_reference, reference_to, unknown_name
+from sweepfarm.estimators._declaration import Estimator, Fitter, estimator
+from sweepfarm.estimators._exp_ou.fit import EXP_OU
+from sweepfarm.estimators._exp_ou.two_scale import TWO_SCALE
+from sweepfarm.estimators._garch.arch import ARCH
+from sweepfarm.estimators._garch.fit import GARCH, NAGARCH
+from sweepfarm.estimators._indirect.heston import HESTON
 
-# Each takes prepared returns, and keyword options.
-FITTERS: dict[str, Callable[..., Fit]] = {
-    "exp-ou": fit_exp_ou,
-    "two-scale-exp-ou": fit_two_scale_exp_ou,
-    "garch": fit_garch,
-    "nagarch": fit_nagarch,
-    "arch": fit_arch,
-    "heston": fit_heston,
-}
+BUILT_IN = {each.name: each for each in (EXP_OU, TWO_SCALE, GARCH, NAGARCH, ARCH, HESTON)}
 
 
-def check_fitter(model: str, options: Mapping[str, Any]) -> None:
-    """Refuse an unknown model, method or option without any data."""
-    if not isinstance(model, str) or model not in FITTERS:
-        raise unknown_name("model to estimate:", model, FITTERS)
-    valid = set(list(inspect.signature(FITTERS[model]).parameters)[1:]) - {"dt"}
-    for name in sorted(options.keys() - valid):
-        raise InputError(f"{model} has no option {name!r}. It has: {', '.join(sorted(valid))}.")
-    if model == "exp-ou":
-        rest = {name: value for name, value in options.items() if name != "method"}
-        check_method(options.get("method", "likelihood"), rest)
+def find_estimator(model: str | Fitter) -> Estimator:
+    """A function that declares nothing gets the defaults of `estimator`."""
+    found: object = model
+    if isinstance(model, str):
+        found = import_reference(model) if ":" in model else BUILT_IN.get(model)
+    if isinstance(found, Estimator):
+        return found
+    if not inspect.isfunction(found):
+        refusal = unknown_name("model to estimate:", model, BUILT_IN)
+        raise InputError(f"{refusal} Name a function of your own as 'module:function'.")
+    return next((e for e in BUILT_IN.values() if e.function is found), None) or estimator()(found)
+
+
+def stored_name(model: str | Fitter) -> str:
+    """The text by which a stored fit names its estimator."""
+    if isinstance(model, str):
+        return model
+    found = find_estimator(model)
+    return found.name if found in BUILT_IN.values() else reference_to(found.function)

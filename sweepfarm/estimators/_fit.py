@@ -1,65 +1,74 @@
-"""What every fitted model of a price history has."""
+"""What every fit to a price history has."""
 
 import math
 import warnings
-from dataclasses import dataclass
-from statistics import NormalDist
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypedDict
 
-from sweepfarm._core import InputError, SweepfarmWarning, unknown_name
+from sweepfarm._core import NOT_CONVERGED, Doubt, Fit, SweepfarmWarning
+from sweepfarm.models import Model
 
 
-def normal_reach(level: float) -> float:
-    """The half-width of a normal interval, in standard errors."""
-    if not (isinstance(level, float) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf(0.5 + level / 2)
+class Remark(NamedTuple):
+    """A sentence of a fit's message. With a `code` it is also a doubt, which adds the `remedy`."""
+
+    text: str
+    code: str = ""
+    remedy: str = ""
+
+    @property
+    def doubt(self) -> Doubt:
+        return Doubt(self.code, f"{self.text} {self.remedy}".strip())
+
+
+UNFINISHED = Remark(
+    "The search did not converge.", NOT_CONVERGED, "Look for bad prices, or try another step."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
-    """Estimates by name, with standard errors that are NaN where the method gives none.
+class HistoryFit(Fit):
+    """What every estimator returns. Your own needs only `parameters`, `dt` and `returns_used`.
 
-    `dt` is the years between returns. `message` says what to know before using the estimates,
-    and is empty if there is nothing.
+    `dt` is the years between returns. The rest is as on every fit: `model` (or None),
+    `standard_errors` (NaN where none is given), `converged`, `message` and `doubts`. A fit that
+    has not converged always has a doubt that says so.
     """
 
     parameters: dict[str, float]
-    standard_errors: dict[str, float]
     dt: float
     returns_used: int
-    converged: bool
-    message: str
+    model: Model | None = None
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    converged: bool = True
+    message: str = ""
 
-    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The normal confidence interval of a parameter."""
-        value, reach = self._value_and_reach(name, level)
-        return value - reach, value + reach
-
-    def _value_and_reach(self, name: str, level: float) -> tuple[float, float]:
-        if name not in self.parameters:
-            raise unknown_name("parameter", name, self.parameters)
-        return self.parameters[name], normal_reach(level) * self.standard_errors[name]
+    def __post_init__(self) -> None:
+        errors = dict.fromkeys(self.parameters, math.nan) | self.standard_errors
+        object.__setattr__(self, "standard_errors", errors)
+        if not self.converged and all(each.code != NOT_CONVERGED for each in self.doubts):
+            object.__setattr__(self, "doubts", (*self.doubts, UNFINISHED.doubt))
 
     def _title(self) -> str:
         return type(self).__name__
 
-    def _remarks(self) -> list[str]:
-        return [self.message] if self.message else []
-
     def __repr__(self) -> str:
         lines = [f"{self._title()}, from {self.returns_used:,} returns"]
         for name, value in self.parameters.items():
-            line = f"  {name:<21}{value:>12.5g}"
             lower, upper = self.interval(name)
-            if not math.isnan(lower):
-                line += f"   95%: {lower:.5g} to {upper:.5g}"
-            lines.append(line)
-        return "\n".join([*lines, *self._remarks()])
+            ends = "" if math.isnan(lower) else f"   95%: {lower:.5g} to {upper:.5g}"
+            lines.append(f"  {name:<21}{value:>12.5g}{ends}")
+        return "\n".join([*lines, self.message]).rstrip()
 
 
-def announced(remarks: list[str]) -> str:
-    """Join what there is to say about a fit, and warn the estimator's caller of it."""
-    message = " ".join(remarks)
-    if message:
-        warnings.warn(message, SweepfarmWarning, stacklevel=4)
-    return message
+class _Reported(TypedDict):
+    message: str
+    doubts: tuple[Doubt, ...]
+
+
+def report(remarks: Sequence[Remark], stacklevel: int = 3) -> _Reported:
+    """Warn the estimator's caller of the remarks, and give them as a fit's fields."""
+    if message := " ".join(each.text for each in remarks):
+        warnings.warn(message, SweepfarmWarning, stacklevel=stacklevel)
+    return {"message": message, "doubts": tuple(each.doubt for each in remarks if each.code)}

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from sweepfarm import InputError, SweepfarmWarning
-from sweepfarm.estimators import bootstrap_estimate, prepare_returns, simulate_history
-from sweepfarm.estimators._bootstrap import resimulate, stationary_blocks
-from sweepfarm.models import ExpOU, Garch
+from sweepfarm.estimators import HistoryFit, bootstrap_estimate, prepare_returns, simulate_history
+from sweepfarm.estimators._bootstrap import resimulate
+from sweepfarm.inference._internal import stationary_blocks
+from sweepfarm.models import ExpOU, Garch, Heston, simulate_paths
 
 DT = 1 / (252 * 14)
 TRUE = ExpOU(0.432, 120.0, 0.32)
@@ -66,6 +67,36 @@ def test_degenerate_resamples_are_counted(quiet):
 def test_blocks_have_the_mean_length_asked_for():
     rows = stationary_blocks(100_000, 25, np.random.default_rng(0))
     assert np.mean(np.diff(rows) % 100_000 != 1) == pytest.approx(1 / 25, rel=0.05)
+
+
+@pytest.fixture(scope="module")
+def heston_returns():
+    model, times = Heston(0.04, 3, 0.04, 0.35, -0.6), np.arange(5001) / 252
+    return simulate_paths(model, times, seed=1, substeps=4).log_returns[0]
+
+
+def test_hestons_blocks_span_its_time_scale(heston_returns, quiet):
+    options = {"model": "heston", "scheme": "block", "replicates": 19, "length": 10_000}
+    kappa = bootstrap_estimate(heston_returns, dt=1 / 252, seed=1, **options).intervals()["kappa"]
+    assert kappa.lower < kappa.estimate < kappa.upper
+    assert kappa.lower < 3 < kappa.upper
+
+
+def test_blocks_follow_the_returns_where_no_time_scale_is_declared(heston_returns):
+    def memory(returns):
+        sizes = np.abs(returns)
+        parameters = {"correlation": np.corrcoef(sizes[60:], sizes[:-60])[0, 1]}
+        return HistoryFit(parameters=parameters, dt=returns.dt, returns_used=len(returns))
+
+    def kept(**options):
+        drawn = bootstrap_estimate(
+            heston_returns, dt=1 / 252, model=memory, scheme="block", seed=1, **options
+        )
+        return drawn.values["correlation"].mean() / drawn.fit.parameters["correlation"]
+
+    # A pair 60 steps apart stays in one block of mean length L with chance exp(−60/L).
+    assert kept(block_days=np.sqrt(5000)) == pytest.approx(0.43, abs=0.1)
+    assert kept() == pytest.approx(0.94, abs=0.1)
 
 
 @pytest.mark.parametrize("scheme", ["parametric", "block"])

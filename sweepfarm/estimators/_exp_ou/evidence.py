@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
-from sweepfarm._core import Floats
+from sweepfarm._core import NOT_IDENTIFIED, Floats
 from sweepfarm.estimators._exp_ou.spectrum import frequencies, periodogram, sampled_shape
+from sweepfarm.estimators._fit import Remark
 
 SIGNIFICANCE = 0.01
 _CAP = 5.0
@@ -49,3 +50,12 @@ def factor_p_value(log_returns: Floats) -> float:
         shape, np.maximum(shape + np.sqrt(shape) * (weights @ power) / power.mean(), 0)
     )
     return min(float(len(tails) * tails.min()), 1.0)
+
+
+def no_factor(p_value: float) -> Remark:
+    return Remark(
+        f"There is no evidence of a volatility factor (p = {p_value:.2g}): volatility may be "
+        "constant.",
+        NOT_IDENTIFIED,
+        "Use a longer history or a shorter step, or else historical_volatility.",
+    )

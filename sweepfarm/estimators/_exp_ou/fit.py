@@ -2,53 +2,61 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import FINITE, Floats, InputError, unknown_name
-from sweepfarm.estimators._exp_ou.evidence import SIGNIFICANCE, factor_p_value
+from sweepfarm._core import FINITE, ON_BOUND, Floats, InputError, unknown_name
+from sweepfarm.estimators._declaration import (
+    NOT_NEGATIVE,
+    UNBOUNDED,
+    Options,
+    Parameters,
+    attributes,
+    estimator,
+)
+from sweepfarm.estimators._exp_ou.evidence import SIGNIFICANCE, factor_p_value, no_factor
 from sweepfarm.estimators._exp_ou.likelihood import filtered_volatility, fit_likelihood
-from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve, Found
+from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve, MethodResult
 from sweepfarm.estimators._exp_ou.moments import (
     fit_moments,
-    fit_moments_line,
     mean_square_variance,
     mean_volatility,
     pattern_error,
 )
 from sweepfarm.estimators._exp_ou.spectrum import fit_spectrum, fit_whittle, spectrum_curve
-from sweepfarm.estimators._exp_ou.spot_variance import fit_fourier_euler, fit_fourier_martingale
+from sweepfarm.estimators._exp_ou.spot_variance import fit_fourier
 from sweepfarm.estimators._exp_ou.variogram import (
     fit_variogram,
     fit_variogram_plateau,
+    residual_refit,
     variogram_curve,
 )
-from sweepfarm.estimators._fit import Fit, announced
+from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, report
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
-from sweepfarm.models import ExpOU
+from sweepfarm.models import ExpOU, Model
+from sweepfarm.models._internal import GarchFamily
 
-METHODS: dict[str, Callable[..., Found]] = {
+METHODS: dict[str, Callable[..., MethodResult]] = {
     "likelihood": fit_likelihood,
     "whittle": fit_whittle,
     "spectrum": fit_spectrum,
     "variogram": fit_variogram,
     "variogram-plateau": fit_variogram_plateau,
-    "moments": fit_moments,
-    "moments-line": fit_moments_line,
-    "fourier-euler": fit_fourier_euler,
-    "fourier-martingale": fit_fourier_martingale,
+    "moments": partial(fit_moments, False),
+    "moments-line": partial(fit_moments, True),
+    "fourier-euler": partial(fit_fourier, False),
+    "fourier-martingale": partial(fit_fourier, True),
 }
+METHOD_OPTIONS = ("lags", "median_filter", "first_lag", "window", "smoothing")
 FEWEST_RETURNS = 50
-NO_FACTOR = "There is no evidence of a volatility factor (p = {:.2g}): volatility may be constant."
 _POSITIVE = ("sigma_bar", "alpha", "nu", "time_scale_days")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ExpOUFit(Fit):
+class ExpOUFit(HistoryFit):
     """`parameters` has the model's, `time_scale_days` (1/α in trading days), and the method's own.
 
     `factor_p_value` tests constant volatility. `log_likelihood` is None for other methods.
@@ -59,7 +67,7 @@ class ExpOUFit(Fit):
     factor_p_value: float
     log_likelihood: float | None
     _returns: Returns
-    _found: Found
+    _result: MethodResult
     _window: int | None
 
     @property
@@ -73,13 +81,13 @@ class ExpOUFit(Fit):
 
         The Fourier methods give their own estimate, which also draws on later returns.
         """
-        own = self._found.volatility
+        own = self._result.volatility
         return filtered_volatility(self._returns, self.model) if own is None else own
 
     @cached_property
     def variogram(self) -> Curve:
         """The variogram of log|D| over lags in years, observed and fitted."""
-        return self._found.variogram or variogram_curve(self._returns, self._factors)
+        return self._result.variogram or variogram_curve(self._returns, self._factors)
 
     @cached_property
     def spectrum(self) -> Curve:
@@ -88,19 +96,19 @@ class ExpOUFit(Fit):
 
     @property
     def _factors(self) -> list[tuple[float, float]]:
-        return [(self._found.rate, self._found.nu)]
+        return [(self._result.rate, self._result.nu)]
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval, normal in the logarithm of the parameter, or in atanh ρ."""
-        value, reach = self._value_and_reach(name, level)
+        value, half_width = self._estimate_and_half_width(name, level)
         if not self.has_factor and name in ("alpha", "time_scale_days", "rho"):
             return (-1.0, 1.0) if name == "rho" else (0.0, math.inf)
-        if math.isnan(reach):
+        if math.isnan(half_width):
             return math.nan, math.nan
         if name == "rho":
-            centre, reach = math.atanh(value), reach / (1 - value**2)
-            return math.tanh(centre - reach), math.tanh(centre + reach)
-        factor = math.exp(min(reach / value, 700.0))
+            centre, half_width = math.atanh(value), half_width / (1 - value**2)
+            return math.tanh(centre - half_width), math.tanh(centre + half_width)
+        factor = math.exp(min(half_width / value, 700.0))
         return value / factor if self.has_factor or name != "nu" else 0.0, value * factor
 
     def _title(self) -> str:
@@ -129,7 +137,7 @@ def fit_exp_ou(
         "likelihood" is the most precise. The others are "whittle", "spectrum", "variogram",
         "variogram-plateau", "moments", "moments-line", "fourier-euler" and "fourier-martingale".
     rho
-        Hold the correlation at this value. Only the likelihood and the moments estimate it, and
+        Fix the correlation at this value. Only the likelihood and the moments estimate it, and
         otherwise the model has ρ = 0.
     lags
         Variogram and moments: the last lag, in steps.
@@ -141,66 +149,39 @@ def fit_exp_ou(
     smoothing
         Fourier methods: λ, as in `spot_variance`.
     """
-    given = {
-        "lags": lags,
-        "median_filter": median_filter,
-        "first_lag": first_lag,
-        "window": window,
-        "smoothing": smoothing,
-    }
-    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    check_method(method, options)
+    options = {k: v for k, v in locals().items() if k in METHOD_OPTIONS and v is not None}
+    _check_options({"method": method, **options})
     if rho is not None and abs(FINITE.check("rho", rho)) >= 1:
         raise InputError(f"rho must lie strictly between -1 and 1, not {rho}.")
     returns = as_returns(log_returns, dt, FEWEST_RETURNS)
     p_value = factor_p_value(returns.log_returns)
-    if "rho" in method_options(method):
+    if "rho" in _options_of(method):
         # Without a factor there is nothing to correlate with, and a search would run to ±1.
         options["rho"] = 0.0 if rho is None and p_value >= SIGNIFICANCE else rho
-    return _assembled(returns, method, METHODS[method](returns, **options), p_value, rho, window)
+    result = METHODS[method](returns, **options)
 
-
-@cache
-def method_options(method: str) -> tuple[str, ...]:
-    return tuple(inspect.signature(METHODS[method]).parameters)[1:]
-
-
-def check_method(method: str, options: Mapping[str, Any]) -> None:
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    for name in sorted(options.keys() - {"rho", *method_options(method)}):
-        users = ", ".join(each for each in METHODS if name in method_options(each))
-        raise InputError(f"{name} is not an option of the method {method!r}, only of {users}.")
-
-
-def _assembled(
-    returns: Returns,
-    method: str,
-    found: Found,
-    p_value: float,
-    rho: float | None,
-    window: int | None,
-) -> ExpOUFit:
-    alpha = found.rate / returns.dt
-    values = {"time_scale_days": returns.days_per_year / alpha, "alpha": alpha, "nu": found.nu}
-    values |= {"sigma_bar": mean_volatility(returns), **found.others}
-    errors = {"time_scale_days": found.errors.get("alpha", math.nan), **found.errors}
+    alpha = result.rate / returns.dt
+    values = {"time_scale_days": returns.days_per_year / alpha, "alpha": alpha, "nu": result.nu}
+    values |= {"sigma_bar": mean_volatility(returns), **result.others}
+    errors = {"time_scale_days": result.errors.get("alpha", math.nan), **result.errors}
     if "sigma_bar" not in errors:
-        spread = mean_square_variance(min(found.nu, 3.0), found.rate, len(returns))
+        spread = mean_square_variance(min(result.nu, 3.0), result.rate, len(returns))
         errors["sigma_bar"] = math.sqrt(spread) / 2
     errors["sigma_bar"] = math.hypot(errors["sigma_bar"], pattern_error(returns))
     if rho is not None:
         values["rho"] = float(rho)
     if p_value >= SIGNIFICANCE:
-        remarks = [NO_FACTOR.format(p_value)]
+        remarks = [no_factor(p_value)]
     else:
-        remarks = [*([] if found.converged else ["The search did not converge."]), *found.remarks]
-        if found.rate > 0.999 * FASTEST:
-            remarks.append("alpha is on its bound: the factor is too fast for this step.")
-        elif found.rate < 1.001 * found.slowest:
-            remarks.append("alpha is on its bound: the factor is too slow for this sample or lags.")
+        remarks = [*([] if result.converged else [UNFINISHED]), *result.remarks]
+        if result.rate > 0.999 * FASTEST:
+            text = "alpha is on its bound: the factor is too fast for this step."
+            remarks.append(Remark(text, ON_BOUND, "Use a shorter step."))
+        elif result.rate < 1.001 * result.slowest:
+            text = "alpha is on its bound: the factor is too slow for this sample or lags."
+            remarks.append(Remark(text, ON_BOUND, "Use more history, lags or window."))
     return ExpOUFit(
-        model=ExpOU(values["sigma_bar"], alpha, found.nu, values.get("rho", 0.0)),
+        model=ExpOU(values["sigma_bar"], alpha, result.nu, values.get("rho", 0.0)),
         parameters=values,
         standard_errors={
             name: errors.get(name, math.nan) * (value if name in _POSITIVE else 1.0)
@@ -208,12 +189,54 @@ def _assembled(
         },
         method=method,
         factor_p_value=p_value,
-        log_likelihood=found.log_likelihood,
+        log_likelihood=result.log_likelihood,
         dt=returns.dt,
         returns_used=len(returns),
-        converged=found.converged,
-        message=announced(remarks),
+        converged=result.converged,
+        **report(remarks),
         _returns=returns,
-        _found=found,
+        _result=result,
         _window=window,
     )
+
+
+@cache
+def _options_of(method: str) -> tuple[str, ...]:
+    return tuple(inspect.signature(METHODS[method]).parameters)[1:]
+
+
+def _check_options(options: Options) -> None:
+    if not isinstance(method := options.get("method", "likelihood"), str) or method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    for name in sorted(options.keys() - {"method", "rho", *_options_of(method)}):
+        users = ", ".join(each for each in METHODS if name in _options_of(each))
+        raise InputError(f"{name} is not an option of the method {method!r}, only of {users}.")
+
+
+def true_values(true: Model, returns: Returns) -> Parameters:
+    """With each rate's time scale in days. GARCH's alpha is another thing."""
+    known = {} if isinstance(true, GarchFamily) else true.parameters
+    rates = {"time_scale_days": known.get("alpha"), "slow_time_scale_days": known.get("delta")}
+    return known | {name: returns.days_per_year / rate for name, rate in rates.items() if rate}
+
+
+CURVES: dict[str, Callable[..., object]] = {
+    "variogram": lambda fit, _: fit.variogram.observed,
+    "variogram_fit": lambda fit, _: fit.variogram.fitted,
+    "lag_days": lambda fit, returns: fit.variogram.x * returns.days_per_year,
+    "frequency": lambda fit, _: fit.spectrum.x,
+    "spectrum": lambda fit, _: fit.spectrum.observed,
+    "spectrum_fit": lambda fit, _: fit.spectrum.fitted,
+}
+EXP_OU = estimator(
+    name="exp-ou",
+    check=_check_options,
+    model=ExpOU,
+    ranges={"rho": (-1, 1), "beta_rho": UNBOUNDED, "mean_log_vol": UNBOUNDED, "*": NOT_NEGATIVE},
+    in_logs=("time_scale_days", "alpha", "sigma_bar"),
+    truth=true_values,
+    outputs=attributes("factor_p_value", "has_factor", "log_likelihood"),
+    curves=attributes("volatility") | CURVES,
+    headline=("time_scale_days",),
+)(fit_exp_ou)
+EXP_OU = replace(EXP_OU, residual_refit=residual_refit)

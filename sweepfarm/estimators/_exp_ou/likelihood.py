@@ -5,10 +5,11 @@ import math
 
 import numpy as np
 
-from sweepfarm._core import Floats
+from sweepfarm._core import NOT_IDENTIFIED, ON_BOUND, Floats
 from sweepfarm._numerics import covariance, damped_newton
-from sweepfarm.estimators._exp_ou.method_result import FASTEST, Found
+from sweepfarm.estimators._exp_ou.method_result import FASTEST, MethodResult
 from sweepfarm.estimators._exp_ou.spectrum import fit_whittle
+from sweepfarm.estimators._fit import Remark
 from sweepfarm.estimators._returns.prepare import Returns
 from sweepfarm.models import ExpOU
 
@@ -96,7 +97,7 @@ class Likelihood:
         return covariance(hessian / _HESSIAN_STEP**2, outer, np.isin(np.arange(5), free))
 
 
-def fit_likelihood(returns: Returns, rho: float | None = None) -> Found:
+def fit_likelihood(returns: Returns, rho: float | None = None) -> MethodResult:
     """Start from the Whittle fit. `rho` holds the correlation fixed."""
     likelihood, pilot, count = Likelihood(returns), fit_whittle(returns), len(returns)
     slowest, turn = 2 / count, math.atanh(LARGEST_RHO)
@@ -121,16 +122,20 @@ def fit_likelihood(returns: Returns, rho: float | None = None) -> Found:
     errors = np.sqrt(likelihood.covariance(best.point, inside).diagonal()).tolist()
     sigma_bar, rate, nu = np.exp(best.point[1:4]).tolist()
     found_rho = math.tanh(best.point[4])
-    remarks = [] if resolved else ["The factor moves too little in a step for the filter's grid."]
+    remarks = []
+    if not resolved:
+        text = "The factor moves too little in a step for the filter's grid."
+        remarks.append(Remark(text, NOT_IDENTIFIED, "Use a longer step."))
     if 4 in free and 4 not in inside:
-        remarks.append("rho is on its bound.")
+        remarks.append(Remark("rho is on its bound.", ON_BOUND, "Fix rho, or use more history."))
     if abs(math.log(rate / pilot.rate)) > max(_DISAGREEMENT * pilot.errors["alpha"], math.log(2)):
-        remarks.append(
+        text = (
             f"One factor does not describe these returns: their spectrum suggests a time scale of "
             f"{returns.dt * returns.days_per_year / pilot.rate:.2g} days. Expect the estimate to "
             "move with the step, and try two-scale-exp-ou."
         )
-    return Found(
+        remarks.append(Remark(text, NOT_IDENTIFIED))
+    return MethodResult(
         rate,
         nu,
         slowest,

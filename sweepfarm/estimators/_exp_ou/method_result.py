@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from sweepfarm._core import Floats
+from sweepfarm.estimators._fit import Remark
 
 # Mean reversion per step. Beyond it, successive volatilities are as good as independent.
 FASTEST = 3.0
@@ -21,7 +22,7 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class MethodResult:
     """`rate` is α·dt, searched for between `slowest` and `FASTEST`.
 
     `others` are further parameters in their final units. `errors` are standard errors, relative
@@ -34,7 +35,7 @@ class Found:
     others: dict[str, float] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
     converged: bool = True
-    remarks: list[str] = field(default_factory=list)
+    remarks: list[Remark] = field(default_factory=list)
     log_likelihood: float | None = None
     variogram: Curve | None = None
     volatility: Floats | None = None

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from sweepfarm._core import Floats
-from sweepfarm.estimators._exp_ou.method_result import FASTEST, Found
-from sweepfarm.estimators._exp_ou.variogram import lagged_products, last_lag
+from sweepfarm._core import ON_BOUND, Floats
+from sweepfarm.estimators._exp_ou.method_result import FASTEST, MethodResult
+from sweepfarm.estimators._exp_ou.variogram import best_rate, lagged_products, last_lag
+from sweepfarm.estimators._fit import Remark
 from sweepfarm.estimators._returns.prepare import Returns
 
 
@@ -42,17 +43,11 @@ def leverage_moment(lags: Floats, rate: float, nu: float) -> Floats:
     )
 
 
-def fit_moments(returns: Returns, lags: int | None = None) -> Found:
-    """ν from the kurtosis, α from E[Dₙ² Dₙ₊ₖ²] = σ̄⁴ exp(4ν² e^(−αs)), and βρ from (27)."""
-    return _fit(returns, lags, line=False)
+def fit_moments(line: bool, returns: Returns, lags: int | None = None) -> MethodResult:
+    """ν from the kurtosis, α from E[Dₙ² Dₙ₊ₖ²] = σ̄⁴ exp(4ν² e^(−αs)), and βρ from (27).
 
-
-def fit_moments_line(returns: Returns, lags: int | None = None) -> Found:
-    """The same with the paper's 1 − αs for e^(−αs), by default until the curve has halved."""
-    return _fit(returns, lags, line=True)
-
-
-def _fit(returns: Returns, lags: int | None, *, line: bool) -> Found:
+    `line` takes the paper's 1 − αs for e^(−αs), by default until the curve has halved.
+    """
     shocks = returns.fluctuations
     shocks = shocks / shocks.std()
     last, count, squares = last_lag(returns, lags), len(shocks), shocks**2
@@ -61,14 +56,12 @@ def _fit(returns: Returns, lags: int | None, *, line: bool) -> Found:
     products = lagged_products(squares, squares, last)[1:] / (count - steps)
     decay = np.log(np.maximum(products, 1e-3)) / (4 * max(nu_squared, 1e-4))
 
-    # The height is free, since fat tails raise the kurtosis and not the lagged moments.
-    low, high = slowest, FASTEST
-    for _ in range(6):
-        rates = np.geomspace(low, high, 17)
+    def loss(rates: Floats) -> Floats:
+        """The height is free, since fat tails raise the kurtosis and not the lagged moments."""
         shapes = np.exp(-np.outer(rates, steps))
-        best = int(np.argmax(shapes @ decay / np.linalg.norm(shapes, axis=1)))
-        low, high = rates[max(best - 1, 0)], rates[min(best + 1, 16)]
-    rate = float(rates[best])
+        return np.asarray(-(shapes @ decay) / np.linalg.norm(shapes, axis=1))
+
+    rate = best_rate(loss, slowest, FASTEST)
     if line:
         used = last if lags else min(max(round(math.log(2) / rate), 4), last)
         rate = float(np.clip(-np.polyfit(steps[:used], decay[:used], 1)[0], slowest, FASTEST))
@@ -78,10 +71,11 @@ def _fit(returns: Returns, lags: int | None, *, line: bool) -> Found:
     shape = leverage_moment(steps, rate, nu)
     beta_rho = float(crossed @ shape / (shape @ shape))
     rho = beta_rho / (nu * math.sqrt(2 * rate)) if nu else 0.0
-    return Found(
+    clipped = f"The moments give rho = {rho:.2f}, which was clipped."
+    return MethodResult(
         rate,
         nu,
         slowest,
         others={"rho": min(max(rho, -1.0), 1.0), "beta_rho": beta_rho / math.sqrt(returns.dt)},
-        remarks=[f"The moments give rho = {rho:.2f}, which was clipped."] if abs(rho) > 1 else [],
+        remarks=[Remark(clipped, ON_BOUND, "Use the likelihood.")] if abs(rho) > 1 else [],
     )

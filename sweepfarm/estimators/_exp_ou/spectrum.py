@@ -9,7 +9,7 @@ import numpy as np
 
 from sweepfarm._core import Floats, InputError, whole_number
 from sweepfarm._numerics import covariance, damped_newton
-from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve, Found
+from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve, MethodResult
 from sweepfarm.estimators._returns.prepare import Returns
 
 # The variance and fourth cumulant of log ε², for a normal ε.
@@ -75,18 +75,18 @@ def spectrum_curve(
     return Curve(angles / (2 * math.pi * returns.dt), power, peak + floor)
 
 
-def fit_whittle(returns: Returns) -> Found:
+def fit_whittle(returns: Returns) -> MethodResult:
     """Whittle's likelihood on the whole periodogram, with the floor π²/2 of normal shocks."""
     free_floor = np.count_nonzero(returns.log_returns == 0) > _FEW_ZEROS * len(returns)
     return _fit(returns, len(returns), continuous=False, free_floor=bool(free_floor))
 
 
-def fit_spectrum(returns: Returns, window: int | None = None) -> Found:
+def fit_spectrum(returns: Returns, window: int | None = None) -> MethodResult:
     """The paper's window-averaged spectrum, with a Lorentzian and a floor fitted to it."""
     return _fit(returns, checked_window(window, len(returns)), continuous=True, free_floor=True)
 
 
-def _fit(returns: Returns, window: int, *, continuous: bool, free_floor: bool) -> Found:
+def _fit(returns: Returns, window: int, *, continuous: bool, free_floor: bool) -> MethodResult:
     """Minimise Σ (log f + I/f) over (log rate, log ν, log floor), by Fisher scoring."""
     angles, power = periodogram(2 * returns.log_sizes, window)
     repeats, slowest = len(returns) // window, 2 / window
@@ -128,7 +128,7 @@ def _fit(returns: Returns, window: int, *, continuous: bool, free_floor: bool) -
     outer = best.curvature + _NOISE_CUMULANT / (repeats * window) * np.outer(shared, shared)
     free = (best.point > lower) & (best.point < upper)
     errors = np.sqrt(covariance(best.curvature, outer, free).diagonal()).tolist()
-    return Found(
+    return MethodResult(
         math.exp(best.point[0]),
         math.exp(best.point[1]),
         slowest,

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm._core import POSITIVE, Complexes, Floats, InputError, whole_number
-from sweepfarm.estimators._exp_ou.method_result import FASTEST, Found
+from sweepfarm._core import NOT_IDENTIFIED, POSITIVE, Complexes, Floats, InputError, whole_number
+from sweepfarm.estimators._exp_ou.method_result import FASTEST, MethodResult
+from sweepfarm.estimators._fit import Remark
 from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
 from sweepfarm.estimators._returns.prepare import Returns
 from sweepfarm.models._internal import _as_floats
@@ -113,50 +114,42 @@ def factor_regression(log_vol: Floats, shocks: Floats, rho: float) -> tuple[floa
     return slope, float(after.mean() - slope * before.mean()) / (1 - slope or 1.0), beta
 
 
-def fit_fourier_euler(
-    returns: Returns, rho: float | None = None, smoothing: float | None = None
-) -> Found:
-    """Spot variance, then the discrete likelihood at a given ρ."""
-    return _fit(returns, rho or 0.0, smoothing, exact=False)
+def fit_fourier(
+    exact: bool, returns: Returns, rho: float | None = None, smoothing: float | None = None
+) -> MethodResult:
+    """Spot variance, then at a given ρ the discrete likelihood, or else the `exact` equations.
 
-
-def fit_fourier_martingale(
-    returns: Returns, rho: float | None = None, smoothing: float | None = None
-) -> Found:
-    """Spot variance, then Bibby and Sørensen's martingale estimating equations at a given ρ."""
-    return _fit(returns, rho or 0.0, smoothing, exact=True)
-
-
-def _fit(returns: Returns, rho: float, smoothing: float | None, *, exact: bool) -> Found:
+    Those are Bibby and Sørensen's martingale estimating equations.
+    """
     smoothing, slowest = checked_smoothing(smoothing, len(returns)), 0.01 / len(returns)
     shocks = returns.fluctuations
     floor = _FLOOR * shocks.var()
 
-    def fitted(damping: float) -> tuple[float, float, float, Floats]:
+    def fit_at(damping: float) -> tuple[float, float, float, Floats]:
         variance = spot_variance(returns, smoothing=damping)
         vol = np.sqrt(np.maximum(variance, floor))
-        slope, level, beta = factor_regression(np.log(vol), shocks / vol, rho)
+        slope, level, beta = factor_regression(np.log(vol), shocks / vol, rho or 0.0)
         rate = -math.log(max(slope, 1e-9)) if exact else 1 - slope
         return min(max(rate, slowest), FASTEST), level, beta, variance
 
-    rate, level, beta, variance = fitted(smoothing)
-    rougher, smoother = (fitted(smoothing * factor)[0] / returns.dt for factor in (0.5, 2.0))
+    rate, level, beta, variance = fit_at(smoothing)
+    rougher, smoother = (fit_at(smoothing * factor)[0] / returns.dt for factor in (0.5, 2.0))
     remarks = []
     if not 1 / _STABLE_RATIO < rougher / smoother < _STABLE_RATIO:
-        remarks.append(
+        text = (
             f"The data do not determine this alpha: half the smoothing gives {rougher:.3g}, and "
             f"twice the smoothing {smoother:.3g}."
         )
+        remarks.append(Remark(text, NOT_IDENTIFIED, "Take alpha from the likelihood."))
     if floored := np.count_nonzero(variance < floor):
-        remarks.append(f"{floored:,} spot variances were raised to {_FLOOR:.0%} of the mean.")
-    return Found(
+        remarks.append(
+            Remark(f"{floored:,} spot variances were raised to {_FLOOR:.0%} of the mean.")
+        )
+    return MethodResult(
         rate,
         min(beta / math.sqrt(2 * rate), 3.0),
         slowest,
-        others={
-            "beta": beta / math.sqrt(returns.dt),
-            "mean_log_vol": level,
-        },
+        others={"beta": beta / math.sqrt(returns.dt), "mean_log_vol": level},
         remarks=remarks,
         volatility=np.sqrt(np.maximum(variance, floor)),
     )

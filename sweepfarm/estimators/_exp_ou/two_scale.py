@@ -8,15 +8,16 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats
+from sweepfarm._core import NOT_IDENTIFIED, ON_BOUND, Floats
 from sweepfarm._numerics import damped_newton
-from sweepfarm.estimators._exp_ou.evidence import SIGNIFICANCE, factor_p_value
-from sweepfarm.estimators._exp_ou.fit import NO_FACTOR
+from sweepfarm.estimators._declaration import NOT_NEGATIVE, attributes, estimator
+from sweepfarm.estimators._exp_ou.evidence import SIGNIFICANCE, factor_p_value, no_factor
+from sweepfarm.estimators._exp_ou.fit import CURVES, true_values
 from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve
 from sweepfarm.estimators._exp_ou.moments import mean_volatility
 from sweepfarm.estimators._exp_ou.spectrum import spectrum_curve
 from sweepfarm.estimators._exp_ou.variogram import last_lag, observed_variogram
-from sweepfarm.estimators._fit import Fit, announced
+from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, report
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
 from sweepfarm.models import TwoScaleExpOU
 
@@ -26,7 +27,7 @@ _LEAST_SEPARATION, _LEAST_SHARE = 4.0, 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TwoScaleExpOUFit(Fit):
+class TwoScaleExpOUFit(HistoryFit):
     """The correlations are not estimated, and are 0 in `model`. Curves are as in `ExpOUFit`."""
 
     model: TwoScaleExpOU
@@ -86,13 +87,15 @@ def fit_two_scale_exp_ou(
     p_value, remarks = factor_p_value(returns.log_returns), []
     weaker = min(model.nu, model.nu_slow) ** 2
     if p_value >= SIGNIFICANCE:
-        remarks.append(NO_FACTOR.format(p_value))
+        remarks.append(no_factor(p_value))
     elif alpha < _LEAST_SEPARATION * delta or weaker <= _LEAST_SHARE * (nu**2 + nu_slow**2):
-        remarks.append("The variogram does not show two separate scales; fit exp-ou instead.")
+        text = "The variogram does not show two separate scales; fit exp-ou instead."
+        remarks.append(Remark(text, NOT_IDENTIFIED))
     elif best.point[3:].min() <= slowest or best.point[3:].max() >= fastest:
-        remarks.append("A time scale is on its bound: it lies outside the range of the lags.")
+        text = "A time scale is on its bound: it lies outside the range of the lags."
+        remarks.append(Remark(text, ON_BOUND, "Use more lags, or a shorter step."))
     if not best.converged:
-        remarks.append("The search did not converge.")
+        remarks.append(UNFINISHED)
     parameters = {
         "time_scale_days": returns.days_per_year / model.alpha,
         "slow_time_scale_days": returns.days_per_year / model.delta,
@@ -102,13 +105,12 @@ def fit_two_scale_exp_ou(
     return TwoScaleExpOUFit(
         model=model,
         parameters=parameters,
-        standard_errors=dict.fromkeys(parameters, math.nan),
         factor_p_value=p_value,
         variogram=Curve(steps * returns.dt, values, _curve(best.point, steps)[0]),
         dt=returns.dt,
         returns_used=len(returns),
         converged=best.converged,
-        message=announced(remarks),
+        **report(remarks),
         _returns=returns,
     )
 
@@ -130,3 +132,15 @@ def _best_pair(steps: Floats, values: Floats, log_rates: Floats) -> Floats:
     misses = values - np.einsum("psk,pk->ps", rises, heights)
     best = np.argmin(misses.var(axis=1))
     return np.array([misses[best].mean(), *heights[best], *pairs[best]])
+
+
+TWO_SCALE = estimator(
+    name="two-scale-exp-ou",
+    model=TwoScaleExpOU,
+    ranges={"*": NOT_NEGATIVE},
+    in_logs=("time_scale_days", "slow_time_scale_days", "alpha", "delta", "sigma_bar"),
+    truth=true_values,
+    outputs=attributes("factor_p_value"),
+    curves=CURVES,
+    headline=("time_scale_days",),
+)(fit_two_scale_exp_ou)

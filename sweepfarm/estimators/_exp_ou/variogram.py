@@ -1,12 +1,15 @@
 """The variogram of log|D|, 2c² + 2ν²(1 − exp(−α·lag)) (Almeida and Dana 2005, 2)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sweepfarm._core import Floats, InputError, whole_number
-from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve, Found
+from sweepfarm._core import NOT_IDENTIFIED, Floats, InputError, whole_number
+from sweepfarm.estimators._declaration import Options, Refit
+from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve, MethodResult
+from sweepfarm.estimators._fit import Remark
 from sweepfarm.estimators._returns.prepare import Returns
 
 _LAGS, _DAYS = 200, 10
@@ -71,43 +74,74 @@ def least_squares(values: Floats, first: int) -> tuple[float, float, float]:
 
 def fit_variogram(
     returns: Returns, lags: int | None = None, median_filter: int = 1, first_lag: int | None = None
-) -> Found:
+) -> MethodResult:
     """c, ν and α together, by least squares."""
     steps, values = observed_variogram(returns, last_lag(returns, lags), median_filter, first_lag)
-    return _found(returns, steps, values, *least_squares(values, int(steps[0])), median_filter)
+    return _result(returns, steps, values, *least_squares(values, int(steps[0])), median_filter)
 
 
 def fit_variogram_plateau(
     returns: Returns, lags: int | None = None, median_filter: int = 1, first_lag: int | None = None
-) -> Found:
+) -> MethodResult:
     """Gómez's (2010, 2.2) rule: c from the first lag, ν from the last half, then α alone."""
     steps, values = observed_variogram(returns, last_lag(returns, lags), median_filter, first_lag)
     base = float(values[0])
     height = max(float(values[len(values) // 2 :].mean()) - base, 0.0)
-    low, high = 0.5 / steps[-1], FASTEST / steps[0]
+
+    def loss(rates: Floats) -> Floats:
+        misses = values - base + height * np.expm1(-np.outer(rates, steps))
+        return np.asarray(np.sum(misses**2, axis=1))
+
+    rate = best_rate(loss, 0.5 / steps[-1], FASTEST / steps[0])
+    return _result(returns, steps, values, rate, base, height, median_filter)
+
+
+def best_rate(loss: Callable[[Floats], Floats], low: float, high: float) -> float:
+    """The rate of least `loss`, on ever finer grids."""
     for _ in range(6):
         rates = np.geomspace(low, high, 17)
-        misses = values - base + height * np.expm1(-np.outer(rates, steps))
-        best = int(np.argmin(np.sum(misses**2, axis=1)))
+        best = int(np.argmin(loss(rates)))
         low, high = rates[max(best - 1, 0)], rates[min(best + 1, 16)]
-    return _found(returns, steps, values, float(rates[best]), base, height, median_filter)
+    return float(rates[best])
 
 
-def _found(
+def residual_refit(returns: Returns, options: Options) -> Refit:
+    """Almeida and Dana's (2005, 3.1) bootstrap. It says nothing of σ̄."""
+    if options.get("method") != "variogram":
+        raise InputError('the residual bootstrap needs a fit with method = "variogram".')
+    own = {name: value for name, value in options.items() if name not in ("method", "rho")}
+    curve, dt = fit_variogram(returns, **own).variogram, returns.dt
+    fixed = {} if options.get("rho") is None else {"rho": float(options["rho"])}
+
+    def refit(rng: np.random.Generator) -> dict[str, float]:
+        assert curve is not None
+        values = curve.fitted + rng.choice(curve.observed - curve.fitted, len(curve.x))
+        rate, base, height = least_squares(values, round(curve.x[0] / dt))
+        return fixed | {
+            "time_scale_days": returns.days_per_year * dt / rate,
+            "alpha": rate / dt,
+            "nu": math.sqrt(height / 2),
+            "c": math.sqrt(max(base, 0.0) / 2),
+        }
+
+    return refit
+
+
+def _result(
     returns: Returns, steps: Floats, values: Floats, rate: float, base: float, height: float,
     width: int,
-) -> Found:  # fmt: skip
+) -> MethodResult:  # fmt: skip
     remarks = []
     if steps[0] < width:
-        remarks.append(
+        text = (
             "The fit starts inside the median filter's window, which reads as fast mean reversion "
             "and can double alpha."
         )
+        remarks.append(Remark(text, "biased", "Leave first_lag at its default."))
     if steps[0] > 1 and rate > 0.999 * FASTEST / steps[0]:
-        remarks.append(
-            "The variogram is flat from its first lag, so alpha and nu are undetermined."
-        )
-    return Found(
+        text = "The variogram is flat from its first lag, so alpha and nu are undetermined."
+        remarks.append(Remark(text, NOT_IDENTIFIED, "Lower first_lag and median_filter."))
+    return MethodResult(
         rate,
         math.sqrt(height / 2),
         0.5 / steps[-1],

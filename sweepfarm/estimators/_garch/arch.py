@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats, InputError, whole_number
 from sweepfarm._numerics import damped_newton
-from sweepfarm.estimators._fit import announced
-from sweepfarm.estimators._garch import fit as _garch
+from sweepfarm.estimators._fit import report
+from sweepfarm.estimators._garch import fit as garch
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_step
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ArchFit(_garch.VarianceFit):
+class ArchFit(garch.VarianceFit):
     """`weights` are α₁ … α_m, and `recent` the last m squared shocks, the latest first."""
 
     weights: Floats
@@ -47,7 +47,7 @@ def fit_arch(
     Squared shocks before the sample equal the sample variance. The options are `fit_garch`'s.
     """
     dt, order = checked_step(log_returns, dt, 1 / TRADING_DAYS), whole_number("order", order, 1)
-    returns, centre, scale = _garch.standardised(log_returns, mean)
+    returns, centre, scale = garch.standardised(log_returns, mean)
     count = len(returns)
     if count < 10 * order:
         raise InputError(f"order {order} needs at least {10 * order} returns, not {count}.")
@@ -65,7 +65,7 @@ def fit_arch(
     free = (best.point > lower) & (best.point < upper)
     bounded = [name for name, inside in zip(names[1:], free[1:], strict=True) if not inside]
     units = np.array([scale, scale**2] + [1.0] * order)
-    spread = _garch.chosen_covariance(errors, hessian, rows, free) * np.outer(units, units)
+    spread = garch.chosen_covariance(errors, hessian, rows, free) * np.outer(units, units)
     estimates, weights = best.point * units, best.point[2:]
     estimates[0] += centre
     return ArchFit(
@@ -74,12 +74,12 @@ def fit_arch(
         parameters=dict(zip(names, estimates.tolist(), strict=True)),
         standard_errors=dict(zip(names, np.sqrt(spread.diagonal()).tolist(), strict=True)),
         covariance=spread,
-        log_likelihood=_garch.log_likelihood(best.value, count, scale),
+        log_likelihood=garch.log_likelihood(best.value, count, scale),
         variance=variance * scale**2,
         dt=dt,
         returns_used=count,
         converged=best.converged,
-        message=announced(_garch.remarks_on(best, count, weights.sum(), bounded)),
+        **report(garch.remarks_on(best, count, weights.sum(), bounded)),
     )
 
 
@@ -107,3 +107,7 @@ def _derivatives(returns: Floats, theta: Floats) -> tuple[float, Floats, Floats,
     hessian[0] += with_mean
     hessian[:, 0] += with_mean
     return 0.5 * float(np.sum(np.log(variance) + ratio)), rows, hessian, variance
+
+
+# A join between blocks spoils only the next `order` terms of the likelihood: no scale is long.
+ARCH = garch.variance_estimator(name="arch", time_scales=lambda parameters, dt: ())(fit_arch)

@@ -2,14 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import FINITE, POSITIVE, Floats, unknown_name
+from sweepfarm._core import FINITE, NOT_IDENTIFIED, ON_BOUND, POSITIVE, Flags, Floats, unknown_name
 from sweepfarm._numerics import Minimum, covariance, damped_newton
-from sweepfarm.estimators._fit import Fit, announced
+from sweepfarm.estimators._declaration import (
+    NOT_NEGATIVE,
+    UNBOUNDED,
+    Estimator,
+    Fitter,
+    Parameters,
+    attributes,
+    estimator,
+)
+from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, report
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
+from sweepfarm.estimators._returns.prepare import Returns
 from sweepfarm.models import Garch, Nagarch
 from sweepfarm.models._internal import GarchFamily
 
@@ -21,15 +32,21 @@ _UPPER = np.array([10.0, 100.0, 5.0, 1.0, 20.0])
 _STARTS = ((0.09, 0.88), (0.02, 0.975), (0.2, 0.5), (0.1, 0.0))
 # With less gain in log-likelihood over constant variance, there are often several maxima.
 _CLEAR_GAIN = 25.0
-_NO_GAIN = 3.0
+NO_GAIN = 3.0
+NO_DYNAMICS = Remark(
+    "Constant variance fits about as well, so the dynamics are not determined.",
+    NOT_IDENTIFIED,
+    "Use a longer history, or else historical_volatility.",
+)
+_HORIZONS = (1, 2, 5, 10, 21, 42, 63, 126, 252, 504)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class VarianceFit(Fit):
+class VarianceFit(HistoryFit):
     """A model of the conditional variance, per period and in the units of the returns.
 
     `variance` is that of each return given the earlier ones. `covariance` follows the order of
-    `parameters`, and is NaN for one that is held or on a bound.
+    `parameters`, and is NaN for one that is fixed or on a bound.
     """
 
     log_likelihood: float
@@ -87,14 +104,14 @@ def fit_nagarch(
 
 
 def maximise(
-    returns: Floats, start: Floats, *, first: float = 0.0, hold_mean: bool = False
+    returns: Floats, start: Floats, *, first: float = 0.0, fixed_mean: bool = False
 ) -> Minimum:
     """The maximum nearest to `start`, (μ, ω, α, β[, γ]), for returns of about unit variance."""
     from sweepfarm.estimators._garch.kernels import WORK_ROWS, derivatives
 
     size, work = len(start), np.empty((WORK_ROWS, len(returns) + 1))
     lower, upper = _LOWER[:size].copy(), _UPPER[:size].copy()
-    if hold_mean:
+    if fixed_mean:
         lower[0] = upper[0] = start[0]
 
     def objective(theta: Floats) -> tuple[float, Floats, Floats]:
@@ -123,9 +140,7 @@ def standardised(log_returns: ArrayLike, mean: float | None) -> tuple[Floats, fl
     return returns, centre, scale
 
 
-def chosen_covariance(
-    errors: str, hessian: Floats, rows: Floats, free: np.typing.NDArray[np.bool_]
-) -> Floats:
+def chosen_covariance(errors: str, hessian: Floats, rows: Floats, free: Flags) -> Floats:
     if errors not in ERRORS:
         raise unknown_name("kind of errors", errors, ERRORS)
     outer = rows @ rows.T
@@ -138,15 +153,19 @@ def log_likelihood(loss: float, count: int, scale: float) -> float:
     return -loss - count * (0.5 * math.log(2 * math.pi) + math.log(scale))
 
 
-def remarks_on(best: Minimum, count: int, persistence: float, bounded: list[str]) -> list[str]:
-    remarks = [] if best.converged else ["The search did not converge."]
-    if count / 2 - best.value < _NO_GAIN:
-        remarks.append("Constant variance fits about as well, so the dynamics are not determined.")
+def remarks_on(best: Minimum, count: int, persistence: float, bounded: list[str]) -> list[Remark]:
+    remarks = [] if best.converged else [UNFINISHED]
+    if count / 2 - best.value < NO_GAIN:
+        remarks.append(NO_DYNAMICS)
     elif persistence >= 1:
-        remarks.append(f"Persistence is {persistence:.4f}, so there is no long-run variance.")
-    if bounded:
-        remarks.append(f"On a bound, and so without a standard error: {', '.join(bounded)}.")
-    return remarks
+        text = f"Persistence is {persistence:.4f}, so there is no long-run variance."
+        remarks.append(Remark(text, NOT_IDENTIFIED, "Look for a break, or use a longer step."))
+    return remarks + on_bounds(bounded)
+
+
+def on_bounds(names: list[str]) -> list[Remark]:
+    text = f"On a bound, and so without a standard error: {', '.join(names)}."
+    return [Remark(text, ON_BOUND, "Use a longer history, or a simpler model.")] if names else []
 
 
 def _fit(
@@ -164,7 +183,7 @@ def _fit(
     found: list[Minimum] = []
     for alpha, beta in _STARTS:
         start = np.array([0.0, 1 - alpha - beta, alpha, beta, 0.0][:size])
-        found.append(maximise(returns, start, first=first, hold_mean=mean is not None))
+        found.append(maximise(returns, start, first=first, fixed_mean=mean is not None))
         if found[0].converged and count / 2 - found[0].value > _CLEAR_GAIN:
             break
     best = min(found, key=lambda each: each.value)
@@ -188,5 +207,38 @@ def _fit(
         dt=dt,
         returns_used=count,
         converged=best.converged,
-        message=announced(remarks_on(best, count, model.persistence, bounded)),
+        **report(remarks_on(best, count, model.persistence, bounded), stacklevel=4),
     )
+
+
+def _forecast(fit: GarchFit, returns: Returns) -> object:
+    return "horizon", fit.forecast(_HORIZONS), {"horizon": _HORIZONS}
+
+
+variance_estimator = partial(
+    estimator,
+    default_dt=1 / TRADING_DAYS,
+    ranges={"mu": UNBOUNDED, "gamma": UNBOUNDED, "*": NOT_NEGATIVE},
+    truth=lambda true, _: true.parameters if isinstance(true, GarchFamily) else {},
+    outputs=attributes("log_likelihood") | {"forecast": _forecast},
+    curves=attributes("volatility"),
+)
+
+
+def _declared(family: type[GarchFamily], fit: Fitter) -> Estimator:
+    def simulate(parameters: Parameters, returns: Returns, rng: np.random.Generator) -> Floats:
+        mu, *dynamics = parameters.values()
+        model = family(*dynamics, variance0=float(returns.log_returns.var()))
+        return np.asarray(model.simulate_returns(len(returns), seed=rng, mean=mu)[0])
+
+    def time_scales(parameters: Parameters, dt: float) -> list[float]:
+        _, *dynamics = parameters.values()
+        decay = 1 - family(*dynamics).persistence
+        return [dt / decay if decay > 0 else math.inf]
+
+    return variance_estimator(
+        name=family.name, model=family, simulate=simulate, time_scales=time_scales
+    )(fit)
+
+
+GARCH, NAGARCH = _declared(Garch, fit_garch), _declared(Nagarch, fit_nagarch)

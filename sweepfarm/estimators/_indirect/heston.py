@@ -7,26 +7,34 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, InputError, SweepfarmWarning, whole_number
+from sweepfarm._core import (
+    NOT_CONVERGED,
+    NOT_IDENTIFIED,
+    Floats,
+    InputError,
+    SweepfarmWarning,
+    whole_number,
+)
 from sweepfarm._numerics import Minimum, covariance, damped_newton
-from sweepfarm.estimators._fit import Fit, announced
-from sweepfarm.estimators._garch import fit as _garch
+from sweepfarm.estimators._declaration import NOT_NEGATIVE, UNBOUNDED, estimator
+from sweepfarm.estimators._fit import HistoryFit, Remark, report
+from sweepfarm.estimators._garch import fit as garch
 from sweepfarm.estimators._indirect.binding import Binding
 from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
+from sweepfarm.inference._internal import as_generator
 from sweepfarm.models import Heston
 
 NAMES = ("mu", "kappa", "theta", "xi", "rho")
 FEWEST_RETURNS = 100
 _MOST_DRAWS = 2 * 10**8
 _MATCHED = 0.1  # standard errors of the auxiliary estimates
-_CLEAR_GAIN = 3.0  # in log-likelihood, over constant variance
 _HIGHEST_VOL = 5.0
 # Wide, because a path that touches zero is rough in the parameters.
 _DIFFERENCES = np.array([0.01, 0.05, 0.02, 0.05, 0.02])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HestonFit(Fit):
+class HestonFit(HistoryFit):
     """Physical parameters, per year. `model.v0` is NAGARCH's variance for the next period.
 
     `auxiliary` has NAGARCH's estimates on the data, per period, and `simulated` those on the
@@ -42,12 +50,12 @@ class HestonFit(Fit):
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """Normal in the logarithm of κ, θ and ξ, and within ±1 for ρ."""
-        value, reach = self._value_and_reach(name, level)
+        value, half_width = self._estimate_and_half_width(name, level)
         if name in ("kappa", "theta", "xi"):
-            factor = math.exp(min(reach / value, 700.0))
+            factor = math.exp(min(half_width / value, 700.0))
             return value / factor, value * factor
         limit = 1.0 if name == "rho" else math.inf
-        return max(value - reach, -limit), min(value + reach, limit)
+        return max(value - half_width, -limit), min(value + half_width, limit)
 
     def _title(self) -> str:
         return "Heston by indirect inference"
@@ -70,17 +78,16 @@ def fit_heston(
     returned with a warning. Standard errors include the simulation's own noise.
     """
     dt = checked_step(log_returns, dt)
-    returns, centre, scale = _garch.standardised(checked_returns(log_returns, FEWEST_RETURNS), None)
+    returns, centre, scale = garch.standardised(checked_returns(log_returns, FEWEST_RETURNS), None)
     count = len(returns)
     substeps, simulations, length = checked_sizes(substeps, simulations, length, count)
-    if not isinstance(seed, np.random.Generator):
-        seed = np.random.default_rng(whole_number("seed", seed, least=0))
+    rng = as_generator(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SweepfarmWarning)
-        nagarch = _garch.fit_nagarch(returns)
+        nagarch = garch.fit_nagarch(returns)
     target = np.array(list(nagarch.parameters.values()))
     sizes = {"simulations": simulations, "length": length, "substeps": substeps}
-    binding = Binding(seed, scale=scale, start=target, **sizes)
+    binding = Binding(rng, scale=scale, start=target, **sizes)
     search = _Search(binding, returns, target, fastest=min(2.0, substeps / 2))
     best = search.run()
 
@@ -103,7 +110,7 @@ def fit_heston(
 
     def in_units(estimates: Floats) -> dict[str, float]:
         scaled = estimates * [scale, scale**2, 1, 1, 1] + [centre, 0, 0, 0, 0]
-        return dict(zip(_garch.NAMES, scaled.tolist(), strict=True))
+        return dict(zip(garch.NAMES, scaled.tolist(), strict=True))
 
     return HestonFit(
         model=Heston(nagarch.model.first_variance * scale**2 / dt, kappa, theta, xi, rho),
@@ -116,7 +123,7 @@ def fit_heston(
         dt=dt,
         returns_used=count,
         converged=mismatch < _MATCHED,
-        message=announced(remarks),
+        **report(remarks),
     )
 
 
@@ -148,7 +155,7 @@ def _whitener(returns: Floats, estimates: Floats) -> Floats:
     count = len(returns)
     hessian = np.empty((5, 5))
     derivatives(returns, estimates, 0.0, np.empty((WORK_ROWS, count + 1)), np.empty(5), hessian)
-    rows = _garch.scores(returns, estimates)[0]
+    rows = garch.scores(returns, estimates)[0]
     # NAGARCH is not the true model, so its scores are autocorrelated: Bartlett's window.
     width = round(count ** (1 / 3))
     sums = np.array([np.convolve(row - row.mean(), np.ones(width)) for row in rows])
@@ -219,22 +226,28 @@ class _Search:
 
 def _remarks(
     mismatch: float, bounded: list[str], gain: float, persistence: float, vol: float
-) -> list[str]:
-    remarks = []
-    if gain < _CLEAR_GAIN:
-        remarks.append("Constant variance fits about as well, so the dynamics are not determined.")
+) -> list[Remark]:
+    remarks = [garch.NO_DYNAMICS] if gain < garch.NO_GAIN else []
     if not mismatch < _MATCHED:
         why = f", whose persistence is {persistence:.4f}" if persistence >= 1 else ""
-        remarks.append(
+        text = (
             f"No Heston model was found to match the NAGARCH estimates{why}; this is the nearest, "
             f"{mismatch:.2g} standard errors away."
         )
+        remarks.append(Remark(text, NOT_CONVERGED, "Try more simulations, or another step."))
         if mismatch > 2:
-            remarks.append("The returns may have jumps or a second factor; try a longer step.")
-    if bounded:
-        remarks.append(f"On a bound, and so without a standard error: {', '.join(bounded)}.")
+            text = "The returns may have jumps or a second factor; try a longer step."
+            remarks.append(Remark(text, NOT_IDENTIFIED))
+    remarks += garch.on_bounds(bounded)
     if vol > _HIGHEST_VOL:
-        remarks.append(
-            f"Volatility is {vol:.0%} a year. Returns must be decimals, not percent, and dt years."
-        )
+        units = "Returns must be decimals, not percent, and dt years."
+        remarks.append(Remark(f"Volatility is {vol:.0%} a year. {units}", "wrong-units"))
     return remarks
+
+
+HESTON = estimator(
+    name="heston",
+    model=Heston,
+    ranges={"mu": UNBOUNDED, "rho": (-1, 1), "*": NOT_NEGATIVE},
+    truth=lambda true, _: true.parameters,
+)(fit_heston)

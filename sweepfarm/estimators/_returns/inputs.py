@@ -1,7 +1,6 @@
 """Checks on what the estimators are given."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from sweepfarm._core import POSITIVE, Floats, InputError
 TRADING_DAYS = 252
 
 
-def checked_returns(log_returns: Any, least: int) -> Floats:
+def checked_returns(log_returns: object, least: int) -> Floats:
     """One row of at least `least` finite returns that vary, as a fresh array."""
     try:
         values = np.array(log_returns, dtype=np.float64)
@@ -39,7 +38,7 @@ def checked_returns(log_returns: Any, least: int) -> Floats:
     return values
 
 
-def checked_step(log_returns: Any, dt: float | None, default: float | None = None) -> float:
+def checked_step(log_returns: object, dt: float | None, default: float | None = None) -> float:
     """The years between returns: `dt`, else that of prepared returns, else `default`."""
     for step in (dt, getattr(log_returns, "dt", None), default):
         if step is not None:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
+from numpy.typing import DTypeLike, NDArray
 
-from sweepfarm._core import POSITIVE, Floats, InputError, whole_number
+from sweepfarm._core import POSITIVE, Flags, Floats, Indices, InputError, whole_number
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
 from sweepfarm.estimators._returns.pattern import FEWEST_DAYS, time_of_day_pattern
 from sweepfarm.estimators._returns.rounding import ZERO_SIZE, stale_rows, tick_sizes
@@ -75,13 +75,13 @@ class Returns:
     def __len__(self) -> int:
         return len(self.log_returns)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
         return np.array(self.log_returns, dtype=dtype, copy=copy)
 
     def __iter__(self) -> Iterator[float]:
         return iter(self.log_returns.tolist())
 
-    def __getitem__(self, rows: Any) -> "Returns":
+    def __getitem__(self, rows: slice | Indices | Flags) -> "Returns":
         names = ("log_returns", "times", "span", "pattern", "resolution")
         if not isinstance(rows, slice | np.ndarray):
             raise InputError("take a slice of returns; for one number, index `log_returns`.")
@@ -95,7 +95,7 @@ class Returns:
         return "\n".join([f"{len(self):,} returns, {per_day:.4g} a trading day", *self.notes])
 
 
-def as_returns(log_returns: Any, dt: float | None, least: int) -> Returns:
+def as_returns(log_returns: object, dt: float | None, least: int) -> Returns:
     """Prepared returns as they are, or a plain series with its ticks read from its zeros."""
     values, dt = checked_returns(log_returns, least), checked_step(log_returns, dt)
     if isinstance(log_returns, Returns):
@@ -105,7 +105,7 @@ def as_returns(log_returns: Any, dt: float | None, least: int) -> Returns:
 
 
 def prepare_returns(
-    prices: Any,
+    prices: pd.Series,
     *,
     step: str = "auto",
     hours: str | None = None,
@@ -163,13 +163,13 @@ def prepare_returns(
             f"Dropped {np.count_nonzero(stale):,} zero returns in runs too long for rounding."
         )
         sample, raw, resolution = sample.take(~stale), raw[~stale], resolution[~stale]
-    returns = adjusted(
+    returns = normalised(
         raw, sample, resolution, pattern, whole_number("decimate", decimate, 1), year
     )
-    return replace(returns, notes=(*notes, *_findings(returns, raw, pattern)))
+    return replace(returns, notes=(*notes, *_notes_on(returns, raw, pattern)))
 
 
-def adjusted(
+def normalised(
     raw: Floats, sample: Sample, resolution: Floats, use_pattern: bool, factor: int, year: float
 ) -> Returns:
     """The steps of preparation that follow sampling."""
@@ -209,7 +209,7 @@ def _decimated(returns: Returns, factor: int) -> Returns:
     return Returns(values, returns.dt * factor, times, ones, ones, 0 * ones, returns.days_per_year)
 
 
-def _findings(returns: Returns, raw: Floats, wanted_pattern: bool) -> list[str]:
+def _notes_on(returns: Returns, raw: Floats, wanted_pattern: bool) -> list[str]:
     recipe, notes = returns._recipe, []
     assert recipe is not None
     if recipe.pattern is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import Floats, InputError, Integers
+from sweepfarm._core import Flags, Floats, InputError, Integers
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS
 
 MINUTE = 60 * 10**9
@@ -39,14 +39,14 @@ class Sample:
     averaged: int
     notes: list[str]
 
-    def take(self, rows: Any) -> "Sample":
+    def take(self, rows: slice | Flags) -> "Sample":
         arrays: dict[str, Any] = {
             name: each[rows] for name, each in vars(self).items() if isinstance(each, np.ndarray)
         }
         return replace(self, **arrays)
 
 
-def parse_step(step: Any) -> int | None:
+def parse_step(step: object) -> int | None:
     """Nanoseconds; 0 for "tick", and None for "auto"."""
     if step in (None, "auto", "tick"):
         return 0 if step == "tick" else None
@@ -60,7 +60,7 @@ def parse_step(step: Any) -> int | None:
     return length
 
 
-def parse_hours(hours: Any) -> tuple[int, int]:
+def parse_hours(hours: object) -> tuple[int, int]:
     """The opening and closing times of day, in nanoseconds."""
     clock = r"([01]?\d|2[0-4]):([0-5]\d)"
     if not (match := re.fullmatch(f"{clock} ?- ?{clock}", str(hours))):
@@ -69,7 +69,7 @@ def parse_hours(hours: Any) -> tuple[int, int]:
     return opens, closes
 
 
-def counted(count: Any, noun: str = "return") -> str:
+def counted(count: int | np.integer, noun: str = "return") -> str:
     return f"{count:,} {noun}{'s' * (int(count) != 1)}"
 
 
@@ -78,7 +78,7 @@ def show_step(length: int) -> str:
     return f"{length // _UNITS[units[-1]]}{units[-1]}" if units else f"{length / 1e9:g}s"
 
 
-def checked_prices(prices: Any) -> tuple[Integers, Floats]:
+def checked_prices(prices: pd.Series) -> tuple[Integers, Floats]:
     """Local clock times and prices."""
     if not (isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)):
         raise InputError("prices must be a Series on a DatetimeIndex, as read_prices returns.")
@@ -101,7 +101,7 @@ def days_in_year(stamps: Integers) -> int:
 
 
 def sample_prices(
-    stamps: Integers, prices: Floats, step: Any, hours: Any, average: bool, year: float
+    stamps: Integers, prices: Floats, step: str, hours: str | None, average: bool, year: float
 ) -> Sample:
     wanted, notes = parse_step(step), list[str]()
     if hours is not None:

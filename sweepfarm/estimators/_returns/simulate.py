@@ -1,17 +1,22 @@
 """Simulated price histories that look like a vendor's file."""
 
-import functools
-import inspect
-from collections.abc import Hashable, Mapping
-from typing import Any, cast
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from sweepfarm._core import FINITE, POSITIVE, Floats, InputError, unknown_name, whole_number
+from sweepfarm._core import (
+    FINITE,
+    POSITIVE,
+    Floats,
+    InputError,
+    Integers,
+    whole_number,
+)
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS
 from sweepfarm.models import ExpOU, Model, model_class, simulate_paths
-from sweepfarm.models._internal import GarchFamily
+from sweepfarm.models._internal import GarchFamily, build_model
 
 # Almeida and Dana's (2005) estimates for Telemar.
 TELEMAR = {"sigma_bar": 0.432, "alpha": 0.476 * TRADING_DAYS, "nu": 0.32}
@@ -48,7 +53,7 @@ def simulate_history(
             f"pattern must be at least 1 and tick at least 0, not {pattern} and {tick}."
         )
     dt = 1 / (TRADING_DAYS * per_day)
-    dynamics = built_model(model, parameters, dt)
+    dynamics = model_to_simulate(model, parameters, dt)
     times = np.arange(bars + 1) * dt
     returns = simulate_paths(dynamics, times, seed=seed, drift=drift, substeps=substeps).log_returns
     moves = returns[0] * np.resize(_daily_shape(per_day, pattern), bars)
@@ -61,8 +66,10 @@ def simulate_history(
     return pd.Series(prices[rows], index=pd.DatetimeIndex(stamps, name="date"), name="simulated")
 
 
-def built_model(model: Model | str, parameters: Mapping[str, Any] | None, dt: float) -> Model:
-    """A model from its name. GARCH's period is one bar."""
+def model_to_simulate(
+    model: Model | type[Model] | str, parameters: Mapping[str, float] | None, dt: float
+) -> Model:
+    """A model to simulate on bars of `dt` years, which is then a GARCH model's period."""
     if isinstance(model, Model):
         if parameters:
             raise InputError("give `parameters` with a model's name, not with a model.")
@@ -75,17 +82,7 @@ def built_model(model: Model | str, parameters: Mapping[str, Any] | None, dt: fl
         given = TELEMAR | given
     if issubclass(family, GarchFamily):
         given.setdefault("period", dt)
-    fields = _constructor_fields(cast(Hashable, family))
-    for name in sorted(given.keys() - fields.keys()):
-        raise unknown_name(f"parameter of {model}:", name, fields)
-    if missing := [n for n, f in fields.items() if f.default is f.empty and n not in given]:
-        raise InputError(f"to simulate {model}, `parameters` needs {', '.join(missing)}.")
-    return family(**given)
-
-
-@functools.cache
-def _constructor_fields(family: Any) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(family).parameters
+    return build_model(family, given)
 
 
 def _daily_shape(per_day: int, ratio: float) -> Floats:
@@ -95,7 +92,7 @@ def _daily_shape(per_day: int, ratio: float) -> Floats:
     return np.asarray(shape / np.sqrt(np.mean(shape**2)))
 
 
-def _stamps(bars: int, per_day: int, start: str) -> tuple[Any, Any]:
+def _stamps(bars: int, per_day: int, start: str) -> tuple[Integers, NDArray[np.datetime64]]:
     """For each row of the history, which price it shows and when."""
     if per_day == 1:
         rows = day = np.arange(bars + 1)

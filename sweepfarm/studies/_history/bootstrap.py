@@ -4,109 +4,114 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, normal_quantile
+from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import study
+from sweepfarm.studies import _resampling as resampling
 from sweepfarm.studies._gathered import require_outputs
-from sweepfarm.studies._history.estimate import along_parameter, prepared
+from sweepfarm.studies._history.estimate import returns_asked_for
+from sweepfarm.studies._outputs import Outputs
 
 if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
     from sweepfarm.farm import Streams
 
 
 def check_resampling(given: Mapping[str, Any]) -> None:
-    from sweepfarm.estimators._internal import INTERVALS, check_scheme, normal_reach
-
-    check_scheme(given.get("scheme", "parametric"), given.get("block_days"))
-    normal_reach(given.get("level", 0.95))
-    if given.get("interval", INTERVALS[0]) not in INTERVALS:
-        raise unknown_name("interval", given["interval"], INTERVALS)
+    history.check_bootstrap(
+        **{k: given[k] for k in ("scheme", "block_days", "interval") if k in given}
+    )
+    normal_quantile(given.get("level", 0.95))
 
 
-def _settings(fit: Mapping[str, Any]) -> Any:
+def has_no_heston_blocks(version: int, stored: Mapping[str, list[object]]) -> bool:
+    """Version 1 gave Heston's resamples blocks that were too short, unless they were set."""
+    return not (
+        "heston" in stored.get("model", [])
+        and "block" in [*stored.get("scheme", []), *stored.get("bootstrap", [])]
+        and None in stored.get("block_days", [None])
+    )
+
+
+def _stored_fit(
+    fit: Mapping[str, object], estimator: str | history.Fitter | None
+) -> tuple[dict[str, Any], history.Estimator]:
+    """The settings of an estimate stage's cell, and the estimator that they name."""
     if "settings" not in fit:
         raise InputError("`fit` must be a stage of the study estimate.")
-    return json.loads(fit["settings"])
+    settings = json.loads(str(fit["settings"]))
+    if estimator and history.stored_name(estimator) != settings["model"]:
+        raise InputError(f"`estimator` must be the `model` of `fit`, which is {settings['model']}.")
+    try:
+        return settings, history.find_estimator(estimator or settings["model"])
+    except InputError as error:
+        raise InputError(f"{error} Or give it to this stage too, as `estimator`.") from error
 
 
 @study(
     name="bootstrap-estimate",
-    outputs={"converged": "0 if the resample's search failed; its parameters are then NaN"},
+    outputs=resampling.RESAMPLE_OUTPUTS,
     batch=True,
     check=check_resampling,
+    resamples="fit",
+    version=2,
+    still_valid=has_no_heston_blocks,
 )
 def bootstrap_estimate(
     rng: Streams,
-    prices: Any,
-    fit: Mapping[str, Any],
-    scheme: Any = "parametric",
-    block_days: Any = None,
-) -> dict[str, Any]:
+    prices: pd.Series,
+    fit: Mapping[str, object],
+    scheme: str = "parametric",
+    block_days: float | None = None,
+    estimator: str | history.Fitter | None = None,
+) -> Outputs:
     """Repeat an estimate stage's fit on one resample for each replicate.
 
     `scheme` is "parametric" (whole paths, prepared as the data were), "block", or "residual" (the
-    variogram's; far too narrow). Each parameter is an output.
+    variogram's; far too narrow). Each parameter is an output. If the fit's `model` is your own,
+    repeat it as the fixed value `estimator`, which sends it to workers that cannot import it.
     """
-    import numpy as np
-
-    from sweepfarm.estimators._internal import Resampler, built_model
-
-    settings = _settings(fit)
-    model, parameters = settings["model"], settings["parameters"]
-    returns = prepared(prices, settings["preparation"])
+    settings, declared = _stored_fit(fit, estimator)
+    returns = returns_asked_for(prices, settings["preparation"])
     if "\n".join(returns.notes) != fit["preparation"] or len(returns) != fit["returns_used"]:
         raise InputError(
             "these are not the prices that `fit` was fitted to. Give both stages the same input, "
             "with the same window."
         )
-    dynamics = settings["dynamics"] and built_model(model, settings["dynamics"], returns.dt)
-    columns = (np.broadcast_to(each, len(rng)).tolist() for each in (scheme, block_days))
-    cases = list(zip(*columns, strict=True))
-    resamplers = {
-        case: Resampler(returns, model, settings["options"], parameters, dynamics, *case)
-        for case in set(cases)
-    }
-    draws = np.array([resamplers[case].draw(each) for case, each in zip(cases, rng, strict=True)])
-    return {**dict(zip(parameters, draws.T, strict=True)), "converged": np.isfinite(draws).any(1)}
+    family = declared.model
+    model = history.model_to_simulate(family, settings["dynamics"], returns.dt) if family else None
+    same_fit = returns, declared, settings["options"], settings["parameters"], model
+    resampler_of = partial(history.HistoryResampler, *same_fit)
+    return resampling.resample_outputs(rng, resampler_of, scheme, block_days)
 
 
 @study(
     name="estimate-intervals",
-    outputs={
-        "estimate": "The fitted parameter",
-        "lower": "The interval's lower end",
-        "upper": "The interval's upper end",
-        "se": "The standard deviation of the resampled parameter",
-        "bias": "Its mean, less the estimate",
-        "failures": "Number of resamples that the interval could not use",
-        "resamples": "Number of resamples, failed ones included",
-        "message": "What to know about these intervals",
-    },
-    headline=("estimate", "lower", "upper", "se", "failures"),
+    outputs={**resampling.INTERVAL_OUTPUTS, "message": "What to know about these intervals"},
+    headline=resampling.INTERVAL_HEADLINE,
     check=check_resampling,
 )
 def estimate_intervals(
-    fit: Mapping[str, Any], resamples: Any, interval: str = "percentile", level: float = 0.95
-) -> dict[str, Any]:
+    fit: Mapping[str, object],
+    resamples: xr.Dataset,
+    interval: str = "percentile",
+    level: float = 0.95,
+    estimator: str | history.Fitter | None = None,
+) -> Outputs:
     """A "percentile" or "basic" interval for each parameter of `fit`, along `parameter`.
 
-    `resamples` gathers a bootstrap-estimate stage across replicate.
+    `resamples` gathers a bootstrap-estimate stage across replicate. `estimator` is as there.
     """
-    from sweepfarm.estimators._internal import TOO_NARROW, resampled_interval
-
-    estimates = _settings(fit)["parameters"]
+    settings, declared = _stored_fit(fit, estimator)
+    estimates = settings["parameters"]
+    resampling.check_gathered(resamples, "bootstrap-estimate")
     require_outputs(resamples, *estimates)
-    if resamples.status.dims != ("replicate",):
-        raise InputError('gather `resamples` with across = ["replicate"], and no other axis.')
-    found = [
-        resampled_interval(name, estimates, resamples[name].to_numpy(), interval, level)
-        for name in estimates
-    ]
-    keys = ("estimate", "lower", "upper", "se", "bias", "failures")
-    scheme = resamples.coords.get("scheme", resamples.attrs["fixed"].get("scheme"))
-    return {
-        **along_parameter({key: [getattr(each, key) for each in found] for key in keys}, estimates),
-        "resamples": resamples.sizes["replicate"],
-        "message": TOO_NARROW if scheme == "residual" else "",
-    }
+    draws = resampling.gathered_draws(resamples, list(estimates))
+    intervals = history.parameter_intervals(declared, estimates, draws, interval, level)
+    caveat = history.CAVEATS.get(resampling.gathered_setting(resamples, "scheme", ""), "")
+    return {**resampling.interval_outputs(intervals, fit), "message": caveat}

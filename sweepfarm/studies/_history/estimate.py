@@ -6,17 +6,28 @@ import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from sweepfarm._core import InputError
+import numpy as np
+
+from sweepfarm import estimators
+from sweepfarm._core import (
+    DOUBT_OUTPUTS,
+    NOT_IDENTIFIED,
+    Doubt,
+    Fit,
+    Floats,
+    InputError,
+    doubt_outputs,
+    normal_quantile,
+)
+from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import Output, study
-from sweepfarm.studies._outputs import quietly
+from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
 
 if TYPE_CHECKING:
-    from sweepfarm.estimators import Returns
-    from sweepfarm.estimators._internal import Fit
+    import pandas as pd
 
 PREPARATION = ("step", "hours", "pattern", "average", "decimate", "days_per_year", "start", "end")
 _FIT_OPTIONS = ("method", "lags", "median_filter", "first_lag", "window", "smoothing")
-_HORIZONS = (1, 2, 5, 10, 21, 42, 63, 126, 252, 504)
 _TIME, _LAG, _FREQUENCY = ("observation",), ("variogram_point",), ("spectrum_point",)
 
 TABLE_OUTPUTS = {
@@ -24,7 +35,8 @@ TABLE_OUTPUTS = {
     "lower": "The lower end of its interval, if the method gives one",
     "upper": "The upper end",
 }
-PATH_OUTPUTS = {
+_PATH_OUTPUTS: dict[str, Output | str] = {
+    "preparation": "What was done to the prices, a line for each step",
     "time": Output("The end of each return", dims=_TIME),
     "log_return": Output("The return, divided by any daily pattern", dims=_TIME),
 }
@@ -35,7 +47,7 @@ SPECTRUM_OUTPUTS = {
 }
 
 
-def fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
+def fit_options(given: Mapping[str, object]) -> dict[str, Any]:
     """The fitting function's keywords, from a study's parameters."""
     others = given.get("options") or {}
     if not isinstance(others, Mapping):
@@ -46,19 +58,19 @@ def fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def check_estimate(given: Mapping[str, Any]) -> None:
     """Refuse unknown names and malformed steps before any data is read."""
-    from sweepfarm.estimators._internal import check_fitter, normal_reach, parse_hours, parse_step
+    history.find_estimator(given.get("model", "exp-ou")).check_options(fit_options(given))
+    normal_quantile(given.get("level", 0.95))
+    check_preparation(given)
 
-    check_fitter(given.get("model", "exp-ou"), fit_options(given))
-    normal_reach(given.get("level", 0.95))
-    parse_step(given.get("step"))
+
+def check_preparation(given: Mapping[str, object]) -> None:
+    history.parse_step(given.get("step"))
     if given.get("hours") is not None:
-        parse_hours(given["hours"])
+        history.parse_hours(given["hours"])
     _period(given)
 
 
-def _period(given: Mapping[str, Any]) -> slice:
-    import numpy as np
-
+def _period(given: Mapping[str, object]) -> slice:
     try:
         first, last = (
             None if given.get(end) is None else str(np.datetime64(str(given[end])[:10], "D"))
@@ -69,48 +81,22 @@ def _period(given: Mapping[str, Any]) -> slice:
     return slice(first, last)
 
 
-def prepared(prices: Any, given: Mapping[str, Any]) -> Returns:
-    """The returns that a study's parameters ask for."""
-    from sweepfarm.estimators import prepare_returns
-
+def returns_asked_for(prices: pd.Series, given: Mapping[str, Any]) -> estimators.Returns:
+    """Prepared as a study's parameters say."""
     if (period := _period(given)) != slice(None) and (prices := prices.loc[period]).empty:
         raise InputError(f"there are no prices from start {period.start} to end {period.stop}.")
-    return prepare_returns(
-        prices, **{name: given[name] for name in PREPARATION[:-2] if name in given}
-    )
+    options = {name: given[name] for name in PREPARATION[:-2] if name in given}
+    return estimators.prepare_returns(prices, **options)
 
 
-def fitted(returns: Returns, given: Mapping[str, Any]) -> Fit:
-    from sweepfarm.estimators._internal import FITTERS
-
-    with quietly():
-        return FITTERS[given["model"]](returns, **fit_options(given))
-
-
-def along_parameter(columns: Mapping[str, Any], names: Any) -> dict[str, Any]:
-    return {key: ("parameter", each, {"parameter": list(names)}) for key, each in columns.items()}
-
-
-def table_columns(fit: Fit, level: float) -> dict[str, Any]:
+def table_columns(fit: Fit, level: float) -> Outputs:
     lower, upper = zip(*(fit.interval(name, level) for name in fit.parameters), strict=True)
     return {"estimate": list(fit.parameters.values()), "lower": lower, "upper": upper}
 
 
-def spectrum_outputs(fit: Any) -> dict[str, Any]:
-    curve = fit.spectrum
-    return {"frequency": curve.x, "spectrum": curve.observed, "spectrum_fit": curve.fitted}
-
-
-def _curves(fit: Any, returns: Returns) -> dict[str, Any]:
-    outputs: dict[str, Any] = {"time": returns.times, "log_return": returns.log_returns}
-    outputs["daily_pattern"] = returns.pattern
-    if hasattr(fit, "volatility"):
-        outputs["volatility"] = fit.volatility
-    if hasattr(fit, "variogram"):
-        curve = fit.variogram
-        outputs |= {"variogram": curve.observed, "variogram_fit": curve.fitted}
-        outputs |= {"lag_days": curve.x * returns.days_per_year, **spectrum_outputs(fit)}
-    return outputs
+def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
+    path = {"time": returns.times, "log_return": returns.log_returns} if curves else {}
+    return {"preparation": "\n".join(returns.notes), **path}
 
 
 @study(
@@ -119,15 +105,14 @@ def _curves(fit: Any, returns: Returns) -> dict[str, Any]:
         **TABLE_OUTPUTS,
         "time_scale_days": Output("1/alpha, in which volatility forgets", "trading days"),
         "factor_p_value": "Of the test that volatility is constant; above 0.01 it may be",
+        "has_factor": "1 if constant volatility was rejected",
         "log_likelihood": "The maximised log-likelihood, if the method has one",
-        "converged": "1 if the search converged",
+        **FIT_OUTPUTS,
         "returns_used": "Number of returns",
         "dt": Output("Trading time between returns", "years"),
-        "message": "What to know about this fit",
-        "preparation": "What was done to the prices, a line for each step",
-        "settings": "All that is needed to repeat or simulate the fit, as JSON",
+        "settings": Output("All that is needed to repeat or simulate the fit, as JSON", minor=True),
         "forecast": Output("GARCH volatility over the next `horizon` steps", "per √year"),
-        **PATH_OUTPUTS,
+        **_PATH_OUTPUTS,
         "daily_pattern": Output("Relative volatility of the return's time of day", dims=_TIME),
         "volatility": Output("Filtered volatility, without that pattern", "per √year", _TIME),
         "lag_days": Output("The variogram's lags", "trading days", _LAG),
@@ -139,9 +124,9 @@ def _curves(fit: Any, returns: Returns) -> dict[str, Any]:
     check=check_estimate,
 )
 def estimate(
-    prices: Any,
-    choice: Mapping[str, Any] | None = None,
-    model: str = "exp-ou",
+    prices: pd.Series,
+    choice: Mapping[str, object] | None = None,
+    model: str | history.Fitter = "exp-ou",
     method: str | None = None,
     step: str = "auto",
     hours: str | None = None,
@@ -157,15 +142,16 @@ def estimate(
     first_lag: int | None = None,
     window: int | None = None,
     smoothing: float | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     level: float = 0.95,
     curves: bool | None = None,
-    date: Any = None,
-) -> dict[str, Any]:
+    date: object = None,
+) -> Outputs:
     """Estimate volatility dynamics from a price history, or from a rolling window of one.
 
     `step` to `days_per_year` are `prepare_returns`' options, and `start` and `end` are dates.
     `method` and `hold_rho` to `smoothing` are `fit_exp_ou`'s; `options` has any other model's.
+    `model` is a built-in estimator, or your own as "module:function".
     `choice` is a choose-smoothing stage. Each parameter is an output, with `<name>_se`. Paths and
     `curves` are stored by default unless the stage has dates.
     """
@@ -175,31 +161,35 @@ def estimate(
             raise InputError("`choice` must be a choose-smoothing stage, in place of `smoothing`.")
         given["smoothing"] = choice["best_smoothing"]
         check_estimate(given)
-    returns = prepared(prices, given)
-    fit: Any = fitted(returns, given)
-    dynamics = getattr(fit, "model", None)
+    returns, estimator = returns_asked_for(prices, given), history.find_estimator(model)
+    with quietly():
+        fit = estimator(returns, **fit_options(given))
     settings = {
-        "model": model,
+        "model": history.stored_name(model),
         "options": fit_options(given),
         "preparation": {name: given[name] for name in PREPARATION},
-        "parameters": fit.parameters,
-        "dynamics": dynamics and dynamics.parameters,
+        "parameters": {name: float(value) for name, value in fit.parameters.items()},
+        "dynamics": fit.model and fit.model.parameters,
     }
+    curves = date is None if curves is None else curves
+    extras = {**estimator.outputs, **(estimator.curves if curves else {})}
     outputs = {
-        **fit.parameters,
-        **{f"{name}_se": error for name, error in fit.standard_errors.items()},
-        **along_parameter(table_columns(fit, level), fit.parameters),
-        **{name: getattr(fit, name, None) for name in ("factor_p_value", "log_likelihood")},
-        "converged": fit.converged,
+        **labelled(table_columns(fit, level), parameter=fit.parameters),
         "returns_used": fit.returns_used,
         "dt": fit.dt,
-        "message": " ".join(filter(None, [(choice or {}).get("message"), fit.message])),
-        "preparation": "\n".join(returns.notes),
         "settings": json.dumps(settings, default=str),
+        **_path_outputs(returns, curves),
+        "daily_pattern": returns.pattern if curves else None,
     }
-    if hasattr(fit, "forecast"):
-        outputs["forecast"] = ("horizon", fit.forecast(_HORIZONS), {"horizon": _HORIZONS})
-    return outputs | (_curves(fit, returns) if (date is None if curves is None else curves) else {})
+    for name in (fit.parameters.keys() | extras.keys()) & {*outputs, *FIT_OUTPUTS}:
+        raise InputError(f"this study has its own {name!r}; rename that of {estimator.name}.")
+    outputs = fit_outputs(fit) | outputs | {key: get(fit, returns) for key, get in extras.items()}
+    if choice is not None and choice.get("message"):
+        outputs["message"] = f"{choice['message']} {fit.message}".strip()
+        if not choice["determined"]:
+            doubt = Doubt(NOT_IDENTIFIED, f"{choice['message']} Take alpha from the likelihood.")
+            outputs |= doubt_outputs([doubt, *fit.doubts])
+    return outputs
 
 
 @study(
@@ -208,16 +198,15 @@ def estimate(
         "historical": Output("The standard deviation of all the returns", "per √year"),
         "latest_windowed": Output("The windowed volatility after the last return", "per √year"),
         "latest_ewma": Output("The EWMA volatility after the last return", "per √year"),
-        "preparation": "What was done to the prices, a line for each step",
-        **PATH_OUTPUTS,
+        **_PATH_OUTPUTS,
         "windowed": Output("Root mean square of the last `window` returns", "per √year", _TIME),
         "ewma": Output("Exponentially weighted volatility", "per √year", _TIME),
     },
     headline=("historical", "latest_windowed", "latest_ewma"),
-    check=lambda given: check_estimate({k: v for k, v in given.items() if k in PREPARATION}),
+    check=check_preparation,
 )
 def historical(
-    prices: Any,
+    prices: pd.Series,
     step: str = "1d",
     hours: str | None = None,
     start: str | None = None,
@@ -225,24 +214,21 @@ def historical(
     window: int = 90,
     decay: float = 0.94,
     curves: bool | None = None,
-    date: Any = None,
-) -> dict[str, Any]:
+    date: object = None,
+) -> Outputs:
     """Historical, windowed and EWMA volatility. `curves` is as in the study estimate."""
-    from sweepfarm.estimators import ewma_volatility, historical_volatility, windowed_volatility
-
-    returns = prepared(prices, {"step": step, "hours": hours, "start": start, "end": end})
+    returns = returns_asked_for(prices, {"step": step, "hours": hours, "start": start, "end": end})
     paths = {
-        "windowed": windowed_volatility(returns, window=window),
-        "ewma": ewma_volatility(returns, decay=decay),
+        "windowed": estimators.windowed_volatility(returns, window=window),
+        "ewma": estimators.ewma_volatility(returns, decay=decay),
     }
-    outputs = {
-        "historical": historical_volatility(returns),
+    curves = date is None if curves is None else curves
+    return {
+        "historical": estimators.historical_volatility(returns),
         **{f"latest_{name}": path[-1] for name, path in paths.items()},
-        "preparation": "\n".join(returns.notes),
+        **_path_outputs(returns, curves),
+        **(paths if curves else {}),
     }
-    if date is None if curves is None else curves:
-        outputs |= {"time": returns.times, "log_return": returns.log_returns, **paths}
-    return outputs
 
 
 def _by_segment(output: Output) -> Output:
@@ -258,8 +244,8 @@ def _by_segment(output: Output) -> Output:
         "segment_end": "The end of its last",
         "returns_used": "Number of returns in it",
         "message": "What to know about its fit",
-        "preparation": "What was done to the prices, a line for each step",
-        **PATH_OUTPUTS,
+        **DOUBT_OUTPUTS,
+        **_PATH_OUTPUTS,
         **{name: _by_segment(each) for name, each in SPECTRUM_OUTPUTS.items()},
         "simulated_spectrum": _by_segment(
             Output("That of one path of the fitted model, prepared alike", dims=_FREQUENCY)
@@ -269,9 +255,9 @@ def _by_segment(output: Output) -> Output:
     check=check_estimate,
 )
 def estimate_segments(
-    rng: Any,
-    prices: Any,
-    model: str = "exp-ou",
+    rng: np.random.Generator,
+    prices: pd.Series,
+    model: str | history.Fitter = "exp-ou",
     method: str | None = None,
     step: str = "auto",
     hours: str | None = None,
@@ -284,55 +270,60 @@ def estimate_segments(
     bands: int | None = 4,
     penalty: float = 1.0,
     hold_rho: float | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     level: float = 0.95,
-) -> dict[str, Any]:
+) -> Outputs:
     """Find segments of stationarity, and estimate within each (Fouque et al. 2000, 4.2 to 4.4).
 
     `depth`, `bands` and `penalty` are those of `stationary_segments`, and the rest as in the study
-    estimate. Outputs run along `segment`.
+    estimate. Outputs run along `segment`, but `doubts` are those of all the segments.
     """
     given = dict(locals())
-    import numpy as np
-
-    from sweepfarm.estimators import stationary_segments
-
-    returns = prepared(prices, given)
-    found = stationary_segments(returns, depth=depth, bands=bands, penalty=penalty)
-    parts = [returns[rows] for rows in found]
-    fits = [fitted(part, given) for part in parts]
+    returns, estimator = returns_asked_for(prices, given), history.find_estimator(model)
+    slices = estimators.stationary_segments(returns, depth=depth, bands=bands, penalty=penalty)
+    parts, numbers = [returns[rows] for rows in slices], range(1, len(slices) + 1)
+    with quietly():
+        fits = [estimator(part, **fit_options(given)) for part in parts]
     tables = [table_columns(fit, level) for fit in fits]
-    segments = {"segment": np.arange(1, len(parts) + 1)}
-    labels = segments | {"parameter": list(fits[0].parameters)}
+    by_parameter = {key: [each[key] for each in tables] for key in TABLE_OUTPUTS}
     columns = {
         "segment_start": [part.times[0] for part in parts],
         "segment_end": [part.times[-1] for part in parts],
         "returns_used": [len(part) for part in parts],
         "message": [fit.message for fit in fits],
     }
+    doubts = (
+        Doubt(each.code, f"Segment {number}: {each.message}")
+        for number, fit in zip(numbers, fits, strict=True)
+        for each in fit.doubts
+    )
     outputs = {
-        **{key: (tuple(labels), [each[key] for each in tables], labels) for key in tables[0]},
-        **{key: ("segment", np.array(each), segments) for key, each in columns.items()},
+        **labelled(by_parameter, segment=numbers, parameter=fits[0].parameters),
+        **labelled(columns, segment=numbers),
+        **doubt_outputs(doubts),
         "segments": len(parts),
-        "preparation": "\n".join(returns.notes),
-        "time": returns.times,
-        "log_return": returns.log_returns,
+        **_path_outputs(returns),
     }
-    if hasattr(fits[0], "spectrum"):
-        spectra = [_with_simulated(*each, rng) for each in zip(fits, parts, strict=True)]
+    if SPECTRUM_OUTPUTS.keys() <= estimator.curves.keys():
+        spectra = [_spectra(estimator, *each, rng) for each in zip(fits, parts, strict=True)]
         for key in spectra[0]:
             padded = np.full((len(parts), max(len(each[key]) for each in spectra)), np.nan)
             for row, each in zip(padded, spectra, strict=True):
                 row[: len(each[key])] = each[key]
-            outputs[key] = (("segment", *_FREQUENCY), padded, segments)
+            outputs[key] = (("segment", *_FREQUENCY), padded, {"segment": list(numbers)})
     return outputs
 
 
-def _with_simulated(fit: Any, returns: Returns, rng: Any) -> dict[str, Any]:
-    """The paper's check of the whole pipeline (4.4.3)."""
-    from sweepfarm.estimators._internal import periodogram, resimulate
-
-    outputs = spectrum_outputs(fit)
-    window = round(1 / (outputs["frequency"][0] * returns.dt))
-    simulated = resimulate(returns, fit.model, rng)
-    return outputs | {"simulated_spectrum": periodogram(2 * simulated.log_sizes, window)[1]}
+def _spectra(
+    estimator: history.Estimator,
+    fit: estimators.HistoryFit,
+    returns: estimators.Returns,
+    rng: np.random.Generator,
+) -> dict[str, Floats]:
+    """With that of a simulated path, the paper's check of the whole pipeline (4.4.3)."""
+    curves = {key: np.asarray(estimator.curves[key](fit, returns)) for key in SPECTRUM_OUTPUTS}
+    if source := estimator.source(fit.parameters, fit.model):
+        window = round(1 / (curves["frequency"][0] * returns.dt))
+        simulated = history.resimulate(returns, source, rng)
+        curves["simulated_spectrum"] = history.periodogram(2 * simulated.log_sizes, window)[1]
+    return curves

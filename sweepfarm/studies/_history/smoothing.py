@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from sweepfarm._core import InputError
+import numpy as np
+
+from sweepfarm import estimators, inference
+from sweepfarm._core import POSITIVE, InputError
+from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import study
-from sweepfarm.studies._gathered import require_outputs
-from sweepfarm.studies._history.estimate import PREPARATION, check_estimate, prepared
-from sweepfarm.studies._outputs import quietly
+from sweepfarm.studies._gathered import DONE, require_outputs
+from sweepfarm.studies._history.estimate import check_preparation, returns_asked_for
+from sweepfarm.studies._outputs import Outputs, labelled, quietly
 
 if TYPE_CHECKING:
-    import numpy as np
+    import pandas as pd
+    import xarray as xr
 
 _SPEEDS = (0.25, 1.0, 4.0)
 _RESPONSIVE = 0.5
@@ -27,11 +33,11 @@ _RESPONSIVE = 0.5
         "constant_alpha": "The estimate when volatility is constant",
     },
     headline=("true_alpha", "found_alpha"),
-    check=lambda given: check_estimate({k: v for k, v in given.items() if k in PREPARATION}),
+    check=check_preparation,
 )
 def smoothing_trial(
     rng: np.random.Generator,
-    prices: Any,
+    prices: pd.Series,
     half_width: float = 7.0,
     step: str = "auto",
     hours: str | None = None,
@@ -39,35 +45,24 @@ def smoothing_trial(
     average: bool = False,
     start: str | None = None,
     end: str | None = None,
-) -> dict[str, Any]:
+) -> Outputs:
     """Apply the Fourier method to paths like `prices`, whose alpha is known.
 
     The spot variance is averaged over `half_width` steps either side. The other parameters are as
     in the study estimate.
     """
-    given = dict(locals())
-    from dataclasses import replace
-
-    from sweepfarm._core import POSITIVE
-    from sweepfarm.estimators import fit_exp_ou
-    from sweepfarm.estimators._internal import resimulate
-
-    returns = prepared(prices, given)
+    returns = returns_asked_for(prices, locals())
     smoothing = math.pi * POSITIVE.check("half_width", half_width) / len(returns)
     with quietly():
-        pilot = fit_exp_ou(returns, method="variogram").model
+        pilot = estimators.fit_exp_ou(returns, method="variogram").model
         models = [replace(pilot, alpha=pilot.alpha * speed) for speed in _SPEEDS]
-        paths = [resimulate(returns, each, rng) for each in [*models, replace(pilot, nu=0.0)]]
+        paths = [history.resimulate(returns, m, rng) for m in [*models, replace(pilot, nu=0.0)]]
         *found, constant = (
-            fit_exp_ou(each, method="fourier-martingale", smoothing=smoothing).model.alpha
-            for each in paths
+            estimators.fit_exp_ou(one, method="fourier-martingale", smoothing=smoothing).model.alpha
+            for one in paths
         )
-    return {
-        "smoothing": smoothing,
-        "true_alpha": ("speed", [each.alpha for each in models], {"speed": _SPEEDS}),
-        "found_alpha": ("speed", found, {"speed": _SPEEDS}),
-        "constant_alpha": constant,
-    }
+    alphas = {"true_alpha": [each.alpha for each in models], "found_alpha": found}
+    return {"smoothing": smoothing, **labelled(alphas, speed=_SPEEDS), "constant_alpha": constant}
 
 
 @study(
@@ -86,24 +81,21 @@ def smoothing_trial(
     },
     headline=("best_smoothing", "best_half_width", "error", "response", "determined", "message"),
 )
-def choose_smoothing(runs: Any) -> dict[str, Any]:
+def choose_smoothing(runs: xr.Dataset) -> Outputs:
     """The smoothing that best recovers alpha, and whether the data then decide the estimate.
 
     `runs` gathers a smoothing-trial stage across half_width and replicate.
     """
-    import numpy as np
-
-    from sweepfarm.inference import summarise_replicates
-
     require_outputs(runs, "found_alpha", "true_alpha")
     if set(runs.status.dims) != {"half_width", "replicate"}:
         raise InputError('gather `runs` with across = ["half_width", "replicate"].')
     squares = (np.log(runs.found_alpha / runs.true_alpha) ** 2).mean("speed")
     at = int(np.nanargmin(squares.mean("replicate").to_numpy()))
     best = runs.isel(half_width=at)
-    error = summarise_replicates(squares.isel(half_width=at) ** 0.5, truth=0.0).rmse
+    error = inference.summarise_replicates(squares.isel(half_width=at) ** 0.5, truth=0.0).rmse
     ratios = best.found_alpha.sel(speed=_SPEEDS[-1]) / best.found_alpha.sel(speed=_SPEEDS[0])
-    response = summarise_replicates(np.log(ratios) / math.log(_SPEEDS[-1] / _SPEEDS[0])).mean
+    slopes = np.log(ratios) / math.log(_SPEEDS[-1] / _SPEEDS[0])
+    response = inference.summarise_replicates(slopes).mean
     constant, remarks = float(best.constant_alpha.median()), []
     if not (determined := bool(response.value >= _RESPONSIVE)):
         remarks.append(
@@ -122,7 +114,7 @@ def choose_smoothing(runs: Any) -> dict[str, Any]:
         "response_se": response.se,
         "constant_alpha": constant,
         "determined": determined,
-        "failures": int((runs.status != 1).sum()),
+        "failures": int((runs.status != DONE).sum()),
         "message": " ".join(remarks),
     }
 
@@ -136,11 +128,10 @@ def choose_smoothing(runs: Any) -> dict[str, Any]:
     },
     headline=("alpha", "time_scale_days", "beta"),
 )
-def fourier_table(runs: Any) -> dict[str, Any]:
+def fourier_table(runs: xr.Dataset) -> Outputs:
     """Fourier estimates along `rho`. `runs` gathers an estimate stage across hold_rho."""
     names = ("alpha", "time_scale_days", "beta")
     require_outputs(runs, *names)
     if runs.status.dims != ("hold_rho",):
         raise InputError('gather `runs` with across = ["hold_rho"], and no other axis.')
-    labels = {"rho": runs.hold_rho.to_numpy()}
-    return {name: ("rho", runs[name].to_numpy(), labels) for name in names}
+    return labelled({name: runs[name].to_numpy() for name in names}, rho=runs.hold_rho.to_numpy())

@@ -3,43 +3,41 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sweepfarm._core import InputError, unknown_name
+import numpy as np
+
+from sweepfarm import estimators, inference, models
+from sweepfarm._core import InputError, unknown_name, whole_number
+from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import study
 from sweepfarm.studies._gathered import require_outputs
-from sweepfarm.studies._history.bootstrap import check_resampling
+from sweepfarm.studies._history.bootstrap import check_resampling, has_no_heston_blocks
 from sweepfarm.studies._history.estimate import (
     TABLE_OUTPUTS,
-    along_parameter,
     check_estimate,
     fit_options,
-    fitted,
     table_columns,
 )
-from sweepfarm.studies._outputs import quietly
+from sweepfarm.studies._outputs import Outputs, labelled, quietly
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from sweepfarm.estimators import Returns
-    from sweepfarm.models import Model
+    import xarray as xr
 
 _QUANTILES = {"low": 0.025, "median": 0.5, "high": 0.975}
 
 
-def _true_model(given: Mapping[str, Any], truth: Mapping[str, Any]) -> Model:
-    from sweepfarm._core import whole_number
-    from sweepfarm.estimators._internal import TRADING_DAYS, built_model
-
-    dt = 1 / (TRADING_DAYS * whole_number("bars_per_day", given.get("bars_per_day", 14), least=1))
-    return built_model(given.get("true_model") or given.get("model", "exp-ou"), truth, dt)
+def _true_model(given: Mapping[str, Any], truth: Mapping[str, float]) -> models.Model:
+    per_day = whole_number("bars_per_day", given.get("bars_per_day", 14), least=1)
+    estimator = history.find_estimator(given.get("model", "exp-ou"))
+    if not (family := given.get("true_model") or estimator.model):
+        raise InputError(f"{estimator.name} has no model to simulate; name one as `true_model`.")
+    return history.model_to_simulate(family, truth, 1 / (history.TRADING_DAYS * per_day))
 
 
 def _check(given: Mapping[str, Any]) -> None:
-    from sweepfarm._core import whole_number
-
     check_estimate(given)
     check_resampling({**given, "scheme": given.get("bootstrap") or "parametric"})
     whole_number("bars", given.get("bars", 50), least=20)
@@ -47,21 +45,17 @@ def _check(given: Mapping[str, Any]) -> None:
     _true_model(given, {name: value for name, value in given.items() if name not in named})
 
 
-def _simulated(rng: np.random.Generator, true: Model, given: Mapping[str, Any]) -> Returns:
-    import numpy as np
-
-    from sweepfarm.estimators import prepare_returns, simulate_history
-    from sweepfarm.estimators._internal import TRADING_DAYS, as_returns
-    from sweepfarm.models import simulate_paths
-
+def _simulated(
+    rng: np.random.Generator, true: models.Model, given: Mapping[str, Any]
+) -> estimators.Returns:
     if (given["true_pattern"], given["tick"], given["step"]) == (1, 0, "auto"):
-        dt = 1 / (TRADING_DAYS * given["bars_per_day"])
+        dt = 1 / (history.TRADING_DAYS * given["bars_per_day"])
         times = np.arange(int(given["bars"]) + 1) * dt
-        paths = simulate_paths(true, times, seed=rng, substeps=given["substeps"])
-        return as_returns(paths.log_returns[0], dt, least=20)
+        paths = models.simulate_paths(true, times, seed=rng, substeps=given["substeps"])
+        return history.as_returns(paths.log_returns[0], dt, least=20)
     grid = {name: given[name] for name in ("bars", "bars_per_day", "tick", "substeps")}
-    prices = simulate_history(true, seed=rng, pattern=given["true_pattern"], **grid)
-    return prepare_returns(prices, step=given["step"], pattern=given["pattern"])
+    prices = estimators.simulate_history(true, seed=rng, pattern=given["true_pattern"], **grid)
+    return estimators.prepare_returns(prices, step=given["step"], pattern=given["pattern"])
 
 
 @study(
@@ -74,10 +68,12 @@ def _simulated(rng: np.random.Generator, true: Model, given: Mapping[str, Any]) 
     },
     headline=("estimate",),
     check=_check,
+    version=2,
+    still_valid=has_no_heston_blocks,
 )
 def estimator_trial(
     rng: np.random.Generator,
-    model: str = "exp-ou",
+    model: str | history.Fitter = "exp-ou",
     method: str | None = None,
     bars: int = 4291,
     bars_per_day: int = 14,
@@ -93,13 +89,13 @@ def estimator_trial(
     first_lag: int | None = None,
     window: int | None = None,
     smoothing: float | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     bootstrap: str | None = None,
     resamples: int = 99,
     interval: str = "percentile",
     level: float = 0.95,
-    **truth: Any,
-) -> dict[str, Any]:
+    **truth: float,
+) -> Outputs:
     """Simulate a history, and estimate `model` from it.
 
     Any other parameter is one of the true model's, such as `alpha` (per year), `nu` or `rho`;
@@ -108,33 +104,26 @@ def estimator_trial(
     replace the fit's own. The rest is as in the study estimate.
     """
     given = dict(locals())
-    import math
-
-    from sweepfarm.estimators import bootstrap_estimate
-
-    true = _true_model(given, truth)
+    estimator, true = history.find_estimator(model), _true_model(given, truth)
     returns = _simulated(rng, true, given)
-    if bootstrap is None:
-        fit = fitted(returns, given)
-        columns = table_columns(fit, level)
-    else:
-        with quietly():
-            drawn = bootstrap_estimate(
-                returns, seed=rng, model=model, scheme=bootstrap, replicates=resamples,
+    with quietly():
+        if bootstrap is None:
+            fit = estimator(returns, **fit_options(given))
+            columns = table_columns(fit, level)
+        else:
+            drawn = estimators.bootstrap_estimate(
+                returns, seed=rng, model=estimator, scheme=bootstrap, replicates=resamples,
                 **fit_options(given),
             )  # fmt: skip
-        fit, found = drawn.fit, drawn.intervals(interval, level=level).values()
-        columns = {key: [getattr(each, key) for each in found] for key in TABLE_OUTPUTS}
+            fit, intervals = drawn.fit, drawn.intervals(interval, level=level).values()
+            columns = {key: [getattr(each, key) for each in intervals] for key in TABLE_OUTPUTS}
     if not fit.converged:
         columns["estimate"] = [math.nan] * len(fit.parameters)
-    known = true.parameters if true.name.endswith("arch") == model.endswith("arch") else {}
-    for rate, name in (("alpha", "time_scale_days"), ("delta", "slow_time_scale_days")):
-        if known.get(rate):
-            known = {**known, name: returns.days_per_year / known[rate]}
+    known, has_factor = estimator.true_values(true, returns), estimator.outputs.get("has_factor")
     columns["true"] = [known.get(name, math.nan) for name in fit.parameters]
     return {
-        **along_parameter(columns, fit.parameters),
-        "has_factor": getattr(fit, "has_factor", None),
+        **labelled(columns, parameter=fit.parameters),
+        "has_factor": has_factor and has_factor(fit, returns),
         "converged": fit.converged,
     }
 
@@ -172,15 +161,11 @@ def _with_error(name: str, description: str) -> dict[str, str]:
         "failures",
     ),
 )
-def estimator_summary(runs: Any, parameters: Sequence[str] | None = None) -> dict[str, Any]:
+def estimator_summary(runs: xr.Dataset, parameters: Sequence[str] | None = None) -> Outputs:
     """Bias, RMSE, quantiles, coverage and failures, along `parameter`.
 
     `runs` gathers an estimator-trial stage across replicate. `parameters` keeps only those named.
     """
-    import numpy as np
-
-    from sweepfarm.inference import summarise_replicates
-
     require_outputs(runs, "estimate", "true")
     if runs.status.dims != ("replicate",):
         raise InputError('gather `runs` with across = ["replicate"], and no other axis.')
@@ -193,7 +178,7 @@ def estimator_summary(runs: Any, parameters: Sequence[str] | None = None) -> dic
         names = [name for name in wanted if name in names]
     chosen = runs.sel(parameter=names).transpose("parameter", "replicate")
     true = chosen["true"].max("replicate").to_numpy()
-    summary = summarise_replicates(
+    summary = inference.summarise_replicates(
         chosen.estimate, truth=true, lower=chosen.lower, upper=chosen.upper,
         quantiles=tuple(_QUANTILES.values()),
     )  # fmt: skip
@@ -206,7 +191,7 @@ def estimator_summary(runs: Any, parameters: Sequence[str] | None = None) -> dic
     for key in ("coverage", "coverage_se"):  # A method without intervals has no coverage.
         columns[key] = np.where(chosen.lower.notnull().any("replicate"), columns[key], np.nan)
     if "has_factor" in runs and runs.has_factor.notnull().any():
-        rate = summarise_replicates(runs.has_factor).mean
+        rate = inference.summarise_replicates(runs.has_factor).mean
         columns["factor_rate"] = np.full(len(names), rate.value)
         columns["factor_rate_se"] = np.full(len(names), rate.se)
-    return {**along_parameter(columns, names), "trials": summary.replicates}
+    return {**labelled(columns, parameter=names), "trials": summary.replicates}

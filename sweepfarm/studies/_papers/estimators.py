@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from sweepfarm._core import InputError, unknown_name
+import numpy as np
+
+from sweepfarm import estimators, inference, models
+from sweepfarm._core import InputError, unknown_name, whole_number
+from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import study
 from sweepfarm.studies._gathered import require_outputs
-from sweepfarm.studies._history.estimate import SPECTRUM_OUTPUTS, spectrum_outputs
-from sweepfarm.studies._outputs import quietly
+from sweepfarm.studies._history.estimate import SPECTRUM_OUTPUTS
+from sweepfarm.studies._outputs import Outputs, labelled, quietly
 
 if TYPE_CHECKING:
-    import numpy as np
+    import xarray as xr
 
 # Almeida and Dana (2005), Table 7. By ρ: the mean and sd of 1/α in days, then of ν.
 TABLE_7 = {
@@ -34,29 +38,27 @@ _BESIDE = {
 }
 
 
-def _beside(names: list[str], ours: list[Any], paper: list[float], failures: Any) -> dict[str, Any]:
+def _beside(names: list[str], ours: list[inference.Estimate], paper: list[float]) -> Outputs:
     columns = {"ours": [e.value for e in ours], "ours_se": [e.se for e in ours], "paper": paper}
-    labelled = {key: ("statistic", each, {"statistic": names}) for key, each in columns.items()}
-    return {**labelled, "failures": failures}
+    return labelled(columns, statistic=names)
 
 
 @study(name="variogram-table", outputs=_BESIDE, headline=("ours", "ours_se", "paper"))
-def variogram_table(runs: Any, parameter: str = "time_scale_days") -> dict[str, Any]:
+def variogram_table(runs: xr.Dataset, parameter: str = "time_scale_days") -> Outputs:
     """Almeida and Dana's Table 7, for "time_scale_days" or "nu".
 
     `runs` gathers an estimator-trial stage across replicate.
     """
-    from sweepfarm.inference import summarise_replicates
-
     if parameter not in _COLUMNS:
         raise unknown_name("parameter", parameter, _COLUMNS)
     require_outputs(runs, "estimate")
     rho = float(runs.coords.get("rho", runs.attrs["fixed"].get("rho", 0.0)))
     printed = TABLE_7.get(round(rho, 9), (math.nan,) * 4)[_COLUMNS[parameter] :][:2]
-    found = summarise_replicates(runs.estimate.sel(parameter=parameter), quantiles=[0.5])
+    found = inference.summarise_replicates(runs.estimate.sel(parameter=parameter), quantiles=[0.5])
     ours = [found.mean, found.sd, found.quantiles[0.5]]
     return {
-        **_beside(["mean", "sd", "median"], ours, [*printed, math.nan], found.failures),
+        **_beside(["mean", "sd", "median"], ours, [*printed, math.nan]),
+        "failures": found.failures,
         "remark": "The paper does not state its lags, filter or fitting rule, and the mean and sd "
         "of 1/alpha hang on a few long time scales. The median is stable.",
     }
@@ -77,41 +79,32 @@ def mean_volatility_trial(
     nu: float = 0.32,
     bars: int = 4291,
     bars_per_day: int = 14,
-) -> dict[str, Any]:
+) -> Outputs:
     """How well the mean squared fluctuation estimates σ̄² (Almeida and Dana 2005, 7.1)."""
-    import numpy as np
-
-    from sweepfarm._core import whole_number
-    from sweepfarm.estimators._internal import TELEMAR, TRADING_DAYS, mean_square_variance
-    from sweepfarm.models import ExpOU, simulate_paths
-
-    bars, dt = (
-        whole_number("bars", bars, 2),
-        1 / TRADING_DAYS / whole_number("bars_per_day", bars_per_day, 1),
-    )
-    model = ExpOU(TELEMAR["sigma_bar"], alpha, nu, rho)
-    path = simulate_paths(model, np.arange(bars + 1) * dt, seed=rng)
+    bars = whole_number("bars", bars, 2)
+    dt = 1 / history.TRADING_DAYS / whole_number("bars_per_day", bars_per_day, 1)
+    model = models.ExpOU(history.TELEMAR["sigma_bar"], alpha, nu, rho)
+    path = models.simulate_paths(model, np.arange(bars + 1) * dt, seed=rng)
     square = path.log_returns.var() / dt
     return {
         "relative_error": 1 - square / path.variance[0, :-1].mean(),
         "mean_square": square / model.sigma_bar**2,
-        "formula_sd": math.sqrt(mean_square_variance(nu, alpha * dt, bars)),
+        "formula_sd": math.sqrt(history.mean_square_variance(nu, alpha * dt, bars)),
     }
 
 
 @study(name="mean-volatility-table", outputs=_BESIDE, headline=("ours", "ours_se", "paper"))
-def mean_volatility_table(runs: Any) -> dict[str, Any]:
+def mean_volatility_table(runs: xr.Dataset) -> Outputs:
     """The errors of σ̄². `runs` gathers a mean-volatility-trial stage across replicate."""
-    from sweepfarm.inference import summarise_replicates
-
     require_outputs(runs, "relative_error", "mean_square")
     if runs.status.dims != ("replicate",):
         raise InputError('gather `runs` with across = ["replicate"], and no other axis.')
-    error, square = map(summarise_replicates, (runs.relative_error, runs.mean_square))
+    error, square = map(inference.summarise_replicates, (runs.relative_error, runs.mean_square))
     names = ["mean relative error", "sd of relative error", "sd of the estimate"]
     paper = [0.0, math.nan, float(runs.formula_sd.max())]
     return {
-        **_beside(names, [error.mean, error.sd, square.sd], paper, error.failures),
+        **_beside(names, [error.mean, error.sd, square.sd], paper),
+        "failures": error.failures,
         "remark": "The paper shows histograms centred on 0, and derives the last row for rho = 0.",
     }
 
@@ -136,22 +129,21 @@ def simulated_spectrum(
     bars: int = 3840,
     bars_per_day: int = 32,
     window: int = 512,
-) -> dict[str, Any]:
+) -> Outputs:
     """The spectrum of log D² on one simulated path (Fouque et al. 2000, Figures 6 and 7)."""
-    from sweepfarm.estimators import fit_exp_ou, prepare_returns, simulate_history
-    from sweepfarm.estimators._internal import crossing, exact_crossing
-    from sweepfarm.models import ExpOU
-
-    model = ExpOU(0.04, alpha, nu, rho)
-    prices = simulate_history(model, bars=bars, bars_per_day=bars_per_day, seed=rng)
+    model = models.ExpOU(0.04, alpha, nu, rho)
+    prices = estimators.simulate_history(model, bars=bars, bars_per_day=bars_per_day, seed=rng)
+    returns = estimators.prepare_returns(prices, pattern=False)
     with quietly():
-        fit = fit_exp_ou(prepare_returns(prices, pattern=False), method="spectrum", window=window)
+        fit = estimators.fit_exp_ou(returns, method="spectrum", window=window)
     lower, upper = fit.interval("alpha")
     return {
-        "reading": crossing(fit.spectrum.x, fit.spectrum.observed),
-        "exact_reading": exact_crossing(alpha, nu, fit.dt),
+        "reading": history.crossing(fit.spectrum.x, fit.spectrum.observed),
+        "exact_reading": history.exact_crossing(alpha, nu, fit.dt),
         "fitted_alpha": fit.model.alpha,
         "lower": lower,
         "upper": upper,
-        **spectrum_outputs(fit),
+        "frequency": fit.spectrum.x,
+        "spectrum": fit.spectrum.observed,
+        "spectrum_fit": fit.spectrum.fitted,
     }

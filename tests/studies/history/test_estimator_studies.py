@@ -4,6 +4,7 @@ import pytest
 import sweepfarm
 from sweepfarm import InputError, open_results
 from sweepfarm.estimators import fit_exp_ou, fit_garch, prepare_returns, simulate_history
+from sweepfarm.studies._library import built_in_studies
 
 HISTORY = {"history": {"simulated_prices": {"pattern": 3.0, "tick": 0.02, "seed": 4}}}
 GATHERED = {"across": ["replicate"]}
@@ -37,6 +38,39 @@ def test_the_study_stores_the_fit_and_its_curves(prices):
     np.testing.assert_array_equal(stored.variogram_fit, fit.variogram.fitted)
     assert stored.time[-1] == prices.index[-1]
     assert abs(stored.spectrum / stored.spectrum_fit).mean() == pytest.approx(1, abs=0.03)
+
+
+def test_doubts_are_stored_with_fits_segments_and_intervals():
+    calm = {"history": {"simulated_prices": {"parameters": {"nu": 0.0}, "bars": 1400}}}
+    inputs = {"prices": "history", "fit": "fit"}
+    stages = {
+        "fit": estimate(method="whittle"),
+        "segments": estimate(method="whittle") | {"study": "estimate-segments"},
+        "again": {"study": "bootstrap-estimate", "inputs": inputs, "replicates": 3},
+        "intervals": {
+            "study": "estimate-intervals",
+            "inputs": {"fit": "fit", "resamples": {"from": "again", **GATHERED}},
+        },
+    }
+    doubted, sound = run(stages, calm), run(stages)
+    for name in ("fit", "segments", "intervals"):
+        assert (doubted[name].doubts.item(), sound[name].doubts.item()) == ("not-identified", "")
+    assert "Segment 1: There is no evidence" in doubted["segments"].doubt_messages.item()
+
+
+@pytest.mark.parametrize(
+    ("study", "stored", "valid"),
+    [
+        ("bootstrap-estimate", {"model": ["garch", "heston"], "scheme": ["block"]}, False),
+        ("bootstrap-estimate", {"model": ["heston"], "scheme": ["block"], "block_days": [9]}, True),
+        ("bootstrap-estimate", {"model": ["heston"]}, True),
+        ("bootstrap-estimate", {"scheme": ["block"]}, True),
+        ("estimator-trial", {"model": ["heston"], "bootstrap": ["block"]}, False),
+        ("estimator-trial", {"model": ["heston"], "bootstrap": ["parametric"]}, True),
+    ],
+)
+def test_only_hestons_default_blocks_are_out_of_date(study, stored, valid):
+    assert built_in_studies()[study].declaration.still_valid(1, stored) is valid
 
 
 def test_a_rolling_fit_sees_only_its_window(prices):
@@ -145,6 +179,7 @@ def test_gomezs_job_warns_that_the_smoothing_decides():
     assert results["fast"].alpha.sel(median_filter=1) == pytest.approx(222.5, rel=0.5)
     assert not results["smoothing"].determined.any()
     assert "The smoothing, not the data" in results["fourier"].message.values.flat[0]
+    assert "not-identified: The smoothing" in results["fourier"].doubt_messages.values.flat[0]
     assert results["fourier_table"].alpha.notnull().all()
 
 

@@ -1,0 +1,49 @@
+"""The job of `sweepfarm estimate`."""
+
+from collections.abc import Mapping, Sequence
+
+from sweepfarm.estimators import _internal as history
+
+NAME = "estimate"
+
+
+def estimate_job(
+    data: Mapping[str, object],
+    model: str,
+    fixed: Mapping[str, object],
+    over: Mapping[str, Sequence[str]],
+    *,
+    window: int | None = None,
+    every: int = 21,
+    bootstrap: int | None = None,
+) -> dict[str, object]:
+    """A stage `fit` of the [data] entry `data`, with `fixed` and `over` as in the study estimate.
+
+    It rolls if given a `window` of days. `bootstrap` adds that many `resamples`, and `intervals`.
+    """
+    prices = {"from": "prices", "window": window, "every": every} if window else "prices"
+    stages: dict[str, object] = {
+        "fit": {
+            "study": "estimate",
+            "description": f"{model}, with 95% intervals",
+            "inputs": {"prices": prices},
+            "fixed": {**fixed, "model": model},
+            "over": over,
+        }
+    }
+    if bootstrap:
+        # Workers are sent only the modules that a stage itself names.
+        own = {"estimator": model} if ":" in model else {}
+        stages["resamples"] = {
+            "study": "bootstrap-estimate",
+            "inputs": {"prices": prices, "fit": "fit"},
+            "fixed": {"scheme": history.find_estimator(model).default_scheme, **own},
+            "replicates": bootstrap,
+        }
+        stages["intervals"] = {
+            "study": "estimate-intervals",
+            "description": "95% bootstrap intervals",
+            "inputs": {"fit": "fit", "resamples": {"from": "resamples", "across": ["replicate"]}},
+            "fixed": own,
+        }
+    return {"name": NAME, "data": {"prices": data}, "stages": stages}
