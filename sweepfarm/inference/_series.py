@@ -69,9 +69,9 @@ def student_test(
     from scipy.special import stdtr, stdtrit
 
     statistic = (estimate - null) / error if error > 0 else math.nan
-    reach = float(stdtrit(freedom, (1 + level) / 2)) * error
+    half_width = float(stdtrit(freedom, (1 + level) / 2)) * error
     p_value = 2 * float(stdtr(freedom, -abs(statistic)))
-    return Significance(statistic, p_value, estimate - reach, estimate + reach)
+    return Significance(statistic, p_value, estimate - half_width, estimate + half_width)
 
 
 def series_tests(

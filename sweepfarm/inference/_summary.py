@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm._core import Floats, InputError, SweepfarmWarning
+from sweepfarm._core import Flags, Floats, InputError, Integers, SweepfarmWarning
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class ReplicateSummary:
     """
 
     replicates: int
-    failures: NDArray[np.int64]
+    failures: Integers
     failure_rate: Estimate
     mean: Estimate
     sd: Estimate
@@ -40,11 +40,11 @@ class ReplicateSummary:
     bias: Estimate | None = None
     rmse: Estimate | None = None
     coverage: Estimate | None = None
-    missing_intervals: NDArray[np.int64] | None = None
+    missing_intervals: Integers | None = None
 
     def __repr__(self) -> str:
         rows = {"mean": self.mean, "sd": self.sd, "bias": self.bias, "rmse": self.rmse}
-        rows |= {f"{100 * level:g}% quantile": each for level, each in self.quantiles.items()}
+        rows |= {f"{100 * share:g}% quantile": each for share, each in self.quantiles.items()}
         rows |= {"coverage": self.coverage}
         lines = [f"{name:<16}{each}" for name, each in rows.items() if each is not None]
         return "\n".join([f"{self.replicates:,} replicates, {self.failures} failed", *lines])
@@ -67,7 +67,7 @@ def summarise_replicates(
     quantile comes from the neighbouring order statistics.
     """
     values = _replicates_last("estimates", estimates, axis)
-    if not all(0 < level < 1 for level in quantiles):
+    if not all(0 < share < 1 for share in quantiles):
         raise InputError(f"quantiles must lie strictly between 0 and 1, not {quantiles}.")
     if (lower is None) != (upper is None) or (lower is not None and truth is None):
         raise InputError("coverage needs all three of lower, upper and truth.")
@@ -99,7 +99,7 @@ def summarise_replicates(
             failure_rate=_proportion(total - count, np.array(total)),
             mean=mean,
             sd=_root(Estimate(variance, variance_se)),
-            quantiles={float(level): _quantile(ordered, count, level) for level in quantiles},
+            quantiles={float(share): _quantile(ordered, count, share) for share in quantiles},
             bias=bias,
             rmse=rmse,
             coverage=coverage,
@@ -137,7 +137,7 @@ def pool_replicates(
         )
 
 
-def mean_of_usable(values: Floats, usable: NDArray[np.bool_]) -> Estimate:
+def mean_of_usable(values: Floats, usable: Flags) -> Estimate:
     """The mean over the last axis of the values that are marked usable."""
     count = usable.sum(axis=-1)
     mean = np.sum(values, axis=-1, where=usable) / count
@@ -151,15 +151,15 @@ def _root(square: Estimate) -> Estimate:
     return Estimate(root, square.se / np.where(root > 0, 2 * root, 1.0))
 
 
-def _proportion(hits: NDArray[np.int64], count: NDArray[np.number]) -> Estimate:
+def _proportion(hits: Integers, count: NDArray[np.number]) -> Estimate:
     """The error is half the width of Wilson's one-sigma interval, so it is never zero."""
     share: Floats = np.divide(hits, count)
     return Estimate(share, np.sqrt(count * share * (1 - share) + 0.25) / (count + 1))
 
 
-def _quantile(ordered: Floats, count: NDArray[np.int64], level: float) -> Estimate:
-    def at(share: Floats) -> Floats:
-        place = (share * np.maximum(count - 1, 0))[..., None]
+def _quantile(ordered: Floats, count: Integers, share: float) -> Estimate:
+    def at(shares: Floats) -> Floats:
+        place = (shares * np.maximum(count - 1, 0))[..., None]
         below, above = (
             np.take_along_axis(ordered, side(place).astype(np.int64), axis=-1)
             for side in (np.floor, np.ceil)
@@ -168,10 +168,10 @@ def _quantile(ordered: Floats, count: NDArray[np.int64], level: float) -> Estima
         return between
 
     # The share of replicates below the true quantile is binomial.
-    spread = np.sqrt(level * (1 - level) / np.maximum(count, 1))
-    low, high = np.maximum(level - 2 * spread, 0), np.minimum(level + 2 * spread, 1)
+    spread = np.sqrt(share * (1 - share) / np.maximum(count, 1))
+    low, high = np.maximum(share - 2 * spread, 0), np.minimum(share + 2 * spread, 1)
     se = (at(high) - at(low)) * spread / (high - low)
-    return Estimate(at(np.full(count.shape, level)), np.where(count > 1, se, np.nan)[()])
+    return Estimate(at(np.full(count.shape, share)), np.where(count > 1, se, np.nan)[()])
 
 
 def _replicates_last(name: str, given: ArrayLike, axis: int) -> Floats:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import InputError, whole_number
+from sweepfarm._core import Floats, InputError, whole_number
 from sweepfarm.inference._bootstrap.intervals import check_interval
 from sweepfarm.inference._series import Significance, one_series, student_test
 
@@ -60,3 +60,12 @@ def diebold_mariano(
     long_run = float(np.sum(sums**2)) / ((lags + 1) * count)
     effective = count + 1 - 2 * horizon + horizon * (horizon - 1) / count
     return student_test(float(gap.mean()), math.sqrt(long_run / effective), count - 1, 0.0, level)
+
+
+def daily_test(loss: Floats, rival_loss: Floats, horizon: int) -> tuple[float, float]:
+    """Diebold and Mariano's statistic and p-value on the dates with losses; NaN if too few."""
+    known = ~np.isnan(loss + rival_loss)
+    if known.sum() < FEWEST_PERIODS * horizon:
+        return math.nan, math.nan
+    test = diebold_mariano(loss[known], rival_loss[known], horizon=horizon)
+    return test.statistic, test.p_value

@@ -11,7 +11,7 @@ from sweepfarm._core.errors import InputError
 from sweepfarm.inference import compare_proportions, regress
 from sweepfarm.market import simulate_market
 
-JOBS = Path(__file__).parents[2] / "jobs"
+JOBS = Path(__file__).parents[3] / "jobs"
 GATHERED = {"forecasts": {"from": "tomorrow", "across": ["date"]}}
 
 
