@@ -5,7 +5,7 @@ They are also the keys of a job's [data] entry.
 
 import dataclasses
 import datetime as dt
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -20,7 +20,7 @@ _PANELS = {
 
 
 class _Flags:
-    def entry(self) -> dict[str, Any]:
+    def entry(self) -> dict[str, object]:
         """The options that were given, as the readers' keywords."""
         return {
             name: dict(pairs(flag_name(name), value)) if isinstance(value, list) else value
@@ -29,7 +29,7 @@ class _Flags:
         }
 
 
-def _flag(option: dataclasses.Field[Any]) -> tuple[str, Any, Any]:
+def _flag(option: dataclasses.Field[object]) -> tuple[str, object, object]:
     takes, choices = option.metadata["takes"], option.metadata["choices"]
     kind = {dict: list[str] | None, float: float | None, bool: bool}.get(takes, str | None)
     metavar = {dict: "FIELD=VALUE", float: "NUMBER", dt.date: "DATE", object: "VALUE"}.get(takes)
@@ -43,7 +43,7 @@ def _flag(option: dataclasses.Field[Any]) -> tuple[str, Any, Any]:
     return option.name, Annotated[kind, details], False if takes is bool else None
 
 
-def _flags(name: str, options: type[FileOptions]) -> Any:
+def _flags(name: str, options: type[FileOptions]) -> type:
     fields = [_flag(option) for option in dataclasses.fields(options)]
     return dataclasses.make_dataclass(name, fields, bases=(_Flags,), frozen=True)
 

@@ -3,16 +3,14 @@
 import json
 import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from sweepfarm.cli._app import command
 from sweepfarm.cli._data_options import QuoteFlags
 from sweepfarm.cli._output import printable
-
-if TYPE_CHECKING:
-    from sweepfarm.market._internal import Inspection
+from sweepfarm.market import _internal as market
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first", None: "unambiguous"}
 
@@ -26,10 +24,8 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object per file.")] = False,
 ) -> None:
     """Show how data files are understood: layout, columns, dates, rows kept and rows dropped."""
-    from sweepfarm.market._internal import inspect_files
-
     refused = False
-    for found in inspect_files(files, **reading.entry()):
+    for found in market.inspect_files(files, **reading.entry()):
         if as_json:
             print(json.dumps(found.as_data()))
         elif found.account.columns:
@@ -42,10 +38,8 @@ def inspect(
         raise typer.Exit(2)
 
 
-def _described(found: "Inspection") -> Iterator[tuple[str, str]]:
-    from sweepfarm.market._internal import total
-
-    account, screen = found.account, found.screen or {}
+def _described(found: "market.Inspection") -> Iterator[tuple[str, str]]:
+    account, screen = found.account, dict(found.screen or {})
     yield "holds", f"{found.holds}{f' of {account.underlying}' if account.underlying else ''}"
     yield "format", account.format + (f", decimal {account.decimal}" if account.decimal else "")
     yield "layout", account.layout
@@ -62,9 +56,12 @@ def _described(found: "Inspection") -> Iterator[tuple[str, str]]:
         yield "screen", f"{screen['kept']:,} of {screen['rows']:,} quotes pass"
         yield from _labelled("dropped", _counts(screen["dropped"]))
         for name in ("rate", "forward"):
-            sources = total(day[f"{name}_source"] for day in screen["days"].values())
+            sources = market.total(day[f"{name}_source"] for day in screen["days"].values())
             if sources:
                 yield f"{name}s", ", ".join(f"{n:,} {source}" for source, n in sources.items())
+        for code, dates in screen["doubts"].items():
+            message = screen["days"][dates[0]]["doubts"][code]
+            yield "doubt", f"{code} on {market.listed(dates, 3)}: {message}"
     yield from (("note", text) for text in [*account.notes, *screen.get("notes", ())])
     yield from (("warning", text) for text in [*account.warnings, *screen.get("warnings", ())])
 

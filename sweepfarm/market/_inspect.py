@@ -2,22 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from sweepfarm._core import InputError
-from sweepfarm.market._options import PrepareOptions, check_names
+from sweepfarm.market._options import PrepareOptions
 from sweepfarm.market._prepare.day import prepare_day
 from sweepfarm.market._prepare.days import by_day, screen_summary
 from sweepfarm.market._read.chain import read_chain
 from sweepfarm.market._read.containers import open_table
-from sweepfarm.market._read.curves import Given, read_curves, with_numeric_spot
+from sweepfarm.market._read.curves import GivenTerms, read_curves
 from sweepfarm.market._read.each_file import read_in_parts
 from sweepfarm.market._read.files import Source, find_sources
-from sweepfarm.market._read.prices import flag_splits, holds_curve, holds_options, read_history
+from sweepfarm.market._read.prices import flag_splits, holds_curve, read_history
+from sweepfarm.market._read.sides import holds_options
 from sweepfarm.market._read.table import Table
-from sweepfarm.market._report import FileAccount
+from sweepfarm.market._report import FileAccount, Report
 
 QUOTES, PRICES, CURVE = "option quotes", "price history", "yield curve"
 
@@ -26,23 +26,17 @@ QUOTES, PRICES, CURVE = "option quotes", "price history", "yield curve"
 class Inspection:
     account: FileAccount
     holds: str | None = None
-    screen: dict[str, Any] | None = None
+    screen: Report | None = None
     """For quotes, what preparing this file alone gives."""
     error: str | None = None
 
-    def as_data(self) -> dict[str, Any]:
-        return {
-            **vars(self.account),
-            "holds": self.holds,
-            "screen": self.screen,
-            "error": self.error,
-        }
+    def as_data(self) -> dict[str, object]:
+        return dict(vars(self.account), holds=self.holds, screen=self.screen, error=self.error)
 
 
-def inspect_files(paths: list[str], **options: Any) -> Iterator[Inspection]:
-    settings = PrepareOptions(**check_names(PrepareOptions, options))
-    given = Given(settings)
-    settings = with_numeric_spot(settings)
+def inspect_files(paths: list[str], **options: object) -> Iterator[Inspection]:
+    settings = PrepareOptions.of(options)
+    given = GivenTerms(settings)
     for path in paths:
         try:
             for source in find_sources(path, settings.max_megabytes):
@@ -51,13 +45,13 @@ def inspect_files(paths: list[str], **options: Any) -> Iterator[Inspection]:
             yield Inspection(FileAccount(path), error=str(error))
 
 
-def _inspect(source: "Source | pd.DataFrame", options: PrepareOptions, given: Given) -> Inspection:
-    found = Inspection(FileAccount(source.name if isinstance(source, Source) else ""))
+def _inspect(file: Source | pd.DataFrame, options: PrepareOptions, given: GivenTerms) -> Inspection:
+    found = Inspection(FileAccount(file.name if isinstance(file, Source) else ""))
     try:
-        table = open_table(source, options)
+        table = open_table(file, options)
         found.account, found.holds = table.account, _holds(table, options)
         if found.holds == QUOTES:
-            parts = map(given.apply, read_in_parts(source, table, options, read_chain))
+            parts = map(given.apply, read_in_parts(file, table, options, read_chain))
             days = {date: prepare_day(day, options)[1] for date, day in by_day(parts)}
             found.screen = screen_summary(days)
         elif found.holds == CURVE:

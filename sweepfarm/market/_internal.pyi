@@ -3,7 +3,7 @@ from ._options import (
     FileOptions as FileOptions,
     PrepareOptions as PrepareOptions,
     QuoteOptions as QuoteOptions,
-    check_names as check_names,
     flag_name as flag_name,
 )
-from ._report import total as total
+from ._read.curves import read_variables as read_variables
+from ._report import listed as listed, total as total

@@ -5,10 +5,11 @@
 import dataclasses
 import datetime as dt
 import numbers
+import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from sweepfarm._core import InputError, unknown_name
 
@@ -19,6 +20,16 @@ UNITS = {
     "dividend": ("decimal", "percent"),
     "implied_vol": ("decimal", "percent"),
 }
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(%?)\s*")
+
+
+def given_number(value: object) -> float | None:
+    """The number that `spot`, `rate` or `dividend` is, or None if it names a table."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, str) and (found := _NUMBER.fullmatch(value)):
+        return float(found[1].replace(",", ".")) / (100 if found[2] else 1)
+    return None
 
 
 def setting(name: str, value: object) -> str:
@@ -36,7 +47,7 @@ def flag_name(name: str) -> str:
 
 
 def _option(
-    meaning: str, *, default: Any = None, takes: type = str, choices: tuple[str, ...] = ()
+    meaning: str, *, default: object = None, takes: type = str, choices: tuple[str, ...] = ()
 ) -> Any:
     return field(default=default, metadata={"help": meaning, "takes": takes, "choices": choices})
 
@@ -65,6 +76,15 @@ class FileOptions:
         "Refuse a file larger than this, once decompressed.", default=2000.0, takes=float
     )
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Self:
+        """From a caller's keywords, of which None means the default."""
+        names = [option.name for option in dataclasses.fields(cls)]
+        for name in options:
+            if name not in names:
+                raise unknown_name("option", name, names)
+        return cls(**{name: value for name, value in options.items() if value is not None})
+
     def __post_init__(self) -> None:
         for option in dataclasses.fields(self):
             value = getattr(self, option.name)
@@ -87,9 +107,9 @@ class QuoteOptions(FileOptions):
     date: str | dt.date | None = _option("The quote date, as YYYY-MM-DD.", takes=dt.date)
     expiry: str | dt.date | None = _option("The expiry, as YYYY-MM-DD.", takes=dt.date)
     kind: str | None = _option("What every row is.", choices=("call", "put"))
-    spot: Any = _option("The underlying's price: a number or a price history.", takes=object)
-    rate: Any = _option("The interest rate: 0.024, 2.4% or a yield-curve file.", takes=object)
-    dividend: Any = _option("The dividend yield: 0.018, 1.8% or a dated file.", takes=object)
+    spot: object = _option("The underlying's price: a number or a price history.", takes=object)
+    rate: object = _option("The interest rate: 0.024, 2.4% or a yield-curve file.", takes=object)
+    dividend: object = _option("The dividend yield: 0.018, 1.8% or a dated file.", takes=object)
 
 
 @dataclass(frozen=True)
@@ -142,7 +162,7 @@ class PrepareOptions(QuoteOptions):
             raise InputError("max_deviations must be positive; inf keeps every strike")
 
 
-def _checked(option: dataclasses.Field[Any], value: Any) -> Any:
+def _checked(option: dataclasses.Field[object], value: object) -> object:
     name, takes, choices = option.name, option.metadata["takes"], option.metadata["choices"]
     if choices:
         value = {".": "point", ",": "comma"}.get(str(value), str(value).lower())
@@ -164,12 +184,3 @@ def _checked(option: dataclasses.Field[Any], value: Any) -> Any:
         except ValueError:
             raise InputError(f"{name} must be a date written YYYY-MM-DD, not {value!r}") from None
     return str(value) if takes is str else value
-
-
-def check_names(kind: type[FileOptions], options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that are set, once each is known to be a field of `kind`."""
-    names = [option.name for option in dataclasses.fields(kind)]
-    for name in options:
-        if name not in names:
-            raise unknown_name("option", name, names)
-    return {name: value for name, value in options.items() if value is not None}

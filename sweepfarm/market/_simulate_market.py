@@ -3,12 +3,12 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sweepfarm._core import FINITE, POSITIVE, InputError, unknown_name, whole_number
+from sweepfarm.market._report import Stamps
 from sweepfarm.models import Heston, Options, simulate_paths
 from sweepfarm.models._internal import price_at_vol
 
@@ -86,10 +86,10 @@ def simulate_market(
     tick, chains = float(f"{_STRIKE_TICK * spot:.1g}"), []
     for close, date in enumerate(dates[history:], start=history + 1):
         model = replace(pricing, v0=float(path.variance[0, close * hours]))
-        level = float(price[close * hours])
+        closing = float(price[close * hours])
         expiry = np.repeat(_third_fridays(date, expiries), strikes)
         tau = np.busday_count(date, expiry) / _YEAR
-        forward, width = level * np.exp(rate * tau), np.sqrt(model.theta * tau)
+        forward, width = closing * np.exp(rate * tau), np.sqrt(model.theta * tau)
         # Steps double, so that most of a day's strikes are quoted the next day too.
         ticks = np.maximum(_DEVIATIONS * width * forward / strikes / tick, 1)
         step = tick * 2 ** np.rint(np.log2(ticks))
@@ -97,7 +97,7 @@ def simulate_market(
         strike = step * (np.rint(forward / step) + offsets)
         if strike.min() <= 0:
             raise InputError("a strike would not be positive; lower strikes or expiries.")
-        options = Options.of(strike, tau, spot=level, rate=rate)
+        options = Options.of(strike, tau, spot=closing, rate=rate)
         vol = np.abs(model.vol_options(options) + noise * quote_rng.standard_normal(len(tau)))
         middle = price_at_vol(options, vol)
         half = middle - price_at_vol(options, np.maximum(vol - spread / 2, vol / 2))
@@ -105,7 +105,7 @@ def simulate_market(
         chain = {
             **{"date": date.astype("M8[us]"), "expiry": expiry.astype("M8[us]"), "strike": strike},
             **{"kind": "call", "price": middle, "bid": middle - half, "ask": middle + half},
-            **{"tau": tau, "spot": level, "rate": float(rate), "dividend": 0.0},
+            **{"tau": tau, "spot": closing, "rate": float(rate), "dividend": 0.0},
             **{"forward": forward, "implied_vol": vol, "underlying": "SIMULATED"},
             **{f"true_{name}": value for name, value in truth.items()},
         }
@@ -123,7 +123,7 @@ def _physical(parameters: Mapping[str, float] | None) -> Heston:
     return Heston(v0=POSITIVE.check("theta", values["theta"]), **values)
 
 
-def _weekdays(start: str | dt.date, before: int, after: int) -> Any:
+def _weekdays(start: str | dt.date, before: int, after: int) -> Stamps:
     try:
         first = np.datetime64(dt.date.fromisoformat(str(start)[:10]))
     except ValueError:
@@ -134,7 +134,7 @@ def _weekdays(start: str | dt.date, before: int, after: int) -> Any:
     return np.busday_offset(ends[0], np.arange(before + after))
 
 
-def _third_fridays(date: Any, count: int) -> Any:
+def _third_fridays(date: np.datetime64, count: int) -> Stamps:
     months = date.astype("M8[M]") + np.arange(count + 1)
-    fridays = np.busday_offset(months.astype("M8[D]"), 2, roll="forward", weekmask="Fri")
+    fridays: Stamps = np.busday_offset(months.astype("M8[D]"), 2, roll="forward", weekmask="Fri")
     return fridays[np.busday_count(date, fridays) >= _SHORTEST_LIFE][:count]

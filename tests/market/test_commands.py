@@ -30,6 +30,14 @@ def test_inspect_shows_what_was_understood(chain, write, run):
         assert fact in shown
 
 
+def test_inspect_lists_doubts(chain, write, run):
+    path = write(chain().to_csv(index=False))
+    assert "doubt" not in run("inspect", path)[1].replace(str(path), "")
+    assert "rate-off-parity on 2019-04-25: " in run("inspect", path, "--rate", "12%")[1]
+    screen = json.loads(run("inspect", path, "--rate", "12%", "--json")[1])["screen"]
+    assert screen["doubts"] == {"rate-off-parity": ["2019-04-25"]}
+
+
 def test_inspect_as_json(write, run):
     curve = write("Date,1 mo,1 yr\n2021-03-12,1.5,2.5\n", "curve.csv")
     _, shown, _ = run("inspect", curve, write("Date,Close\n2021-03-12,1.5\n"), "--json")

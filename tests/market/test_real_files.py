@@ -90,6 +90,7 @@ def test_spx_2019(data):
     report = quotes.attrs["report"]
     assert (quotes.date.nunique(), len(report["days"]), report["rows"]) == (56, 58, 809_782)
     assert report["rows"] == len(quotes) + sum(report["dropped"].values())
+    assert (report["doubts"], set(quotes.doubts)) == ({}, {""})
     assert report["notes"][0].startswith("2019-05-27, 2019-07-04: left out")
     assert quotes.groupby(["date", "expiry"]).series.nunique().max() == 1
     assert quotes.rate[quotes.tau > 0.25].between(0.015, 0.03).all()

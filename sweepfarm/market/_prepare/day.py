@@ -1,20 +1,19 @@
 """Prepares one day's quotes. The result depends on those rows alone, and not on their order."""
 
-import itertools
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+import pyarrow.compute as pc
 
-from sweepfarm._core import Flags, Floats, InputError
+from sweepfarm._core import Doubt, Flags, Floats, Indices, InputError, doubts_in
 from sweepfarm.market._options import PrepareOptions, setting
-from sweepfarm.market._prepare import calendar as _calendar
-from sweepfarm.market._prepare.forwards import Solved, Terms, solve_forwards
-from sweepfarm.market._prepare.parity import Pairs, Rows, edges_of, medians
-from sweepfarm.market._read.dates import DAY
+from sweepfarm.market._prepare import calendar
+from sweepfarm.market._prepare.checks import Evidence, find_doubts
+from sweepfarm.market._prepare.forwards import Solution, Terms, solve_forwards
+from sweepfarm.market._prepare.parity import Pairs, edges_of, medians
+from sweepfarm.market._read.dates import DAY, rows_by_stamp
 from sweepfarm.market._report import Sieve, total
 from sweepfarm.models import implied_vol
 from sweepfarm.models._internal import black_price
@@ -35,13 +34,15 @@ class DayAccount:
     forward_source: dict[str, int] = field(default_factory=dict)
     flags: list[str] = field(default_factory=list)
     """What the user should be told about the day."""
+    doubts: dict[str, str] = field(default_factory=dict)
+    """Messages by code."""
 
 
 def prepare_day(quotes: pa.Table, options: PrepareOptions) -> tuple[pa.Table, DayAccount]:
     day = _Day(quotes.combine_chunks(), options)
     prepared = day.prepare()
-    day.account.kept, day.account.dropped = len(prepared), total([day.sieve.dropped])
     account = day.account
+    account.kept, account.dropped = len(prepared), total([day.sieve.dropped])
     account.flags += [one for one in (CLOSED, CONFLICTING, "no forward") if one in account.dropped]
     for name, sources in (("rate", account.rate_source), ("forward", account.forward_source)):
         account.flags += [f"{one} {name}" for one in ("interpolated", "assumed") if one in sources]
@@ -52,7 +53,6 @@ class _Day:
     def __init__(self, quotes: pa.Table, options: PrepareOptions) -> None:
         self.quotes, self.names, self.options = quotes, quotes.column_names, options
         self.sieve, self.account = Sieve(len(quotes)), DayAccount(len(quotes))
-        self._codes: dict[str, tuple[list[str | None], Rows]] = {}
         self.date = quotes["date"].to_numpy()[0].astype("M8[D]")
         self.expiry = quotes["expiry"].to_numpy().astype("M8[D]")
         self.strike, self.price = self._numbers("strike"), self._numbers("price")
@@ -67,20 +67,15 @@ class _Day:
             return np.full(len(self.quotes), np.nan)
         return np.asarray(self.quotes[name].to_numpy(), dtype=float)
 
-    def _coded(self, name: str) -> tuple[list[str | None], Rows]:
-        if name not in self._codes:
-            self._codes[name] = [None], np.zeros(len(self.quotes), dtype=np.intp)
-            if name in self.names:
-                coded = self.quotes[name].chunk(0).dictionary_encode(null_encoding="encode")
-                self._codes[name] = coded.dictionary.to_pylist(), coded.indices.to_numpy()
-        return self._codes[name]
-
     def _is(self, name: str, label: str) -> Flags:
-        labels, codes = self._coded(name)
-        return np.asarray(codes == (labels.index(label) if label in labels else -1))
+        if name not in self.names:
+            return np.zeros(len(self.quotes), dtype=bool)
+        same = pc.equal(self.quotes[name].chunk(0), pa.scalar(label, pa.string()))
+        return np.array(same.fill_null(False) if same.null_count else same)
 
     def _labels(self, name: str) -> list[str]:
-        return sorted(filter(None, self._coded(name)[0]))
+        labels = self.quotes[name].unique().to_pylist() if name in self.names else ()
+        return sorted(filter(None, labels))
 
     def prepare(self) -> pa.Table:
         self._screen_dates()
@@ -93,18 +88,25 @@ class _Day:
         vols = np.empty(0)
         if len(rows):
             term = np.cumsum(np.diff(self.expiry[rows], prepend=self.expiry[rows[0]]) > 0)
-            solved = self._solve(rows, term)
-            rows, term, vols = self._screen_values(rows, term, solved.terms)
-            columns = {name: getattr(solved.terms, name)[term] for name in columns}
+            solution = self._solve(rows, term)
+            rows, term, vols = self._screen_values(rows, term, solution.terms)
+            columns = {name: getattr(solution.terms, name)[term] for name in columns}
+            quoted = np.bincount(term, minlength=len(solution.terms.tau)) > 0
             for name in sources:
-                labels = getattr(solved, name)
+                labels = getattr(solution, name)
                 sources[name] = pa.array(labels, pa.string()).take(term)
-                setattr(self.account, name, dict(Counter(labels[np.unique(term)])))
+                setattr(self.account, name, dict(Counter(labels[quoted])))
+            if quoted.any():
+                evidence = Evidence(solution, quoted, "American" in self.account.flags)
+                earlier = doubts_in({"doubts": self._labels("doubts")})
+                self.account.doubts = find_doubts(evidence, earlier, self.options)
+        text = "\n".join(str(Doubt(*each)) for each in self.account.doubts.items())
         columns |= sources | {
             "expiry": self.expiry[rows].astype("M8[us]"),
             "kind": _KINDS.take(self.is_call[rows].astype(np.int8)),
             "price": self.price[rows],
             "implied_vol": vols,
+            "doubts": pa.DictionaryArray.from_arrays(np.zeros(len(rows), np.int32), [text]),
         }
         carried = [name for name in self.names if name not in columns]
         kept = self.quotes.select(carried).take(rows)
@@ -113,8 +115,8 @@ class _Day:
     def _screen_dates(self) -> None:
         options, drop = self.options, self.sieve.drop
         # A calendar that only the layout suggests is not worth building to look for holidays.
-        if self.calendar == _calendar.US or options.calendar not in (None, "none"):
-            open_days = _calendar.open_days(self.calendar, self.date)
+        if self.calendar == calendar.US or options.calendar not in (None, "none"):
+            open_days = calendar.open_days(self.calendar, self.date)
             drop(CLOSED, not np.is_busday(self.date, busdaycal=open_days))
             # Until 2015, monthly options expired on a Saturday but settled the day before.
             saturday = self.expiry.view(np.int64) % 7 == 2
@@ -127,7 +129,7 @@ class _Day:
         if options.clock == "trading":
             if self.calendar == "none":
                 raise InputError(f"a trading-day clock needs {setting('calendar', 'XNYS')}")
-            open_days = _calendar.exchange_days(self.calendar, self.date)
+            open_days = calendar.exchange_days(self.calendar, self.date)
             sessions = np.busday_count(self.date + 1, self.expiry + 1, busdaycal=open_days)
             year = 365 if open_days.weekmask.all() else _TRADING_DAYS
             # A morning settlement comes before its day's session.
@@ -143,7 +145,7 @@ class _Day:
         live = (self.price > 0) & ~(self.bid <= 0)
         days = np.maximum((self.expiry - self.date).astype(np.intp), 0)
 
-        def per_expiry(rows: Flags) -> Rows:
+        def per_expiry(rows: Flags) -> Indices:
             return np.bincount(days[rows & self.sieve.kept], minlength=days.max() + 1)
 
         if choice != "auto":
@@ -167,7 +169,7 @@ class _Day:
                 if rows is not best and (overlaps or name[-1].isdigit()):
                     drop("another series of the same expiry", rows)
 
-    def _in_order(self) -> Rows:
+    def _in_order(self) -> Indices:
         """The rows by expiry, strike and kind, with each contract once."""
         rows = np.flatnonzero(self.sieve.kept)
         keys = [~self.is_call, self.strike, self.expiry.view(np.int64)]
@@ -187,7 +189,7 @@ class _Day:
         value = np.nan_to_num(np.where(np.isnan(self.price), self.quoted_vol, self.price))
         differs = self.sieve.kept[rows] & (value[rows] != value[latest])
         conflicting = np.isin(contract, contract[differs])
-        for run in _runs(self.expiry[rows]):
+        for run in rows_by_stamp(self.expiry[rows]):
             # So many conflicts mean two series that nothing tells apart, and no one smile.
             if np.count_nonzero(differs[run]) > max(2, 0.1 * len(np.unique(contract[run]))):
                 conflicting[run] = True
@@ -195,7 +197,7 @@ class _Day:
         self._drop_rows("duplicate", rows[rows != latest])
         return rows
 
-    def _drop_rows(self, reason: str, rows: Rows) -> None:
+    def _drop_rows(self, reason: str, rows: Indices) -> None:
         where = np.zeros(len(self.quotes), dtype=bool)
         where[rows] = True
         self.sieve.drop(reason, where)
@@ -219,7 +221,7 @@ class _Day:
         elif not has_bids and (volume > 0).any():
             drop("not traded", (volume == 0) & priced)
 
-    def _solve(self, rows: Rows, term: Rows) -> Solved:
+    def _solve(self, rows: Indices, term: Indices) -> Solution:
         """`term` numbers each row's expiry."""
         edges = edges_of(term, term[-1] + 1)
 
@@ -235,13 +237,13 @@ class _Day:
         spots = given.spot[np.isfinite(given.spot)]
         spread = self.ask[rows] - self.bid[rows]
         pairs = Pairs.of(term, len(given.tau), self.strike[rows], self.price[rows], spread)
-        solved = solve_forwards(given, spots[0] if len(spots) else np.nan, pairs)
-        self.account.flags += [f"doubtful {name}" for name in solved.doubts]
-        if solved.spot_is_inferred:
+        solution = solve_forwards(given, spots[0] if len(spots) else np.nan, pairs)
+        self.account.flags += [f"doubtful {name}" for name in solution.contradicted]
+        if solution.spot_is_inferred:
             self.account.flags.append("inferred spot")
         if self._looks_american(given.tau, pairs):
             self.account.flags.append("American")
-        return solved
+        return solution
 
     def _looks_american(self, tau: Floats, pairs: Pairs) -> bool:
         if self._labels("style"):
@@ -249,15 +251,17 @@ class _Day:
         # Only index options are known by their settlement, and they are European.
         if self._labels("settlement"):
             return False
-        bends = [pairs.bends(int(term)) for term in np.flatnonzero(tau > 0.2)]
-        return bends.count(True) > 0 and bends.count(True) >= bends.count(False)
+        signs = [pairs.shows_early_exercise(int(term)) for term in np.flatnonzero(tau > 0.2)]
+        return signs.count(True) > 0 and signs.count(True) >= signs.count(False)
 
-    def _screen_values(self, rows: Rows, term: Rows, terms: Terms) -> tuple[Rows, Rows, Floats]:
+    def _screen_values(
+        self, rows: Indices, term: Indices, terms: Terms
+    ) -> tuple[Indices, Indices, Floats]:
         """The screens that need a forward. Returns the rows left, their expiries and their vols."""
 
-        def keep(reason: str, good: Flags, *others: Any) -> list[Any]:
+        def keep(reason: str, good: Flags) -> tuple[Indices, Indices]:
             self._drop_rows(reason, rows[~good])
-            return [one[good] for one in (rows, term, *others)]
+            return rows[good], term[good]
 
         rows, term = keep("no forward", np.isfinite(terms.forward[term]))
         above = self.strike[rows] >= terms.forward[term]
@@ -266,42 +270,28 @@ class _Day:
         if not self.options.keep_in_the_money:
             rows, term = keep("in the money", self.is_call[rows] == above)
         vols = self._volatilities(rows, term, terms)
-        rows, term, vols = keep("outside the no-arbitrage bounds", vols > 0, vols)
+        rows, term = keep("outside the no-arbitrage bounds", vols > 0)
+        vols = vols[vols > 0]
         distance = np.abs(np.log(self.strike[rows] / terms.forward[term]))
         by_distance = np.lexsort((distance, term))
         edges = edges_of(term, len(terms.tau))
         nearest = np.where(np.arange(len(rows)) - edges[term] < 3, vols[by_distance], np.nan)
         deviation = medians(nearest, edges) * np.sqrt(terms.tau)
         near = distance <= self.options.max_deviations * deviation[term]
-        rows, term, vols = keep("too far from the money", near, vols)
-        return rows, term, vols
+        return *keep("too far from the money", near), vols[near]
 
-    def _volatilities(self, rows: Rows, term: Rows, terms: Terms) -> Floats:
+    def _volatilities(self, rows: Indices, term: Indices, terms: Terms) -> Floats:
         """Implied volatilities from prices, and prices for the rows quoted in volatility."""
         if not len(rows):
             return np.empty(0)
         strike, is_call, quoted = self.strike[rows], self.is_call[rows], self.quoted_vol[rows]
-        tau, rate = terms.tau[term], terms.rate[term]
+        tau, forward = terms.tau[term], terms.forward[term]
+        market = {name: getattr(terms, name)[term] for name in ("spot", "rate", "dividend")}
         if (in_vol := quoted > 0).any():
             total_vol = np.where(in_vol, quoted, 1.0) * np.sqrt(tau)
-            price = np.exp(-rate * tau) * black_price(
-                terms.forward[term], strike, total_vol, is_call
-            )
+            price = np.exp(-market["rate"] * tau) * black_price(forward, strike, total_vol, is_call)
             self.price = self.price.copy()
             self.price[rows[in_vol]] = price[in_vol]
-        vols = implied_vol(
-            self.price[rows],
-            strike,
-            tau,
-            spot=terms.spot[term],
-            rate=rate,
-            dividend=terms.dividend[term],
-            kind=np.where(is_call, "call", "put"),
-        )
+        kind = np.where(is_call, "call", "put")
+        vols = implied_vol(self.price[rows], strike, tau, kind=kind, **market)
         return np.where(in_vol & np.isfinite(vols), quoted, vols)
-
-
-def _runs(keys: NDArray[Any]) -> list[slice]:
-    """The stretches over which sorted keys are equal."""
-    edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]

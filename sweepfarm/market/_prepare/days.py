@@ -3,16 +3,17 @@
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sweepfarm._core import InputError
-from sweepfarm.market._options import PrepareOptions, check_names, setting
+from sweepfarm.market._options import PrepareOptions, setting
+from sweepfarm.market._prepare.checks import CHECK_FORWARD, CHECK_RATE
 from sweepfarm.market._prepare.day import CLOSED, CONFLICTING, DayAccount, prepare_day
-from sweepfarm.market._read.curves import Given
+from sweepfarm.market._read.curves import GivenTerms
+from sweepfarm.market._read.dates import rows_by_stamp
 from sweepfarm.market._read.files import Paths
 from sweepfarm.market._read.quotes import as_frame, joined, quote_tables
 from sweepfarm.market._report import FileAccount, Report, counted, file_report, listed, total, warn
@@ -27,10 +28,9 @@ _WARNINGS = {
     "American": "the options look American, but the models are European. Out-of-the-money quotes "
     "carry little early-exercise premium; rates from parity are biased, so give "
     + setting("rate", "RATE"),
-    "doubtful rate": "the rates given are far from those of put-call parity. Check their unit, as "
-    f"with {setting('units.rate', 'percent')}, or use {setting('forwards', 'parity')}",
+    "doubtful rate": f"the rates given are far from those of put-call parity. {CHECK_RATE}",
     "doubtful forward": "the spot, rate and dividend given make forwards far from those of "
-    f"put-call parity. Check them, or use {setting('forwards', 'parity')}",
+    f"put-call parity. {CHECK_FORWARD}",
     "doubtful spot": "the spot is far from the nearest forward. Check it",
     "assumed rate": "parity gives no reliable rate, so zero is assumed. Give "
     + setting("rate", "RATE"),
@@ -51,7 +51,7 @@ _NOTES = {
 }
 
 
-def prepare_quotes(quotes: Paths, **options: Any) -> pd.DataFrame:
+def prepare_quotes(quotes: Paths, **options: object) -> pd.DataFrame:
     """Screen option quotes, and give each its time to expiry, forward and implied volatility.
 
     Each day is prepared from its own rows alone, and comes out the same to the bit whatever else
@@ -71,8 +71,9 @@ def prepare_quotes(quotes: Paths, **options: Any) -> pd.DataFrame:
 
     Returns
     -------
-    The usable rows, with tau, spot, rate, dividend, forward, implied_vol, rate_source and
-    forward_source. `.attrs["report"]` counts every other row under its day and its reason.
+    The usable rows, with tau, spot, rate, dividend, forward, implied_vol, rate_source,
+    forward_source and doubts. That holds the day's doubts, a line each, and its fits inherit them.
+    `.attrs["report"]` counts every other row under its day and its reason.
     """
     days = PreparedDays(quotes, **options)
     return as_frame(joined(list(days.tables())), days.report)
@@ -84,9 +85,9 @@ class PreparedDays:
     Days with no usable quote are passed over. `report` is filled once the last day is out.
     """
 
-    def __init__(self, quotes: Paths, **options: Any) -> None:
+    def __init__(self, quotes: Paths, **options: object) -> None:
         self._quotes = quotes
-        self._options = PrepareOptions(**check_names(PrepareOptions, options))
+        self._options = PrepareOptions.of(options)
         self.report = Report()
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -119,7 +120,7 @@ class PreparedDays:
         )
 
 
-def _standard_table(quotes: Any, options: PrepareOptions) -> "pa.Table | None":
+def _standard_table(quotes: Paths, options: PrepareOptions) -> "pa.Table | None":
     """A frame that is already in the standard form, with all its columns; otherwise None."""
     if not isinstance(quotes, pd.DataFrame) or any(vars(options)[n] for n in _READING_OPTIONS):
         return None
@@ -138,7 +139,8 @@ def _standard_table(quotes: Any, options: PrepareOptions) -> "pa.Table | None":
     columns = {name: quotes[name].to_numpy(float, na_value=np.nan) for name in numbers}
     columns |= {one.name: one.to_numpy().astype("M8[us]") for one in stamps}
     yields = [columns[name] for name in ("rate", "dividend") if name in columns]
-    vouched = "report" in quotes.attrs or "forward_source" in names
+    prepared = "forward_source" in names
+    vouched = prepared or "report" in quotes.attrs
     if not (
         all((columns[name] == columns[name].astype("M8[D]")).all() for name in ("date", "expiry"))
         and (columns["strike"] > 0).all()
@@ -154,8 +156,11 @@ def _standard_table(quotes: Any, options: PrepareOptions) -> "pa.Table | None":
             cells = pa.array(quotes[name].astype(str))
         if name in ("kind", "settlement", "series", "style", "calendar"):
             cells = cells.cast(pa.string())
+        # Only text beside the mark of an earlier preparation can be the doubts that it raised.
+        if name == "doubts" and not (prepared and pd.api.types.is_string_dtype(quotes[name])):
+            name = "own_doubts"
         columns[str(name)] = cells
-    return Given(options).apply(pa.table(columns))
+    return GivenTerms(options).apply(pa.table(columns))
 
 
 def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
@@ -165,8 +170,7 @@ def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
     with tempfile.SpooledTemporaryFile(max_size=1) as spill:
         for table in tables:
             dates = table["date"].to_numpy()
-            order = np.argsort(dates, kind="stable")
-            for rows in np.split(order, np.flatnonzero(np.diff(dates[order])) + 1):
+            for rows in rows_by_stamp(dates):
                 together = rows[-1] - rows[0] == len(rows) - 1
                 piece = table.slice(rows[0], len(rows)) if together else table.take(rows)
                 held += piece.nbytes
@@ -187,7 +191,7 @@ def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
             yield date, joined([fetched(piece) for piece in pieces.pop(date)])
 
 
-def screen_summary(days: dict[str, DayAccount]) -> dict[str, Any]:
+def screen_summary(days: dict[str, DayAccount]) -> Report:
     """The days' counts, and what the user should be told about them."""
 
     def told(messages: dict[str, str]) -> list[str]:
@@ -203,14 +207,16 @@ def screen_summary(days: dict[str, DayAccount]) -> dict[str, Any]:
         remedy = f". To keep closed days, give {setting('calendar', 'none')}"
         remedy = remedy if CLOSED in reasons else ""
         warnings.append(_dated(empty, f"no quote passes the screen ({reasons}){remedy}"))
-    return {
-        "rows": sum(day.rows for day in days.values()),
-        "kept": kept,
-        "dropped": total(day.dropped for day in days.values()),
-        "days": {date: dict(vars(day)) for date, day in days.items()},
-        "notes": told(_NOTES),
-        "warnings": warnings,
-    }
+    codes = dict.fromkeys(code for day in days.values() for code in day.doubts)
+    return Report(
+        rows=sum(day.rows for day in days.values()),
+        kept=kept,
+        dropped=total(day.dropped for day in days.values()),
+        days={date: dict(vars(day)) for date, day in days.items()},
+        doubts={code: [d for d, day in days.items() if code in day.doubts] for code in codes},
+        notes=told(_NOTES),
+        warnings=warnings,
+    )
 
 
 def _dated(dates: list[str], text: str) -> str:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sweepfarm._core import Flags, Floats
 from sweepfarm.market._prepare.parity import Pairs
@@ -24,16 +25,17 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Solved:
+class Solution:
     terms: Terms
-    rate_source: np.ndarray
-    forward_source: np.ndarray
+    rate_source: NDArray[np.object_]
+    forward_source: NDArray[np.object_]
     spot_is_inferred: bool
-    doubts: list[str]
-    """What parity contradicts among the values that were given."""
+    lacks_dividend: Flags
+    contradicted: dict[str, float]
+    """Which of the given rate, forward and spot parity contradicts, and their excess over it."""
 
 
-def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solved:
+def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solution:
     """Complete a day's terms so that forward = spot exp((rate - dividend) tau).
 
     What is given comes first, then put-call parity, then the day's other expiries, and last an
@@ -48,11 +50,11 @@ def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solved:
     _fill(rate, rate_source, np.zeros(len(tau)), "assumed")
 
     by_parity = pairs.forwards(np.exp(-rate * tau))
-    level = np.where(np.isfinite(given.spot), given.spot, spot)
-    carried = level * np.exp((rate - given.dividend) * tau)
+    own_spot = np.where(np.isfinite(given.spot), given.spot, spot)
+    carried = own_spot * np.exp((rate - given.dividend) * tau)
     forward, forward_source = given.forward.copy(), np.full(len(tau), "given", dtype=object)
     _fill(forward, forward_source, np.where(np.isfinite(given.rate), carried, np.nan), "given")
-    doubts = _doubts(given.rate, implied, error, forward / by_parity)
+    contradicted = _contradicted(given.rate - implied, error, forward / by_parity)
     _fill(forward, forward_source, by_parity, "parity")
 
     known, inferred = np.isfinite(forward), not spot > 0
@@ -62,7 +64,7 @@ def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solved:
     if known.any():
         drift = np.log(forward[known] / spot)
         if abs(drift[0]) > 0.1 + 0.5 * tau[known][0]:
-            doubts.append("spot")
+            contradicted["spot"] = float(np.expm1(-drift[0]))
         between = np.interp(tau, [0, *tau[known]], [0, *drift])
         # Beyond the last known forward, its dividend yield goes on. A short expiry's would be
         # mostly the mistiming of the spot, so it is spread over at least a quarter.
@@ -73,7 +75,7 @@ def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solved:
             tau > last, rate * tau - rate[known][-1] * last - onward * (tau - last), 0
         )
         _fill(forward, forward_source, spot * np.exp(between + beyond), "interpolated")
-    assumed = level * np.exp((rate - np.nan_to_num(given.dividend)) * tau)
+    assumed = own_spot * np.exp((rate - np.nan_to_num(given.dividend)) * tau)
     _fill(forward, forward_source, assumed, "assumed")
 
     carry = np.log(forward / spot) / tau
@@ -86,10 +88,11 @@ def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solved:
     terms = Terms(
         tau, np.full(len(tau), spot), rate, dividend, spot * np.exp((rate - dividend) * tau)
     )
-    return Solved(terms, rate_source, forward_source, inferred and spot > 0, doubts)
+    inferred, lacking = inferred and spot > 0, np.isnan(given.dividend)
+    return Solution(terms, rate_source, forward_source, inferred, lacking, contradicted)
 
 
-def _fill(values: Floats, sources: np.ndarray, fallback: Floats, source: str) -> None:
+def _fill(values: Floats, sources: NDArray[np.object_], fallback: Floats, source: str) -> None:
     open_ = np.isnan(values) & np.isfinite(fallback)
     values[open_], sources[open_] = fallback[open_], source
 
@@ -102,16 +105,11 @@ def _parity_rates(tau: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
     return np.where(trusted, rate, np.nan), error
 
 
-def _most(flags: Flags) -> bool:
-    return bool(2 * np.count_nonzero(flags) > len(flags))
-
-
-def _doubts(rate: Floats, implied: Floats, error: Floats, ratio: Floats) -> list[str]:
-    doubts = []
-    rate_gap = (np.abs(rate - implied) - 5 * error)[np.isfinite(rate - implied)]
-    if len(rate_gap) > 1 and _most(rate_gap > 0.03):
-        doubts.append("rate")
-    forward_gap = np.abs(np.log(ratio[np.isfinite(ratio)]))
-    if _most(forward_gap > 0.03):
-        doubts.append("forward")
-    return doubts
+def _contradicted(rate_gap: Floats, error: Floats, ratio: Floats) -> dict[str, float]:
+    """Most expiries must be 3% off: rates beyond five standard errors, and forwards in ratio."""
+    found, known, ratio = {}, np.isfinite(rate_gap), ratio[np.isfinite(ratio)]
+    if known.sum() > 1 and np.mean((np.abs(rate_gap) - 5 * error)[known] > 0.03) > 0.5:
+        found["rate"] = float(np.median(rate_gap[known]))
+    if ratio.size and np.mean(np.abs(np.log(ratio)) > 0.03) > 0.5:
+        found["forward"] = float(np.median(ratio)) - 1
+    return found

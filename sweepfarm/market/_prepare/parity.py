@@ -1,21 +1,19 @@
 """Put-call parity on one day's quotes, fitted so that a few bad ones do not move it."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sweepfarm._core import Floats
-
-Rows = NDArray[np.intp]
+from sweepfarm._core import Floats, Indices
 
 
-def edges_of(groups: Rows, count: int) -> Rows:
+def edges_of(groups: Indices, count: int) -> Indices:
     """Where each of `count` groups starts in the sorted `groups`, and where the last one ends."""
     return np.searchsorted(groups, np.arange(count + 1))
 
 
-def medians(values: Floats, edges: Rows) -> Floats:
+def medians(values: Floats, edges: Indices) -> Floats:
     """The median of the finite values between each two edges, or NaN where there are none."""
     from sweepfarm.market._prepare.parity_kernels import group_medians
 
@@ -33,10 +31,10 @@ class Pairs:
     """Call minus put."""
     noise: Floats
     """How uncertain each gap is, up to a factor common to its expiry."""
-    edges: Rows
+    edges: Indices
 
     @classmethod
-    def of(cls, term: Rows, terms: int, strike: Floats, price: Floats, spread: Floats) -> "Pairs":
+    def of(cls, term: Indices, terms: int, strike: Floats, price: Floats, spread: Floats) -> Self:
         """From quotes sorted by expiry (numbered in `term`), strike and kind, the call first."""
         paired = (strike[1:] == strike[:-1]) & (term[1:] == term[:-1])
         calls = np.flatnonzero(paired & (price[1:] > 0) & (price[:-1] > 0))
@@ -47,7 +45,7 @@ class Pairs:
         noise = np.where(usual > 0, np.fmax(noise, usual / 2), 1.0)
         return cls(strike[calls], price[calls] - price[calls + 1], noise, edges)
 
-    def discounts(self, edges: Rows | None = None) -> Floats:
+    def discounts(self, edges: Indices | None = None) -> Floats:
         """Two rows: each discount factor, and its standard error."""
         from sweepfarm.market._prepare.parity_kernels import fit_discounts
 
@@ -63,7 +61,7 @@ class Pairs:
         fit_forwards(self.strike, self.gap, self.noise, self.edges, discount, work, out)
         return np.where(out > 0, out, np.nan)
 
-    def bends(self, term: int) -> bool | None:
+    def shows_early_exercise(self, term: int) -> bool | None:
         """Whether puts in the money cost more than parity allows, as early exercise makes them.
 
         The line through the lower strikes is carried on to the highest. None if there are too few.
@@ -78,5 +76,5 @@ class Pairs:
         lower, top = slice(start, middle), slice(stop - max((stop - middle) // 3, 2), stop)
         forward = np.median(self.strike[lower] + self.gap[lower] / discount)
         excess = discount * (forward - self.strike[top]) - self.gap[top]
-        doubt = 3 * error * (self.strike[top] - self.strike[lower].mean()) + 0.002 * forward
-        return bool(np.median(excess - doubt) > 0)
+        margin = 3 * error * (self.strike[top] - self.strike[lower].mean()) + 0.002 * forward
+        return bool(np.median(excess - margin) > 0)

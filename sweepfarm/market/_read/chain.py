@@ -4,16 +4,14 @@ import re
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sweepfarm._core import Flags, Floats
 from sweepfarm.market._options import QuoteOptions, setting
-from sweepfarm.market._read import units as _units
+from sweepfarm.market._read import units
 from sweepfarm.market._read.chain_dates import ChainDates
 from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
-from sweepfarm.market._read.layouts import QUOTE_FIELDS, SIDES, US_INDEX_ROOTS, find_layout, plain
+from sweepfarm.market._read.layouts import QUOTE_FIELDS, SIDES, US_INDEX_ROOTS, plain
 from sweepfarm.market._read.sides import header_forms, split_sides
 from sweepfarm.market._read.symbols import SCHEMES, Contracts
 from sweepfarm.market._read.table import Column, Table, is_datum
@@ -24,6 +22,7 @@ COLUMN_ORDER = (
     *("spot", "rate", "dividend", "forward", "implied_vol", "time", "underlying", "series"),
     *("settlement", "style", "calendar"),
 )
+_OF_EACH_SIDE = ("bid", "ask", "price", "volume", "open_interest")
 _NOT_OPTIONS = re.compile(r"xx|f|fut.*|perp.*|share|stock|stk|index|equity|underlying|other|spot")
 _SETTLEMENTS = {
     **dict.fromkeys(("am", "morning"), "morning"),
@@ -35,11 +34,7 @@ _TITLE_SPOT = re.compile(
 )
 
 
-def read_chain(table: Table, options: QuoteOptions) -> pa.Table:
-    return _Chain(table, options).read()
-
-
-def find_quote_fields(table: Table, options: QuoteOptions) -> dict[str, list[int]]:
+def _find_fields(table: Table, options: QuoteOptions) -> dict[str, list[int]]:
     found = match_fields(table, QUOTE_FIELDS, options, header_forms(table))
     by_hand = {name for name, header in (options.columns or {}).items() if header}
     if "contract" not in found and "contract" not in (options.columns or {}):
@@ -67,11 +62,14 @@ def find_quote_fields(table: Table, options: QuoteOptions) -> dict[str, list[int
     return {name: at for name, at in found.items() if name not in superseded - by_hand}
 
 
+def read_chain(table: Table, options: QuoteOptions) -> pa.Table:
+    return _Chain(table, options).read()
+
+
 class _Chain:
     def __init__(self, table: Table, options: QuoteOptions) -> None:
         self.table, self.options, self.account = table, options, table.account
-        self.layout = find_layout(table.headers)
-        found = find_quote_fields(table, options)
+        found = _find_fields(table, options)
         if not {"strike", "contract"} & found.keys():
             raise self._no_column("strike")
         if not ({"price", "implied_vol"} & found.keys() or {"bid", "ask"} <= found.keys()):
@@ -97,9 +95,9 @@ class _Chain:
             raise self._no_column("strike")
         if "kind" in found and not self._names_kinds(found["kind"][0]):
             del found["kind"]
-        if "underlying" in found and self._is_level(cells.columns[found["underlying"][0]]):
-            level = found.pop("underlying")
-            found = found if options.spot is not None else {"spot": level, **found}
+        if "underlying" in found and self._holds_spot(cells.columns[found["underlying"][0]]):
+            spot = found.pop("underlying")
+            found = found if options.spot is not None else {"spot": spot, **found}
         strike = None
         if "strike" in found:
             strike = cells.parse_numbers(cells.columns[found["strike"][0]])
@@ -109,7 +107,7 @@ class _Chain:
         if self.contract is not None:
             cells.use("contract", self.shared["contract"])
 
-    def _is_level(self, column: Column) -> bool:
+    def _holds_spot(self, column: Column) -> bool:
         """Whether a column called `underlying` holds its price, and not its name."""
         if plain(column.header) != "underlying" or "underlying" in (self.options.columns or {}):
             return False
@@ -127,9 +125,10 @@ class _Chain:
         kinds = {side: self._kinds(side, fields) for side, fields in self.sides.items()}
         labels = self._labels()
         strike = self._strikes()
-        times = ChainDates(self.cells, self.shared, self.contract, self.options).read()
-        common = {**times, "strike": strike, **self._market(), **labels}
-        common |= {name: self._truth(index) for name, index in self.truths.items()}
+        times, tau = ChainDates(self.cells, self.shared, self.contract, self.options).read()
+        common = {**times, **tau, "strike": strike, **self._market(), **labels}
+        for name, index in self.truths.items():
+            common[name] = self.cells.parse_numbers(self.cells.columns[index])
         parts = [
             {**common, "kind": kinds[side], **self._prices(fields)}
             for side, fields in self.sides.items()
@@ -150,7 +149,9 @@ class _Chain:
         tables = [pa.table(part) for part in parts]
         if not sieve.kept.all():
             tables = [table.filter(sieve.kept) for table in tables]
-        quotes = self._in_plain_units(pa.concat_tables(tables, promote_options="default"))
+        quotes = pa.concat_tables(tables, promote_options="default")
+        symbols = self.contract if len(self.sides) == 1 else None
+        quotes = units.in_plain_units(quotes, self.cells, symbols, self.options.spot)
         # A row of a side-by-side chain is two quotes.
         for counts in (sieve.dropped, self.account.dropped):
             counts.update({reason: count * len(parts) for reason, count in counts.items()})
@@ -159,12 +160,10 @@ class _Chain:
         return quotes
 
     def _note_both_sides(self) -> None:
-        for name in (
-            self.account.columns.keys() & self.sides["call"].keys() & self.sides["put"].keys()
-        ):
-            call, put = self.sides["call"][name], self.sides["put"][name]
+        calls, puts, headers = self.sides["call"], self.sides["put"], self.table.headers
+        for name in self.account.columns.keys() & calls.keys() & puts.keys():
+            call, put = calls[name], puts[name]
             if call != put:
-                headers = self.table.headers
                 self.account.columns[name] = (
                     f"calls: {headers[call]} ({call + 1}), puts: {headers[put]} ({put + 1})"
                 )
@@ -190,7 +189,8 @@ class _Chain:
             if any(US_INDEX_ROOTS.get(n, (n,))[0] != n for n in named.values.to_pylist()):
                 roots = named
         # A vendor's number for the underlying says less than the root does.
-        numbered = self.contract and "underlying" in shared and self._is_numbered("underlying")
+        at = shared.get("underlying")
+        numbered = self.contract and at is not None and columns[at].cell(0).isdigit()
         underlying = None if numbered else self._text("underlying", underlying_name)
         if underlying is None and roots is not None:
             underlying = roots.translate(underlying_name)
@@ -210,7 +210,7 @@ class _Chain:
             style = self._constant("american")
         calendar = self._text("calendar", str)
         if calendar is None:
-            calendar = self._constant("XNYS" if in_us else self.layout.calendar)
+            calendar = self._constant("XNYS" if in_us else self.table.layout.calendar)
         labels = {
             "underlying": self._constant(name),
             "series": None if roots is None else roots.translate(str.upper),
@@ -219,9 +219,6 @@ class _Chain:
             "calendar": calendar,
         }
         return {key: cells for key, cells in labels.items() if cells is not None}
-
-    def _is_numbered(self, name: str) -> bool:
-        return self.cells.columns[self.shared[name]].cell(0).isdigit()
 
     def _constant(self, text: str | None) -> "pa.Array | None":
         return None if text is None else pa.repeat(text, self.cells.rows)
@@ -278,11 +275,10 @@ class _Chain:
     def _market(self) -> dict[str, Floats]:
         """The spot, forward, rate and dividend yield, as far as the file has them."""
         cells, shared = self.cells, self.shared
-        market: dict[str, Floats] = {
-            n: cells.numbers(n, shared[n]) for n in ("spot", "forward") if n in shared
-        }
-        if touch := [n for n in ("underlying_bid", "underlying_ask") if n in shared]:
-            quoted = np.array([cells.numbers(name, shared[name]) for name in touch])
+        names: list[str] = [name for name in ("spot", "forward") if name in shared]
+        market = {name: cells.numbers(name, shared[name]) for name in names}
+        if sides := [n for n in ("underlying_bid", "underlying_ask") if n in shared]:
+            quoted = np.array([cells.numbers(name, shared[name]) for name in sides])
             market["spot"] = np.where(quoted.min(axis=0) > 0, quoted.mean(axis=0), np.nan)
         if "spot" not in market and self.options.spot is None:
             for title in self.table.titles:
@@ -292,82 +288,30 @@ class _Chain:
                     self.account.note("the spot is taken from the text around the table")
                     break
         market = {name: np.where(values > 0, values, np.nan) for name, values in market.items()}
-        if self.layout.spot_is_forward and "spot" in market:
+        if self.table.layout.spot_is_forward and "spot" in market:
             market["forward"] = market["spot"]
         for name in ("rate", "dividend"):
             if name in shared:
-                kin = self.account.units.get("rate") == "percent"
-                market[name] = _units.fractions(cells, name, shared[name], beside_percent=kin)
+                beside = self.account.units.get("rate") == "percent"
+                market[name] = units.fractions(cells, name, shared[name], beside_percent=beside)
         unsure = "rate" in shared and not self.options.unit("rate")
         if unsure and self.account.units.get("dividend") == "percent":
-            market["rate"] = _units.fractions(cells, "rate", shared["rate"], beside_percent=True)
+            market["rate"] = units.fractions(cells, "rate", shared["rate"], beside_percent=True)
         return market
-
-    def _truth(self, index: int) -> Floats:
-        return self.cells.parse_numbers(self.cells.columns[index])
 
     def _prices(self, fields: dict[str, int]) -> dict[str, Floats]:
         cells = self.cells
         live = "bid" in fields and "ask" in fields
-        prices = {
-            name: cells.numbers(name, fields[name], vital=vital)
-            for name, vital in (
-                *(("bid", True), ("ask", True), ("price", not live)),
-                *(("volume", False), ("open_interest", False)),
-            )
-            if name in fields
-        }
-        last = prices.get("price", np.full(cells.rows, np.nan))
-        prices["price"] = last
+        vital = {"bid", "ask"} if live else {"bid", "ask", "price"}
+        names = [name for name in _OF_EACH_SIDE if name in fields]
+        prices = {name: cells.numbers(name, fields[name], vital=name in vital) for name in names}
+        last = prices.setdefault("price", np.full(cells.rows, np.nan))
         if live and "price" not in (self.options.columns or {}):
             mid = (prices["bid"] + prices["ask"]) / 2
             prices["price"] = np.where(np.isnan(mid), last, mid)
         if "implied_vol" in fields:
-            prices["implied_vol"] = _units.fractions(cells, "implied_vol", fields["implied_vol"])
+            prices["implied_vol"] = units.fractions(cells, "implied_vol", fields["implied_vol"])
         return prices
-
-    def _in_plain_units(self, quotes: pa.Table) -> pa.Table:
-        dates = quotes["date"].to_numpy()
-        rows = np.flatnonzero(dates == dates[len(dates) // 2])
-        if len(rows) > 1000:  # Every eighth expiry is plenty.
-            expiries = quotes["expiry"].to_numpy()[rows]
-            rows = rows[np.isin(expiries, pd.unique(expiries)[::-8])]
-        day = quotes.take(rows).combine_chunks()
-        spot = np.full(len(day), np.nan)
-        level = next((name for name in ("forward", "spot") if name in quotes.column_names), None)
-        if level is not None:
-            spot = day[level].to_numpy()
-        elif isinstance(self.options.spot, int | float) and self.options.spot > 0:
-            spot[:] = self.options.spot
-        symbol_strike = None
-        if self.contract is not None and len(self.sides) == 1:
-            symbol_strike = self.contract.some_strikes(np.flatnonzero(self.cells.sieve.kept)[rows])
-        strike_unit, price_unit = _units.strike_and_price_units(
-            self.cells,
-            self.layout,
-            series=day["expiry"].to_numpy(),
-            strike=day["strike"].to_numpy(),
-            price=day["price"].to_numpy(),
-            is_call=np.asarray(pc.equal(day["kind"], "call").fill_null(False)),
-            spot=spot,
-            symbol_strike=symbol_strike,
-        )
-        self.account.units |= {"strike": strike_unit, "price": price_unit}
-        columns = dict(zip(quotes.column_names, quotes.columns, strict=True))
-        if strike_unit != "plain":
-            self.account.note("strikes are in thousandths")
-            columns["strike"] = pc.divide(columns["strike"], 1000.0)
-        if price_unit == "coin" and level is None and np.isnan(spot[0]):
-            raise self.account.error(
-                f"has premiums in coin, but not the coin's price. Give {setting('spot', 'PRICE')}."
-            )
-        for name in ("price", "bid", "ask") if price_unit != "plain" else ():
-            self.account.note(f"premiums are in {price_unit}, and were converted")
-            if name in columns and price_unit == "cents":
-                columns[name] = pc.divide(columns[name], 100.0)
-            elif name in columns:
-                columns[name] = pc.multiply(columns[name], columns[level] if level else spot[0])
-        return pa.table(columns)
 
     def _check_live(self, quotes: pa.Table) -> None:
         if "bid" not in quotes.column_names:
@@ -375,9 +319,7 @@ class _Chain:
         bid = quotes["bid"].to_numpy()
         live = int(np.count_nonzero(bid > 0))
         if live < 0.2 * len(bid) and np.isfinite(bid).any():
-            last = (
-                header_forms(self.table)[self.shared["price"]][0] if "price" in self.shared else ""
-            )
+            last = "price" in self.shared and header_forms(self.table)[self.shared["price"]][0]
             remedy = f", or use last prices with {setting('columns.price', last)}" if last else ""
             self.account.warnings.append(
                 f"almost no live quotes: {live:,} of {len(bid):,} have a bid. It was probably "

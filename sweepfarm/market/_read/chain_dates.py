@@ -3,41 +3,35 @@
 import datetime as dt
 import re
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow.compute as pc
 
-from sweepfarm._core import Flags, Floats
+from sweepfarm._core import Floats
 from sweepfarm.market._options import QuoteOptions, setting
 from sweepfarm.market._read.dates import DAY, Reading, dates_in, in_sequence, in_zone
 from sweepfarm.market._read.fields import Cells
-from sweepfarm.market._read.layouts import find_layout, plain
+from sweepfarm.market._read.layouts import plain
 from sweepfarm.market._read.symbols import Contracts
 from sweepfarm.market._read.table import Column
 from sweepfarm.market._report import Stamps
 
 
+@dataclass
 class ChainDates:
-    def __init__(
-        self,
-        cells: Cells,
-        shared: dict[str, int],
-        contract: Contracts | None,
-        options: QuoteOptions,
-    ) -> None:
-        self.cells, self.shared, self.contract, self.options = cells, shared, contract, options
-        self.account, self.layout = cells.account, find_layout(cells.table.headers)
+    cells: Cells
+    shared: dict[str, int]
+    contract: Contracts | None
+    options: QuoteOptions
 
-    def read(self) -> dict[str, Any]:
-        """The columns date and expiry, and where the file has them time and tau."""
+    def read(self) -> tuple[dict[str, Stamps], dict[str, Floats]]:
+        """The columns date, expiry and perhaps time; and tau, where the file gives it."""
         shared, cells = dict(self.shared), self.cells
         if "date" not in shared and "time" in shared and self.options.date is None:
             shared["date"] = shared.pop("time")
-        term = self._term(shared)
-        indices: dict[str, int] = {
-            name: shared[name] for name in ("date", "expiry") if name in shared
-        }
+        years = self._years(shared)
+        indices: dict[str, int] = {n: shared[n] for n in ("date", "expiry") if n in shared}
         readings = cells.dates(indices, self._date_evidence(list(indices)))
         if "date" in readings:
             readings["date"] = cells.with_times(readings["date"], shared.get("time"))
@@ -46,24 +40,21 @@ class ChainDates:
                 shift = (local - readings["date"].stamps) / np.timedelta64(1, "m")
                 readings["date"] = Reading(local, readings["date"].offsets + shift)
         found = {name: _days(reading.stamps) for name, reading in readings.items()}
-        if "expiry" not in found and term is None and self.contract is not None:
+        if "expiry" not in found and years is None and self.contract is not None:
             found["expiry"] = self.contract.expiries()
-        self._add_missing_dates(found, needs_expiry=term is None)
-        if term is not None:
-            days = np.where(np.abs(term) < 100, np.rint(term * 365), np.nan)
+        self._add_missing_dates(found, needs_expiry=years is None)
+        if years is not None:
+            days = np.where(np.abs(years) < 100, np.rint(years * 365), np.nan)
             found.setdefault("expiry", found["date"] + days.astype("m8[D]"))
-        extra: dict[str, Any] = {}
-        if term is not None and "days" not in self.account.columns:
-            extra["tau"] = term
+        exact = {} if years is None or "days" in cells.account.columns else {"tau": years}
         if "date" in readings and (readings["date"].stamps > found["date"]).any():
-            extra["time"] = stamps = readings["date"].stamps
-            if self.layout.expiry_hour_utc is not None:
+            found["time"] = stamps = readings["date"].stamps
+            if (hour := cells.table.layout.expiry_hour_utc) is not None:
                 utc = stamps - np.nan_to_num(readings["date"].offsets).astype("m8[m]")
-                ends = found["expiry"] + np.timedelta64(self.layout.expiry_hour_utc, "h")
-                extra["tau"] = (ends - utc) / (365 * DAY)
-        return found | extra
+                exact["tau"] = (found["expiry"] + np.timedelta64(hour, "h") - utc) / (365 * DAY)
+        return found, exact
 
-    def _term(self, shared: dict[str, int]) -> Floats | None:
+    def _years(self, shared: dict[str, int]) -> Floats | None:
         """Years to expiry, where the file gives a length of time. Takes its column out."""
         name = next((name for name in ("tau", "days", "expiry") if name in shared), None)
         if name is None:
@@ -76,12 +67,12 @@ class ChainDates:
         if name != "days" and not stated and not re.match("tau|year|ano", plain(column.header)):
             whole, longest = not (values % 1 > 0).any(), np.nanmax(values, initial=0)
             if whole == (longest <= 10) or (whole and longest > 1900):
-                raise self.account.error(
+                raise self.cells.account.error(
                     f"column {column.header!r} could hold days or years. Give "
                     f"{setting('columns.days', column.header)} or the same for tau, in years."
                 )
             unit = "calendar days" if whole else "years"
-            self.account.note(f"column {column.header!r} is taken to be in {unit}")
+            self.cells.account.note(f"column {column.header!r} is taken to be in {unit}")
             shared["days" if whole else "tau"] = shared.pop(name)
             name = "days" if whole else "tau"
         return self.cells.numbers(name, shared.pop(name)) / (365 if name == "days" else 1)
@@ -109,12 +100,12 @@ class ChainDates:
 
     def _add_missing_dates(self, found: dict[str, Stamps], *, needs_expiry: bool) -> None:
         """Take from the options, the titles or the file's name what the columns lack."""
-        lacking = []
+        lacking, kept = [], self.cells.sieve.kept
         for name in ("expiry", "date") if needs_expiry else ("date",):
             date = vars(self.options)[name]
             if name in found:
-                if date is not None and (found[name] != np.datetime64(date))[self._kept].any():
-                    raise self.account.error(
+                if date is not None and (found[name] != np.datetime64(date))[kept].any():
+                    raise self.cells.account.error(
                         f"has its own {name}, which differs from the option {name}. Leave the "
                         f"option out, or ignore the column with {setting(f'columns.{name}', '')}."
                     )
@@ -132,11 +123,7 @@ class ChainDates:
         has_spot = {"spot", "forward", "underlying_bid"} & self.shared.keys()
         if not has_spot and self.options.spot is None:
             message += ". It has no spot either, but put-call parity can supply that"
-        raise self.account.error(message + ".")
-
-    @property
-    def _kept(self) -> Flags:
-        return self.cells.sieve.kept
+        raise self.cells.account.error(message + ".")
 
     def _date_around(self, name: str, expiries: Stamps | None) -> dt.date | None:
         *titles, file_name = self.cells.around()
@@ -144,16 +131,16 @@ class ChainDates:
             dates = set()
             for text in texts:
                 of_expiry = bool(re.search(r"(?i)(?<![a-z])(exp(?!ort)|venc|maturity)", text))
-                of_expiry |= text is file_name and self.layout.expiry_in_name
+                of_expiry |= text is file_name and self.cells.table.layout.expiry_in_name
                 if of_expiry == (name == "expiry"):
                     dates.update(dates_in(text))
             if name == "date" and texts is not titles and expiries is not None:
                 # A chain is often saved under the name of its one expiry.
-                several = len(np.unique(expiries[self._kept])) > 1
-                ahead = np.greater_equal if several else np.greater
-                dates = {d for d in dates if ahead(expiries[self._kept], np.datetime64(d)).all()}
+                kept = expiries[self.cells.sieve.kept]
+                ahead = np.greater_equal if len(np.unique(kept)) > 1 else np.greater
+                dates = {date for date in dates if ahead(kept, np.datetime64(date)).all()}
             if len(dates) == 1:
-                self.account.note(f"the {name} is taken from {place}")
+                self.cells.account.note(f"the {name} is taken from {place}")
                 return dates.pop()
         return None
 

@@ -15,11 +15,14 @@ import pyarrow.compute as pc
 
 from sweepfarm._core import unknown_name
 from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._read.cotahist import OPENING, read_cotahist
 from sweepfarm.market._read.delimited import delimited_table
 from sweepfarm.market._read.files import HEAD_BYTES, Source, detect_encoding
-from sweepfarm.market._read.layouts import COTAHIST, KNOWN_NAMES, SIDES, FixedWidth, plain
+from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, plain
 from sweepfarm.market._read.table import SAMPLE_ROWS, Column, Header, Table, find_header
 from sweepfarm.market._report import FileAccount, listed
+
+Grid = Sequence[Sequence[object]]
 
 _NOT_TABLES = {b"%PDF": "a PDF document", b"\x89PNG": "an image", b"\xff\xd8\xff": "an image"}
 _DATE_PARTS = (("year", "month", "day"), ("ano", "mes", "dia"))
@@ -80,8 +83,11 @@ def _file_table(source: Source, account: FileAccount, options: FileOptions) -> T
         raise account.error("is a Git LFS pointer, not the data. Fetch it with git lfs pull.")
     if re.match(r'\{\s*["}]|\[\s*[\[{\]]', _NOT_JSON.sub("", start).lstrip()):
         return _json_table(source, account, encoding, extra_names)
-    if start.startswith(COTAHIST.opening):
-        return _fixed_width_table(source, account, encoding, COTAHIST)
+    if start.startswith(OPENING):
+        account.format = "fixed-width text"
+        with source.open() as stream:
+            frame = read_cotahist(io.TextIOWrapper(stream, encoding, "replace"), account)
+        return _frame_table(frame, account)
     if len(head) == HEAD_BYTES:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
     return delimited_table(source, account, text, encoding, options.separator, extra_names)
@@ -110,13 +116,13 @@ def _frame_table(frame: pd.DataFrame, account: FileAccount) -> Table:
     return Table(account, headers, load, labels)
 
 
-def _arrow_cells(cells: Any) -> pa.Array:
+def _arrow_cells(cells: pd.Series | pd.Index) -> pa.Array:
     if cells.dtype != object and not isinstance(cells.dtype, pd.PeriodDtype):
         return pa.array(cells, from_pandas=True)
     return pa.array([_as_text(cell) for cell in cells], pa.string())
 
 
-def _as_text(cell: Any) -> str:
+def _as_text(cell: object) -> str:
     """A typed cell as text that reads back exactly, under either decimal mark."""
     if isinstance(cell, float):
         return f"{cell:.0f}" if cell.is_integer() else f"{cell:.16e}"
@@ -149,7 +155,7 @@ def _arrow_table(source: Source, account: FileAccount, *, parquet: bool) -> Tabl
     return Table(account, headers, lambda wanted: [Column.of(headers[i], cells[i]) for i in wanted])
 
 
-def _grid_table(account: FileAccount, rows: Sequence[Sequence[Any]], header: Header) -> Table:
+def _grid_table(account: FileAccount, rows: Grid, header: Header) -> Table:
     body = rows[header.body :]
 
     def load(wanted: Sequence[int]) -> list[Column]:
@@ -165,7 +171,7 @@ def _grid_table(account: FileAccount, rows: Sequence[Sequence[Any]], header: Hea
     return Table(account, header.names, load, header.labels, sample, header.titles, header.body + 1)
 
 
-def _grid_header(rows: Sequence[Sequence[Any]], extra_names: Collection[str]) -> Header | None:
+def _grid_header(rows: Grid, extra_names: Collection[str]) -> Header | None:
     return find_header([list(map(_as_text, row)) for row in rows[:SAMPLE_ROWS]], extra_names)
 
 
@@ -231,7 +237,7 @@ def _json_table(
     return _grid_table(account, rows, Header(names, [], [], 0, 0))
 
 
-def _records(node: Any) -> list[dict[str, Any]]:
+def _records(node: object) -> list[dict[str, object]]:
     """Flat records from the shapes that pandas and web services write."""
     if isinstance(node, list):
         items = [item for item in node if isinstance(item, dict)]
@@ -244,7 +250,7 @@ def _records(node: Any) -> list[dict[str, Any]]:
         records = [dict(zip(map(str, node["columns"]), row, strict=True)) for row in node["data"]]
         index = node.get("index", [None] * len(records))
         return [{**record, "": key} for record, key in zip(records, index, strict=True)]
-    flat: dict[str, dict[Any, Any]] = {
+    flat: dict[str, dict[Any, object]] = {
         key: dict(enumerate(value)) if isinstance(value, list) else value
         for key, value in nested.items()
     }
@@ -263,50 +269,3 @@ def _records(node: Any) -> list[dict[str, Any]]:
     if sides:
         return [{**shared, "kind": sides[key], **one} for key in sides for one in found[key]]
     return [{**shared, **record} for record in max(found.values(), key=len, default=[])]
-
-
-def _fixed_width_table(
-    source: Source, account: FileAccount, encoding: str, layout: FixedWidth
-) -> Table:
-    account.format = "fixed-width text"
-    cells: dict[str, list[Any]] = {name: [] for name in layout.fields}
-    securities, stated = [], None
-    with source.open() as stream:
-        for number, line in enumerate(io.TextIOWrapper(stream, encoding, "replace"), start=1):
-            if line.startswith(layout.trailer):
-                stated = line[slice(*layout.trailer_count)].lstrip("0")
-            if not line.startswith(layout.record):
-                continue
-            record = {name: line[slice(*span)].strip() for name, span in layout.fields.items()}
-            lot = line[slice(*layout.lot)]
-            figures = [lot, *(record[name] for name in layout.cents)]
-            if len(line) < layout.width or not all(map(str.isdecimal, figures)):
-                raise account.error(f"line {number} is cut short or damaged. Download it again.")
-            for name, cell in record.items():
-                cents = name in layout.cents
-                cells[name].append(int(cell) / (100 * max(int(lot), 1)) if cents else cell)
-            securities.append(line[slice(*layout.security)])
-    count = len(securities)
-    if stated not in (str(count), str(count + 2)):
-        says = f"its trailer counts {stated}" if stated else "no trailer"
-        account.warnings.append(f"it has {count:,} records but {says}, so it is incomplete.")
-    frame = _with_underlyings(pd.DataFrame(cells), securities, layout)
-    return _frame_table(frame, account)
-
-
-def _with_underlyings(frame: pd.DataFrame, securities: list[str], layout: FixedWidth) -> Any:
-    """Name each option after its underlying, and give it that share's close as its spot."""
-    date, ticker, close = layout.date_ticker_close
-    for name, meanings in layout.codes.items():
-        frame[name] = frame[name].map(meanings).fillna(meanings[""])
-    keys = list(zip(frame[date], securities, strict=True))
-    is_share = frame[layout.market] == "share"
-    shares = frame[is_share]
-    closes = dict(zip((keys[row] for row in shares.index), shares[close], strict=True))
-    tickers = dict(zip((securities[row] for row in shares.index), shares[ticker], strict=True))
-    is_option = frame[layout.market].isin(["call", "put"])
-    frame["spot"] = [closes.get(key, float("nan")) for key in keys]
-    frame.loc[is_option, ticker] = [
-        tickers.get(securities[row], securities[row]) for row in frame.index[is_option]
-    ]
-    return frame

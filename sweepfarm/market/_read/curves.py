@@ -1,71 +1,29 @@
-"""Rates, dividend yields and spots that the user supplies: numbers, dated series or curves."""
+"""What the user supplies beside quotes: rates, dividend yields, spots and dated variables."""
 
-import numbers
 import os
-import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sweepfarm._core import Floats, InputError
-from sweepfarm.market._options import FileOptions, QuoteOptions, setting
-from sweepfarm.market._read.dates import DAY
+from sweepfarm.market._options import FileOptions, QuoteOptions, given_number, setting
+from sweepfarm.market._read.dates import DAY, rows_by_stamp
 from sweepfarm.market._read.each_file import read_each
 from sweepfarm.market._read.fields import Cells, match_fields
 from sweepfarm.market._read.layouts import PRICE_FIELDS
 from sweepfarm.market._read.prices import dated_rows, read_prices, with_date_column
 from sweepfarm.market._read.table import Table, tenor_years
 from sweepfarm.market._read.units import fractions
-from sweepfarm.market._report import FileAccount, Stamps, file_report, listed
+from sweepfarm.market._report import FileAccount, file_report, listed
 
-Options = TypeVar("Options", bound=QuoteOptions)
-
-_NUMBER = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(%?)\s*")
+Lookup = Callable[[np.datetime64, Floats], Floats | float]
 
 
-def given_number(value: object) -> float | None:
-    """The number that `spot`, `rate` or `dividend` is, or None if it names a table."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, str) and (found := _NUMBER.fullmatch(value)):
-        return float(found[1].replace(",", ".")) / (100 if found[2] else 1)
-    return None
-
-
-def with_numeric_spot(options: Options) -> Options:
-    """A flag's spot arrives as text, and the checks of units need the number."""
-    spot = given_number(options.spot)
-    return options if spot is None else replace(options, spot=spot)
-
-
-@dataclass(frozen=True)
-class Curves:
-    """Continuously compounded rates by date and term, NaN where a term was not quoted."""
-
-    dates: Stamps
-    years: Floats
-    rates: Floats
-
-    def at(self, name: str, date: np.datetime64, years: Floats) -> Floats:
-        """The latest curve known on `date`: linear between its terms and flat beyond them."""
-        row = int(np.searchsorted(self.dates, date, side="right")) - 1
-        spacing = np.median(np.diff(self.dates) / DAY) if len(self.dates) > 1 else 0
-        if row < 0 or (date - self.dates[row]) / DAY > max(10, 2 * spacing):
-            first, last, day = (str(one)[:10] for one in (self.dates[0], self.dates[-1], date))
-            raise InputError(
-                f"the {name} file, which runs from {first} to {last}, has nothing on or shortly "
-                f"before {day}. Give one that covers the quotes."
-            )
-        known = np.isfinite(self.rates[row])
-        return np.asarray(np.interp(years, self.years[known], self.rates[row, known]))
-
-
-def read_curves(table: Table, options: FileOptions, name: str = "rate") -> Curves:
-    """A table of dates and either one rate or one column per term.
+def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.DataFrame:
+    """Continuous rates by date and term in years, from one column of rates or one for each term.
 
     Columns named by term are bond-equivalent yields y, as treasuries publish them, and become
     2 ln(1 + y/2). They stand in for zero rates, which they nearly are up to two years.
@@ -94,10 +52,10 @@ def read_curves(table: Table, options: FileOptions, name: str = "rate") -> Curve
         raise table.account.error(f"has no {name}s.")
     rows = rows[np.argsort(dates[rows], kind="stable")]
     table.account.close(cells.sieve, dates[rows])
-    return Curves(dates[rows], np.array(sorted(terms) or [1.0]), rates[rows])
+    return pd.DataFrame(rates[rows], index=dates[rows], columns=sorted(terms) or [1.0])
 
 
-class Given:
+class GivenTerms:
     """Writes the user's spot, rate and dividend yield into tables of quotes."""
 
     def __init__(self, options: QuoteOptions) -> None:
@@ -112,8 +70,7 @@ class Given:
             return quotes
         dates = quotes["date"].to_numpy()
         years = (quotes["expiry"].to_numpy() - dates) / (365 * DAY)
-        order = np.argsort(dates, kind="stable")
-        days = np.split(order, np.flatnonzero(np.diff(dates[order])) + 1) if len(order) else []
+        days = rows_by_stamp(dates)
         replaced = {*self._lookups, *(["forward"] if "dividend" in self._lookups else [])}
         quotes = quotes.drop_columns([name for name in quotes.column_names if name in replaced])
         for name, lookup in self._lookups.items():
@@ -124,7 +81,7 @@ class Given:
         return quotes
 
 
-def _lookup(name: str, value: Any, options: QuoteOptions) -> Callable[[np.datetime64, Floats], Any]:
+def _lookup(name: str, value: object, options: QuoteOptions) -> Lookup:
     number = given_number(value)
     if number is not None:
         number /= 100 if options.unit(name) == "percent" and "%" not in str(value) else 1
@@ -147,12 +104,39 @@ def _lookup(name: str, value: Any, options: QuoteOptions) -> Callable[[np.dateti
     accounts: list[FileAccount] = []
     parts = list(read_each(value, own, lambda table, own: read_curves(table, own, name), accounts))
     file_report(accounts)
-    curves = _merged(parts)
-    return lambda date, years: curves.at(name, date, years)
+    # Treasuries publish a file a year, and add terms now and then.
+    return _latest_curve(name, pd.concat(parts).sort_index(kind="stable").sort_index(axis=1))
 
 
-def _merged(parts: list[Curves]) -> Curves:
-    """Treasuries publish a file a year, and add terms now and then."""
-    frames = [pd.DataFrame(part.rates, index=part.dates, columns=part.years) for part in parts]
-    frame = pd.concat(frames).sort_index(kind="stable").sort_index(axis=1)
-    return Curves(frame.index.to_numpy(), frame.columns.to_numpy(float), frame.to_numpy())
+def _latest_curve(name: str, curves: pd.DataFrame) -> Lookup:
+    """The latest curve known on a date: linear between its terms and flat beyond them."""
+    dates, terms, rates = curves.index.to_numpy(), curves.columns.to_numpy(float), curves.to_numpy()
+    spacing = np.median(np.diff(dates) / DAY) if len(dates) > 1 else 0
+
+    def lookup(date: np.datetime64, years: Floats) -> Floats:
+        row = int(np.searchsorted(dates, date, side="right")) - 1
+        if row < 0 or (date - dates[row]) / DAY > max(10, 2 * spacing):
+            first, last, day = (str(one)[:10] for one in (dates[0], dates[-1], date))
+            raise InputError(
+                f"the {name} file, which runs from {first} to {last}, has nothing on or shortly "
+                f"before {day}. Give one that covers the quotes."
+            )
+        known = np.isfinite(rates[row])
+        return np.asarray(np.interp(years, terms[known], rates[row, known]))
+
+    return lookup
+
+
+def read_variables(path: str) -> pd.DataFrame:
+    """A CSV file with YYYY-MM-DD dates in its first column, and numbers in the others."""
+    try:
+        table = pd.read_csv(Path(path), index_col=0)
+        dates = pd.to_datetime(table.index.astype(str), format="ISO8601")
+        if table.columns.empty:
+            raise ValueError("it has only one column")
+        return table.astype(float).reset_index(drop=True).assign(date=dates)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot read {path}: {str(error).splitlines()[0]} Give a comma-separated file "
+            "with a header, dates as YYYY-MM-DD in the first column, and numbers in the others."
+        ) from None

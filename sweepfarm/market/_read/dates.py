@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from sweepfarm._core import Floats, InputError
+from sweepfarm._core import Floats, Indices, InputError, Integers
 from sweepfarm.market._read.table import Column
 from sweepfarm.market._report import Stamps
 
@@ -204,8 +205,8 @@ def _read_text(text: pa.Array, past: bool) -> dict[str, Reading]:
     return {order: Reading(days[codes, at] + clock, offsets) for at, order in enumerate(ORDERS)}
 
 
-def _clock(parts: pa.Array) -> tuple[np.ndarray, Floats]:
-    def number(name: str) -> np.ndarray:
+def _clock(parts: pa.Array) -> tuple[NDArray[np.timedelta64], Floats]:
+    def number(name: str) -> Integers:
         digits = pc.struct_field(parts, name).fill_null("")
         if name == "fraction":
             digits = pc.utf8_slice_codeunits(pc.utf8_rpad(digits, 6, "0"), 0, 6)
@@ -228,7 +229,7 @@ def _offset_minutes(zone: str) -> float:
     return 60.0 * _ZONE_HOURS.get(zone.lower(), np.nan)
 
 
-def read_times(column: Column) -> tuple[np.ndarray, Floats]:
+def read_times(column: Column) -> tuple[NDArray[np.timedelta64], Floats]:
     """Times of day and their offsets, per row: `17:50`, `5:50 PM`, 1750, 175000 or 0.743."""
     text = column.as_text()
     values = text.values
@@ -288,6 +289,12 @@ def possible_orders(
         if least == 0:
             orders = [order for order in orders if oddity(days[order]) < margin]
     return orders
+
+
+def rows_by_stamp(stamps: Stamps) -> list[Indices]:
+    """The rows of each distinct stamp, earliest first."""
+    order = np.argsort(stamps, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(stamps[order])) + 1) if len(order) else []
 
 
 def distinct_days(stamps: Stamps) -> Stamps:

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
@@ -25,6 +25,9 @@ from sweepfarm.market._read.table import (
     is_record,
 )
 from sweepfarm.market._report import FileAccount, rows_were
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _HEADER_SEARCH_ROWS = 60
@@ -74,7 +77,7 @@ def delimited_table(
     return Table(account, names, load, labels, sample, header.titles, first_line, separator)
 
 
-def _rows(lines: Iterable[str], separator: str) -> Any:
+def _rows(lines: Iterable[str], separator: str) -> "Reader":
     if separator == " ":
         lines = (line.strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -135,7 +138,7 @@ class _Body:
         """The fast path, which gives up if a row of data has another number of cells."""
         footers: list[str] = []
 
-        def on_uneven_row(row: Any) -> str:
+        def on_uneven_row(row: arrow_csv.InvalidRow) -> str:
             footers.append(row.text)
             return "skip" if len(footers) < _MAX_FOOTER_LINES else "error"
 

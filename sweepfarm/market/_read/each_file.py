@@ -14,14 +14,14 @@ from sweepfarm.market._read.files import Paths, Source, find_sources, split_line
 from sweepfarm.market._read.table import Table
 from sweepfarm.market._report import FileAccount
 
-Options = TypeVar("Options", bound=FileOptions)
+ReadOptions = TypeVar("ReadOptions", bound=FileOptions)
 Result = TypeVar("Result")
 
 
 def read_each(
     paths: Paths,
-    options: Options,
-    read: Callable[[Table, Options], Result],
+    options: ReadOptions,
+    read: Callable[[Table, ReadOptions], Result],
     accounts: list[FileAccount],
     *,
     in_parts: bool = False,
@@ -56,8 +56,8 @@ def read_each(
 def read_in_parts(
     source: "Source | pd.DataFrame",
     table: Table,
-    options: Options,
-    read: Callable[[Table, Options], Result],
+    options: ReadOptions,
+    read: Callable[[Table, ReadOptions], Result],
 ) -> Iterator[Result]:
     """Read one file with bounded memory. What its first part settles holds for the rest."""
     if not (isinstance(source, Source) and _can_be_split(source, table)):

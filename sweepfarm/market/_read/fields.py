@@ -8,16 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sweepfarm._core import Flags, Floats, InputError, unknown_name
+from sweepfarm._core import Flags, Floats, Indices, InputError, unknown_name
 from sweepfarm.market._options import FileOptions, setting
-from sweepfarm.market._read import dates as _dates, numbers as _numbers
-from sweepfarm.market._read.layouts import (
-    QUOTE_FIELDS,
-    US_INDEX_ROOTS,
-    find_layout,
-    name_forms,
-    plain,
-)
+from sweepfarm.market._read import dates, numbers
+from sweepfarm.market._read.dates import Reading
+from sweepfarm.market._read.layouts import QUOTE_FIELDS, US_INDEX_ROOTS, name_forms, plain
 from sweepfarm.market._read.table import PADDING, Column, Table, is_datum
 from sweepfarm.market._report import Sieve, Stamps, listed, rows_were
 
@@ -38,7 +33,7 @@ def match_fields(
 ) -> dict[str, list[int]]:
     """The columns that could hold each field: by hand, by the layout, or by the usual names."""
     forms = forms or [name_forms(header) for header in table.headers]
-    layout = find_layout(table.headers)
+    layout = table.layout
     table.account.layout = layout.name
     found = {}
     for name, aliases in vocabulary.items():
@@ -91,12 +86,12 @@ class Cells:
         if not self.sieve.kept.any():
             raise self.account.error("has a header but no rows.")
 
-    def _set_aside_text(self, lonely: np.ndarray) -> None:
+    def _set_aside_text(self, lonely: Indices) -> None:
         """A row with one cell of words is a footer or a section title, padded with separators."""
         for column in self.columns.values():
             for row in lonely[column.present()[lonely]][-100:] if column.is_text else ():
                 cell = column.cell(row)
-                if not is_datum(cell) and (len(cell) > 35 or not any(_dates.parse_day(cell))):
+                if not is_datum(cell) and (len(cell) > 35 or not any(dates.parse_day(cell))):
                     self.table.titles.append(cell)
                     self.sieve.kept[row] = False
 
@@ -125,25 +120,25 @@ class Cells:
                 yield pa.array([cell.strip(PADDING) for row in rows for cell in row], pa.string())
             yield from (column.values for column in self.columns.values() if column.is_text)
 
-        return self.options.decimal or _numbers.decimal_mark(texts())
+        return self.options.decimal or numbers.decimal_mark(texts())
 
     def parse_numbers(self, column: Column) -> Floats:
         """A column's numbers, with NaN for missing and unreadable cells alike."""
         if not column.is_text or self._file_mark == "point":
-            values = _numbers.plain_numbers(column)
+            values = numbers.plain_numbers(column)
             if values is not None:
                 self.account.decimal = self.account.decimal or ("point" if column.is_text else None)
                 return values
-        mark = self.options.decimal or _numbers.decimal_mark([column.values]) or self._file_mark
+        mark = self.options.decimal or numbers.decimal_mark([column.values]) or self._file_mark
         if mark is None:
-            doubt = _numbers.doubtful_number(column.values)
-            if doubt and ("," in doubt or self.table.separator not in (",", "")):
+            cell = numbers.ambiguous_number(column.values)
+            if cell and ("," in cell or self.table.separator not in (",", "")):
                 raise self.account.error(
-                    f"nothing shows whether {doubt!r} in column {column.header!r} has a decimal "
+                    f"nothing shows whether {cell!r} in column {column.header!r} has a decimal "
                     f"mark or a thousands separator. Give {setting('decimal', 'point')} or 'comma'."
                 )
         self.account.decimal = self.account.decimal or mark
-        return _numbers.written_numbers(column, mark or "point")
+        return numbers.written_numbers(column, mark or "point")
 
     def numbers(self, name: str, index: int, *, vital: bool = True) -> Floats:
         """A field's numbers. Rows where a vital field is unreadable are dropped."""
@@ -189,11 +184,11 @@ class Cells:
         self,
         indices: Mapping[str, int],
         evidence: Sequence[Callable[[list[Stamps]], float]] = (),
-    ) -> dict[str, _dates.Reading]:
+    ) -> dict[str, Reading]:
         """The date columns, all read in the one order that the file as a whole bears out."""
         columns = {name: self.use(name, index) for name, index in indices.items()}
         readings = {
-            name: _dates.read_stamps(column, past=name != "expiry")
+            name: dates.read_stamps(column, past=name != "expiry")
             for name, column in columns.items()
         }
         order = "ymd"
@@ -207,19 +202,17 @@ class Cells:
             self._refuse_half_converted(column, readings[name])
             expected = f"a date in the order {order}" if self.account.date_order else "a date"
             self.refuse(name, column, np.isnat(stamps), expected)
-            result[name] = _dates.Reading(stamps, column.spread(reading.offsets))
+            result[name] = Reading(stamps, column.spread(reading.offsets))
         return result
 
-    def _refuse_half_converted(
-        self, column: Column, readings: Mapping[str, _dates.Reading]
-    ) -> None:
+    def _refuse_half_converted(self, column: Column, readings: Mapping[str, Reading]) -> None:
         """A spreadsheet set to the other order swaps the dates that it can, and leaves the rest."""
         first, second = readings["dmy"].stamps, readings["mdy"].stamps
         left_as_text = np.isnat(first) != np.isnat(second)
         if not left_as_text.any() or not column.is_text:
             return
         iso = np.asarray(pc.match_substring_regex(column.values, r"^\d{4}-").fill_null(False))
-        swappable = first - first.astype("M8[M]") < 12 * _dates.DAY
+        swappable = first - first.astype("M8[M]") < 12 * dates.DAY
         if iso.sum() > 2 and swappable[iso].all() and (iso | left_as_text | np.isnat(first)).all():
             raise self.account.error(
                 f"column {column.header!r} was half converted by a spreadsheet, which has probably "
@@ -237,26 +230,26 @@ class Cells:
     def _settle_order(
         self,
         columns: Mapping[str, Column],
-        readings: Mapping[str, Mapping[str, _dates.Reading]],
+        readings: Mapping[str, Mapping[str, Reading]],
         evidence: Sequence[Callable[[list[Stamps]], float]],
     ) -> str:
         candidates = {
             order: [column.spread(readings[name][order].stamps) for name, column in columns.items()]
-            for order in _dates.ORDERS
+            for order in dates.ORDERS
         }
-        named = [date for text in self.around() for date in _dates.dates_in(text)]
+        named = [date for text in self.around() for date in dates.dates_in(text)]
 
         def named_elsewhere(stamps: list[Stamps]) -> float:
-            days = _dates.distinct_days(np.concatenate(stamps))
+            days = dates.distinct_days(np.concatenate(stamps))
             return float(np.isin(np.array(named, "M8[D]"), days).sum())
 
-        orders = _dates.possible_orders(candidates, [*evidence, named_elsewhere])
+        orders = dates.possible_orders(candidates, [*evidence, named_elsewhere])
         row = int(np.argmax(self.sieve.kept))
         examples = [column.cell(row) for column in columns.values()]
         # Two-digit years are not put first in dates written with slashes or dots.
         if len(orders) > 1 and "ymd" in orders and re.search(r"\d[/.]\d+[/.]", " ".join(examples)):
             orders.remove("ymd")
-        valid = {order: [~np.isnat(one) for one in candidates[order]] for order in _dates.ORDERS}
+        valid = {order: [~np.isnat(one) for one in candidates[order]] for order in dates.ORDERS}
         for at, column in enumerate(columns.values()):
             others = [valid[order][at] for order in ("dmy", "mdy") if orders[0] != "ymd"]
             stray = np.any(others, axis=0) & ~valid[orders[0]][at] & self.sieve.kept
@@ -266,7 +259,7 @@ class Cells:
                     f"mixes day-first and month-first dates: see {column.cell(row)!r} on "
                     f"{self.table.place(row)}. Write them all as YYYY-MM-DD."
                 )
-        if (usual := find_layout(self.table.headers).date_order) in orders:
+        if (usual := self.table.layout.date_order) in orders:
             return str(usual)
         if len(orders) > 1:
             raise self.account.error(
@@ -279,17 +272,17 @@ class Cells:
         """The text that surrounds the table: titles, footers and the file's name."""
         return [*self.table.titles, re.split(r"[/\\]", self.account.file)[-1]]
 
-    def with_times(self, dates: _dates.Reading, index: int | None) -> _dates.Reading:
+    def with_times(self, reading: Reading, index: int | None) -> Reading:
         """Dates joined with a column of times, unless they have times already."""
-        days = dates.stamps.astype("M8[D]")
-        if index is None or (dates.stamps > days).any():
-            return dates
-        clock, offsets = _dates.read_times(self.columns[index])
+        days = reading.stamps.astype("M8[D]")
+        if index is None or (reading.stamps > days).any():
+            return reading
+        clock, offsets = dates.read_times(self.columns[index])
         if np.isnat(clock).all():
-            return dates
+            return reading
         column = self.use("time", index)
         self.refuse("time", column, np.isnat(clock), "a time of day")
-        return _dates.Reading(days + np.where(np.isnat(clock), np.timedelta64(0), clock), offsets)
+        return Reading(days + np.where(np.isnat(clock), np.timedelta64(0), clock), offsets)
 
     def choose_underlying(self, names: pa.Array) -> None:
         """Keep the rows of one underlying, and ask which if there are several."""

@@ -24,7 +24,7 @@ import pandas as pd
 from sweepfarm._core import InputError
 from sweepfarm.market._options import FileOptions, setting
 
-Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Any]"
+Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Paths]"
 
 HEAD_BYTES = 1 << 17
 PART_BYTES = 1 << 24
@@ -180,7 +180,7 @@ def find_sources(paths: Paths, limit: float) -> Iterator["Source | pd.DataFrame"
     items = list(paths) if isinstance(paths, Iterable) and not single else [paths]
     if not items:
         raise InputError("no data files were given")
-    found: dict[object, Any] = {}
+    found: dict[object, Path | pd.DataFrame] = {}
     for item in items:
         if isinstance(item, pd.Series):
             found[id(item)] = item.to_frame("price" if item.name is None else item.name)
@@ -191,10 +191,7 @@ def find_sources(paths: Paths, limit: float) -> Iterator["Source | pd.DataFrame"
         else:
             raise InputError(f"expected a path or a DataFrame, not {type(item).__name__}")
     for item in found.values():
-        if isinstance(item, Path):
-            yield from _unpack(item, limit)
-        else:
-            yield item
+        yield from _unpack(item, limit) if isinstance(item, Path) else [item]
 
 
 def _unpack(path: Path, limit: float) -> Iterator[Source]:

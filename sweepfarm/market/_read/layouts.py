@@ -1,4 +1,4 @@
-"""Column names and vendors' layouts, as data. The readers hold no vendor's name."""
+"""Column names and vendors' layouts, as data, so that the general readers name no vendor."""
 
 import re
 import unicodedata
@@ -107,25 +107,12 @@ KNOWN_NAMES = OTHER_NAMES.union(*QUOTE_FIELDS.values(), *PRICE_FIELDS.values())
 
 # Option roots listed in the United States that are European: their index, and when they settle.
 US_INDEX_ROOTS = {
-    "SPX": ("SPX", "morning"),
-    "SPXW": ("SPX", "evening"),
-    "SPXQ": ("SPX", "evening"),
-    "SPXPM": ("SPX", "evening"),
-    "XSP": ("XSP", "evening"),
-    "NDX": ("NDX", "morning"),
+    **{root: (root, "morning") for root in ("SPX", "NDX", "RUT", "DJX", "VIX")},
+    **{root: (root, "evening") for root in ("XSP", "XEO", "XND", "NQX", "MRUT", "MXEA", "MXEF")},
+    **dict.fromkeys(("SPXW", "SPXQ", "SPXPM"), ("SPX", "evening")),
+    **dict.fromkeys(("RUTW", "RUTQ"), ("RUT", "evening")),
     "NDXP": ("NDX", "evening"),
-    "RUT": ("RUT", "morning"),
-    "RUTW": ("RUT", "evening"),
-    "RUTQ": ("RUT", "evening"),
-    "DJX": ("DJX", "morning"),
-    "VIX": ("VIX", "morning"),
     "VIXW": ("VIX", "morning"),
-    "XEO": ("XEO", "evening"),
-    "XND": ("XND", "evening"),
-    "NQX": ("NQX", "evening"),
-    "MRUT": ("MRUT", "evening"),
-    "MXEA": ("MXEA", "evening"),
-    "MXEF": ("MXEF", "evening"),
 }
 
 
@@ -223,58 +210,6 @@ LAYOUTS = (
 def find_layout(headers: Iterable[str]) -> Layout:
     present = {plain(header) for header in headers}
     return next((one for one in LAYOUTS if present >= set(one.signature.split())), GENERAL)
-
-
-@dataclass(frozen=True)
-class FixedWidth:
-    """A file of fixed-width records, each starting with its record type."""
-
-    opening: str
-    record: str
-    trailer: str
-    trailer_count: tuple[int, int]
-    width: int
-    fields: Mapping[str, tuple[int, int]]
-    """Slices of a record."""
-    cents: tuple[str, ...]
-    """Fields with two implied decimals, quoted per `lot` units."""
-    lot: tuple[int, int]
-    codes: Mapping[str, Mapping[str, str]]
-    """What the codes of some fields mean; under the empty code, what any other means."""
-    market: str
-    """The field that tells shares from calls and puts."""
-    security: tuple[int, int]
-    """The code that an option shares with its underlying."""
-    date_ticker_close: tuple[str, str, str]
-
-
-# B3's "Séries históricas" record. Its closing bids and offers are mostly empty, and are not read.
-COTAHIST = FixedWidth(
-    opening="00COTAHIST",
-    record="01",
-    trailer="99",
-    trailer_count=(31, 42),
-    width=245,
-    fields={
-        "DATA_PREGAO": (2, 10),
-        "CODNEG": (12, 24),
-        "TPMERC": (24, 27),
-        "NOMRES": (31, 32),
-        "PREULT": (108, 121),
-        "QUATOT": (152, 170),
-        "PREEXE": (188, 201),
-        "DATVEN": (202, 210),
-    },
-    cents=("PREULT", "PREEXE"),
-    lot=(210, 217),
-    market="TPMERC",
-    codes={
-        "TPMERC": {"010": "share", "070": "call", "080": "put", "": "other"},
-        "NOMRES": {"E": "european", "": "american"},
-    },
-    security=(230, 242),
-    date_ticker_close=("DATA_PREGAO", "CODNEG", "PREULT"),
-)
 
 
 def name_forms(header: str) -> tuple[str, ...]:

@@ -42,7 +42,7 @@ def decimal_mark(texts: Iterable[pa.Array]) -> str | None:
     return None
 
 
-def doubtful_number(text: pa.Array) -> str | None:
+def ambiguous_number(text: pa.Array) -> str | None:
     """A cell whose value depends on the decimal mark."""
     marked = text.filter(pc.match_substring_regex(_bare(text), r"^-?\d{1,3}[.,]\d{3}$"))
     return str(marked[0].as_py()) if len(marked) else None

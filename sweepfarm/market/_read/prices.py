@@ -1,26 +1,16 @@
 """Price histories: daily closes, intraday bars and ticks."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import Floats, InputError
-from sweepfarm.market._options import FileOptions, check_names, setting
+from sweepfarm._core import Floats, Indices, InputError
+from sweepfarm.market._options import FileOptions, setting
 from sweepfarm.market._read.dates import in_sequence, in_zone
 from sweepfarm.market._read.each_file import read_each
 from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
 from sweepfarm.market._read.files import Paths
-from sweepfarm.market._read.layouts import (
-    KNOWN_NAMES,
-    PRICE_FIELDS,
-    QUOTE_FIELDS,
-    SIDES,
-    find_layout,
-    name_forms,
-    plain,
-    split_side,
-)
+from sweepfarm.market._read.layouts import KNOWN_NAMES, PRICE_FIELDS, SIDES, name_forms, plain
+from sweepfarm.market._read.sides import holds_options
 from sweepfarm.market._read.table import Table, tenor_years
 from sweepfarm.market._report import FileAccount, Stamps, file_report, listed, rows_were
 
@@ -28,7 +18,7 @@ from sweepfarm.market._report import FileAccount, Stamps, file_report, listed, r
 _SPLITS = {1.5: 0.02} | {float(n): 0.08 for n in (*range(2, 9), 10, 15, 20, 25, 30, 50, 100)}
 
 
-def read_prices(path: Paths, **options: Any) -> pd.Series:
+def read_prices(path: Paths, **options: object) -> pd.Series:
     """Read a price history as a Series on an ascending DatetimeIndex.
 
     The adjusted close is preferred, then the close or last price, then the middle of bid and ask.
@@ -48,24 +38,13 @@ def read_prices(path: Paths, **options: Any) -> pd.Series:
     -------
     The prices, with an account of the reading in `.attrs["report"]`.
     """
-    settings = FileOptions(**check_names(FileOptions, options))
     accounts: list[FileAccount] = []
-    parts = list(read_each(path, settings, read_history, accounts))
+    parts = list(read_each(path, FileOptions.of(options), read_history, accounts))
     stamps, prices = parts[0] if len(parts) == 1 else _joined(parts, accounts)
     flag_splits(stamps, prices, accounts[-1])
     series = pd.Series(prices, index=pd.DatetimeIndex(stamps, name="date"), name="price")
     series.attrs["report"] = file_report(accounts)
     return series
-
-
-def holds_options(table: Table) -> bool:
-    names = {form for header in table.headers for form in name_forms(header)}
-    layout = find_layout(table.headers)
-    if "strike" in layout.columns:
-        return True
-    marks = {*QUOTE_FIELDS["strike"], "calls", "optionsymbol", "contractsymbol"} - {"k"}
-    sides = {sided[0] for sided in map(split_side, table.headers) if sided}
-    return bool(names & marks) or len(sides) == 2
 
 
 def holds_curve(table: Table) -> bool:
@@ -118,7 +97,7 @@ def read_history(table: Table, options: FileOptions) -> tuple[Stamps, Floats]:
 
 
 def _find_columns(table: Table, options: FileOptions) -> dict[str, list[int]]:
-    headers, layout = table.headers, find_layout(table.headers)
+    headers, layout = table.headers, table.layout
     found = with_date_column(table, match_fields(table, PRICE_FIELDS, options))
     by_hand = {name for name, header in (options.columns or {}).items() if header}
     if layout.has_shares:
@@ -206,7 +185,7 @@ def _one_column(cells: Cells, indices: list[int]) -> int:
     return tickers[cells.pick_underlying(list(tickers))]
 
 
-def _without_repeated_days(cells: Cells, stamps: Stamps, prices: Floats, rows: Any) -> Any:
+def _without_repeated_days(cells: Cells, stamps: Stamps, prices: Floats, rows: Indices) -> Indices:
     """A daily series has one price a day. Intraday stamps may repeat."""
     repeats = np.flatnonzero(stamps[rows][1:] == stamps[rows][:-1]) + 1
     if not repeats.size:

@@ -1,20 +1,19 @@
 """Option quotes from any number of files, as one long table."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from sweepfarm.market._options import QuoteOptions, check_names
+from sweepfarm.market._options import QuoteOptions
 from sweepfarm.market._read.chain import COLUMN_ORDER, read_chain
-from sweepfarm.market._read.curves import Given, with_numeric_spot
+from sweepfarm.market._read.curves import GivenTerms
 from sweepfarm.market._read.each_file import read_each
 from sweepfarm.market._read.files import Paths
 from sweepfarm.market._report import FileAccount, Report, file_report
 
 
-def read_quotes(paths: Paths, **options: Any) -> pd.DataFrame:
+def read_quotes(paths: Paths, **options: object) -> pd.DataFrame:
     """Read option quotes as one row per contract and day.
 
     Nothing is screened here: only rows that are not an option on the chosen underlying, or that
@@ -36,9 +35,8 @@ def read_quotes(paths: Paths, **options: Any) -> pd.DataFrame:
     others. A file of implied volatilities has those, and no prices until it is prepared.
     An account of the reading is in `.attrs["report"]`.
     """
-    settings = QuoteOptions(**check_names(QuoteOptions, options))
     accounts: list[FileAccount] = []
-    tables = list(quote_tables(paths, settings, accounts))
+    tables = list(quote_tables(paths, QuoteOptions.of(options), accounts))
     return as_frame(joined(tables), file_report(accounts))
 
 
@@ -46,8 +44,8 @@ def quote_tables(
     paths: Paths, options: QuoteOptions, accounts: list[FileAccount]
 ) -> Iterator[pa.Table]:
     """Each file's quotes in turn."""
-    given = Given(options)
-    for quotes in read_each(paths, with_numeric_spot(options), read_chain, accounts, in_parts=True):
+    given = GivenTerms(options)
+    for quotes in read_each(paths, options, read_chain, accounts, in_parts=True):
         yield given.apply(quotes)
 
 

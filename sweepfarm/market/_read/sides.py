@@ -7,11 +7,18 @@ import numpy as np
 from sweepfarm._core import Floats
 from sweepfarm.market._options import setting
 from sweepfarm.market._read.fields import Cells
-from sweepfarm.market._read.layouts import SIDES, name_forms, plain, split_side
+from sweepfarm.market._read.layouts import QUOTE_FIELDS, SIDES, name_forms, plain, split_side
 from sweepfarm.market._read.table import Table
 
 _SIDE_HEADERS = ("call", "calls", "put", "puts")
 _PRICES = ("bid", "ask", "price", "implied_vol")
+
+
+def holds_options(table: Table) -> bool:
+    names = {form for header in table.headers for form in name_forms(header)}
+    marks = {*QUOTE_FIELDS["strike"], "calls", "optionsymbol", "contractsymbol"} - {"k"}
+    sides = {sided[0] for sided in map(split_side, table.headers) if sided}
+    return "strike" in table.layout.columns or bool(names & marks) or len(sides) == 2
 
 
 def header_forms(table: Table) -> list[tuple[str, ...]]:

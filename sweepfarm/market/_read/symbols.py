@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Floats, Indices
 from sweepfarm.market._read.dates import NO_TIME, parse_day
 from sweepfarm.market._read.table import Column
 from sweepfarm.market._report import Stamps
@@ -88,7 +87,7 @@ class Contracts:
         figures = pc.replace_substring(self._part("strike"), "D", ".").cast(pa.float64())
         return self.column.spread(figures.to_numpy(False) / self.scheme.strike_divisor)
 
-    def some_strikes(self, rows: NDArray[np.intp]) -> Floats:
+    def some_strikes(self, rows: Indices) -> Floats:
         """The strikes of a few rows, without parsing the rest."""
         assert self.column.codes is not None
         few = Column("", self.column.values.take(self.column.codes[rows]))

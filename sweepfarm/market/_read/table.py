@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,48 +14,20 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sweepfarm._core import Flags
+from sweepfarm.market._read import layouts
 from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, name_forms, plain, split_side
 from sweepfarm.market._report import FileAccount
 
-Rows = Sequence[Sequence[str]]
+TextRows = Sequence[Sequence[str]]
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 SAMPLE_ROWS = 200
 PADDING = " \t\r\n\xa0\u202f\u2009\u200b\ufeff\"'\x1a\x00"
-_MISSING = pa.array(
-    (
-        *(
-            "",
-            "-",
-            "--",
-            "---",
-            "–",
-            "—",
-            ".",
-            "?",
-            "n/a",
-            "na",
-            "n.a.",
-            "n/d",
-            "nd",
-            "n.d.",
-            "s/d",
-        ),
-        *(
-            "null",
-            "none",
-            "nan",
-            "nat",
-            "nil",
-            "<na>",
-            "\\n",
-            "#n/a",
-            "#n/d",
-            "#n/a n/a",
-            "#value!",
-        ),
-        *("#div/0!", "#ref!", "#num!", "#valor!"),
-    )
+_MISSING_MARKS = (
+    r",-,--,---,–,—,.,?,n/a,na,n.a.,n/d,nd,n.d.,s/d,null,none,nan,nat,nil,<na>,\n,"
+    "#n/a,#n/d,#n/a n/a,#value!,#div/0!,#ref!,#num!,#valor!"
 )
+_MISSING = pa.array(_MISSING_MARKS.split(","))
 _NULL = pa.scalar(None, pa.string())
 _DATUM = re.compile(
     r"[-+−(=\"' ]*(?:[A-Z]{0,2}[$€£]\s?)?[\d.,]*\d[\d.,\s']*(?:[eE][-+]?\d+)?[%)\"€ ]*"
@@ -88,7 +61,7 @@ class Column:
     def is_text(self) -> bool:
         return self.codes is not None
 
-    def spread(self, per_value: NDArray[Any]) -> NDArray[Any]:
+    def spread(self, per_value: NDArray[Scalar]) -> NDArray[Scalar]:
         """From one entry per distinct value to one per row."""
         return per_value if self.codes is None else per_value.take(self.codes)
 
@@ -134,7 +107,7 @@ class Table:
     load: Callable[[Sequence[int]], list[Column]]
     labels: list[tuple[str, ...]] = field(default_factory=list)
     """Per column, the cells of the other header rows: a side, a ticker or a unit."""
-    sample: Rows = ()
+    sample: TextRows = ()
     titles: list[str] = field(default_factory=list)
     """Lines above the header and, once cells are loaded, below the last row."""
     first_line: int = 1
@@ -142,6 +115,10 @@ class Table:
 
     def __post_init__(self) -> None:
         self.labels = self.labels or [() for _ in self.headers]
+
+    @cached_property
+    def layout(self) -> layouts.Layout:
+        return layouts.find_layout(self.headers)
 
     def place(self, row: int) -> str:
         return f"{'line' if self.separator else 'row'} {self.first_line + row}"
@@ -181,7 +158,7 @@ def tenor_years(header: str) -> float | None:
     return None if per_year is None else float(found[1]) / per_year
 
 
-def find_header(opening: Rows, extra_names: Collection[str] = ()) -> Header | None:
+def find_header(opening: TextRows, extra_names: Collection[str] = ()) -> Header | None:
     """The header among a file's first rows: the one with the most recognised names."""
 
     def known(cell: str) -> bool:
@@ -247,7 +224,7 @@ def _filled_rightward(row: Sequence[str], width: int) -> list[str]:
     return filled
 
 
-def _unnamed_header(rows: Rows) -> Header | None:
+def _unnamed_header(rows: TextRows) -> Header | None:
     """With no name recognised: the words above the first data row, or else column numbers."""
     records = [index for index, row in enumerate(rows) if is_record(row)]
     if not records:

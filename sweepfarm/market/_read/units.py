@@ -1,11 +1,14 @@
 """Settles units from the data: percent or decimal, strikes in thousandths, premiums in coin."""
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from sweepfarm._core import Flags, Floats
-from sweepfarm.market._options import setting
+from sweepfarm.market._options import given_number, setting
 from sweepfarm.market._read.fields import Cells
-from sweepfarm.market._read.layouts import Layout
+from sweepfarm.market._read.symbols import Contracts
 from sweepfarm.market._report import Stamps
 
 # Per field: a decimal is plausible up to the first figure, and only a percentage above the second.
@@ -40,24 +43,50 @@ def fractions(cells: Cells, name: str, *indices: int, beside_percent: bool = Fal
     return values / 100
 
 
-def strike_and_price_units(
-    cells: Cells,
-    layout: Layout,
-    *,
-    series: Stamps,
-    strike: Floats,
-    price: Floats,
-    is_call: Flags,
-    spot: Floats,
-    symbol_strike: Floats | None,
+def in_plain_units(
+    quotes: pa.Table, cells: Cells, symbols: Contracts | None, given: object
+) -> pa.Table:
+    """The quotes, with strikes and premiums in the units of the spot, as one day shows them."""
+    account, dates = cells.account, quotes["date"].to_numpy()
+    rows = np.flatnonzero(dates == dates[len(dates) // 2])
+    if len(rows) > 1000:  # Every eighth expiry is plenty.
+        expiries = quotes["expiry"].to_numpy()[rows]
+        rows = rows[np.isin(expiries, pd.unique(expiries)[::-8])]
+    day, columns = quotes.take(rows), dict(zip(quotes.column_names, quotes.columns, strict=True))
+    own = next((name for name in ("forward", "spot") if name in columns), None)
+    given = given_number(given) or np.nan
+    spot = day[own].to_numpy() if own else np.full(len(day), given)
+    in_symbols = symbols.some_strikes(np.flatnonzero(cells.sieve.kept)[rows]) if symbols else None
+    strike_unit, price_unit = _strike_and_price_units(cells, day, spot, in_symbols)
+    account.units |= {"strike": strike_unit, "price": price_unit}
+    if strike_unit != "plain":
+        account.note("strikes are in thousandths")
+        columns["strike"] = pc.divide(columns["strike"], 1000.0)
+    if price_unit == "coin" and own is None and np.isnan(given):
+        raise account.error(
+            f"has premiums in coin, but not the coin's price. Give {setting('spot', 'PRICE')}."
+        )
+    for name in ("price", "bid", "ask") if price_unit != "plain" else ():
+        account.note(f"premiums are in {price_unit}, and were converted")
+        if name in columns and price_unit == "cents":
+            columns[name] = pc.divide(columns[name], 100.0)
+        elif name in columns:
+            columns[name] = pc.multiply(columns[name], columns[own] if own else spot[0])
+    return pa.table(columns)
+
+
+def _strike_and_price_units(
+    cells: Cells, day: pa.Table, spot: Floats, symbol_strike: Floats | None
 ) -> tuple[str, str]:
-    """The units of strikes and prices. The arrays hold the quotes of one day.
+    """The units of strikes and prices, from the quotes of one day.
 
     The witnesses are the strike in the contract's symbol, the spot, and put-call parity, by which
     call minus put falls by about one for each unit of strike.
     """
-    options, error = cells.options, cells.account.error
-    slope, middle = _parity_slope(series, strike, price, is_call)
+    options, layout, error = cells.options, cells.table.layout, cells.account.error
+    expiry, strike, price = (day[name].to_numpy() for name in ("expiry", "strike", "price"))
+    is_call = np.asarray(pc.equal(day["kind"], "call").fill_null(False))
+    slope, middle = _parity_slope(expiry, strike, price, is_call)
     over_spot = _median(strike / spot)
     strike_unit, price_unit = options.unit("strike"), options.unit("price")
     if strike_unit is None:
@@ -104,17 +133,17 @@ def _median(values: Floats) -> float:
 
 
 def _parity_slope(
-    series: Stamps, strike: Floats, price: Floats, is_call: Flags
+    expiry: Stamps, strike: Floats, price: Floats, is_call: Flags
 ) -> tuple[float, float]:
     """The fall of call minus put per unit of strike, and the strike at which it crosses zero."""
     rows = np.flatnonzero(price > 0)
-    rows = rows[np.lexsort((is_call[rows], strike[rows], series[rows]))]
+    rows = rows[np.lexsort((is_call[rows], strike[rows], expiry[rows]))]
     puts, calls = rows[:-1], rows[1:]
-    paired = (series[puts] == series[calls]) & (strike[puts] == strike[calls])
+    paired = (expiry[puts] == expiry[calls]) & (strike[puts] == strike[calls])
     paired &= is_call[calls] & ~is_call[puts]
     puts, calls = puts[paired], calls[paired]
     gap, at = price[calls] - price[puts], strike[calls]
-    steps = (series[calls][1:] == series[calls][:-1]) & (np.diff(at) > 0)
+    steps = (expiry[calls][1:] == expiry[calls][:-1]) & (np.diff(at) > 0)
     if np.count_nonzero(steps) < 3:
         return np.nan, np.nan
     slope = _median(np.abs(np.diff(gap)[steps] / np.diff(at)[steps]))

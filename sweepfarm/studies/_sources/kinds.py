@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import functools
 import glob
 import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sweepfarm import estimators, market
 from sweepfarm._core import InputError, SweepfarmWarning, unknown_name
-from sweepfarm.studies._sources.printed_quotes import printed_quotes
-from sweepfarm.studies._sources.simulated_prices import simulated_prices
-from sweepfarm.studies._sources.thin_market import simulated_market, variables
+from sweepfarm.farm import _internal as farm
+from sweepfarm.market import _internal as readers
+from sweepfarm.studies._sources.printed_quotes import PAPERS, printed_calls
 
 if TYPE_CHECKING:
-    from sweepfarm.farm._internal import Source, Table
+    import pandas as pd
 
-Entry = Mapping[str, Any]
+Entry = Mapping[str, object]
+Load = Callable[[], "farm.Table"]
 
 
 def _located(given: Any, folder: Path) -> Any:
@@ -38,21 +40,19 @@ def _located(given: Any, folder: Path) -> Any:
     return text
 
 
-def _options(entry: Entry, kind: str, folder: Path) -> dict[str, Any]:
+def _options(entry: Entry, content: str, folder: Path) -> dict[str, object]:
     """A file given beside a simulation replaces it, so that one `--set` brings the user's data."""
-    content = kind.removeprefix("simulated_")
-    kinds = (kind, f"simulated_{content}", f"simulated_market_{content}")
-    options = {key: value for key, value in entry.items() if key not in kinds}
-    return options | {
-        key: _located(options[key], folder)
-        for key in ("spot", "rate", "dividend")
-        if key in options
+    kinds = (content, f"simulated_{content}", f"simulated_market_{content}")
+    options = {
+        key: _located(value, folder) if key in ("spot", "rate", "dividend") else value
+        for key, value in entry.items()
+        if key not in kinds
     }
+    (readers.PrepareOptions if content == "quotes" else readers.FileOptions).of(options)
+    return options
 
 
-def _table(read: Callable[[], Any]) -> Table:
-    from sweepfarm.farm._internal import Table
-
+def _with_notes(read: Callable[[], pd.DataFrame | pd.Series]) -> farm.Table:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SweepfarmWarning)  # They are shown among the notes.
         data = read()
@@ -67,54 +67,76 @@ def _table(read: Callable[[], Any]) -> Table:
         notes.append(
             f"kept {len(data):,} of {len(data) + sum(dropped.values()):,} rows. Dropped: {reasons}."
         )
-    return Table(data, [*notes, *report.get("notes", ()), *report.get("warnings", ())], report)
+    notes += [*report.get("notes", ()), *report["warnings"]]
+    return farm.Table(data, notes, report)
 
 
-def _arguments(given: Any, function: Callable[..., Any], key: str) -> dict[str, Any]:
-    if not isinstance(given, Mapping):
-        raise InputError(f"`{key}` must be a table, such as {{ seed = 1 }}.")
-    valid = inspect.signature(function).parameters
+def _arguments(entry: Entry, kind: str, simulate: Callable[..., object]) -> dict[str, Any]:
+    """A simulation's keys are the arguments of its function."""
+    if not isinstance(given := entry[kind], Mapping):
+        raise InputError(f"`{kind}` must be a table, such as {{ seed = 1 }}.")
+    valid = inspect.signature(simulate).parameters
     for name in given.keys() - valid.keys():
-        raise unknown_name(f"key in `{key}`:", name, valid)
+        raise unknown_name(f"key in `{kind}`:", name, valid)
     return dict(given)
 
 
-def _quotes(entry: Entry, folder: Path) -> Callable[[], Table]:
-    from sweepfarm.market import prepare_quotes
-    from sweepfarm.market._internal import PrepareOptions, check_names
+def _refuse_options(entry: Entry, kind: str, file_key: str | None = None) -> None:
+    """`file_key` is the one key that may stand beside a simulation, and then replaces it."""
+    others = sorted(entry.keys() - {kind})
+    if others and file_key:
+        raise unknown_name(f"key beside `{kind}`:", others[0], [file_key])
+    if others:
+        raise InputError(f"`{kind}` takes no options; remove {', '.join(others)}.")
 
+
+def _files(content: str, entry: Entry, folder: Path) -> Load:
+    read = market.prepare_quotes if content == "quotes" else market.read_prices
+    options = _options(entry, content, folder)
+    return lambda: _with_notes(lambda: read(_located(entry[content], folder), **options))
+
+
+def _simulated_quotes(entry: Entry, folder: Path) -> Load:
+    simulate = market.simulate_quotes
+    given = _arguments(entry, "simulated_quotes", simulate)
     options = _options(entry, "quotes", folder)
-    PrepareOptions(**check_names(PrepareOptions, options))
-    return lambda: _table(lambda: prepare_quotes(_located(entry["quotes"], folder), **options))
+    return lambda: _with_notes(lambda: market.prepare_quotes(simulate(**given), **options))
 
 
-def _prices(entry: Entry, folder: Path) -> Callable[[], Table]:
-    from sweepfarm.market import read_prices
-    from sweepfarm.market._internal import FileOptions, check_names
-
-    options = _options(entry, "prices", folder)
-    FileOptions(**check_names(FileOptions, options))
-    return lambda: _table(lambda: read_prices(_located(entry["prices"], folder), **options))
+def _simulated_prices(entry: Entry, folder: Path) -> Load:
+    given = _arguments(entry, "simulated_prices", estimators.simulate_history)
+    _refuse_options(entry, "simulated_prices", "prices")
+    return lambda: farm.Table(estimators.simulate_history(**given), ["these prices are simulated."])
 
 
-def _simulated_quotes(entry: Entry, folder: Path) -> Callable[[], Table]:
-    from sweepfarm.market import prepare_quotes, simulate_quotes
-    from sweepfarm.market._internal import PrepareOptions, check_names
+def _simulated_market(part: str, entry: Entry, folder: Path) -> Load:
+    """The "prices" or "quotes" of `simulate_market`; entries with equal keys are one market."""
+    kind, notes = f"simulated_market_{part}", [f"these {part} are simulated."]
+    given = _arguments(entry, kind, market.simulate_market)
+    _refuse_options(entry, kind, part)
+    return lambda: farm.Table(getattr(market.simulate_market(**given), part), notes)
 
-    given = _arguments(entry["simulated_quotes"], simulate_quotes, "simulated_quotes")
-    options = _options(entry, "simulated_quotes", folder)
-    PrepareOptions(**check_names(PrepareOptions, options))
-    return lambda: _table(lambda: prepare_quotes(simulate_quotes(**given), **options))
+
+def _printed_quotes(entry: Entry, folder: Path) -> Load:
+    if (paper := str(entry["printed_quotes"])) not in PAPERS:
+        raise unknown_name("paper in printed_quotes:", paper, PAPERS)
+    _refuse_options(entry, "printed_quotes")
+    return lambda: farm.Table(printed_calls(paper))
+
+
+def _variables(entry: Entry, folder: Path) -> Load:
+    _refuse_options(entry, "variables")
+    return lambda: farm.Table(readers.read_variables(_located(str(entry["variables"]), folder)))
 
 
 # Files come first: an entry with both a file and a simulation is read from the file.
-SOURCES: dict[str, Source] = {
-    "quotes": _quotes,
-    "prices": _prices,
+SOURCES: dict[str, farm.Source] = {
+    "quotes": partial(_files, "quotes"),
+    "prices": partial(_files, "prices"),
     "simulated_quotes": _simulated_quotes,
-    "simulated_prices": simulated_prices,
-    "printed_quotes": printed_quotes,
-    "simulated_market_quotes": functools.partial(simulated_market, "quotes"),
-    "simulated_market_prices": functools.partial(simulated_market, "prices"),
-    "variables": variables,
+    "simulated_prices": _simulated_prices,
+    "printed_quotes": _printed_quotes,
+    "simulated_market_quotes": partial(_simulated_market, "quotes"),
+    "simulated_market_prices": partial(_simulated_market, "prices"),
+    "variables": _variables,
 }

@@ -1,17 +1,11 @@
-"""The option quotes that are printed in the papers, as a kind of [data] entry."""
+"""The option quotes that are printed in the papers."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from sweepfarm._core import InputError, unknown_name
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from sweepfarm.farm._internal import Table
+    import pandas as pd
 
-_CALLS: dict[str, dict[str, Any]] = {
+PAPERS: dict[str, dict[str, object]] = {
     # Table 2: Telemar. Only 24/252 and a continuous rate reproduce the paper's estimates.
     "almeida-dana-2005": {
         "date": "2002-11-13",
@@ -36,19 +30,8 @@ _CALLS: dict[str, dict[str, Any]] = {
 }
 
 
-def printed_calls(paper: str) -> Any:
+def printed_calls(paper: str) -> "pd.DataFrame":
     import pandas as pd
 
-    columns = _CALLS[paper]
+    columns = PAPERS[paper]
     return pd.DataFrame(columns).assign(date=pd.Timestamp(columns["date"]), kind="call")
-
-
-def printed_quotes(entry: Mapping[str, Any], folder: Path) -> Callable[[], Table]:
-    from sweepfarm.farm._internal import Table
-
-    paper = str(entry["printed_quotes"])
-    if paper not in _CALLS:
-        raise unknown_name("paper in printed_quotes:", paper, _CALLS)
-    if others := sorted(entry.keys() - {"printed_quotes"}):
-        raise InputError(f"printed_quotes takes no options; remove {', '.join(others)}.")
-    return lambda: Table(printed_calls(paper), [], {})

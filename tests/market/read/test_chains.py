@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from sweepfarm import InputError, SweepfarmWarning
 from sweepfarm.market import prepare_quotes, read_prices, read_quotes
-from sweepfarm.market._read import files as _files
+from sweepfarm.market._read import files
 
 KEYS = ["date", "expiry", "strike", "kind"]
 
@@ -271,7 +271,7 @@ def test_a_long_file_is_read_in_parts_that_must_agree(chain, read, monkeypatch):
     days = pd.concat(map(chain, pd.bdate_range("2019-04-25", periods=6)), ignore_index=True)
     frame = days.assign(rate=2.5, remark="two\nlines", date=days.date.dt.strftime("%d/%m/%Y"))
     whole = read(frame, above="A title\n")
-    monkeypatch.setattr(_files, "PART_BYTES", 8000)
+    monkeypatch.setattr(files, "PART_BYTES", 8000)
     parts = read(frame, above="A title\n")
     pd.testing.assert_frame_equal(parts, whole, check_exact=True)
     assert parts.attrs["report"] == whole.attrs["report"]

@@ -10,10 +10,9 @@ from pandas.testing import assert_frame_equal
 
 from sweepfarm import InputError, SweepfarmWarning
 from sweepfarm.market import PreparedDays, prepare_quotes, read_quotes, simulate_quotes
-from sweepfarm.market._prepare import days as _prepare
+from sweepfarm.market._prepare import days as days_module
 from sweepfarm.market._prepare.calendar import exchange_days, open_days
 from sweepfarm.market._prepare.parity import medians
-from sweepfarm.models import Heston
 
 
 def smile(quotes):
@@ -215,7 +214,7 @@ def test_a_day_depends_on_its_own_rows_alone(tmp_path, monkeypatch):
     shuffled = quotes.sample(frac=1, random_state=0)
     for part in range(3):  # Every day is split between the files.
         shuffled.iloc[part::3].to_csv(tmp_path / f"{part}.csv", index=False)
-    monkeypatch.setattr(_prepare, "_HELD_BYTES", 30_000)
+    monkeypatch.setattr(days_module, "_HELD_BYTES", 30_000)
     for source in (shuffled, tmp_path, sorted(tmp_path.iterdir())[::-1], read_quotes(tmp_path)):
         assert_frame_equal(prepare_quotes(source), alone, check_exact=True)
     stream = PreparedDays(str(tmp_path / "*.csv"))
@@ -246,21 +245,3 @@ def test_a_rate_in_percent_is_never_taken_as_a_decimal(chain):
     assert_allclose(read_quotes(chain().assign(rate=0.5), units={"rate": "percent"}).rate, 0.005)
     with pytest.raises(InputError, match=r'240% a year.*rate="2.4%"'):
         prepare_quotes(chain(), rate=2.4)
-
-
-def test_the_simulated_market_is_priced_by_its_true_parameters():
-    quotes = prepare_quotes(simulate_quotes(3, noise=0, rate=0.04))
-    day = quotes[quotes.date == quotes.date.max()]
-    model = Heston(**day.filter(like="true_").rename(columns=lambda name: name[5:]).iloc[0])
-    terms = {"spot": day.spot, "rate": 0.04, "dividend": 0.01}
-    assert_allclose(day.implied_vol, model.implied_vol(day.strike, day.tau, **terms), atol=1e-7)
-    assert quotes.true_v0.nunique() == 3
-    assert set(quotes.underlying) == {"SIMULATED"}
-
-
-def test_the_simulated_market_is_seeded_and_grows():
-    short, long = simulate_quotes(2, seed=5), simulate_quotes(3, seed=5)
-    assert_frame_equal(short, long.iloc[: len(short)], check_exact=True)
-    assert not short.equals(simulate_quotes(2, seed=6))
-    with pytest.raises(InputError, match="days"):
-        simulate_quotes(0)
