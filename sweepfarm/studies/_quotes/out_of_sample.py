@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweepfarm import calibration, estimators, farm
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, doubt_outputs, unknown_name
 from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import Output, study
 from sweepfarm.studies._gathered import DONE
@@ -56,6 +56,7 @@ def garch_volatility(quotes: pd.DataFrame, prices: pd.Series, model: str = "garc
         "volatility": fit.forecast(21),
         **{name: getattr(fit, name) for name in ("converged", "returns_used", "message")},
         "model_name": model,
+        **doubt_outputs(fit.doubts),
     }
 
 

@@ -114,6 +114,7 @@ def indirect_inference(
         "message": fit.message,
         "preparation": "\n".join(window.notes),
         "model_name": fit.model.name,
+        **doubt_outputs(fit.doubts),
     }
 
 

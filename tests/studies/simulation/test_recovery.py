@@ -1,13 +1,21 @@
 """Fits are scored against a simulated market's truth only where the parameters mean the same."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import sweepfarm
 from sweepfarm import InputError
+from sweepfarm.estimators import fit_garch, fit_heston, prepare_returns
 from sweepfarm.market import simulate_market, simulate_quotes
 from sweepfarm.models import SteinStein
 from sweepfarm.studies._quotes.calibrate import recovery
-from sweepfarm.studies._quotes.two_step import risk_premium_day, two_step_recovery
+from sweepfarm.studies._quotes.out_of_sample import garch_volatility
+from sweepfarm.studies._quotes.two_step import (
+    indirect_inference,
+    risk_premium_day,
+    two_step_recovery,
+)
 
 
 def test_a_volatility_is_not_scored_against_a_variance_of_the_same_name():
@@ -56,3 +64,15 @@ def test_the_second_step_inherits_the_first_ones_doubts():
     assert risk_premium_day(quotes, first | {"converged": 0})["doubts"] == "not-converged"
     stored = risk_premium_day(quotes, first | {"doubt_messages": "on-bound: rho is -1."})
     assert stored["doubt_messages"] == "on-bound: In the first step: rho is -1."
+
+
+@pytest.mark.filterwarnings("ignore::sweepfarm.SweepfarmWarning")
+def test_fits_to_constant_volatility_store_their_doubts():
+    dates = pd.bdate_range("2020-01-01", periods=600)
+    prices = pd.Series(100 * np.exp(np.random.default_rng(1).normal(0, 0.01, 600).cumsum()), dates)
+    returns, day = prepare_returns(prices), pd.DataFrame({"date": dates[-1:]})
+    for stored, fit in [
+        (garch_volatility(day, prices), fit_garch(returns)),
+        (indirect_inference(1, prices), fit_heston(returns, seed=1)),
+    ]:
+        assert set(stored["doubts"].split(",")) == {each.code for each in fit.doubts} != set()
