@@ -1,7 +1,5 @@
 from ._evaluation.comparison import (
-    _classes as _classes,
     candidates_by_label as candidates_by_label,
-    check_classes as check_classes,
     fit_candidate as fit_candidate,
 )
 from ._evaluation.coverage import (
@@ -18,7 +16,8 @@ from ._evaluation.out_of_sample import VARIANCES as VARIANCES
 from ._evaluation.pooling import by_class as by_class, pool_days as pool_days
 from ._evaluation.resampling import QuoteResampler as QuoteResampler, check_scheme as check_scheme
 from ._past_volatility import _daily_returns as _daily_returns
-from ._search.losses import LOSSES as LOSSES
+from ._search.losses import check_loss as check_loss
+from ._search.risk_premium import first_step_doubts as first_step_doubts
 from ._search.space import SearchSpace as SearchSpace
 from ._surface.arbitrage import KINDS as KINDS, describe as describe
 from ._surface.kahale import on_grid as on_grid

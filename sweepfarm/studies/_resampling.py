@@ -10,7 +10,7 @@ import numpy as np
 
 from sweepfarm import inference
 from sweepfarm._core import DOUBT_OUTPUTS, InputError
-from sweepfarm.inference import _internal as resampling
+from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._outputs import Outputs, labelled
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ INTERVAL_HEADLINE = ("estimate", "lower", "upper", "se", "failures")
 
 
 def resample_outputs(
-    rng: Streams, resampler_of: Callable[..., resampling.Resampler], *settings: object
+    rng: Streams, resampler_of: Callable[..., inference_tools.Resampler], *settings: object
 ) -> Outputs:
     """A batch's draws: each parameter, `converged`, and any standard errors as `<name>_se`.
 
@@ -74,14 +74,14 @@ def gathered_setting(cells: xr.Dataset, name: str, default: object) -> str:
     return str((cells.attrs["fixed"] | swept).get(name, default))
 
 
-def gathered_draws(resamples: xr.Dataset, names: Sequence[str]) -> resampling.Draws:
+def gathered_draws(resamples: xr.Dataset, names: Sequence[str]) -> inference_tools.Draws:
     """NaN for what the stage lacks: one whose every cell failed has no outputs."""
     nothing = np.full(resamples.sizes["replicate"], np.nan)
     values, errors = (
         np.column_stack([resamples.get(name + suffix, nothing) for name in names])
         for suffix in ("", "_se")
     )
-    return resampling.Draws(values, errors)
+    return inference_tools.Draws(values, errors)
 
 
 def interval_outputs(

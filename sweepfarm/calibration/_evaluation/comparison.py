@@ -1,6 +1,5 @@
 """Which model prices which options best (Lin 2002, sections 6.2.5 and 7.3)."""
 
-import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,6 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import (
     Doubt,
     Floats,
-    Indices,
     InputError,
     SweepfarmWarning,
     doubt_outputs,
@@ -25,9 +23,9 @@ from sweepfarm.calibration._evaluation.fitters import (
     models_with_formula,
 )
 from sweepfarm.calibration._search.calibrate import calibrate
-from sweepfarm.calibration._search.losses import LOSSES
 from sweepfarm.calibration._tables import Quotes, undated
 from sweepfarm.calibration._targets import Targets, _per_quote
+from sweepfarm.inference._forecasts import check_classes, classify
 from sweepfarm.models import Model, model_class
 from sweepfarm.models._internal import price_at_vol
 
@@ -118,8 +116,8 @@ def compare_models(
             stacklevel=2,
         )
     options = market.options
-    lives, life = _classes(np.rint(365 * options.tau), maturities, "{} days")
-    ratios, ratio = _classes(options.spot / options.strike, moneyness, "S/K {}")
+    lives, life = classify(np.rint(365 * options.tau), maturities, "{} days")
+    ratios, ratio = classify(options.spot / options.strike, moneyness, "S/K {}")
     index = pd.MultiIndex.from_product([lives, ratios], names=["maturity", "moneyness"])
     which = (life * len(ratios) + ratio)[used]
 
@@ -153,16 +151,6 @@ def candidates_by_label(models: object, has_history: bool) -> dict[str, Candidat
     return dict(models)
 
 
-def check_classes(loss: object, maturities: object, moneyness: object) -> None:
-    if loss not in LOSSES:
-        raise unknown_name("loss", loss, LOSSES)
-    for name, given in (("maturities", maturities), ("moneyness", moneyness)):
-        edges = np.asarray(given)
-        is_list = edges.ndim == 1 and edges.size and edges.dtype.kind in "iuf"
-        if not (is_list and (np.diff(edges, prepend=0) > 0).all()):
-            raise InputError(f"{name} must be a list of positive, rising edges, not {given!r}.")
-
-
 def fit_candidate(model: Candidate, day: Quotes, loss: str = "vol") -> tuple[Model, list[Doubt]]:
     """One that is not from the history, fitted to a day; and the doubts that are not the day's."""
     if isinstance(model, Model):
@@ -173,7 +161,7 @@ def fit_candidate(model: Candidate, day: Quotes, loss: str = "vol") -> tuple[Mod
         fit = calibrate(model, day, loss=loss)
     if not fit.converged:
         warnings.warn(f"{fit.model.name} {fit.message}.", SweepfarmWarning, stacklevel=4)
-    return fit.model, [each for each in getattr(fit, "doubts", ()) if each not in doubts_in(day)]
+    return fit.model, [each for each in fit.doubts if each not in doubts_in(day)]
 
 
 def _prices(
@@ -183,10 +171,3 @@ def _prices(
         return price_at_vol(market.options, np.asarray(FROM_HISTORY[model](history, day))), []
     fitted, doubts = fit_candidate(model, day, loss)
     return fitted.price_options(market.options), doubts
-
-
-def _classes(values: Floats, edges: Sequence[float], form: str) -> tuple[list[str], Indices]:
-    """A value on an edge belongs to the class below it."""
-    between = [f"{low:g} to {high:g}" for low, high in itertools.pairwise(edges)]
-    names = [f"up to {edges[0]:g}", *between, f"over {edges[-1]:g}"]
-    return [form.format(name) for name in names], np.searchsorted(edges, values)

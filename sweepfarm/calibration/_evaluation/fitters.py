@@ -18,7 +18,6 @@ from sweepfarm.calibration._scales.fit import (
 from sweepfarm.calibration._scales.result import ScaleFit
 from sweepfarm.calibration._search.calibrate import calibrate
 from sweepfarm.calibration._surface.kahale import kahale_surface
-from sweepfarm.models import Model
 from sweepfarm.models._internal import built_in_models
 
 _METHOD_OF_LOSS = {"vol": "iv", "price": "ols", "relative": "wrp"}
@@ -106,7 +105,7 @@ FROM_HISTORY = {"historical": past_volatility, "garch": garch_volatilities}
 def models_with_formula() -> list[str]:
     """The built-in models that the search can fit, acronyms first as stored comparisons are."""
     models = sorted(built_in_models().values(), key=lambda each: not each.__name__.isupper())
-    return [each.name for each in models if each.price_options is not Model.price_options]
+    return [each.name for each in models if each.has_formula()]
 
 
 def compared_fitters() -> dict[str, Fitter]:

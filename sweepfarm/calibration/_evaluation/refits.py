@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import Flags, Floats, InputError, SweepfarmWarning
 from sweepfarm._numerics import levenberg_marquardt
 from sweepfarm.calibration._scales.result import ScaleFit
-from sweepfarm.calibration._search.calibrate import _PERFECT_FIT, _usable
+from sweepfarm.calibration._search.calibrate import _PERFECT_FIT, select_quotes
 from sweepfarm.calibration._search.losses import Residuals
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._tables import Quotes, undated
-from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Model
 
 
@@ -99,8 +98,10 @@ class SearchRefit:
         bounds: Mapping[str, tuple[float, float]] | None = None,
         feller: bool = False,
     ) -> None:
-        everything = Targets.of(quotes, weights)
-        self.model, self.used = model, _taken(everything, loss) & (everything.weight > 0)
+        with warnings.catch_warnings():  # The fit has already warned of the quotes left out.
+            warnings.simplefilter("ignore", SweepfarmWarning)
+            everything, _, self.used = select_quotes(quotes, weights, loss)
+        self.model = model
         targets, values = everything.take(self.used), model.parameters
         spot = float(targets.options.spot.mean())
         self._space = SearchSpace(
@@ -154,10 +155,3 @@ def _check_same(price: Floats, stored: Floats) -> None:
 def _linearised(point: Floats, rows: Floats, shift: Floats | float) -> Linearised:
     design = np.ascontiguousarray(rows[1:].T)
     return Linearised(point, design, design, shift - rows[0])
-
-
-def _taken(targets: Targets, loss: str) -> Flags:
-    """The quotes that `calibrate` takes. It has already warned of the others."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SweepfarmWarning)
-        return _usable(targets, loss)

@@ -7,10 +7,10 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from sweepfarm._core import Flags, Floats, Indices, SweepfarmWarning, whole_number
+from sweepfarm._core import Fit, Flags, Floats, Indices, SweepfarmWarning, whole_number
 from sweepfarm.inference._bootstrap.intervals import BootstrapInterval
 
-_Fit = TypeVar("_Fit")
+_Fit = TypeVar("_Fit", bound=Fit)
 
 
 class Draws(NamedTuple):
@@ -79,7 +79,7 @@ class BootstrapFit(Generic[_Fit]):
             f"[{each.lower:.5g}, {each.upper:.5g}]"
             for name, each in intervals.items()
         ]
-        return "\n".join([title, *rows, resampler.caveat]).rstrip()
+        return "\n".join([title, *rows, *map(str, self.fit.doubts), resampler.caveat]).rstrip()
 
 
 class _PercentileByDefault(BootstrapFit[_Fit]):

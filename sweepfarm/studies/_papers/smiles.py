@@ -10,7 +10,7 @@ import numpy as np
 from sweepfarm import calibration, models
 from sweepfarm._core import InputError
 from sweepfarm.farm import study
-from sweepfarm.models import _internal as pricing
+from sweepfarm.models import _internal as model_tools
 from sweepfarm.studies._outputs import Outputs, labelled
 from sweepfarm.studies._quotes.calibrate import stored_model
 
@@ -194,7 +194,7 @@ def gomez_smiles(days_per_year: float = 252) -> Outputs:
     days, slope, intercept = np.repeat(_GOMEZ_SMILES, 3, axis=0).T
     tau, strike = days / days_per_year, np.tile([0.95, 1.0, 1.05], len(_GOMEZ_SMILES))
     total_vol = (slope * np.log(strike) / tau + intercept) * np.sqrt(tau)
-    price = pricing.black_price(1, strike, total_vol, True)
+    price = model_tools.black_price(1, strike, total_vol, True)
     quotes = {"strike": strike, "tau": tau, "price": price, "spot": 1.0, "kind": "call"}
     fit = calibration.fit_two_scale(quotes, sigma_bar=None)
     ours, clock = fit.coefficients, "needs days/252, which is not stated"

@@ -6,9 +6,9 @@ import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from sweepfarm.calibration import _internal as fitting
+from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import study
-from sweepfarm.inference import _internal as statistics
+from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import stored_model
 from sweepfarm.studies._resampling import (
@@ -30,18 +30,18 @@ if TYPE_CHECKING:
 
 
 def check_bootstrap(given: Mapping[str, object]) -> None:
-    fitting.check_scheme(given.get("scheme", "auto"))
-    statistics.check_interval(given.get("interval", "t"), given.get("level", 0.95))
+    calibration_tools.check_scheme(given.get("scheme", "auto"))
+    inference_tools.check_interval(given.get("interval", "t"), given.get("level", 0.95))
 
 
-def _resampler(quotes: pd.DataFrame, fit: Cell, scheme: str) -> fitting.QuoteResampler:
+def _resampler(quotes: pd.DataFrame, fit: Cell, scheme: str) -> calibration_tools.QuoteResampler:
     """The stored fit's own problem: its loss, weights, bounds and filters."""
     model = stored_model(fit)
-    fitter = fitting.FITTERS.get(fit.get("scales", ""), fitting.SEARCH)
+    fitter = calibration_tools.FITTERS.get(fit.get("scales", ""), calibration_tools.SEARCH)
     assert fitter.restore  # Only those store a model.
     with quietly():
         refit = fitter.restore(fitter.function, model, quotes, fit)
-    return fitting.QuoteResampler(refit, quotes, scheme)
+    return calibration_tools.QuoteResampler(refit, quotes, scheme)
 
 
 @study(

@@ -9,8 +9,9 @@ import numpy as np
 
 from sweepfarm import inference, models
 from sweepfarm._core import POSITIVE, InputError, normal_quantile, unknown_name, whole_number
-from sweepfarm.calibration import _internal as fitting
+from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import study
+from sweepfarm.models import _internal as model_tools
 from sweepfarm.studies._gathered import DONE, require_outputs
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.bootstrap import check_bootstrap
@@ -29,14 +30,11 @@ _INTERVALS = ("percentile", "bca", "t")
 
 
 def _true_model(model: object, parameters: object) -> models.Model:
-    chosen = models.model_class(str(model))
     if not isinstance(parameters, Mapping | None):
         raise InputError("`parameters` must be a table by name, such as { kappa = 2 }.")
-    values = {**_TRUTHS.get(str(model), {}), **(parameters or {})}
-    try:
-        return chosen(**values)
-    except TypeError as error:
-        raise InputError(f"give the true `parameters` of {model}: {error}.") from None
+    return model_tools.build_model(
+        str(model), {**_TRUTHS.get(str(model), {}), **(parameters or {})}
+    )
 
 
 def _check(given: Mapping[str, object]) -> None:
@@ -80,9 +78,11 @@ def bootstrap_coverage(
     smile, the correlation exp(−d/2) between strikes d standard deviations apart.
     """
     truth = _true_model(model, parameters)
-    quotes = fitting.noisy_quotes(rng, truth, errors, expiries, strikes, noise)
+    quotes = calibration_tools.noisy_quotes(rng, truth, errors, expiries, strikes, noise)
     with quietly():
-        found = fitting.bootstrap_known_model(rng, model, truth, quotes, scheme, resamples)
+        found = calibration_tools.bootstrap_known_model(
+            rng, model, truth, quotes, scheme, resamples
+        )
     names = list(found.values)
     true, estimate = np.array(
         [[each.parameters[k] for k in names] for each in (truth, found.fit.model)]

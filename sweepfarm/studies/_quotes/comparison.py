@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from sweepfarm import calibration
 from sweepfarm._core import DOUBT_OUTPUTS, doubt_outputs
-from sweepfarm.calibration import _internal as fitting
+from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import study
+from sweepfarm.inference import _forecasts
 from sweepfarm.studies._gathered import DONE, require_outputs
 from sweepfarm.studies._outputs import Outputs
 
@@ -28,9 +29,9 @@ _MATURITIES, _SPOT_OVER_STRIKE = (90, 270), (0.95, 1.05)
 
 
 def _check(given: Mapping[str, object]) -> None:
-    fitting.candidates_by_label(given.get("models"), has_history=True)
+    calibration_tools.candidates_by_label(given.get("models"), has_history=True)
     edges = given.get("maturities", _MATURITIES), given.get("moneyness", _SPOT_OVER_STRIKE)
-    fitting.check_classes(given.get("loss", "vol"), *edges)
+    _forecasts.check_classes(given.get("loss", "vol"), *edges)
 
 
 @study(
@@ -55,7 +56,7 @@ def compare_models(
     found = calibration.compare_models(
         quotes, models, prices=prices, loss=loss, maturities=maturities, moneyness=moneyness
     )
-    return {**fitting.by_class(found), **doubt_outputs(found.doubts)}
+    return {**calibration_tools.by_class(found), **doubt_outputs(found.doubts)}
 
 
 @study(
@@ -72,5 +73,5 @@ def comparison_summary(days: xr.Dataset) -> Outputs:
     """Pool the quotes of all days. `days` gathers a compare-models stage across date."""
     require_outputs(days, "mean_error", "mean_absolute_error")
     done = days.status.to_numpy() == DONE
-    pooled = fitting.pool_days(days.isel(date=done))
+    pooled = calibration_tools.pool_days(days.isel(date=done))
     return {**pooled, "dates": done.sum(), "failures": (~done).sum()}

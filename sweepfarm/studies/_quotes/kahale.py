@@ -9,7 +9,7 @@ import numpy as np
 
 from sweepfarm import calibration
 from sweepfarm._core import DOUBT_OUTPUTS, InputError, doubt_outputs, doubts_in, whole_number
-from sweepfarm.calibration import _internal as fitting
+from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import Output, study
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, quote_outputs
@@ -24,7 +24,7 @@ _GOMEZ = ("slow-scale", "fast-scale", "two-step")
 def _check(given: Mapping[str, object]) -> None:
     whole_number("points", given.get("points", 2), 2)
     if given.get("models"):
-        fitting.candidates_by_label(given["models"], has_history=False)
+        calibration_tools.candidates_by_label(given["models"], has_history=False)
 
 
 @study(
@@ -66,22 +66,22 @@ def kahale(
     with quietly():
         surface = calibration.kahale_surface(quotes, repair=repair, smooth=smooth)
         found, moved = surface.repair.violations, surface.repair.moved
-        notes, distances = [fitting.describe(found) if len(found) else "no arbitrage"], []
+        notes, distances = [calibration_tools.describe(found) if len(found) else "no arbitrage"], []
         for name in models:
             try:
-                distances.append(surface.distance(fitting.fit_candidate(name, quotes)[0]))
+                distances.append(surface.distance(calibration_tools.fit_candidate(name, quotes)[0]))
             except InputError as error:  # The surface itself still stands.
                 distances.append(np.nan)
                 notes.append(f"{name}: {error}")
     vol = surface.implied_vol(quotes["strike"], quotes["tau"])
     by_quote = quote_outputs(quotes, surface.repair.price, vol)
     changes = vol - by_quote["market_vol"]
-    kinds = [(found["kind"] == kind).sum() for kind in fitting.KINDS]
+    kinds = [(found["kind"] == kind).sum() for kind in calibration_tools.KINDS]
     return {
         "rmse": np.sqrt(np.nanmean(changes**2)),
         "violations": len(found),
         "tradable": found["tradable"].sum(),
-        **labelled({"violations_by_kind": kinds}, violation=fitting.KINDS),
+        **labelled({"violations_by_kind": kinds}, violation=calibration_tools.KINDS),
         "moved": len(moved),
         "moved_outside": moved["outside"].sum(),
         "largest_move": np.abs(moved["change"].to_numpy()).max(initial=0.0),
@@ -94,7 +94,7 @@ def kahale(
         **dict(
             zip(
                 ("grid_strike", "surface_vol", "density"),
-                fitting.on_grid(surface, points),
+                calibration_tools.on_grid(surface, points),
                 strict=True,
             )
         ),

@@ -10,9 +10,9 @@ import numpy as np
 
 from sweepfarm import calibration, models
 from sweepfarm._core import POSITIVE, InputError
-from sweepfarm.calibration import _internal as fitting
+from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import Output, study
-from sweepfarm.inference import _internal as statistics
+from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._gathered import DONE
 from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, quote_outputs
@@ -44,7 +44,7 @@ _SLOW_OUTPUTS: dict[str, Output | str] = {
 
 
 def _check(scales: str, given: Mapping[str, object]) -> None:
-    fitting.FITTERS[scales].check(**given)
+    calibration_tools.FITTERS[scales].check(**given)
     for name in ("sigma_bar", "alpha", "nu"):
         if given.get(name) is not None:
             POSITIVE.check(name, given[name])
@@ -61,7 +61,7 @@ def _fit(
 ) -> tuple[calibration.ScaleFit, Outputs]:
     if prices is not None and sigma_bar is not None:
         raise InputError("give sigma_bar, or the input `prices` to estimate it from; not both.")
-    regress = fitting.FITTERS[scales].function
+    regress = calibration_tools.FITTERS[scales].function
     with quietly():
         fit = regress(quotes, sigma_bar=sigma_bar if prices is None else prices, **options)
     outputs = {
@@ -204,6 +204,6 @@ def fit_stability(fits: xr.Dataset) -> Outputs:
     count = done.sizes["date"]
     if not count or not names:
         raise InputError("`fits` holds no finished fit with standard errors.")
-    moves = statistics.stability(np.array([done[name].to_numpy() for name in names]))
+    moves = inference_tools.stability(np.array([done[name].to_numpy() for name in names]))
     failures = fits.sizes["date"] - count
     return {**labelled(moves, parameter=names), "dates": count, "failures": failures}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from sweepfarm import models
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.calibration import _internal as catalogue
+from sweepfarm.calibration import _internal as calibration_tools
 
 _EVERY_MODEL = "all"
 _EACH_DATE = {"from": "fit", "across": ["date"]}
@@ -25,8 +25,8 @@ def calibration_job(
 def _comparison(model: str, given: Mapping[str, object]) -> dict[str, object]:
     _check_flags(model, given, {"loss", "prices"})
     names = [each.strip() for each in model.split(",") if each]
-    if "prices" not in given and catalogue.FROM_HISTORY.keys() & names:
-        rivals = " and ".join(catalogue.FROM_HISTORY)
+    if "prices" not in given and calibration_tools.FROM_HISTORY.keys() & names:
+        rivals = " and ".join(calibration_tools.FROM_HISTORY)
         raise InputError(f"{rivals} need --prices, the underlying's history.")
     fixed = ({} if model == _EVERY_MODEL else {"models": names}) | _settings(given)
     return {
@@ -36,13 +36,13 @@ def _comparison(model: str, given: Mapping[str, object]) -> dict[str, object]:
 
 
 def _fit(model: str, given: Mapping[str, object]) -> dict[str, object]:
-    fitter, fixed, asked = catalogue.FITTERS.get(model), _settings(given), model
+    fitter, fixed, asked = calibration_tools.FITTERS.get(model), _settings(given), model
     # Only the general search can hold a parameter.
-    if fitter and "hold" in given and model in catalogue.models_with_formula():
+    if fitter and "hold" in given and model in calibration_tools.models_with_formula():
         fitter, asked = None, f"{model} with --hold"
     if fitter is None:
         _check_model(model)
-        fitter, fixed = catalogue.SEARCH, {"model": model, "loss": "vol", **fixed}
+        fitter, fixed = calibration_tools.SEARCH, {"model": model, "loss": "vol", **fixed}
     _check_flags(asked, given, {*fitter.options, *(["bootstrap"] if fitter.restore else [])})
     if fitter.method_of_loss and "loss" in fixed:
         if (loss := str(fixed.pop("loss"))) not in fitter.method_of_loss:
@@ -70,7 +70,7 @@ def _check_model(model: str) -> None:
     except InputError:
         if ":" in model:
             raise
-        valid = {*catalogue.models_with_formula(), *catalogue.FITTERS, _EVERY_MODEL}
+        valid = {*calibration_tools.models_with_formula(), *calibration_tools.FITTERS, _EVERY_MODEL}
         raise unknown_name("model", model, valid) from None
 
 

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 
 from sweepfarm import InputError, SweepfarmWarning
+from sweepfarm._core import Doubt, Fit
 from sweepfarm.calibration import BootstrapFit
 from sweepfarm.inference import bootstrap_interval
 from sweepfarm.inference._internal import Draws, replicate_streams, run_bootstrap
 
 SAMPLE = np.random.default_rng(0).normal(size=400)
+FIT = Fit(doubts=(Doubt("on-bound", "Widen it."),))
 
 
 class OfTheMean:
@@ -26,20 +28,21 @@ class OfTheMean:
 
 
 def test_any_resampler_gives_the_one_result_with_its_own_default_interval():
-    result = run_bootstrap("the fit", OfTheMean(), replicate_streams(1, 2000))
+    result = run_bootstrap(FIT, OfTheMean(), replicate_streams(1, 2000))
     assert isinstance(result, BootstrapFit)
-    assert (result.fit, result.failures) == ("the fit", 200)
+    assert (result.fit, result.failures) == (FIT, 200)
     interval = result.intervals()["mean"]
     assert interval.method == "percentile"
     assert interval.se == pytest.approx(SAMPLE.std() / 20, rel=0.05)
     assert "2,000 resamples (pairs), 200 failed" in repr(result)
+    assert repr(result).endswith("on-bound: Widen it.")
 
 
 def test_a_caveat_is_warned_of_and_shown():
     resampler = OfTheMean()
     resampler.caveat = "Too narrow."
     with pytest.warns(SweepfarmWarning, match="Too narrow"):
-        assert repr(run_bootstrap(None, resampler, replicate_streams(1, 9))).endswith("narrow.")
+        assert repr(run_bootstrap(FIT, resampler, replicate_streams(1, 9))).endswith("narrow.")
 
 
 @pytest.mark.parametrize(("seed", "count", "name"), [(-1, 9, "seed"), (0, 1, "replicates")])

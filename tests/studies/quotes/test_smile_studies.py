@@ -72,7 +72,7 @@ def test_coverage_of_a_users_model(tmp_path, monkeypatch):
     )
     monkeypatch.syspath_prepend(tmp_path)
     fixed = {"model": "flat_model:Flat", "resamples": 19}
-    with pytest.raises(sweepfarm.InputError, match="give the true `parameters`"):
+    with pytest.raises(sweepfarm.InputError, match="also needs sigma"):
         run({"trials": {"study": "bootstrap-coverage", "fixed": fixed}})
     fixed["parameters"] = {"sigma": 0.25}
     trials = run({"trials": {"study": "bootstrap-coverage", "fixed": fixed, "replicates": 20}})
