@@ -110,7 +110,8 @@ def _print_remarks(store: str, model: str, asked: dict[str, list[str]]) -> None:
             print(printable(f"The last of the warnings in {share}: {warned[-1]}"))
         table = table[table.date == table.date.max()].assign(message="")
     elif asked:
-        shown = list(history.find_estimator(model).headline)
+        headline = history.find_estimator(model).headline
+        shown = [name for name in fits.parameter.to_numpy() if name in headline]
         _print_comparison(fits.sel(parameter=shown) if shown else fits, list(asked))
     for text in dict.fromkeys(filter(None, table.preparation)):
         title = "Preparation of the last window" if "date" in table else "Preparation"

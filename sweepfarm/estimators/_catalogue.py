@@ -1,7 +1,5 @@
 """Finding an estimator: a built-in one by its name, or the user's as "module:function"."""
 
-import inspect
-
 from sweepfarm._core import InputError, import_reference, reference_to, unknown_name
 from sweepfarm.estimators._declaration import Estimator, Fitter, estimator
 from sweepfarm.estimators._exp_ou.fit import EXP_OU
@@ -20,7 +18,7 @@ def find_estimator(model: str | Fitter) -> Estimator:
         found = import_reference(model) if ":" in model else BUILT_IN.get(model)
     if isinstance(found, Estimator):
         return found
-    if not inspect.isfunction(found):
+    if isinstance(found, type) or not callable(found):
         refusal = unknown_name("model to estimate:", model, BUILT_IN)
         raise InputError(f"{refusal} Name a function of your own as 'module:function'.")
     return next((e for e in BUILT_IN.values() if e.function is found), None) or estimator()(found)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sweepfarm._core import Floats, InputError
+from sweepfarm._core import Floats, InputError, reference_to
 from sweepfarm.estimators._fit import HistoryFit
 from sweepfarm.estimators._returns.prepare import Returns
 from sweepfarm.models import Model, model_class
@@ -112,7 +112,7 @@ def estimator(
     Parameters
     ----------
     name
-        For messages; by default the function's.
+        For messages; by default "module:function".
     check
         Called with the options before any work. It raises `InputError` to refuse them.
     default_dt
@@ -141,7 +141,7 @@ def estimator(
     """
     declared = dict(locals(), outputs=outputs or {}, curves=curves or {})
     declared["model"] = model and model_class(model)
-    return lambda function: Estimator(function, **declared | {"name": name or function.__name__})
+    return lambda fit: Estimator(fit, **declared | {"name": name or reference_to(fit)})
 
 
 def attributes(*names: str) -> dict[str, Callable[..., object]]:

@@ -62,12 +62,12 @@ class HistoryFit(Fit):
         return "\n".join([*lines, self.message]).rstrip()
 
 
-class _Reported(TypedDict):
+class _Recorded(TypedDict):
     message: str
     doubts: tuple[Doubt, ...]
 
 
-def report(remarks: Sequence[Remark], stacklevel: int = 3) -> _Reported:
+def warn_and_record(remarks: Sequence[Remark], stacklevel: int = 3) -> _Recorded:
     """Warn the estimator's caller of the remarks, and give them as a fit's fields."""
     if message := " ".join(each.text for each in remarks):
         warnings.warn(message, SweepfarmWarning, stacklevel=stacklevel)

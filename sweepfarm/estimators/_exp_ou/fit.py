@@ -34,7 +34,7 @@ from sweepfarm.estimators._exp_ou.variogram import (
     residual_refit,
     variogram_curve,
 )
-from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, report
+from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, warn_and_record
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
 from sweepfarm.models import ExpOU, Model
 from sweepfarm.models._internal import GarchFamily
@@ -193,7 +193,7 @@ def fit_exp_ou(
         dt=returns.dt,
         returns_used=len(returns),
         converged=result.converged,
-        **report(remarks),
+        **warn_and_record(remarks),
         _returns=returns,
         _result=result,
         _window=window,

@@ -17,7 +17,7 @@ from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve
 from sweepfarm.estimators._exp_ou.moments import mean_volatility
 from sweepfarm.estimators._exp_ou.spectrum import spectrum_curve
 from sweepfarm.estimators._exp_ou.variogram import last_lag, observed_variogram
-from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, report
+from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, warn_and_record
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
 from sweepfarm.models import TwoScaleExpOU
 
@@ -110,7 +110,7 @@ def fit_two_scale_exp_ou(
         dt=returns.dt,
         returns_used=len(returns),
         converged=best.converged,
-        **report(remarks),
+        **warn_and_record(remarks),
         _returns=returns,
     )
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats, InputError, whole_number
 from sweepfarm._numerics import damped_newton
-from sweepfarm.estimators._fit import report
+from sweepfarm.estimators._fit import warn_and_record
 from sweepfarm.estimators._garch import fit as garch
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_step
 
@@ -79,7 +79,7 @@ def fit_arch(
         dt=dt,
         returns_used=count,
         converged=best.converged,
-        **report(garch.remarks_on(best, count, weights.sum(), bounded)),
+        **warn_and_record(garch.remarks_on(best, count, weights.sum(), bounded)),
     )
 
 

@@ -18,7 +18,7 @@ from sweepfarm.estimators._declaration import (
     attributes,
     estimator,
 )
-from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, report
+from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, warn_and_record
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
 from sweepfarm.estimators._returns.prepare import Returns
 from sweepfarm.models import Garch, Nagarch
@@ -207,7 +207,7 @@ def _fit(
         dt=dt,
         returns_used=count,
         converged=best.converged,
-        **report(remarks_on(best, count, model.persistence, bounded), stacklevel=4),
+        **warn_and_record(remarks_on(best, count, model.persistence, bounded), stacklevel=4),
     )
 
 

@@ -17,7 +17,7 @@ from sweepfarm._core import (
 )
 from sweepfarm._numerics import Minimum, covariance, damped_newton
 from sweepfarm.estimators._declaration import NOT_NEGATIVE, UNBOUNDED, estimator
-from sweepfarm.estimators._fit import HistoryFit, Remark, report
+from sweepfarm.estimators._fit import HistoryFit, Remark, warn_and_record
 from sweepfarm.estimators._garch import fit as garch
 from sweepfarm.estimators._indirect.binding import Binding
 from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
@@ -123,7 +123,7 @@ def fit_heston(
         dt=dt,
         returns_used=count,
         converged=mismatch < _MATCHED,
-        **report(remarks),
+        **warn_and_record(remarks),
     )
 
 

@@ -1,5 +1,6 @@
 """An estimator in one file outside the package goes wherever a built-in one does."""
 
+import functools
 import importlib.util
 import sys
 
@@ -186,11 +187,12 @@ def test_a_built_in_function_keeps_its_declarations():
     [
         (lambda returns: {"sigma": 0.2}, "returned a dict. Return sweepfarm.estimators.HistoryFit"),
         (lambda returns: fit_of(returns, sigma=[0.2]), "single numbers by name"),
-        (lambda returns: fit_of(returns, sigma=0.2), 'use scheme = "block"'),
+        (functools.partial(fit_of, sigma=0.2), 'use scheme = "block"'),
         (estimator(model=BlackScholes)(lambda r: fit_of(r, sigma=0.2)), "declares the model"),
         (estimator(simulate=lambda *_: [0.0])(lambda r: fit_of(r, sigma=0.2)), "give 600 returns"),
         ("no_such_module:fit", "cannot import 'no_such_module'"),
         ("math:pi", "module:function"),
+        (BlackScholes, "module:function"),
     ],
 )
 def test_mistakes_in_it_are_named(model, message):
