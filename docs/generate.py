@@ -4,7 +4,7 @@ import inspect
 from pathlib import Path
 
 from sweepfarm.farm._planning.job import read_toml
-from sweepfarm.studies._library import built_in_studies, shipped_jobs
+from sweepfarm.studies._library import shipped_jobs, studies_by_heading
 
 PAGE = Path(__file__).with_name("studies.md")
 HEAD = """# Studies and shipped jobs
@@ -30,13 +30,19 @@ def section(name, study):
         for key, each in study.declaration.outputs.items()
     ]
     about = inspect.getdoc(study.function)
-    parts = [f"## {name}", about, f"Parameters: {parameters or 'none'}."]
+    parts = [
+        f"### {name}",
+        about,
+        f"Parameters: {parameters or 'none'}. Result version {study.declaration.version}.",
+    ]
     return "\n\n".join([*parts, table(["Output", "Along", "Meaning"], outputs)])
 
 
 def page():
     jobs = [[f"`{name}`", read_toml(path)["description"]] for name, path in shipped_jobs().items()]
-    sections = [section(name, study) for name, study in built_in_studies().items()]
+    sections = []
+    for heading, studies in studies_by_heading().items():
+        sections += [f"## {heading}", *(section(name, study) for name, study in studies.items())]
     return "\n\n".join([HEAD.strip(), table(["Job", "What it does"], jobs), *sections]) + "\n"
 
 

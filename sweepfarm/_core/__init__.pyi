@@ -19,6 +19,7 @@ from .doubts import (
     NOT_IDENTIFIED as NOT_IDENTIFIED,
     ON_BOUND as ON_BOUND,
     Doubt as Doubt,
+    are_doubts as are_doubts,
     doubt_outputs as doubt_outputs,
     doubts_in as doubts_in,
 )

@@ -1,5 +1,6 @@
 """Reasons not to trust a result, as values that travel with it."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -30,18 +31,22 @@ class Doubt:
         return f"{self.code}: {' '.join(self.message.split())}"
 
 
+def are_doubts(texts: Iterable[object]) -> bool:
+    """Whether these are the values of prepared data's column `doubts`, and not a user's own."""
+    return all(isinstance(text, str) and re.match(r"$|[a-z-]+: ", text) for text in texts)
+
+
 def doubts_in(table: object) -> tuple[Doubt, ...]:
     """Those that prepared data carries in its column `doubts`, and that its fits inherit.
 
     Each row of the column has its day's doubts, as the lines of `doubt_messages`.
     """
-    columns = table.keys() if hasattr(table, "keys") else ()
-    if "doubts" not in columns or not hasattr(table, "__getitem__"):
+    column = table.get("doubts") if hasattr(table, "get") else None
+    if not isinstance(column, Iterable):
         return ()
-    column = table["doubts"]
-    texts = column.unique() if hasattr(column, "unique") else dict.fromkeys(column)
-    lines = (line for text in texts if isinstance(text, str) for line in text.splitlines())
-    return tuple(Doubt(*line.partition(": ")[::2]) for line in dict.fromkeys(lines))
+    texts = column.dropna().unique() if hasattr(column, "dropna") else column
+    lines = "\n".join(dict.fromkeys(texts)).splitlines() if are_doubts(texts) else []
+    return tuple(Doubt(*line.partition(": ")[::2]) for line in dict.fromkeys(lines) if line)
 
 
 def doubt_outputs(doubts: Iterable[Doubt]) -> dict[str, str]:

@@ -54,10 +54,12 @@ def _lazy_names(face: Path) -> dict[str, str]:
     }
 
 
-def _home(module: str, name: str) -> str:
-    """The module that `from module import name` may reach, besides `module` itself."""
+def _homes(module: str, name: str) -> list[str]:
+    """The modules that `from module import name` may reach, besides `module` itself."""
     file = _source_file(module)
-    return (_lazy_names(file) if file else {}).get(name, f"{module}.{name}")
+    home = (_lazy_names(file) if file else {}).get(name, f"{module}.{name}")
+    face = _source_file(home)  # If a whole face is imported, a kernel may call any of its names.
+    return [home, *(_lazy_names(face).values() if face else ())]
 
 
 @functools.cache
@@ -69,7 +71,8 @@ def _source_and_imports(file: Path) -> tuple[bytes, list[Path]]:
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom) and node.module:
-            names += [node.module, *(_home(node.module, alias.name) for alias in node.names)]
+            names += [node.module]
+            names += [home for alias in node.names for home in _homes(node.module, alias.name)]
     files = (_source_file(name) for name in names if name.startswith("sweepfarm."))
     return source, [found for found in files if found]
 

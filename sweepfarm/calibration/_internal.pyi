@@ -15,7 +15,7 @@ from ._evaluation.fitters import (
 from ._evaluation.out_of_sample import VARIANCES as VARIANCES
 from ._evaluation.pooling import by_class as by_class, pool_days as pool_days
 from ._evaluation.resampling import QuoteResampler as QuoteResampler, check_scheme as check_scheme
-from ._past_volatility import _daily_returns as _daily_returns
+from ._past_volatility import daily_returns as daily_returns
 from ._search.losses import check_loss as check_loss
 from ._search.risk_premium import first_step_doubts as first_step_doubts
 from ._search.space import SearchSpace as SearchSpace

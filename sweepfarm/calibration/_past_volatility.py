@@ -14,7 +14,7 @@ from sweepfarm.calibration._tables import Quotes
 _STALE_AFTER_DAYS = 10
 
 
-def _daily_returns(prices: pd.Series, quotes: Quotes) -> estimators.Returns:
+def daily_returns(prices: pd.Series, quotes: Quotes) -> estimators.Returns:
     """Close to close, so that nights count, and only up to the quotes' last date."""
     if not (isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)):
         raise InputError(
@@ -37,11 +37,11 @@ def _daily_returns(prices: pd.Series, quotes: Quotes) -> estimators.Returns:
 
 def past_volatility(prices: pd.Series, quotes: Quotes) -> float:
     """The annualised standard deviation of daily log returns."""
-    return estimators.historical_volatility(_daily_returns(prices, quotes))
+    return estimators.historical_volatility(daily_returns(prices, quotes))
 
 
 def garch_volatilities(prices: pd.Series, quotes: Quotes) -> Floats:
     """GARCH(1,1)'s forecast of the mean volatility over each option's life, in trading days."""
-    returns = _daily_returns(prices, quotes)
+    returns = daily_returns(prices, quotes)
     periods = np.rint(np.asarray(quotes["tau"], dtype=float) / returns.dt)
     return estimators.fit_garch(returns).forecast(np.maximum(periods, 1))

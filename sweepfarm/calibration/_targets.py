@@ -38,7 +38,7 @@ class Targets:
             raise InputError(
                 "there are no quotes to fit. See what prepare_quotes dropped, and why."
             )
-        price = _per_quote("price", quotes["price"], options)
+        price = per_quote("price", quotes["price"], options)
         vol = vols_of_time_values(options, price - options.intrinsic)
         vol[~((vol > 0) & (options.tau > 0))] = np.nan
         return cls(options, price, vol, _weights(quotes, weights, options))
@@ -99,7 +99,7 @@ def _check_table(quotes: Quotes) -> None:
             )
 
 
-def _per_quote(label: str, values: ArrayLike, options: Options) -> Floats:
+def per_quote(label: str, values: ArrayLike, options: Options) -> Floats:
     try:
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -118,7 +118,7 @@ def _weights(quotes: Quotes, weights: ArrayLike | str | None, options: Options) 
         if weights not in quotes:
             raise unknown_name("column for weights", weights, map(str, quotes.keys()))
         weights = quotes[weights]
-    array = _per_quote("weights", np.asarray(weights), options)
+    array = per_quote("weights", np.asarray(weights), options)
     if not (np.isfinite(array).all() and array.min() >= 0 and array.max() > 0):
         raise InputError("weights must be finite and not negative, and not all zero.")
     return array

@@ -70,7 +70,7 @@ def calibrate(
     ] = "heston",
 ) -> None:
     """Calibrate a model to every day of an option panel, into a stage named fit."""
-    from sweepfarm.studies._recipes.calibrate import calibration_job
+    from sweepfarm.studies._internal import calibration_job
 
     job = calibration_job({"quotes": quotes, **reading.entry()}, model, fitting.given())
     execute(job, options, where)

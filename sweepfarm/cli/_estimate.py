@@ -15,7 +15,7 @@ from sweepfarm.cli._output import print_table, printable
 from sweepfarm.cli._placement_options import PlacementOptions
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import _internal as farm
-from sweepfarm.studies._recipes.estimate import NAME, estimate_job
+from sweepfarm.studies import _internal as studies
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -89,12 +89,10 @@ def estimate(
     if os.getcwd() not in sys.path:  # The recipe asks the user's estimator for its scheme.
         sys.path.insert(0, os.getcwd())
     data = {"prices": prices, **reading.entry()}
-    job = estimate_job(data, model, fixed, over, window=window, every=every, bootstrap=bootstrap)
-    try:
-        execute(job, options, where)
-    except typer.Exit:
-        _print_remarks(options.store or f"{NAME}.zarr", model, over)
-        raise
+    job = studies.estimate_job(
+        data, model, fixed, over, window=window, every=every, bootstrap=bootstrap
+    )
+    execute(job, options, where, remarks=lambda store: _print_remarks(store, model, over))
 
 
 def _print_remarks(store: str, model: str, asked: dict[str, list[str]]) -> None:
@@ -119,6 +117,7 @@ def _print_remarks(store: str, model: str, asked: dict[str, list[str]]) -> None:
     for row in table[table.message != ""].to_dict("records"):
         place = "".join(f", {name} {row[name]}" for name in asked)
         print(printable(f"\nWarning{place}: {row['message']}"))
+    print()
 
 
 def _print_comparison(fits: "xr.Dataset", axes: list[str]) -> None:

@@ -2,9 +2,9 @@
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from sweepfarm.farm._internal import CheckedJob, Consent, Placement
 
 
-def _flag(name: str, text: str) -> Any:
+def _flag(name: str, text: str) -> object:
     return typer.Option(name, help=text, rich_help_panel="The store")
 
 
@@ -44,22 +44,24 @@ class RunOptions:
 
 
 def execute(
-    job: str | os.PathLike[str] | Mapping[str, Any],
+    job: str | os.PathLike[str] | Mapping[str, object],
     options: RunOptions,
     where: PlacementOptions,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
+    *,
+    remarks: Callable[[str], None] | None = None,
 ) -> None:
-    from sweepfarm.farm._internal import CheckedJob, Consent, load_job
+    from sweepfarm.farm._internal import Consent, check_job
     from sweepfarm.studies._internal import library
 
-    checked = CheckedJob(*load_job(job, settings), library())
+    checked = check_job(job, settings, library())
     store = options.store or f"{checked.job.name or 'results'}.zarr"
     consent = Consent(options.recompute, options.accept_code, options.retry_failed)
     placement = where.placement()
     if options.dry_run:
         _dry_run(checked, store, consent, placement.planned_workers())
     else:
-        run_and_report(checked, store, placement, consent, options.fail_fast)
+        run_and_report(checked, store, placement, consent, options.fail_fast, remarks=remarks)
 
 
 def run_and_report(
@@ -69,21 +71,16 @@ def run_and_report(
     consent: "Consent",
     fail_fast: bool,
     submission: str | None = None,
+    remarks: Callable[[str], None] | None = None,
 ) -> None:
+    """`remarks` is given the store, and prints what a command has to say before the last lines."""
     from sweepfarm.cli._output import print_results, print_status
     from sweepfarm.farm import read_status
     from sweepfarm.farm._internal import StoppedEarlyError, display, run_job
 
+    listener = display(command_line=True)
     try:
-        run_job(
-            checked,
-            store,
-            placement,
-            display(command_line=True),
-            consent=consent,
-            fail_fast=fail_fast,
-            submission=submission,
-        )
+        status = run_job(checked, store, placement, listener, consent, fail_fast, submission)
     except (KeyboardInterrupt, RunStoppedError) as stop:
         print(f"Stopped: {str(stop) or 'interrupted.'}", file=sys.stderr)
         print(
@@ -92,18 +89,18 @@ def run_and_report(
         if isinstance(stop, StoppedEarlyError):
             print_status(read_status(store, asked_only=True))
         raise typer.Exit(1) from stop
-    status = read_status(store, asked_only=True)
     print_results(checked.plan, store, status)
+    if remarks:
+        remarks(store)
     print_status(status)
     raise typer.Exit(0 if status.state == "done" else 1)
 
 
 def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", cores: int) -> None:
     from sweepfarm.cli._output import print_table
-    from sweepfarm.farm._internal import announce, display, forecast, show_bytes, show_duration
+    from sweepfarm.farm._internal import display, dry_run, show_bytes, show_duration
 
-    announce(checked.plan, display(command_line=True))
-    forecasts = forecast(checked.plan, store, consent)
+    estimates = dry_run(checked.plan, store, display(command_line=True), consent)
     rows = [
         [
             name,
@@ -115,13 +112,13 @@ def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", cores: int) 
             "unknown" if each.size is None else show_bytes(each.size),
             "unknown" if each.seconds is None else show_duration(each.seconds / cores),
         ]
-        for name, each in forecasts.items()
+        for name, each in estimates.items()
     ]
     print_table(["stage", "axes", "cells", "to compute", "size on disk", "time"], rows, left=2)
     print(
         f"Sizes are before compression. Times are estimates from a few cells, for {cores} "
         f"worker{'s' * (cores > 1)}, without start-up. Nothing was written to {store}."
     )
-    for name, each in forecasts.items():
+    for name, each in estimates.items():
         if each.failure:
             print(f"A trial cell of stage {name} failed: {each.failure}")

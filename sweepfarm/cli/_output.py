@@ -78,6 +78,12 @@ def print_status(status: Status, *, tracebacks: bool = False) -> None:
     print(printable(" ".join(filter(None, words))), flush=True)
 
 
+def print_written(file: object, store: str) -> None:
+    from sweepfarm.farm import read_status
+
+    print(printable(f"Wrote {file}. {read_status(store).doubts_in_words}".removesuffix(". ")))
+
+
 def state_in_words(status: Status) -> str:
     from sweepfarm.farm._internal import show_duration
 

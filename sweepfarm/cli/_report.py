@@ -24,11 +24,9 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page that opens offline: tables, plots, failures and the job."""
-    from sweepfarm.cli._output import printable
-    from sweepfarm.farm import read_status
+    from sweepfarm.cli._output import print_written
     from sweepfarm.report import write_report
 
     if plot:
         sys.path.insert(0, str(Path.cwd()))
-    page = write_report(store, output, plots=plot or ())
-    print(printable(f"Wrote {page}. {read_status(store).doubts_in_words}".removesuffix(". ")))
+    print_written(write_report(store, output, plots=plot or ()), store)

@@ -10,9 +10,9 @@ import typer
 
 from sweepfarm.cli._app import StoreArgument, command
 from sweepfarm.cli._output import print_status, printable, state_in_words
+from sweepfarm.farm import _internal as farm
 
 _POLL, _QUEUE_POLL = 1.0, 15.0
-_CANCEL_PATIENCE = 30.0
 
 
 @command
@@ -52,16 +52,4 @@ def status(
 @command
 def cancel(store: StoreArgument) -> None:
     """Stop the run that is writing to a store, or is queued for it. What is done is kept."""
-    from sweepfarm.farm._internal import Store, request_cancel, run_state
-
-    opened = Store.open(store)
-    if not request_cancel(opened).is_live:
-        print(f"No run is writing to {opened.address}.")
-        return
-    deadline = time.monotonic() + _CANCEL_PATIENCE
-    while run_state(opened).is_live:
-        if time.monotonic() > deadline:
-            print("The run has been told to stop, and will once its current cell ends.")
-            return
-        time.sleep(0.2)
-    print("Cancelled. Finished cells are kept, and the same command resumes.")
+    print(farm.cancel_run(store))

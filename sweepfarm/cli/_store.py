@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from sweepfarm.cli._app import StoreArgument, command, pairs
-from sweepfarm.cli._output import printable
+from sweepfarm.cli._output import print_written, printable
 from sweepfarm.cli._placement_options import PlacementOptions
 from sweepfarm.farm import _internal as farm
 from sweepfarm.studies import _internal as studies
@@ -31,7 +31,7 @@ def export(
             f"Arrays are left out; choose them with --variable: {', '.join(left_out)}.",
             file=sys.stderr,
         )
-    print(f"Wrote {output}")
+    print_written(output, store)
 
 
 def _debug() -> bool:

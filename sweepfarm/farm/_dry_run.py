@@ -12,9 +12,9 @@ from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._ownership.claim import scratch_claim
 from sweepfarm.farm._planning.plan import Plan
 from sweepfarm.farm._planning.reconcile import Consent, Revision, apply, compare
-from sweepfarm.farm._run import StageRun
+from sweepfarm.farm._run import StageRun, show_notes
 from sweepfarm.farm._storage.files import Where
-from sweepfarm.farm._storage.links import StageLink, upstream_names
+from sweepfarm.farm._storage.links import StageLink
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 
@@ -44,7 +44,7 @@ def _to_compute(revisions: list[Revision], consent: Consent) -> dict[str, int]:
         if (old := revision.kept) is not None:
             status = old.tiles.status()
             redo = revision.stale | (consent.retry_failed & (status == FAILED))
-            for parameter, name in upstream_names(old).items():
+            for parameter, name in old.upstream.items():
                 redo = redo | StageLink(old, parameter, stages[name]).project(stale[name])
             stale[old.name] = redo
             stored: tuple[slice | EllipsisType, ...] = (*map(slice, old.layout.shape), ...)
@@ -87,8 +87,11 @@ def _estimate(run: StageRun, cells: int, to_compute: int) -> StageEstimate:
     )
 
 
-def forecast(plan: Plan, where: Where, consent: Consent) -> dict[str, StageEstimate]:
+def dry_run(
+    plan: Plan, where: Where, listener: Listener, consent: Consent
+) -> dict[str, StageEstimate]:
     """Time a few cells of each stage in a scratch store. The real store is only read."""
+    show_notes(plan, listener)
     real = Store(where)
     stored = load_stages(real) if real.exists() else {}
     counts = _to_compute(compare(plan, real, stored, consent), consent)

@@ -12,27 +12,23 @@ from ._cells.table import Table as Table
 from ._clusters.logs import read_log as read_log
 from ._clusters.placement import Placement as Placement
 from ._clusters.spec import ClusterFile as ClusterFile
-from ._dry_run import forecast as forecast
+from ._dry_run import dry_run as dry_run
 from ._execution.dispatch import StoppedEarlyError as StoppedEarlyError
 from ._execution.progress import display as display, show_duration as show_duration
 from ._export import export as export
 from ._overview import overviews as overviews
-from ._ownership.liveness import request_cancel as request_cancel, run_state as run_state
-from ._planning.job import (
-    load_job as load_job,
-    parse_setting as parse_setting,
-    read_toml as read_toml,
-)
+from ._ownership.liveness import cancel_run as cancel_run
+from ._planning.job import parse_setting as parse_setting, read_toml as read_toml
 from ._planning.plan import (
     CheckedJob as CheckedJob,
+    DataSource as DataSource,
     Library as Library,
     Plan as Plan,
-    Source as Source,
     check_job as check_job,
 )
 from ._planning.reconcile import Consent as Consent
 from ._rerun import Rerun as Rerun, rerun_store as rerun_store
-from ._run import announce as announce, run_and_load as run_and_load, run_job as run_job
+from ._run import run_and_load as run_and_load, run_job as run_job
 from ._status import StageStatus as StageStatus, Status as Status
 from ._storage.files import Where as Where
 from ._storage.results import open_results as open_results

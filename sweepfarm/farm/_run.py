@@ -48,18 +48,17 @@ def run_job(
     where: Where,
     placement: Placement,
     listener: Listener,
-    *,
     consent: Consent,
     fail_fast: bool = False,
     submission: str | None = None,
-) -> None:
-    """Compute whatever the store lacks. If the run stops early, what is done is kept."""
+) -> Status:
+    """Compute whatever the store lacks, and count the job's cells. A stop keeps what is done."""
     Store(where).exists()  # Refuse a foreign folder before reading any data.
     with placement.open(listener.note) as (executor, prepare):
         if checked.job.data:
             prepare()  # Workers start while the data is read.
         plan = checked.plan
-        announce(plan, listener)
+        show_notes(plan, listener)
         store = Store.create(where)
         try:
             with store.folder.os_errors(), Claim(store, submission) as claim:
@@ -76,6 +75,7 @@ def run_job(
             raise RunStoppedError(
                 f"could not write to {store.address}: {error.strerror or error}."
             ) from error
+    return read_status(where, asked_only=True)
 
 
 def run_and_load(
@@ -90,13 +90,16 @@ def run_and_load(
     with contextlib.ExitStack() as stack:
         where = store or stack.enter_context(tempfile.TemporaryDirectory(prefix="sweepfarm-"))
         try:
-            with contextlib.suppress(StoppedEarlyError):  # The status below reports it.
-                run_job(checked, where, placement, listener, consent=consent, fail_fast=fail_fast)
+            status = run_job(checked, where, placement, listener, consent, fail_fast)
+        except StoppedEarlyError:
+            status = read_status(where, asked_only=True)  # It has the reason.
         except KeyboardInterrupt as interrupt:
             if store:
                 interrupt.add_note(f"Finished cells are in {where}; the same call resumes.")
             raise
-        if trouble := _trouble(read_status(where, asked_only=True)):
+        if status.doubts_in_words:
+            listener.note(f"{status.doubts_in_words} See `doubts` and `doubt_messages`.")
+        if trouble := _trouble(status):
             warnings.warn(trouble, SweepfarmWarning, stacklevel=3)
         return _asked_for(checked.plan, Store(where), may_be_lazy=bool(store))
 
@@ -126,7 +129,7 @@ def _asked_for(plan: Plan, store: Store, *, may_be_lazy: bool) -> xr.DataTree:
     return as_tree(store, datasets)
 
 
-def announce(plan: Plan, listener: Listener) -> None:
+def show_notes(plan: Plan, listener: Listener) -> None:
     """Tell the user what reading the data and planning the stages found."""
     for name, table in plan.tables.items():
         for text in table.notes:
@@ -231,7 +234,7 @@ class StageRun:
         if todo.any():
             probe = not (stage.tiles.status() == DONE).any()
             plan = self._plan
-            work = Work.of(stage, plan.study, plan.spec.fixed, plan.fingerprint.modules)
+            work = Work.of(stage, plan.study, plan.spec.fixed, plan.modules)
             dispatcher = Dispatcher(session, stage, work, self.links, todo, probe=probe)
             dispatcher.run()
             costs = dispatcher.costs

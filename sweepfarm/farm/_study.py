@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from sweepfarm._core import (
     InputError,
-    import_reference as import_reference,
+    import_reference,
     reference_to,
     unknown_name,
     whole_number,
@@ -99,7 +99,8 @@ def study(
     version: of the results. Cells of different versions never share a stage. Raise it when the
         results change for a reason that the code does not show, such as a file that it reads.
     still_valid: given a stored stage's version, and the values that each parameter takes in it
-        and in the stages that it reads, says whether this version would give the same results.
+        and in the stages that it reads (with their studies as "study"), says whether this version
+        would give the same results.
     plots: what a report draws, in place of its own choice. Each is a name such as "plot_output",
         a function made with `report.plot_for`, or a pair of either and its options.
     resamples: for a bootstrap, the input whose fit each replicate repeats.

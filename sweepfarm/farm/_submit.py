@@ -18,7 +18,7 @@ from sweepfarm.farm._ownership.liveness import PACKED_JOBS, withdraw
 from sweepfarm.farm._packed_job import pack_job, read_packed_job, unpack_job
 from sweepfarm.farm._planning.plan import CheckedJob, Library
 from sweepfarm.farm._planning.reconcile import Consent, compare
-from sweepfarm.farm._run import announce
+from sweepfarm.farm._run import show_notes
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.records import ProcessRecord
 from sweepfarm.farm._storage.secrets import redacted
@@ -39,7 +39,7 @@ def submit_job(
     store = Store(where)
     store.exists()
     with contextlib.closing(launcher_for(placement, store)) as launcher:
-        announce(plan := checked.plan, listener)
+        show_notes(plan := checked.plan, listener)
         token, files = pack_job(plan, consent, fail_fast=fail_fast)
         with store.folder.os_errors(), Claim(Store.create(where)) as claim:
             compare(plan, store, load_stages(store), consent)

@@ -8,6 +8,14 @@ from ._bootstrap.resampling import (
     run_bootstrap as run_bootstrap,
     stationary_blocks as stationary_blocks,
 )
-from ._forecasts.tests import FEWEST_PERIODS as FEWEST_PERIODS
+from ._forecasts.classes import check_classes as check_classes, classify as classify
+from ._forecasts.panel import Panel as Panel
+from ._forecasts.races import (
+    Statistics as Statistics,
+    errors_by_class as errors_by_class,
+    race as race,
+    regress_errors as regress_errors,
+    spread_shares as spread_shares,
+)
 from ._series import student_test as student_test
 from ._stability import stability as stability

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import FINITE, Floats, InputError, whole_number
 from sweepfarm.inference._bootstrap.intervals import bootstrap_interval, check_interval
+from sweepfarm.inference._bootstrap.resampling import as_generator
 
 _FEWEST = 8
 _VALUES_AT_ONCE = 2**20
@@ -101,8 +102,7 @@ def series_tests(
         raise InputError(
             f"the tests need at least {_FEWEST} values that are not all equal; there are {count}."
         )
-    if not isinstance(seed, np.random.Generator):
-        seed = np.random.default_rng(whole_number("seed", seed, least=0))
+    seed = as_generator(seed)
     mean, sd = float(series.mean()), float(series.std(ddof=1))
     scores = (series - mean) / series.std()
     skewness, excess = float(np.mean(scores**3)), float(np.mean(scores**4)) - 3

@@ -66,7 +66,7 @@ def summarise_replicates(
     The errors of `sd` and `rmse` use fourth moments, so they do not assume normality; that of a
     quantile comes from the neighbouring order statistics.
     """
-    values = _replicates_last("estimates", estimates, axis)
+    values = replicates_last("estimates", estimates, axis)
     if not all(0 < share < 1 for share in quantiles):
         raise InputError(f"quantiles must lie strictly between 0 and 1, not {quantiles}.")
     if (lower is None) != (upper is None) or (lower is not None and truth is None):
@@ -116,7 +116,7 @@ def pool_replicates(
     their estimated errors: a low price comes with a low error, so that would bias the result.
     Failed replicates (NaN) are left out, with a warning that counts them.
     """
-    means, shape = _replicates_last("values", values, axis), np.shape(values)
+    means, shape = replicates_last("values", values, axis), np.shape(values)
     errors = np.moveaxis(_broadcast("standard_errors", standard_errors, shape), axis, -1)
     weights = _broadcast("sizes", 1.0 if sizes is None else sizes, means.shape[-1:])
     if not np.all((weights > 0) & (weights < np.inf)) or np.any(errors < 0):
@@ -174,7 +174,7 @@ def _quantile(ordered: Floats, count: Integers, share: float) -> Estimate:
     return Estimate(at(np.full(count.shape, share)), np.where(count > 1, se, np.nan)[()])
 
 
-def _replicates_last(name: str, given: ArrayLike, axis: int) -> Floats:
+def replicates_last(name: str, given: ArrayLike, axis: int) -> Floats:
     try:
         values = np.moveaxis(np.asarray(given, dtype=np.float64), axis, -1)
     except (TypeError, ValueError) as error:

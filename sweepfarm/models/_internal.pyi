@@ -3,6 +3,7 @@ from ._base.catalogue import (
     built_in_models as built_in_models,
     check_parameters as check_parameters,
     model_reference as model_reference,
+    parameters_meant_alike as parameters_meant_alike,
 )
 from ._base.parameters import Parameter as Parameter
 from ._base.undeclared import (
@@ -20,5 +21,5 @@ from ._pricing.inversion import (
     prices as prices,
     vols as vols,
 )
-from ._pricing.options import _as_floats as _as_floats
+from ._pricing.options import as_floats as as_floats
 from ._simulation.prices import vol_with_error as vol_with_error

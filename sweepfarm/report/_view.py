@@ -23,7 +23,8 @@ from sweepfarm.farm._internal import (
     STATUS,
     open_results,
 )
-from sweepfarm.report._words import label_of, shortened, units_of, with_units
+from sweepfarm.report._units import units_of
+from sweepfarm.report._words import label_of, shortened, with_units
 from sweepfarm.studies._internal import built_in_studies
 
 Results = str | os.PathLike[str] | xr.DataTree | xr.Dataset
@@ -118,12 +119,15 @@ class View:
 
     def label(self, name: str) -> str:
         """The name of an output, an axis or a parameter, with its units."""
+        return with_units(shortened(name, 40), self.units(name))
+
+    def units(self, name: str) -> str:
         units = self.data[name].attrs.get("units", "") if name in self.data.variables else ""
-        if not units and self.is_built_in:
+        if not units and self.is_built_in and ":" not in str(self.fixed.get("model")):
             whole = self.stages.get(self.name, self.data)
             parameters = np.ravel(whole[PARAMETER].values) if PARAMETER in whole.coords else ()
             units = units_of(name, {*whole.variables, *self.fixed, *parameters})
-        return with_units(shortened(name, 40), units)
+        return str(units)
 
     def count(self, status: int) -> int:
         return int(np.count_nonzero(self.data[STATUS].values == status))

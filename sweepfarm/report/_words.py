@@ -3,35 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
 from sweepfarm.farm._internal import show
 
 MISSING = "–"
-_UNITS = {
-    "tau": "years",
-    "time_scale_days": "trading days",
-    "slow_time_scale_days": "trading days",
-    "kappa": "per year",
-    "risk_premium": "per year",
-    "sigma_bar": "per √year",
-    "vol0": "per √year",
-}
-
-
-def units_of(name: str, companions: Collection[Any]) -> str:
-    """The units of a built-in study's parameter or axis, which carry none of their own.
-
-    Some depend on the model, which the other names identify: GARCH's alpha is no rate.
-    """
-    if name in ("v0", "theta") and "kappa" in companions:
-        return "" if "vol0" in companions or "v1" in companions else "variance a year"
-    if name in ("alpha", "delta") and "nu" in companions and "omega" not in companions:
-        return "per year"
-    return _UNITS.get(name, "")
 
 
 def with_units(name: str, units: str) -> str:

@@ -29,6 +29,16 @@ def built_in_studies() -> dict[str, Study]:
     return dict(sorted(found.items()))
 
 
+def studies_by_heading() -> dict[str, dict[str, Study]]:
+    """The tools first, and apart from them the studies that only reproduce a paper."""
+    tools: dict[str, Study] = {}
+    papers: dict[str, Study] = {}
+    for name, each in built_in_studies().items():
+        is_paper = each.function.__module__.startswith(f"{__package__}._papers.")
+        (papers if is_paper else tools)[name] = each
+    return {"Studies": tools, "Reproductions of the papers": papers}
+
+
 def library() -> Library:
     from sweepfarm.farm._internal import Library
     from sweepfarm.studies._sources.kinds import SOURCES

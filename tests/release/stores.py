@@ -84,6 +84,7 @@ class Lognormal(FourierModel):
 MODELS = """seed = 3
 [data]
 market = { quotes = "quotes/day0.csv" }
+simulated = { simulated_quotes = { days = 1 } }
 history = { prices = "prices.csv" }
 
 [stages.calibrated]
@@ -96,6 +97,20 @@ over.loss = ["vol", "relative"]
 study = "calibrate"
 inputs = { quotes = "market" }
 fixed = { feller = true, starts = 3 }
+
+[stages.known]
+study = "calibrate"
+inputs = { quotes = "simulated" }
+over.model = ["heston", "stein-stein"]
+
+[stages.recovered]
+study = "recovery"
+inputs = { quotes = "simulated", fit = "known" }
+
+[stages.trial]
+study = "estimator-trial"
+fixed = { model = "garch", omega = 2e-6, alpha = 0.05, beta = 0.9, bars = 500, bars_per_day = 1 }
+replicates = 2
 
 [stages.slow]
 study = "slow-scale"
@@ -119,7 +134,7 @@ over.model = ["arch", "garch", "nagarch", "heston", "exp-ou"]
 study = "bootstrap-estimate"
 inputs = { prices = "history", fit = "estimated" }
 fixed = { scheme = "block" }
-over.model = ["arch", "garch", "exp-ou"]
+over.model = ["arch", "garch", "exp-ou", "heston"]
 replicates = 5
 
 [stages.basic]

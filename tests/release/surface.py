@@ -5,6 +5,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import math
 import sys
 from pathlib import Path
 
@@ -23,6 +24,8 @@ def find(name, *modules):
 
 
 def plain(value):
+    if isinstance(value, float) and math.isnan(value):
+        return "nan"
     if isinstance(value, list | tuple):
         return [plain(each) for each in value]
     return value if isinstance(value, bool | int | float | str | None) else "<object>"

@@ -56,7 +56,7 @@ def today():
 @pytest.mark.filterwarnings("ignore::sweepfarm.SweepfarmWarning")
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_all_that_was_released_is_still_offered(release, today):
-    released = json.loads(release.read_text(encoding="utf-8"))
+    released = json.loads(release.read_text(encoding="utf-8"), parse_constant=str.lower)
     assert len(released) > 150
     assert set(breaks(released, today)) == set(CORRECTED)
 

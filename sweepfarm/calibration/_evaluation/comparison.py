@@ -24,8 +24,8 @@ from sweepfarm.calibration._evaluation.fitters import (
 )
 from sweepfarm.calibration._search.calibrate import calibrate
 from sweepfarm.calibration._tables import Quotes, undated
-from sweepfarm.calibration._targets import Targets, _per_quote
-from sweepfarm.inference._forecasts import check_classes, classify
+from sweepfarm.calibration._targets import Targets, per_quote
+from sweepfarm.inference._internal import check_classes, classify
 from sweepfarm.models import Model, model_class
 from sweepfarm.models._internal import price_at_vol
 
@@ -97,7 +97,7 @@ def compare_models(
     doubts = list(doubts_in(quotes))
     for label, model in candidates.items():
         if not isinstance(model, str | type | Model):
-            priced = _per_quote(f"the prices of {label}", model, market.options)
+            priced = per_quote(f"the prices of {label}", model, market.options)
         else:
             priced = np.full(len(table), np.nan)
             for date, rows in days.items():

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import Flags, Floats, InputError, SweepfarmWarning
 from sweepfarm._numerics import levenberg_marquardt
 from sweepfarm.calibration._scales.result import ScaleFit
-from sweepfarm.calibration._search.calibrate import _PERFECT_FIT, select_quotes
+from sweepfarm.calibration._search.calibrate import PERFECT_FIT, select_quotes
 from sweepfarm.calibration._search.losses import Residuals
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._tables import Quotes, undated
@@ -109,7 +109,7 @@ class SearchRefit:
         )
         self.names = self._space.names
         self._residuals = Residuals(self._space, targets, loss)
-        self._negligible = len(targets) * (_PERFECT_FIT * self._residuals.per_unit_vol()) ** 2
+        self._negligible = len(targets) * (PERFECT_FIT * self._residuals.per_unit_vol()) ** 2
         point = self._space.start(values, {})
         self._rows = self._residuals.linearise(point)
         self.original = _linearised(point, self._rows, 0.0)

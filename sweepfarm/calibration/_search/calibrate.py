@@ -19,8 +19,8 @@ from sweepfarm.models import Model, _internal as model_tools, model_class
 
 _FALLBACK_STARTS = 5
 _REDUNDANT = 1e11  # a variance inflation factor
-_PERFECT_FIT = 1e-9  # in volatility, as is the next
-_QUOTE_PRECISION = 1e-3
+PERFECT_FIT = 1e-9  # in volatility, as is the next
+QUOTE_PRECISION = 1e-3
 
 
 def calibrate(
@@ -117,7 +117,7 @@ class _Search:
     def __init__(self, space: SearchSpace, targets: Targets, residuals: Residuals) -> None:
         self._space, self._targets, self._residuals = space, targets, residuals
         self._per_unit_vol = residuals.per_unit_vol()
-        self._negligible = len(targets) * (_PERFECT_FIT * self._per_unit_vol) ** 2
+        self._negligible = len(targets) * (PERFECT_FIT * self._per_unit_vol) ** 2
         self.solutions: list[Solution] = []
 
     def run(self, first: Floats, starts: int | None, start_was_given: bool) -> Solution:
@@ -146,9 +146,7 @@ class _Search:
     def unidentified(self, solution: Solution) -> tuple[str, ...]:
         """The parameters that the quotes do not fix within a factor e, or half their range."""
         names = self._space.names
-        noise = max(
-            solution.loss / len(self._targets), (_QUOTE_PRECISION * self._per_unit_vol) ** 2
-        )
+        noise = max(solution.loss / len(self._targets), (QUOTE_PRECISION * self._per_unit_vol) ** 2)
         loose = noise * _inverse_diagonal(solution.curvature) > 1
         # Exactly redundant parameters escape that test if their range is very wide.
         scale = np.sqrt(solution.curvature.diagonal()) + 1e-100

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sweepfarm import _core, estimators
 from sweepfarm._core import FINITE, Doubt, Fit, Floats, InputError
 from sweepfarm._numerics import Region, Solution, levenberg_marquardt
-from sweepfarm.calibration._search.calibrate import _QUOTE_PRECISION, select_quotes, vol_rmse
+from sweepfarm.calibration._search.calibrate import QUOTE_PRECISION, select_quotes, vol_rmse
 from sweepfarm.calibration._search.losses import Residuals, prices_and_vols
 from sweepfarm.calibration._search.result import describe
 from sweepfarm.calibration._search.space import SearchSpace
@@ -197,7 +197,7 @@ class _PremiumSearch:
         vols = targets.vol[np.isfinite(targets.vol)]
         self._unit = float(np.mean(vols**2)) if len(vols) else physical.theta
         # However well the model fits, no quote is known better than this.
-        self.least_noise = (_QUOTE_PRECISION * self._residuals.per_unit_vol()) ** 2
+        self.least_noise = (QUOTE_PRECISION * self._residuals.per_unit_vol()) ** 2
         self._negligible = 1e-12 * self.least_noise
 
     def variance(self, point: Floats) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sweepfarm._core import Flags, Floats, Indices, InputError, SweepfarmWarning
 from sweepfarm.calibration._tables import Quotes
-from sweepfarm.calibration._targets import Targets, _per_quote
+from sweepfarm.calibration._targets import Targets, per_quote
 
 ROUNDING = 1e-12
 """A share of the forward below which prices are not told apart."""
@@ -58,7 +58,7 @@ class Calls:
     def of(cls, quotes: Quotes) -> "Calls":
         targets = Targets.of(quotes)
         options, unknown = targets.options, np.full(len(targets), np.nan)
-        sides = [_per_quote(s, quotes[s], options) if s in quotes else unknown for s in _SIDES]
+        sides = [per_quote(s, quotes[s], options) if s in quotes else unknown for s in _SIDES]
         quoted = np.array([targets.price, *sides])
         rows = np.flatnonzero(_usable(targets))
         tau, expiry = np.unique(options.tau[rows], return_inverse=True)

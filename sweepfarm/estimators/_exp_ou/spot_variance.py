@@ -10,7 +10,7 @@ from sweepfarm.estimators._exp_ou.method_result import FASTEST, MethodResult
 from sweepfarm.estimators._fit import Remark
 from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
 from sweepfarm.estimators._returns.prepare import Returns
-from sweepfarm.models._internal import _as_floats
+from sweepfarm.models._internal import as_floats
 
 # The smoothing window's half-width in steps. Both of Gómez's choices of λ come to about this.
 _HALF_WIDTH = 7
@@ -41,7 +41,7 @@ def spot_variance(
         clock = np.append(0.0, np.cumsum(span)) * checked_step(log_returns, dt)
         returns *= np.sqrt(span)
     else:
-        clock = _as_floats("times", times)
+        clock = as_floats("times", times)
         if dt is not None or clock.shape != (count + 1,) or not np.all(np.diff(clock) > 0):
             raise InputError(f"times must be {count + 1:,} increasing years, given without dt.")
     modes = count // 4 if modes is None else whole_number("modes", modes, least=1)

@@ -23,6 +23,7 @@ from sweepfarm.estimators._indirect.binding import Binding
 from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
 from sweepfarm.inference._internal import as_generator
 from sweepfarm.models import Heston
+from sweepfarm.models._internal import parameters_meant_alike
 
 NAMES = ("mu", "kappa", "theta", "xi", "rho")
 FEWEST_RETURNS = 100
@@ -249,5 +250,5 @@ HESTON = estimator(
     name="heston",
     model=Heston,
     ranges={"mu": UNBOUNDED, "rho": (-1, 1), "*": NOT_NEGATIVE},
-    truth=lambda true, _: true.parameters,
+    truth=lambda true, _: parameters_meant_alike(true, Heston),
 )(fit_heston)

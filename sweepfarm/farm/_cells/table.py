@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -10,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, are_doubts
 from sweepfarm.farm._cells.axes import DATE, LARGEST_EXACT_INTEGER, Array, Positions
 from sweepfarm.farm._cells.blobs import pack_frame
 from sweepfarm.farm._cells.seeds import Words, mix, text_key
@@ -72,7 +71,7 @@ class Table:
         # An empty cell counts as no cell: another file may add a column that this day lacks.
         hashes = np.zeros(len(frame), dtype=np.uint64)
         for name, column in frame.items():
-            if name == "doubts" and _holds_doubts(column):
+            if name == "doubts" and are_doubts(column.dropna().unique()):
                 continue  # They follow from the other columns, and a release may reword them.
             salt = np.uint64(text_key(name if name == _TIME or not self.is_series else ""))
             if column.dtype.kind in "iu":  # Such a gap also turns whole numbers into floats.
@@ -102,11 +101,6 @@ class Table:
             rows = self._frame.take(shift + np.arange(len(shift))).reset_index(drop=True)
             pack[days] = put(pack_frame(rows))
         return Catalogue(own.day, own.digest, own.rows, pack, offset)
-
-
-def _holds_doubts(column: pd.Series) -> bool:
-    texts = column.dropna().unique()
-    return all(isinstance(each, str) and re.match(r"$|[a-z-]+: ", each) for each in texts)
 
 
 @dataclass(frozen=True, eq=False)

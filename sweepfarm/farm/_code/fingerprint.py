@@ -21,10 +21,10 @@ from pathlib import Path, PurePath
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, import_reference
 from sweepfarm._version import RESULTS_VERSION
 from sweepfarm.farm._code.own_names import lasting_name
-from sweepfarm.farm._study import Study, import_reference, is_built_in
+from sweepfarm.farm._study import Study, is_built_in
 
 _PACKAGE = Path(__file__).parents[2]
 # Marks code that calls sweepfarm. Both strings enter stored digests: they are part of the format.

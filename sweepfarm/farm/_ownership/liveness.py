@@ -10,13 +10,14 @@ from typing import Literal
 import psutil
 
 from sweepfarm.farm._ownership.queues import QueuedJob
+from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.records import ProcessRecord, RunRecord, SubmissionRecord
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 State = Literal["queued", "running", "finished", "stopped", "dead"]
 
 PACKED_JOBS = f"{RECORDS}/submitted"
-_DEAD_AFTER = 120.0
+_DEAD_AFTER, _CANCEL_PATIENCE = 120.0, 30.0
 
 
 def this_machine() -> str:
@@ -128,3 +129,16 @@ def request_cancel(store: Store) -> RunState:
                 job.cancel()
             withdraw(store, token, "the run was cancelled before it began.")
     return found
+
+
+def cancel_run(where: Where) -> str:
+    """Ask the live run to stop, and wait a while for it. Returns a sentence on the outcome."""
+    store = Store.open(where)
+    if not request_cancel(store).is_live:
+        return f"No run is writing to {store.address}."
+    deadline = time.monotonic() + _CANCEL_PATIENCE
+    while run_state(store).is_live:
+        if time.monotonic() > deadline:
+            return "The run has been told to stop, and will once its current cell ends."
+        time.sleep(0.2)
+    return "Cancelled. Finished cells are kept, and the same command resumes."

@@ -21,7 +21,7 @@ Arrays = Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class InputView:
     """`stale` runs along the stored dates, or is a scalar. `write` returns the view's blob."""
 
     stale: Mask
@@ -51,7 +51,7 @@ def table_view(
     spec: InputSpec,
     table: Table,
     old: Arrays | None,
-) -> View:
+) -> InputView:
     new = table.catalogue
     dated = DATE in axes and axes[DATE].kind == "dates"
     size, at, start, stop = 1, np.array([0]), np.array([0]), np.array([len(new.day)])
@@ -91,7 +91,7 @@ def table_view(
                 view[key][at[differs]] = values[differs]
         return store.put_arrays(view)
 
-    return View(stale if dated else np.asarray(stale[0]), change, write)
+    return InputView(stale if dated else np.asarray(stale[0]), change, write)
 
 
 def stage_view(
@@ -101,7 +101,7 @@ def stage_view(
     spec: InputSpec,
     upstream: StagePlan,
     old: Arrays | None,
-) -> View:
+) -> InputView:
     view: dict[str, Array] = {}
     stale, change = np.asarray(False), None
     if spec.lag:
@@ -126,4 +126,4 @@ def stage_view(
         blobs = {f"across:{name}": store.put_arrays(a.to_arrays()) for name, a in gathered.items()}
         return store.put_arrays({**view, **blobs})
 
-    return View(stale, change, write)
+    return InputView(stale, change, write)

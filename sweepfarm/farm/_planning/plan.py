@@ -26,7 +26,7 @@ from sweepfarm.farm._study import Study, find_study
 _VALUES_CHECKED = 200
 
 # Given a [data] entry and the job's folder, a source checks the entry and returns its loader.
-Source = Callable[[Mapping[str, object], Path], Callable[[], Table]]
+DataSource = Callable[[Mapping[str, object], Path], Callable[[], Table]]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Library:
     """The built-in studies and kinds of data that a job may name."""
 
     studies: Mapping[str, Study]
-    sources: Mapping[str, Source]
+    sources: Mapping[str, DataSource]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,12 @@ class StagePlan:
     study: Study
     axes: dict[str, Axis]
     notes: list[str]
+    upstream: list["StagePlan"]
+
+    @property
+    def modules(self) -> set[str]:
+        """The user's modules that workers need. An earlier stage's cells may name their model."""
+        return self.fingerprint.modules.union(*(each.modules for each in self.upstream))
 
     @property
     def cells(self) -> int:
@@ -98,7 +104,9 @@ class CheckedJob:
         for name, spec in stages.items():
             notes: list[str] = []
             axes = _all_axes(name, spec, self._own_axes[name], plan, notes)
-            plan.stages[name] = StagePlan(name, spec, self._studies[name], axes, notes)
+            sources = (each.source for each in spec.inputs.values())
+            upstream = [plan.stages[each] for each in sources if each in plan.stages]
+            plan.stages[name] = StagePlan(name, spec, self._studies[name], axes, notes, upstream)
             with at_key(f"stages.{name}"):
                 _check_stage(plan.stages[name])
         return plan

@@ -26,10 +26,10 @@ from sweepfarm.farm._cells.axes import (
 )
 from sweepfarm.farm._cells.outputs import DONE
 from sweepfarm.farm._code.fixed_values import comparable, encode, readable
-from sweepfarm.farm._planning.input_views import View, stage_view, table_view
+from sweepfarm.farm._planning.input_views import InputView, stage_view, table_view
 from sweepfarm.farm._planning.plan import Plan, StagePlan
 from sweepfarm.farm._storage.doubts import CODES, record_older_doubts
-from sweepfarm.farm._storage.links import reset, upstream_names
+from sweepfarm.farm._storage.links import reset
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._study import Study
@@ -54,7 +54,7 @@ class Revision:
     kept: Stage | None
     changes: list[str]
     axes: dict[str, Axis] = field(default_factory=dict)
-    views: dict[str, View] = field(default_factory=dict)
+    views: dict[str, InputView] = field(default_factory=dict)
     stale: Mask = field(default_factory=lambda: np.asarray(False))
 
     def wanted(self) -> Mask:
@@ -113,8 +113,8 @@ def _differences(what: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> l
 
 def _settings(stage: Stage, stages: Mapping[str, Stage]) -> dict[str, list[object]]:
     """The values that each parameter takes in a stored stage, and in those that it reads."""
-    found: dict[str, list[object]] = {}
-    for name in upstream_names(stage).values():
+    found: dict[str, list[object]] = {"study": [stage.recipe["study"]]}
+    for name in stage.upstream.values():
         for key, values in _settings(stages[name], stages).items():
             found.setdefault(key, []).extend(values)
     for key, value in readable(stage.recipe["fixed"]).items():
@@ -202,7 +202,7 @@ def _revise(revision: Revision, plan: Plan, store: Store) -> None:
 
 
 def _with_dependants(names: set[str], stages: Mapping[str, Stage]) -> set[str]:
-    more = {name for name, each in stages.items() if names & set(upstream_names(each).values())}
+    more = {name for name, each in stages.items() if names & set(each.upstream.values())}
     return names if more <= names else _with_dependants(names | more, stages)
 
 
@@ -267,7 +267,7 @@ def _reading_order(grown: Axis, asked: Axis, old: Stage | None) -> Positions | N
 
 def _remove(name: str, stages: dict[str, Stage]) -> None:
     """Dependants first, so that none outlives its input."""
-    for other in [key for key, each in stages.items() if name in upstream_names(each).values()]:
+    for other in [key for key, each in stages.items() if name in each.upstream.values()]:
         if other in stages:
             _remove(other, stages)
     stages.pop(name).remove()

@@ -37,12 +37,6 @@ _OLDER_FITS = [
 _EVIDENCE = ("converged", "at_bounds", "identified", "message")
 
 
-def _read(stage: Stage, name: str, tile: int, cells: Positions) -> Array:
-    box = stage.layout.box(tile)
-    values: Array = stage.tiles.read(name, box).reshape(-1)[stage.layout.offsets(cells, box)]
-    return values
-
-
 def _is_older_fit(stage: Stage) -> bool:
     return stage.recipe["study"] in _OLDER_FITS and CODES not in stage.recipe["outputs"]
 
@@ -61,7 +55,7 @@ def _older_doubts(cell: Mapping[str, object]) -> Iterator[Doubt]:
 
 def _derived(stage: Stage, tile: int, cells: Positions) -> dict[str, Array]:
     names = [name for name in _EVIDENCE if name in stage.layout.variables]
-    columns = [_read(stage, name, tile, cells) for name in names]
+    columns = [stage.tiles.read_cells(name, tile, cells) for name in names]
     rows = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
     found = [doubt_outputs(_older_doubts(row)) for row in rows]
     return {name: np.array([each[name] for each in found], object) for name in DOUBT_OUTPUTS}
@@ -78,7 +72,7 @@ def read_doubts(stage: Stage, name: str, tile: int, cells: Positions) -> Array:
         return _derived(stage, tile, cells)[name]
     if stage.layout.variables.get(name) != _TEXT:
         return np.full(len(cells), "", object)
-    return _read(stage, name, tile, cells)
+    return stage.tiles.read_cells(name, tile, cells)
 
 
 def record_older_doubts(stage: Stage) -> None:
@@ -99,5 +93,5 @@ def record_older_doubts(stage: Stage) -> None:
         box = stage.layout.box(tile)
         found = _derived(stage, tile, cells) if _is_older_fit(stage) else unchecked
         for name in DOUBT_OUTPUTS:
-            with stage.tiles._editing(name, box) as stored:
+            with stage.tiles.editing(name, box) as stored:
                 stored[stage.layout.offsets(cells, box)] = found[name]

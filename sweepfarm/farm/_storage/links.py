@@ -116,13 +116,8 @@ class StageLink:
 Link = TableLink | StageLink
 
 
-def upstream_names(stage: Stage) -> dict[str, str]:
-    """The earlier stage behind each input that has one."""
-    return {key: spec["stage"] for key, spec in stage.recipe["inputs"].items() if "stage" in spec}
-
-
 def links_of(stage: Stage, stages: Mapping[str, Stage]) -> dict[str, Link]:
-    upstream = upstream_names(stage)
+    upstream = stage.upstream
     return {
         key: StageLink(stage, key, stages[upstream[key]])
         if key in upstream
@@ -134,7 +129,7 @@ def links_of(stage: Stage, stages: Mapping[str, Stage]) -> dict[str, Link]:
 def reset_dependants(name: str, mask: Mask, stages: Mapping[str, Stage]) -> None:
     """Make pending every stored cell that was computed from `mask` of stage `name`."""
     for stage in stages.values():
-        for parameter, upstream in upstream_names(stage).items():
+        for parameter, upstream in stage.upstream.items():
             if upstream == name and stage.layout.tile is not None:
                 reset(stage, StageLink(stage, parameter, stages[name]).project(mask), stages)
 

@@ -109,12 +109,12 @@ class Tiles:
         offsets = [self.layout.offsets(each.cells, box) for each in batches]
 
         def write_array(name: str) -> None:
-            with self._editing(name, box) as cells:
+            with self.editing(name, box) as cells:
                 for results, at in zip(batches, offsets, strict=True):
                     self._place(cells, at, results, name, self.layout.variables[name])
 
         self.for_each(write_array, self.layout.variables)
-        with self._editing(STATUS, box) as status:
+        with self.editing(STATUS, box) as status:
             for results, at in zip(batches, offsets, strict=True):
                 status[at] = results.status
 
@@ -132,7 +132,7 @@ class Tiles:
     def reset(self, tile: int, cells: Positions) -> None:
         """Make cells pending again: status first, so that none is ever done without its data."""
         box = self.layout.box(tile)
-        with self._editing(STATUS, box) as status:
+        with self.editing(STATUS, box) as status:
             status[self.layout.offsets(cells, box)] = PENDING
         self.write(tile, [Results(cells, {}, status=PENDING)])
 
@@ -146,7 +146,7 @@ class Tiles:
             self.store.folder.delete("/".join([self.stage, name, "c", *map(str, corner)]))
 
     @contextlib.contextmanager
-    def _editing(self, name: str, box: Box) -> Iterator[Array]:
+    def editing(self, name: str, box: Box) -> Iterator[Array]:
         """A tile of one array, with its cells flattened; written back afterwards."""
         array = self._open(name, "r+")
         index = box + self._whole_outputs(name)

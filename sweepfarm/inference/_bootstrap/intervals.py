@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sweepfarm._core import Floats, InputError, unknown_name
-from sweepfarm.inference._summary import _broadcast, _replicates_last
+from sweepfarm.inference._summary import _broadcast, replicates_last
 
 INTERVALS = ("percentile", "basic", "bca", "t")
 
@@ -64,7 +64,7 @@ def bootstrap_interval(
     Of B replicates, q(α) is number α(B + 1) in order, interpolated.
     """
     check_interval(method, level)
-    values = _replicates_last("replicates", replicates, axis)
+    values = replicates_last("replicates", replicates, axis)
     centre = _broadcast("estimate", estimate, values.shape[:-1])[..., None]
     values = np.where(np.isfinite(values), values, np.nan)
     tails = np.array([1 - level, 1 + level]) / 2
@@ -86,7 +86,7 @@ def bootstrap_interval(
         elif method == "bca":
             if jackknife is None:
                 raise InputError("a BCa interval needs jackknife, the leave-one-out estimates.")
-            left_out = _replicates_last("jackknife", jackknife, axis)
+            left_out = replicates_last("jackknife", jackknife, axis)
             left_out = _broadcast("jackknife", left_out, values.shape[:-1] + left_out.shape[-1:])
             ends = _quantiles(values, _bca_levels(centre, values, left_out, tails))
         elif method == "basic":

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import MISSING
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, import_reference, reference_to, unknown_name
 from sweepfarm.models._base.model import Model
 
 
@@ -14,7 +14,7 @@ def model_class(model: str | type[Model]) -> type[Model]:
     """Find a model by a built-in name such as "heston", or by "my_module:MyModel"."""
     found: object = model
     if isinstance(model, str):
-        found = _imported(model) if ":" in model else _built_in(model)
+        found = import_reference(model) if ":" in model else _built_in(model)
     if not (isinstance(found, type) and issubclass(found, Model)):
         raise InputError(
             f"{model!r} is not a model's name or class. Give a name such as 'heston', or a "
@@ -30,7 +30,7 @@ def model_class(model: str | type[Model]) -> type[Model]:
 def model_reference(model: type[Model]) -> str:
     """The text by which `model_class` finds it."""
     is_built_in = built_in_models().get(model.name) is model
-    return model.name if is_built_in else f"{model.__module__}:{model.__qualname__}"
+    return model.name if is_built_in else reference_to(model)
 
 
 def check_parameters(model: type[Model], parameters: Mapping[str, object]) -> None:
@@ -74,15 +74,11 @@ def _built_in(name: str) -> type[Model]:
     raise unknown_name("model", name, models)
 
 
-def _imported(reference: str) -> object:
-    module_name, _, attribute = reference.partition(":")
-    try:
-        module = importlib.import_module(module_name)
-    except (ImportError, ValueError) as error:
-        raise InputError(
-            f"cannot import the model {reference!r}: {error}. Put its folder on PYTHONPATH."
-        ) from error
-    if not hasattr(module, attribute):
-        classes = [name for name, value in vars(module).items() if isinstance(value, type)]
-        raise unknown_name(f"class in {module_name}", attribute, classes)
-    return getattr(module, attribute)
+def parameters_meant_alike(model: Model, other: type[Model]) -> dict[str, float]:
+    """Those of `model` that `other` declares with the same name and the same meaning."""
+    own, others = model.declared_parameters(), other.declared_parameters()
+    return {
+        name: value
+        for name, value in model.parameters.items()
+        if name in others and own[name].meaning == others[name].meaning
+    }

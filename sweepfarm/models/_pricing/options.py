@@ -87,7 +87,7 @@ def broadcastable(
     given: dict[str, ArrayLike], kind: ArrayLike, advice: str = ""
 ) -> tuple[list[Floats], Flags, tuple[int, ...]]:
     """The arguments as arrays, whether each option is a call, and the shape that they share."""
-    numbers, calls = [_as_floats(name, value) for name, value in given.items()], _call_flags(kind)
+    numbers, calls = [as_floats(name, value) for name, value in given.items()], _call_flags(kind)
     try:
         return numbers, calls, np.broadcast(*numbers, calls).shape
     except ValueError:
@@ -109,7 +109,7 @@ def _call_flags(kind: ArrayLike) -> Flags:
     return is_call
 
 
-def _as_floats(name: str, value: ArrayLike) -> Floats:
+def as_floats(name: str, value: ArrayLike) -> Floats:
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "mMc":

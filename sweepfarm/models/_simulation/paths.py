@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import FINITE, POSITIVE, Floats, InputError, whole_number
 from sweepfarm.models._base.model import Model
-from sweepfarm.models._pricing.options import _as_floats
+from sweepfarm.models._pricing.options import as_floats
 from sweepfarm.models._simulation.lookup import scheme_for
 from sweepfarm.models._simulation.premium import RiskPremium
 from sweepfarm.models._simulation.scheme import SHIFT, VARIANCE, Scheme, Setting
@@ -127,7 +127,7 @@ def check_finite(model: Model, totals: Floats) -> None:
 
 
 def _checked_times(given: ArrayLike) -> Floats:
-    times = np.array(_as_floats("times", given), ndmin=1)
+    times = np.array(as_floats("times", given), ndmin=1)
     valid = times.ndim == 1 and times.size and times[0] >= 0 and times[-1] < np.inf
     if not (valid and (times[1:] > times[:-1]).all()):
         raise InputError(

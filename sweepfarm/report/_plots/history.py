@@ -152,6 +152,6 @@ def _draw_segments(ax: Axes, view: View) -> None:
     starts, ends = data["segment_start"].values, data["segment_end"].values
     for start in starts[1:]:
         ax.axvline(start, color=GREY, linewidth=0.9, linestyle="--", label="new segment")
-    if "sigma_bar" in data[PARAMETER]:
-        level = 100 * data["estimate"].sel({PARAMETER: "sigma_bar"}).values
-        ax.hlines(level, starts, ends, color=COLOURS[1], linewidth=2, label="sigma_bar", zorder=3)
+    for name in [each for each in data[PARAMETER].values if view.units(each) == "per √year"][:1]:
+        volatility = 100 * data["estimate"].sel({PARAMETER: name}).values
+        ax.hlines(volatility, starts, ends, color=COLOURS[1], linewidth=2, label=name, zorder=3)

@@ -29,6 +29,13 @@ if TYPE_CHECKING:
 _QUANTILES = {"low": 0.025, "median": 0.5, "high": 0.975}
 
 
+def _scored_alike(version: int, stored: Mapping[str, list[object]]) -> bool:
+    """Version 1 also scored Heston's estimates against any model's parameters of the same name."""
+    others = set(stored.get("true_model", [])) - {None, "heston", "bates"}
+    is_crossed = bool(others) and "heston" in stored.get("model", [])
+    return has_no_heston_blocks(version, stored) and not is_crossed
+
+
 def _true_model(given: Mapping[str, Any], truth: Mapping[str, float]) -> models.Model:
     per_day = whole_number("bars_per_day", given.get("bars_per_day", 14), least=1)
     estimator = history.find_estimator(given.get("model", "exp-ou"))
@@ -69,7 +76,7 @@ def _simulated(
     headline=("estimate",),
     check=_check,
     version=2,
-    still_valid=has_no_heston_blocks,
+    still_valid=_scored_alike,
 )
 def estimator_trial(
     rng: np.random.Generator,

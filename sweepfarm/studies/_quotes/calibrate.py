@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 QUOTE = ("quote",)
 QUOTE_OUTPUTS: dict[str, Output | str] = {
-    "spot": "The underlying's price",
+    "spot": Output("The underlying's price", minor=True),
     "strike": Output("Strike", dims=QUOTE),
     "tau": Output("Time to expiry", "years", QUOTE),
     "forward": Output("Forward price", dims=QUOTE),
@@ -33,10 +33,13 @@ QUOTE_OUTPUTS: dict[str, Output | str] = {
 }
 SEARCH_OUTPUTS: dict[str, Output | str] = {
     "rmse": Output("Root mean square error in implied volatility", "decimal"),
-    "sse": "The minimised sum of weighted squares, in the units of the loss",
+    "sse": Output("The minimised sum of weighted squares, in the units of the loss", minor=True),
     "quotes_used": "Number of quotes in the loss",
 }
-MODEL_OUTPUTS = {**FIT_OUTPUTS, "model_name": "The fitted model, as `model_class` takes it"}
+MODEL_OUTPUTS: dict[str, Output | str] = {
+    **FIT_OUTPUTS,
+    "model_name": Output("The fitted model, as `model_class` takes it", minor=True),
+}
 
 
 def quote_outputs(
@@ -76,9 +79,7 @@ def stored_model(fit: Mapping[str, Any]) -> models.Model:
 
 def check_fit(given: Mapping[str, Any]) -> None:
     """Refuse an unknown model, loss or parameter before any data is read."""
-    from sweepfarm.calibration._search.losses import check_loss
-
-    check_loss(given.get("loss", "vol"))
+    calibration_tools.check_loss(given.get("loss", "vol"))
     fixed, bounds = given.get("hold") or {}, given.get("bounds") or {}
     if not isinstance(fixed, Mapping) or not isinstance(bounds, Mapping):
         raise InputError("`hold` and `bounds` must be tables by parameter, such as { kappa = 2 }.")
@@ -145,8 +146,7 @@ def unlike_heston(fit: Mapping[str, Any]) -> dict[str, str]:
 
 def _scored_alike(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
     """Version 1 compared by name alone, which was right for a calibration of these two."""
-    # Only the regressions, such as two-scale, have these settings.
-    is_calibration = not settings.keys() & {"method", "sigma_bar", "moneyness", "min_tau"}
+    is_calibration = set(settings["study"]) == {"calibrate", "recovery"}
     return is_calibration and all(each in ("heston", "bates") for each in settings.get("model", ()))
 
 

@@ -9,7 +9,7 @@ from sweepfarm import calibration
 from sweepfarm._core import DOUBT_OUTPUTS, doubt_outputs
 from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import study
-from sweepfarm.inference import _forecasts
+from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._gathered import DONE, require_outputs
 from sweepfarm.studies._outputs import Outputs
 
@@ -31,7 +31,7 @@ _MATURITIES, _SPOT_OVER_STRIKE = (90, 270), (0.95, 1.05)
 def _check(given: Mapping[str, object]) -> None:
     calibration_tools.candidates_by_label(given.get("models"), has_history=True)
     edges = given.get("maturities", _MATURITIES), given.get("moneyness", _SPOT_OVER_STRIKE)
-    _forecasts.check_classes(given.get("loss", "vol"), *edges)
+    inference_tools.check_classes(given.get("loss", "vol"), *edges)
 
 
 @study(

@@ -48,7 +48,7 @@ def garch_volatility(quotes: pd.DataFrame, prices: pd.Series, model: str = "garc
     """Fit "garch" or "nagarch" to daily closes up to each date of `quotes`, for out-of-sample."""
     fitter = estimators.fit_garch if model == "garch" else estimators.fit_nagarch
     with quietly():
-        fit = fitter(calibration_tools._daily_returns(prices, quotes))
+        fit = fitter(calibration_tools.daily_returns(prices, quotes))
     return {
         **fit.parameters,
         "variance0": fit.model.variance0,

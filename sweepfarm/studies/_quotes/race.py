@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from sweepfarm import estimators
 from sweepfarm._core import InputError, unknown_name, whole_number
 from sweepfarm.farm import Output, study
-from sweepfarm.inference import _forecasts
+from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._gathered import DONE
 from sweepfarm.studies._outputs import Outputs, labelled
 from sweepfarm.studies._quotes.out_of_sample import COLUMN
@@ -33,23 +33,23 @@ _BENCHMARK = "black-scholes"
 
 def _check(given: Mapping[str, object]) -> None:
     edges = given.get("maturities", _MATURITIES), given.get("moneyness", _MONEYNESS)
-    _forecasts.check_classes(given.get("loss", "price"), *edges)
+    inference_tools.check_classes(given.get("loss", "price"), *edges)
     whole_number("max_days_ahead", given.get("max_days_ahead", 1), least=1)
     if isinstance(given.get("variables"), str):
         raise InputError(f"variables must be a list, such as [{given['variables']!r}].")
 
 
-def _panel(forecasts: xr.Dataset, max_days_ahead: int | None) -> _forecasts.Panel:
+def _panel(forecasts: xr.Dataset, max_days_ahead: int | None) -> inference_tools.Panel:
     status = getattr(forecasts, "status", None)
     if status is None or status.dims != ("date",):
         raise InputError('give `forecasts` as { from = "stage", across = ["date"] }.')
     done = (status == DONE).to_numpy()
     if "hedge_error" not in forecasts or not done.any():
         raise InputError("`forecasts` must be an out-of-sample stage with a finished date.")
-    return _forecasts.Panel(forecasts.isel(date=done), max_days_ahead, (~done).sum())
+    return inference_tools.Panel(forecasts.isel(date=done), max_days_ahead, (~done).sum())
 
 
-def _outputs(panel: _forecasts.Panel, statistics: _forecasts.Statistics) -> Outputs:
+def _outputs(panel: inference_tools.Panel, statistics: inference_tools.Statistics) -> Outputs:
     outputs: Outputs = {}
     for columns, labels in statistics:
         outputs |= labelled(columns, **labels) if labels else columns
@@ -58,6 +58,7 @@ def _outputs(panel: _forecasts.Panel, statistics: _forecasts.Statistics) -> Outp
 
 @study(
     name="model-race",
+    plots=("plot_race", ("plot_race", {"output": "hedge_rmse"})),
     outputs={
         "price_rmse": "Root mean square of model − market, in price",
         "vol_rmse": Output("The same in implied volatility", "decimal"),
@@ -85,7 +86,7 @@ def model_race(
     `max_days_ahead` is by default two weekdays more than is usual in the stage.
     """
     panel = _panel(forecasts, max_days_ahead)
-    return _outputs(panel, _forecasts.race(panel, loss))
+    return _outputs(panel, inference_tools.race(panel, loss))
 
 
 @study(
@@ -112,7 +113,7 @@ def pricing_errors(
     The classes' edges are in days, 365 to a year, and in strike/forward. Each has a class "all".
     """
     panel = _panel(forecasts, max_days_ahead)
-    return _outputs(panel, _forecasts.errors_by_class(panel, maturities, moneyness))
+    return _outputs(panel, inference_tools.errors_by_class(panel, maturities, moneyness))
 
 
 @study(
@@ -146,7 +147,7 @@ def spread_test(
     panel = _panel(forecasts, max_days_ahead)
     if benchmark is None:
         benchmark = _BENCHMARK if _BENCHMARK in panel.models else panel.models[0]
-    return _outputs(panel, _forecasts.spread_shares(panel, benchmark))
+    return _outputs(panel, inference_tools.spread_shares(panel, benchmark))
 
 
 @study(
@@ -212,4 +213,4 @@ def error_regression(
         if name not in known:
             raise unknown_name("variable", name, known)
     chosen = known if variables is None else {name: known[name] for name in variables}
-    return _outputs(panel, _forecasts.regress_errors(panel, chosen, loss))
+    return _outputs(panel, inference_tools.regress_errors(panel, chosen, loss))

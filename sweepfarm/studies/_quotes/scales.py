@@ -83,6 +83,7 @@ def _fit(
 
 @study(
     name="fast-scale",
+    plots=("plot_parameters", ("plot_smiles", {"against": "lmmr"}), "plot_residuals"),
     outputs={
         **_OUTPUTS,
         "slope": Output("Of implied volatility in log(K/S)/τ: Fouque's a", "years"),

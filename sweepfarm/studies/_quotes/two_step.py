@@ -9,6 +9,7 @@ import numpy as np
 
 from sweepfarm import _core, calibration, estimators, farm, inference, models
 from sweepfarm._core import InputError, doubt_outputs, normal_quantile, whole_number
+from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.estimators import _internal as estimator_tools
 from sweepfarm.farm import Output, study
 from sweepfarm.inference import _internal as inference_tools
@@ -128,9 +129,7 @@ def _require_heston(**inputs: Mapping[str, object]) -> None:
 
 
 def _check_second_step(given: Mapping[str, Any]) -> None:
-    from sweepfarm.calibration._search.losses import check_loss
-
-    check_loss(given.get("loss", "price"))
+    calibration_tools.check_loss(given.get("loss", "price"))
     _core.FINITE.check("risk_premium", given.get("risk_premium", 0.0))
     _core.POSITIVE.check("moment_days", given.get("moment_days", 1))
     normal_quantile(given.get("level", 0.95))
@@ -138,6 +137,12 @@ def _check_second_step(given: Mapping[str, Any]) -> None:
 
 @study(
     name="risk-premium",
+    plots=(
+        "plot_parameters",
+        "plot_smiles",
+        "plot_residuals",
+        ("plot_output", {"outputs": ["skewness", "kurtosis"]}),
+    ),
     outputs={
         "v0": Output("The day's variance", "per year"),
         "risk_premium": Output("λ, unless the job gives it", "per year"),
@@ -178,8 +183,6 @@ def risk_premium_day(
     `dynamics` is an indirect-inference stage, or a fixed table of kappa, theta, xi and rho.
     `moment_days` is in trading days.
     """
-    from sweepfarm.calibration._search.risk_premium import first_step_doubts
-
     if not isinstance(dynamics, Mapping) or any(name not in dynamics for name in _DYNAMICS):
         raise InputError(
             "`dynamics` must be an indirect-inference stage, or a table of kappa, theta, xi, rho."
@@ -212,7 +215,7 @@ def risk_premium_day(
         **{name: getattr(fit, name) for name in ("rmse", "sse", "converged", "quotes_used")},
         "message": fit.message + remark,
         "model_name": fit.model.name,
-        **doubt_outputs([*fit.doubts, *first_step_doubts(inherited)]),
+        **doubt_outputs([*fit.doubts, *calibration_tools.first_step_doubts(inherited)]),
         **quote_outputs(quotes, fit.model_price, fit.model_vol),
     }
     for prefix, conditional in (("", True), ("unconditional_", False)):

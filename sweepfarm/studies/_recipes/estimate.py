@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 
 from sweepfarm.estimators import _internal as history
 
-NAME = "estimate"
-
 
 def estimate_job(
     data: Mapping[str, object],
@@ -46,4 +44,4 @@ def estimate_job(
             "inputs": {"fit": "fit", "resamples": {"from": "resamples", "across": ["replicate"]}},
             "fixed": own,
         }
-    return {"name": NAME, "data": {"prices": data}, "stages": stages}
+    return {"name": "estimate", "data": {"prices": data}, "stages": stages}

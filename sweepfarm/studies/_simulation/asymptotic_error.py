@@ -17,6 +17,7 @@ _SPOT = 100.0
 
 @study(
     name="asymptotic-error",
+    plots=[("plot_surface", {"output": "vol_error"})],
     outputs={
         "simulated_vol": Output("The exp-OU model's implied volatility, by simulation", "decimal"),
         "vol_error": Output("The asymptotic line, less the simulated volatility", "decimal"),

@@ -140,6 +140,7 @@ def formula_surface(
 
 @study(
     name="pooled-surface",
+    plots=[("plot_surface", {"output": "implied_vol"})],
     outputs=_SIMULATED
     | {
         "largest_se": "The largest price_se",

@@ -130,7 +130,7 @@ def _variables(entry: Entry, folder: Path) -> Load:
 
 
 # Files come first: an entry with both a file and a simulation is read from the file.
-SOURCES: dict[str, farm.Source] = {
+SOURCES: dict[str, farm.DataSource] = {
     "quotes": partial(_files, "quotes"),
     "prices": partial(_files, "prices"),
     "simulated_quotes": _simulated_quotes,

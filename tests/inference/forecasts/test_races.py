@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from sweepfarm import InputError
-from sweepfarm.inference._forecasts import Panel, errors_by_class, race, spread_shares
+from sweepfarm.inference._internal import Panel, errors_by_class, race, spread_shares
 
 
 @pytest.fixture

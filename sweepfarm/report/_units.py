@@ -1,0 +1,23 @@
+"""The units of a built-in study's parameters and axes, from what models and studies declare."""
+
+from collections.abc import Set
+
+from sweepfarm.models._internal import built_in_models
+from sweepfarm.studies._internal import built_in_studies
+
+
+def units_of(name: str, companions: Set[object]) -> str:
+    """Empty unless all that could be meant agree: GARCH's alpha is no rate, and exp-OU's is.
+
+    The stage's other names, its `companions`, show which models could be meant.
+    """
+    models = [each.declared_parameters() for each in built_in_models().values()]
+    models = [each for each in models if name in each]
+    if models:
+        most = max(len(each.keys() & companions) for each in models)
+        meant = [m for m in models if m.keys() <= companions or len(m.keys() & companions) == most]
+        units = {each[name].units for each in meant}
+    else:
+        outputs = (each.declaration.outputs for each in built_in_studies().values())
+        units = {each[name].units for each in outputs if name in each}
+    return units.pop().removeprefix("decimal") if len(units) == 1 else ""
