@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm._cells.outputs import STATUS, TRACEBACK
+from sweepfarm.farm._cells.outputs import DONE, FAILED, LEFT_OUT, PENDING, STATUS, TRACEBACK
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.results import as_tree, stage_dataset
 from sweepfarm.farm._storage.stage import Stage, load_stages
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ROWS_AT_ONCE = 1_000_000
-_STATUS_NAMES = {0: "pending", 1: "done", 2: "failed"}
+_STATUS_NAMES = {PENDING: "pending", DONE: "done", FAILED: "failed", LEFT_OUT: "left out"}
 
 
 def _slabs(dataset: xr.Dataset, dims: list[str]) -> Iterator[xr.Dataset]:

@@ -4,6 +4,7 @@ from ._cells.outputs import (
     DONE as DONE,
     FAILED as FAILED,
     MESSAGE as MESSAGE,
+    LEFT_OUT as LEFT_OUT,
     PENDING as PENDING,
     RESERVED as RESERVED,
     STATUS as STATUS,

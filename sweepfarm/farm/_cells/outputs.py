@@ -23,6 +23,7 @@ from sweepfarm.farm._study import Output
 
 STATUS, MESSAGE, TRACEBACK = RESERVED = ("status", "failure_message", "failure_traceback")
 PENDING, DONE, FAILED = 0, 1, 2
+LEFT_OUT = 3  # Not wanted, so neither failed nor pending; it has no values.
 
 _PLAIN_NUMBERS = frozenset({float, int, bool, np.float64, np.int64, np.bool_})
 _KINDS = {"f": "number", "c": "complex", "M": "date", "O": "text"}

@@ -12,7 +12,7 @@ import pandas as pd
 
 from sweepfarm.farm._cells.axes import REPLICATE, Array, Axis, Positions, python_values
 from sweepfarm.farm._cells.blobs import unpack_frame
-from sweepfarm.farm._cells.outputs import DONE, PENDING, RESERVED, STATUS
+from sweepfarm.farm._cells.outputs import DONE, LEFT_OUT, PENDING, RESERVED, STATUS
 from sweepfarm.farm._cells.table import assemble
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.tiles import Tiles
@@ -194,7 +194,8 @@ class StageInput:
         )
         if REPLICATE in dims and (status == PENDING).any():  # A run to a precision stopped early.
             others = tuple(index for index, name in enumerate(dims) if name != REPLICATE)
-            return dataset.isel({REPLICATE: (status != PENDING).any(axis=others)})
+            computed = (status != PENDING) & (status != LEFT_OUT)
+            return dataset.isel({REPLICATE: computed.any(axis=others)})
         return dataset
 
 

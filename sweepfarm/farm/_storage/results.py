@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweepfarm.farm._cells.axes import REPLICATE, Array, Positions
-from sweepfarm.farm._cells.outputs import PENDING, STATUS
+from sweepfarm.farm._cells.outputs import LEFT_OUT, PENDING, STATUS
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.layout import Variable
 from sweepfarm.farm._storage.stage import Stage
@@ -90,7 +90,7 @@ def stage_dataset(
         dimension = dims.index(REPLICATE)
         others = tuple(set(range(len(dims))) - {dimension})
         wanted = np.asarray(stage.wanted().any(others))[as_slice(chosen[REPLICATE])]
-        needed = wanted | (status != PENDING).any(others)
+        needed = wanted | ((status != PENDING) & (status != LEFT_OUT)).any(others)
         chosen[REPLICATE] = np.asarray(chosen[REPLICATE])[needed]
         status = status.compress(needed, dimension)
     coordinates: dict[str, Any] = {
@@ -103,13 +103,13 @@ def stage_dataset(
         if each.labels is not None:
             chosen[name] = np.argsort(each.labels.values) if each.joined else chosen[name]
             coordinates[name] = (name, each.labels.values[chosen[name]])
-    pending = np.asarray(status == PENDING)
+    empty = np.asarray((status == PENDING) | (status == LEFT_OUT))
     variables = {}
     for name, variable in layout.variables.items():
         stored = _StoredArray(stage.tiles, name, [chosen[dim] for dim in dims + variable.dims])
         values = stored.lazily() if lazy and stored.ndim and all(stored.shape) else stored.read()
-        if pending.any():
-            mask = pending.reshape(pending.shape + (1,) * len(variable.dims))
+        if empty.any():
+            mask = empty.reshape(empty.shape + (1,) * len(variable.dims))
             values = np.where(mask, variable.empty(()), values)
         variables[name] = (dims + variable.dims, values, stage.attributes_of(name))
     variables[STATUS] = (dims, status, stage.attributes_of(STATUS))
