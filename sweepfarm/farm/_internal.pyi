@@ -3,8 +3,8 @@ from ._cells.limits import show_bytes as show_bytes
 from ._cells.outputs import (
     DONE as DONE,
     FAILED as FAILED,
-    MESSAGE as MESSAGE,
     LEFT_OUT as LEFT_OUT,
+    MESSAGE as MESSAGE,
     PENDING as PENDING,
     RESERVED as RESERVED,
     STATUS as STATUS,
