@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweepfarm._core import Flags, InputError, SweepfarmWarning
+from sweepfarm._core import Doubt, Flags, InputError, SweepfarmWarning
+from sweepfarm.market._checks import Checks
 
 Stamps = NDArray[np.datetime64]
 
@@ -82,6 +83,7 @@ class FileAccount:
     dropped: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    checks: Checks = field(default_factory=Checks)
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.file}: {message}")
@@ -89,6 +91,26 @@ class FileAccount:
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
+
+    def agreed(self, fact: str, compared: str, evidence: str = "") -> None:
+        self.checks.add(fact, compared, "agreed", evidence)
+
+    def followed(self, fact: str, compared: str, evidence: str) -> None:
+        """The evidence settled the matter, and a note says how."""
+        self.checks.add(fact, compared, "followed", evidence)
+        self.note(evidence)
+
+    def doubted(self, fact: str, compared: str, code: str, evidence: str) -> Doubt:
+        """Warn, and give the doubt to put on the rows that it concerns, with `with_doubt`."""
+        self.checks.add(fact, compared, "doubted", evidence)
+        if (message := f"{evidence}.") not in self.warnings:
+            self.warnings.append(message)
+        return Doubt(code, message)
+
+    def refused(self, fact: str, compared: str, evidence: str) -> InputError:
+        """The error to raise. `evidence` ends with the option that settles the matter."""
+        self.checks.add(fact, compared, "refused", evidence)
+        return self.error(f"{evidence}.")
 
     def absorb(self, part: "FileAccount") -> None:
         """Add the account of the file's next part."""
@@ -102,7 +124,8 @@ class FileAccount:
         self.rows, self.kept = self.rows + part.rows, self.kept + part.kept
         self.dropped = total([self.dropped, part.dropped])
         self.notes = list(dict.fromkeys(self.notes + part.notes))
-        self.warnings += part.warnings
+        self.warnings += [one for one in part.warnings if one not in self.warnings]
+        self.checks.merge(part.checks)
 
     def close(self, sieve: Sieve, stamps: Stamps) -> None:
         """Add the last counts, and the span of the rows kept."""
@@ -128,7 +151,7 @@ def file_report(accounts: list[FileAccount]) -> Report:
     for line in lines:
         warn(line)
     return Report(
-        files=[dict(vars(account)) for account in accounts],
+        files=[dict(vars(account), checks=list(account.checks)) for account in accounts],
         rows=sum(account.rows for account in accounts),
         kept=sum(account.kept for account in accounts),
         dropped=total(account.dropped for account in accounts),
