@@ -21,7 +21,9 @@ from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import LARGEST_EXACT_INTEGER, Array, Positions, as_labels
 from sweepfarm.farm._study import Output
 
-STATUS, MESSAGE, TRACEBACK = RESERVED = ("status", "failure_message", "failure_traceback")
+STATUS, MESSAGE, TRACEBACK = "status", "failure_message", "failure_traceback"
+FORMS = "status/forms"  # Inside another array's folder, where zarr readers do not look.
+RESERVED = (STATUS, MESSAGE, TRACEBACK, FORMS)
 PENDING, DONE, FAILED = 0, 1, 2
 LEFT_OUT = 3  # Not wanted, so neither failed nor pending; it has no values.
 

@@ -6,6 +6,7 @@ import contextlib
 import os
 import re
 import shutil
+import unicodedata
 import uuid
 from collections.abc import Iterator
 from functools import cached_property
@@ -29,6 +30,11 @@ def _as_os_error(error: Exception) -> OSError:
     if type(error).__name__ == "NoCredentialsError":
         text += ". Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
     return OSError(redacted(text))
+
+
+def folded(name: str) -> str:
+    """Names that fold alike are one file on the disks of macOS or Windows."""
+    return unicodedata.normalize("NFD", name).casefold().rstrip(". ")
 
 
 class Folder:

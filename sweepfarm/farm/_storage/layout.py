@@ -10,13 +10,16 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from sweepfarm.farm._cells.axes import DATE, REPLICATE, Array, Axis, Positions, ravel, unravel
-from sweepfarm.farm._cells.outputs import DONE, RESERVED, OutputError, Results, check_name
+from sweepfarm.farm._cells.outputs import DONE, RESERVED, STATUS, OutputError, Results, check_name
+from sweepfarm.farm._storage.files import folded
 
 Box = tuple[slice, ...]
+NO_FORM = ""
 
 FILL: dict[str, object] = {
     "number": np.float64("nan"),
@@ -49,11 +52,50 @@ class Dimension:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """`form` is the one that a cell has unless `FORMS` gives it another; None until a cell is done.
+
+    `folders` says where each array lies. No two differ only in case, which some disks ignore.
+    """
+
     shape: tuple[int, ...]
     coordinates: frozenset[str]
     tile: tuple[int, ...] | None = None
     variables: Mapping[str, Variable] = field(default_factory=dict)
     dimensions: Mapping[str, Dimension] = field(default_factory=dict)
+    form: str | None = None
+    folders: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if new := [name for name in self._names if name not in self.folders]:
+            folders = dict(self.folders)
+            taken = set(map(folded, ("zarr.json", *RESERVED, *folders.values())))
+            for name in new:
+                others = (f"{name}~{number}" for number in itertools.count(2))
+                free = (
+                    each for each in itertools.chain([name], others) if folded(each) not in taken
+                )
+                folders[name] = name if name in RESERVED else next(free)
+                taken.add(folded(folders[name]))
+            object.__setattr__(self, "folders", folders)
+
+    @property
+    def _names(self) -> list[str]:
+        return [STATUS, *sorted(self.coordinates), *self.variables, *self.dimensions]
+
+    def folder(self, name: str) -> str:
+        """Of an array, within its stage's."""
+        return self.folders.get(name, name)
+
+    def recorded(self) -> dict[str, object]:
+        """The keys that format 2 adds to a stage's record."""
+        moved = {name: folder for name, folder in self.folders.items() if folder != name}
+        return {"form": self.form, "folders": moved}
+
+    def restored(self, record: Mapping[str, Any]) -> Layout:
+        """With those keys. In format 1, folders bear their arrays' names, and cells no form."""
+        form = record.get("form", None if self.tile is None else NO_FORM)
+        folders = {name: name for name in self._names} | record.get("folders", {})
+        return replace(self, form=form, folders=folders)
 
     def inner_shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.dimensions[dim].size for dim in self.variables[name].dims)

@@ -7,14 +7,16 @@ inside an array's folder, so they see a clean hierarchy with one group a stage.
 from __future__ import annotations
 
 import json
+import uuid
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, overload
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.farm._cells.axes import Array
 from sweepfarm.farm._cells.blobs import pack_arrays, unpack_arrays
 from sweepfarm.farm._code.fingerprint import digest
-from sweepfarm.farm._storage.files import Folder, Where
+from sweepfarm.farm._storage.files import Folder, Where, folded
 from sweepfarm.farm._storage.records import JobRecord, RunRecord, SubmissionRecord
 
 FORMAT = 1
@@ -116,6 +118,27 @@ class Store:
         names = [name.removesuffix(".json") for name in self.folder.names(f"{RECORDS}/stages")]
         order = list(self.job().get("stages", ()))
         return sorted(names, key=lambda name: order.index(name) if name in order else -1)
+
+    def check_stage_name(self, name: str) -> None:
+        """A new stage's folder must not be another's on a disk that ignores case."""
+        for other in (RECORDS, *self.stage_names()):
+            if other != name and folded(other) == folded(name):
+                clash = f"the names of stage {name!r} and of {other!r} differ only in case"
+                if self.folder.read("ZARR.JSON") is not None:
+                    raise InputError(f"{clash}, which this disk ignores. Rename the stage.")
+                warnings.warn(
+                    f"{clash}. Rename the stage before you copy this store to macOS or Windows.",
+                    SweepfarmWarning,
+                    stacklevel=2,
+                )
+
+    def edition(self, stage: str) -> bytes | None:
+        """It stays the same for as long as a stage's done cells keep their values and places."""
+        return self.folder.read(f"{RECORDS}/editions/{stage}")
+
+    def new_edition(self, stage: str) -> None:
+        """Call it once the cells no longer count as done, and before their values change."""
+        self.folder.write(f"{RECORDS}/editions/{stage}", uuid.uuid4().hex.encode())
 
     def put(self, data: bytes) -> str:
         self.folder.write(f"{RECORDS}/blobs/{(name := digest(data))}", data)
