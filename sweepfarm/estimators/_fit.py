@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypedDict
 
-from sweepfarm._core import NOT_CONVERGED, Doubt, Fit, SweepfarmWarning
+from sweepfarm._core import NOT_CONVERGED, NOT_IDENTIFIED, Doubt, Fit, SweepfarmWarning
 from sweepfarm.models import Model
 
 
@@ -33,7 +33,7 @@ class HistoryFit(Fit):
 
     `dt` is the years between returns. The rest is as on every fit: `model` (or None),
     `standard_errors` (NaN where none is given), `converged`, `message` and `doubts`. A fit that
-    has not converged always has a doubt that says so.
+    has not converged, or has an estimate of NaN, always has a doubt.
     """
 
     parameters: dict[str, float]
@@ -49,6 +49,10 @@ class HistoryFit(Fit):
         object.__setattr__(self, "standard_errors", errors)
         if not self.converged and all(each.code != NOT_CONVERGED for each in self.doubts):
             object.__setattr__(self, "doubts", (*self.doubts, UNFINISHED.doubt))
+        lacking = [name for name, value in self.parameters.items() if value != value]
+        if lacking and not self.doubts:
+            words = f"There is no estimate of {', '.join(lacking)}. Try more data or another model."
+            object.__setattr__(self, "doubts", (Doubt(NOT_IDENTIFIED, words),))
 
     def _title(self) -> str:
         return type(self).__name__

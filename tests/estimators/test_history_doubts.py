@@ -58,3 +58,8 @@ def test_any_fit_that_has_not_converged_is_doubted():
     fit = HistoryFit(parameters={"level": 1.0}, dt=1 / 252, returns_used=9, converged=False)
     assert [each.code for each in fit.doubts] == ["not-converged"]
     assert np.isnan(fit.interval("level")).all()
+
+
+def test_an_estimate_of_nan_is_never_sound():
+    fit = HistoryFit(parameters={"sd": float("nan"), "mean": 0.0}, dt=1 / 252, returns_used=9)
+    assert [each.code for each in fit.doubts] == ["not-identified"]

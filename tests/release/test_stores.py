@@ -134,6 +134,10 @@ def test_a_released_store_takes_tomorrows_data_with_no_flag(released, cli, tmp_p
     store, command, exactly = released
     later = {"quotes": "tomorrow.csv", "prices.csv": "longer.csv"}
     command = [later.get(each, each) for each in command]
+    if store.stem == "compared":  # Its summary gathers every day, so the job must list them.
+        if not exactly:
+            pytest.skip("this machine prepares data with other last bits than the fixture's")
+        command.insert(1, "quotes")
     grown, fresh = shutil.copytree(store, tmp_path / store), tmp_path / "fresh.zarr"
     for each in (grown, fresh):
         ended = cli(*command, "--store", each, "--workers", 0)

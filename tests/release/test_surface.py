@@ -13,6 +13,10 @@ RELEASES = sorted(Path(__file__).parent.glob("surface-*.json"))
 CORRECTED: dict[str, str] = {}
 
 
+def constant(text):
+    return "nan" if text == "NaN" else float(text)
+
+
 def broken_calls(old, new):
     """What a call that worked with the `old` arguments would now trip over."""
 
@@ -56,7 +60,7 @@ def today():
 @pytest.mark.filterwarnings("ignore::sweepfarm.SweepfarmWarning")
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_all_that_was_released_is_still_offered(release, today):
-    released = json.loads(release.read_text(encoding="utf-8"), parse_constant=str.lower)
+    released = json.loads(release.read_text(encoding="utf-8"), parse_constant=constant)
     assert len(released) > 150
     assert set(breaks(released, today)) == set(CORRECTED)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, InputError, SweepfarmWarning
+from sweepfarm._core import Doubt, Floats, InputError, SweepfarmWarning, doubts_in
 from sweepfarm.calibration._surface.arbitrage import describe, violations
 from sweepfarm.calibration._surface.calls import Calls
 from sweepfarm.calibration._surface.curve import total_vol
@@ -30,6 +30,8 @@ class KahaleSurface:
 
     repair: Repair
     """The prices that the surface passes through, and how they differ from the quotes."""
+    doubts: tuple[Doubt, ...] = field(default=(), kw_only=True)
+    """Those of the day's quotes."""
     _calls: Calls = field(kw_only=True)
     _layers: Layers = field(kw_only=True)
 
@@ -141,7 +143,7 @@ def kahale_surface(quotes: Quotes, *, repair: bool = True, smooth: bool = False)
             SweepfarmWarning,
             stacklevel=2,
         )
-    return KahaleSurface(done, _calls=calls, _layers=layers)
+    return KahaleSurface(done, doubts=doubts_in(quotes), _calls=calls, _layers=layers)
 
 
 def on_grid(surface: KahaleSurface, points: int) -> tuple[Floats, Floats, Floats]:

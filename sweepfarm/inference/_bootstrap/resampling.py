@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from sweepfarm._core import Fit, Flags, Floats, Indices, SweepfarmWarning, whole_number
+from sweepfarm._core import Doubt, Fit, Flags, Floats, Indices, SweepfarmWarning, whole_number
 from sweepfarm.inference._bootstrap.intervals import BootstrapInterval
 
 _Fit = TypeVar("_Fit", bound=Fit)
@@ -61,6 +61,11 @@ class BootstrapFit(Generic[_Fit]):
     failures: int
     _errors: Floats | None = field(kw_only=True)
     _resampler: Resampler = field(kw_only=True)
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """Those of the fit, which its intervals share."""
+        return self.fit.doubts
 
     def intervals(self, method: str = "t", *, level: float = 0.95) -> dict[str, BootstrapInterval]:
         """By parameter. `method` is "t", "percentile", "bca" or "basic"."""

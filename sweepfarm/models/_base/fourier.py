@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sweepfarm._core import Complexes, Flags, Floats, InputError
 from sweepfarm.models._base.model import Model
@@ -57,25 +56,12 @@ class FourierModel(Model):
 
         return vols(options, normalised_values(self, options, wings=True)[0])
 
-    def greeks(
-        self,
-        strike: ArrayLike,
-        tau: ArrayLike,
-        *,
-        spot: ArrayLike,
-        rate: ArrayLike = 0.0,
-        dividend: ArrayLike = 0.0,
-        kind: ArrayLike = "call",
-    ) -> Greeks:
-        """Delta, gamma, vega, theta and rho, with the parameters held.
-
-        Vega is the derivative by today's volatility, as the parameters' roles declare it, and NaN
-        if none does. The variances of several factors add up, and move in proportion.
-        """
+    def _greeks(self, options: Options) -> Greeks:
         from sweepfarm.models._pricing.fourier_greeks import greeks
 
-        options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
-        state = current_state(type(self)).items()
+        if type(self).price_options is not FourierModel.price_options:
+            return super()._greeks(options)
+        state = current_state(self.declared_parameters()).items()
         parts = {n: getattr(self, n) ** (1 if role == "variance" else 2) for n, role in state}
         total, per_vol = sum(parts.values()), {}
         for name, role in state:

@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats, InputError, SweepfarmWarning
 from sweepfarm.models._base.parameters import Parameter
-from sweepfarm.models._pricing.black import price_at_vol
+from sweepfarm.models._base.undeclared import current_state
+from sweepfarm.models._pricing.black import Greeks, price_at_vol
+from sweepfarm.models._pricing.difference_greeks import difference_greeks
 from sweepfarm.models._pricing.implied_vol import vols_at_price
 from sweepfarm.models._pricing.options import Options
 
@@ -45,7 +47,11 @@ class Model:
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z])(?=[A-Z])", "-", cls.__name__).lower()
         cls._drop_shortcuts("price_options", Model, "vol_options")
-        if not cls.has_formula() and cls.vol_options is not Model.vol_options:
+        # Volatilities that are newer than the prices define the model, and the prices follow.
+        defining = (
+            each for each in cls.__mro__ if {"price_options", "vol_options"} & {*vars(each)}
+        )
+        if "price_options" not in vars(next(defining)):
             cls.price_options = Model._price_at_own_vols  # type: ignore[method-assign]
 
     @classmethod
@@ -131,21 +137,28 @@ class Model:
         # A price formula that asks for volatilities means its parent's, not its own inverse.
         parents = (vars(each).get("vol_options") for each in type(self).__mro__)
         formula = next((each for each in parents if each not in (None, Model.vol_options)), None)
-        if formula is not None and self._is_pricing():
+        is_newest = type(self).vol_options is Model.vol_options
+        if formula is not None and is_newest and self._is_called_from("price_options"):
             vols: Floats = formula(self, options)
             return vols
         # In the money, the intrinsic value would round the time value away.
         outside = dataclasses.replace(options, is_call=options.strike >= options.forward)
         return vols_at_price(outside, self.price_options(outside))
 
-    def _is_pricing(self) -> bool:
-        """Whether this very model's price formula is among the callers."""
-        formulas = Model.price_options.__name__, Model._price_at_own_vols.__name__
+    def _is_called_from(self, *methods: str) -> bool:
+        """Whether one of these methods of this very model is among the callers."""
         frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-        return any(f.f_code.co_name in formulas and f.f_locals.get("self") is self for f in frames)
+        return any(f.f_code.co_name in methods and f.f_locals.get("self") is self for f in frames)
 
     def _price_at_own_vols(self, options: Options) -> Floats:
         """`price_options` for a model that is given by its volatilities; NaN at a negative one."""
+        # A formula for volatilities that asks for prices means its parent's, not its own.
+        is_newest = type(self).price_options is Model._price_at_own_vols
+        if is_newest and self._is_called_from("vol_options"):
+            parents = (vars(each).get("price_options") for each in type(self).__mro__)
+            formula = next(each for each in parents if each not in (None, Model._price_at_own_vols))
+            prices: Floats = formula(self, options)
+            return prices
         with np.errstate(divide="ignore", invalid="ignore"):
             vols = np.where(options.tau > 0, self.vol_options(options), 0.0)
         return np.where(vols >= 0, price_at_vol(options, np.fmax(vols, 0.0)), np.nan)
@@ -179,3 +192,33 @@ class Model:
         """The model's Black-Scholes implied volatilities; NaN where there is none."""
         options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend)
         return options.reshape(self.vol_options(options))
+
+    def greeks(
+        self,
+        strike: ArrayLike,
+        tau: ArrayLike,
+        *,
+        spot: ArrayLike,
+        rate: ArrayLike = 0.0,
+        dividend: ArrayLike = 0.0,
+        kind: ArrayLike = "call",
+    ) -> Greeks:
+        """Delta, gamma, vega, theta and rho, with the parameters held.
+
+        Vega is the derivative by today's volatility, as the parameters' roles declare it, and NaN
+        if none does. The variances of several factors add up, and move in proportion.
+        """
+        options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
+        return self._greeks(options)
+
+    def _greeks(self, options: Options) -> Greeks:
+        """By differences. A family with exact ones uses them only for its own price formula."""
+        state = current_state(self.declared_parameters())
+        powers = {name: 2 if role == "variance" else 1 for name, role in state.items()}
+
+        def price_at_scale(scale: float) -> Floats:
+            moved = {name: getattr(self, name) * scale**power for name, power in powers.items()}
+            return dataclasses.replace(self, **moved).price_options(options)
+
+        vol = math.sqrt(sum(getattr(self, name) ** (2 / power) for name, power in powers.items()))
+        return difference_greeks(self.price_options, options, price_at_scale, vol)

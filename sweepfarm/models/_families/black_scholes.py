@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats
 from sweepfarm.models._base.model import Model
@@ -17,7 +16,9 @@ from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_sta
 class BlackScholes(Model):
     """dS = (r − q) S dt + sigma S dW."""
 
-    sigma: float = parameter("Volatility", "decimal", at_least=0, bounds=(1e-3, 5.0), start=0.2)
+    sigma: float = parameter(
+        "Volatility", "decimal", role="volatility", at_least=0, bounds=(1e-3, 5.0), start=0.2
+    )
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
@@ -29,20 +30,12 @@ class BlackScholes(Model):
     def vol_options(self, options: Options) -> Floats:
         return np.where(options.tau > 0, self.sigma, np.nan)
 
-    def greeks(
-        self,
-        strike: ArrayLike,
-        tau: ArrayLike,
-        *,
-        spot: ArrayLike,
-        rate: ArrayLike = 0.0,
-        dividend: ArrayLike = 0.0,
-        kind: ArrayLike = "call",
-    ) -> Greeks:
-        """Delta, gamma, vega, theta and rho; their limits where `tau` or `sigma` is zero."""
+    def _greeks(self, options: Options) -> Greeks:
+        """Exact; their limits where `tau` or `sigma` is zero."""
         from scipy.special import ndtr
 
-        options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
+        if type(self).price_options is not BlackScholes.price_options:
+            return super()._greeks(options)
         root_tau, sign = np.sqrt(options.tau), np.where(options.is_call, 1.0, -1.0)
         total_vol = self.sigma * root_tau
         with np.errstate(over="ignore"):

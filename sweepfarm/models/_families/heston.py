@@ -175,12 +175,14 @@ class Heston(SquareRootVariance):
         """
         from sweepfarm.models._families.heston_moments import standardised_moments
 
+        self._warn_if_inherited("skewness")
         return standardised_moments(self._diffusion, tau, conditional, drift)[0]
 
     def kurtosis(self, tau: float, *, conditional: bool = True, drift: bool = False) -> float:
         """The kurtosis (3 for a normal law) of the same return as in `skewness`."""
         from sweepfarm.models._families.heston_moments import standardised_moments
 
+        self._warn_if_inherited("kurtosis")
         return standardised_moments(self._diffusion, tau, conditional, drift)[1]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sweepfarm.calibration import bootstrap_calibration, calibrate, compare_models
-from sweepfarm.models import FastScale, Model, black76_price, parameter
+from sweepfarm.models import CEV, BlackScholes, FastScale, Heston, Model, black76_price, parameter
 
 TERMS = {"strike": np.tile(np.linspace(90, 110, 5), 4), "tau": np.repeat([0.2, 0.5, 1, 2], 5)}
 
@@ -72,3 +72,44 @@ def test_a_subclass_may_price_from_the_volatilities_that_it_inherits():
 
     np.testing.assert_allclose(Priced(0.2).price(**TERMS, spot=100), black(1.1 * VOLS))
     np.testing.assert_allclose(Priced(0.2).implied_vol(**TERMS, spot=100), 1.1 * VOLS)
+
+
+@pytest.mark.parametrize(
+    "parent", [BlackScholes(0.2), Heston(0.04, 3, 0.05, 0.4, -0.6), CEV(2, 0.5)], ids=repr
+)
+def test_a_subclass_that_shifts_its_parents_volatilities_is_priced_by_them(parent):
+    @dataclass(frozen=True)
+    class Shifted(type(parent)):
+        shift: float = parameter(bounds=(-0.1, 0.2), start=0.0, default=0.0)
+
+        def vol_options(self, options):
+            return super().vol_options(options) + self.shift
+
+    model, terms = Shifted(**parent.parameters, shift=0.05), {"spot": 100, "rate": 0.02}
+    strikes = np.array([90.0, 100, 110])
+    vols = parent.implied_vol(strikes, 0.5, **terms) + 0.05
+    expected = [BlackScholes(v).price(k, 0.5, **terms) for v, k in zip(vols, strikes, strict=True)]
+    np.testing.assert_allclose(model.implied_vol(strikes, 0.5, **terms), vols, rtol=1e-9)
+    np.testing.assert_allclose(model.price(strikes, 0.5, **terms), expected, rtol=1e-9)
+    up, down = (model.price(strikes, 0.5, spot=each, rate=0.02) for each in (100.01, 99.99))
+    np.testing.assert_allclose(model.greeks(strikes, 0.5, **terms).delta, (up - down) / 0.02, 1e-4)
+    quotes = {"strike": strikes, "tau": 0.5, "kind": "call", "price": expected, **terms}
+    fit = calibrate(Shifted, quotes, fixed=parent.parameters)
+    assert fit.parameters["shift"] == pytest.approx(0.05, abs=1e-7)
+
+
+def test_greeks_by_differences_are_those_of_black_scholes():
+    @dataclass(frozen=True)
+    class Flat(Model):
+        now: float = parameter(role="variance", above=0)
+
+        def vol_options(self, options):
+            return np.full(len(options.tau), self.now**0.5)
+
+    terms = {"strike": [80, 100, 103], "tau": [2, 0.5, 0.02], "spot": 100, "rate": 0.03}
+    ours, exact = (
+        Flat(0.04).greeks(**terms, kind="put"),
+        BlackScholes(0.2).greeks(**terms, kind="put"),
+    )
+    for name, values in vars(exact).items():
+        np.testing.assert_allclose(getattr(ours, name), values, rtol=1e-4, err_msg=name)

@@ -41,11 +41,14 @@ def test_a_volatility_is_not_scored_against_a_variance_of_the_same_name():
         ({}, True),
         ({"model": ["heston", "bates"], "loss": ["price"]}, True),
         ({"model": ["heston", "stein-stein"]}, False),
-        ({"sigma_bar": [0.2]}, False),
+        ({"study": ["recovery", "two-scale"]}, False),
     ],
 )
 def test_which_stores_of_the_first_version_stand(settings, valid):
-    assert recovery.declaration.still_valid(1, settings) is valid
+    assert (
+        recovery.declaration.still_valid(1, {"study": ["recovery", "calibrate"]} | settings)
+        is valid
+    )
 
 
 def test_another_models_fit_is_not_taken_for_hestons_first_step():
