@@ -14,8 +14,10 @@ from typing import Any, Self
 from sweepfarm._core import InputError, unknown_name
 
 UNITS = {
-    "strike": ("plain", "thousandths"),
-    "price": ("plain", "coin", "cents"),
+    "strike": ("plain", "cents", "thousandths"),
+    "price": ("plain", "coin", "cents", "volatility"),
+    "days": ("calendar", "trading"),
+    "tau": ("years", "months"),
     "rate": ("decimal", "percent"),
     "dividend": ("decimal", "percent"),
     "implied_vol": ("decimal", "percent"),
@@ -43,7 +45,8 @@ def setting(name: str, value: object) -> str:
 
 def flag_name(name: str) -> str:
     """A table's flag is singular, since it is given once for each entry."""
-    return "--" + {"columns": "column", "units": "unit"}.get(name, name.replace("_", "-"))
+    tables = ("columns", "units", "kind_codes")
+    return "--" + (name.removesuffix("s") if name in tables else name).replace("_", "-")
 
 
 def _option(
@@ -61,7 +64,8 @@ class FileOptions:
         takes=dict,
     )
     units: Mapping[str, str] | None = _option(
-        "A field's unit, as rate=percent, strike=thousandths or price=coin.", takes=dict
+        "A field's unit, as rate=percent, strike=cents, price=volatility or days=trading.",
+        takes=dict,
     )
     underlying: str | None = _option("Which underlying to take from a file that has several.")
     date_order: str | None = _option(
@@ -107,9 +111,33 @@ class QuoteOptions(FileOptions):
     date: str | dt.date | None = _option("The quote date, as YYYY-MM-DD.", takes=dt.date)
     expiry: str | dt.date | None = _option("The expiry, as YYYY-MM-DD.", takes=dt.date)
     kind: str | None = _option("What every row is.", choices=("call", "put"))
+    kind_codes: Mapping[str, str] | None = _option(
+        "What a code in the column of kinds means, as 1=call.", takes=dict
+    )
     spot: object = _option("The underlying's price: a number or a price history.", takes=object)
     rate: object = _option("The interest rate: 0.024, 2.4% or a yield-curve file.", takes=object)
     dividend: object = _option("The dividend yield: 0.018, 1.8% or a dated file.", takes=object)
+    smile_axis: str | None = _option(
+        "What the numbers along the smile of a volatility table are.",
+        choices=(
+            *("strike", "moneyness", "forward-moneyness", "log-moneyness"),
+            *("log-forward-moneyness", "call-delta", "put-delta"),
+        ),
+    )
+    delta_convention: str | None = _option(
+        "The delta of a volatility table; adjusted is for the premium. Unless given: spot.",
+        choices=("spot", "forward", "spot-adjusted", "forward-adjusted"),
+    )
+    atm_convention: str | None = _option(
+        "The strike that ATM means. Unless given: delta-neutral among deltas.",
+        choices=("delta-neutral", "forward", "spot"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for code, kind in (self.kind_codes or {}).items():
+            if kind.lower() not in ("call", "put"):
+                raise InputError(f"kind_codes must map {code!r} to call or put, not to {kind!r}")
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,8 @@ def read_quotes(paths: Paths, **options: object) -> pd.DataFrame:
     **options
         For what a file leaves open: `columns`, `units`, `underlying`, `date_order`, `decimal`,
         `separator`, `encoding`, `sheet`, `timezone` and `max_megabytes`. For what it lacks:
-        `date`, `expiry`, `kind`, `spot`, `rate` and `dividend`.
+        `date`, `expiry`, `kind`, `kind_codes`, `spot`, `rate` and `dividend`. For tables of
+        volatilities: `smile_axis`, `delta_convention` and `atm_convention`.
 
     Returns
     -------
