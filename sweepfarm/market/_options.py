@@ -21,6 +21,7 @@ UNITS = {
     "rate": ("decimal", "percent"),
     "dividend": ("decimal", "percent"),
     "implied_vol": ("decimal", "percent"),
+    "returns": ("simple", "log", "gross", "percent", "log-percent", "gross-percent"),
 }
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(%?)\s*")
 
