@@ -207,9 +207,16 @@ def _with_dependants(names: set[str], stages: Mapping[str, Stage]) -> set[str]:
 
 
 def compare(
-    plan: Plan, store: Store, stages: Mapping[str, Stage], consent: Consent
+    plan: Plan,
+    store: Store,
+    stages: Mapping[str, Stage],
+    consent: Consent,
+    refuted: Mapping[str, list[str]] | None = None,
 ) -> list[Revision]:
-    """One revision for each of the plan's stages; an error if results would be mixed or lost."""
+    """One revision for each of the plan's stages; an error if results would be mixed or lost.
+
+    `refuted` has, by stage, changes that the recipes do not show.
+    """
     revisions = []
     going: set[str] = set()
     has_results = {name: bool((each.tiles.status() == DONE).any()) for name, each in stages.items()}
@@ -218,6 +225,7 @@ def compare(
         recipe = _recipe(stage, plan, blobs)
         old = stages.get(name)
         changes = [] if old is None else _whole_stage_changes(old, stage, recipe, consent, stages)
+        changes += (refuted or {}).get(name, [])
         # With nothing but failures there is nothing to mix, and the tile can be chosen afresh.
         if changes or (old is not None and consent.retry_failed and not has_results[name]):
             going = _with_dependants(going | {name}, stages)

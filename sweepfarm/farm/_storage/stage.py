@@ -31,7 +31,7 @@ _SMALL_CHUNK = 2**15  # Values; below this a chunk's cost does not depend on its
 _LABELS_PER_CHUNK = 2**20
 _DATE_ATTRIBUTES = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 _ATTRIBUTES: dict[str, dict[str, JSON]] = {
-    STATUS: {"flag_values": [0, 1, 2], "flag_meanings": "pending done failed"},
+    STATUS: {"flag_values": [0, 1, 2, 3], "flag_meanings": "pending done failed left_out"},
     MESSAGE: {"long_name": "Why the cell failed"},
     TRACEBACK: {"long_name": "Where the cell failed"},
 }
@@ -43,7 +43,7 @@ class Stage:
 
     `recipe` holds what produced the cells. `views` names, for each input, a blob that says what
     the cells of each date saw. `asked` names a blob with a mask of the cells that the latest job
-    wants, unless it wants them all.
+    wants, unless it wants them all. `left_out` names one with those that a condition leaves out.
     """
 
     store: Store
@@ -55,9 +55,12 @@ class Stage:
     views: dict[str, str] = field(default_factory=dict)
     asked: str | None = None
     _blob_of: dict[Axis, str] = field(default_factory=dict)
+    left_out: str | None = field(default=None, kw_only=True)
 
     @classmethod
     def new(cls, store: Store, name: str, recipe: dict[str, Any], axes: dict[str, Axis]) -> Stage:
+        store.check_stage_name(name)
+        store.new_edition(name)
         store.folder.delete(name)  # What an interrupted creation or removal left.
         return cls(store, name, recipe, axes, _grid(axes))
 
@@ -86,7 +89,7 @@ class Stage:
                 )
                 for key, each in record["dimensions"].items()
             },
-        )
+        ).restored(record)
         order = store.get_arrays(record["order"]) if record["order"] else {}
         recipe = record["recipe"]
         if "version" not in recipe:
@@ -101,6 +104,7 @@ class Stage:
             record["views"],
             record["asked"],
             blob_of,
+            left_out=record.get("left_out"),
         )
 
     @property
@@ -143,6 +147,7 @@ class Stage:
 
     def remove(self) -> None:
         self.store.delete(f"stages/{self.name}")
+        self.store.new_edition(self.name)
         self.store.folder.delete(self.name)
 
     def save(self) -> None:
@@ -154,7 +159,9 @@ class Stage:
         self._ensure_status()
         expected = {"zarr.json", *self.layout.coordinates, STATUS, *self.layout.variables}
         expected |= {name for name, dim in self.layout.dimensions.items() if dim.labels is not None}
-        for name in set(self.store.folder.names(self.name)) - expected:
+        for name in set(self.store.folder.names(self.name)) - set(
+            map(self.layout.folder, expected)
+        ):
             self.store.folder.delete(f"{self.name}/{name}")  # Made just before a crash; empty.
         self._ensure_outputs(Layout((), frozenset()))
         self.commit()
@@ -181,6 +188,7 @@ class Stage:
             "order": self.store.put_arrays(self.order) if self.order else None,
             "views": self.views,
             "asked": self.asked,
+            "left_out": self.left_out,
             "tile": layout.tile,
             "variables": {k: {"kind": v.kind, "dims": v.dims} for k, v in layout.variables.items()},
             "dimensions": {
@@ -191,6 +199,7 @@ class Stage:
                 }
                 for name, each in layout.dimensions.items()
             },
+            **layout.recorded(),
         }
         self.store.write(f"stages/{self.name}", record)
 
@@ -215,10 +224,11 @@ class Stage:
                 self._write_labels(dimension.labels)
         for name, variable in layout.variables.items():
             inner = layout.inner_shape(name)
-            if name in before.variables and before.inner_shape(name) == inner:
+            if before.variables.get(name) == variable and before.inner_shape(name) == inner:
                 continue
             shape = (*layout.shape, *inner)
-            if (array := self._existing(name)) is None:
+            # An output that was empty so far may have become one of another kind.
+            if (array := self._existing(name)) is None or 0 in array.shape:
                 chunks = [*(layout.tile or ()), *(max(size, 1) for size in inner)]
                 if inner:  # Room for longer cells, where it costs nothing.
                     chunks[-1] *= max(_SMALL_CHUNK // math.prod(chunks), 1)
@@ -240,9 +250,10 @@ class Stage:
             array.attrs["blob"] = self._blob(axis)  # Last: it marks the labels as complete.
 
     def _existing(self, name: str) -> zarr.Array[Any] | None:
-        if self.store.folder.read(f"{self.name}/{name}/zarr.json") is None:
+        key = f"{self.name}/{self.layout.folder(name)}"
+        if self.store.folder.read(f"{key}/zarr.json") is None:
             return None
-        return zarr.open_array(self.store.folder.path(f"{self.name}/{name}"), mode="r+")
+        return zarr.open_array(self.store.folder.path(key), mode="r+")
 
     def _create(
         self,
@@ -253,13 +264,13 @@ class Stage:
         fill: Array,
     ) -> Any:
         attributes = self.attributes_of(name) | (_DATE_ATTRIBUTES if fill.dtype.kind == "M" else {})
-        designs = [key for axis in self.axes.values() for key in axis.columns]
+        designs = [self.layout.folder(key) for axis in self.axes.values() for key in axis.columns]
         if name == STATUS and designs:
             attributes["coordinates"] = " ".join(designs)
         fill = to_disk(fill)
         dtype: Any = str if fill.dtype.kind == "U" else fill.dtype
         return zarr.create_array(
-            self.store.folder.path(f"{self.name}/{name}"),
+            self.store.folder.path(f"{self.name}/{self.layout.folder(name)}"),
             shape=shape,
             chunks=chunks,
             dtype=dtype,
