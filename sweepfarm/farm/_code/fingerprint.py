@@ -4,38 +4,56 @@ A fingerprint covers the function's bytecode, and whatever it reaches by name in
 code: helpers, classes, constants, defaults and closures. Comments, docstrings and line numbers
 do not count. Installed libraries count by name only; their versions are recorded separately.
 A built-in study counts by its name and its declared result version, and never by its source.
+
+The digests in `parts` are part of the store's format. Whatever else can be seen, and what cannot,
+goes into `findings`.
 """
 
 import dis
 import functools
 import hashlib
-import importlib.util
+import importlib
+import io
+import os
+import random
 import re
 import sys
-import sysconfig
 import types
-from collections import deque
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path, PurePath
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, import_reference
 from sweepfarm._version import RESULTS_VERSION
+from sweepfarm.farm._code import bytecode
+from sweepfarm.farm._code.findings import Findings
 from sweepfarm.farm._code.own_names import lasting_name
+from sweepfarm.farm._code.whose import (
+    PACKAGE,
+    is_library_code,
+    is_namespace,
+    is_users_file,
+    is_users_module,
+    users_file,
+)
 from sweepfarm.farm._study import Study, is_built_in
 
-_PACKAGE = Path(__file__).parents[2]
+FUNCTION, RESULTS = "the function", "the results of sweepfarm's own functions"
+GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+
 # Marks code that calls sweepfarm. Both strings enter stored digests: they are part of the format.
 _USES_SWEEPFARM = {"sweepfarm's numerical code": "a4fcbc879c11514cd1df15b780c0a0bb"}
-_FUNCTION, _RESULTS = "the function", "the results of sweepfarm's own functions"
 _REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
-_IGNORED_OPERATIONS = {"NOP", "PRECALL", "PUSH_NULL", "RESUME", "EXTENDED_ARG"}
-_MUTATORS = {"append", "extend", "add", "update", "setdefault", "pop", "clear", "insert"}
 _CLASS_BOOKKEEPING = re.compile(
     r"__(doc|dict|weakref|module|firstlineno|annotat\w+|dataclass_\w+|slotnames)__|_abc_impl"
 )
+_PLAIN = frozenset({type(None), bool, int, float, complex, bytes, list, tuple, dict, np.ndarray})
+_LOOKUPS = {"eval", "exec", "globals", ".modules"}
+# Their state names this process's handles, and not the data behind them.
+_HANDLES = ("xarray.backends.", "dask.")
 
 
 def digest(data: str | bytes) -> str:
@@ -45,87 +63,74 @@ def digest(data: str | bytes) -> str:
 @functools.cache
 def package_digest() -> str:
     """A hash of all of sweepfarm's source."""
-    files = sorted(_PACKAGE.glob("**/*.py"))
+    files = sorted(PACKAGE.glob("**/*.py"))
     return digest(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files))
 
 
-@functools.cache
-def is_users_file(file: str) -> bool:
-    path = Path(file).resolve()
-    installed = {"site-packages", "dist-packages"} & set(path.parts)
-    roots = (Path(sysconfig.get_path("stdlib")).resolve(), _PACKAGE.resolve())
-    return path.suffix == ".py" and not installed and not any(map(path.is_relative_to, roots))
-
-
-def _users_file(module: str) -> str | None:
-    """The source of a module that is not an installed library, found without importing it."""
-    try:
-        spec = importlib.util.find_spec(module.partition(".")[0])
-        if spec and (spec.origin is None or is_users_file(spec.origin)):
-            spec = importlib.util.find_spec(module)
-    except (ImportError, ValueError, AttributeError):
-        return None
-    return spec.origin if spec and spec.origin and is_users_file(spec.origin) else None
-
-
-def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from nested_code(constant)
-
-
-def imported_names(code: types.CodeType, package: str = "") -> Iterator[str]:
-    """Whatever the code's import statements may refer to, including names that are no modules."""
-    for each in nested_code(code):
-        steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
-        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
-            if step.opname != "IMPORT_NAME":
-                continue
-            try:
-                name = importlib.util.resolve_name("." * level.argval + step.argval, package)
-            except ImportError:
-                continue
-            yield name
-            yield from (f"{name}.{member}" for member in members.argval or ())
-
-
-def _instructions(code: types.CodeType) -> list[dis.Instruction]:
-    return [step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPERATIONS]
-
-
-def _scratch_names(steps: list[dis.Instruction], outer: Mapping[str, object]) -> set[str]:
-    """Outer names that the code itself writes to: counters and caches, not settings."""
-    names = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    for load, second, third in zip(steps, steps[1:], steps[2:], strict=False):
-        if load.opname not in ("LOAD_GLOBAL", "LOAD_DEREF"):
-            continue
-        is_written = (
-            (second.opname in ("LOAD_METHOD", "LOAD_ATTR") and second.argval in _MUTATORS)
-            or third.opname == "STORE_SUBSCR"
-            or (third.opname == "COPY" and third.arg == 2)  # name[key] += ...
-        )
-        # On other objects, such as a DataFrame, `add` and its like need not write.
-        if is_written and isinstance(outer.get(load.argval), list | dict | set | deque):
-            names.add(load.argval)
-    return names
-
-
 class Fingerprint:
-    """Collects `parts`, a digest for each named piece of code, and the user's `modules`."""
+    """Collects `parts`, a digest for each named piece of code, and the user's `modules`.
 
-    def __init__(self, own_package: str = "") -> None:
+    One that works `within` another shares its findings, and files them all under `part`.
+    """
+
+    def __init__(
+        self, own_package: str = "", within: "Fingerprint | None" = None, part: str = FUNCTION
+    ) -> None:
         self.parts: dict[str, str] = {}
-        self.modules: set[str] = set()
+        self.modules: set[str] = within.modules if within else set()
+        self.findings: Findings = within.findings if within else Findings()
         self._own_package = own_package
         self._seen: dict[int, object] = {}
+        self._order: dict[int, int] = {}
+        self._part = self._root = part
+        self._is_pinned = within is not None
 
     def add(self, name: str, value: object) -> None:
+        before = self._part
+        self._part = before if self._is_pinned else name
         text = self.describe(value)  # First, since it may add to this very part.
+        self._part = before
         self.parts[name] = digest(self.parts.get(name, "") + text)
+
+    def add_apart(self, name: str, value: object) -> None:
+        """As one part, so that one more value on an axis changes no other."""
+        own = Fingerprint(within=self, part=name)
+        own.add(name, value)
+        self.parts[name] = digest(repr(sorted(own.parts.items())))
+
+    def copy(self) -> "Fingerprint":
+        """One to which more can be added apart."""
+        other = Fingerprint()
+        other.parts = dict(self.parts)
+        other.findings = Findings(**{k: each.copy() for k, each in vars(self.findings).items()})
+        return other
+
+    def _note(self, notes: dict[str, str], text: str, part: str | None = None) -> None:
+        part = self._part if part is None or self._is_pinned else part
+        notes[part] = digest(notes.get(part, "") + text)
+
+    def _aside(self, owner: object, value: object, part: str | None = None) -> str:
+        """Describe more of `owner`, and leave `parts` as they are."""
+        if id(owner) in self.findings.visiting:
+            return "again"
+        part = self._part if part is None or self._is_pinned else part
+        own = Fingerprint(self._own_package, self, part)
+        own._root = self._root
+        self.findings.visiting.add(id(owner))
+        try:
+            return own.describe(value) + repr(sorted(own.parts.items()))
+        finally:
+            self.findings.visiting.remove(id(owner))
+
+    def _detail(self, owner: object, value: object) -> None:
+        self._note(self.findings.details, self._aside(owner, value))
+
+    def _unsure(self, reason: str) -> None:
+        self.findings.unsure.setdefault(self._part, f"{self._part} {reason}")
 
     def _is_users(self, module_name: str | None) -> bool:
         top = (module_name or "").partition(".")[0]
+        self.findings.libraries.add(top)
         if top == "sweepfarm":
             self.parts |= _USES_SWEEPFARM
             return False
@@ -139,6 +144,8 @@ class Fingerprint:
 
     def describe(self, value: object) -> str:
         """Text that differs whenever `value` does, and is the same in every process."""
+        if type(value) not in _PLAIN:
+            self._inspect(value)
         if value is None or isinstance(value, int | float | complex | str | bytes | PurePath):
             return repr(value)
         if isinstance(value, np.ndarray | np.generic):
@@ -148,49 +155,152 @@ class Fingerprint:
         if isinstance(value, types.ModuleType):
             return value.__name__
         if id(value) in self._seen:
+            if isinstance(value, types.FunctionType) and self._is_users(value.__module__):
+                self._note(self.findings.hints, str(self._order.get(id(value))))
             return "again"
         self._seen[id(value)] = value
+        if isinstance(value, types.FunctionType | type):
+            self._order[id(value)] = len(self._order)
+            return self._definition(value)
         try:
             return self._describe_composite(value)
+        except Exception:  # Too deep, or it objects to being looked at.
+            self.findings.loose.add(self._part)
+            return self._opaque(value)
         finally:
-            if not isinstance(value, types.FunctionType | type):
-                del self._seen[id(value)]
+            del self._seen[id(value)]
+
+    def _inspect(self, value: object) -> None:
+        """Note what a value has beyond the plain type as which it is described."""
+        self.findings.mention(value)
+        if type(value) is str:
+            return
+        if isinstance(value, types.ModuleType):
+            self._whole_module(value)
+        elif isinstance(value, np.ma.MaskedArray):
+            fill = None if value is np.ma.masked else value.fill_value
+            self._detail(value, [np.ma.getmaskarray(value), fill])
+        elif isinstance(value, np.ndarray) and not isinstance(value, np.memmap):
+            self._detail(value, [type(value), getattr(value, "__dict__", None)])
+        elif isinstance(value, int | float | str | list | tuple | set | Mapping):
+            if is_users_module(type(value).__module__):
+                state = getattr(value, "__dict__", None)
+                self._detail(type(value), type(value))
+                self._detail(value, state)
+            elif isinstance(value, defaultdict):
+                self._note(self.findings.hints, self._aside(value, value.default_factory))
+
+    def _whole_module(self, module: types.ModuleType) -> None:
+        self.findings.libraries.add(module.__name__.partition(".")[0])
+        if is_users_module(module.__name__):
+            self._unsure(f"may use anything in the module {module.__name__}")
+            self.findings.namespaces[id(vars(module))] = vars(module)
+
+    def _definition(self, value: types.FunctionType | type) -> str:
+        if self._is_users(value.__module__):
+            self.findings.versioned.add(self._part)
+            return self._class(value) if isinstance(value, type) else self._function(value)
+        self.findings.names.add(f".{value.__name__}")
+        if isinstance(value, types.FunctionType) and "<locals>" in value.__qualname__:
+            cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
+            self._note(self.findings.hints, self._aside(value, cells))
+        return lasting_name(value.__module__, value.__qualname__)
 
     def _describe_composite(self, value: object) -> str:
         if isinstance(value, list | tuple):
             return f"[{','.join(map(self.describe, value))}]"
         if isinstance(value, set | frozenset):
-            return f"{{{','.join(sorted(map(self.describe, value)))}}}"
+            return self._set(value)
+        if value is os.environ:
+            self.findings.names.add(".environ")
+            self.findings.once_loose.add(self._part)
+            return "environ"
         if isinstance(value, Mapping):
             return self.describe(list(value.items()))
         if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
-            frame = pd.DataFrame(value)
-            return self.describe([list(frame), pd.util.hash_pandas_object(frame).to_numpy()])
-        if isinstance(value, types.FunctionType | type):
-            if not self._is_users(value.__module__):
-                return lasting_name(value.__module__, value.__qualname__)
-            return self._function(value) if not isinstance(value, type) else self._class(value)
+            return self._frame(pd.DataFrame(value))
         if isinstance(value, property):
             return self.describe([value.fget, value.fset])
         for inner in ("py_func", "_pyfunc", "__wrapped__"):  # numba and functools wrappers
             if callable(wrapped := getattr(value, inner, None)):
-                return self.describe(wrapped)
+                return self._wrapper(value, wrapped)
         if isinstance(value, functools.cached_property):
             return self.describe(value.func)
+        return self._instance(value)
+
+    def _set(self, members: set[object] | frozenset[object]) -> str:
+        ordered: Iterable[object] = members
+        if not all(type(each) in _PLAIN or type(each) is str for each in members):
+            # Only the first to lead to a class describes it, and a set's order is the process's.
+            ordered = sorted(members, key=lambda each: re.sub(r"0x\w+", "", repr(each)))
+            self.findings.once_loose.add(self._part)
+        return f"{{{','.join(sorted(map(self.describe, ordered)))}}}"
+
+    def _frame(self, frame: pd.DataFrame) -> str:
+        form = [list(map(str, frame.dtypes)), str(frame.index.dtype), frame.index.names]
+        self._note(self.findings.hints, repr(form) + self._aside(frame, frame.attrs))
+        try:
+            return self.describe([list(frame), pd.util.hash_pandas_object(frame).to_numpy()])
+        except (TypeError, ValueError):  # It holds lists, or the like.
+            return self.describe([list(frame), frame.index.tolist(), frame.to_numpy(object)])
+
+    def _wrapper(self, wrapper: object, wrapped: object) -> str:
+        text = self.describe(wrapped)
+        if isinstance(wrapper, types.MethodType):
+            self._detail(wrapper, [wrapper.__func__, wrapper.__self__])
+        elif is_users_module(type(wrapper).__module__):
+            self._detail(wrapper, [type(wrapper), _attributes(wrapper)])
+        elif isinstance(wrapped, types.FunctionType) and is_users_module(wrapped.__module__):
+            self.findings.wrappers.setdefault(id(wrapper), (wrapper, wrapped))
+            options = [getattr(wrapper, name, None) for name in ("targetoptions", "otypes")]
+            self._note(self.findings.hints, self._aside(wrapper, options))
+        return text
+
+    def _instance(self, value: object) -> str:
+        findings, kind = self.findings, type(value)
+        if any(value is each for each in global_generators()):
+            findings.once_loose.add(self._part)
+            self._unsure("holds the process's own random generator")
+            return kind.__qualname__
+        if isinstance(value, GENERATORS):
+            findings.generators.setdefault(id(value), (self._part, value))
+            findings.loose.add(self._part)
+        if kind.__module__.startswith(_HANDLES):
+            findings.loose.add(self._part)
+            findings.names.add(".open")
         try:
             reduced = value.__reduce_ex__(4)
-        except Exception:  # Locks, open files and the like have no state that could be compared.
-            return type(value).__qualname__
-        if not isinstance(reduced, str):
+        except Exception:
+            return self._opaque(value)
+        if isinstance(reduced, str):
+            findings.names.add(f".{reduced}")
+            if not isinstance(value, types.BuiltinFunctionType) and " " in reduced:
+                self._opaque(value)  # Only a label, as of `numpy.frompyfunc`.
+        else:
             reduced = tuple(list(each) if isinstance(each, Iterator) else each for each in reduced)
-        return self.describe([type(value), reduced])
+            findings.versioned.add(self._part)
+        if is_users_module(kind.__module__):
+            findings.memos.update(
+                f"{self._part}.{name}"
+                for name in getattr(value, "__dict__", ())
+                if isinstance(getattr(kind, name, None), functools.cached_property)
+            )
+        return self.describe([kind, reduced])
+
+    def _opaque(self, value: object) -> str:
+        is_output = isinstance(value, io.IOBase) and (value.closed or not value.readable())
+        if not is_output and type(value).__module__ not in ("_thread", "_contextvars", "_abc"):
+            self._unsure("holds an object that cannot be looked into")
+        return type(value).__qualname__
 
     def _class(self, cls: type) -> str:
         members = {k: v for k, v in vars(cls).items() if not _CLASS_BOOKKEEPING.fullmatch(k)}
         return self.describe([cls.__bases__, sorted(members.items())])
 
     def _function(self, function: types.FunctionType) -> str:
-        bodies = {code: _instructions(code) for code in nested_code(function.__code__)}
+        bodies = {
+            code: bytecode.instructions(code) for code in bytecode.nested_code(function.__code__)
+        }
         steps = [step for body in bodies.values() for step in body]
         outer = {
             step.argval: function.__globals__[step.argval]
@@ -199,37 +309,70 @@ class Fingerprint:
         }
         cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
         outer |= {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
-        scratch = _scratch_names(steps, outer)
+        scratch = bytecode.scratch_names(steps, outer)
         attributes = sorted({name for code in bodies for name in code.co_names})
+        is_library = is_library_code(function.__code__)
         for name, value in outer.items():
             if isinstance(value, types.ModuleType):
                 self._module_members(value, attributes, set())
+                self.findings.libraries.add(value.__name__.partition(".")[0])
+                if name not in scratch and not bytecode.is_passed_on(name, steps):
+                    self.parts[name] = digest(self.parts.get(name, "") + value.__name__)
+                    self.findings.module_names.add(name)
+                    continue
             if name not in scratch:
                 self.add(name, value)
+            elif not is_library:
+                self._scratch(name, value, steps)
         package = function.__globals__.get("__package__") or ""
-        for module in imported_names(function.__code__, package):
+        for module in bytecode.imported_names(function.__code__, package):
             self._imported_inside(module, attributes)
         code = [self._code(each, body) for each, body in bodies.items()]
+        if not is_library:
+            self.findings.code.setdefault(self._root, set()).update(map(digest, code))
+            self._uses(function, bytecode.names_in_use(steps) - outer.keys())
+        if hasattr(function, "cache_clear"):
+            self.findings.wrappers.setdefault(id(function), (function, function))
         return self.describe([code, function.__defaults__, function.__kwdefaults__])
 
+    def _scratch(self, name: str, value: object, steps: bytecode.Steps) -> None:
+        """A name that the code writes to may be a log, a cache or the study's settings."""
+        part = self._part if self._is_pinned else name
+        self.findings.loose.add(part)
+        if bytecode.is_read_back(name, steps, value):
+            self.findings.unsure.setdefault(part, f"{name} is both read and written")
+            self._note(self.findings.hints, self._aside(value, value, name), name)
+            if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
+                self.findings.memos.add(name)
+
+    def _uses(self, function: types.FunctionType, names: set[str]) -> None:
+        self.findings.names |= names
+        if names & _LOOKUPS:
+            self._unsure("looks up names as it runs")
+            self.findings.namespaces[id(function.__globals__)] = function.__globals__
+        if attributes := _attributes(function):
+            self._note(self.findings.hints, self._aside(function, attributes))
+
     def _module_members(self, module: types.ModuleType, names: list[str], seen: set[str]) -> None:
-        if module.__name__ in seen or not (
-            self._is_users(module.__name__) or _is_namespace(module)
-        ):
+        if module.__name__ in seen or not (self._is_users(module.__name__) or is_namespace(module)):
             return
         for name in names:
+            part = f"{module.__name__}.{name}"
             if isinstance(member := vars(module).get(name), types.ModuleType):
                 self._module_members(member, names, seen | {module.__name__})
             elif member is not None:
-                self.add(f"{module.__name__}.{name}", member)
+                self.add(part, member)
+            if name in vars(module):  # None is no part, and a change from it must show.
+                self._note(self.findings.hints, str(member is None), part)
 
     def _imported_inside(self, module: str, names: list[str]) -> None:
-        if module.partition(".")[0] == "sweepfarm":
+        self.findings.libraries.add(top := module.partition(".")[0])
+        if top == "sweepfarm":
             self._is_users(module)
-        elif _users_file(module):
+        elif users_file(module):
             self._module_members(importlib.import_module(module), names, set())
 
-    def _code(self, code: types.CodeType, steps: list[dis.Instruction]) -> str:
+    def _code(self, code: types.CodeType, steps: bytecode.Steps) -> str:
         offsets = [step.offset for step in steps]
         described = []
         for step in steps:
@@ -238,49 +381,66 @@ class Fingerprint:
                 argument = int(np.searchsorted(offsets, argument))
             elif isinstance(argument, types.CodeType):
                 argument = None
+            elif step.opname == "LOAD_CONST":
+                for each in argument if isinstance(argument, tuple) else [argument]:
+                    self.findings.mention(each)
             # Which of the two a call compiles to depends on how a notebook's cells are cut.
             described.append((step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument))
         arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-        return self.describe([arguments, described])
+        texts, self.findings.texts = self.findings.texts, {}  # Operations name no files.
+        text = self.describe([arguments, described])
+        self.findings.texts = texts
+        return text
+
+
+def global_generators() -> tuple[np.random.RandomState, random.Random]:
+    """Those behind the functions of `numpy.random` and `random`."""
+    return vars(np.random.mtrand)["_rand"], vars(random)["_inst"]
+
+
+def _attributes(value: object) -> dict[str, object]:
+    """What the user has set on a function or a wrapper."""
+    found = getattr(value, "__dict__", {})
+    return {k: v for k, v in found.items() if not k.startswith("__") and k != "declaration"}
 
 
 def _is_filled(cell: types.CellType) -> bool:
     return cell != types.CellType()
 
 
-def _is_namespace(module: types.ModuleType) -> bool:
-    return hasattr(module, "__path__") and getattr(module, "__file__", None) is None
+def fingerprint_study(
+    study: Study, values: Iterable[object], named: Mapping[str, object] | None = None
+) -> Fingerprint:
+    """Fingerprint a study, and any "module:name" of the user's among its parameter `values`.
 
-
-def fingerprint_study(study: Study, values: Iterable[object]) -> Fingerprint:
-    """Fingerprint a study, and any "module:name" of the user's among its parameter `values`."""
+    `named` has the values on its axes that are not their own labels, by the name of their part.
+    """
     module = getattr(study.function, "__module__", None) or ""
     is_plain = isinstance(study.function, types.FunctionType)
     found = Fingerprint(own_package=module.partition(".")[0] if is_plain else "")
     if study.is_built_in:
-        found.parts[_FUNCTION] = study.reference
+        found.parts[FUNCTION] = study.reference
     else:
-        found.add(_FUNCTION, study.function)
+        found.add(FUNCTION, study.function)
         if study.declaration.batch:
-            found.add(_FUNCTION, "batch")
-    uses_sweepfarm = _USES_SWEEPFARM.keys() <= found.parts.keys()
-    for value in (each for each in values if isinstance(each, str) and _REFERENCE.fullmatch(each)):
-        if value not in found.parts and _users_file(value.partition(":")[0]):
-            own = Fingerprint()  # Apart, so that one more value on an axis changes no other part.
+            found.add(FUNCTION, "batch")
+    for value in (each for each in values if isinstance(each, str)):
+        found.findings.mention(value)
+        is_reference = _REFERENCE.fullmatch(value) and value not in found.parts
+        if is_reference and users_file(value.partition(":")[0]):
             try:
-                own.add(value, import_reference(value))
+                found.add_apart(value, import_reference(value))
             except InputError:
                 continue  # Only a string that looks like a reference.
-            found.parts[value] = digest(repr(sorted(own.parts.items())))
-            found.modules |= own.modules
-            uses_sweepfarm |= _USES_SWEEPFARM.keys() <= own.parts.keys()
-    if uses_sweepfarm and not study.is_built_in:
-        found.parts[_RESULTS] = str(RESULTS_VERSION)
+    for name, each in (named or {}).items():
+        found.add_apart(name, each)
+    if "sweepfarm" in found.findings.libraries and not study.is_built_in:
+        found.parts[RESULTS] = str(RESULTS_VERSION)
     return found
 
 
 def first_version_parts(reference: str, parts: Mapping[str, str]) -> dict[str, str]:
     """The parts of a stage that was stored with no result version, as those of version 1."""
     if is_built_in(reference):
-        return {**parts, _FUNCTION: reference}
-    return {**parts, _RESULTS: "1"}
+        return {**parts, FUNCTION: reference}
+    return {**parts, RESULTS: "1"}

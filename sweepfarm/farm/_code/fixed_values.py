@@ -52,6 +52,24 @@ def encode(value: object, blobs: dict[str, bytes]) -> Json:
     return encoded
 
 
+def canonical(value: object, leaves: list[object]) -> object:
+    """Alike for values that `encode` compares as equal. `leaves` gains all but the containers."""
+    if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
+        value = value.item()
+    if type(value) is list or type(value) is tuple:
+        return [type(value).__name__, *(canonical(item, leaves) for item in value)]
+    if type(value) is dict and all(type(key) is str for key in value):
+        return {key: canonical(value[key], leaves) for key in sorted(value)}
+    leaves.append(value)
+    return int(value) if type(value) is float and value.is_integer() else value
+
+
+def is_plain(value: object) -> bool:
+    """Whether `encode` keeps the value itself, and no digest."""
+    plain = (type(None), bool, int, float, str, dt.date, dt.time, dt.datetime, pd.Timestamp)
+    return type(value) in plain or isinstance(value, Path)
+
+
 def _pack(value: object) -> bytes | None:
     try:
         if type(value) is np.ndarray:

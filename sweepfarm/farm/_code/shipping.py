@@ -1,17 +1,27 @@
 """Sending the user's code to workers by value, so that they run what was fingerprinted."""
 
 import contextlib
+import functools
+import importlib
 import io
 import linecache
 import pickle
 import sys
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import cloudpickle
+import numpy as np
 
-from sweepfarm.farm._code.fingerprint import imported_names
+from sweepfarm.farm._code.bytecode import imported_names
+from sweepfarm.farm._code.caches import state_of
+from sweepfarm.farm._code.surroundings import adopt_settings, settings_of
 from sweepfarm.farm._code.user_modules import collect_modules
+from sweepfarm.farm._code.whose import is_library_code
+
+_CACHE = type(functools.cache(len))
+_Function = Callable[..., object]
 
 
 def _code_with_lines(
@@ -21,22 +31,114 @@ def _code_with_lines(
     return build(*arguments).replace(co_filename=file)
 
 
+def _empty_cache(function: _Function, maxsize: int | None, typed: bool) -> _Function:
+    return functools.lru_cache(maxsize, typed)(function)
+
+
+def _register(dispatcher: Any, registry: Mapping[type, _Function]) -> None:
+    for kind, function in registry.items():
+        dispatcher.register(kind, function)
+
+
+def _library_function(code: types.CodeType, module: str) -> types.FunctionType:
+    cells = tuple(types.CellType() for _ in code.co_freevars)
+    return types.FunctionType(code, vars(importlib.import_module(module)), closure=cells)
+
+
+def _fill(function: types.FunctionType, state: tuple[dict[int, object], dict[str, object]]) -> None:
+    for index, cell in enumerate(function.__closure__ or ()):
+        if index in state[0]:
+            cell.cell_contents = state[0][index]
+    for name, value in state[1].items():
+        setattr(function, name, value)
+
+
+def _reduce_decorated(function: types.FunctionType) -> object:
+    """A library's wrapper of the user's function. The library's globals stay where they are."""
+    if registry := getattr(function, "registry", None):
+        return functools.singledispatch, (registry[object],), dict(registry), None, None, _register
+    cells = enumerate(function.__closure__ or ())
+    names = ("__module__", "__name__", "__qualname__", "__defaults__", "__kwdefaults__", "__dict__")
+    state = (
+        {index: cell.cell_contents for index, cell in cells if cell != types.CellType()},
+        {name: getattr(function, name) for name in names},
+    )
+    where = function.__code__, function.__globals__["__name__"]
+    return _library_function, where, state, None, None, _fill
+
+
+def _reduce_kernel(kernel: Any) -> object:
+    """A worker that has met a kernel's id before would use the machine code that it made then."""
+    rebuild, (cls, states) = kernel.__reduce__()
+    return rebuild, (cls, states | {"uuid": states["uuid"] + state_of(kernel.py_func).digest})
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """cloudpickle drops file names, which would leave a failed cell's traceback without lines."""
+    """Adds wrappers of the user's functions, and the file names that tracebacks need."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.mentioned: set[str] = set()
+        self.libraries: set[str] = set()
 
     def reducer_override(self, value: object) -> object:
         if isinstance(value, type | types.FunctionType):
             self.mentioned.add(value.__module__ or "")
+        elif isinstance(value, types.ModuleType):
+            self.libraries.add(value.__name__)
         if not isinstance(value, types.CodeType):
-            return super().reducer_override(value)
+            return self._wrapper(value) or super().reducer_override(value)
         self.mentioned.update(imported_names(value))
         build, arguments = self.dispatch_table[types.CodeType](value)
         file = value.co_filename
         return _code_with_lines, (build, arguments, file, linecache.getlines(file))
+
+    def _wrapper(self, value: Any) -> object:
+        kind = type(value)
+        if kind is _CACHE and _travels_by_value(value):
+            options = value.cache_parameters()
+            own = {k: v for k, v in vars(value).items() if k != "cache_parameters"}
+            return _empty_cache, (value.__wrapped__, options["maxsize"], options["typed"]), own
+        if kind is functools.cached_property:
+            return kind, (value.func,), {"attrname": value.attrname}
+        if kind is np.vectorize:
+            return object.__new__, (kind,), vars(value) | {"_ufunc": {}}
+        if kind.__module__ == "numba.core.registry" and hasattr(value, "py_func"):
+            return _reduce_kernel(value)
+        if kind is types.FunctionType and "__wrapped__" in vars(value):
+            home = value.__globals__.get("__name__", "__main__")
+            is_at_home = getattr(sys.modules.get(home), "__dict__", None) is value.__globals__
+            is_library = home != "__main__" and is_at_home and is_library_code(value.__code__)
+            if is_library and _travels_by_value(value):
+                return _reduce_decorated(value)
+        return None
+
+
+def _travels_by_value(function: _Function) -> bool:
+    """Unless a worker would find this very function under its name, in a library."""
+    module = function.__module__ or "__main__"
+    registered = cloudpickle.list_registry_pickle_by_value()
+    if any(f"{module}.".startswith(f"{each}.") for each in ("__main__", *registered)):
+        return True
+    found: object = sys.modules.get(module)
+    for name in getattr(function, "__qualname__", "").split("."):
+        found = getattr(found, name, None)
+    return found is not function
+
+
+class _WithSettings:
+    """Unpickles as what `data` holds, once the process has the driver's `settings`."""
+
+    def __init__(self, settings: Mapping[str, int], data: bytes) -> None:
+        self._arguments = settings, data
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _load_with_settings, self._arguments
+
+
+def _load_with_settings(settings: Mapping[str, int], data: bytes) -> object:
+    adopt_settings(settings)
+    return pickle.loads(data)
 
 
 def pickle_by_value(value: object, modules: Iterable[str]) -> bytes:
@@ -50,4 +152,8 @@ def pickle_by_value(value: object, modules: Iterable[str]) -> bytes:
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         (pickler := _Pickler(buffer)).dump(value)
-    return pickle.dumps((collect_modules([*modules, *pickler.mentioned]), buffer.getvalue()))
+    data = buffer.getvalue()
+    libraries = {name.partition(".")[0] for name in pickler.mentioned | pickler.libraries}
+    if settings := settings_of(libraries):
+        data = pickle.dumps(_WithSettings(settings, data))
+    return pickle.dumps((collect_modules([*modules, *pickler.mentioned]), data))

@@ -16,7 +16,8 @@ from dataclasses import dataclass, field, replace
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 
-from sweepfarm.farm._code.fingerprint import imported_names, is_users_file, nested_code
+from sweepfarm.farm._code.bytecode import imported_names, nested_code
+from sweepfarm.farm._code.whose import is_users_file
 
 _PACKAGE_FILE = "__init__.py"
 

@@ -1,0 +1,123 @@
+"""What a function's bytecode shows: its imports, and how it uses the names around it."""
+
+import dis
+import importlib.util
+import re
+import types
+from collections import deque
+from collections.abc import Iterator, Mapping
+
+Steps = list[dis.Instruction]
+
+_IGNORED_OPERATIONS = {"NOP", "PRECALL", "PUSH_NULL", "RESUME", "EXTENDED_ARG"}
+_WRITERS = {"append", "extend", "add", "update", "clear", "insert"}
+_MUTATORS = _WRITERS | {"setdefault", "pop"}
+_LOADS, _STORES = ("LOAD_GLOBAL", "LOAD_DEREF"), ("STORE_GLOBAL", "STORE_DEREF")
+_ATTRIBUTES = ("LOAD_METHOD", "LOAD_ATTR")
+_WRITING = re.compile(r"[wax][bt]?|O_WRONLY|O_APPEND|O_CREAT")
+_LONGEST_CALL = 30  # Instructions between `open` and its mode.
+
+
+def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from nested_code(constant)
+
+
+def imported_names(code: types.CodeType, package: str = "") -> Iterator[str]:
+    """Whatever the code's import statements may refer to, including names that are no modules."""
+    for each in nested_code(code):
+        steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
+        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+            if step.opname != "IMPORT_NAME":
+                continue
+            try:
+                name = importlib.util.resolve_name("." * level.argval + step.argval, package)
+            except ImportError:
+                continue
+            yield name
+            yield from (f"{name}.{member}" for member in members.argval or ())
+
+
+def instructions(code: types.CodeType) -> Steps:
+    return [step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPERATIONS]
+
+
+def _augments_item(step: dis.Instruction) -> bool:
+    """The third step of `name[key] += ...`."""
+    return step.opname == "COPY" and step.arg == 2
+
+
+def scratch_names(steps: Steps, outer: Mapping[str, object]) -> set[str]:
+    """Outer names that the code itself writes to."""
+    names = {step.argval for step in steps if step.opname in _STORES}
+    for load, second, third in zip(steps, steps[1:], steps[2:], strict=False):
+        if load.opname not in _LOADS:
+            continue
+        is_written = (
+            (second.opname in _ATTRIBUTES and second.argval in _MUTATORS)
+            or third.opname == "STORE_SUBSCR"
+            or _augments_item(third)
+        )
+        # On other objects, such as a DataFrame, `add` and its like need not write.
+        if is_written and isinstance(outer.get(load.argval), list | dict | set | deque):
+            names.add(load.argval)
+    return names
+
+
+def _line(step: dis.Instruction) -> int | None:
+    return step.positions.lineno if step.positions else None
+
+
+def is_read_back(name: str, steps: Steps, value: object) -> bool:
+    """Whether code that writes to `name` also uses what it holds. Logs and counters do not."""
+    uses = [
+        (before, second, third)
+        for before, load, second, third in zip(
+            [steps[-1], *steps], steps, steps[1:], [*steps[2:], steps[-1]], strict=False
+        )
+        if load.opname in _LOADS and load.argval == name
+    ]
+    stores = {_line(step) for step in steps if step.opname in _STORES and step.argval == name}
+    if type(value) is int and any(_line(second) in stores for _, second, _ in uses):
+        return False
+    stores |= {_line(third) for _, _, third in uses if third.opname == "STORE_SUBSCR"}
+    counted = {(key.opname, key.argrepr) for _, key, third in uses if _augments_item(third)}
+    return not all(
+        (second.opname in _ATTRIBUTES and second.argval in _WRITERS)
+        or _line(second) in stores
+        or (second.opname, second.argrepr) in counted
+        or (before.opname == "LOAD_GLOBAL" and before.argval == "len")
+        for before, second, _ in uses
+    )
+
+
+def is_passed_on(name: str, steps: Steps) -> bool:
+    """Whether the code uses `name` otherwise than as `name.member`."""
+    return any(
+        load.opname in _LOADS and load.argval == name and after.opname not in _ATTRIBUTES
+        for load, after in zip(steps, steps[1:], strict=False)  # noqa: RUF007
+    )
+
+
+def names_in_use(steps: Steps) -> set[str]:
+    """Globals as "name", and attributes and imports as ".name". `open` counts only for reading."""
+    found = set()
+    for index, step in enumerate(steps):
+        is_global = step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+        if not is_global and step.opname not in (*_ATTRIBUTES, "IMPORT_FROM", "IMPORT_NAME"):
+            continue
+        if step.argval != "open" or not _opens_to_write(steps[index + 1 : index + _LONGEST_CALL]):
+            found.add(step.argval if is_global else f".{step.argval}")
+    return found
+
+
+def _opens_to_write(following: Steps) -> bool:
+    for step in following:
+        if step.argval == "open" or step.opname.startswith(("STORE", "BEFORE_WITH", "RETURN")):
+            break
+        is_mode = step.opname in ("LOAD_CONST", "LOAD_ATTR") and isinstance(step.argval, str)
+        if is_mode and _WRITING.fullmatch(step.argval):
+            return True
+    return False

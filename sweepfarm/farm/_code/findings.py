@@ -1,0 +1,50 @@
+"""What a fingerprint learns besides its digests, above all where it is blind."""
+
+import types
+from dataclasses import dataclass, field
+from pathlib import PurePath
+
+_MOST_TEXTS, _LONGEST_TEXT = 2_000, 1_000
+
+
+@dataclass(eq=False)
+class Findings:
+    """Whatever has a name as its key or member is by part of the fingerprint."""
+
+    # Digests that belong to a part. They are kept apart, since the first release stored none.
+    details: dict[str, str] = field(default_factory=dict)
+    # Digests whose change may or may not matter.
+    hints: dict[str, str] = field(default_factory=dict)
+    # Why a part cannot be compared in full.
+    unsure: dict[str, str] = field(default_factory=dict)
+    # Parts whose digest may differ although the user changed nothing: now, in the first release,
+    # and in another version of Python.
+    loose: set[str] = field(default_factory=set)
+    once_loose: set[str] = field(default_factory=set)
+    versioned: set[str] = field(default_factory=set)
+    # The digests of all bytecode, by the study or value that leads to it.
+    code: dict[str, set[str]] = field(default_factory=dict)
+
+    # The user's code mentions these `names` and `texts`, and reaches these `libraries`.
+    names: set[str] = field(default_factory=set)
+    texts: dict[str, None] = field(default_factory=dict)
+    libraries: set[str] = field(default_factory=set)
+    module_names: set[str] = field(default_factory=set)  # The parts that only name a module.
+    # Namespaces in which it may look up any name.
+    namespaces: dict[int, dict[str, object]] = field(default_factory=dict)
+    generators: dict[int, tuple[str, object]] = field(default_factory=dict)
+    # Caches and compiled functions, each after those that it calls, with their Python function.
+    wrappers: dict[int, tuple[object, types.FunctionType]] = field(default_factory=dict)
+    # Caches of the user's own making that hold something.
+    memos: set[str] = field(default_factory=set)
+    visiting: set[int] = field(default_factory=set)
+
+    def mention(self, value: object) -> None:
+        """Keep a text that may name a file, a variable or a function."""
+        text = str(value) if isinstance(value, str | PurePath) else ""
+        if len(self.texts) < _MOST_TEXTS and 0 < len(text) < _LONGEST_TEXT:
+            self.texts[text] = None
+
+    def mentions(self, *names: str) -> bool:
+        """Whether the user's code has any of these, as a global or an attribute."""
+        return any(name in self.names or f".{name}" in self.names for name in names)
