@@ -9,6 +9,7 @@ from sweepfarm.farm._cells.outputs import DONE, FAILED, MESSAGE, PENDING
 from sweepfarm.farm._execution.dispatch import Session
 from sweepfarm.farm._execution.executors import InProcess
 from sweepfarm.farm._execution.progress import Listener
+from sweepfarm.farm._objections import Objecting
 from sweepfarm.farm._ownership.claim import scratch_claim
 from sweepfarm.farm._planning.plan import Plan
 from sweepfarm.farm._planning.reconcile import Consent, Revision, apply, compare
@@ -17,6 +18,7 @@ from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._vouch import Vouching
 
 _TRIALS = 3
 _ENOUGH_SECONDS = 20.0
@@ -94,12 +96,17 @@ def dry_run(
     show_notes(plan, listener)
     real = Store(where)
     stored = load_stages(real) if real.exists() else {}
-    counts = _to_compute(compare(plan, real, stored, consent), consent)
+    vouching = Vouching(plan, real, stored, consent)
+    counts = _to_compute(vouching.by_fingerprint(), consent)
+    for name in vouching.lacking_evidence():
+        listener.note(f"A run would first compute a few stored cells of {name} again, to compare.")
     stages: dict[str, Stage] = {}
     with scratch_claim() as claim:
         apply(compare(plan, claim.store, stages, consent), claim.store, stages)
-        session = Session(InProcess(), claim, Listener())
+        session = Session(Objecting(InProcess()), claim, Listener())
         return {
-            name: _estimate(StageRun(session, each, stages), each.cells, counts[name])
+            name: _estimate(
+                StageRun(session, each, stages, vouching.present[name]), each.cells, counts[name]
+            )
             for name, each in plan.stages.items()
         }

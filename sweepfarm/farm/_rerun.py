@@ -15,6 +15,8 @@ from sweepfarm._core import InputError, unknown_name
 from sweepfarm.farm._cells.axes import Array, Axis, Mask, along, describe_cell, show, show_some
 from sweepfarm.farm._cells.outputs import PENDING, RESERVED, STATUS
 from sweepfarm.farm._clusters.placement import Placement
+from sweepfarm.farm._code.basis import Present
+from sweepfarm.farm._code.caches import refresh
 from sweepfarm.farm._code.fingerprint import fingerprint_study
 from sweepfarm.farm._code.fixed_values import decode
 from sweepfarm.farm._execution.dispatch import Dispatcher, Session
@@ -123,6 +125,7 @@ def _work(stage: Stage, study: Study, given: Mapping[str, object], listener: Lis
     fingerprint = fingerprint_study(study, [*fixed.values(), *texts])
     if parts := changed_code(recipe["code"], fingerprint.parts):
         listener.note(f"Stage {stage.name}: the study's code has changed in: {', '.join(parts)}.")
+    refresh(Present(fingerprint, fixed), runs_here=True)
     return Work.of(stage, study, fixed, fingerprint.modules)
 
 
@@ -136,7 +139,15 @@ def _cells_of(stage: Stage, name: str, tile: int, cells: Array, shape: tuple[int
     return padded
 
 
-def _compare(old: Stage, new: Stage, chosen: Mask) -> StageRerun:
+def scratch_copy(old: Stage, store: Store) -> Stage:
+    """A stage like `old` in another store, with every cell pending."""
+    new = replace(old, store=store, asked=None, _blob_of={})
+    new.save()
+    return new
+
+
+def compare_cells(old: Stage, new: Stage, chosen: Mask, tolerance: float = 0.0) -> StageRerun:
+    """To the bit, unless a relative `tolerance` is given."""
     outcome = StageRerun()
     names = [STATUS, *(name for name in new.layout.variables if name not in RESERVED)]
     for tile, cells in new.layout.tiles(chosen):
@@ -149,6 +160,8 @@ def _compare(old: Stage, new: Stage, chosen: Mask) -> StageRerun:
             else:
                 before = new.layout.variables[name].empty(after.shape)
             unequal = (before != after) & ~(pd.isna(before) & pd.isna(after))
+            if tolerance and after.dtype.kind in "fc":
+                unequal &= ~np.isclose(before, after, rtol=tolerance, atol=0)
             if unequal.any():
                 gap = np.abs(before - after)[unequal] if after.dtype.kind in "fc" else [np.inf]
                 largest = float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf).max())
@@ -173,10 +186,9 @@ def _rerun_stage(
             chosen &= link.has_input()
     if not chosen.any():
         return StageRerun()
-    new = replace(old, store=session.claim.store, asked=None, _blob_of={})
-    new.save()
+    new = scratch_copy(old, session.claim.store)
     Dispatcher(session, new, work, links, chosen, probe=False).run()
-    outcome = _compare(old, new, chosen)
+    outcome = compare_cells(old, new, chosen)
     selection = {
         name: np.asarray(order)[masks[name][order]] if name in masks else order
         for name, order in reading_order(old).items()

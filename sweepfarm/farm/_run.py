@@ -18,15 +18,18 @@ from sweepfarm.farm._cells.axes import Mask
 from sweepfarm.farm._cells.blobs import Json
 from sweepfarm.farm._cells.outputs import DONE, FAILED, PENDING, failures
 from sweepfarm.farm._clusters.placement import Placement
+from sweepfarm.farm._code.basis import Present
 from sweepfarm.farm._code.fixed_values import encode, readable
 from sweepfarm.farm._code.worker_check import environment
 from sweepfarm.farm._execution.dispatch import Dispatcher, Session, StoppedEarlyError
 from sweepfarm.farm._execution.precision import replicate_rounds
 from sweepfarm.farm._execution.progress import Listener
+from sweepfarm.farm._execution.randomness import watched
 from sweepfarm.farm._execution.work import Work
+from sweepfarm.farm._objections import Objecting, object_to_copies
 from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._planning.plan import CheckedJob, Plan, StagePlan
-from sweepfarm.farm._planning.reconcile import Consent, apply, compare
+from sweepfarm.farm._planning.reconcile import Consent, apply
 from sweepfarm.farm._status import Status, read_status
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink, links_of, reset_dependants
@@ -35,6 +38,7 @@ from sweepfarm.farm._storage.results import as_tree, stage_dataset
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.writer import Writer
+from sweepfarm.farm._vouch import Vouching
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,14 +67,17 @@ def run_job(
         try:
             with store.folder.os_errors(), Claim(store, submission) as claim:
                 stages = load_stages(store)
-                revisions = compare(plan, store, stages, consent)
+                vouching = Vouching(plan, store, stages, consent)
+                revisions = vouching.in_full(executor, listener)
                 claim.begin()
-                _record_job(plan, store, consent, listener)
+                _record_job(plan, store, consent, vouching.ways, listener)
                 apply(revisions, store, stages)
                 del revisions
-                session = Session(executor, claim, listener, fail_fast)
-                for each in plan.stages.values():
-                    StageRun(session, each, stages).run(retry_failed=consent.retry_failed)
+                session = Session(Objecting(executor), claim, listener, fail_fast)
+                with vouching.noting_effects(runs_here=not executor.is_remote):
+                    for name, each in plan.stages.items():
+                        stage_run = StageRun(session, each, stages, vouching.present[name])
+                        stage_run.run(retry_failed=consent.retry_failed)
         except OSError as error:
             raise RunStoppedError(
                 f"could not write to {store.address}: {error.strerror or error}."
@@ -150,7 +157,9 @@ def _shortened(value: object) -> Json:
     return plain
 
 
-def _record_job(plan: Plan, store: Store, consent: Consent, listener: Listener) -> None:
+def _record_job(
+    plan: Plan, store: Store, consent: Consent, vouched: Mapping[str, str], listener: Listener
+) -> None:
     stages = {}
     for name, stage in plan.stages.items():
         free_form = {key: _shortened(getattr(stage.spec, key)) for key in ("fixed", "over")}
@@ -186,6 +195,7 @@ def _record_job(plan: Plan, store: Store, consent: Consent, listener: Listener) 
         "versions": environment(),
         "processor": platform.machine(),
         **asdict(consent),
+        "vouched": dict(vouched),
     }
     store.write("history", [*history, entry])
 
@@ -193,7 +203,11 @@ def _record_job(plan: Plan, store: Store, consent: Consent, listener: Listener) 
 class StageRun:
     """One stage of a run. Every stage that it reads has finished."""
 
-    def __init__(self, session: Session, plan: StagePlan, stages: Mapping[str, Stage]) -> None:
+    def __init__(
+        self, session: Session, plan: StagePlan, stages: Mapping[str, Stage], present: Present
+    ) -> None:
+        self._present, self._study = present, watched(plan.study, present)
+        self._has_begun = False
         self._session, self._plan, self._stages = session, plan, stages
         self.stage = stages[plan.name]
         self.links = links_of(self.stage, stages)
@@ -234,7 +248,10 @@ class StageRun:
         if todo.any():
             probe = not (stage.tiles.status() == DONE).any()
             plan = self._plan
-            work = Work.of(stage, plan.study, plan.spec.fixed, plan.modules)
+            if not self._has_begun:
+                self._has_begun = True
+                object_to_copies(plan, self._present)
+            work = Work.of(stage, self._study, plan.spec.fixed, plan.modules)
             dispatcher = Dispatcher(session, stage, work, self.links, todo, probe=probe)
             dispatcher.run()
             costs = dispatcher.costs

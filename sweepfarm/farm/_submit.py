@@ -17,13 +17,14 @@ from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._ownership.liveness import PACKED_JOBS, withdraw
 from sweepfarm.farm._packed_job import pack_job, read_packed_job, unpack_job
 from sweepfarm.farm._planning.plan import CheckedJob, Library
-from sweepfarm.farm._planning.reconcile import Consent, compare
+from sweepfarm.farm._planning.reconcile import Consent
 from sweepfarm.farm._run import show_notes
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.records import ProcessRecord
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.stage import load_stages
 from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._vouch import Vouching
 
 
 def submit_job(
@@ -42,7 +43,7 @@ def submit_job(
         show_notes(plan := checked.plan, listener)
         token, files = pack_job(plan, consent, fail_fast=fail_fast)
         with store.folder.os_errors(), Claim(Store.create(where)) as claim:
-            compare(plan, store, load_stages(store), consent)
+            Vouching(plan, store, load_stages(store), consent).by_fingerprint()
             store.folder.delete(PACKED_JOBS)
             for key, data in files.items():
                 store.folder.write(key, data)

@@ -13,7 +13,7 @@ import threadpoolctl
 from sweepfarm._core import RunStoppedError
 from sweepfarm.farm._cells.outputs import DONE, OutputError
 from sweepfarm.farm._code.user_modules import ModuleSources, install_modules
-from sweepfarm.farm._execution.evaluate import Evaluation
+from sweepfarm.farm._execution.randomness import evaluate_watching
 from sweepfarm.farm._execution.time_limit import Stopwatch
 from sweepfarm.farm._execution.work import PackedWork, Receipt, Task, Work
 from sweepfarm.farm._ownership.claim import holds_store
@@ -98,7 +98,7 @@ def run_task(task: Task) -> Receipt:
     stopwatch = Stopwatch(work.timeout) if work.timeout else None
     # A BLAS sum's last bits depend on its thread count, which must not depend on where a cell runs.
     with _thread_pools(len(sys.modules)).limit(limits=1), _time_limit(stopwatch, task):
-        receipt = Evaluation(work, task, inputs, stopwatch).run()
+        receipt = evaluate_watching(work, task, inputs, stopwatch)
     if task.tile is not None and _fits(task, receipt) and _sees_store(task):
         with contextlib.suppress(Exception):  # The driver tries next, and reports.
             task.tiles.write(task.tile, receipt.results)

@@ -1,0 +1,243 @@
+"""Evidence that a study is unchanged: a few stored cells, computed again in a scratch store."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm._core import InputError
+from sweepfarm.farm._cells.axes import Mask, Positions, along, ravel, unravel
+from sweepfarm.farm._cells.outputs import DONE, MESSAGE, RESERVED, STATUS
+from sweepfarm.farm._code.basis import Assessment, Present
+from sweepfarm.farm._code.caches import refresh
+from sweepfarm.farm._code.fingerprint import digest
+from sweepfarm.farm._code.fixed_values import decode
+from sweepfarm.farm._execution.dispatch import Dispatcher, Session
+from sweepfarm.farm._execution.executors import Executor, InProcess
+from sweepfarm.farm._execution.progress import Listener
+from sweepfarm.farm._execution.work import Work
+from sweepfarm.farm._ownership.claim import scratch_claim
+from sweepfarm.farm._planning.plan import StagePlan
+from sweepfarm.farm._rerun import compare_cells, scratch_copy
+from sweepfarm.farm._storage.links import links_of
+from sweepfarm.farm._storage.stage import Stage
+
+# The most cells and seconds: as a rule, after an upgrade, and when something is seen to differ.
+_USUAL, _UPGRADED, _THOROUGH = (8, 5.0), (32, 5.0), (20_000, 10.0)
+_LONGEST_COVERED = 24  # Each value of a text axis may take a branch of its own.
+_SECOND_CELL = 60.0  # Seconds. One cell may be a corner in which nothing matters.
+_BATCH_ROUNDING = 1e-12  # A batch's last bits may depend on its size.
+_GONE = "FileNotFoundError"
+
+Marks = list[tuple[list[int], dict[str, str]]]
+
+
+@dataclass
+class Evidence:
+    """Of the `stored` cells, `cells` were compared, apart from their `unsteady` outputs.
+
+    An `obstacle` says why nothing could be learnt. `marks` are the digests of what they gave.
+    """
+
+    stored: int
+    cells: int = 0
+    mismatch: str = ""
+    obstacle: str = ""
+    unsteady: list[str] = field(default_factory=list)
+    marks: Marks = field(default_factory=list)
+
+    @property
+    def is_void(self) -> bool:
+        return bool(self.obstacle)
+
+
+def _spread(done: Mask, count: int, most: int) -> Positions:
+    """Up to `most` done cells. The first `count` take in both ends, and all along each axis."""
+    flat, chance = done.reshape(-1), np.random.default_rng(0)
+    columns = []
+    for dimension, size in enumerate(done.shape):
+        others = tuple(set(range(done.ndim)) - {dimension})
+        used = np.flatnonzero(done.any(axis=others)) if size > 1 else np.zeros(1, np.intp)
+        along_it = used[np.linspace(0, len(used) - 1, count).round().astype(int)]
+        columns.append(np.r_[along_it[-1], along_it[0], chance.permutation(along_it[1:-1])])
+    starts = ravel(columns, done.shape, count)
+    chosen = dict.fromkeys(int(start + flat[start:].argmax()) for start in starts)
+    chosen = {cell: None for cell in chosen if flat[cell]}
+    if len(chosen) < most:
+        if (stored := int(np.count_nonzero(flat))) < max(4 * most, flat.size // 64):
+            more = chance.choice(np.flatnonzero(flat), min(stored, 2 * most), replace=False)
+        else:
+            more = chance.integers(flat.size, size=2 * most * (flat.size // stored))
+        chosen |= dict.fromkeys(more[flat[more]].tolist())
+    return np.array(list(chosen)[:most], dtype=np.intp)
+
+
+def _mask(stage: Stage, cells: Positions) -> Mask:
+    mask = np.zeros(stage.layout.shape, dtype=bool)
+    mask.reshape(-1)[cells] = True
+    return mask
+
+
+def _index(stage: Stage, cell: int) -> list[int]:
+    return [int(at[0]) for at in unravel(np.array([cell]), stage.layout.shape)]
+
+
+def _read(stage: Stage, name: str, cell: int) -> np.ndarray:
+    return stage.tiles.read(name, [slice(at, at + 1) for at in _index(stage, cell)])
+
+
+def _digests(stage: Stage, cell: int) -> dict[str, str]:
+    """Of each output, without the padding that other cells make necessary."""
+    found = {}
+    for name in (STATUS, *(each for each in stage.layout.variables if each not in RESERVED)):
+        values = np.atleast_1d(_read(stage, name, cell))
+        present = values != "" if values.dtype.hasobject else ~pd.isna(values)
+        if present.any():
+            found[name] = digest(repr((np.argwhere(present).tolist(), values[present].tolist())))
+    return found
+
+
+class _Trial:
+    def __init__(
+        self, executor: Executor, old: Stage, stages: Mapping[str, Stage], work: Work
+    ) -> None:
+        self._executor, self._old, self._work = executor, old, work
+        self._links = links_of(old, stages)
+        self._tolerance = _BATCH_ROUNDING if work.study.declaration.batch else 0.0
+
+    @contextlib.contextmanager
+    def _scratch(self, like: Stage) -> Iterator[tuple[Session, Stage]]:
+        with scratch_claim() as claim:
+            yield Session(self._executor, claim, Listener()), scratch_copy(like, claim.store)
+
+    def _compute(self, session: Session, new: Stage, cells: Positions) -> float:
+        """Returns the seconds that a cell takes, or that the quickest did."""
+        started = time.perf_counter()
+        todo = _mask(new, cells)
+        dispatcher = Dispatcher(session, new, self._work, self._links, todo, probe=False)
+        dispatcher.run()
+        return min(dispatcher.costs, default=time.perf_counter() - started)
+
+    def run(
+        self, found: Evidence, order: Positions, seconds: float, accepted: Marks | None
+    ) -> None:
+        """Compute the cells of `order` in growing rounds, while the time allows.
+
+        With nothing `accepted`, they are only marked.
+        """
+        with self._scratch(self._old) as (session, new):
+            size, deadline, lost = 1, None, 0
+            while len(cells := order[found.cells + lost :][:size]):
+                cost = self._compute(session, new, cells)
+                deadline = deadline or time.perf_counter() + seconds - min(cost, seconds / 2)
+                kept = self._with_their_files(new, cells)
+                lost += len(cells) - len(kept)
+                found.cells += len(kept)
+                if accepted is None:
+                    found.marks += [(_index(new, cell), _digests(new, cell)) for cell in kept]
+                elif len(kept):
+                    self._judge(found, new, kept, accepted)
+                slots = max(self._executor.slots(), 1)
+                room = int((deadline - time.perf_counter()) / max(cost, 1e-6)) * slots
+                size = max(min(16 * size, room), int(found.cells < 2 and cost < _SECOND_CELL))
+                if found.mismatch or found.obstacle:
+                    return
+        if not found.cells:
+            found.obstacle = "files that its stored cells read are gone"
+
+    def _with_their_files(self, new: Stage, cells: Positions) -> Positions:
+        """Data that has been archived since says nothing about the study."""
+        failed = cells[new.tiles.status().reshape(-1)[cells] != DONE][: _USUAL[0] * 32]
+        gone = [cell for cell in failed if _read(new, MESSAGE, cell).item().startswith(_GONE)]
+        return cells[~np.isin(cells, gone)]
+
+    def _judge(self, found: Evidence, new: Stage, cells: Positions, accepted: Marks) -> None:
+        outcome = compare_cells(self._old, new, _mask(new, cells), self._tolerance)
+        differing = outcome.differences.keys() - set(found.unsteady)
+        if differing and accepted:
+            marks = {tuple(index): each for index, each in accepted}
+            differing &= {
+                name
+                for cell in cells
+                for now, then in [(_digests(new, cell), _digests(self._old, cell))]
+                for name in differing
+                if now.get(name)
+                not in (then.get(name), marks.get(tuple(_index(new, cell)), then).get(name))
+            }
+        if not differing:
+            return
+        # A timing differs from the stored one, but also from itself.
+        with self._scratch(new) as (session, again):
+            self._compute(session, again, some := cells[: _USUAL[0]])
+            unsteady = compare_cells(new, again, _mask(new, some), self._tolerance).differences
+        found.unsteady = sorted({*found.unsteady, *unsteady})
+        if differing := differing - unsteady.keys():
+            gaps = [
+                "whether they fail" if name == STATUS else f"{name}, by up to {gap:.3g}"
+                for name, gap in outcome.differences.items()
+                if name in differing and (name == STATUS or STATUS not in differing)
+            ]
+            where = f" (as at {outcome.examples[0]})" if any(outcome.examples) else ""
+            found.mismatch = f"stored cells, computed again, differ in {'; '.join(gaps)}{where}"
+        elif new.layout.variables.keys() - set(RESERVED) <= set(found.unsteady):
+            found.obstacle = "a cell gives another result each time that it is computed"
+
+
+def _witnesses(old: Stage, plan: StagePlan) -> Mask:
+    """The done cells that can be computed again: those that the job asks for, if there are any."""
+    done = np.asarray(old.tiles.status() == DONE)
+    asked = done
+    for dimension, (name, axis) in enumerate(old.axes.items()):
+        if name in plan.axes and axis.kind == "strings":  # A label may stand for an object.
+            asked = asked & along(plan.axes[name].holds(axis.values), dimension, done.ndim)
+    return np.asarray(asked) if asked.any() else done
+
+
+def gather_evidence(
+    executor: Executor,
+    plan: StagePlan,
+    stages: Mapping[str, Stage],
+    present: Present,
+    assessed: Assessment | None,
+) -> Evidence:
+    """Compute stored cells where the run's own would be computed. The store is only read.
+
+    With nothing `assessed`, the user has accepted the code, and the cells are only marked.
+    """
+    old = stages[plan.name]
+    done = _witnesses(old, plan)
+    found = Evidence(int(np.count_nonzero(done)))
+    if not found.stored:
+        return found
+    try:
+        fixed = {
+            name: plan.spec.fixed[name] if name in plan.spec.fixed else decode(value, old.store.get)
+            for name, value in old.recipe["fixed"].items()
+        }
+    except InputError:
+        found.obstacle = "the job no longer has a fixed value of the stored cells"
+        return found
+    work = Work.of(old, plan.study, fixed, plan.modules)
+    if executor.is_remote:
+        try:
+            work.packed("")
+        except InputError:  # Then the stored cells were computed in the driver too.
+            executor = InProcess()
+            refresh(present, runs_here=True)
+    most, seconds = _USUAL
+    if assessed and (assessed.suspects or assessed.upgraded):
+        most, seconds = _THOROUGH if assessed.suspects else _UPGRADED
+    texts = [len(a) for a in old.axes.values() if a.kind == "strings"]
+    count = min(max([_USUAL[0], *texts]), _LONGEST_COVERED)
+    order = _spread(done, count, max(most, count))
+    accepted: Marks = old.recipe["basis"]["accepted"] if "basis" in old.recipe else []
+    if assessed and accepted:  # No other cell is known to be of the accepted code.
+        marked = [np.ravel_multi_index(at, done.shape) if at else 0 for at, _ in accepted]
+        order = np.array([cell for cell in marked if done.reshape(-1)[cell]] or order, np.intp)
+    _Trial(executor, old, stages, work).run(found, order, seconds, accepted if assessed else None)
+    return found

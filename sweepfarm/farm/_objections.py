@@ -1,0 +1,63 @@
+"""Telling the user, once a stage, that a study's random numbers do not come from `rng`."""
+
+import warnings
+from typing import Any
+
+from sweepfarm._core import SweepfarmWarning
+from sweepfarm.farm._cells.axes import REPLICATE
+from sweepfarm.farm._code.basis import FIXED, Present
+from sweepfarm.farm._execution.executors import Executor, Finished
+from sweepfarm.farm._execution.randomness import Objection
+from sweepfarm.farm._execution.work import Task
+from sweepfarm.farm._planning.plan import StagePlan
+
+
+class Objecting:
+    """An executor that warns of the first `Objection` to each stage, and is otherwise the same."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self._stage = ""
+        self._objected: set[str] = set()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._executor, name)
+
+    def submit(self, task: Task) -> object:
+        self._stage = task.tiles.stage
+        return self._executor.submit(task)
+
+    def wait(self) -> Finished:
+        finished = self._executor.wait()
+        for _, outcome in finished:
+            if isinstance(outcome, Objection) and self._stage not in self._objected:
+                self._objected.add(self._stage)
+                text = _words(self._stage, outcome.sources)
+                warnings.warn(text, SweepfarmWarning, stacklevel=2)
+        return finished
+
+
+def _words(stage: str, sources: list[str]) -> str:
+    return (
+        f"Stage {stage} draws from {' and '.join(sources)}, not from `rng`. Its results depend on "
+        "where and in what order cells run, and cells may repeat each other's draws. Give the "
+        "study a parameter `rng` and draw only from it, as in rng.normal() or "
+        "norm.rvs(random_state=rng); a numba kernel can take it too."
+    )
+
+
+def object_to_copies(stage: StagePlan, present: Present) -> None:
+    """Cells that each draw from a copy of one stream give the same again, so no repeat tells."""
+    seeds = present.findings.mentions("default_rng", "RandomState", "Random", "seed")
+    is_told_apart = {"rng", REPLICATE} & stage.study.parameters.keys() or stage.upstream
+    if names := sorted(present.fixed_generators):
+        text = _words(stage.name, [f"the generator in {FIXED}{name}" for name in names])
+    elif len(stage.axes.get(REPLICATE, ())) > 1 and seeds and not is_told_apart:
+        text = (
+            f"Stage {stage.name} has replicates, but its study makes or seeds a generator of its "
+            "own, and is given nothing that tells them apart. They will be copies of each other, "
+            "or cannot be reproduced. Give the study a parameter `rng`, and draw only from it."
+        )
+    else:
+        return
+    warnings.warn(text, SweepfarmWarning, stacklevel=2)
