@@ -74,7 +74,7 @@ def sweep(
     }
     job = {"seed": seed, "data": data, "stages": {stage: keys}}
     consent = farm.Consent(recompute, accept_code, retry_failed)
-    placement = farm.Placement(workers, client, scheduler, cluster, wait)
+    placement = farm.Placement(workers, client, scheduler, cluster, wait, warm=True)
     checked, listener = farm.check_job(job, None, library()), farm.display(silent=not progress)
     tree = farm.run_and_load(checked, store, placement, listener, consent, fail_fast)
     return tree[stage].to_dataset()
@@ -117,7 +117,7 @@ def run(
     """
     job = job if isinstance(job, Mapping) else find_job(job)
     consent = farm.Consent(recompute, accept_code, retry_failed)
-    placement = farm.Placement(workers, client, scheduler, cluster, wait)
+    placement = farm.Placement(workers, client, scheduler, cluster, wait, warm=True)
     checked, listener = farm.check_job(job, settings, library()), farm.display(silent=not progress)
     return farm.run_and_load(checked, store, placement, listener, consent, fail_fast)
 
@@ -147,7 +147,7 @@ def rerun(
     return farm.rerun_store(
         store,
         library().studies,
-        farm.Placement(workers, client, scheduler, cluster, wait),
+        farm.Placement(workers, client, scheduler, cluster, wait, warm=True),
         farm.display(silent=not progress),
         stage=stage,
         where=where or {},

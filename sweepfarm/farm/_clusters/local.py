@@ -94,6 +94,12 @@ def _block_interrupts() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
+def could_not_start(reason: object) -> RunStoppedError:
+    return RunStoppedError(
+        f"the local workers could not start ({reason}). Try --workers 0 (workers=0)."
+    )
+
+
 class LocalConnection(Connection):
     """`workers` single-threaded processes; one for each core by default."""
 
@@ -116,9 +122,7 @@ class LocalConnection(Connection):
         try:
             return self._starting.result()
         except Exception as error:
-            raise RunStoppedError(
-                f"the local workers could not start ({error}). Try --workers 0 (workers=0)."
-            ) from error
+            raise could_not_start(error) from error
 
     def _start(self) -> Client:
         import dask

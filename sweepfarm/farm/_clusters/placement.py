@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.existing import AtAddress, GivenClient
 from sweepfarm.farm._clusters.local import LocalConnection
 from sweepfarm.farm._clusters.spec import BatchSpec, ClusterFile, SshSpec, load_cluster, size_of
+from sweepfarm.farm._clusters.warm import WarmConnection
 from sweepfarm.farm._execution.connection import Connection, Note
 from sweepfarm.farm._execution.executors import Executor, InProcess, OnDask
 
@@ -25,7 +26,8 @@ class Placement:
     """Local workers (0 for this process, None for one a core), or one way to name a cluster.
 
     `wait` is the seconds allowed for a scheduler or a first worker. `logs` is a folder that is
-    already made for a cluster file's workers.
+    already made for a cluster file's workers. With `warm`, local workers wait for this process's
+    next run.
     """
 
     workers: int | None = None
@@ -34,6 +36,7 @@ class Placement:
     cluster: ClusterFile | None = None
     wait: float | None = None
     logs: Path | None = None
+    warm: bool = False
 
     def __post_init__(self) -> None:
         choices = ("workers", "client", "scheduler", "cluster")
@@ -62,7 +65,14 @@ class Placement:
             return
         with contextlib.closing(self._connection(note)) as connection:
             connection.patience = self.wait or connection.patience
-            yield OnDask(connection, note), connection.prepare
+            executor = OnDask(connection, note)
+            try:
+                yield executor, connection.prepare
+            except (KeyboardInterrupt, RunStoppedError):
+                connection.may_be_busy = True
+                raise
+            finally:
+                executor.abandon()
 
     def _connection(self, note: Note) -> Connection:
         if self.client is not None:
@@ -70,7 +80,8 @@ class Placement:
         if self.scheduler is not None:
             return AtAddress(self.scheduler, self.wait)
         if self.cluster is None:
-            return LocalConnection(self.workers)
+            is_kept = self.warm and os.name == "posix"
+            return WarmConnection(self.workers) if is_kept else LocalConnection(self.workers)
         spec = load_cluster(self.cluster)
         if isinstance(spec, BatchSpec):
             from sweepfarm.farm._clusters.batch import BatchPool

@@ -41,6 +41,9 @@ class Connection:
     advice = "Start some, or look in their logs for why they do not connect."
     """What to do if none comes."""
 
+    may_be_busy = False
+    """Set when a task is given up, since a worker may still be running it."""
+
     is_local = False
     _client: Client | None = None
 

@@ -262,6 +262,7 @@ class OnDask:
 
     def abandon(self) -> None:
         futures, self._futures = self._futures, {}
+        self._connection.may_be_busy |= bool(futures)
         for future, _ in futures.values():
             with contextlib.suppress(Exception):  # The scheduler may be gone.
                 future.release()

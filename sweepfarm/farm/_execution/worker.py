@@ -13,6 +13,7 @@ import threadpoolctl
 from sweepfarm._core import RunStoppedError
 from sweepfarm.farm._cells.outputs import DONE, OutputError
 from sweepfarm.farm._code.user_modules import ModuleSources, install_modules
+from sweepfarm.farm._execution.leftovers import forgotten_between_runs, note_imports
 from sweepfarm.farm._execution.randomness import evaluate_watching
 from sweepfarm.farm._execution.time_limit import Stopwatch
 from sweepfarm.farm._execution.work import PackedWork, Receipt, Task, Work
@@ -22,6 +23,8 @@ _REMEMBERED_WORKS = 4
 _SLOW_LOOK = 5.0
 _works: dict[str, tuple[ModuleSources, Work]] = {}
 _unreachable_until: dict[str, float] = {}
+forgotten_between_runs(_works.clear)
+forgotten_between_runs(_unreachable_until.clear)
 
 
 def this_process() -> tuple[str, int]:
@@ -95,6 +98,7 @@ def run_task(task: Task) -> Receipt:
     if task.inputs and not task.carries_inputs and not _sees_store(task):
         return Receipt(missing="store")
     inputs = {name: each.loaded() for name, each in task.inputs.items()}
+    note_imports()
     stopwatch = Stopwatch(work.timeout) if work.timeout else None
     # A BLAS sum's last bits depend on its thread count, which must not depend on where a cell runs.
     with _thread_pools(len(sys.modules)).limit(limits=1), _time_limit(stopwatch, task):
