@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm._cells.outputs import DONE, FAILED, LEFT_OUT, PENDING, STATUS, TRACEBACK
+from sweepfarm.farm._cells.outputs import DONE, FAILED, FORMS, LEFT_OUT, PENDING, STATUS, TRACEBACK
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.results import as_tree, stage_dataset
 from sweepfarm.farm._storage.stage import Stage, load_stages
@@ -38,7 +38,7 @@ def _slabs(dataset: xr.Dataset, dims: list[str]) -> Iterator[xr.Dataset]:
 
 def _tables(stage: Stage, variables: list[str]) -> tuple[Iterator[pd.DataFrame], list[str]]:
     """Rows of the chosen outputs, and the names of the outputs that are left out."""
-    known = {k: v for k, v in stage.layout.variables.items() if k != TRACEBACK}
+    known = {k: v for k, v in stage.layout.variables.items() if k not in (TRACEBACK, FORMS)}
     for name in variables:
         if name not in known:
             raise unknown_name("output", name, known)

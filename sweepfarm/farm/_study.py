@@ -79,7 +79,7 @@ def _named_plot(given: PlotChoice) -> tuple[str, Mapping[str, object]]:
 def study(
     *,
     name: str | None = None,
-    outputs: Mapping[str, Output | str] | None = None,
+    outputs: Mapping[str, Output | str] | Sequence[str] | None = None,
     batch: bool = False,
     headline: tuple[str, ...] = (),
     check: Check | None = None,
@@ -90,7 +90,8 @@ def study(
 ) -> Callable[[Function], Function]:
     """Declare more about a study than its signature says. The function is returned unchanged.
 
-    outputs: a description, or an `Output`, for each output. A study may return more or fewer.
+    outputs: a description, or an `Output`, for each output; or only their names. A study may
+        return more or fewer. If it returns a tuple, they name its parts in order.
     batch: the function takes many cells at once. Each axis arrives as an array, `rng` as
         `Streams`, and each output has the cells along its first dimension.
     headline: the outputs to show first in summaries.
@@ -107,6 +108,11 @@ def study(
     """
     named_plots = tuple(map(_named_plot, [plots] if isinstance(plots, str) else plots))
     version = whole_number("a study's version", version, least=1)
+    if outputs is not None and not isinstance(outputs, Mapping):
+        names = [outputs] if isinstance(outputs, str) else list(outputs)
+        if not all(isinstance(each, str) for each in names) or len(set(names)) < len(names):
+            raise InputError(f"`outputs` must be names that all differ, and not {outputs!r}.")
+        outputs = dict.fromkeys(names, "")
     described = {
         key: Output(value) if isinstance(value, str) else value
         for key, value in (outputs or {}).items()

@@ -1,24 +1,20 @@
-"""From what a study returns to arrays that a store can hold.
-
-Every number becomes a float64, so that an unfinished cell can read as NaN and a result never
-depends on which cell happened to finish first.
-"""
+"""From what a study returns to arrays that a store can hold, for many cells at once."""
 
 from __future__ import annotations
 
-import dataclasses
-import datetime as dt
+import json
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._cells.axes import LARGEST_EXACT_INTEGER, Array, Positions, as_labels
+from sweepfarm.farm._cells.axes import LARGEST_EXACT_INTEGER, Array, Positions
+from sweepfarm.farm._cells.literals import Node, OutputError as OutputError
+from sweepfarm.farm._cells.returned import Parts
+from sweepfarm.farm._cells.values import AS_STORED, PLAIN_TAGS, Values as Values, too_large
 from sweepfarm.farm._study import Output
 
 STATUS, MESSAGE, TRACEBACK = "status", "failure_message", "failure_traceback"
@@ -27,14 +23,9 @@ RESERVED = (STATUS, MESSAGE, TRACEBACK, FORMS)
 PENDING, DONE, FAILED = 0, 1, 2
 LEFT_OUT = 3  # Not wanted, so neither failed nor pending; it has no values.
 
-_PLAIN_NUMBERS = frozenset({float, int, bool, np.float64, np.int64, np.bool_})
-_KINDS = {"f": "number", "c": "complex", "M": "date", "O": "text"}
-_Labels = Mapping[str | None, Iterable[object]]  # By dimension; None for a Series' unnamed index.
-_Outputs = dict[str, "Values"]
-
-
-class OutputError(Exception):
-    """A study returned something that cannot be stored."""
+_PLAIN_NUMBERS = frozenset(PLAIN_TAGS)
+_TAGS = list(dict.fromkeys(PLAIN_TAGS.values()))
+_TAG_CODES = {each: _TAGS.index(tag) for each, tag in PLAIN_TAGS.items()}
 
 
 def check_name(name: object, error: type[Exception] = InputError) -> None:
@@ -44,29 +35,24 @@ def check_name(name: object, error: type[Exception] = InputError) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
-    """One output: an array, and the names of its dimensions apart from the cells'."""
-
-    dims: tuple[str, ...]
-    array: Array
-
-    @property
-    def kind(self) -> str:
-        return _KINDS[self.array.dtype.kind]
-
-
-@dataclass(frozen=True, eq=False)
 class Results:
-    """Cells whose outputs have the same names, shapes and labels, along a first dimension."""
+    """Cells whose outputs have the same names, shapes and labels, along a first dimension.
+
+    `form` is JSON that says how to rebuild what was returned: one for all, or one for each cell.
+    `remarks` are for the user.
+    """
 
     cells: Positions
     outputs: dict[str, Values]
     labels: dict[str, Array] = field(default_factory=dict)
+    form: str | Array = "null"
+    remarks: tuple[str, ...] = ()
     status: int = DONE
 
     def take(self, index: Positions | slice) -> Results:
         outputs = {name: Values(v.dims, v.array[index]) for name, v in self.outputs.items()}
-        return Results(self.cells[index], outputs, self.labels, self.status)
+        form = self.form if isinstance(self.form, str) else self.form[index]
+        return replace(self, cells=self.cells[index], outputs=outputs, form=form)
 
 
 def failures(cells: ArrayLike, messages: ArrayLike, tracebacks: ArrayLike = "") -> Results:
@@ -78,114 +64,56 @@ def failures(cells: ArrayLike, messages: ArrayLike, tracebacks: ArrayLike = "") 
     return Results(cells, texts, status=FAILED)
 
 
-def _storable(name: str, value: object) -> Array:
-    """A copy, since a study may return the same buffer for every cell."""
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise OutputError(f"output {name!r} has rows of unequal length; pad them.") from None
-    if array.dtype.kind in "OT":
-        items = array.ravel().tolist()
-        if all(isinstance(item, str) for item in items):
-            array = array.astype(object).astype(str)
-        elif all(isinstance(item, dt.date) for item in items):
-            array = (
-                pd.to_datetime(items, utc=True).tz_localize(None).to_numpy().reshape(array.shape)
-            )
-        elif all(item is None or isinstance(item, float | int | np.number) for item in items):
-            numbers = np.array([np.nan if item is None else item for item in items])
-            array = numbers.reshape(array.shape)
-    kind = array.dtype.kind
-    if kind in "iu" and array.size and max(-int(array.min()), int(array.max())) > 2**53:
-        raise OutputError(f"output {name!r} is too large to store exactly; return it as text.")
-    dtypes = dict.fromkeys("biuf", "f8") | {"c": "c16", "M": "datetime64[ns]", "U": "O"}
-    if kind not in dtypes:
-        raise OutputError(
-            f"output {name!r} is a {type(value).__name__}; return numbers, strings, dates or "
-            "arrays of them."
-        )
-    return array.astype(dtypes[kind])
+def _as_text(form: Node) -> str:
+    return json.dumps(form, separators=(",", ":"), default=str)
 
 
-def _dims_and_labels(value: Any) -> tuple[Sequence[str] | None, object, _Labels]:
-    """Take apart the labelled forms; the dimensions are None for anything else."""
-    if isinstance(value, pd.Series):
-        dim = value.index.name
-        return (dim and (dim,)), value.to_numpy(), {dim: value.index}
-    if hasattr(value, "dims") and hasattr(value, "indexes"):  # xarray, without importing it
-        return value.dims, value.to_numpy(), value.indexes
-    if type(value) is tuple and len(value) in (2, 3) and np.ndim(value[1]) > 0:
-        dims = (value[0],) if isinstance(value[0], str) else value[0]
-        if isinstance(dims, tuple | list) and all(isinstance(dim, str) for dim in dims):
-            return dims, value[1], value[2] if len(value) == 3 else {}
-    return None, value, {}
-
-
-def _as_mapping(returned: object) -> Mapping[str, object]:
-    if isinstance(returned, Mapping):
-        return returned
-    if returned is None:
-        raise OutputError("the study returned None; return a dictionary of outputs.")
-    if dataclasses.is_dataclass(returned):
-        return {each.name: getattr(returned, each.name) for each in dataclasses.fields(returned)}
-    return returned._asdict() if hasattr(returned, "_asdict") else {"value": returned}
+def _form_of_each(forms: list[Node], codes: ArrayLike) -> str | Array:
+    texts = list(map(_as_text, forms))
+    return texts[0] if len(texts) == 1 else np.array(texts, dtype=object)[np.asarray(codes)]
 
 
 def normalise(
-    returned: object, declared: Mapping[str, Output], batch: int | None = None
-) -> tuple[dict[str, Values], dict[str, Array]]:
-    """One cell's outputs and their labels, or those of a `batch` of that many cells."""
-    outputs: dict[str, Values] = {}
-    labels: dict[str, Array] = {}
-    sizes: dict[str, int] = {}
-    for name, given in _as_mapping(returned).items():
-        if given is None:
-            continue
-        dims, value, coordinates = _dims_and_labels(given)
-        array = _storable(name, value)
-        if batch is not None:
-            array = np.broadcast_to(array, batch) if array.ndim == 0 else array
-            if len(array) != batch:
-                raise OutputError(f"output {name!r} must have one row for each cell of the batch.")
-        shape = array.shape[batch is not None :]
-        if dims is None:
-            dims = declared[name].dims if name in declared else ()
-            dims = dims or tuple(f"{name}_dim_{index}" for index in range(len(shape)))
-            coordinates = {dims[0]: coordinates[None]} if None in coordinates and dims else {}
-        elif batch is not None and len(dims) == array.ndim:
-            dims = dims[1:]  # The first names the cells.
-        if len(dims) != len(shape) or len(set(dims)) < len(dims):
-            raise OutputError(f"output {name!r} has shape {shape}, but dimensions {tuple(dims)}.")
-        for dim, size in zip(dims, shape, strict=True):
-            if sizes.setdefault(dim, size) != size:
-                raise OutputError(f"outputs disagree on the length of {dim!r}; rename one.")
-            if dim in coordinates:
-                found = _labels(dim, coordinates[dim], size)
-                if not np.array_equal(labels.setdefault(dim, found), found):
-                    raise OutputError(f"outputs disagree on the labels of {dim!r}; rename one.")
-        outputs[name] = Values(tuple(dims), array)
-    return outputs, labels
+    returned: object,
+    declared: Mapping[str, Output],
+    batch: int | None = None,
+    taken: Collection[str] = (),
+) -> tuple[dict[str, Values], dict[str, Array], str, tuple[str, ...]]:
+    """The fields of `Results` after its cells, for one cell or for a `batch` of that many."""
+    parts = Parts(returned, declared, batch, {*taken, *RESERVED})
+    return parts.outputs, parts.labels, _as_text(parts.form), parts.remarks
 
 
-def _labels(dim: str, given: Iterable[object], size: int) -> Array:
-    try:
-        labels = as_labels(given)
-    except InputError as error:
-        raise OutputError(f"labels of {dim!r}: {error}") from None
-    if len(labels) != size or len(np.unique(labels)) != size:
-        raise OutputError(f"{dim!r} needs {size} labels, all different.")
-    return labels
+@dataclass(eq=False)
+class _Group:
+    """Cells that can share a `Results`. `codes` has each one's number in `forms`."""
+
+    first: Parts
+    cells: list[int] = field(default_factory=list)
+    rows: list[dict[str, Values]] = field(default_factory=list)
+    codes: list[int] = field(default_factory=list)
+    forms: dict[Node, int] = field(default_factory=dict)
+
+    def results(self) -> Results:
+        count = len(self.cells)  # An interrupt may split a cell.
+        outputs = {
+            name: Values(first.dims, np.stack([row[name].array for row in self.rows[:count]]))
+            for name, first in self.first.outputs.items()
+        }
+        form = _form_of_each(list(self.forms), self.codes[:count])
+        return Results(np.array(self.cells), outputs, self.first.labels, form, self.first.remarks)
 
 
 class Collector:
-    """Gathers cells' return values into `Results`. `add` is on the hot path."""
+    """Gathers cells' return values into `Results`. `add` is on the hot path.
 
-    def __init__(self, declared: Mapping[str, Output]) -> None:
-        self._declared = declared
+    `taken` are the names of the stage's coordinates.
+    """
+
+    def __init__(self, declared: Mapping[str, Output], taken: Collection[str] = ()) -> None:
+        self._declared, self._taken = declared, {*taken, *RESERVED}
         self._plain: dict[tuple[str, ...], tuple[list[int], list[float]]] = {}
-        self._general: dict[Hashable, tuple[list[int], list[_Outputs], dict[str, Array]]] = {}
+        self._general: dict[Hashable, _Group] = {}
 
     def add(self, cell: int, returned: object) -> None:
         if type(returned) is dict and _PLAIN_NUMBERS.issuperset(map(type, returned.values())):
@@ -200,24 +128,21 @@ class Collector:
             self._add_general(cell, returned)
 
     def _add_general(self, cell: int, returned: object) -> None:
-        outputs, labels = normalise(returned, self._declared)
-        form = (
-            *((name, v.dims, v.array.shape, v.array.dtype) for name, v in outputs.items()),
-            *((dim, each.dtype, each.tobytes()) for dim, each in labels.items()),
+        parts = Parts(returned, self._declared, None, self._taken)
+        key = (
+            *[(name, v.dims, v.array.shape, v.array.dtype) for name, v in parts.outputs.items()],
+            *[(dim, each.dtype, each.tobytes()) for dim, each in parts.labels.items()],
+            parts.remarks,
         )
-        cells, rows, _ = self._general.setdefault(form, ([], [], labels))
-        rows.append(outputs)
-        cells.append(cell)
+        if (group := self._general.get(key)) is None:
+            group = self._general[key] = _Group(parts)
+        group.codes.append(group.forms.setdefault(parts.form, len(group.forms)))
+        group.rows.append(parts.outputs)
+        group.cells.append(cell)
 
     def results(self) -> list[Results]:
         found = [each for item in self._plain.items() for each in self._plain_results(*item)]
-        for cells, rows, labels in self._general.values():
-            outputs = {
-                name: Values(first.dims, np.stack([row[name].array for row in rows[: len(cells)]]))
-                for name, first in rows[0].items()
-            }
-            found.append(Results(np.array(cells), outputs, labels))
-        return found
+        return found + [group.results() for group in self._general.values() if group.cells]
 
     @staticmethod
     def _plain_results(
@@ -241,15 +166,36 @@ class Collector:
             table = np.array(kept, dtype=np.float64)
         table = table.reshape(count, width)
         outputs = {name: Values((), table[:, index]) for index, name in enumerate(names)}
-        results = Results(np.array(cells[:count], dtype=np.intp), outputs)
+        results = Results(
+            np.array(cells[:count], dtype=np.intp), outputs, form=_plain_form(names, table, flat)
+        )
         if not inexact:
             return [results]
-        messages = [
-            f"OutputError: output {name!r} is too large to store exactly; return it as text."
-            for name in inexact.values()
-        ]
+        messages = [f"OutputError: {too_large(name)}" for name in inexact.values()]
         bad = list(inexact)
         return [
             results.take(np.delete(np.arange(count), bad)),
             failures(results.cells[bad], messages),
         ]
+
+
+def _plain_form(names: tuple[str, ...], table: Array, flat: list[float]) -> str | Array:
+    """Types are looked at only in the columns that have a whole number."""
+    tags: list[Node] = [AS_STORED] * len(names)
+    mixed = {}
+    for index in np.flatnonzero((table == np.floor(table)).any(axis=0)).tolist():
+        column = flat[index :: len(names)]
+        tags[index] = PLAIN_TAGS[type(column[0])]
+        if len({PLAIN_TAGS[each] for each in set(map(type, column))}) > 1:
+            mixed[index] = bytes(map(_TAG_CODES.__getitem__, map(type, column)))
+
+    def form(codes: ArrayLike) -> Node:
+        for index, code in zip(mixed, np.asarray(codes).tolist(), strict=True):
+            tags[index] = _TAGS[code]
+        return ("cell", *((k, ("array", k, tag)) for k, tag in zip(names, tags, strict=True)))
+
+    if not mixed:
+        return _as_text(form([]))
+    rows = np.column_stack([np.frombuffer(each, np.uint8) for each in mixed.values()])
+    _, first, codes = np.unique(rows.view(f"S{len(mixed)}").ravel(), True, True)
+    return _form_of_each([form(row) for row in rows[first]], codes)

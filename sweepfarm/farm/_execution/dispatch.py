@@ -75,6 +75,7 @@ class Dispatcher:
         self._writer = Writer(stage)
         self._in_flight: dict[object, Block] = {}
         self._faults: list[str] = []
+        self._said = set(stage.layout.remarks)
         self._carry_inputs = False
         self._works_to_send = 1
         self.progress = Progress(stage.name, self._blocks.remaining)
@@ -176,6 +177,10 @@ class Dispatcher:
         self._blocks.give_back(receipt.unreached)
         self.progress.done += receipt.written
         stored = [self._writer.add(results) for results in receipt.results]
+        for remark in (each for results in stored for each in results.remarks):
+            if remark not in self._said:
+                self._said.add(remark)
+                self._session.listener.note(f"Stage {self._stage.name}: {remark}.")
         if receipt.interrupted:
             raise KeyboardInterrupt
         for results in sorted(stored, key=lambda each: each.status):

@@ -3,49 +3,24 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from sweepfarm.farm._cells.arrival import Arrival, Cell as Cell
 from sweepfarm.farm._cells.axes import REPLICATE, Array, Axis, Positions, python_values
 from sweepfarm.farm._cells.blobs import unpack_frame
-from sweepfarm.farm._cells.outputs import DONE, LEFT_OUT, PENDING, RESERVED, STATUS
+from sweepfarm.farm._cells.outputs import DONE, FORMS, LEFT_OUT, PENDING, RESERVED, STATUS, Values
 from sweepfarm.farm._cells.table import assemble
+from sweepfarm.farm._storage.forms import Form, read_form
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.tiles import Tiles
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-class Cell(Mapping[str, Any]):
-    """One cell of an earlier stage: its outputs, coordinates and fixed values, by key or attribute.
-
-    Scalars are Python values, labelled arrays are `xarray.DataArray`, and others numpy arrays.
-    """
-
-    def __init__(self, content: dict[str, object]) -> None:
-        self._content = content
-
-    def __getitem__(self, name: str) -> Any:
-        return self._content[name]
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self.__dict__.get("_content", ()):
-            raise AttributeError(f"the earlier stage has no {name!r}")
-        return self._content[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._content)
-
-    def __len__(self) -> int:
-        return len(self._content)
-
-    def __repr__(self) -> str:
-        return f"Cell({self._content!r})"
 
 
 @functools.lru_cache(maxsize=8)
@@ -109,7 +84,7 @@ class StageInput:
         if self.arrays is not None:
             return self
         layout = self.tiles.layout
-        names = [name for name in layout.variables if name not in RESERVED]
+        names = [name for name in layout.variables if name not in RESERVED or name == FORMS]
         names += [STATUS] * bool(self.gathered)
         arrays = self.tiles.for_each(lambda name: self.tiles.read(name, self.positions), names)
         return replace(self, arrays=dict(zip(names, arrays, strict=True)))
@@ -134,8 +109,13 @@ class StageInput:
             }
             yield self._dataset(outputs, place) if self.gathered else self._cell(outputs, place)
 
-    def _trimmed(self, outputs: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Copies, and their labels, without the padding that other cells made necessary."""
+    def _trimmed(
+        self, outputs: dict[str, Array], forms: Sequence[Form | None] = (None,)
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Copies, and their labels, without the padding that other cells made necessary.
+
+        `forms` are those of the done cells. Where one has none, the padding is told by its NaNs.
+        """
         layout = self.tiles.layout
         outputs = {name: array.copy() for name, array in outputs.items()}
         labels = {}
@@ -146,7 +126,10 @@ class StageInput:
                 if name != STATUS and dim in layout.variables[name].dims
             }
             used = np.full(dimension.size, dimension.labels is not None and not dimension.joined)
-            for name, position in users.items():
+            own = [each.positions[dim] for each in forms if each and dim in each.extents]
+            for positions in own:
+                used[positions] = True
+            for name, position in users.items() if None in forms else ():
                 array = outputs[name]
                 present = array != "" if array.dtype == object else ~np.isnan(array)
                 used |= present.any(axis=tuple(set(range(array.ndim)) - {position}))
@@ -154,15 +137,39 @@ class StageInput:
             if dimension.labels is None:
                 kept = np.arange(kept[-1] + 1 if len(kept) else 0)
             else:
-                if dimension.joined:
-                    kept = kept[np.argsort(dimension.labels.values[kept])]
+                if own and None not in forms and all(np.array_equal(own[0], each) for each in own):
+                    kept = own[0]
+                elif dimension.joined:
+                    kept = kept[np.argsort(dimension.labels.values[kept], kind="stable")]
                 labels[dim] = dimension.labels.values[kept]
             for name, position in users.items():
                 outputs[name] = outputs[name].take(kept, axis=position)
         return outputs, labels
 
     def _cell(self, outputs: dict[str, Array], place: dict[str, object]) -> Cell:
-        content = self.fixed | place
+        layout = self.tiles.layout
+        form = read_form(outputs.pop(FORMS).item() if FORMS in outputs else "", layout.form)
+        if form is None:
+            return Cell(self.fixed | place | self._as_stored(outputs))
+        own, positions = {}, form.positions
+        for name, array in outputs.items():
+            dims = layout.variables[name].dims
+            if all(dim in positions for dim in dims):
+                for axis, dim in enumerate(dims):
+                    array = array.take(positions[dim], axis)
+                own[name] = Values(dims, array)
+        held = {dim: each for dim in positions if (each := layout.labels(dim)) is not None}
+        content = Arrival(own, form.labels(held)).content(form.tree)
+        return Cell(self.fixed | place | content, functools.partial(self._other, outputs))
+
+    def _other(self, outputs: dict[str, Array], name: str) -> object:
+        """An output that is not among a cell's keys."""
+        if name not in outputs:
+            raise KeyError(name)
+        return self._as_stored(outputs)[name]
+
+    def _as_stored(self, outputs: dict[str, Array]) -> dict[str, object]:
+        content: dict[str, object] = {}
         outputs, labels = self._trimmed(outputs)
         for name, array in outputs.items():
             dims = self.tiles.layout.variables[name].dims
@@ -174,12 +181,15 @@ class StageInput:
                 content[name] = xr.DataArray(array, dims=dims, coords=coordinates, name=name)
             else:
                 content[name] = array
-        return Cell(content)
+        return content
 
     def _dataset(self, outputs: dict[str, Array], place: dict[str, object]) -> xr.Dataset:
         import xarray as xr
 
-        outputs, labels = self._trimmed(outputs)
+        done = outputs[STATUS] == DONE
+        texts = set(outputs.pop(FORMS)[done].tolist()) if FORMS in outputs else {""}
+        forms = [read_form(text, self.tiles.layout.form) for text in texts]
+        outputs, labels = self._trimmed(outputs, forms)
         axes = [axis for axis in self.axes if axis.name in self.gathered]
         dims = tuple(axis.name for axis in axes)
         status = outputs.pop(STATUS)

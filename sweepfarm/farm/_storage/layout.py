@@ -15,11 +15,20 @@ from typing import Any
 import numpy as np
 
 from sweepfarm.farm._cells.axes import DATE, REPLICATE, Array, Axis, Positions, ravel, unravel
-from sweepfarm.farm._cells.outputs import DONE, RESERVED, STATUS, OutputError, Results, check_name
+from sweepfarm.farm._cells.outputs import (
+    DONE,
+    FORMS,
+    RESERVED,
+    STATUS,
+    OutputError,
+    Results,
+    Values,
+    check_name,
+)
 from sweepfarm.farm._storage.files import folded
+from sweepfarm.farm._storage.forms import NO_FORM, extent, label_positions, shortened, whole_form
 
 Box = tuple[slice, ...]
-NO_FORM = ""
 
 FILL: dict[str, object] = {
     "number": np.float64("nan"),
@@ -64,6 +73,7 @@ class Layout:
     dimensions: Mapping[str, Dimension] = field(default_factory=dict)
     form: str | None = None
     folders: Mapping[str, str] = field(default_factory=dict)
+    remarks: frozenset[str] = frozenset()  # Those made in this run.
 
     def __post_init__(self) -> None:
         if new := [name for name in self._names if name not in self.folders]:
@@ -108,21 +118,65 @@ class Layout:
         """This layout if it has room for `results`, else one that has."""
         variables, dimensions = dict(self.variables), dict(self.dimensions)
         for name, values in results.outputs.items():
-            variable = Variable(values.kind, values.dims)
             if results.status == DONE and (name not in variables or name in RESERVED):
                 self._check_new_name(name, {*dimensions, *values.dims})
-            if variables.setdefault(name, variable) != variable:
-                raise OutputError(
-                    f"output {name!r} is {_describe(variable)} here, but "
-                    f"{_describe(variables[name])} in other cells; return one form."
-                )
+            variables[name] = self._variable(name, values)
             for dim, size in zip(values.dims, values.array.shape[1:], strict=True):
-                if dim not in dimensions:
+                old, labels = dimensions.get(dim), results.labels.get(dim)
+                if old is None:
                     self._check_new_name(dim, set(variables))
-                dimensions[dim] = _widened(dim, dimensions.get(dim), size, results.labels.get(dim))
-        if variables == self.variables and dimensions == self.dimensions:
+                elif self.form == NO_FORM and old.labels is None and old.size:
+                    labels = None  # Format 1 kept no labels of a DataFrame; the form does.
+                dimensions[dim] = _widened(dim, old, size, labels)
+        layout = self
+        if variables != self.variables or dimensions != self.dimensions:
+            layout = replace(self, variables=variables, dimensions=dimensions)
+        if not self.remarks.issuperset(results.remarks):
+            layout = replace(layout, remarks=self.remarks.union(results.remarks))
+        return layout._with_forms(results) if results.status == DONE else layout
+
+    def _variable(self, name: str, values: Values) -> Variable:
+        new = Variable(values.kind, values.dims)
+        old = self.variables.get(name, new)
+        # An empty list says nothing of the kind of its items.
+        if old == new or (old.dims == new.dims and 0 in values.array.shape[1:]):
+            return old
+        if old.dims == new.dims and 0 in self.inner_shape(name):
+            return new
+        raise OutputError(
+            f"output {name!r} is {_describe(new)} here, but {_describe(old)} in other cells; "
+            "return one form."
+        )
+
+    def _with_forms(self, results: Results) -> Layout:
+        """Only a stage whose cells differ in form has an array of forms."""
+        if FORMS in self.variables or not len(results.cells):
             return self
-        return replace(self, variables=variables, dimensions=dimensions)
+        layout = self
+        if self.form is None:
+            layout = replace(self, form=self.forms(results)[0])
+        if np.all(layout.forms(results) == ""):
+            return layout
+        return replace(layout, variables={**self.variables, FORMS: Variable("text", ())})
+
+    def forms(self, results: Results) -> Array:
+        """What `FORMS` holds for done cells: one text for all of them, or one for each."""
+        sizes = {
+            dim: size
+            for values in results.outputs.values()
+            for dim, size in zip(values.dims, values.array.shape[1:], strict=True)
+        }
+        extents = {
+            dim: extent(size, results.labels.get(dim), self.labels(dim))
+            for dim, size in sizes.items()
+        }
+        trees = [results.form] if isinstance(results.form, str) else results.form.tolist()
+        texts = {t: shortened(whole_form(t, extents), self.form or "") for t in set(trees)}
+        return np.array([texts[tree] for tree in trees], dtype=object)
+
+    def labels(self, dim: str) -> Array | None:
+        axis = self.dimensions[dim].labels
+        return None if axis is None else axis.values
 
     def _check_new_name(self, name: str, taken: set[str]) -> None:
         check_name(name, OutputError)
@@ -191,8 +245,8 @@ class Layout:
         """Where an output's values go along each of its own dimensions."""
         values = results.outputs[name]
         return [
-            labels.positions(results.labels[dim])
-            if (labels := self.dimensions[dim].labels) is not None
+            label_positions(labels, results.labels[dim])
+            if size and (labels := self.labels(dim)) is not None
             else np.arange(size)
             for dim, size in zip(values.dims, values.array.shape[1:], strict=True)
         ]
@@ -212,15 +266,14 @@ def _widened(name: str, old: Dimension | None, size: int, labels: Array | None) 
         return Dimension(size, new)
     if old.labels is None and new is None:
         return old if size <= old.size else Dimension(size)
-    if old.labels is not None and size == 0:
+    if size == 0:
         return old
     if old.size == 0:
         return Dimension(size, new)
     if old.labels is None or new is None or old.labels.kind != new.kind:
         raise OutputError(f"dimension {name!r} is labelled differently in other cells.")
-    if np.array_equal(old.labels.values, new.values):
+    at = label_positions(old.labels.values, new.values)
+    if (at >= 0).all() and (old.joined or np.array_equal(at, np.arange(old.size))):
         return old
-    if old.joined and old.labels.holds(new.values).all():
-        return old
-    both = old.labels.extended(new)
+    both = Axis(name, np.concatenate([old.labels.values, new.values[at < 0]]))
     return Dimension(len(both), both, joined=True)

@@ -10,9 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweepfarm.farm._cells.axes import REPLICATE, Array, Positions
-from sweepfarm.farm._cells.outputs import LEFT_OUT, PENDING, STATUS
-from sweepfarm.farm._storage.files import Where
+from sweepfarm._core import InputError
+from sweepfarm.farm._cells.axes import REPLICATE, Array, Mask, Positions
+from sweepfarm.farm._cells.outputs import (
+    DONE,
+    FAILED,
+    FORMS,
+    LEFT_OUT,
+    MESSAGE,
+    PENDING,
+    RESERVED,
+    STATUS,
+)
+from sweepfarm.farm._storage.files import Where, folded
 from sweepfarm.farm._storage.layout import Variable
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.store import Store
@@ -22,16 +32,25 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _DASK_CHUNK_BYTES = 2**25
+_FLAGS: dict[str, Any] = {
+    "flag_values": [0, 1, 2, 3],
+    "flag_meanings": "pending done failed left_out",
+}
 Selection = Mapping[str, Positions | range]
 
 
 @dataclass(frozen=True, eq=False)
 class _StoredArray:
-    """One variable, as an array that Dask can slice."""
+    """One variable, as an array that Dask can slice, for as long as the stage is of this `edition`.
+
+    `failed` is given for the texts of failures, which go when their cells are tried again.
+    """
 
     tiles: Tiles
     name: str
     positions: list[Positions | range]
+    edition: bytes | None
+    failed: Mask | None = None
 
     @property
     def variable(self) -> Variable:
@@ -51,7 +70,28 @@ class _StoredArray:
 
     def __getitem__(self, slices: tuple[slice, ...]) -> Array:
         index = [each[part] for each, part in zip(self.positions, slices, strict=True)]
-        return self.tiles.read(self.name, index)
+        try:
+            values = self.tiles.read(self.name, index)
+        except Exception:
+            self._check_edition()  # Its array may be gone, or have another shape.
+            raise
+        self._check_edition()
+        if self.failed is not None and (failed := self.failed[slices]).any():
+            messages = values if self.name == MESSAGE else self.tiles.read(MESSAGE, index)
+            if np.any(failed & (messages == "")):
+                raise self._outdated()
+        return values
+
+    def _check_edition(self) -> None:
+        if self.tiles.store.edition(self.tiles.stage) != self.edition:
+            raise self._outdated() from None
+
+    def _outdated(self) -> InputError:
+        return InputError(
+            f"stage {self.tiles.stage} of {self.tiles.store.address} has been recomputed, "
+            "rearranged or removed since these results were opened. Open them again with "
+            "open_results; to keep results across a run, call .load() before it."
+        )
 
     def read(self) -> Array:
         return self[(slice(None),) * self.ndim]
@@ -74,6 +114,20 @@ def reading_order(stage: Stage) -> dict[str, Positions | range]:
     return {name: stage.order.get(name, range(len(axis))) for name, axis in stage.axes.items()}
 
 
+def _check_folders(stage: Stage) -> None:
+    """Format 1 gave names that differ only in case one folder, on a disk that ignores case."""
+    seen: dict[str, str] = {}
+    for name in (STATUS, *stage.layout.coordinates, *stage.layout.variables):
+        folder = stage.layout.folder(name)
+        other = seen.setdefault(folded(folder), folder)
+        if other != folder and not {folder, other} <= set(stage.store.folder.names(stage.name)):
+            raise InputError(
+                f"{other!r} and {folder!r} of stage {stage.name} have overwritten each other, "
+                "since this disk ignores case. Open the store on the disk that it was copied "
+                "from, or run the job into a new store, which keeps them apart."
+            )
+
+
 def stage_dataset(
     stage: Stage, selection: Selection | None = None, *, lazy: bool = True
 ) -> xr.Dataset:
@@ -82,6 +136,8 @@ def stage_dataset(
 
     layout, dims = stage.layout, tuple(stage.axes)
     chosen = reading_order(stage) | dict(selection or {})
+    _check_folders(stage)
+    edition = stage.store.edition(stage.name)
     status = stage.tiles.status()
     for dimension, positions in enumerate(chosen.values()):
         status = status[(*[slice(None)] * dimension, as_slice(positions))]
@@ -101,18 +157,25 @@ def stage_dataset(
     for name, each in layout.dimensions.items():
         chosen[name] = np.arange(each.size)
         if each.labels is not None:
-            chosen[name] = np.argsort(each.labels.values) if each.joined else chosen[name]
+            chosen[name] = (
+                np.argsort(each.labels.values, kind="stable") if each.joined else chosen[name]
+            )
             coordinates[name] = (name, each.labels.values[chosen[name]])
-    empty = np.asarray((status == PENDING) | (status == LEFT_OUT))
     variables = {}
+    lacks_outputs, failed = np.asarray(status != DONE), np.asarray(status == FAILED)
     for name, variable in layout.variables.items():
-        stored = _StoredArray(stage.tiles, name, [chosen[dim] for dim in dims + variable.dims])
+        if name == FORMS:
+            continue
+        positions = [chosen[dim] for dim in dims + variable.dims]
+        of_failure = failed if name in RESERVED else None
+        stored = _StoredArray(stage.tiles, name, positions, edition, of_failure)
         values = stored.lazily() if lazy and stored.ndim and all(stored.shape) else stored.read()
-        if empty.any():
+        if (empty := lacks_outputs if of_failure is None else np.asarray(~failed)).any():
             mask = empty.reshape(empty.shape + (1,) * len(variable.dims))
             values = np.where(mask, variable.empty(()), values)
         variables[name] = (dims + variable.dims, values, stage.attributes_of(name))
-    variables[STATUS] = (dims, status, stage.attributes_of(STATUS))
+    flags = _FLAGS if (status == LEFT_OUT).any() else {}
+    variables[STATUS] = (dims, status, stage.attributes_of(STATUS) | flags)
     return xr.Dataset(variables, coordinates, stage.attributes)
 
 
@@ -129,7 +192,8 @@ def as_tree(store: Store, datasets: Mapping[str, xr.Dataset]) -> xr.DataTree:
 def open_results(store: Where) -> xr.DataTree:
     """Open a store lazily, with one node for each stage.
 
-    It may be in use: cells that were unfinished when it was opened read as missing.
+    It may be in use: cells that were unfinished when it was opened read as missing. Once a stage's
+    done cells are recomputed, reading it is an error, and the store must be opened again.
     """
     opened = Store.open(store)
     found = {name: _current_dataset(opened, name) for name in opened.stage_names()}

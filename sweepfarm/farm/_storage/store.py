@@ -19,7 +19,7 @@ from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._storage.files import Folder, Where, folded
 from sweepfarm.farm._storage.records import JobRecord, RunRecord, SubmissionRecord
 
-FORMAT = 1
+FORMAT = 2
 RECORDS = "sweepfarm"
 
 _ROOT = {"zarr_format": 3, "node_type": "group", "attributes": {"sweepfarm_format": FORMAT}}
@@ -41,6 +41,7 @@ class Store:
     def __init__(self, where: Where) -> None:
         self.folder = Folder(where)
         self.address = self.folder.address
+        self._is_current = False
 
     def exists(self) -> bool:
         """False for nothing, or an empty folder. Anything that is not our store is an error."""
@@ -103,7 +104,22 @@ class Store:
             raise self._damaged(f"{record}.json") from None
 
     def write(self, record: str, content: object) -> None:
+        if record.startswith("stages/") and not self._is_current:
+            self._migrate()
         self.folder.write(f"{RECORDS}/{record}.json", json.dumps(content, indent=1).encode())
+
+    def _migrate(self) -> None:
+        """Format 2 only adds to format 1, so a new number is all that it takes.
+
+        It goes before the first record that an older sweepfarm would misread.
+        """
+        root = json.loads(self.folder.read("zarr.json") or json.dumps(_ROOT))
+        if root["attributes"]["sweepfarm_format"] < FORMAT:
+            root["attributes"]["sweepfarm_format"] = FORMAT
+            self.folder.write("zarr.json", json.dumps(root).encode())
+        if self.read("zarr") != _RECORDS_ARRAY:
+            self.write("zarr", _RECORDS_ARRAY)
+        self._is_current = True
 
     def delete(self, record: str) -> None:
         self.folder.delete(f"{RECORDS}/{record}.json")

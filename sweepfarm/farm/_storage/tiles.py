@@ -14,7 +14,7 @@ import zarr
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import Array, Positions
-from sweepfarm.farm._cells.outputs import PENDING, STATUS, Results
+from sweepfarm.farm._cells.outputs import DONE, FORMS, PENDING, STATUS, Results
 from sweepfarm.farm._storage.layout import Box, Layout, Variable, box_shape
 from sweepfarm.farm._storage.store import Store
 
@@ -47,9 +47,12 @@ class Tiles:
     stage: str
     layout: Layout
 
+    def _key(self, name: str) -> str:
+        return f"{self.stage}/{self.layout.folder(name)}"
+
     def _open(self, name: str, mode: Literal["r", "r+"] = "r") -> zarr.Array[Any]:
         # Never kept: a handle from before a resize would drop what lies past its old end.
-        path = self.store.folder.path(f"{self.stage}/{name}")
+        path = self.store.folder.path(self._key(name))
         return zarr.open_array(path, mode=mode, zarr_format=3)
 
     def for_each(self, work: Callable[[str], _Found], names: Iterable[str]) -> list[_Found]:
@@ -121,9 +124,11 @@ class Tiles:
     def _place(
         self, cells: Array, at: Positions, results: Results, name: str, variable: Variable
     ) -> None:
-        if variable.dims or name not in results.outputs:
+        if name == FORMS and results.status == DONE:
+            cells[at] = self.layout.forms(results)
+        elif variable.dims or name not in results.outputs:
             cells[at] = variable.empty(())[()]  # An interrupted reset may have left old values.
-        if name in results.outputs:
+        if name in results.outputs and results.outputs[name].array.size:
             inner = self.layout.inner_index(results, name)
             runs = [as_slice(each) for each in inner]
             index = (at, *runs) if all(isinstance(r, slice) for r in runs) else np.ix_(at, *inner)
@@ -134,6 +139,7 @@ class Tiles:
         box = self.layout.box(tile)
         with self.editing(STATUS, box) as status:
             status[self.layout.offsets(cells, box)] = PENDING
+        self.store.new_edition(self.stage)
         self.write(tile, [Results(cells, {}, status=PENDING)])
 
     def erase(self, tile: int) -> None:
@@ -143,7 +149,9 @@ class Tiles:
             each.start // step for each, step in zip(box, self.layout.tile or (), strict=True)
         ]
         for name in (STATUS, *self.layout.variables):
-            self.store.folder.delete("/".join([self.stage, name, "c", *map(str, corner)]))
+            self.store.folder.delete("/".join([self._key(name), "c", *map(str, corner)]))
+            if name == STATUS:
+                self.store.new_edition(self.stage)
 
     @contextlib.contextmanager
     def editing(self, name: str, box: Box) -> Iterator[Array]:

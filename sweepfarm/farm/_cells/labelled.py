@@ -1,0 +1,29 @@
+"""What a Series arrives as. It is a module of its own because importing xarray is slow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+
+class Labelled(xr.DataArray):
+    """A DataArray that can also be read as a Series is: by label, `index` and `iloc`."""
+
+    __slots__ = ()
+
+    def _holds(self, label: object) -> bool:
+        return any(label in each for each in self.indexes.values()) and self.ndim == 1
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str) and key not in self.coords and self._holds(key):
+            return self.to_series()[key]
+        return super().__getitem__(key)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name in ("index", "iloc") or (not name.startswith("_") and self._holds(name)):
+                return getattr(self.to_series(), name)
+            raise
