@@ -1,4 +1,4 @@
-"""Axes: named, ordered sets of numbers, strings or dates."""
+"""Axes: named, ordered sets of labels, which are numbers, strings or dates."""
 
 from __future__ import annotations
 
@@ -10,51 +10,87 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from sweepfarm._core import InputError
-
-Array = NDArray[Any]
-Positions = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from sweepfarm.farm._cells.labels import (
+    KEY,
+    KINDS,
+    LARGEST_EXACT_INTEGER as LARGEST_EXACT_INTEGER,
+    OBJECT,
+    Array as Array,
+    Labels,
+    Mask as Mask,
+    Positions as Positions,
+    python_values as python_values,
+    texts_of,
+)
+from sweepfarm.farm._cells.objects import show as show
 
 DATE = "date"
 REPLICATE = "replicate"
-LARGEST_EXACT_INTEGER = 2**53
-
-_KINDS = {"i": "numbers", "f": "numbers", "b": "booleans", "M": "dates", "U": "strings"}
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """`values` label the cells. A design also has `columns`: parameter values, one per label."""
+    """`values` label the cells. A design also has `columns`: parameter values, one per label.
+
+    `marks` has those of the `Labels` of each coordinate that needs any.
+    """
 
     name: str
     values: Array
     columns: Mapping[str, Array] = field(default_factory=dict)
+    marks: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, name: str, coordinates: Mapping[str, Labels]) -> Axis:
+        columns = {key: each.values for key, each in coordinates.items() if key != name}
+        marks = {key: each.marks for key, each in coordinates.items() if each.marks}
+        return cls(name, coordinates[name].values, columns, marks)
 
     def __len__(self) -> int:
         return len(self.values)
 
+    def __reduce__(self) -> tuple[type[Axis], tuple[object, ...]]:
+        # Objects may need the user's code, so they reach a worker along with the study.
+        marks = {
+            key: {name: mark for name, mark in each.items() if name != OBJECT}
+            for key, each in self.marks.items()
+        }
+        return Axis, (self.name, self.values, self.columns, marks)
+
     @property
     def kind(self) -> str:
-        return _KINDS[self.values.dtype.kind]
+        return KINDS[self.values.dtype.kind]
 
     @property
     def coordinates(self) -> dict[str, Array]:
         return {self.name: self.values, **self.columns}
 
+    def labels(self, coordinate: str | None = None) -> Labels:
+        """Those of a column, or the axis's own."""
+        key = coordinate or self.name
+        return Labels(self.coordinates[key], self.marks.get(key, {}))
+
+    def with_labels(self, changed: Mapping[str, Labels]) -> Axis:
+        return Axis.of(self.name, {k: changed.get(k) or self.labels(k) for k in self.coordinates})
+
     def take(self, index: Positions | Mask | slice | range) -> Axis:
         if isinstance(index, range):
             index = slice(index.start, index.stop, index.step)
-        columns = {name: column[index] for name, column in self.columns.items()}
-        return Axis(self.name, self.values[index], columns)
+        return Axis.of(self.name, {key: self.labels(key).take(index) for key in self.coordinates})
 
     def positions(self, values: Array) -> Positions:
         """Where each of `values` is, or -1."""
         if _starts_with(self.values, values):
             return np.arange(len(values))
-        return np.asarray(pd.Index(self.values).get_indexer(pd.Index(values)))
+        own = self.values
+        if (own.dtype.kind == "U") != (values.dtype.kind == "U"):
+            # One of them has since gained other types, and so is labelled with text.
+            index, values = (pd.Index(texts_of(v)).str.removesuffix(".0") for v in (own, values))
+            first = np.append(np.flatnonzero(~index.duplicated()), -1)
+            return np.asarray(first[index.drop_duplicates().get_indexer(values)])
+        return np.asarray(pd.Index(own).get_indexer(pd.Index(values)))
 
     def locate(self, values: Array) -> Positions | range:
         """As `positions`, but a range, which takes no memory, if they are the first ones."""
@@ -68,19 +104,21 @@ class Axis:
 
     def extended(self, other: Axis) -> Axis:
         """This axis with the new values of `other` appended, and its columns where it has them."""
-        if _starts_with(other.values, self.values):
+        is_alike = not self.marks and self.values.dtype.kind == other.values.dtype.kind
+        if is_alike and _starts_with(other.values, self.values):
             return other
         found = self.positions(other.values)
-        new = found < 0
-        columns = {}
-        for name, column in self.columns.items():
-            columns[name] = np.concatenate([column, other.columns[name][new]])
-            columns[name] = columns[name].astype(np.result_type(columns[name], other.columns[name]))
-            columns[name][found[~new]] = other.columns[name][~new]
-        return Axis(self.name, np.concatenate([self.values, other.values[new]]), columns)
+        grown = {k: self.labels(k).updated(other.labels(k), found) for k in self.coordinates}
+        if (old := self.labels()).has_objects:
+            # An object whose new code was accepted keeps its random stream.
+            same = np.flatnonzero(old.is_namesake(grown[self.name].take(slice(len(self)))))
+            grown[self.name].marks[KEY][same] = old.marks[KEY][same]
+        return Axis.of(self.name, grown)
 
     def to_arrays(self) -> dict[str, Array]:
         arrays = {f"column:{name}": column for name, column in self.columns.items()}
+        for key, marks in self.marks.items():
+            arrays |= {f"mark:{name}:{key}": marks[name] for name in sorted(marks.keys() - {OBJECT})}
         if self.values.dtype.kind == "i" and _is_count(self.values):
             return {"count": np.array(len(self)), **arrays}
         return {"values": self.values, **arrays}
@@ -90,7 +128,11 @@ class Axis:
         values = np.arange(int(arrays["count"])) if "count" in arrays else arrays["values"]
         prefix = "column:"
         columns = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-        return cls(name, values, columns)
+        marks: dict[str, dict[str, Array]] = {}
+        for key in (key for key in arrays if key.startswith("mark:")):
+            _, mark, coordinate = key.split(":", 2)
+            marks.setdefault(coordinate, {})[mark] = arrays[key]
+        return cls(name, values, columns, marks)
 
 
 def _is_count(values: Array) -> bool:
@@ -99,7 +141,7 @@ def _is_count(values: Array) -> bool:
 
 
 def _starts_with(whole: Array, start: Array) -> bool:
-    return _KINDS[whole.dtype.kind] == _KINDS[start.dtype.kind] and (
+    return KINDS[whole.dtype.kind] == KINDS[start.dtype.kind] and (
         whole is start or np.array_equal(whole[: len(start)], start)
     )
 
@@ -140,22 +182,7 @@ def _from_objects(items: list[Any]) -> Array:
     ):
         return np.array(items)
     found = ", ".join(sorted(each.__name__ for each in types))
-    raise InputError(
-        f"values must be all numbers, all strings or all dates, but these are: {found}. "
-        "To sweep over other objects, label them with strings and look them up in the study."
-    )
-
-
-def python_values(values: Array) -> list[object]:
-    """What a study is given: Python numbers and strings, and `pandas.Timestamp`."""
-    return list(pd.DatetimeIndex(values)) if values.dtype.kind == "M" else list(values.tolist())
-
-
-def show(value: object) -> str:
-    """A label as a user would type it."""
-    if isinstance(value, np.datetime64 | pd.Timestamp):
-        return str(pd.Timestamp(value).isoformat()).removesuffix("T00:00:00")
-    return str(value)
+    raise InputError(f"values must be all numbers, all strings or all dates, but these are: {found}.")
 
 
 def show_some(values: Array, limit: int = 3) -> str:

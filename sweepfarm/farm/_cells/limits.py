@@ -1,15 +1,15 @@
 """How large a run may be. Both limits are checked before anything of that size is allocated."""
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, show_count
 
 MAX_CELLS = 500_000_000
 MAX_BYTES = 10 * 10**12
 
 
-def check_cells(cells: float) -> None:
+def check_cells(cells: int) -> None:
     if cells > MAX_CELLS:
         raise InputError(
-            f"{cells:,.0f} cells is more than the limit of {MAX_CELLS:,} a stage. Use fewer "
+            f"{show_count(cells)} cells is more than the limit of {MAX_CELLS:,} a stage. Use fewer "
             "values, or let each cell do several replicates and return their summary."
         )
 

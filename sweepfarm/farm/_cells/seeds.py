@@ -14,6 +14,7 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 from numpy.typing import NDArray
 
 from sweepfarm.farm._cells.axes import Array, Axis, Positions
+from sweepfarm.farm._cells.labels import KEY
 
 Words = NDArray[np.uint64]
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -41,6 +42,24 @@ def _label_words(values: Array) -> Words:
     return values.astype(np.int64).view(np.uint64)
 
 
+def _key_word(key: str) -> int:
+    """A number, string or date among other types has the word that it has on an axis of its own."""
+    kind, text = key[0], key[2:]
+    if kind == "b":
+        return int(text == "True")
+    if kind == "d" or (kind == "n" and text.removeprefix("-").isdigit()):
+        return int(text.split()[0]) % 2**64
+    if kind in "nf" and not text.removeprefix("-").isdigit():
+        return int(_label_words(np.array([float(text)]))[0])
+    return text_key(text if kind == "s" else key)
+
+
+def _axis_words(axis: Axis) -> Words:
+    if (labels := axis.labels()).has_objects:
+        return np.array([_key_word(key) for key in labels.marks[KEY].tolist()], dtype=np.uint64)
+    return _label_words(axis.values)
+
+
 def cell_keys(
     seed: int, stage: str, coordinates: Iterable[tuple[Axis, Positions]], count: int
 ) -> Words:
@@ -51,7 +70,7 @@ def cell_keys(
 
     total = np.tile(salt(""), (count, 1))
     for axis, positions in coordinates:
-        total += mix(mix(_label_words(axis.values) + _GOLDEN)[:, None] ^ salt(axis.name))[positions]
+        total += mix(mix(_axis_words(axis) + _GOLDEN)[:, None] ^ salt(axis.name))[positions]
     return mix(total)
 
 

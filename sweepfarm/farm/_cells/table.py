@@ -61,13 +61,42 @@ class Table:
         return frame
 
     @cached_property
+    def times(self) -> pd.DatetimeIndex:
+        """Those of its rows, ascending, in the data's own zone."""
+        return pd.DatetimeIndex(self._frame[_TIME if self.is_series else DATE])
+
+    @cached_property
+    def has_times(self) -> bool:
+        """False if every row bears a plain date."""
+        return not self.times.tz_localize(None).is_normalized
+
+    @cached_property
     def catalogue(self) -> Catalogue:
         """Its days, not yet placed in a store."""
-        frame = self._frame
-        times = frame[_TIME if self.is_series else DATE].dt.tz_localize(None).to_numpy()
-        days, first, rows = np.unique(
-            times.astype("datetime64[D]"), return_index=True, return_counts=True
-        )
+        days, first, rows = self._days
+        digests = np.add.reduceat(self._row_digests, first)
+        unplaced = np.full(len(days), "", dtype="U32")
+        return Catalogue(days.astype("datetime64[ns]"), digests, rows, unplaced, first)
+
+    def digest_of(self, start: Positions, stop: Positions, cut: Positions) -> Words:
+        """A hash of each run of days, without its last `cut` rows."""
+        whole = self.catalogue.digest_of(start, stop)
+        if not cut.any():
+            return whole
+        sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(self._row_digests)])
+        end = np.append(self.catalogue.offset, len(self._frame))[stop]
+        return np.asarray(whole - (sums[end] - sums[end - cut]))
+
+    @cached_property
+    def _days(self) -> tuple[Array, Positions, Positions]:
+        days = self.times.tz_localize(None).to_numpy().astype("datetime64[D]")
+        # Where clocks go back across midnight, the repeated hour stays with the later day.
+        days = np.maximum.accumulate(days)
+        return np.unique(days, return_index=True, return_counts=True)
+
+    @cached_property
+    def _row_digests(self) -> Words:
+        frame, (_, first, rows) = self._frame, self._days
         # An empty cell counts as no cell: another file may add a column that this day lacks.
         hashes = np.zeros(len(frame), dtype=np.uint64)
         for name, column in frame.items():
@@ -80,9 +109,7 @@ class Table:
             cells = pd.util.hash_pandas_object(column, index=False).to_numpy()
             hashes += mix(cells ^ salt) * column.notna().to_numpy()
         place = (np.arange(len(frame)) - np.repeat(first, rows)).astype(np.uint64)
-        digests = np.add.reduceat(mix(hashes + mix(place)), first)
-        unplaced = np.full(len(days), "", dtype="U32")
-        return Catalogue(days.astype("datetime64[ns]"), digests, rows, unplaced, first)
+        return mix(hashes + mix(place))
 
     def store(self, earlier: Catalogue | None, put: Callable[[bytes], str]) -> Catalogue:
         """Write the days that `earlier` does not already hold, in packs of whole days."""
@@ -121,10 +148,11 @@ class Catalogue:
         sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(self.digest)])
         return np.asarray(sums[stop] - sums[start])
 
-    def pieces(self, start: int, stop: int) -> list[tuple[str, int, int]]:
-        """A run of days as (pack, first row, end row), with neighbours joined."""
+    def pieces(self, start: int, stop: int, cut: int = 0) -> list[tuple[str, int, int]]:
+        """A run of days, less its last `cut` rows, as (pack, first row, end row), joined up."""
         pack, first = self.pack[start:stop], self.offset[start:stop]
         end = first + self.rows[start:stop]
+        end[-1] -= cut
         breaks = np.flatnonzero((pack[1:] != pack[:-1]) | (first[1:] != end[:-1])) + 1
         edges = zip([0, *breaks], [*breaks, len(pack)], strict=True)
         return [(str(pack[a]), int(first[a]), int(end[b - 1])) for a, b in edges]

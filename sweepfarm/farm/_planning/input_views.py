@@ -4,17 +4,19 @@ An input that has only gained data makes its cells `stale`, and they are recompu
 that has lost or altered data also has a `change` to name, and needs the user's consent.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, show_some
+from sweepfarm._core import SweepfarmWarning
+from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, Positions, show_some
 from sweepfarm.farm._cells.table import Catalogue, Table
 from sweepfarm.farm._planning.job import InputSpec
 from sweepfarm.farm._planning.plan import StagePlan
-from sweepfarm.farm._planning.windows import windows
+from sweepfarm.farm._planning.windows import lagged, windows
 from sweepfarm.farm._storage.store import Store
 
 Arrays = Mapping[str, Array]
@@ -31,7 +33,7 @@ class InputView:
 
 def _lengthened(old: Arrays | None, key: str, size: int, fill: object, dtype: DTypeLike) -> Array:
     values = np.full(size, fill, dtype=dtype)
-    if old is not None:
+    if old is not None and key in old:
         values[: len(old[key])] = old[key]
     return values
 
@@ -42,6 +44,27 @@ def _store_table(store: Store, name: str, table: Table) -> str:
     blob = store.put_arrays(table.store(earlier, store.put).to_arrays())
     store.write(f"data/{name}", {"catalogue": blob})
     return blob
+
+
+def _report_whole_days(
+    stage: StagePlan, dates: Axis, table: Table, listed: Positions, whole_days: Mask, stale: Mask
+) -> None:
+    """Tell of stored cells that were given whole days, although their dates are moments."""
+    suspect = whole_days & dates.labels().is_timed()
+    if (suspect & stale).any():
+        stage.findings.append(
+            f"Stage {stage.name} computes date {show_some(dates.values[suspect & stale])} again: "
+            "the stored cells saw whole days, and not just the data up to their times."
+        )
+    suspect[listed] = False
+    if suspect.any() and (table.has_times or dates.labels().is_aware().any()):
+        warnings.warn(
+            f"stage {stage.name} holds cells at date {show_some(dates.values[suspect])} that were "
+            "given whole days, and may have seen data after their times. List those dates in the "
+            "job to have them checked and computed again.",
+            SweepfarmWarning,
+            stacklevel=2,
+        )
 
 
 def table_view(
@@ -55,21 +78,28 @@ def table_view(
     new = table.catalogue
     dated = DATE in axes and axes[DATE].kind == "dates"
     size, at, start, stop = 1, np.array([0]), np.array([0]), np.array([len(new.day)])
+    cut, timed = np.array([0]), np.array([False])
     if dated:
         size, at = len(axes[DATE]), axes[DATE].positions(stage.axes[DATE].values)
-        start, stop = windows(table, spec, stage.axes[DATE].values)
-    digest = new.digest_of(start, stop)
+        start, stop, cut = windows(table, spec, stage.axes[DATE].labels())
+        timed = stage.axes[DATE].labels().is_timed()
+    digest = table.digest_of(start, stop, cut)
     view = {
         "dated": np.array(dated),
         "catalogue": _lengthened(old, "catalogue", size, "", "U32"),
         "start": _lengthened(old, "start", size, 0, np.int64),
         "stop": _lengthened(old, "stop", size, 0, np.int64),
         "digest": _lengthened(old, "digest", size, 0, np.uint64),
+        "cut": _lengthened(old, "cut", size, 0, np.int64),
+        "timed": _lengthened(old, "timed", size, False, bool),
     }
     seen_before = view["catalogue"][at] != ""
     differs = ~seen_before | (view["digest"][at] != digest)
     stale = np.zeros(size, dtype=bool)
     stale[at[differs & seen_before]] = True
+    if dated:
+        whole_days = (view["catalogue"] != "") & ~view["timed"]
+        _report_whole_days(stage, axes[DATE], table, at, whole_days, stale)
     lost: list[Array] = []
     for blob in np.unique(view["catalogue"][stale]):
         before = Catalogue(**store.get_arrays(str(blob)))
@@ -87,8 +117,11 @@ def table_view(
     def write() -> str:
         if differs.any():
             view["catalogue"][at[differs]] = _store_table(store, spec.source, table)
-            for key, values in (("start", start), ("stop", stop), ("digest", digest)):
+            for key, values in (("start", start), ("stop", stop), ("cut", cut), ("digest", digest)):
                 view[key][at[differs]] = values[differs]
+        view["timed"][at] = timed
+        if not view["timed"].any():
+            del view["timed"], view["cut"]
         return store.put_arrays(view)
 
     return InputView(stale if dated else np.asarray(stale[0]), change, write)
@@ -105,13 +138,13 @@ def stage_view(
     view: dict[str, Array] = {}
     stale, change = np.asarray(False), None
     if spec.lag:
-        ordered = np.sort(upstream.axes[DATE].values)
+        offered = upstream.axes[DATE]
         at = axes[DATE].positions(stage.axes[DATE].values)
-        seen = ordered[np.searchsorted(ordered, stage.axes[DATE].values) - spec.lag]
+        seen = offered.values[lagged(offered, stage.axes[DATE].values, spec.lag)]
         dates = view["dates"] = _lengthened(old, "dates", len(axes[DATE]), "NaT", "datetime64[ns]")
         moved = at[~np.isnat(dates[at]) & (dates[at] != seen)]
         stale = np.isin(np.arange(len(dates)), moved)
-        if len(gone := np.setdiff1d(dates[moved], ordered)):
+        if len(gone := np.setdiff1d(dates[moved], offered.values)):
             change = f"stage {upstream.name} no longer has date {show_some(gone)}, which it read"
         dates[at] = seen
     gathered = {name: Axis(name, upstream.axes[name].values) for name in spec.across}

@@ -9,10 +9,13 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+import pandas as pd
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError
 from pydantic_core import ErrorDetails
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, reference_to, unknown_name
+
+CASE = "case"
 
 
 def _not_a_boolean(value: object) -> object:
@@ -53,16 +56,30 @@ def _input_shorthand(value: object) -> object:
     return {"from": value} if isinstance(value, str) else value
 
 
+def _cases_shorthand(value: object) -> object:
+    is_rows = isinstance(value, list | tuple) and all(isinstance(row, Mapping) for row in value)
+    return {CASE: {"cases": value}} if is_rows or isinstance(value, pd.DataFrame) else value
+
+
+def _by_name(value: object) -> object:
+    return reference_to(value) if callable(value) else value
+
+
 class StageSpec(_Keys):
     study: str | Callable[..., object]
     description: str = ""
     inputs: dict[str, Annotated[InputSpec, BeforeValidator(_input_shorthand)]] = {}
     fixed: dict[str, object] = {}
-    over: dict[str, object] = {}
+    over: Annotated[dict[str, object], BeforeValidator(_cases_shorthand)] = {}
+    where: Annotated[str | Callable[..., object] | None, PlainSerializer(_by_name)] = None
     replicates: Count | None = None
     precision: Precision | None = None
     common: list[str] = []
     timeout: float | None = Field(default=None, gt=0)
+
+    @property
+    def most_replicates(self) -> int:
+        return self.precision.max if self.precision else self.replicates or 0
 
 
 class JobSpec(_Keys):
@@ -162,6 +179,8 @@ def _explain(failure: ValidationError) -> InputError:
         return InputError("stages: a job needs a stage, such as [stages.fit] with study = '...'.")
     if error["type"] == "missing":
         return InputError(f"{key}: this key is required; add it.")
+    if path[-1:] == ["over"]:
+        reason = "should be a table of axes, a list of tables, or a DataFrame"
     reason = re.sub(r"a valid dictionary.*", "a table", reason)
     return InputError(f"{key}: {reason}, but it is {error['input']!r}.")
 

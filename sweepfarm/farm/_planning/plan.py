@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -13,14 +13,18 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask, python_values, show_some
+from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask
 from sweepfarm.farm._cells.limits import check_cells
 from sweepfarm.farm._cells.outputs import RESERVED, check_name
 from sweepfarm.farm._cells.table import Table
 from sweepfarm.farm._code.fingerprint import Fingerprint, fingerprint_study
-from sweepfarm.farm._planning.designs import build_axis
-from sweepfarm.farm._planning.job import InputSpec, JobSpec, StageSpec, at_key, load_job
-from sweepfarm.farm._planning.windows import dates_offered, sees_dates, usable_dates
+from sweepfarm.farm._planning.cases import as_cases
+from sweepfarm.farm._planning.condition import Condition, inherited_mask, read_condition
+from sweepfarm.farm._planning.designs import axis_size, build_axis
+from sweepfarm.farm._planning.growth import adopted
+from sweepfarm.farm._planning.inherited import StageAxes, all_axes
+from sweepfarm.farm._planning.job import JobSpec, StageSpec, at_key, load_job
+from sweepfarm.farm._planning.values import named_objects
 from sweepfarm.farm._study import Study, find_study
 
 _VALUES_CHECKED = 200
@@ -39,12 +43,21 @@ class Library:
 
 @dataclass(frozen=True, eq=False)
 class StagePlan:
+    """`own` has the axes under `over`, and `left_out` broadcasts over the grid.
+
+    `findings` are notes for the user that come from comparing it with a store.
+    """
+
     name: str
     spec: StageSpec
     study: Study
     axes: dict[str, Axis]
     notes: list[str]
     upstream: list["StagePlan"]
+    own: Mapping[str, Axis] = field(default_factory=dict)
+    condition: Condition | None = None
+    left_out: Mask = field(default_factory=lambda: np.asarray(False))
+    findings: list[str] = field(default_factory=list)
 
     @property
     def modules(self) -> set[str]:
@@ -63,7 +76,8 @@ class StagePlan:
     def fingerprint(self) -> Fingerprint:
         arrays = (each for axis in self.axes.values() for each in axis.coordinates.values())
         texts = [text for each in arrays if each.dtype.kind == "U" for text in each.tolist()]
-        return fingerprint_study(self.study, [*self.spec.fixed.values(), *texts])
+        objects = named_objects(self.axes.values())
+        return fingerprint_study(self.study, [*self.spec.fixed.values(), *texts], objects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +86,40 @@ class Plan:
     folder: Path
     tables: dict[str, Table]
     stages: dict[str, StagePlan]
+
+    def add(
+        self, name: str, study: Study, own: Mapping[str, Axis], condition: Condition | None
+    ) -> None:
+        """Plan a stage, after those that it reads."""
+        spec, notes = self.job.stages[name], list[str]()
+        earlier = {key: StageAxes(each.axes, each.spec) for key, each in self.stages.items()}
+        axes = all_axes(name, spec, own, self.tables, earlier, notes)
+        reads = [(v, self.stages[v.source]) for v in spec.inputs.values() if v.source in earlier]
+        stage = StagePlan(name, spec, study, axes, notes, [v for _, v in reads], own, condition)
+        with at_key(f"stages.{name}"):
+            _check_stage(stage)
+        left_out = stage.left_out
+        for each, upstream in reads:
+            left_out = left_out | inherited_mask(upstream.left_out, upstream.axes, each, axes)
+        if condition is not None:
+            with at_key(f"stages.{name}.where"):
+                left_out = left_out | condition.left_out(axes, spec.fixed)
+                if left_out.all():
+                    raise InputError("it leaves out every cell. It must be true of those to run.")
+        self.stages[name] = replace(stage, left_out=np.asarray(left_out))
+
+    def follow(self, stored: Mapping[str, Mapping[str, Axis]]) -> None:
+        """Take on the labels under which a store, whose axes these are, holds the same values."""
+        changed: set[str] = set()
+        for name, stage in list(self.stages.items()):
+            own, findings = dict(stage.own), list[str]()
+            for key in own.keys() & stored.get(name, {}).keys():
+                own[key] = adopted(own[key], stored[name][key], findings)
+            is_same = all(own[key] is stage.own[key] for key in own)
+            if not is_same or changed & {each.name for each in stage.upstream}:
+                changed.add(name)
+                self.add(name, stage.study, own, stage.condition)
+                self.stages[name].findings.extend(f"Stage {name}: {text}" for text in findings)
 
 
 class CheckedJob:
@@ -84,15 +132,19 @@ class CheckedJob:
         self._loaders = {key: _loader(key, each, folder, library) for key, each in job.data.items()}
         self._studies: dict[str, Study] = {}
         self._own_axes: dict[str, dict[str, Axis]] = {}
+        self._conditions: dict[str, Condition | None] = {}
+        _check_sizes(job)
         for name, spec in job.stages.items():
             with at_key(f"stages.{name}"):
                 _check_stage_name(name, job)
             with at_key(f"stages.{name}.study"):
                 study = find_study(spec.study, library.studies)
-            axes = self._own_axes[name] = _own_axes(name, spec, job.seed)
+            axes = self._own_axes[name] = _own_axes(name, spec, study, job.seed)
             _check_keys(name, job, study, axes, [*job.data, *self._studies])
             with at_key(f"stages.{name}"):
                 _check_values(spec, study, axes)
+            with at_key(f"stages.{name}.where"):
+                self._conditions[name] = None if spec.where is None else read_condition(spec.where)
             self._studies[name] = study
 
     @cached_property
@@ -101,14 +153,8 @@ class CheckedJob:
         used = {each.source for spec in stages.values() for each in spec.inputs.values()}
         tables = {name: load() for name, load in self._loaders.items() if name in used}
         plan = Plan(self.job, self.folder, tables, {})
-        for name, spec in stages.items():
-            notes: list[str] = []
-            axes = _all_axes(name, spec, self._own_axes[name], plan, notes)
-            sources = (each.source for each in spec.inputs.values())
-            upstream = [plan.stages[each] for each in sources if each in plan.stages]
-            plan.stages[name] = StagePlan(name, spec, self._studies[name], axes, notes, upstream)
-            with at_key(f"stages.{name}"):
-                _check_stage(plan.stages[name])
+        for name in stages:
+            plan.add(name, self._studies[name], self._own_axes[name], self._conditions[name])
         return plan
 
 
@@ -154,21 +200,37 @@ def _check_stage_name(name: str, job: JobSpec) -> None:
         raise InputError("data or another stage has this name; rename one of them.")
 
 
-def _own_axes(stage: str, spec: StageSpec, seed: int) -> dict[str, Axis]:
-    replicates = spec.precision.max if spec.precision else spec.replicates
-    with at_key(f"stages.{stage}"):
-        if bool(spec.precision) + bool(spec.replicates) + (REPLICATE in spec.over) > 1:
-            raise InputError("give only one of `replicates`, `precision` and `over.replicate`.")
-        sizes = [len(each) for each in spec.over.values() if isinstance(each, range | list)]
-        check_cells(math.prod(sizes) * (replicates or 1))
+def _check_sizes(job: JobSpec) -> None:
+    """Refuse a grid past the limit before any axis is made. The data's dates are counted later."""
+    known: dict[str, dict[str, int]] = {}
+    for stage, spec in job.stages.items():
+        brought = [
+            (name, size)
+            for each in spec.inputs.values()
+            for name, size in known.get(each.source, {}).items()
+            if name not in each.across and name != DATE
+        ]
+        # Of an axis that two inputs bring, only the values in common are kept.
+        names = [name for name, _ in brought]
+        sizes = known[stage] = {name: size for name, size in brought if names.count(name) == 1}
+        for name, given in spec.over.items():
+            with at_key(f"stages.{stage}.over.{name}"):
+                sizes[name] = axis_size(given)
+        with at_key(f"stages.{stage}"):
+            if bool(spec.precision) + bool(spec.replicates) + (REPLICATE in spec.over) > 1:
+                raise InputError("give only one of `replicates`, `precision` and `over.replicate`.")
+            if spec.most_replicates:
+                sizes[REPLICATE] = spec.most_replicates
+            check_cells(math.prod(sizes.values()))
+
+
+def _own_axes(stage: str, spec: StageSpec, study: Study, seed: int) -> dict[str, Axis]:
     axes = {}
     for name, given in spec.over.items():
         with at_key(f"stages.{stage}.over.{name}"):
-            axes[name] = build_axis(name, given, seed)
+            axes[name] = build_axis(name, as_cases(name, given, study.parameters), seed)
             for key in axes[name].coordinates:
                 check_name(key)
-    if replicates:
-        axes[REPLICATE] = Axis(REPLICATE, np.arange(replicates))
     return axes
 
 
@@ -207,12 +269,14 @@ def _check_values(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> No
     check = study.declaration.check
     if check is None:
         return
+    if count := min(spec.most_replicates, _VALUES_CHECKED):
+        axes = {**axes, REPLICATE: Axis(REPLICATE, np.arange(count))}
     passed = _passed(spec, study, axes)
 
     def settings(axis: Axis) -> Iterator[dict[str, object]]:
-        some = axis.take(slice(_VALUES_CHECKED)).coordinates
-        for row in zip(*map(python_values, some.values()), strict=True):
-            yield {k: v for k, v in zip(some, row, strict=True) if k in passed}
+        some, names = axis.take(slice(_VALUES_CHECKED)), list(axis.coordinates)
+        for row in zip(*(some.labels(key).given() for key in names), strict=True):
+            yield {k: v for k, v in zip(names, row, strict=True) if k in passed}
 
     first = dict(spec.fixed)
     for axis in axes.values():
@@ -224,94 +288,8 @@ def _check_values(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> No
                 check(first | setting)
 
 
-def _inherited(spec: InputSpec, upstream: StagePlan) -> list[Axis]:
-    if spec.window or spec.rows or spec.whole or spec.every > 1:
-        raise InputError("an earlier stage takes only the keys `from`, `across` and `lag`.")
-    for name in spec.across:
-        if name not in upstream.axes:
-            raise unknown_name(f"axis of stage {upstream.name}:", name, upstream.axes)
-    axes = {name: axis for name, axis in upstream.axes.items() if name not in spec.across}
-    if spec.lag:
-        if DATE not in axes:
-            raise InputError(f"`lag` needs a date axis, and stage {upstream.name} brings none.")
-        axes[DATE] = axes[DATE].take(np.argsort(axes[DATE].values)[spec.lag :])
-    return list(axes.values())
-
-
-def _all_axes(
-    stage: str, spec: StageSpec, own: Mapping[str, Axis], plan: Plan, notes: list[str]
-) -> dict[str, Axis]:
-    """Inherited axes first, then the stage's own."""
-    axes: dict[str, Axis] = {}
-
-    def leave_out(axis: Axis, reason: str) -> None:
-        # Values that the stage's own list excludes were never wanted.
-        missed = axis.take(own[axis.name].holds(axis.values)) if axis.name in own else axis
-        if len(missed):
-            notes.append(
-                f"Stage {stage} leaves out {axis.name} {show_some(missed.values)}: {reason}."
-            )
-
-    def narrow(axis: Axis, kept: Mask, name: str, reason: str) -> None:
-        if not kept.any():
-            raise InputError(f"no {axis.name} is left: this input {reason}.")
-        leave_out(axis.take(~kept), f"input {name} {reason}")
-        axes[axis.name] = axis if kept.all() else axis.take(kept)
-
-    def bring(axis: Axis, name: str) -> None:
-        if len(axis) == 0:
-            raise InputError("there are too few dates for this window or lag; shorten it.")
-        held = axes.setdefault(axis.name, axis)
-        narrow(held, axis.holds(held.values), name, "has no such value")
-        leave_out(axis.take(~held.holds(axis.values)), f"only input {name} has it")
-
-    tables = {k: plan.tables[v.source] for k, v in spec.inputs.items() if v.source in plan.tables}
-    # A history brings dates only when nothing else does, so it goes last.
-    for name in sorted(spec.inputs, key=lambda key: key in tables and tables[key].is_series):
-        each = spec.inputs[name]
-        with at_key(f"stages.{stage}.inputs.{name}"):
-            if name not in tables:
-                for axis in _inherited(each, plan.stages[each.source]):
-                    bring(axis, name)
-                continue
-            is_led = tables[name].is_series and (DATE in axes or DATE in own)
-            if not is_led and (offered := dates_offered(tables[name], each)) is not None:
-                bring(Axis(DATE, offered), name)
-    for name, axis in own.items():
-        with at_key(f"stages.{stage}.over.{name}"):
-            axes[name] = _selected(axes[name], axis, spec) if name in axes else axis
-    for name, each in spec.inputs.items():
-        with at_key(f"stages.{stage}.inputs.{name}"):
-            dated = DATE in axes and axes[DATE].kind == "dates"
-            if dated and (each.whole or DATE in each.across):
-                raise InputError(
-                    "a cell with a date may not see later ones. Use `window` or `lag`, or drop "
-                    "the inputs that bring the date axis."
-                )
-            if name in tables and sees_dates(each, dated):
-                kept = usable_dates(tables[name], each, axes[DATE].values)
-                narrow(axes[DATE], kept, name, "has no full window of data that ends then")
-    return axes
-
-
-def _selected(inherited: Axis, own: Axis, spec: StageSpec) -> Axis:
-    if own.name not in spec.over:
-        raise InputError(
-            "an input already brings replicates. Drop this stage's own, or gather the input's "
-            "with across = ['replicate']."
-        )
-    found = inherited.positions(own.values)
-    if (found < 0).any():
-        raise InputError(
-            f"the inputs have no {own.name} {show_some(own.values[found < 0])}. "
-            f"They have {show_some(inherited.values)}."
-        )
-    return inherited.take(found)
-
-
 def _check_stage(stage: StagePlan) -> None:
     spec, study = stage.spec, stage.study
-    check_cells(stage.cells)
     coordinates = [key for axis in stage.axes.values() for key in axis.coordinates]
     for name in coordinates:
         if name in (*RESERVED, "rng") or coordinates.count(name) > 1:

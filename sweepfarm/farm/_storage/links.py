@@ -35,7 +35,9 @@ class TableLink:
         name = str(self._view["catalogue"][entry])
         if name not in self._catalogues:
             self._catalogues[name] = Catalogue(**self._stage.store.get_arrays(name))
-        return self._catalogues[name].pieces(self._view["start"][entry], self._view["stop"][entry])
+        start, stop = self._view["start"][entry], self._view["stop"][entry]
+        cut = self._view["cut"][entry] if "cut" in self._view else 0
+        return self._catalogues[name].pieces(start, stop, cut)
 
     def input_for(self, cells: Positions) -> TableInput:
         dated = self._view["dated"]
