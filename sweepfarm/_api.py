@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def sweep(
     study: str | Callable[..., object],
-    over: Mapping[str, object] | None = None,
+    over: Mapping[str, object] | Sequence[Mapping[str, object]] | pd.DataFrame | None = None,
     fixed: Mapping[str, object] | None = None,
     replicates: int | None = None,
     seed: int = 0,
@@ -30,6 +30,7 @@ def sweep(
     cluster: farm.ClusterFile | None = None,
     wait: float | None = None,
     inputs: Mapping[str, object] | None = None,
+    where: str | Callable[..., object] | None = None,
     common: Sequence[str] = (),
     precision: Mapping[str, object] | None = None,
     timeout: float | None = None,
@@ -43,11 +44,14 @@ def sweep(
     """Map a study over axes, and return the cells asked for.
 
     study: a function, a built-in study's name, or "module:function".
-    over: the values of each axis: a sequence, or a range or design as in a job file.
+    over: the values of each axis: a sequence of any objects, or a range or design as in a job
+        file. A DataFrame or a list of dictionaries is the axis `case`, with a point for each row.
     fixed: parameters that every cell shares.
     replicates: adds the axis `replicate`, along which only the random numbers differ.
     inputs: dated data by parameter: a DataFrame with a `date` column, a Series on a DatetimeIndex,
         or {"from": data, "window": 5} with the keys of a job file's inputs.
+    where: a function of axes and fixed values by name, or an expression such as "low < high".
+        Cells for which it is false are left out, with `status` 3.
     common: axes across which cells share their random numbers.
     precision: {"output": name, "standard_error": target, "max": cap}, in place of `replicates`.
     timeout: seconds after which a cell fails.
@@ -66,7 +70,8 @@ def sweep(
         "study": study,
         "inputs": specs,
         "fixed": fixed or {},
-        "over": over or {},
+        "over": {} if over is None else over,
+        "where": where,
         "replicates": replicates,
         "precision": precision,
         "common": [common] if isinstance(common, str) else common,
@@ -139,6 +144,7 @@ def rerun(
     """Recompute stored cells from the store alone, leaving it untouched, and compare them.
 
     where: a value, or a list of them, by axis. Stages without those axes are passed over.
+        Objects on an axis that cannot be imported by name are given here too.
     study, fixed: what a store cannot hold: a function from a script or notebook, and fixed
         values that are Python objects.
 

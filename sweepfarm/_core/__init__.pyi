@@ -10,7 +10,9 @@ from .checks import (
     POSITIVE as POSITIVE,
     Limits as Limits,
     check_positive as check_positive,
+    check_simulation as check_simulation,
     normal_quantile as normal_quantile,
+    show_count as show_count,
     whole_number as whole_number,
 )
 from .doubts import (

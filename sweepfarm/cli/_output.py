@@ -59,8 +59,13 @@ def print_status(status: Status, *, tracebacks: bool = False) -> None:
         [name, each.study, *(f"{n:,}" for n in (each.cells, each.done, each.failed, each.pending))]
         for name, each in status.stages.items()
     ]
+    header = ["stage", "study", "cells", "done", "failed", "pending"]
+    if any(each.left_out for each in status.stages.values()):
+        header.append("left out")
+        for row, each in zip(rows, status.stages.values(), strict=True):
+            row.append(f"{each.left_out:,}")
     if rows:
-        print_table(["stage", "study", "cells", "done", "failed", "pending"], rows, left=2)
+        print_table(header, rows, left=2)
     for name, stage in status.stages.items():
         for group in stage.failures[:_FAILURE_GROUPS]:
             print(printable(f"{name}: {group.count:,} failed with {group.message}"))

@@ -1,5 +1,6 @@
 from ._cells.axes import REPLICATE as REPLICATE, show as show
 from ._cells.limits import show_bytes as show_bytes
+from ._cells.objects import Words as Words
 from ._cells.outputs import (
     DONE as DONE,
     FAILED as FAILED,

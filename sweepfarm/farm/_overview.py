@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from sweepfarm.farm._cells.axes import Array, Axis, Positions, show
+from sweepfarm.farm._cells.axes import Array, Axis, Mask, Positions, show
 from sweepfarm.farm._cells.outputs import DONE, RESERVED
 from sweepfarm.farm._planning.plan import Plan
 from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.left_out import read_left_out
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 
@@ -53,6 +54,11 @@ def _outputs(stage: Stage) -> tuple[list[str], list[Axis]]:
     return [], []
 
 
+def _kept(stage: Stage, index: list[Positions]) -> Mask:
+    left_out = read_left_out(stage)
+    return ~left_out[np.ix_(*index)] if left_out.ndim else np.ones([*map(len, index)], dtype=bool)
+
+
 def _every_cell(
     stage: Stage, index: list[Positions], names: list[str], inner: list[Axis]
 ) -> Overview:
@@ -63,9 +69,10 @@ def _every_cell(
             ["output", "value"], [[n, _text(c[0])] for n, c in zip(names, columns, strict=True)]
         )
     labels = itertools.product(*(axis.values for axis in axes))
+    kept = np.repeat(_kept(stage, index), math.prod(map(len, inner)))
     rows = [
         [*map(show, label), *map(_text, values)]
-        for label, *values in zip(labels, *columns, strict=True)
+        for label, *values in itertools.compress(zip(labels, *columns, strict=True), kept)
     ]
     return Overview([*(axis.name for axis in axes), *names], rows, len(axes))
 
@@ -93,7 +100,7 @@ def _overview(stage: Stage, index: list[Positions], cells: int) -> Overview:
     for position in reversed(range(len(index))):
         shown[position] = index[position][: max(room, 1)]
         room //= len(shown[position])
-    done = np.asarray(stage.tiles.read("status", shown) == DONE)
+    done = np.asarray((stage.tiles.read("status", shown) == DONE) & _kept(stage, shown))
     names = [name for name in names if stage.layout.variables[name].kind == "number"]
     values = {name: stage.tiles.read(name, shown).reshape(*done.shape, -1) for name in names}
     kinds = _kinds([axis.take(at) for axis, at in zip(stage.axes.values(), shown, strict=True)])

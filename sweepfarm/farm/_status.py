@@ -13,6 +13,7 @@ from sweepfarm.farm._execution.dispatch import failure_pattern
 from sweepfarm.farm._ownership.liveness import run_state
 from sweepfarm.farm._storage.doubts import CODES, MESSAGES, has_doubts, read_doubts
 from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.left_out import count_left_out, read_left_out
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 
@@ -41,7 +42,10 @@ class DoubtGroup:
 
 @dataclass(frozen=True)
 class StageStatus:
-    """`doubted` counts the done cells that have any doubt; one may be in several `doubts`."""
+    """`doubted` counts the done cells that have any doubt; one may be in several `doubts`.
+
+    Cells that are `left_out` by a condition are not among `cells`.
+    """
 
     study: str
     cells: int
@@ -51,6 +55,7 @@ class StageStatus:
     failures: list[FailureGroup]
     doubted: int = 0
     doubts: list[DoubtGroup] = field(default_factory=list)
+    left_out: int = 0
 
 
 @dataclass(frozen=True)
@@ -137,6 +142,10 @@ def _doubt_groups(stage: Stage, done: Mask) -> tuple[int, list[DoubtGroup]]:
 def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatus:
     status, wanted = stage.tiles.status(), stage.wanted()
     counted = wanted if asked_only else (status != PENDING) | (wanted & in_job)
+    left_out = count_left_out(stage)
+    if not asked_only and stage.left_out is not None:
+        unwanted = read_left_out(stage) & (status != DONE)
+        counted, left_out = counted & ~unwanted, int(np.count_nonzero(unwanted))
     done, failed, pending = (
         int(np.count_nonzero(counted & (status == each))) for each in (DONE, FAILED, PENDING)
     )
@@ -145,7 +154,8 @@ def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatu
     if done and has_doubts(stage):
         doubts = _doubt_groups(stage, np.asarray(counted & (status == DONE)))
     cells = done + failed + pending
-    return StageStatus(stage.recipe["study"], cells, done, failed, pending, groups, *doubts)
+    study = stage.recipe["study"]
+    return StageStatus(study, cells, done, failed, pending, groups, *doubts, left_out)
 
 
 def read_status(store: Where, *, asked_only: bool = False) -> Status:

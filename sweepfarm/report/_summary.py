@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from sweepfarm._core import Floats, InputError, normal_quantile
-from sweepfarm.farm._internal import DONE, MESSAGE, PENDING, REPLICATE, STATUS
+from sweepfarm.farm._internal import DONE, LEFT_OUT, MESSAGE, PENDING, REPLICATE, STATUS
 from sweepfarm.inference import summarise_replicates
 from sweepfarm.report._view import (
     Names,
@@ -148,7 +148,8 @@ def _summarise_block(
             errors = summarise_replicates(values - true, truth=0.0, quantiles=())
             named |= {key: getattr(errors, key) for key in _ERRORS}
     pending = np.count_nonzero(status == PENDING, axis=-1)
-    counts = found.replicates - found.failures, found.failures - pending, pending
+    failures = found.failures - pending - np.count_nonzero(status == LEFT_OUT, axis=-1)
+    counts = found.replicates - found.failures, failures, pending
     estimates = (part for key in figures for part in (named[key].value, named[key].se))
     return tuple(map(np.asarray, (*estimates, *counts)))
 
@@ -164,8 +165,8 @@ def tidy(
     """A DataFrame with a column for each axis and output, and a row for each cell or element.
 
     By default it has every output that is shaped like the stage's headline. `status` reads done,
-    failed or pending, and `failure_message` is there if a cell failed. `lazy` gives a Dask
-    DataFrame. It also takes what `summarise` returns.
+    failed, pending or left out, and `failure_message` is there if a cell failed. `lazy` gives a
+    Dask DataFrame. It also takes what `summarise` returns.
     """
     wanted = [outputs] if isinstance(outputs, str) else list(outputs or ())
     view = open_view(
@@ -194,6 +195,6 @@ def tidy(
     frame = frame[[*labels, *table.data_vars]]
     if not is_stage:
         return frame.drop(columns=STATUS)
-    states = dict(enumerate(("pending", "done", "failed")))
+    states = dict(enumerate(("pending", "done", "failed", "left out")))
     meta = {"meta": (STATUS, "str")} if lazy and dims else {}
     return frame.assign(**{STATUS: frame[STATUS].map(states, **meta)})

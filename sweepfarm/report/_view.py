@@ -17,10 +17,12 @@ from sweepfarm._core import InputError, Integers, unknown_name
 from sweepfarm.farm._internal import (
     DONE,
     FAILED,
+    LEFT_OUT,
     PENDING,
     REPLICATE,
     RESERVED,
     STATUS,
+    Words,
     open_results,
 )
 from sweepfarm.report._units import units_of
@@ -133,10 +135,11 @@ class View:
         return int(np.count_nonzero(self.data[STATUS].values == status))
 
     def progress(self) -> str:
-        """Empty if every cell is done."""
+        """Empty if every cell is done, or left out."""
         counts = {"failed": self.count(FAILED), "not computed": self.count(PENDING)}
         parts = [f"{count:,} {state}" for state, count in counts.items() if count]
-        return f"Of {self.data[STATUS].size:,} cells, {' and '.join(parts)}." if parts else ""
+        cells = self.data[STATUS].size - self.count(LEFT_OUT)
+        return f"Of {cells:,} cells, {' and '.join(parts)}." if parts else ""
 
     def noting(self, *notes: str) -> View:
         return replace(self, notes=(*self.notes, *filter(None, notes)))
@@ -273,9 +276,10 @@ def _positions(data: xr.Dataset, dim: str, wanted: Any) -> list[int]:
             if labels.dtype.kind == "M":
                 hits = labels == pd.Timestamp(value).to_datetime64()
             elif labels.dtype.kind in "fiu":
-                hits = np.isclose(labels, float(value), rtol=1e-9, atol=1e-15)
+                hits = labels == float(value)
+                hits = hits if hits.any() else np.isclose(labels, float(value), 1e-9, 1e-15)
             else:
-                hits = labels == value
+                hits = labels == Words()(value)
         except (TypeError, ValueError):
             hits = np.zeros(0, dtype=bool)
         if not np.any(hits):

@@ -80,6 +80,9 @@ class Labels:
     def take(self, index: Positions | Mask | slice) -> Labels:
         return Labels(self.values[index], {k: v[index] for k, v in self.marks.items()})
 
+    def holding(self, objects: Array) -> Labels:
+        return Labels(self.values, {**self.marks, OBJECT: objects})
+
     def mark(self, name: str) -> Array:
         """A mark, spelt out if it is absent."""
         if name in self.marks:
@@ -108,9 +111,7 @@ class Labels:
         return python_values(self.values)
 
     def given_together(self) -> Array | pd.DatetimeIndex:
-        """What a batch study is given: an array, or an index if the dates share a time zone."""
-        if self.has_objects:
-            return self.mark(OBJECT)
+        """Plain values for a batch study: an array, or an index of dates in one time zone."""
         if WHOLE in self.marks:
             return self.values.astype(np.int64 if self.marks[WHOLE].all() else float)
         if self.kind == "dates" and self.is_aware().any():

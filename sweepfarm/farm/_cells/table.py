@@ -16,6 +16,8 @@ from sweepfarm.farm._cells.seeds import Words, mix, text_key
 
 _ROWS_PER_PACK = 32_768
 _TIME = "__time__"
+# A Series has its doubts in this attribute, as [first stamp, last stamp, "code: message"] each.
+_DOUBTS = "doubts"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,8 @@ class Table:
         frame = self.data
         if self.is_series:
             frame = pd.DataFrame({time: frame.index, str(frame.name or ""): frame.to_numpy()})
+            if (spans := self.data.attrs.get(_DOUBTS)) and _DOUBTS not in frame:
+                frame[_DOUBTS] = _doubts_by_row(frame[time], spans)
         frame = frame.sort_values(time, kind="stable", ignore_index=True).rename(columns=str)
         frame.attrs = {}
         for name, column in frame.items():
@@ -165,4 +169,19 @@ def assemble(pieces: list[pd.DataFrame], rows: int | None) -> pd.DataFrame | pd.
     if _TIME not in frame:
         return frame
     series = frame.set_index(_TIME).iloc[:, 0].rename_axis(None)
-    return series.rename(series.name or None)
+    series = series.rename(series.name or None)
+    if _DOUBTS in frame.columns[2:]:
+        series.attrs[_DOUBTS] = [
+            [str(times.iloc[0]), str(times.iloc[-1]), line]
+            for text, times in frame.groupby(_DOUBTS)[_TIME]
+            for line in text.splitlines()
+        ]
+    return series
+
+
+def _doubts_by_row(times: pd.Series, spans: Sequence[Sequence[str]]) -> pd.Series:
+    """So that a window has only the doubts of its own rows."""
+    text = pd.Series("", index=times.index)
+    for first, last, line in spans:
+        text[times.between(first, last)] += f"{line}\n"
+    return text

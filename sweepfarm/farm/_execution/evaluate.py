@@ -6,18 +6,22 @@ import time
 import traceback
 import types
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
 from itertools import repeat, starmap
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from sweepfarm.farm._cells.axes import Array, Positions, python_values, ravel, unravel
+from sweepfarm._core import InputError
+from sweepfarm.farm._cells.axes import Array, Axis, Positions, ravel, unravel
+from sweepfarm.farm._cells.labels import Labels, object_array
 from sweepfarm.farm._cells.outputs import Collector, Results, failures, normalise
 from sweepfarm.farm._cells.seeds import Streams, cell_keys, generators
 from sweepfarm.farm._execution.time_limit import Stopwatch, TimeLimitError, overrun_message
 from sweepfarm.farm._execution.work import Receipt, Task, Work
-from sweepfarm.farm._storage.inputs import Input
+from sweepfarm.farm._planning.growth import with_objects_of
+from sweepfarm.farm._storage.inputs import Input, StageInput
 
 _FARM = str(Path(__file__).parents[1] / "_")
 _FAULTS = (Exception, SystemExit, TimeLimitError)
@@ -74,6 +78,32 @@ def _guard_fixed(
     return shared, copied
 
 
+def _each_cells(labels: Labels, at: Positions) -> Iterable[object]:
+    """A coordinate's value for each cell. Objects are guarded as fixed values are."""
+    values = labels.given()
+    if labels.has_objects:
+        shared, copied = _guard_fixed({str(index): each for index, each in enumerate(values)})
+        if copied:
+            return (copied[k]() if k in copied else shared[k] for k in map(str, at.tolist()))
+        values = list(shared.values())
+    return map(values.__getitem__, at.tolist())
+
+
+def _with_objects(axis: Axis, first: int, objects: Mapping[str, Array]) -> Axis:
+    """An axis that was cut from position `first`, and may have travelled without its objects."""
+    held = {
+        name: axis.labels(name).holding(objects[name][first : first + len(axis)])
+        for name in axis.marks.keys() & objects.keys()
+    }
+    return axis.with_labels(held) if held else axis
+
+
+def _input_with_objects(given: Input, axes: Mapping[str, Axis]) -> Input:
+    if not isinstance(given, StageInput) or given.gathered:
+        return given
+    return replace(given, axes=[with_objects_of(each, axes[each.name]) for each in given.axes])
+
+
 def _by_position(
     bound: functools.partial[object], columns: Mapping[str, Iterable[object]]
 ) -> tuple[Callable[..., object], Iterable[tuple[object, ...]]]:
@@ -95,20 +125,30 @@ class Evaluation:
     def __init__(
         self, work: Work, task: Task, inputs: Mapping[str, Input], stopwatch: Stopwatch | None
     ) -> None:
-        self._work, self._task, self._inputs, self._stopwatch = work, task, inputs, stopwatch
+        self._work, self._task, self._stopwatch = work, task, stopwatch
+        pairs = zip(task.axes, task.corner, strict=True)
+        self._axes = {axis.name: _with_objects(axis, first, work.objects) for axis, first in pairs}
+        self._inputs = {k: _input_with_objects(each, self._axes) for k, each in inputs.items()}
         shared, self._copied = _guard_fixed(work.fixed)
         self._function = functools.partial(work.study.function, **shared)
         self._failures = _Failures(work.timeout)
         at = unravel(task.cells, task.tiles.layout.shape)
         self._at = [each - first for each, first in zip(at, task.corner, strict=True)]
 
-    def _coordinates(self) -> dict[str, tuple[Array, Positions]]:
-        return {
-            name: (values, at)
-            for axis, at in zip(self._task.axes, self._at, strict=True)
-            for name, values in axis.coordinates.items()
+    def _coordinates(self) -> dict[str, tuple[Labels, Positions]]:
+        found = {
+            name: (axis.labels(name), at)
+            for axis, at in zip(self._axes.values(), self._at, strict=True)
+            for name in axis.coordinates
             if name in self._work.passed
         }
+        for name, (labels, at) in found.items():
+            if labels.has_objects and len(absent := at[labels.absent()[at]]):
+                raise InputError(
+                    f"a store holds no Python objects, and the job does not list {name} "
+                    f"{labels.values[absent[0]]}. List it to have its cells computed."
+                )
+        return found
 
     def _keys(self, seed: int) -> Array:
         pairs = zip(self._task.axes, self._at, strict=True)
@@ -130,8 +170,7 @@ class Evaluation:
 
     def _one_by_one(self, receipt: Receipt, deadline: float) -> None:
         columns: dict[str, Iterable[object]] = {
-            name: map(python_values(values).__getitem__, at.tolist())
-            for name, (values, at) in self._coordinates().items()
+            name: _each_cells(labels, at) for name, (labels, at) in self._coordinates().items()
         }
         columns |= {name: each.values(each.keys) for name, each in self._inputs.items()}
         columns |= {name: starmap(make, repeat(())) for name, make in self._copied.items()}
@@ -169,7 +208,12 @@ class Evaluation:
         try:
             while waiting:
                 index = waiting.pop()
-                given: dict[str, object] = {k: v[at[index]] for k, (v, at) in coordinates.items()}
+                given: dict[str, object] = {
+                    name: object_array(_each_cells(labels, at[index]))
+                    if labels.has_objects
+                    else labels.take(at[index]).given_together()
+                    for name, (labels, at) in coordinates.items()
+                }
                 given |= {k: next(v.values(v.keys[index[:1]])) for k, v in self._inputs.items()}
                 given |= {name: make() for name, make in self._copied.items()}
                 if keys is not None:

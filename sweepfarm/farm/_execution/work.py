@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._cells.axes import Axis, Positions
+from sweepfarm.farm._cells.axes import Array, Axis, Positions
+from sweepfarm.farm._cells.labels import OBJECT
 from sweepfarm.farm._cells.outputs import Results
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._code.shipping import pickle_by_value
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """What every cell of a stage shares."""
+    """What every cell of a stage shares. `objects` stand behind the labels of some coordinates."""
 
     stage: str
     study: Study
@@ -33,12 +34,15 @@ class Work:
     common: list[str]
     timeout: float | None
     modules: Iterable[str] = ()
+    objects: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, stage: Stage, study: Study, fixed: dict[str, object], modules: set[str]) -> Work:
         """The stage's record supplies all but the code and the Python objects."""
         recorded = {key: stage.recipe[key] for key in ("passed", "seed", "common", "timeout")}
-        return cls(stage.name, study, fixed, modules=sorted(modules), **recorded)
+        marks = (each for axis in stage.axes.values() for each in axis.marks.items())
+        objects = {name: each[OBJECT] for name, each in marks if OBJECT in each}
+        return cls(stage.name, study, fixed, modules=sorted(modules), objects=objects, **recorded)
 
     def packed(self, run: str) -> PackedWork:
         try:

@@ -22,7 +22,7 @@ def as_cases(name: str, given: object, parameters: Mapping[str, inspect.Paramete
 
     Tables listed for one of the study's own parameters are values of it, and not cases.
     """
-    if name not in parameters and (isinstance(given, pd.DataFrame) or _is_rows(given)):
+    if name not in parameters and (isinstance(given, pd.DataFrame) or is_rows(given)):
         given = {"cases": given}
     if not isinstance(given, Mapping):
         return {"cases": given} if isinstance(given, pd.DataFrame) else given
@@ -30,7 +30,7 @@ def as_cases(name: str, given: object, parameters: Mapping[str, inspect.Paramete
     if isinstance(rows, pd.DataFrame):
         levels = [key for key in rows.index.names if key in parameters and key not in rows]
         return {**given, "cases": rows.reset_index(levels) if levels else rows}
-    if isinstance(rows, list | tuple) and _is_rows(rows):
+    if isinstance(rows, list | tuple) and is_rows(rows):
         keys = dict.fromkeys(key for row in rows for key in row if key in parameters)
         defaults = {key: parameters[key].default for key in keys}
         defaults = {k: v for k, v in defaults.items() if v is not inspect.Parameter.empty}
@@ -39,13 +39,10 @@ def as_cases(name: str, given: object, parameters: Mapping[str, inspect.Paramete
     return given
 
 
-def _is_rows(given: object) -> bool:
-    is_list = isinstance(given, list | tuple)
-    return is_list and isinstance(given, Sequence) and {*map(_is_row, given)} == {True}
-
-
-def _is_row(given: object) -> bool:
-    return isinstance(given, Mapping)
+def is_rows(given: object) -> bool:
+    if not isinstance(given, list | tuple) or not given:
+        return False
+    return all(isinstance(row, Mapping) for row in given)
 
 
 def _columns(name: str, rows: Sequence[Row] | pd.DataFrame) -> dict[str, Labels]:
@@ -59,7 +56,7 @@ def _columns(name: str, rows: Sequence[Row] | pd.DataFrame) -> dict[str, Labels]
             # pandas turns None into NaN, so what is missing is given as None.
             has_gaps = column.isna().any()
             listed[key] = column.astype(object).where(column.notna(), None) if has_gaps else column
-    elif not _is_rows(rows):
+    elif not is_rows(rows):
         raise InputError("each case must be a table, such as { xi = 0.3 }.")
     else:
         names = list(dict.fromkeys(key for row in rows for key in row))

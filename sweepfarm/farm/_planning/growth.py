@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm.farm._cells.axes import Axis, Mask
-from sweepfarm.farm._cells.labels import KEY, Array, Labels, other_key
+from sweepfarm.farm._cells.labels import KEY, OBJECT, Array, Labels, other_key
 
 _EPSILON = float(np.finfo(float).eps)
 _SHARE_OF_GAP = 1e-6  # Rounding is far smaller than the distance to any other value.
@@ -40,6 +40,17 @@ def adopted(axis: Axis, stored: Axis, notes: list[str]) -> Axis:
     )
     marks = {name: mark & (values == axis.values) for name, mark in new.marks.items()}
     return axis.with_labels({axis.name: Labels(values, marks)})
+
+
+def with_objects_of(axis: Axis, other: Axis) -> Axis:
+    """`axis`, with the objects that `other` has under the same labels."""
+    changed = {}
+    for name in axis.marks.keys() & other.coordinates.keys():
+        if (labels := axis.labels(name)).has_objects:
+            objects, found = labels.mark(OBJECT).copy(), other.positions(axis.values)
+            objects[found >= 0] = other.labels(name).take(found[found >= 0]).mark(OBJECT)
+            changed[name] = labels.holding(objects)
+    return axis.with_labels(changed) if changed else axis
 
 
 def _rounding(ordered: Array) -> Array:

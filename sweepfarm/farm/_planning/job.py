@@ -57,6 +57,8 @@ def _input_shorthand(value: object) -> object:
 
 
 def _cases_shorthand(value: object) -> object:
+    if isinstance(value, list | tuple) and not value:
+        raise ValueError("should have at least one case")
     is_rows = isinstance(value, list | tuple) and all(isinstance(row, Mapping) for row in value)
     return {CASE: {"cases": value}} if is_rows or isinstance(value, pd.DataFrame) else value
 
@@ -179,7 +181,7 @@ def _explain(failure: ValidationError) -> InputError:
         return InputError("stages: a job needs a stage, such as [stages.fit] with study = '...'.")
     if error["type"] == "missing":
         return InputError(f"{key}: this key is required; add it.")
-    if path[-1:] == ["over"]:
+    if path[-1:] == ["over"] and error["type"] == "dict_type":
         reason = "should be a table of axes, a list of tables, or a DataFrame"
     reason = re.sub(r"a valid dictionary.*", "a table", reason)
     return InputError(f"{key}: {reason}, but it is {error['input']!r}.")

@@ -68,6 +68,16 @@ class StagePlan:
     def cells(self) -> int:
         return math.prod(map(len, self.axes.values()))
 
+    def left_out_of(self, axes: Mapping[str, Axis]) -> Mask:
+        """`left_out` over a stored grid that holds this one. Only what is listed here counts."""
+        if not self.left_out.ndim:
+            return self.left_out
+        mask = self.left_out.transpose([list(self.axes).index(name) for name in axes])
+        for dimension, (name, axis) in enumerate(axes.items()):
+            if mask.shape[dimension] > 1:
+                mask = mask.take(self.axes[name].positions(axis.values), dimension)
+        return mask
+
     @property
     def passed(self) -> list[str]:
         return _passed(self.spec, self.study, self.axes)

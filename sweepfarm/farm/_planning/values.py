@@ -152,7 +152,8 @@ def told_apart(short: list[str], keys: Sequence[str], in_full: Callable[[int], s
 
     def cut(text: str) -> str:
         text = text.encode(errors="replace").decode().replace("\0", "?")
-        return text if len(text) <= _LONGEST_LABEL else f"{text[:_LONGEST_LABEL]}..."
+        tail = other_key(text)[-12:] if len(text) > _LONGEST_LABEL else ""
+        return text if len(text) <= _LONGEST_LABEL else f"{text[:_LONGEST_LABEL]}... #{tail}"
 
     def tagged(digits: int) -> Callable[[int], str]:
         return lambda i: f"{cut(short[i])} #{other_key(keys[i])[-digits:]}"

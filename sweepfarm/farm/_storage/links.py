@@ -9,10 +9,11 @@ import numpy as np
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import DATE, Axis, Mask, Positions, along, ravel, unravel
-from sweepfarm.farm._cells.outputs import DONE, PENDING
+from sweepfarm.farm._cells.outputs import DONE, FAILED, LEFT_OUT, PENDING
 from sweepfarm.farm._cells.table import Catalogue
 from sweepfarm.farm._code.fixed_values import decode
 from sweepfarm.farm._storage.inputs import StageInput, TableInput
+from sweepfarm.farm._storage.left_out import read_left_out, set_status, write_left_out
 from sweepfarm.farm._storage.stage import Stage
 
 
@@ -87,7 +88,12 @@ class StageLink:
     def has_input(self) -> Mask:
         """A cell needs its one earlier cell done. One that gathers can count the failures."""
         done = self.upstream.tiles.status() == DONE
+        done = done & ~self._left_out
         return np.asarray(done.any()) if self.gathered else self.project(done)
+
+    @cached_property
+    def _left_out(self) -> Mask:
+        return read_left_out(self.upstream)
 
     @cached_property
     def _fixed(self) -> dict[str, object]:
@@ -104,6 +110,9 @@ class StageLink:
             positions[name], inverses[name] = np.unique(found[own[name]], return_inverse=True)
         keys = ravel(inverses.values(), (len(positions[name]) for name in inverses), len(cells))
         upstream = self.upstream
+        left_out = None
+        if self.gathered and self._left_out.ndim:
+            left_out = self._left_out[np.ix_(*(positions[name] for name in upstream.axes))]
         return StageInput(
             upstream.tiles,
             keys,
@@ -112,6 +121,7 @@ class StageLink:
             list(self.gathered),
             self._fixed,
             {"study": upstream.recipe["study"]},
+            left_out=left_out,
         )
 
 
@@ -143,3 +153,19 @@ def reset(stage: Stage, mask: Mask, stages: Mapping[str, Stage]) -> None:
     reset_dependants(stage.name, mask, stages)
     for tile, cells in stage.layout.tiles(np.asarray(mask)):
         stage.tiles.reset(tile, cells)
+
+
+def leave_out(stage: Stage, mask: Mask, listed: Mask, stages: Mapping[str, Stage]) -> None:
+    """Record that a job leaves out `mask` of the cells that it has `listed`, and wants the rest."""
+    if stage.left_out is None and not mask.any():
+        return
+    before, status = read_left_out(stage), stage.tiles.status()
+    now = np.asarray(np.where(listed, mask, before))
+    # What gathered these cells, or gathered without them, is out of date, unless none is left.
+    if (changed := np.asarray((now != before) & ((status == DONE) | (status == FAILED)))).any():
+        for other in stages.values():
+            for parameter in (key for key, name in other.upstream.items() if name == stage.name):
+                if (link := StageLink(other, parameter, stage)).gathered:
+                    reset(other, link.project(changed) & link.project(~now), stages)
+    set_status(stage, np.asarray((status == LEFT_OUT) & ~now), PENDING)
+    write_left_out(stage, now, int(np.count_nonzero(now & listed)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import FINITE, POSITIVE, Floats, InputError, whole_number
+from sweepfarm._core import FINITE, POSITIVE, Floats, InputError, check_simulation, whole_number
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._pricing.options import as_floats
 from sweepfarm.models._simulation.lookup import scheme_for
@@ -72,6 +72,8 @@ def simulate_paths(
     stepper = scheme_for(model, Setting(spot, drift, checked_premium(premium), scheme))
     skipped = int(times[0] == 0)
     later = times[skipped:]
+    steps = later.size * substeps if stepper.period is None else int(times[-1] / stepper.period)
+    _check_size(paths, 2 * times.size, steps)
     if stepper.period is None:
         grid = walk.Grid.between(later, substeps)
     elif substeps == 1:
@@ -100,6 +102,7 @@ def simulate_shifts(
     from sweepfarm.models._simulation import walk
 
     count, paths = whole_number("count", count, least=1), whole_number("paths", paths, least=1)
+    _check_size(paths, count, count)
     grid = walk.Grid(np.full(count, stepper.period), np.ones(count, np.bool_))
     shifts = np.empty((paths, count))
     for block in walk.blocks(stepper, paths, seed, antithetic=False):
@@ -108,6 +111,15 @@ def simulate_shifts(
             rows[:, first : first + len(records)] = records[:, SHIFT].T
         check_finite(model, rows[:, -1])
     return shifts
+
+
+def _check_size(paths: int, kept: int, steps: int) -> None:
+    check_simulation(
+        f"{paths:,} paths of {steps:,} steps",
+        "Use fewer paths, times or substeps, or spread the paths over a sweep's replicates.",
+        numbers=paths * kept + 2 * steps,
+        steps=paths * steps,
+    )
 
 
 def checked_premium(premium: RiskPremium | None) -> RiskPremium:

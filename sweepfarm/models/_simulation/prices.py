@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import POSITIVE, Floats, InputError, whole_number
+from sweepfarm._core import POSITIVE, Floats, InputError, check_simulation, whole_number
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._pricing.implied_vol import implied_vol
 from sweepfarm.models._pricing.options import Options
@@ -13,6 +13,8 @@ from sweepfarm.models._simulation.lookup import scheme_for
 from sweepfarm.models._simulation.paths import check_finite, checked_premium
 from sweepfarm.models._simulation.premium import RiskPremium
 from sweepfarm.models._simulation.scheme import Setting
+
+_STEPS_A_PAYOFF = 10  # Black's formula and the sums cost about as much as this many steps.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,11 @@ def simulate_prices(
         is_call = np.zeros_like(is_call)  # As in the formula, calls follow from puts by parity.
     payoffs = averages.Payoffs(options.tau, options.log_moneyness, is_call, antithetic)
     grid = averages.pricing_grid(stepper, payoffs.maturities, steps_per_year, bool(barriers))
+    check_simulation(
+        f"{paths:,} paths",
+        "Use fewer paths, or spread them over a sweep's replicates.",
+        steps=paths * (grid.dt.size + _STEPS_A_PAYOFF * len(options)),
+    )
     for block in walk.blocks(stepper, paths, seed, antithetic):
         if barriers:
             averages.add_knock_outs(payoffs, block, grid, barriers, setting.drift, stepper.period)

@@ -150,6 +150,8 @@ def _section(
         notes.append("This stage is from an earlier run; the latest job does not have it.")
     elif "precision" in spec:
         notes.append("Replicates that a point did not need for its precision count as pending.")
+    if status.left_out:
+        notes.append(f"The job leaves out {counted(status.left_out, 'cell')}, not counted here.")
     pictures = []
     notes += missing_plots(view)
     for draw in plots_of(view, own):

@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from sweepfarm._core import DOUBT_OUTPUTS, Floats
-from sweepfarm.farm._internal import DONE, FAILED, PENDING, REPLICATE, STATUS
+from sweepfarm.farm._internal import DONE, FAILED, LEFT_OUT, PENDING, REPLICATE, STATUS
 from sweepfarm.report._summary import summary_of
 from sweepfarm.report._view import DATE, PARAMETER, View, dims_of
 from sweepfarm.report._words import MISSING, counted, label_of, number, shortened, text_of
 
 _MOST_ROWS, _MOST_LISTED, _MOST_OUTPUTS, _MOST_MESSAGES = 48, 200, 24, 5
 _HEADLINE_VALUES, _OTHER_VALUES, _TEXTS = 2**24, 2**20, 2**16
-_STATES = {PENDING: "pending", DONE: "", FAILED: "failed"}
+_STATES = {PENDING: "pending", DONE: "", FAILED: "failed", LEFT_OUT: "left out"}
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _every_value(view: View, names: list[str]) -> Table:
     header = [*dims, *map(view.label, names)]
     words = {*range(len(dims))}
     words |= {len(dims) + at for at, name in enumerate(names) if name not in view.numbers}
-    if view.progress():
+    if view.progress() or view.count(LEFT_OUT):
         columns.append([_STATES[each] for each in _flat(view.data[STATUS], like, dims)])
         words.add(len(header))
         header.append("cell")

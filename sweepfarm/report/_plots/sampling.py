@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from sweepfarm._core import normal_quantile
-from sweepfarm.farm._internal import DONE, REPLICATE, STATUS
+from sweepfarm.farm._internal import DONE, LEFT_OUT, REPLICATE, STATUS
 from sweepfarm.report._plots.canvas import (
     COLOURS,
     GREY,
@@ -121,6 +121,8 @@ def plot_distribution(
         label_axes(panel, view.label(name))
     label_axes(canvas.panels[0], None, "replicates")
     asked, done = view.data.sizes[REPLICATE], (view.data[STATUS] == DONE).sum(REPLICATE)
+    if (is_run := (view.data[STATUS] != LEFT_OUT).any(REPLICATE)).any():
+        done = done.where(is_run)
     shares = " to ".join(f"{each:,}" for each in sorted({int(done.min()), int(done.max())}))
     view = view.noting(
         f"{shares} of " * bool(done.min() < asked) + f"{counted(asked, 'replicate')}.",
