@@ -52,6 +52,8 @@ def pack_job(plan: Plan, consent: Consent, *, fail_fast: bool) -> tuple[str, dic
     files: dict[str, bytes] = {}
     modules = {name for stage in plan.stages.values() for name in stage.fingerprint.modules}
     modules |= {stage.study.reference.rpartition(":")[0] for stage in plan.stages.values()}
+    conditions = [stage.condition for stage in plan.stages.values() if stage.condition]
+    modules |= {each.module for each in conditions if each.module}
     content = {
         "nonce": uuid.uuid4().hex,
         "environment": environment(),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.farm._cells.axes import Array, Axis, Mask, along, describe_cell, show, show_some
-from sweepfarm.farm._cells.outputs import PENDING, RESERVED, STATUS
+from sweepfarm.farm._cells.axes import Array, Mask, along, describe_cell
+from sweepfarm.farm._cells.outputs import LEFT_OUT, PENDING, RESERVED, STATUS
 from sweepfarm.farm._clusters.placement import Placement
 from sweepfarm.farm._code.basis import Present
 from sweepfarm.farm._code.caches import refresh
@@ -23,7 +23,9 @@ from sweepfarm.farm._execution.dispatch import Dispatcher, Session
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.work import Work
 from sweepfarm.farm._ownership.claim import scratch_claim
+from sweepfarm.farm._planning.chosen import choose, restored
 from sweepfarm.farm._planning.reconcile import changed_code, version_change
+from sweepfarm.farm._planning.values import named_objects
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink, links_of
 from sweepfarm.farm._storage.results import reading_order, stage_dataset
@@ -76,29 +78,6 @@ class Rerun:
         return "\n".join(lines)
 
 
-def _matching(axis: Axis, given: object) -> Mask:
-    """Values may be typed as text, as on a command line."""
-    values = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    mask = np.zeros(len(axis), dtype=bool)
-    convert: dict[str, Callable[..., object]] = {
-        "numbers": float,
-        "dates": lambda value: pd.Timestamp(value).to_datetime64(),
-        "booleans": lambda value: {"true": True, "false": False}[str(value).lower()],
-        "strings": str,
-    }
-    for value in values:
-        try:
-            found = axis.values == convert[axis.kind](value)
-        except (ValueError, TypeError, KeyError):
-            found = np.zeros(len(axis), dtype=bool)
-        if not found.any():
-            raise InputError(
-                f"there is no {axis.name} {show(value)}. There are: {show_some(axis.values, 6)}."
-            )
-        mask |= found
-    return mask
-
-
 def _find(
     stage: Stage, given: Callable[..., object] | None, built_in: Mapping[str, Study]
 ) -> Study:
@@ -122,7 +101,9 @@ def _work(stage: Stage, study: Study, given: Mapping[str, object], listener: Lis
                 f"{error}: call sweepfarm.rerun(store, fixed={{{name!r}: ...}})."
             ) from None
     texts = [text for axis in stage.axes.values() if axis.kind == "strings" for text in axis.values]
-    fingerprint = fingerprint_study(study, [*fixed.values(), *texts])
+    fingerprint = fingerprint_study(
+        study, [*fixed.values(), *texts], named_objects(stage.axes.values())
+    )
     if parts := changed_code(recipe["code"], fingerprint.parts):
         listener.note(f"Stage {stage.name}: the study's code has changed in: {', '.join(parts)}.")
     refresh(Present(fingerprint, fixed), runs_here=True)
@@ -177,7 +158,7 @@ def compare_cells(old: Stage, new: Stage, chosen: Mask, tolerance: float = 0.0) 
 def _rerun_stage(
     session: Session, old: Stage, stages: Mapping[str, Stage], work: Work, masks: Mapping[str, Mask]
 ) -> StageRerun:
-    chosen = np.asarray(old.tiles.status() != PENDING)
+    chosen = np.asarray(~np.isin(old.tiles.status(), (PENDING, LEFT_OUT)))
     for name, mask in masks.items():
         chosen &= along(mask, list(old.axes).index(name), chosen.ndim)
     links = links_of(old, stages)
@@ -223,7 +204,9 @@ def rerun_store(
     for each in candidates:
         try:
             if where.keys() <= each.axes.keys():
-                masks[each.name] = {key: _matching(each.axes[key], where[key]) for key in where}
+                found = {key: choose(each.axes[key], where[key]) for key in where}
+                masks[each.name] = {key: mask for key, (mask, _) in found.items()}
+                each.axes |= {key: axis for key, (_, axis) in found.items()}
         except InputError as error:
             errors.append(error)
     if not masks:
@@ -232,6 +215,9 @@ def rerun_store(
         raise InputError(f"with `study`, say which stage it is for: {', '.join(masks)}.")
     for folder in ("", opened.job().get("folder", "")):
         sys.path += [folder] * (folder not in sys.path)
+    for name, chosen in masks.items():
+        axes = stages[name].axes
+        axes |= {key: restored(axis, chosen.get(key), name) for key, axis in axes.items()}
     works = {
         name: _work(stages[name], _find(stages[name], study, built_in), fixed or {}, listener)
         for name in masks

@@ -32,6 +32,7 @@ from sweepfarm.farm._planning.plan import CheckedJob, Plan, StagePlan
 from sweepfarm.farm._planning.reconcile import Consent, apply
 from sweepfarm.farm._status import Status, read_status
 from sweepfarm.farm._storage.files import Where
+from sweepfarm.farm._storage.left_out import mark_left_out, without_left_out
 from sweepfarm.farm._storage.links import StageLink, links_of, reset_dependants
 from sweepfarm.farm._storage.records import JobRecord
 from sweepfarm.farm._storage.results import as_tree, stage_dataset
@@ -69,6 +70,8 @@ def run_job(
                 stages = load_stages(store)
                 vouching = Vouching(plan, store, stages, consent)
                 revisions = vouching.in_full(executor, listener)
+                for text in (text for each in plan.stages.values() for text in each.findings):
+                    listener.note(text)
                 claim.begin()
                 _record_job(plan, store, consent, vouching.ways, listener)
                 apply(revisions, store, stages)
@@ -132,7 +135,8 @@ def _asked_for(plan: Plan, store: Store, *, may_be_lazy: bool) -> xr.DataTree:
         stage = stages[name]
         selection = {key: stage.axes[key].locate(axis.values) for key, axis in asked.axes.items()}
         lazy = may_be_lazy and asked.cells * stage.layout.bytes_per_cell > _LARGEST_LOADED
-        datasets[name] = stage_dataset(stage, selection, lazy=lazy).transpose(*asked.axes, ...)
+        dataset = without_left_out(stage_dataset(stage, selection, lazy=lazy), stage)
+        datasets[name] = dataset.transpose(*asked.axes, ...)
     return as_tree(store, datasets)
 
 
@@ -233,6 +237,7 @@ class StageRun:
                 self.stage.commit()
             self.compute(np.asarray(wanted & (retry | (self.stage.tiles.status() == PENDING))))
             retry = retry & ~wanted
+        mark_left_out(self.stage)
 
     def compute(self, todo: Mask) -> list[float]:
         """Returns the seconds a cell of the first few blocks."""

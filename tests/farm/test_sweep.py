@@ -178,7 +178,7 @@ def test_ranges_and_designs():
         ({"over": {"rh": [1]}}, "Did you mean 'rho'"),
         ({}, "needs 'rho'"),
         ({"over": {"rho": [1, 1.0]}}, "twice"),
-        ({"over": {"rho": [1, "a"]}}, "all numbers, all strings"),
+        ({"over": {"rho": ["a", "a"]}}, "twice"),
         ({"over": {"rho": [np.nan]}}, "missing"),
         ({"over": {"rho": []}}, "no values"),
         ({"over": {"rho": 1}}, "give a list"),

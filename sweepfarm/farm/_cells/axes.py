@@ -118,7 +118,9 @@ class Axis:
     def to_arrays(self) -> dict[str, Array]:
         arrays = {f"column:{name}": column for name, column in self.columns.items()}
         for key, marks in self.marks.items():
-            arrays |= {f"mark:{name}:{key}": marks[name] for name in sorted(marks.keys() - {OBJECT})}
+            arrays |= {
+                f"mark:{name}:{key}": marks[name] for name in sorted(marks.keys() - {OBJECT})
+            }
         if self.values.dtype.kind == "i" and _is_count(self.values):
             return {"count": np.array(len(self)), **arrays}
         return {"values": self.values, **arrays}
@@ -182,7 +184,9 @@ def _from_objects(items: list[Any]) -> Array:
     ):
         return np.array(items)
     found = ", ".join(sorted(each.__name__ for each in types))
-    raise InputError(f"values must be all numbers, all strings or all dates, but these are: {found}.")
+    raise InputError(
+        f"values must be all numbers, all strings or all dates, but these are: {found}."
+    )
 
 
 def show_some(values: Array, limit: int = 3) -> str:

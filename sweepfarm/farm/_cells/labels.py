@@ -106,7 +106,9 @@ class Labels:
             pairs = zip(self.values.tolist(), self.marks[WHOLE].tolist(), strict=True)
             return [int(value) if whole else float(value) for value, whole in pairs]
         if CLOCK in self.marks:
-            ticks = zip(self.values.view(np.int64).tolist(), self.marks[CLOCK].tolist(), strict=True)
+            ticks = zip(
+                self.values.view(np.int64).tolist(), self.marks[CLOCK].tolist(), strict=True
+            )
             return [pd.Timestamp(at, tz=None if z in (DAY, TIME) else z) for at, z in ticks]
         return python_values(self.values)
 

@@ -54,11 +54,15 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Condition:
-    """`holds` needs the values in `names`, and takes those in `optional`, or any if that is None."""
+    """`holds` needs the values in `names`, and takes those in `optional`, or any if that is None.
+
+    `module` is where it was imported from.
+    """
 
     holds: _Formula
     names: tuple[str, ...]
     optional: tuple[str, ...] | None = ()
+    module: str = ""
 
     def left_out(self, axes: Mapping[str, Axis], fixed: Mapping[str, object]) -> Mask:
         """It is asked once for each point of the axes that it names; the mask broadcasts."""
@@ -111,12 +115,15 @@ def read_condition(given: str | Callable[..., object]) -> Condition:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         raise InputError(f"{given} must be a Python function of the axes, by name.") from None
-    named = [each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
+    named = [
+        each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+    ]
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
     return Condition(
         lambda values: function(**values),
         tuple(each.name for each in named if each.default is each.empty),
         None if takes_any else tuple(each.name for each in named),
+        given.strip().partition(":")[0] if isinstance(given, str) else "",
     )
 
 

@@ -60,7 +60,10 @@ def _rounding(ordered: Array) -> Array:
         return error
     if np.ptp(gaps := np.diff(ordered)) <= _SHARE_OF_GAP * gaps[0]:
         return np.full(len(ordered), error.max() * len(ordered))
-    if ordered[0] > 0 and np.ptp(gaps := np.diff(logs := np.log(ordered))) <= _SHARE_OF_GAP * gaps[0]:
+    if (
+        ordered[0] > 0
+        and np.ptp(gaps := np.diff(logs := np.log(ordered))) <= _SHARE_OF_GAP * gaps[0]
+    ):
         return np.asarray(error * (8 + 2 * np.abs(logs).max()))
     return error
 

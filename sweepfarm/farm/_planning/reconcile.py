@@ -26,10 +26,11 @@ from sweepfarm.farm._cells.axes import (
 )
 from sweepfarm.farm._cells.outputs import DONE
 from sweepfarm.farm._code.fixed_values import comparable, encode, readable
+from sweepfarm.farm._planning.growth import axis_forms, moved_points
 from sweepfarm.farm._planning.input_views import InputView, stage_view, table_view
 from sweepfarm.farm._planning.plan import Plan, StagePlan
 from sweepfarm.farm._storage.doubts import CODES, record_older_doubts
-from sweepfarm.farm._storage.links import reset
+from sweepfarm.farm._storage.links import leave_out, reset
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._study import Study
@@ -59,6 +60,10 @@ class Revision:
 
     def wanted(self) -> Mask:
         """The cells of the grown stage that the job asks for."""
+        return np.asarray(self.listed() & ~self.plan.left_out_of(self.axes))
+
+    def listed(self) -> Mask:
+        """Those, and the cells that its condition leaves out."""
         mask = np.ones(tuple(map(len, self.axes.values())), dtype=bool)
         for dimension, (name, axis) in enumerate(self.axes.items()):
             if len(axis) > len(self.plan.axes[name]):
@@ -156,20 +161,7 @@ def _whole_stage_changes(
     changes += _differences("", *random)
     changes += _differences("fixed value ", old.recipe["fixed"], recipe["fixed"])
     changes += _differences("input ", old.recipe["inputs"], recipe["inputs"])
-    forms = [
-        {name: " ".join([axis.kind, *sorted(axis.columns)]) for name, axis in axes.items()}
-        for axes in (old.axes, stage.axes)
-    ]
-    return changes + _differences("axis ", *forms)
-
-
-def _moved_points(old: Axis, new: Axis) -> Mask:
-    """The stored points of a design whose parameters are not what they were."""
-    moved = np.zeros(len(old), dtype=bool)
-    found = old.positions(new.values)
-    for name, column in new.columns.items():
-        moved[found[found >= 0]] |= old.columns[name][found[found >= 0]] != column[found >= 0]
-    return moved
+    return changes + _differences("axis ", *axis_forms(old.axes, stage.axes))
 
 
 def _revise(revision: Revision, plan: Plan, store: Store) -> None:
@@ -179,10 +171,11 @@ def _revise(revision: Revision, plan: Plan, store: Store) -> None:
     if old is not None:
         revision.axes = {name: axis.extended(stage.axes[name]) for name, axis in old.axes.items()}
         for dimension, (name, axis) in enumerate(old.axes.items()):
-            if axis.columns and (moved := _moved_points(axis, stage.axes[name])).any():
+            if (moved := moved_points(axis, stage.axes[name], stage.passed)).any():
                 revision.stale = revision.stale | along(moved, dimension, len(old.axes))
+                what = "design" if axis.columns else "value's type or time zone"
                 revision.changes.append(
-                    f"the design differs at {name} {show_some(axis.values[moved])}"
+                    f"the {what} differs at {name} {show_some(axis.values[moved])}"
                 )
     for name, spec in stage.spec.inputs.items():
         before = None if old is None else store.get_arrays(old.views[name])
@@ -217,6 +210,7 @@ def compare(
 
     `refuted` has, by stage, changes that the recipes do not show.
     """
+    plan.follow({name: each.axes for name, each in stages.items()})
     revisions = []
     going: set[str] = set()
     has_results = {name: bool((each.tiles.status() == DONE).any()) for name, each in stages.items()}
@@ -306,3 +300,7 @@ def apply(revisions: list[Revision], store: Store, stages: dict[str, Stage]) -> 
         stage.views = {key: view.write() for key, view in revision.views.items()}
         stage.want(revision.wanted())
         stage.save()
+    for revision in revisions:
+        stage = stages[revision.plan.name]
+        if stage.left_out or revision.plan.left_out.any():
+            leave_out(stage, revision.plan.left_out_of(stage.axes), revision.listed(), stages)

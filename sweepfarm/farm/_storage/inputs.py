@@ -79,6 +79,7 @@ class StageInput:
     fixed: dict[str, object]
     attributes: dict[str, object]
     arrays: dict[str, Array] | None = None
+    left_out: Array | None = None  # Gathered cells that the job leaves out, although some are done.
 
     def loaded(self) -> StageInput:
         if self.arrays is not None:
@@ -87,13 +88,18 @@ class StageInput:
         names = [name for name in layout.variables if name not in RESERVED or name == FORMS]
         names += [STATUS] * bool(self.gathered)
         arrays = self.tiles.for_each(lambda name: self.tiles.read(name, self.positions), names)
+        if self.left_out is not None:
+            arrays[-1] = np.where(self.left_out, np.int8(LEFT_OUT), arrays[-1])
         return replace(self, arrays=dict(zip(names, arrays, strict=True)))
 
     def values(self, keys: Positions) -> Iterator[Cell | xr.Dataset]:
         arrays = self.loaded().arrays or {}
         shared = [axis for axis in self.axes if axis.name not in self.gathered]
-        labels = {
-            axis.name: {name: python_values(each) for name, each in axis.coordinates.items()}
+        labels = {  # A Dataset's coordinates cannot be objects, so it has their labels.
+            axis.name: {
+                name: python_values(each) if self.gathered else axis.labels(name).given()
+                for name, each in axis.coordinates.items()
+            }
             for axis in shared
         }
         for key in keys.tolist():

@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+
+from sweepfarm import InputError
+from sweepfarm.models import Heston, simulate_paths, simulate_prices
+
+MODEL = Heston(v0=0.04, kappa=2.0, theta=0.05, xi=0.6, rho=-0.7)
+
+
+@pytest.mark.parametrize("size", [{"paths": 10**11}, {"substeps": 10**12}, {"paths": 10**400}])
+def test_paths_that_could_not_be_held_are_refused(size):
+    with pytest.raises(InputError, match=r"GB, more than the limit.*fewer paths"):
+        simulate_paths(MODEL, np.arange(253) / 252, seed=0, **size)
+
+
+def test_prices_that_would_never_finish_are_refused():
+    with pytest.raises(InputError, match="steps, more than the limit"):
+        simulate_prices(MODEL, 100, 1.0, spot=100, seed=0, paths=10**12)
