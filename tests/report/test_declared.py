@@ -55,6 +55,12 @@ def test_a_new_plot_is_one_file_outside_the_package(own_stores):
     assert [each.get_suptitle() for each in added] == ["payoff by spot", "Payoff"]
 
 
+def test_a_plot_that_suits_no_stage_is_not_left_out_in_silence(own_stores):
+    misspelt = report.plot_for("pay_off")(lambda data, figure: None)
+    with pytest.warns(sweepfarm.SweepfarmWarning, match="is not drawn"):
+        assert len(report.plot("plain.zarr", plots=[misspelt])) == 1
+
+
 def test_a_store_cannot_make_the_report_import_a_module(own_stores, cli, tmp_path):
     del sys.modules["payoffs"]
     assert "--plot payoffs:plot_payoff" in report.write_report("declaring.zarr").read_text()

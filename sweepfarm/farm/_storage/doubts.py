@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -35,6 +36,10 @@ _OLDER_FITS = [
     "indirect-inference",
 ]
 _EVIDENCE = ("converged", "at_bounds", "identified", "message")
+# Their remarks that only repeat what the user chose.
+_HARMLESS = re.compile(
+    r"(sigma_bar is the mean at-the-money volatility|\d+ quotes filtered out);? ?"
+)
 
 
 def _is_older_fit(stage: Stage) -> bool:
@@ -42,7 +47,7 @@ def _is_older_fit(stage: Stage) -> bool:
 
 
 def _older_doubts(cell: Mapping[str, object]) -> Iterator[Doubt]:
-    said = str(cell.get("message", "")).removeprefix("converged").lstrip("; ")
+    said = _HARMLESS.sub("", str(cell.get("message", ""))).removeprefix("converged").strip("; ")
     if cell.get("converged") == 0:
         yield Doubt(NOT_CONVERGED, said)
     if str(cell.get("at_bounds", "")) not in ("", "feller lower"):

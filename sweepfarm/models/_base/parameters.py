@@ -74,7 +74,7 @@ def parameter(
 # Meanings that several models share.
 correlation = functools.partial(parameter, at_least=-1, at_most=1)
 leverage = functools.partial(correlation, "Correlation of the price with its volatility")
-current_vol = functools.partial(parameter, "Today's volatility", "decimal", role="volatility")
+current_vol = functools.partial(parameter, "Today's volatility", "per √year", role="volatility")
 effective_vol = functools.partial(
-    parameter, "Long-run root mean square volatility", "decimal", role="level", above=0
+    parameter, "Long-run root mean square volatility", "per √year", role="level", above=0
 )

@@ -17,7 +17,7 @@ class BlackScholes(Model):
     """dS = (r − q) S dt + sigma S dW."""
 
     sigma: float = parameter(
-        "Volatility", "decimal", role="volatility", at_least=0, bounds=(1e-3, 5.0), start=0.2
+        "Volatility", "per √year", role="volatility", at_least=0, bounds=(1e-3, 5.0), start=0.2
     )
 
     @classmethod

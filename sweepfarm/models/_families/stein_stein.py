@@ -36,7 +36,7 @@ class SteinStein(FourierModel):
     )
     theta: float = parameter(
         "Long-run mean volatility",
-        "decimal",
+        "per √year",
         role="level",
         at_least=0,
         bounds=(0.0, 4.0),

@@ -62,6 +62,18 @@ def plots_of(view: View, own: Sequence[Plot] = ()) -> list[Plot]:
     return (found or _undeclared(view)) + [e for plot in extra for e in _suited(plot, view, {})]
 
 
+def warn_if_unsuited(own: Sequence[Plot], views: Sequence[View]) -> None:
+    """Of each of the user's plots that none of these stages gets."""
+    for plot in own:
+        if not any(view.count(DONE) and _suited(plot, view, {}) for view in views):
+            warnings.warn(
+                f"the plot {plot.__name__} is not drawn, since no stage has results for all the "
+                "outputs that it needs. Check the names in its plot_for.",
+                SweepfarmWarning,
+                stacklevel=3,
+            )
+
+
 def _undeclared(view: View) -> list[Plot]:
     if not view.numbers or view.has("ours", "paper"):
         return []
@@ -113,8 +125,9 @@ def plot(
     if stage is None and where:
         names = [name for name in names if set(where) <= set(stages[name].dims)] or names
     figures = []
-    for name in names:
-        view = open_view(whole, name, where, lambda _: True, "results")
+    views = {name: open_view(whole, name, where, lambda _: True, "results") for name in names}
+    warn_if_unsuited(own, list(views.values()))
+    for name, view in views.items():
         for words in missing_plots(view):
             warnings.warn(words, SweepfarmWarning, stacklevel=2)
         for draw in plots_of(view, own):

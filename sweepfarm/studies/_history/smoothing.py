@@ -11,7 +11,7 @@ import numpy as np
 from sweepfarm import estimators, inference
 from sweepfarm._core import POSITIVE, InputError
 from sweepfarm.estimators import _internal as history
-from sweepfarm.farm import study
+from sweepfarm.farm import Output, study
 from sweepfarm.studies._gathered import DONE, require_outputs
 from sweepfarm.studies._history.estimate import check_preparation, returns_asked_for
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
@@ -123,7 +123,7 @@ def choose_smoothing(runs: xr.Dataset) -> Outputs:
     name="fourier-table",
     outputs={
         "alpha": "The rate of mean reversion, per year",
-        "time_scale_days": "1/alpha, in trading days",
+        "time_scale_days": Output("1/alpha", "trading days"),
         "beta": "The volatility of log volatility, per √year",
     },
     headline=("alpha", "time_scale_days", "beta"),
