@@ -45,7 +45,9 @@ class PreparationFlags:
 def estimate(
     prices: Annotated[
         list[str],
-        typer.Argument(help="Files, folders or globs of one price history.", show_default=False),
+        typer.Argument(
+            help="Files, folders or globs of one history of prices or returns.", show_default=False
+        ),
     ],
     options: RunOptions,
     where: PlacementOptions,

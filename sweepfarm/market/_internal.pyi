@@ -5,5 +5,5 @@ from ._options import (
     QuoteOptions as QuoteOptions,
     flag_name as flag_name,
 )
-from ._read.curves import read_variables as read_variables
+from ._read.history.variables import read_variables as read_variables
 from ._report import listed as listed, total as total

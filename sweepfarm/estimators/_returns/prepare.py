@@ -8,7 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike, NDArray
 
-from sweepfarm._core import POSITIVE, Flags, Floats, Indices, InputError, whole_number
+from sweepfarm._core import (
+    POSITIVE,
+    Doubt,
+    Flags,
+    Floats,
+    Indices,
+    InputError,
+    doubts_in,
+    whole_number,
+)
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
 from sweepfarm.estimators._returns.pattern import FEWEST_DAYS, time_of_day_pattern
 from sweepfarm.estimators._returns.rounding import ZERO_SIZE, stale_rows, tick_sizes
@@ -45,7 +54,8 @@ class Returns:
 
     Each has been divided by √`span`, its length in steps, and by `pattern`, the relative
     volatility of its time of day. `resolution` is one tick in the same units, or 0. `times` are
-    the returns' ends, and `notes` say what was done. Slicing gives a part of the history.
+    the returns' ends, `notes` say what was done, and `doubts` are those that the prices were read
+    with. Slicing gives a part of the history.
     """
 
     log_returns: Floats
@@ -56,6 +66,7 @@ class Returns:
     resolution: Floats
     days_per_year: float = TRADING_DAYS
     notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = field(default=(), kw_only=True)
     _recipe: Recipe | None = field(default=None, kw_only=True)
 
     @property
@@ -166,7 +177,21 @@ def prepare_returns(
     returns = normalised(
         raw, sample, resolution, pattern, whole_number("decimate", decimate, 1), year
     )
-    return replace(returns, notes=(*notes, *_notes_on(returns, raw, pattern)))
+    notes += _notes_on(returns, raw, pattern)
+    return replace(returns, notes=tuple(notes), doubts=_doubts_of(prices))
+
+
+def _doubts_of(prices: pd.Series) -> tuple[Doubt, ...]:
+    """Those of `read_prices` that concern a return of these prices, which may be a slice."""
+    if not (spans := prices.attrs.get("doubts")):
+        return ()
+    start, end = prices.index[[0, -1]].tz_localize(None)
+    lines = [
+        line
+        for first, last, line in spans
+        if pd.Timestamp(first) <= end and pd.Timestamp(last) > start
+    ]
+    return doubts_in({"doubts": lines})
 
 
 def normalised(

@@ -1,25 +1,30 @@
-"""What the user supplies beside quotes: rates, dividend yields, spots and dated variables."""
+"""What the user supplies beside quotes: rates, dividend yields and spots."""
 
 import os
 from collections.abc import Callable
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sweepfarm._core import Floats, InputError
-from sweepfarm.market._options import FileOptions, QuoteOptions, given_number, setting
+from sweepfarm.market._options import FileOptions, QuoteOptions, flag_name, given_number, setting
 from sweepfarm.market._read.dates import DAY, rows_by_stamp
 from sweepfarm.market._read.each_file import read_each
 from sweepfarm.market._read.fields import Cells, match_fields
+from sweepfarm.market._read.files import Paths
+from sweepfarm.market._read.history.columns import dated_rows, with_date_column
 from sweepfarm.market._read.layouts import PRICE_FIELDS
-from sweepfarm.market._read.prices import dated_rows, read_prices, with_date_column
+from sweepfarm.market._read.prices import read_prices
 from sweepfarm.market._read.table import Table, tenor_years
 from sweepfarm.market._read.units import fractions
-from sweepfarm.market._report import FileAccount, file_report, listed
+from sweepfarm.market._report import FileAccount, Report, counted, file_report, listed, rows_were
 
 Lookup = Callable[[np.datetime64, Floats], Floats | float]
+
+# Options of the quotes that serve a file beside them too, if it is refused for the lack of one.
+_ON_REQUEST = ("decimal", "separator", "encoding", "sheet", "underlying")
 
 
 def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.DataFrame:
@@ -40,7 +45,8 @@ def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.Da
         )
     indices = [terms[years] for years in sorted(terms)] or others
     cells = Cells(table, [*taken, *indices], options)
-    dates = dated_rows(cells, found).astype("M8[D]").astype("M8[us]")
+    stamps = dated_rows(cells, found)
+    dates = stamps.astype("M8[D]").astype("M8[us]")
     rates = fractions(cells, name, *indices).reshape(len(indices), -1).T
     if terms:
         table.account.layout = "yield curve"
@@ -50,7 +56,17 @@ def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.Da
     rows = np.flatnonzero(cells.sieve.kept)
     if not rows.size:
         raise table.account.error(f"has no {name}s.")
-    rows = rows[np.argsort(dates[rows], kind="stable")]
+    rows = rows[np.argsort(stamps[rows], kind="stable")]
+    repeated = np.flatnonzero(dates[rows][1:] == dates[rows][:-1])
+    earlier, later = rows[repeated], rows[repeated + 1]
+    same = np.isclose(rates[earlier], rates[later], equal_nan=True).all(axis=1)
+    if (clashing := earlier[~same & (stamps[earlier] == stamps[later])]).size:
+        table.account.warnings.append(
+            f"{rows_were(len(clashing))} passed over for a later row with the same date and "
+            f"another {name}, as {table.place(clashing[0])} was. Delete those that are wrong."
+        )
+    cells.sieve.drop("not the last of its day", np.isin(np.arange(cells.rows), earlier))
+    rows = np.delete(rows, repeated)
     table.account.close(cells.sieve, dates[rows])
     return pd.DataFrame(rates[rows], index=dates[rows], columns=sorted(terms) or [1.0])
 
@@ -59,11 +75,26 @@ class GivenTerms:
     """Writes the user's spot, rate and dividend yield into tables of quotes."""
 
     def __init__(self, options: QuoteOptions) -> None:
-        self._lookups = {
-            name: _lookup(name, value, options)
-            for name in ("spot", "rate", "dividend")
-            if (value := getattr(options, name)) is not None
-        }
+        self._lookups: dict[str, Lookup] = {}
+        self._reports: dict[str, Report] = {}
+        for name in ("spot", "rate", "dividend"):
+            if (value := getattr(options, name)) is None:
+                continue
+            if given_number(value) is None:
+                self._lookups[name], self._reports[name] = _file_lookup(name, value, options)
+            else:
+                self._lookups[name] = _constant(name, value, options)
+
+    @property
+    def notes(self) -> list[str]:
+        """The account of each file that was named, whose warnings have been issued."""
+        notes = []
+        for name, report in self._reports.items():
+            files = listed((each["file"] for each in report["files"]), 2)
+            dropped = f" (dropped: {counted(report['dropped'])})" if report["dropped"] else ""
+            rows = f"{report['kept']:,} of {report['rows']:,} rows kept{dropped}"
+            notes += [f"the {name} is from {files}: {rows}", *report["notes"], *report["warnings"]]
+        return notes
 
     def apply(self, quotes: pa.Table) -> pa.Table:
         if not self._lookups:
@@ -81,31 +112,60 @@ class GivenTerms:
         return quotes
 
 
-def _lookup(name: str, value: object, options: QuoteOptions) -> Lookup:
-    number = given_number(value)
-    if number is not None:
-        number /= 100 if options.unit(name) == "percent" and "%" not in str(value) else 1
-        if name == "spot" and not 0 < number < np.inf:
-            raise InputError(f"spot must be positive, not {value!r}")
-        stated = options.unit(name) is not None or "%" in str(value)
-        if name != "spot" and not abs(number) <= (10 if stated else 0.3):
-            raise InputError(
-                f"{name} {value} would be {100 * number:g}% a year. For {value}%, "
-                f"give {setting(name, f'{value}%')}; for {100 * number:g}%, write that likewise."
-            )
-        return lambda date, years: number
+def _constant(name: str, value: object, options: QuoteOptions) -> Lookup:
+    number = given_number(value) or 0.0
+    number /= 100 if options.unit(name) == "percent" and "%" not in str(value) else 1
+    if name == "spot" and not 0 < number < np.inf:
+        raise InputError(f"spot must be positive, not {value!r}")
+    stated = options.unit(name) is not None or "%" in str(value)
+    if name != "spot" and not abs(number) <= (10 if stated else 0.3):
+        raise InputError(
+            f"{name} {value} would be {100 * number:g}% a year. For {value}%, "
+            f"give {setting(name, f'{value}%')}; for {100 * number:g}%, write that likewise."
+        )
+    return lambda date, years: number
+
+
+def _file_lookup(name: str, value: object, options: QuoteOptions) -> tuple[Lookup, Report]:
     if not isinstance(value, str | os.PathLike | pd.DataFrame | pd.Series):
         raise InputError(f"{name} must be a number, a file or a pandas table, not {value!r}")
-    if name == "spot":
-        history = read_prices(value, date_order=options.date_order)
-        closes = history.groupby(history.index.normalize()).last()
-        return lambda date, years: closes.get(pd.Timestamp(date), np.nan)
-    own = FileOptions(units=options.units, date_order=options.date_order)
+    own = FileOptions(
+        units=None if name == "spot" else options.units,
+        date_order=options.date_order,
+        max_megabytes=options.max_megabytes,
+    )
+    while True:
+        try:
+            return _spots(value, own) if name == "spot" else _curves(name, value, own)
+        except InputError as error:
+            asked = [each for each in _ON_REQUEST if f"({flag_name(each)} " in str(error)]
+            answers = {each: vars(options)[each] for each in asked if vars(own)[each] is None}
+            if any(answers.values()):
+                own = replace(own, **answers)
+            elif "(--column " in str(error):
+                raise InputError(
+                    f"{error} That option serves the quotes alone: for the {name}, give a file "
+                    f"with just the columns date and {'close' if name == 'spot' else name}."
+                ) from None
+            else:
+                raise
+
+
+def _spots(value: Paths, options: FileOptions) -> tuple[Lookup, Report]:
+    history = read_prices(value, bars=False, **vars(options))
+    for file in history.attrs["report"]["files"]:
+        if "returns" in file["units"]:
+            raise InputError(f"{file['file']}: holds returns, which give no spot. Give prices.")
+    closes = history.groupby(history.index.normalize()).last()
+    return lambda date, years: closes.get(pd.Timestamp(date), np.nan), history.attrs["report"]
+
+
+def _curves(name: str, value: Paths, options: FileOptions) -> tuple[Lookup, Report]:
     accounts: list[FileAccount] = []
-    parts = list(read_each(value, own, lambda table, own: read_curves(table, own, name), accounts))
-    file_report(accounts)
+    parts = read_each(value, options, lambda table, own: read_curves(table, own, name), accounts)
     # Treasuries publish a file a year, and add terms now and then.
-    return _latest_curve(name, pd.concat(parts).sort_index(kind="stable").sort_index(axis=1))
+    curves = pd.concat(list(parts)).sort_index(kind="stable").sort_index(axis=1)
+    return _latest_curve(name, curves), file_report(accounts)
 
 
 def _latest_curve(name: str, curves: pd.DataFrame) -> Lookup:
@@ -125,18 +185,3 @@ def _latest_curve(name: str, curves: pd.DataFrame) -> Lookup:
         return np.asarray(np.interp(years, terms[known], rates[row, known]))
 
     return lookup
-
-
-def read_variables(path: str) -> pd.DataFrame:
-    """A CSV file with YYYY-MM-DD dates in its first column, and numbers in the others."""
-    try:
-        table = pd.read_csv(Path(path), index_col=0)
-        dates = pd.to_datetime(table.index.astype(str), format="ISO8601")
-        if table.columns.empty:
-            raise ValueError("it has only one column")
-        return table.astype(float).reset_index(drop=True).assign(date=dates)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot read {path}: {str(error).splitlines()[0]} Give a comma-separated file "
-            "with a header, dates as YYYY-MM-DD in the first column, and numbers in the others."
-        ) from None

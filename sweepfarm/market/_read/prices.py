@@ -1,64 +1,155 @@
-"""Price histories: daily closes, intraday bars and ticks."""
+"""Price histories: daily closes, intraday bars and ticks, or the returns between them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import Floats, Indices, InputError
+from sweepfarm._core import Doubt, Flags, Floats, Indices, InputError
 from sweepfarm.market._options import FileOptions, setting
-from sweepfarm.market._read.dates import in_sequence, in_zone
 from sweepfarm.market._read.each_file import read_each
 from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
 from sweepfarm.market._read.files import Paths
-from sweepfarm.market._read.layouts import KNOWN_NAMES, PRICE_FIELDS, SIDES, name_forms, plain
-from sweepfarm.market._read.sides import holds_options
-from sweepfarm.market._read.table import Table, tenor_years
+from sweepfarm.market._read.history import returns
+from sweepfarm.market._read.history.bars import BAR_FIELDS, find_bars, read_bars
+from sweepfarm.market._read.history.columns import (
+    FIELDS,
+    Found,
+    dated_rows,
+    find_columns,
+    holds_curve as holds_curve,
+    no_dates,
+)
+from sweepfarm.market._read.layouts import PRICE_FIELDS, name_forms
+from sweepfarm.market._read.table import Table
 from sweepfarm.market._report import FileAccount, Stamps, file_report, listed, rows_were
 
 # Ratios of shares after a split to shares before, and how near to one a price's jump must be.
 _SPLITS = {1.5: 0.02} | {float(n): 0.08 for n in (*range(2, 9), 10, 15, 20, 25, 30, 50, 100)}
+# Rows without dates are put on weekdays from one that no real history has, up to pandas' last.
+_FIRST_INVENTED_DAY, _MOST_INVENTED_DAYS = np.datetime64("1800-01-02"), 120_000
+
+Span = tuple[np.datetime64, np.datetime64, Doubt]
+"""A doubt, after the first and last stamps that it concerns."""
 
 
-def read_prices(path: Paths, **options: object) -> pd.Series:
+@dataclass(frozen=True)
+class _History:
+    """`values` has a row for each stamp: the price, and any open, high and low, or a log return."""
+
+    stamps: Stamps
+    values: Floats
+    doubts: list[Span] = field(default_factory=list)
+    start: np.datetime64 | None = None
+    """For returns, when the first one began."""
+
+    def as_prices(self) -> "_History":
+        if self.start is None:
+            return self
+        prices = returns.compounded(self.values[:, 0])[:, None]
+        return _History(np.insert(self.stamps, 0, self.start), prices, self.doubts)
+
+
+@overload
+def read_prices(path: Paths, *, bars: Literal[False] = False, **options: object) -> pd.Series: ...
+@overload
+def read_prices(path: Paths, *, bars: Literal[True], **options: object) -> pd.DataFrame: ...
+def read_prices(path: Paths, *, bars: bool = False, **options: object) -> pd.Series | pd.DataFrame:
     """Read a price history as a Series on an ascending DatetimeIndex.
 
     The adjusted close is preferred, then the close or last price, then the middle of bid and ask.
     Ticks that share a stamp are all kept, in the file's order. The index has no time zone: it
     shows the times as written, or in `timezone` if that is given and the stamps state their zone.
-    Jumps that look like splits are warned of, and left in.
+    Jumps that look like splits are doubted, and left in. A file of returns gives an index that is
+    100 one step before the first of them.
 
     Parameters
     ----------
     path
         A file, folder, glob, DataFrame or Series, or a list of them.
+    bars
+        Give a DataFrame of open, high, low and close, adjusted alike, with NaN where none is known.
     **options
-        For what a file leaves open: `columns`, `underlying`, `date_order`, `decimal`,
-        `separator`, `encoding`, `sheet`, `timezone` and `max_megabytes`.
+        For what a file leaves open: `columns`, `units`, `underlying`, `date_order`, `decimal`,
+        `separator`, `encoding`, `sheet`, `timezone` and `max_megabytes`. `units={"returns": ...}`
+        is "simple", "log", "gross", "percent", "log-percent" or "gross-percent".
 
     Returns
     -------
-    The prices, with an account of the reading in `.attrs["report"]`.
+    The prices, with an account of the reading in `.attrs["report"]`. Any doubts are in
+    `.attrs["doubts"]`, each as its first stamp, its last, and "code: message".
     """
     accounts: list[FileAccount] = []
-    parts = list(read_each(path, FileOptions.of(options), read_history, accounts))
-    stamps, prices = parts[0] if len(parts) == 1 else _joined(parts, accounts)
-    flag_splits(stamps, prices, accounts[-1])
-    series = pd.Series(prices, index=pd.DatetimeIndex(stamps, name="date"), name="price")
-    series.attrs["report"] = file_report(accounts)
-    return series
-
-
-def holds_curve(table: Table) -> bool:
-    return sum(tenor_years(header) is not None for header in table.headers) > 1
+    parts = list(read_each(path, FileOptions.of(options), _read, accounts))
+    history = (parts[0] if len(parts) == 1 else _joined(parts, accounts)).as_prices()
+    stamps, prices = history.stamps, history.values[:, 0]
+    doubts = history.doubts + flag_splits(stamps, prices, accounts[-1])
+    index = pd.DatetimeIndex(stamps, name="date")
+    if not bars:
+        result = pd.Series(np.ascontiguousarray(prices), index=index, name="price")
+    elif history.values.shape[1] == 1:
+        raise InputError(
+            f"{accounts[-1].file}: has no open, high or low that goes with its prices. Name them "
+            f"with {setting('columns.high', 'HEADER')} and the like, or leave out bars."
+        )
+    else:
+        result = pd.DataFrame(history.values[:, [1, 2, 3, 0]], index, [*BAR_FIELDS, "close"])
+    result.attrs["report"] = file_report(accounts)
+    if doubts:
+        result.attrs["doubts"] = [[str(each) for each in span] for span in doubts]
+    return result
 
 
 def read_history(table: Table, options: FileOptions) -> tuple[Stamps, Floats]:
+    """The stamps and prices of one table."""
+    history = _read(table, options).as_prices()
+    return history.stamps, history.values[:, 0]
+
+
+def _read(table: Table, options: FileOptions) -> _History:
     account = table.account
-    found = _find_columns(table, options)
-    cells = Cells(table, [index for indices in found.values() for index in indices], options)
+    found = find_columns(table, options)
+    bars = find_bars(table, found, options)
+    found = {name: at for name, at in found.items() if name not in BAR_FIELDS}
+    wanted = [index for indices in found.values() for index in indices]
+    cells = Cells(table, [*wanted, *bars.values()], options)
+    _choose_rows(cells, found)
+    stamps = dated_rows(cells, found) if "date" in found else _invented_dates(cells)
+    sources = [name for name in ("returns", "price", "bid", "ask") if name in found]
+    columns = [_one_column(cells, found[name]) for name in sources]
+    quotes = [cells.numbers(name, at) for name, at in zip(sources, columns, strict=True)]
+    values, dated = np.mean(quotes, axis=0), cells.sieve.kept.copy()
+    if not (rows := _in_order(stamps, dated & ~np.isnan(values))).size:
+        raise account.error(f"has no prices in column {account.columns[sources[0]]!r}.")
+    unit, doubts = returns.tell(cells, sources[0], columns[0], stamps[rows], values[rows])
+    cells.sieve.drop("no return" if unit else "no price", np.isnan(values))
+    if unit:
+        values = returns.in_logs(cells, columns[0], values, unit)
+    elif count := cells.sieve.drop("price not positive", np.min(quotes, axis=0) <= 0):
+        account.warnings.append(f"{rows_were(count)} dropped for a price of zero or less.")
+    if not (rows := rows[cells.sieve.kept[rows]]).size:
+        raise account.error(f"has no prices in column {account.columns[sources[0]]!r}.")
+    rows = _without_repeated_days(cells, stamps, values, rows)
+    if "date" not in found:
+        doubts += _doubt_dates(cells, is_returns=bool(unit))
+    account.close(cells.sieve, stamps[rows])
+    spans = [(stamps[rows[0]], stamps[rows[-1]], doubt) for doubt in doubts]
+    if unit:
+        start = returns.start_of(stamps[rows], stamps[dated])
+        return _History(stamps[rows], values[rows, None], spans, start)
+    beside, strays = read_bars(cells, bars, rows, stamps[rows], values[rows])
+    spans += [(stamps[row], stamps[row], doubt) for row, doubt in strays]
+    return _History(stamps[rows], np.column_stack([values[rows], *beside]), spans)
+
+
+def _choose_rows(cells: Cells, found: Found) -> None:
+    """Keep one underlying's rows, and pass over a column of prices that is empty."""
+    table, options, account = cells.table, cells.options, cells.account
     if "price" in found and not any(cells.columns[at].present().any() for at in found["price"]):
         empty = table.headers[found["price"][0]]
         others = [name for name in PRICE_FIELDS["price"] if name not in name_forms(empty)]
-        instead = match_fields(table, {**PRICE_FIELDS, "price": others}, options).get("price", [])
+        instead = match_fields(table, {**FIELDS, "price": others}, options).get("price", [])
         if instead and instead != found["price"]:
             account.warnings.append(
                 f"{empty!r} is empty, so {table.headers[instead[0]]!r} is used."
@@ -71,101 +162,37 @@ def read_history(table: Table, options: FileOptions) -> tuple[Stamps, Floats]:
     if "underlying" in found:
         names = cells.use("underlying", found["underlying"][0]).translate(underlying_name)
         cells.choose_underlying(names)
-    stamps = dated_rows(cells, found)
-    sources = ["price"] if "price" in found else ["bid", "ask"]
-    quotes = [cells.numbers(name, _one_column(cells, found[name])) for name in sources]
-    prices = np.mean(quotes, axis=0)
-    cells.sieve.drop("no price", np.isnan(prices))
-    if count := cells.sieve.drop("price not positive", np.min(quotes, axis=0) <= 0):
-        if 4 * np.count_nonzero(prices < 0) > len(prices):
-            raise account.error(
-                f"column {account.columns[sources[0]]!r} is often negative, like returns and "
-                f"unlike prices. Name the prices with {setting('columns.price', 'HEADER')}."
-            )
-        account.warnings.append(f"{rows_were(count)} dropped for a price of zero or less.")
-    rows = np.flatnonzero(cells.sieve.kept)
-    if not rows.size:
-        raise account.error(f"has no prices in column {account.columns[sources[0]]!r}.")
+
+
+def _in_order(stamps: Stamps, kept: Flags) -> Indices:
+    rows = np.flatnonzero(kept)
     steps = np.diff(stamps[rows].view(np.int64))
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
         rows = rows[::-1]  # Before sorting, so that ticks with one stamp come out oldest first.
-    rows = _without_repeated_days(
-        cells, stamps, prices, rows[np.argsort(stamps[rows], kind="stable")]
-    )
-    account.close(cells.sieve, stamps[rows])
-    return stamps[rows], prices[rows]
+    return rows[np.argsort(stamps[rows], kind="stable")]
 
 
-def _find_columns(table: Table, options: FileOptions) -> dict[str, list[int]]:
-    headers, layout = table.headers, table.layout
-    found = with_date_column(table, match_fields(table, PRICE_FIELDS, options))
-    by_hand = {name for name, header in (options.columns or {}).items() if header}
-    if layout.has_shares:
-        found["kind"] = [list(map(plain, headers)).index(layout.columns["kind"])]
-    elif "price" not in by_hand and holds_options(table):
-        raise table.account.error("holds option quotes, not a price history.")
-    if "price" not in by_hand and by_hand & {"bid", "ask"}:
-        found.pop("price", None)
-    if "price" in found or {"bid", "ask"} <= found.keys():
-        return {n: at for n, at in found.items() if "price" not in found or n not in ("bid", "ask")}
-    if holds_curve(table):
-        raise table.account.error(
-            f"is a yield curve, not a price history. Give it as {setting('rate', 'FILE')}."
-        )
-    taken = {index for indices in found.values() for index in indices}
-    others = [
-        index
-        for index, header in enumerate(headers)
-        if index not in taken and header and plain(header) not in KNOWN_NAMES - SIDES.keys()
-    ]
-    if options.underlying is not None and "underlying" not in found:
-        wanted = underlying_name(options.underlying)
-        others = [i for i in others if underlying_name(headers[i]) == wanted] or others
-    if len(others) != 1:
-        raise table.account.error(
-            f"does not show which column is the price, among {listed(map(repr, headers), 12)}. "
-            f"Name it with {setting('columns.price', 'HEADER')}."
-        )
-    return {**found, "price": others}
-
-
-def with_date_column(table: Table, found: dict[str, list[int]]) -> dict[str, list[int]]:
-    """With no column called a date, the dates are in `time`, an unnamed column or the first."""
-    if "date" in found:
-        return found
-    found = dict(found)
-    unnamed = [i for i, name in enumerate(table.headers) if name in ("", "index", "Unnamed: 0")]
-    if "time" in found or unnamed:
-        found["date"] = found.pop("time", unnamed)
-    elif table.headers and not any(0 in indices for indices in found.values()):
-        found["date"] = [0]
-    else:
-        raise table.account.error(
-            f"has no dates among {listed(map(repr, table.headers), 12)}. "
-            f"Name their column with {setting('columns.date', 'HEADER')}."
-        )
-    return found
-
-
-def dated_rows(cells: Cells, found: dict[str, list[int]]) -> Stamps:
-    """Each row's stamp, without a zone. Rows that have none are dropped."""
-    reading = cells.dates({"date": found["date"][0]}, [in_sequence])["date"]
-    reading = cells.with_times(reading, found["time"][0] if "time" in found else None)
-    cells.require("date", np.isnat(reading.stamps))
-    if "time" in cells.account.columns:
-        cells.require("time", ~cells.columns[found["time"][0]].present())
-    if cells.options.timezone is not None:
-        return in_zone(reading, cells.options.timezone)
+def _invented_dates(cells: Cells) -> Stamps:
     kept = cells.sieve.kept
-    offsets = reading.offsets[kept]
-    if np.isfinite(offsets).any() and np.nanmin(offsets) != np.nanmax(offsets):
-        utc = in_zone(reading, "UTC")
-        in_order = reading.stamps[kept][np.argsort(utc[kept], kind="stable")]
-        backward = (np.diff(in_order) <= np.timedelta64(0)) & (np.diff(np.sort(utc[kept])) > 0)
-        if backward.any() or np.nanmax(offsets) - np.nanmin(offsets) > 60:
-            cells.account.note("times are in UTC, since the stamps' own zones would disorder them")
-            return utc
-    return reading.stamps
+    if kept.sum() > _MOST_INVENTED_DAYS:
+        raise no_dates(cells.table, ": there are too many rows for them to be days")
+    # With no date to keep it in play, a row without a value would pass for a blank line.
+    inside = np.flatnonzero(kept)
+    if gaps := int(inside[-1] - inside[0] + 1 - len(inside)):
+        cells.account.dropped["no value"] = cells.account.dropped.get("no value", 0) + gaps
+    return np.busday_offset(_FIRST_INVENTED_DAY, np.cumsum(kept) - 1).astype("M8[us]")
+
+
+def _doubt_dates(cells: Cells, *, is_returns: bool) -> list[Doubt]:
+    taken = "rows are taken as trading days, oldest first, and given dates from the year 1800"
+    if (cells.options.columns or {}).get("date") == "":
+        cells.account.note(taken)
+        return []
+    confirm = setting("columns.date", "")
+    if not is_returns:
+        raise no_dates(cells.table, f", or give {confirm} if rows are trading days, oldest first")
+    evidence = f"there are no dates, so {taken}. If that is right, give {confirm}; else add dates"
+    return [cells.account.doubted("date", "the rows with nothing", "dates-assumed", evidence)]
 
 
 def _one_column(cells: Cells, indices: list[int]) -> int:
@@ -205,19 +232,24 @@ def _without_repeated_days(cells: Cells, stamps: Stamps, prices: Floats, rows: I
     return np.delete(rows, repeats)
 
 
-def _joined(
-    parts: list[tuple[Stamps, Floats]], accounts: list[FileAccount]
-) -> tuple[Stamps, Floats]:
+def _joined(parts: list[_History], accounts: list[FileAccount]) -> _History:
     """Several files as one history. Where they overlap they must agree."""
     read = [account for account in accounts if account.kept]
-    ordered = sorted(zip(parts, read, strict=True), key=lambda pair: pair[0][0][0])
-    all_stamps, all_prices = list[Stamps](), list[Floats]()
-    for (stamps, prices), account in ordered:
+    ordered = sorted(zip(parts, read, strict=True), key=lambda pair: pair[0].stamps[0])
+    first, width = ordered[0][0], max(part.values.shape[1] for part in parts)
+    all_stamps, all_values = list[Stamps](), list[Floats]()
+    for part, account in ordered:
+        if (part.start is None) != (first.start is None):
+            raise account.error("the files mix returns with prices. Read one kind at a time.")
+        if "date" not in account.columns:
+            raise account.error("has no dates to join it to the other files by. Make them one.")
+        stamps, values = part.stamps, np.full((len(part.stamps), width), np.nan)
+        values[:, : part.values.shape[1]] = part.values
         overlapping = [i for i, earlier in enumerate(all_stamps) if earlier[-1] >= stamps[0]]
         for index in overlapping:
             seen, earlier = np.isin(stamps, all_stamps[index]), np.isin(all_stamps[index], stamps)
             if seen.sum() != earlier.sum() or not np.allclose(
-                prices[seen], all_prices[index][earlier], rtol=1e-9, atol=0
+                values[seen, 0], all_values[index][earlier, 0], rtol=1e-9, atol=0
             ):
                 raise InputError(
                     f"{account.file}: gives other prices than an earlier file for the same dates, "
@@ -226,30 +258,36 @@ def _joined(
             if count := int(seen.sum()):
                 account.dropped["duplicate"] = account.dropped.get("duplicate", 0) + count
                 account.kept -= count
-                stamps, prices = stamps[~seen], prices[~seen]
+                stamps, values = stamps[~seen], values[~seen]
         if len(stamps):
             all_stamps.append(stamps)
-            all_prices.append(prices)
-    stamps, prices = np.concatenate(all_stamps), np.concatenate(all_prices)
-    order = np.argsort(stamps, kind="stable")
-    return stamps[order], prices[order]
+            all_values.append(values)
+    stamps, values = np.concatenate(all_stamps), np.concatenate(all_values)
+    order, doubts = np.argsort(stamps, kind="stable"), [d for part in parts for d in part.doubts]
+    return replace(first, stamps=stamps[order], values=values[order], doubts=doubts)
 
 
-def flag_splits(stamps: Stamps, prices: Floats, account: FileAccount) -> None:
+def flag_splits(stamps: Stamps, prices: Floats, account: FileAccount) -> list[Span]:
     moves = np.diff(np.log(prices))
     if not moves.size:
-        return
+        return []
     usual = np.quantile(np.abs(moves), 0.75) if len(moves) > 4 else 0.0
-    suspects = []
+    suspects = {}
     for row in np.flatnonzero(np.abs(moves) > max(0.38, 8 * usual)):
         size = abs(moves[row])
         ratio = min(_SPLITS, key=lambda ratio: abs(size - np.log(ratio)))
         if abs(size - np.log(ratio)) < _SPLITS[ratio] or size > np.log(3):
             shares = f"{ratio:g}-for-1" if moves[row] < 0 else f"1-for-{ratio:g}"
             day = stamps[row + 1].astype("M8[D]")
-            suspects.append(f"{day} ({prices[row]:g} to {prices[row + 1]:g}, near {shares})")
-    if suspects:
-        account.warnings.append(
-            f"the price jumps like a split on {listed(suspects, 3)}. If it is one, use adjusted "
-            "prices: the jump would be taken for volatility."
-        )
+            jump = f"{day} ({prices[row]:g} to {prices[row + 1]:g}, near {shares})"
+            suspects[stamps[row + 1]] = jump
+    compared = "its jumps with the ratios of splits"
+    if not suspects:
+        account.agreed("price", compared)
+        return []
+    text = (
+        "the price jumps like a split on {}. If it is one, use adjusted prices: the jump would be "
+        "taken for volatility"
+    )
+    account.doubted("price", compared, "split", text.format(listed(suspects.values(), 3)))
+    return [(at, at, Doubt("split", f"{text.format(jump)}.")) for at, jump in suspects.items()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -67,26 +68,22 @@ def check_preparation(given: Mapping[str, object]) -> None:
     history.parse_step(given.get("step"))
     if given.get("hours") is not None:
         history.parse_hours(given["hours"])
-    _period(given)
-
-
-def _period(given: Mapping[str, object]) -> slice:
-    try:
-        first, last = (
-            None if given.get(end) is None else str(np.datetime64(str(given[end])[:10], "D"))
-            for end in ("start", "end")
-        )
-    except ValueError as error:
-        raise InputError(f"start and end must be dates such as 2019-05-06: {error}.") from None
-    return slice(first, last)
+    history.parse_period(given)
 
 
 def returns_asked_for(prices: pd.Series, given: Mapping[str, Any]) -> estimators.Returns:
     """Prepared as a study's parameters say."""
-    if (period := _period(given)) != slice(None) and (prices := prices.loc[period]).empty:
-        raise InputError(f"there are no prices from start {period.start} to end {period.stop}.")
+    used = history.within(prices, history.parse_period(given))
     options = {name: given[name] for name in PREPARATION[:-2] if name in given}
-    return estimators.prepare_returns(prices, **options)
+    returns = estimators.prepare_returns(used, **options)
+    if given.get("date") is None or len(used) == len(prices):
+        return returns
+    cut = Doubt(
+        "window-cut",
+        f"`start` and `end` leave {len(used):,} of the {len(prices):,} prices that this date sees. "
+        "Put them in the data entry instead, so that only whole windows are fitted.",
+    )
+    return replace(returns, doubts=(*returns.doubts, cut))
 
 
 def table_columns(fit: Fit, level: float) -> Outputs:
@@ -184,12 +181,13 @@ def estimate(
     for name in (fit.parameters.keys() | extras.keys()) & {*outputs, *FIT_OUTPUTS}:
         raise InputError(f"this study has its own {name!r}; rename that of {estimator.name}.")
     outputs = fit_outputs(fit) | outputs | {key: get(fit, returns) for key, get in extras.items()}
+    doubts = [*returns.doubts, *fit.doubts]
     if choice is not None and choice.get("message"):
         outputs["message"] = f"{choice['message']} {fit.message}".strip()
         if not choice["determined"]:
             doubt = Doubt(NOT_IDENTIFIED, f"{choice['message']} Take alpha from the likelihood.")
-            outputs |= doubt_outputs([doubt, *fit.doubts])
-    return outputs
+            doubts.insert(0, doubt)
+    return outputs | doubt_outputs(doubts)
 
 
 @study(
@@ -198,6 +196,7 @@ def estimate(
         "historical": Output("The standard deviation of all the returns", "per √year"),
         "latest_windowed": Output("The windowed volatility after the last return", "per √year"),
         "latest_ewma": Output("The EWMA volatility after the last return", "per √year"),
+        **DOUBT_OUTPUTS,
         **_PATH_OUTPUTS,
         "windowed": Output("Root mean square of the last `window` returns", "per √year", _TIME),
         "ewma": Output("Exponentially weighted volatility", "per √year", _TIME),
@@ -217,7 +216,7 @@ def historical(
     date: object = None,
 ) -> Outputs:
     """Historical, windowed and EWMA volatility. `curves` is as in the study estimate."""
-    returns = returns_asked_for(prices, {"step": step, "hours": hours, "start": start, "end": end})
+    returns = returns_asked_for(prices, locals())
     paths = {
         "windowed": estimators.windowed_volatility(returns, window=window),
         "ewma": estimators.ewma_volatility(returns, decay=decay),
@@ -228,6 +227,7 @@ def historical(
         **{f"latest_{name}": path[-1] for name, path in paths.items()},
         **_path_outputs(returns, curves),
         **(paths if curves else {}),
+        **doubt_outputs(returns.doubts),
     }
 
 
@@ -296,11 +296,12 @@ def estimate_segments(
         Doubt(each.code, f"Segment {number}: {each.message}")
         for number, fit in zip(numbers, fits, strict=True)
         for each in fit.doubts
+        if each not in returns.doubts
     )
     outputs = {
         **labelled(by_parameter, segment=numbers, parameter=fits[0].parameters),
         **labelled(columns, segment=numbers),
-        **doubt_outputs(doubts),
+        **doubt_outputs([*returns.doubts, *doubts]),
         "segments": len(parts),
         **_path_outputs(returns),
     }

@@ -20,6 +20,9 @@ def estimate_job(
     It rolls if given a `window` of days. `bootstrap` adds that many `resamples`, and `intervals`.
     """
     prices = {"from": "prices", "window": window, "every": every} if window else "prices"
+    if window and "prices" in data:  # Windows are laid on the period, and never cut by it.
+        period = {key: fixed[key] for key in ("start", "end") if key in fixed}
+        data = {**data, **period}
     stages: dict[str, object] = {
         "fit": {
             "study": "estimate",

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from sweepfarm import estimators, market
 from sweepfarm._core import InputError, SweepfarmWarning, unknown_name
+from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import _internal as farm
 from sweepfarm.market import _internal as readers
 from sweepfarm.studies._sources.printed_quotes import PAPERS, printed_calls
@@ -64,9 +65,7 @@ def _with_notes(read: Callable[[], pd.DataFrame | pd.Series]) -> farm.Table:
     notes = []
     if dropped := report.get("dropped"):
         reasons = ", ".join(f"{reason} {count:,}" for reason, count in dropped.items())
-        notes.append(
-            f"kept {len(data):,} of {len(data) + sum(dropped.values()):,} rows. Dropped: {reasons}."
-        )
+        notes.append(f"kept {report['kept']:,} of {report['rows']:,} rows. Dropped: {reasons}.")
     notes += [*report.get("notes", ()), *report["warnings"]]
     return farm.Table(data, notes, report)
 
@@ -90,10 +89,19 @@ def _refuse_options(entry: Entry, kind: str, file_key: str | None = None) -> Non
         raise InputError(f"`{kind}` takes no options; remove {', '.join(others)}.")
 
 
-def _files(content: str, entry: Entry, folder: Path) -> Load:
-    read = market.prepare_quotes if content == "quotes" else market.read_prices
-    options = _options(entry, content, folder)
-    return lambda: _with_notes(lambda: read(_located(entry[content], folder), **options))
+def _quotes(entry: Entry, folder: Path) -> Load:
+    paths, options = _located(entry["quotes"], folder), _options(entry, "quotes", folder)
+    return lambda: _with_notes(lambda: market.prepare_quotes(paths, **options))
+
+
+def _prices(entry: Entry, folder: Path) -> Load:
+    """`start` and `end` cut the history before any window is laid on it."""
+    period, paths = history.parse_period(entry), _located(entry["prices"], folder)
+    reading = {key: value for key, value in entry.items() if key not in ("start", "end")}
+    options = _options(reading, "prices", folder)
+    return lambda: _with_notes(
+        lambda: history.within(market.read_prices(paths, bars=False, **options), period)
+    )
 
 
 def _simulated_quotes(entry: Entry, folder: Path) -> Load:
@@ -125,14 +133,14 @@ def _printed_quotes(entry: Entry, folder: Path) -> Load:
 
 
 def _variables(entry: Entry, folder: Path) -> Load:
-    _refuse_options(entry, "variables")
-    return lambda: farm.Table(readers.read_variables(_located(str(entry["variables"]), folder)))
+    paths, options = _located(entry["variables"], folder), _options(entry, "variables", folder)
+    return lambda: _with_notes(lambda: readers.read_variables(paths, **options))
 
 
 # Files come first: an entry with both a file and a simulation is read from the file.
 SOURCES: dict[str, farm.DataSource] = {
-    "quotes": partial(_files, "quotes"),
-    "prices": partial(_files, "prices"),
+    "quotes": _quotes,
+    "prices": _prices,
     "simulated_quotes": _simulated_quotes,
     "simulated_prices": _simulated_prices,
     "printed_quotes": _printed_quotes,

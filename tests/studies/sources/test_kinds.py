@@ -20,8 +20,8 @@ def load(folder, **entry):
         ({"simulated_market_quotes": {}, "quote": "a.csv"}, "Did you mean 'quotes'"),
         ({"printed_quotes": "lin-2003"}, "Did you mean 'lin-2002'"),
         ({"printed_quotes": "lin-2002", "rate": 0.1}, "takes no options; remove rate"),
-        ({"variables": "a.csv", "sheet": "x"}, "takes no options; remove sheet"),
-        ({"variables": "a.csv"}, "cannot read a.csv"),
+        ({"variables": "a.csv", "shet": "x"}, "Did you mean 'sheet'"),
+        ({"variables": "a.csv"}, "a.csv: no such file"),
     ],
 )
 def test_a_bad_entry_is_named(tmp_path, entry, message):

@@ -1,0 +1,143 @@
+"""Which columns of a table hold a history's dates and values."""
+
+import re
+
+import numpy as np
+
+from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._read.dates import in_sequence, in_zone
+from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
+from sweepfarm.market._read.history.bars import BAR_FIELDS
+from sweepfarm.market._read.history.returns import names_returns
+from sweepfarm.market._read.layouts import KNOWN_NAMES, PRICE_FIELDS, SIDES, plain
+from sweepfarm.market._read.sides import holds_options
+from sweepfarm.market._read.table import PADDING, Table, tenor_years
+from sweepfarm.market._report import Stamps, listed
+
+Found = dict[str, list[int]]
+
+FIELDS = {**PRICE_FIELDS, **dict.fromkeys(("returns", *BAR_FIELDS), ())}
+_UNNAMED = ("", "index", "Unnamed: 0")
+# Numbers of up to four digits are no dates, in any spelling.
+_SMALL_NUMBER = re.compile(r"[-+−]?\d{0,4}(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*%?")
+
+
+def holds_curve(table: Table) -> bool:
+    return sum(tenor_years(header) is not None for header in table.headers) > 1
+
+
+def find_columns(table: Table, options: FileOptions) -> Found:
+    """The values are under `price`, `returns`, or `bid` and `ask`. There may be no `date`."""
+    headers, layout = table.headers, table.layout
+    found = _with_any_dates(table, match_fields(table, FIELDS, options), options)
+    by_hand = {name for name, header in (options.columns or {}).items() if header}
+    if layout.has_shares:
+        found["kind"] = [list(map(plain, headers)).index(layout.columns["kind"])]
+    elif not by_hand & {"price", "returns"} and holds_options(table):
+        raise table.account.error("holds option quotes, not a price history.")
+    if {"price", "returns"} <= by_hand:
+        raise table.account.error("is given both columns.price and columns.returns. Keep one.")
+    if "price" not in by_hand and by_hand & {"bid", "ask"}:
+        found.pop("price", None)
+    taken = {index for indices in found.values() for index in indices}
+    free = [index for index, header in enumerate(headers) if index not in taken and header]
+    priced = "price" in found or {"bid", "ask"} <= found.keys()
+    wants_returns = not priced or (options.unit("returns") and "price" not in by_hand)
+    named = [index for index in free if wants_returns and names_returns(headers[index])]
+    if named and "returns" not in found:
+        found["returns"] = _only(table, named, found, options, "returns")
+    if "returns" in found:
+        return {name: at for name, at in found.items() if name not in ("price", "bid", "ask")}
+    if priced:
+        return {n: at for n, at in found.items() if "price" not in found or n not in ("bid", "ask")}
+    if holds_curve(table):
+        raise table.account.error(
+            f"is a yield curve, not a price history. Give it as {setting('rate', 'FILE')}."
+        )
+    others = [index for index in free if plain(headers[index]) not in KNOWN_NAMES - SIDES.keys()]
+    return {**found, "price": _only(table, others, found, options, "price")}
+
+
+def _only(
+    table: Table, indices: list[int], found: Found, options: FileOptions, name: str
+) -> list[int]:
+    headers = table.headers
+    if options.underlying is not None and "underlying" not in found:
+        wanted = underlying_name(options.underlying)
+        indices = [i for i in indices if underlying_name(headers[i]) == wanted] or indices
+    if len(indices) != 1:
+        other = f", or returns with {setting('columns.returns', 'HEADER')}" * (name == "price")
+        raise table.account.error(
+            f"does not show which column is the {name}, among {listed(map(repr, headers), 12)}. "
+            f"Name it with {setting(f'columns.{name}', 'HEADER')}{other}."
+        )
+    return indices
+
+
+def first_cells(table: Table, index: int) -> list[str]:
+    """A few of a column's filled cells, without loading a text file."""
+    if table.separator and (rows := [row for row in table.sample[:12] if len(row) > index]):
+        return [cell for row in rows if (cell := row[index].strip(PADDING))]
+    (column,) = table.load([index])
+    return [column.cell(row) for row in np.flatnonzero(column.present())[:12]]
+
+
+def _with_any_dates(table: Table, found: Found, options: FileOptions) -> Found:
+    """As `with_date_column`, but rows may be only numbered, or not even that."""
+    if (options.columns or {}).get("date"):
+        return found
+    unnamed = [index for index, name in enumerate(table.headers) if name in _UNNAMED]
+    at = (found.get("date") or found.get("time") or unnamed or [0])[0]
+    cells = first_cells(table, at) if table.headers else []
+    if not cells or not all(map(_SMALL_NUMBER.fullmatch, cells)):
+        return with_date_column(table, found) if len(table.headers) != 1 else found
+    undated = {name: indices for name, indices in found.items() if name not in ("date", "time")}
+    numbers = [float(cell) for cell in cells if re.fullmatch(r"\d+(\.0)?", cell)]
+    if len(numbers) == len(cells) and (np.diff(numbers) == 1).all() and len(table.headers) > 1:
+        return (
+            {**undated, "row number": [at]} if numbers[0] < 1000 else with_date_column(table, found)
+        )
+    return with_date_column(table, found) if found.keys() & {"date", "time"} else undated
+
+
+def with_date_column(table: Table, found: Found) -> Found:
+    """With no column called a date, the dates are in `time`, an unnamed column or the first."""
+    if "date" in found:
+        return found
+    found = dict(found)
+    unnamed = [index for index, name in enumerate(table.headers) if name in _UNNAMED]
+    if "time" in found or unnamed:
+        found["date"] = found.pop("time", unnamed)
+    elif table.headers and not any(0 in indices for indices in found.values()):
+        found["date"] = [0]
+    else:
+        raise no_dates(table)
+    return found
+
+
+def no_dates(table: Table, remedy: str = "") -> Exception:
+    return table.account.error(
+        f"has no dates among {listed(map(repr, table.headers), 12)}. "
+        f"Name their column with {setting('columns.date', 'HEADER')}{remedy}."
+    )
+
+
+def dated_rows(cells: Cells, found: Found) -> Stamps:
+    """Each row's stamp, without a zone. Rows that have none are dropped."""
+    reading = cells.dates({"date": found["date"][0]}, [in_sequence])["date"]
+    reading = cells.with_times(reading, found["time"][0] if "time" in found else None)
+    cells.require("date", np.isnat(reading.stamps))
+    if "time" in cells.account.columns:
+        cells.require("time", ~cells.columns[found["time"][0]].present())
+    if cells.options.timezone is not None:
+        return in_zone(reading, cells.options.timezone)
+    kept = cells.sieve.kept
+    offsets = reading.offsets[kept]
+    if np.isfinite(offsets).any() and np.nanmin(offsets) != np.nanmax(offsets):
+        utc = in_zone(reading, "UTC")
+        in_order = reading.stamps[kept][np.argsort(utc[kept], kind="stable")]
+        backward = (np.diff(in_order) <= np.timedelta64(0)) & (np.diff(np.sort(utc[kept])) > 0)
+        if backward.any() or np.nanmax(offsets) - np.nanmin(offsets) > 60:
+            cells.account.note("times are in UTC, since the stamps' own zones would disorder them")
+            return utc
+    return reading.stamps
