@@ -8,11 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweepfarm._core import Doubt, Flags, Floats, Indices, InputError, doubts_in
+from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL, Check, reading_doubts
 from sweepfarm.market._options import PrepareOptions, setting
 from sweepfarm.market._prepare import calendar
-from sweepfarm.market._prepare.checks import Evidence, find_doubts
+from sweepfarm.market._prepare.checks import Evidence, check_day
 from sweepfarm.market._prepare.forwards import Solution, Terms, solve_forwards
 from sweepfarm.market._prepare.parity import Pairs, edges_of, medians
+from sweepfarm.market._prepare.smile import Smile, lacks_other_kind, least_time_value
 from sweepfarm.market._read.dates import DAY, rows_by_stamp
 from sweepfarm.market._report import Sieve, total
 from sweepfarm.models import implied_vol
@@ -20,7 +22,9 @@ from sweepfarm.models._internal import black_price
 
 CLOSED = "market closed"
 CONFLICTING = "conflicting duplicates"
-_TRADING_DAYS = 252
+OFF_RECORD, KEPT_IN_THE_MONEY = "holidays not on record", "kept in the money"
+_OUT_OF_BOUNDS = "outside the no-arbitrage bounds"
+_USED_UP = (READING_DOUBTS, STATED_VOL, "bid_vol", "ask_vol")
 _KINDS = pa.array(["put", "call"])
 
 
@@ -36,6 +40,7 @@ class DayAccount:
     """What the user should be told about the day."""
     doubts: dict[str, str] = field(default_factory=dict)
     """Messages by code."""
+    checks: list[Check] = field(default_factory=list)
 
 
 def prepare_day(quotes: pa.Table, options: PrepareOptions) -> tuple[pa.Table, DayAccount]:
@@ -86,10 +91,12 @@ class _Day:
         columns = dict.fromkeys(("tau", "spot", "rate", "dividend", "forward"), np.empty(0))
         sources = dict.fromkeys(("rate_source", "forward_source"), pa.array([], pa.string()))
         vols = np.empty(0)
+        self.account.doubts = reading_doubts(self.quotes)
         if len(rows):
             term = np.cumsum(np.diff(self.expiry[rows], prepend=self.expiry[rows[0]]) > 0)
             solution = self._solve(rows, term)
-            rows, term, vols = self._screen_values(rows, term, solution.terms)
+            rows, smile = self._screen_values(rows, term, solution.terms)
+            term, vols = smile.term, smile.vol
             columns = {name: getattr(solution.terms, name)[term] for name in columns}
             quoted = np.bincount(term, minlength=len(solution.terms.tau)) > 0
             for name in sources:
@@ -97,9 +104,7 @@ class _Day:
                 sources[name] = pa.array(labels, pa.string()).take(term)
                 setattr(self.account, name, dict(Counter(labels[quoted])))
             if quoted.any():
-                evidence = Evidence(solution, quoted, "American" in self.account.flags)
-                earlier = doubts_in({"doubts": self._labels("doubts")})
-                self.account.doubts = find_doubts(evidence, earlier, self.options)
+                self._check(solution, quoted, smile)
         text = "\n".join(str(Doubt(*each)) for each in self.account.doubts.items())
         columns |= sources | {
             "expiry": self.expiry[rows].astype("M8[us]"),
@@ -108,9 +113,20 @@ class _Day:
             "implied_vol": vols,
             "doubts": pa.DictionaryArray.from_arrays(np.zeros(len(rows), np.int32), [text]),
         }
-        carried = [name for name in self.names if name not in columns]
+        if "bid_vol" in self.names:
+            columns |= {"bid": self.bid[rows], "ask": self.ask[rows]}
+        carried = [name for name in self.names if name not in columns and name not in _USED_UP]
         kept = self.quotes.select(carried).take(rows)
         return pa.table({**dict(zip(carried, kept.columns, strict=True)), **columns})
+
+    def _check(self, solution: Solution, quoted: Flags, smile: Smile) -> None:
+        account, american = self.account, "American" in self.account.flags
+        evidence = Evidence(solution, quoted, american, smile, self.calendar, self.options)
+        earlier = doubts_in({"doubts": self._labels("doubts")})
+        checks, doubts = check_day(evidence, earlier)
+        account.checks, account.doubts = list(checks), account.doubts | doubts
+        if solution.corrected:
+            account.flags.append(f"corrected {solution.corrected}")
 
     def _screen_dates(self) -> None:
         options, drop = self.options, self.sieve.drop
@@ -129,14 +145,18 @@ class _Day:
         if options.clock == "trading":
             if self.calendar == "none":
                 raise InputError(f"a trading-day clock needs {setting('calendar', 'XNYS')}")
-            open_days = calendar.exchange_days(self.calendar, self.date)
-            sessions = np.busday_count(self.date + 1, self.expiry + 1, busdaycal=open_days)
-            year = 365 if open_days.weekmask.all() else _TRADING_DAYS
+            exchange = calendar.sessions(self.calendar, self.date)
+            sessions = np.busday_count(self.date + 1, self.expiry + 1, busdaycal=exchange.days)
             # A morning settlement comes before its day's session.
-            self.tau = (sessions - self.morning) / year
+            self.tau = (sessions - self.morning) / exchange.per_year
         drop("expired", ~(self.tau > 0))
         drop("too near expiry", days < options.min_days)
         drop("too far from expiry", days > options.max_days)
+        if options.clock == "trading" or options.calendar not in (None, "none", calendar.US):
+            exchange = calendar.sessions(self.calendar, self.date)
+            counted_to = self.expiry[self.sieve.kept & (options.clock == "trading")]
+            if self.date < exchange.first or counted_to.max(initial=self.date) > exchange.last:
+                self.account.flags.append(OFF_RECORD)
 
     def _choose_series(self) -> None:
         """Leave one series in each expiry: the evening-settled, or else the most quoted."""
@@ -237,11 +257,13 @@ class _Day:
         spots = given.spot[np.isfinite(given.spot)]
         spread = self.ask[rows] - self.bid[rows]
         pairs = Pairs.of(term, len(given.tau), self.strike[rows], self.price[rows], spread)
-        solution = solve_forwards(given, spots[0] if len(spots) else np.nan, pairs)
-        self.account.flags += [f"doubtful {name}" for name in solution.contradicted]
+        american = self._looks_american(given.tau, pairs)
+        binding = [name for name in ("spot", "dividend") if vars(self.options)[name] is not None]
+        spot = spots[0] if len(spots) else np.nan
+        solution = solve_forwards(given, spot, pairs, american=american, binding=binding)
         if solution.spot_is_inferred:
             self.account.flags.append("inferred spot")
-        if self._looks_american(given.tau, pairs):
+        if american:
             self.account.flags.append("American")
         return solution
 
@@ -254,12 +276,12 @@ class _Day:
         signs = [pairs.shows_early_exercise(int(term)) for term in np.flatnonzero(tau > 0.2)]
         return signs.count(True) > 0 and signs.count(True) >= signs.count(False)
 
-    def _screen_values(
-        self, rows: Indices, term: Indices, terms: Terms
-    ) -> tuple[Indices, Indices, Floats]:
-        """The screens that need a forward. Returns the rows left, their expiries and their vols."""
+    def _screen_values(self, rows: Indices, term: Indices, terms: Terms) -> tuple[Indices, Smile]:
+        """The screens that need a forward. Returns the rows left, and their volatilities."""
 
         def keep(reason: str, good: Flags) -> tuple[Indices, Indices]:
+            if good.all():
+                return rows, term
             self._drop_rows(reason, rows[~good])
             return rows[good], term[good]
 
@@ -267,18 +289,45 @@ class _Day:
         above = self.strike[rows] >= terms.forward[term]
         unsided = ~self.is_call[rows] & ~self._is("kind", "put")[rows]
         self.is_call[rows[unsided]] = above[unsided]
+        stand_ins = rows[:0]
         if not self.options.keep_in_the_money:
-            rows, term = keep("in the money", self.is_call[rows] == above)
+            outside = self.is_call[rows] == above
+            alone = ~outside & lacks_other_kind(term, self.strike[rows], self.is_call[rows])
+            stand_ins, their_term = rows[alone], term[alone]
+            rows, term = keep("in the money", outside | alone)
+            if len(stand_ins):
+                self._screen_time_values(stand_ins, their_term, terms)
+                rows, term = rows[self.sieve.kept[rows]], term[self.sieve.kept[rows]]
         vols = self._volatilities(rows, term, terms)
-        rows, term = keep("outside the no-arbitrage bounds", vols > 0)
+        rows, term = keep(_OUT_OF_BOUNDS, vols > 0)
         vols = vols[vols > 0]
-        distance = np.abs(np.log(self.strike[rows] / terms.forward[term]))
+        moneyness = np.log(self.strike[rows] / terms.forward[term])
+        distance = np.abs(moneyness)
         by_distance = np.lexsort((distance, term))
         edges = edges_of(term, len(terms.tau))
         nearest = np.where(np.arange(len(rows)) - edges[term] < 3, vols[by_distance], np.nan)
-        deviation = medians(nearest, edges) * np.sqrt(terms.tau)
-        near = distance <= self.options.max_deviations * deviation[term]
-        return *keep("too far from the money", near), vols[near]
+        at_the_money = medians(nearest, edges)
+        deviation = (at_the_money * np.sqrt(terms.tau))[term]
+        near = distance <= self.options.max_deviations * deviation
+        rows, term = keep("too far from the money", near)
+        if self.sieve.kept[stand_ins].any():
+            self.account.flags.append(KEPT_IN_THE_MONEY)
+        stated = self._numbers(STATED_VOL)[rows] if STATED_VOL in self.names else None
+        # Those in the money that the user asked for are often a little under their bound.
+        failed = 0 if self.options.keep_in_the_money else self.sieve.dropped.get(_OUT_OF_BOUNDS, 0)
+        deviations = (moneyness / deviation)[near]
+        return rows, Smile(
+            term, self.is_call[rows], vols[near], deviations, at_the_money, stated, failed
+        )
+
+    def _screen_time_values(self, rows: Indices, term: Indices, terms: Terms) -> None:
+        """Of quotes in the money, leave those that can stand in for the other kind."""
+        is_call, spread = self.is_call[rows], self.ask[rows] - self.bid[rows]
+        intrinsic = np.abs(terms.forward[term] - self.strike[rows])
+        value = self.price[rows] - np.exp(-terms.rate * terms.tau)[term] * intrinsic
+        least = least_time_value(terms, term, is_call, spread, "American" in self.account.flags)
+        self._drop_rows(_OUT_OF_BOUNDS, rows[value < -least])
+        self._drop_rows("too little time value", rows[value <= least])
 
     def _volatilities(self, rows: Indices, term: Indices, terms: Terms) -> Floats:
         """Implied volatilities from prices, and prices for the rows quoted in volatility."""
@@ -288,10 +337,18 @@ class _Day:
         tau, forward = terms.tau[term], terms.forward[term]
         market = {name: getattr(terms, name)[term] for name in ("spot", "rate", "dividend")}
         if (in_vol := quoted > 0).any():
-            total_vol = np.where(in_vol, quoted, 1.0) * np.sqrt(tau)
-            price = np.exp(-market["rate"] * tau) * black_price(forward, strike, total_vol, is_call)
-            self.price = self.price.copy()
-            self.price[rows[in_vol]] = price[in_vol]
+
+            def priced(prices: Floats, vol: Floats) -> Floats:
+                known, prices = in_vol & (vol > 0), prices.copy()
+                total_vol = np.where(known, vol, 1.0) * np.sqrt(tau)
+                undiscounted = black_price(forward, strike, total_vol, is_call)
+                prices[rows[known]] = (np.exp(-market["rate"] * tau) * undiscounted)[known]
+                return prices
+
+            self.price = priced(self.price, quoted)
+            if "bid_vol" in self.names:
+                self.bid = priced(self.bid, self._numbers("bid_vol")[rows])
+                self.ask = priced(self.ask, self._numbers("ask_vol")[rows])
         kind = np.where(is_call, "call", "put")
         vols = implied_vol(self.price[rows], strike, tau, kind=kind, **market)
         return np.where(in_vol & np.isfinite(vols), quoted, vols)

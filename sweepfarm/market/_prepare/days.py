@@ -9,9 +9,17 @@ import pandas as pd
 import pyarrow as pa
 
 from sweepfarm._core import InputError
+from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL
 from sweepfarm.market._options import PrepareOptions, setting
-from sweepfarm.market._prepare.checks import CHECK_FORWARD, CHECK_RATE
-from sweepfarm.market._prepare.day import CLOSED, CONFLICTING, DayAccount, prepare_day
+from sweepfarm.market._prepare.checks import CHECK_FORWARD, CHECK_RATE, CHECKS
+from sweepfarm.market._prepare.day import (
+    CLOSED,
+    CONFLICTING,
+    KEPT_IN_THE_MONEY,
+    OFF_RECORD,
+    DayAccount,
+    prepare_day,
+)
 from sweepfarm.market._read.curves import GivenTerms
 from sweepfarm.market._read.dates import rows_by_stamp
 from sweepfarm.market._read.files import Paths
@@ -19,19 +27,25 @@ from sweepfarm.market._read.quotes import as_frame, joined, quote_tables
 from sweepfarm.market._report import FileAccount, Report, counted, file_report, listed, total, warn
 
 _HELD_BYTES = 32e6
-_READING_OPTIONS = ("columns", "units", "underlying", "date", "expiry", "kind")
+_READING_OPTIONS = ("columns", "units", "underlying", "date", "expiry", "kind", "kind_codes")
 _NUMBERS = (
     *("strike", "price", "bid", "ask", "volume", "tau", "spot", "rate", "dividend", "forward"),
-    "implied_vol",
+    *("implied_vol", "bid_vol", "ask_vol", STATED_VOL),
 )
 _WARNINGS = {
     "American": "the options look American, but the models are European. Out-of-the-money quotes "
     "carry little early-exercise premium; rates from parity are biased, so give "
     + setting("rate", "RATE"),
-    "doubtful rate": f"the rates given are far from those of put-call parity. {CHECK_RATE}",
-    "doubtful forward": "the spot, rate and dividend given make forwards far from those of "
+    "rate-off-parity": f"the rates given are far from those of put-call parity. {CHECK_RATE}",
+    "forward-off-parity": "the spot, rate and dividend given make forwards far from those of "
     f"put-call parity. {CHECK_FORWARD}",
-    "doubtful spot": "the spot is far from the nearest forward. Check it",
+    "spot-off-forward": "the spot is far from the nearest forward. Check it",
+    "corrected spot": "put-call parity contradicts the file's spot, which was moved to agree with "
+    f"the options. To insist on a spot, give {setting('spot', 'PRICE')}",
+    "corrected forward": "put-call parity contradicts the file's forward or dividend, "
+    f"so parity's forwards are used. To insist on a yield, give {setting('dividend', 'YIELD')}",
+    OFF_RECORD: "the calendar has no record of the holidays up to every expiry, so beyond its "
+    "record each day of the nearest trading week counts as open",
     "assumed rate": "parity gives no reliable rate, so zero is assumed. Give "
     + setting("rate", "RATE"),
     "assumed forward": "there are no call-put pairs, so forwards are the spot grown at the rate, "
@@ -42,6 +56,8 @@ _WARNINGS = {
 }
 _NOTES = {
     CLOSED: "left out, since the market was closed (a holiday or a weekend)",
+    KEPT_IN_THE_MONEY: "some expiries have only calls or only puts, so those in the money are kept "
+    "where they have enough time value",
     "inferred spot": "no spot is given, so it is the nearest forward, discounted. Give your own "
     f"with {setting('spot', 'PRICE')}",
     "interpolated forward": "some expiries have no call-put pair, and take their forward from the "
@@ -97,7 +113,11 @@ class PreparedDays:
         """As iterating, but as Arrow tables, and with the empty days too."""
         options, accounts = self._options, list[FileAccount]()
         standard = _standard_table(self._quotes, options)
-        tables = quote_tables(self._quotes, options, accounts) if standard is None else [standard]
+        if standard is None:
+            tables: Iterable[pa.Table] = quote_tables(self._quotes, options, accounts)
+        else:
+            given = GivenTerms(options)
+            tables = [given.apply(standard)]
         days = {}
         for date, quotes in by_day(tables):
             prepared, days[date] = prepare_day(quotes, options)
@@ -107,6 +127,7 @@ class PreparedDays:
             earlier = getattr(self._quotes, "attrs", {}).get("report", {})
             if isinstance(earlier, dict) and earlier.keys() == reading.keys():
                 reading.update(earlier)
+            reading["notes"] = [*reading["notes"], *given.notes]
         screen = screen_summary(days)
         for message in screen["warnings"]:
             warn(message)
@@ -154,13 +175,13 @@ def _standard_table(quotes: Paths, options: PrepareOptions) -> "pa.Table | None"
             cells = pa.array(quotes[name], from_pandas=True)
         except pa.ArrowException:
             cells = pa.array(quotes[name].astype(str))
-        if name in ("kind", "settlement", "series", "style", "calendar"):
+        if name in ("kind", "settlement", "series", "style", "calendar", READING_DOUBTS):
             cells = cells.cast(pa.string())
         # Only text beside the mark of an earlier preparation can be the doubts that it raised.
         if name == "doubts" and not (prepared and pd.api.types.is_string_dtype(quotes[name])):
             name = "own_doubts"
         columns[str(name)] = cells
-    return GivenTerms(options).apply(pa.table(columns))
+    return pa.table(columns)
 
 
 def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
@@ -194,8 +215,10 @@ def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
 def screen_summary(days: dict[str, DayAccount]) -> Report:
     """The days' counts, and what the user should be told about them."""
 
+    marks = {date: {*day.flags, *day.doubts} for date, day in days.items()}
+
     def told(messages: dict[str, str]) -> list[str]:
-        dates = {flag: [d for d, day in days.items() if flag in day.flags] for flag in messages}
+        dates = {flag: [d for d in days if flag in marks[d]] for flag in messages}
         return [_dated(dates[flag], text) for flag, text in messages.items() if dates[flag]]
 
     warnings = told(_WARNINGS)
@@ -208,12 +231,16 @@ def screen_summary(days: dict[str, DayAccount]) -> Report:
         remedy = remedy if CLOSED in reasons else ""
         warnings.append(_dated(empty, f"no quote passes the screen ({reasons}){remedy}"))
     codes = dict.fromkeys(code for day in days.values() for code in day.doubts)
+    doubts = {code: [d for d, day in days.items() if code in day.doubts] for code in codes}
+    for code, dates in doubts.items():
+        if code in CHECKS and code not in _WARNINGS and not code.endswith("-assumed"):
+            warnings.append(_dated(dates, days[dates[0]].doubts[code].removesuffix(".")))
     return Report(
         rows=sum(day.rows for day in days.values()),
         kept=kept,
         dropped=total(day.dropped for day in days.values()),
         days={date: dict(vars(day)) for date, day in days.items()},
-        doubts={code: [d for d, day in days.items() if code in day.doubts] for code in codes},
+        doubts=doubts,
         notes=told(_NOTES),
         warnings=warnings,
     )

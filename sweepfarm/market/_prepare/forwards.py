@@ -1,16 +1,19 @@
 """One day's spot, and a rate and forward for each expiry, with where each came from."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sweepfarm._core import Flags, Floats
-from sweepfarm.market._prepare.parity import Pairs
+from sweepfarm.market._prepare.dispute import Comparison, Dispute, find_dispute
+from sweepfarm.market._prepare.parity import Pairs, median
 
 # A rate from parity is used if its standard error is below this, and it lies in this range.
 _RATE_ERROR = 0.005
-_RATE_RANGE = (-0.05, 0.6)
+RATE_RANGE = (-0.05, 1.2)
 
 
 @dataclass(frozen=True)
@@ -30,18 +33,31 @@ class Solution:
     rate_source: NDArray[np.object_]
     forward_source: NDArray[np.object_]
     spot_is_inferred: bool
+    given_spot: float
     lacks_dividend: Flags
-    contradicted: dict[str, float]
-    """Which of the given rate, forward and spot parity contradicts, and their excess over it."""
+    has_parity: Flags
+    rate_gap: float | None
+    """The given rates' excess over parity's: 0 if they agree, and None if they cannot be tested."""
+    column_gap: Floats | None
+    """A forward column's excess over the spot grown at the rate and dividend, if all are given."""
+    from_spot: bool
+    """Whether the given forwards are those of the spot, rate and dividend, and not a column."""
+    forwards_compared: bool
+    dispute: Dispute | None
+    corrected: Literal["spot", "forward"] | None
+    """What gave way to parity."""
 
 
-def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solution:
+def solve_forwards(
+    given: Terms, spot: float, pairs: Pairs, *, american: bool, binding: Collection[str]
+) -> Solution:
     """Complete a day's terms so that forward = spot exp((rate - dividend) tau).
 
     What is given comes first, then put-call parity, then the day's other expiries, and last an
-    assumed zero. Nothing is taken from another day.
+    assumed zero. Nothing is taken from another day. A given spot, dividend or forward gives way
+    where parity is the stronger evidence, unless it is named in `binding`.
     """
-    tau = given.tau
+    tau, given_spot = given.tau, spot
     implied, error = _parity_rates(tau, pairs)
     rate, rate_source = given.rate.copy(), np.full(len(tau), "given", dtype=object)
     _fill(rate, rate_source, implied, "parity")
@@ -49,12 +65,28 @@ def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solution:
         _fill(rate, rate_source, np.interp(tau, tau[known], rate[known]), "interpolated")
     _fill(rate, rate_source, np.zeros(len(tau)), "assumed")
 
-    by_parity = pairs.forwards(np.exp(-rate * tau))
+    discount = np.exp(-rate * tau)
+    by_parity = pairs.forwards(discount)
     own_spot = np.where(np.isfinite(given.spot), given.spot, spot)
-    carried = own_spot * np.exp((rate - given.dividend) * tau)
+    carried = own_spot * np.exp((given.rate - given.dividend) * tau)
     forward, forward_source = given.forward.copy(), np.full(len(tau), "given", dtype=object)
-    _fill(forward, forward_source, np.where(np.isfinite(given.rate), carried, np.nan), "given")
-    contradicted = _contradicted(given.rate - implied, error, forward / by_parity)
+    from_spot = bool(np.isnan(forward).all())
+    column_gap = None if from_spot or np.isnan(carried).all() else forward / carried - 1
+    _fill(forward, forward_source, carried, "given")
+
+    dispute: Dispute | None = None
+    corrected: Literal["spot", "forward"] | None = None
+    if compared := bool(np.isfinite(forward + by_parity).any()):
+        allowance = _early_exercise(tau, rate, given.dividend) if american else np.zeros(len(tau))
+        dispute = find_dispute(Comparison(tau, forward, by_parity, discount, allowance), pairs)
+    if dispute and _gives_way(dispute, american, binding if from_spot else ()):
+        corrected = "spot" if from_spot and dispute.cause != "carry" else "forward"
+        forward_source[:] = "parity"
+        forward *= np.nan if dispute.cause == "carry" else 1 + dispute.gap
+        if corrected == "spot":
+            spot, own_spot = spot * (1 + dispute.gap), own_spot * (1 + dispute.gap)
+        else:
+            given = replace(given, dividend=np.full(len(tau), np.nan))
     _fill(forward, forward_source, by_parity, "parity")
 
     known, inferred = np.isfinite(forward), not spot > 0
@@ -63,8 +95,6 @@ def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solution:
         spot = forward[first] * np.exp((np.nan_to_num(given.dividend) - rate) * tau)[first]
     if known.any():
         drift = np.log(forward[known] / spot)
-        if abs(drift[0]) > 0.1 + 0.5 * tau[known][0]:
-            contradicted["spot"] = float(np.expm1(-drift[0]))
         between = np.interp(tau, [0, *tau[known]], [0, *drift])
         # Beyond the last known forward, its dividend yield goes on. A short expiry's would be
         # mostly the mistiming of the spot, so it is spread over at least a quarter.
@@ -88,8 +118,34 @@ def solve_forwards(given: Terms, spot: float, pairs: Pairs) -> Solution:
     terms = Terms(
         tau, np.full(len(tau), spot), rate, dividend, spot * np.exp((rate - dividend) * tau)
     )
-    inferred, lacking = inferred and spot > 0, np.isnan(given.dividend)
-    return Solution(terms, rate_source, forward_source, inferred, lacking, contradicted)
+    return Solution(
+        terms,
+        rate_source,
+        forward_source,
+        spot_is_inferred=inferred and spot > 0,
+        given_spot=given_spot,
+        lacks_dividend=np.isnan(given.dividend),
+        has_parity=np.isfinite(by_parity),
+        rate_gap=_rate_gap(given.rate - implied, error),
+        column_gap=column_gap,
+        from_spot=from_spot,
+        forwards_compared=compared,
+        dispute=dispute,
+        corrected=corrected,
+    )
+
+
+def _early_exercise(tau: Floats, rate: Floats, dividend: Floats) -> Floats:
+    """How far it may move parity's forward, with a quarter's dividend that is paid on one day."""
+    return (np.abs(rate) * tau + np.abs(np.nan_to_num(dividend)) * np.maximum(tau, 0.5)) / 2
+
+
+def _gives_way(dispute: Dispute, american: bool, binding: Collection[str]) -> bool:
+    """Whether parity is the stronger evidence, and nothing that the user gave may be to blame."""
+    blamed = {"level": ["spot"], "carry": ["dividend"], "either": ["spot", "dividend"]}
+    # Early exercise and discrete dividends leave American parity good for the spot alone.
+    weak = american and dispute.cause == "carry"
+    return dispute.settled and not weak and all(n not in binding for n in blamed[dispute.cause])
 
 
 def _fill(values: Floats, sources: NDArray[np.object_], fallback: Floats, source: str) -> None:
@@ -101,15 +157,14 @@ def _parity_rates(tau: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
     discount, error = pairs.discounts()
     discount = np.where(discount > 0, discount, np.nan)
     rate, error = -np.log(discount) / tau, error / discount / tau
-    trusted = (error < _RATE_ERROR) & (rate > _RATE_RANGE[0]) & (rate < _RATE_RANGE[1])
+    trusted = (error < _RATE_ERROR) & (rate > RATE_RANGE[0]) & (rate < RATE_RANGE[1])
     return np.where(trusted, rate, np.nan), error
 
 
-def _contradicted(rate_gap: Floats, error: Floats, ratio: Floats) -> dict[str, float]:
-    """Most expiries must be 3% off: rates beyond five standard errors, and forwards in ratio."""
-    found, known, ratio = {}, np.isfinite(rate_gap), ratio[np.isfinite(ratio)]
-    if known.sum() > 1 and np.mean((np.abs(rate_gap) - 5 * error)[known] > 0.03) > 0.5:
-        found["rate"] = float(np.median(rate_gap[known]))
-    if ratio.size and np.mean(np.abs(np.log(ratio)) > 0.03) > 0.5:
-        found["forward"] = float(np.median(ratio)) - 1
-    return found
+def _rate_gap(gaps: Floats, error: Floats) -> float | None:
+    """Most expiries must be 3 points off, beyond five standard errors."""
+    known = np.isfinite(gaps)
+    if np.count_nonzero(known) < 2:
+        return None
+    off = np.count_nonzero(np.abs(gaps) - 5 * error > 0.03) > np.count_nonzero(known) / 2
+    return median(gaps) if off else 0.0
