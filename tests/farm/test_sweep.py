@@ -46,7 +46,7 @@ def test_axes_and_outputs_arrive_where_they_belong(store):
         assert list(zarr.open_group(store, mode="r").group_keys()) == ["sweep"]
     for name in result.variables:
         np.testing.assert_array_equal(plain[name].values.tolist(), result[name].values.tolist())
-    assert plain.status.attrs["flag_meanings"] == "pending done failed"
+    assert plain.status.attrs["flag_meanings"] == "pending done failed left_out"
 
 
 def test_a_stage_without_axes_is_one_cell(store):

@@ -178,8 +178,10 @@ def _tree(value: Any) -> object:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) in _COLLECTIONS.values():
-        items = value.items() if isinstance(value, dict) else value
-        return [type(value).__name__, *map(_tree, items)]
+        items = [*map(_tree, value.items() if isinstance(value, dict) else value)]
+        if isinstance(value, set | frozenset):  # Their order differs by process.
+            items.sort(key=repr)
+        return [type(value).__name__, *items]
     if type(value) is pd.Timestamp:
         return ["time", value.value, zone_name(value)]
     if isinstance(value, enum.Enum) and value.name and _is_importable(type(value)):

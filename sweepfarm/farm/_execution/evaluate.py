@@ -177,7 +177,9 @@ class Evaluation:
         if self._work.seed is not None:
             columns["rng"] = generators(self._keys(self._work.seed))
         function, rows = _by_position(self._function, columns)
-        collector = Collector(self._work.study.declaration.outputs, self._task.tiles.layout.coordinates)
+        collector = Collector(
+            self._work.study.declaration.outputs, self._task.tiles.layout.coordinates
+        )
         add, now, watch = collector.add, time.perf_counter, self._stopwatch
         try:
             for cell, row in zip(self._task.cells.tolist(), rows, strict=False):
@@ -236,4 +238,6 @@ class Evaluation:
         call, watch = functools.partial(self._function, **given), self._stopwatch
         returned = call() if watch is None else watch.call(call, cells.tolist())
         declared = self._work.study.declaration.outputs
-        return Results(cells, *normalise(returned, declared, len(cells), self._task.tiles.layout.coordinates))
+        return Results(
+            cells, *normalise(returned, declared, len(cells), self._task.tiles.layout.coordinates)
+        )

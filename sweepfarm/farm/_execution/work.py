@@ -100,6 +100,6 @@ class Receipt:
 
 @dataclass(frozen=True)
 class WorkerDeath:
-    """The worker was lost. object cells known to have passed their time limit are `overran`."""
+    """The worker was lost. Any cells known to have passed their time limit are `overran`."""
 
     overran: frozenset[int] = frozenset()

@@ -5,13 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, unknown_name
 from sweepfarm.farm._cells.axes import Axis, Mask, show, show_some
 from sweepfarm.farm._cells.labels import CODE, KEY, OBJECT, Labels, object_array
 from sweepfarm.farm._cells.objects import ABSENT, Words, from_json
-from sweepfarm.farm._planning.cases import is_rows
-from sweepfarm.farm._planning.designs import build_axis
-from sweepfarm.farm._planning.growth import adopted, with_objects_of
+from sweepfarm.farm._planning.cases import Row
 from sweepfarm.farm._planning.values import key_of
 
 _FROM_TEXT: dict[str, Callable[..., object]] = {
@@ -22,43 +20,55 @@ _FROM_TEXT: dict[str, Callable[..., object]] = {
 }
 
 
+def _points(axis: Axis, given: object) -> list[Row]:
+    """The values of coordinates that each thing named in `given` stands for."""
+    if axis.columns and isinstance(given, pd.DataFrame):
+        return list(given.astype(object).where(given.notna(), None).to_dict("records"))
+    if axis.columns and isinstance(given, Mapping):
+        if isinstance(named := given.get("cases"), Mapping):
+            return [{axis.name: label, **row} for label, row in named.items()]
+        return [given] if named is None else _points(axis, named)
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        return [{axis.name: given}]
+    if isinstance(given, tuple) and _matches(axis.labels(), given).any():
+        return [{axis.name: given}]
+    return [v if axis.columns and isinstance(v, Mapping) else {axis.name: v} for v in given]
+
+
+def _matches(labels: Labels, value: object) -> Mask:
+    if labels.has_objects and (found := labels.marks[KEY] == key_of(value)).any():
+        return np.asarray(found)
+    try:
+        return np.asarray(labels.values == _FROM_TEXT[labels.kind](value))
+    except (ValueError, TypeError, KeyError):
+        return np.zeros(len(labels.values), dtype=bool)
+
+
 def choose(axis: Axis, given: object) -> tuple[Mask, Axis]:
     """Where one value or several are, and the axis with any objects among them.
 
-    A value may also be given as its label, typed as on a command line.
+    A value may also be given as its label, typed as on a command line, and a case by some or all
+    of its columns.
     """
-    if axis.columns and (isinstance(given, pd.DataFrame | Mapping) or is_rows(given)):
-        rows = [given] if isinstance(given, Mapping) and "cases" not in given else given
-        cases = build_axis(axis.name, rows if isinstance(rows, Mapping) else {"cases": rows}, 0)
-        cases = adopted(cases, axis, [])
-        if len(unknown := cases.values[~axis.holds(cases.values)]):
-            raise _no_such(axis, unknown[0])
-        return cases.holds(axis.values), with_objects_of(axis, cases)
-    labels, mask = axis.labels(), np.zeros(len(axis), dtype=bool)
-    objects = object_array(labels.given()) if labels.has_objects else None
-    is_one = isinstance(given, str | Mapping) or not isinstance(given, Iterable)
-    if objects is not None and isinstance(given, tuple):
-        is_one = key_of(given) in labels.marks[KEY]
-    for value in given if isinstance(given, Iterable) and not is_one else [given]:
-        found = np.zeros(len(axis), bool) if objects is None else labels.marks[KEY] == key_of(value)
-        try:
-            found = found if found.any() else axis.values == _FROM_TEXT[axis.kind](value)
-        except (ValueError, TypeError, KeyError):
-            raise _no_such(axis, value) from None
+    mask = np.zeros(len(axis), dtype=bool)
+    objects = {k: axis.labels(k).mark(OBJECT).copy() for k in axis.marks if KEY in axis.marks[k]}
+    for point in _points(axis, given):
+        found = np.ones(len(axis), dtype=bool)
+        for name, value in point.items():
+            if name not in axis.coordinates:
+                raise unknown_name(f"column of {axis.name}:", name, axis.columns)
+            found &= _matches(axis.labels(name), value)
         if not found.any():
-            raise _no_such(axis, value)
-        if objects is not None and not isinstance(value, str | int | float):
-            objects[int(found.argmax())] = value
+            raise InputError(
+                f"there is no {axis.name} {Words()(point.get(axis.name, point))}. There are: "
+                f"{show_some(axis.values, 6)}."
+            )
+        for name in point.keys() & objects.keys():
+            if not isinstance(point[name], str | int | float):  # Those may be mere labels.
+                objects[name][found] = object_array([point[name]])
         mask |= found
-    if objects is None:
-        return mask, axis
-    return mask, axis.with_labels({axis.name: labels.holding(objects)})
-
-
-def _no_such(axis: Axis, value: object) -> InputError:
-    return InputError(
-        f"there is no {axis.name} {Words()(value)}. There are: {show_some(axis.values, 6)}."
-    )
+    held = {name: axis.labels(name).holding(each) for name, each in objects.items()}
+    return mask, axis.with_labels(held) if held else axis
 
 
 def restored(axis: Axis, needed: Mask | None, stage: str) -> Axis:

@@ -29,7 +29,7 @@ from sweepfarm.report._page import tables
 from sweepfarm.report._page.job_text import job_text, needs_python
 from sweepfarm.report._page.tables import Table
 from sweepfarm.report._plots.declared import Plot, own_plots
-from sweepfarm.report._plots.defaults import missing_plots, plots_of
+from sweepfarm.report._plots.defaults import missing_plots, plots_of, warn_if_unsuited
 from sweepfarm.report._view import View, stages_of
 from sweepfarm.report._words import counted, label_of, shortened
 
@@ -101,11 +101,10 @@ def _render(store: Store, name: str, own: list[Plot]) -> str:
     status, job = read_status(store.address), store.read("job") or {}
     tree = open_results(store.address)
     stages = stages_of(tree) if tree.children else {}
-    sections = [
-        _section(View(key, data, stages), tree, status.stages[key], job, own)
-        for key, data in stages.items()
-        if key in status.stages  # A running job may have made a stage since.
-    ]
+    # A running job may have made a stage since its status was read.
+    views = [View(key, data, stages) for key, data in stages.items() if key in status.stages]
+    warn_if_unsuited(own, views)
+    sections = [_section(view, tree, status.stages[view.name], job, own) for view in views]
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,

@@ -240,7 +240,7 @@ def test_only_labels_that_differ_by_rounding_are_merged(store, lists, size):
         ([[1, 2], [1e3], [1, 5]], "1 5"),
         ([[1, 2], [0.5], [7, 2]], "7 2"),
         ([[1, 2], [3.0, 4.0]], "3.0 4.0"),
-        ([[1.0], [1, 2], [3.0]], "3.0"),
+        ([[1.0], [2, 4], [3.0]], "3.0"),
     ],
 )
 def test_whole_numbers_and_floats_keep_their_types(store, lists, seen):
@@ -248,6 +248,11 @@ def test_whole_numbers_and_floats_keep_their_types(store, lists, seen):
         result = sweep(echo, {"x": values}, store=store)
     assert " ".join(result.seen.values) == seen
     assert sweepfarm.rerun(store, study=echo, workers=0).matches
+
+
+def test_a_whole_number_is_one_cell_whichever_type_it_is_given_in(store):
+    sweep(echo, {"x": [1.0]}, store=store)
+    assert sweep(echo, {"x": [1, 2]}, store=store).seen.values.tolist() == ["1.0", "2"]
 
 
 @pytest.mark.parametrize(
