@@ -28,8 +28,7 @@ def axis_size(spec: object) -> int:
         return _table_size(_form(spec), spec)
     if isinstance(spec, range):  # `len` stops at 64 bits.
         return max(-((spec.start - spec.stop) // spec.step), 0)
-    is_list = isinstance(spec, Sized) and not isinstance(spec, str | bytes)
-    return len(spec) if is_list and isinstance(spec, Sized) and getattr(spec, "ndim", 1) else 1
+    return len(spec) if isinstance(spec, Sized) and not _is_scalar(spec) else 1
 
 
 def _table_size(form: str, spec: Spec) -> int:
@@ -48,7 +47,7 @@ def build_axis(name: str, spec: object, seed: int) -> Axis:
     check_cells(axis_size(spec))
     if isinstance(spec, Mapping):
         axis = _FORMS[_form(spec)][0](name, spec, seed)
-    elif isinstance(spec, str | bytes) or not isinstance(spec, Iterable) or _is_scalar(spec):
+    elif not isinstance(spec, Iterable) or _is_scalar(spec):
         raise InputError(f"give a list, such as [{spec!r}], or move the value to `fixed`.")
     else:
         values = spec if isinstance(spec, Sized) else _yielded(spec)
@@ -71,15 +70,15 @@ def build_axis(name: str, spec: object, seed: int) -> Axis:
 
 
 def _is_scalar(spec: object) -> bool:
-    return getattr(spec, "ndim", 1) == 0
+    return isinstance(spec, str | bytes) or getattr(spec, "ndim", 1) == 0
 
 
 def _yielded(values: Iterable[object]) -> list[object]:
     items = list(itertools.islice(values, _MOST_YIELDED + 1))
     if len(items) > _MOST_YIELDED:
         raise InputError(
-            f"an iterator may yield up to the limit of {_MOST_YIELDED:,} values. Give a range or an "
-            "array, or fewer values."
+            f"an iterator may yield up to the limit of {_MOST_YIELDED:,} values. Give a range or "
+            "an array, or fewer values."
         )
     return items
 

@@ -133,9 +133,9 @@ def all_axes(
                 )
             if name in tables and is_cased and not each.whole:
                 raise InputError(
-                    "only the axis `date` keeps later data from a cell, and here `date` is a column "
-                    "of cases. Make it an axis, and choose the cells with `where`; or say "
-                    "`whole = true` if each cell may see all of the data."
+                    "only the axis `date` keeps later data from a cell, and here `date` is a "
+                    "column of cases. Make it an axis, and choose the cells with `where`; or "
+                    "say `whole = true` if each cell may see all of the data."
                 )
             if name in tables and sees_dates(each, dated):
                 kept = usable_dates(tables[name], each, axes[DATE].labels())

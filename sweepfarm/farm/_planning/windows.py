@@ -92,7 +92,7 @@ def in_time_order(axis: Axis) -> Positions:
     """By what the cells have seen, so a plain date comes after every time of that day."""
     if axis.kind != "dates":
         return np.argsort(axis.values)
-    whole_day = np.timedelta64(1, "D") - np.timedelta64(1, "ns")
+    whole_day = np.timedelta64(86_400 * 10**9 - 1, "ns")
     return np.argsort(axis.values + whole_day * ~axis.labels().is_timed())
 
 

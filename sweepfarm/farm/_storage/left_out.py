@@ -68,6 +68,6 @@ def without_left_out(dataset: xr.Dataset, stage: Stage) -> xr.Dataset:
     hidden = dataset[STATUS].transpose(*stage.axes).copy(data=mask)
     if not (hidden & (dataset[STATUS] != LEFT_OUT)).any():
         return dataset
-    fills = {k: v.empty(())[()] for k, v in stage.layout.variables.items() if k in dataset}
-    fills[STATUS] = np.int8(LEFT_OUT)
+    empty = {k: v.empty(())[()] for k, v in stage.layout.variables.items() if k in dataset}
+    fills = {**empty, STATUS: np.int8(LEFT_OUT)}
     return dataset.assign({k: dataset[k].where(~hidden, fill) for k, fill in fills.items()})
