@@ -68,7 +68,12 @@ def outdated(store):
 
 
 def assert_same(new, old, exactly):
-    """Prose may be reworded. Another CPU rounds otherwise, which a search can magnify."""
+    """Prose may be reworded. Another CPU rounds otherwise, which a search can magnify.
+
+    Where the data do not identify a fit, it may end anywhere along the valley of its error.
+    """
+    if not exactly and "rmse" in old and not old.get("identified", np.True_).any():
+        old = old[["rmse"]]
     for name, before in old.data_vars.items():
         if before.dtype.kind not in "fc":
             continue

@@ -48,7 +48,7 @@ def breaks(old, new, path=""):
             yield from (f"{path}{each}" for each in broken_calls(before, new[key]))
         elif isinstance(before, dict):
             yield from breaks(before, new[key], f"{path}{key}: ")
-        elif before != new[key]:
+        elif before != new[key] and (key, before) != ("units", ""):  # Units may be added.
             yield f"{path}{key} was {before!r}, and is {new[key]!r}"
 
 

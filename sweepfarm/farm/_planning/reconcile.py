@@ -217,7 +217,8 @@ def compare(
     for name, stage in plan.stages.items():
         blobs: dict[str, bytes] = {}
         recipe = _recipe(stage, plan, blobs)
-        old = stages.get(name)
+        if (old := stages.get(name)) is None:
+            store.check_stage_name(name)
         changes = [] if old is None else _whole_stage_changes(old, stage, recipe, consent, stages)
         changes += (refuted or {}).get(name, [])
         # With nothing but failures there is nothing to mix, and the tile can be chosen afresh.

@@ -166,9 +166,9 @@ def stage_dataset(
     for name, variable in layout.variables.items():
         if name == FORMS:
             continue
-        positions = [chosen[dim] for dim in dims + variable.dims]
+        index = [chosen[dim] for dim in dims + variable.dims]
         of_failure = failed if name in RESERVED else None
-        stored = _StoredArray(stage.tiles, name, positions, edition, of_failure)
+        stored = _StoredArray(stage.tiles, name, index, edition, of_failure)
         values = stored.lazily() if lazy and stored.ndim and all(stored.shape) else stored.read()
         if (empty := lacks_outputs if of_failure is None else np.asarray(~failed)).any():
             mask = empty.reshape(empty.shape + (1,) * len(variable.dims))

@@ -59,7 +59,6 @@ class Stage:
 
     @classmethod
     def new(cls, store: Store, name: str, recipe: dict[str, Any], axes: dict[str, Axis]) -> Stage:
-        store.check_stage_name(name)
         store.new_edition(name)
         store.folder.delete(name)  # What an interrupted creation or removal left.
         return cls(store, name, recipe, axes, _grid(axes))

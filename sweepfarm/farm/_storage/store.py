@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import json
 import uuid
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, overload
 
-from sweepfarm._core import InputError, SweepfarmWarning
+from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import Array
 from sweepfarm.farm._cells.blobs import pack_arrays, unpack_arrays
 from sweepfarm.farm._code.fingerprint import digest
@@ -137,15 +136,11 @@ class Store:
 
     def check_stage_name(self, name: str) -> None:
         """A new stage's folder must not be another's on a disk that ignores case."""
-        for other in (RECORDS, *self.stage_names()):
-            if other != name and folded(other) == folded(name):
-                clash = f"the names of stage {name!r} and of {other!r} differ only in case"
-                if self.folder.read("ZARR.JSON") is not None:
-                    raise InputError(f"{clash}, which this disk ignores. Rename the stage.")
-                warnings.warn(
-                    f"{clash}. Rename the stage before you copy this store to macOS or Windows.",
-                    SweepfarmWarning,
-                    stacklevel=2,
+        for other in self.stage_names():
+            if folded(other) == folded(name):
+                raise InputError(
+                    f"{self.address} has a stage {other!r}, and names that differ only in case are "
+                    f"one folder on macOS and Windows. Rename stage {name!r}."
                 )
 
     def edition(self, stage: str) -> bytes | None:

@@ -18,7 +18,7 @@ import sweepfarm
 from sweepfarm import SweepfarmWarning, open_results
 from sweepfarm.calibration import calibrate
 from sweepfarm.estimators import fit_garch
-from sweepfarm.market import simulate_quotes
+from sweepfarm.market import prepare_quotes, simulate_quotes
 from sweepfarm.models import Heston
 
 HESTON = Heston(v0=0.04, kappa=2, theta=0.05, xi=0.5, rho=-0.7)
@@ -48,7 +48,7 @@ def passed_on(returned, store=None, *, across=False, **declared):
         "first": {"study": first, "over": {"i": range(len(returned))}},
         "second": {"study": second, "inputs": {"up": source}},
     }
-    tree = sweepfarm.run({"stages": stages}, store, workers=0, progress=False)
+    tree = sweepfarm.run({"stages": stages}, store, workers=0)
     return [received[key] for key in sorted(received)], tree["first"].to_dataset()
 
 
@@ -188,7 +188,9 @@ def test_a_series_keeps_its_order_and_reads_as_xarray_or_as_pandas():
     assert isinstance(first.params, xr.DataArray)
     np.testing.assert_array_equal(first.params.values, [0.04, 2, np.nan])
     assert list(second.params.index) == ["lam", "v0", "kappa", "theta"]
-    assert first.params.sel(params_dim_0="kappa") == first.params["kappa"] == first.params.kappa == 2
+    assert (
+        first.params.sel(params_dim_0="kappa") == first.params["kappa"] == first.params.kappa == 2
+    )
     assert first.params.iloc[0] == first.params[0] == 0.04
     assert list(stored.params_dim_0.values) == ["kappa", "lam", "theta", "v0"]
     assert "jumps" not in first
@@ -250,12 +252,14 @@ def test_scipys_result_is_stored_although_it_has_a_status(method, capsys):
     assert (stored.status, stored["result.status"], stored.fun) == (1, best.status, best.fun)
     assert_same(cell.x, best.x)
     assert set(best) - set(cell) == {"callback"}
-    assert "'callback' is a builtin_function_or_method, and is not stored" in capsys.readouterr().err
+    assert (
+        "'callback' is a builtin_function_or_method, and is not stored" in capsys.readouterr().err
+    )
 
 
 @pytest.mark.filterwarnings("ignore::sweepfarm.SweepfarmWarning")
 def test_our_fits_are_stored_as_the_built_in_studies_store_them():
-    quotes = simulate_quotes(HESTON, seed=1)
+    quotes = prepare_quotes(simulate_quotes(1, seed=1, strikes=7))
     fit = calibrate("heston", quotes, bounds={"rho": (-0.5, 0)}, starts=1)
     garch = fit_garch(np.random.default_rng(0).standard_normal(500) / 100)
     assert fit.doubts

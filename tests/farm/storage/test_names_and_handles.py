@@ -7,7 +7,6 @@ import pytest
 
 import sweepfarm
 from sweepfarm import InputError, SweepfarmWarning, open_results
-from sweepfarm.farm._storage.files import Folder
 
 
 def sweep(study, over, store, **options):
@@ -32,14 +31,17 @@ def test_names_that_differ_only_in_case_have_folders_that_do_not(store):
     assert sweepfarm.rerun(store, study=study, workers=0).matches
 
 
-def test_stages_whose_names_differ_only_in_case(store, tmp_path, monkeypatch):
-    job = {"stages": {"fit": {"study": lambda: 1}, "Fit": {"study": lambda: 2}}}
-    with pytest.warns(SweepfarmWarning, match="differ only in case"):
-        assert sweepfarm.run(job, store, workers=0)["Fit"].value == 2
-    read = Folder.read
-    monkeypatch.setattr(Folder, "read", lambda self, key: read(self, key.lower()))
-    with pytest.raises(InputError, match="which this disk ignores"):
-        sweepfarm.run(job, tmp_path / "other", workers=0)
+def test_stages_whose_names_differ_only_in_case(store):
+    def run(where, *names):
+        stages = {name: {"study": lambda: 1} for name in names}
+        return sweepfarm.run({"stages": stages}, where, workers=0, progress=False)
+
+    with pytest.raises(InputError, match="another stage has this name"):
+        run(store, "fit", "Fit")
+    run(store, "fit")
+    with pytest.raises(InputError, match="differ only in case"):
+        run(store, "Fit")
+    assert list(open_results(store)) == ["fit"]
 
 
 @pytest.mark.parametrize("change", ["recompute", "replace", "design"])
