@@ -9,7 +9,6 @@ from sweepfarm.farm._cells.outputs import DONE, FAILED, MESSAGE, PENDING
 from sweepfarm.farm._execution.dispatch import Session
 from sweepfarm.farm._execution.executors import InProcess
 from sweepfarm.farm._execution.progress import Listener
-from sweepfarm.farm._objections import Objecting
 from sweepfarm.farm._ownership.claim import scratch_claim
 from sweepfarm.farm._planning.plan import Plan
 from sweepfarm.farm._planning.reconcile import Consent, Revision, apply, compare
@@ -18,7 +17,8 @@ from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
-from sweepfarm.farm._vouch import Vouching
+from sweepfarm.farm._vouching.objections import Objecting
+from sweepfarm.farm._vouching.resume import Vouching
 
 _TRIALS = 3
 _ENOUGH_SECONDS = 20.0

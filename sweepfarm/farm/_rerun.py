@@ -91,7 +91,9 @@ def _find(
         ) from None
 
 
-def _work(stage: Stage, study: Study, given: Mapping[str, object], listener: Listener) -> Work:
+def _work(
+    stage: Stage, study: Study, given: Mapping[str, object], listener: Listener, *, runs_here: bool
+) -> Work:
     recipe, fixed = stage.recipe, {}
     for name, value in recipe["fixed"].items():
         try:
@@ -106,7 +108,7 @@ def _work(stage: Stage, study: Study, given: Mapping[str, object], listener: Lis
     )
     if parts := changed_code(recipe["code"], fingerprint.parts):
         listener.note(f"Stage {stage.name}: the study's code has changed in: {', '.join(parts)}.")
-    refresh(Present(fingerprint, fixed), runs_here=True)
+    refresh(Present(fingerprint, fixed), runs_here=runs_here)
     return Work.of(stage, study, fixed, fingerprint.modules)
 
 
@@ -144,7 +146,8 @@ def compare_cells(old: Stage, new: Stage, chosen: Mask, tolerance: float = 0.0) 
             if tolerance and after.dtype.kind in "fc":
                 unequal &= ~np.isclose(before, after, rtol=tolerance, atol=0)
             if unequal.any():
-                gap = np.abs(before - after)[unequal] if after.dtype.kind in "fc" else [np.inf]
+                is_number = after.dtype.kind in "fc"
+                gap = np.abs(before[unequal] - after[unequal]) if is_number else [np.inf]
                 largest = float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf).max())
                 outcome.differences[name] = max(outcome.differences.get(name, 0.0), largest)
                 differs |= unequal.reshape(len(cells), -1).any(axis=1)
@@ -219,7 +222,13 @@ def rerun_store(
         axes = stages[name].axes
         axes |= {key: restored(axis, chosen.get(key), name) for key, axis in axes.items()}
     works = {
-        name: _work(stages[name], _find(stages[name], study, built_in), fixed or {}, listener)
+        name: _work(
+            stages[name],
+            _find(stages[name], study, built_in),
+            fixed or {},
+            listener,
+            runs_here=placement.workers == 0,
+        )
         for name in masks
     }
     for name, work in works.items():

@@ -26,7 +26,6 @@ from sweepfarm.farm._execution.precision import replicate_rounds
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.randomness import watched
 from sweepfarm.farm._execution.work import Work
-from sweepfarm.farm._objections import Objecting, object_to_copies
 from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._planning.plan import CheckedJob, Plan, StagePlan
 from sweepfarm.farm._planning.reconcile import Consent, apply
@@ -39,7 +38,8 @@ from sweepfarm.farm._storage.results import as_tree, stage_dataset
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.writer import Writer
-from sweepfarm.farm._vouch import Vouching
+from sweepfarm.farm._vouching.objections import Objecting, object_to_copies
+from sweepfarm.farm._vouching.resume import Vouching
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -24,7 +24,7 @@ from sweepfarm.farm._storage.records import ProcessRecord
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.stage import load_stages
 from sweepfarm.farm._storage.store import Store
-from sweepfarm.farm._vouch import Vouching
+from sweepfarm.farm._vouching.resume import Vouching
 
 
 def submit_job(

@@ -29,11 +29,19 @@ BEGIN, END = "begin", "end"
 _ANSWER = 5.0  # Seconds, after which a worker counts as stuck.
 
 
-def _in_leftovers(function: str) -> object:
-    """Runs in a worker. Going by name spares this process the import of the numerical stack."""
-    from sweepfarm.farm._execution import leftovers
+def _begin_run() -> None:
+    """This and the next run in a worker. Importing late spares the keeper the numerical stack."""
+    from sweepfarm.farm._execution.leftovers import begin_run
 
-    return getattr(leftovers, function)()
+    begin_run()
+
+
+def _end_run() -> list[str]:
+    from sweepfarm.farm._execution.leftovers import end_run
+    from sweepfarm.farm._execution.worker import forget_runs
+
+    forget_runs()
+    return end_run()
 
 
 class _Cluster:
@@ -45,22 +53,21 @@ class _Cluster:
         self._connection = LocalConnection(self._workers)
         self._client = self._connection.client()
         self._size = len(self._client.cluster.workers)
-        self._is_well("begin_run", LocalConnection.patience)
+        self._is_well(_begin_run, LocalConnection.patience)
 
-    def _is_well(self, function: str, seconds: float = _ANSWER) -> bool:
+    def _is_well(self, function: Callable[[], object], seconds: float = _ANSWER) -> bool:
         """Whether every worker is there, and has nothing to report."""
 
         async def ask() -> object:
-            return await self._client.run(_in_leftovers, function)
+            return await self._client.run(function)
 
         try:
             answers = self._client.sync(ask, callback_timeout=seconds)
         except Exception:
             return False
-        print("DBG", function, answers) if any(answers.values()) else 0
         return len(answers) == self._size and not any(answers.values())
 
-    def renew_unless_well(self, function: str) -> None:
+    def renew_unless_well(self, function: Callable[[], object]) -> None:
         if not self._is_well(function):
             self._connection.close()
             self._start()
@@ -110,10 +117,10 @@ def keep(pipe: Pipe, driver: int, workers: int | None, idle: float) -> NoReturn:
         threading.Thread(target=_listen, args=arguments, daemon=True).start()
         cluster = _Cluster(workers)
         while heard.get(timeout=idle) == BEGIN:
-            cluster.renew_unless_well("begin_run")
+            cluster.renew_unless_well(_begin_run)
             pipe.send(cluster.address)
             heard.get()
-            cluster.renew_unless_well("end_run")
+            cluster.renew_unless_well(_end_run)
     except RunStoppedError as error:
         pipe.send(error)
     finally:

@@ -13,7 +13,7 @@ from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.existing import AtAddress, GivenClient
 from sweepfarm.farm._clusters.local import LocalConnection
 from sweepfarm.farm._clusters.spec import BatchSpec, ClusterFile, SshSpec, load_cluster, size_of
-from sweepfarm.farm._clusters.warm import WarmConnection
+from sweepfarm.farm._clusters.warm import WarmConnection, idle_seconds
 from sweepfarm.farm._execution.connection import Connection, Note
 from sweepfarm.farm._execution.executors import Executor, InProcess, OnDask
 
@@ -80,7 +80,7 @@ class Placement:
         if self.scheduler is not None:
             return AtAddress(self.scheduler, self.wait)
         if self.cluster is None:
-            is_kept = self.warm and os.name == "posix"
+            is_kept = self.warm and idle_seconds() > 0
             return WarmConnection(self.workers) if is_kept else LocalConnection(self.workers)
         spec = load_cluster(self.cluster)
         if isinstance(spec, BatchSpec):

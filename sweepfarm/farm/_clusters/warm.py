@@ -8,6 +8,7 @@ import copy
 import multiprocessing
 import multiprocessing.spawn
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -17,17 +18,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sweepfarm._core import RunStoppedError
+from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.existing import close_quietly
 from sweepfarm.farm._clusters.keeper import BEGIN, END
 from sweepfarm.farm._clusters.local import LocalConnection, could_not_start, quiet_logs
+from sweepfarm.farm._code.whose import PACKAGE
 from sweepfarm.farm._execution.connection import Connection
 
 if TYPE_CHECKING:
     from distributed import Client
 
-IDLE_SECONDS = 300.0
-_PACKAGE = Path(__file__).parents[2]
+_IDLE_VARIABLE, _IDLE_SECONDS = "SWEEPFARM_KEEP_WORKERS", 300.0
 _TO_END = 10.0
 _PROGRAM = """\
 import sys
@@ -39,10 +40,18 @@ keep(pipe, *arguments)
 """
 
 
+def idle_seconds() -> float:
+    """How long local workers wait for another run. 0 where they are not kept."""
+    text = os.environ.get(_IDLE_VARIABLE) or str(_IDLE_SECONDS)
+    if not re.fullmatch(r"\d+\.?\d*", text):
+        raise InputError(f"{_IDLE_VARIABLE} must be a number of seconds, or 0, not {text!r}.")
+    return min(float(text), threading.TIMEOUT_MAX) if os.name == "posix" else 0.0
+
+
 def _surroundings(workers: int | None) -> list[object]:
     """What new workers would inherit from this process, and the age of the code that they load."""
     installed = Path(sysconfig.get_path("purelib"))
-    files = [*_PACKAGE.glob("**/*.py"), *[installed] * installed.exists()]
+    files = [*PACKAGE.glob("**/*.py"), *[installed] * installed.exists()]
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     newest = max((file.stat().st_mtime_ns for file in files), default=0)
     return [workers, dict(os.environ), os.getcwd(), list(sys.path), list(sys.argv), cores, newest]
@@ -83,7 +92,7 @@ class _Keeper:
             )
             _keepers.add(self)
         threading.Thread(target=self._process.wait, daemon=True).start()  # Leaves no zombie.
-        self._send((sys.path, sys.argv, (os.getpid(), workers, IDLE_SECONDS)))
+        self._send((sys.path, sys.argv, (os.getpid(), workers, idle_seconds())))
 
     def _send(self, message: object) -> None:
         with contextlib.suppress(OSError):  # `begin` finds that it has gone.
@@ -158,7 +167,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class WarmConnection(Connection):
-    """As `LocalConnection`, but it takes over the last run's workers and leaves them to the next."""
+    """As `LocalConnection`, but with the last run's workers, which it leaves to the next."""
 
     patience = LocalConnection.patience
     is_local = True

@@ -9,9 +9,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypedDict
 
-from sweepfarm.farm._code.fingerprint import GENERATORS, RESULTS, Fingerprint, digest
+from sweepfarm.farm._code.fingerprint import RESULTS, Fingerprint, digest
 from sweepfarm.farm._code.fixed_values import canonical, is_plain
-from sweepfarm.farm._code.surroundings import look_around
+from sweepfarm.farm._code.process_state import GENERATORS, global_generator_name
+from sweepfarm.farm._code.surroundings import LIBRARY, look_around
 
 FIXED = "fixed value "
 _REMEMBERED = 6
@@ -42,13 +43,14 @@ class Present:
     def __init__(self, fingerprint: Fingerprint, fixed: Mapping[str, object]) -> None:
         self.parts = dict(fingerprint.parts)
         self.fixed_generators: set[str] = set()
-        whole = fingerprint.copy()
+        whole = Fingerprint()
+        whole.parts, whole.findings = dict(self.parts), fingerprint.findings.copy()
         for name, value in fixed.items():
             leaves: list[object] = []
             whole_value = canonical(value, leaves)
             for leaf in leaves:
                 whole.findings.mention(leaf)
-                if isinstance(leaf, GENERATORS):
+                if isinstance(leaf, GENERATORS) and not global_generator_name(leaf):
                     self.fixed_generators.add(name)
             if not all(map(is_plain, leaves)):
                 whole.add_apart(FIXED + name, whole_value)
@@ -101,8 +103,8 @@ def _unknown(known: Mapping[str, list[str]], states: Mapping[str, str]) -> list[
 class Assessment:
     """Parts that have plainly `changed`, and those whose other digests are `excused`.
 
-    Evidence is needed for any of the `reasons`. It must be thorough if there are `suspects`:
-    things that do differ, although that may not matter.
+    Evidence is needed for any of the `reasons`. `suspects` are things that do differ, although
+    that may not matter. It must be thorough if the stage `is_doubted`, for them or by the user.
     """
 
     changed: list[str] = field(default_factory=list)
@@ -110,6 +112,7 @@ class Assessment:
     suspects: list[str] = field(default_factory=list)
     reasons: list[str] = field(default_factory=list)
     upgraded: bool = False
+    is_doubted: bool = False
 
 
 def assess(present: Present, basis: Basis | None, differing: list[str], python: str) -> Assessment:
@@ -128,7 +131,11 @@ def assess(present: Present, basis: Basis | None, differing: list[str], python: 
         unknown += [name for name in differing if len(basis["parts"].get(name, ())) < 2]
         found.excused = [name for name in differing if name not in unknown]
         if not other_python:
-            found.suspects = _unknown(basis["hints"], present.hints)
+            for name in _unknown(basis["hints"], present.hints):
+                if name.startswith(LIBRARY):
+                    found.reasons.append(f"{name} has been installed again")
+                else:
+                    found.suspects.append(name)
     for name in dict.fromkeys(unknown):
         if name == RESULTS:
             found.reasons.append("it calls sweepfarm, some of whose results have been corrected")
@@ -150,6 +157,7 @@ def assess(present: Present, basis: Basis | None, differing: list[str], python: 
         code = {root: [text] for root, text in basis["code"].items()}
         found.changed = _unknown(code, present.code)
     found.suspects = list(dict.fromkeys(found.suspects))
+    found.is_doubted = bool(found.suspects)
     found.reasons = [
         *(f"{name} is not as it was" for name in found.suspects),
         *dict.fromkeys(found.reasons),

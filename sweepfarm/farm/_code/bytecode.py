@@ -1,7 +1,9 @@
 """What a function's bytecode shows: its imports, and how it uses the names around it."""
 
+import bisect
 import dis
 import importlib.util
+import itertools
 import re
 import types
 from collections import deque
@@ -44,6 +46,51 @@ def instructions(code: types.CodeType) -> Steps:
     return [step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPERATIONS]
 
 
+def outline(code: types.CodeType, steps: Steps) -> list[object]:
+    """Arguments and operations, without offsets or nested code. It enters stored digests."""
+    offsets = [step.offset for step in steps]
+    operations = []
+    for step in steps:
+        argument = step.argval
+        if step.opcode in dis.hasjrel:
+            argument = bisect.bisect_left(offsets, argument)
+        elif isinstance(argument, types.CodeType):
+            argument = None
+        # Which of the two a call compiles to depends on how a notebook's cells are cut.
+        operations.append((step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument))
+    return [code.co_varnames[: code.co_argcount + code.co_kwonlyargcount], operations]
+
+
+def constants(steps: Steps) -> Iterator[object]:
+    for value in (step.argval for step in steps if step.opname == "LOAD_CONST"):
+        yield from value if isinstance(value, tuple) else [value]
+
+
+def closure(function: types.FunctionType) -> dict[str, object]:
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    return {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
+
+
+def _is_filled(cell: types.CellType) -> bool:
+    return cell != types.CellType()
+
+
+def ignores_parameter(function: object, name: str) -> bool:
+    """Whether a plain function never reads this parameter, or first overwrites it."""
+    if not isinstance(function, types.FunctionType) or "locals" in function.__code__.co_names:
+        return False
+    code = function.__code__
+    if name not in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]:
+        return False
+    uses = (
+        step.opname
+        for step in instructions(code)
+        if ("FAST" in step.opname or step.opname.endswith(("DEREF", "CLOSURE")))
+        and name in (step.argval if isinstance(step.argval, tuple) else [step.argval])
+    )
+    return "LOAD" not in next(uses, "")
+
+
 def _augments_item(step: dis.Instruction) -> bool:
     """The third step of `name[key] += ...`."""
     return step.opname == "COPY" and step.arg == 2
@@ -70,15 +117,20 @@ def _line(step: dis.Instruction) -> int | None:
     return step.positions.lineno if step.positions else None
 
 
-def is_read_back(name: str, steps: Steps, value: object) -> bool:
-    """Whether code that writes to `name` also uses what it holds. Logs and counters do not."""
-    uses = [
+def _uses(name: str, steps: Steps) -> list[tuple[dis.Instruction, ...]]:
+    """Around each load of an outer name: the step before it, and the two after."""
+    return [
         (before, second, third)
         for before, load, second, third in zip(
             [steps[-1], *steps], steps, steps[1:], [*steps[2:], steps[-1]], strict=False
         )
         if load.opname in _LOADS and load.argval == name
     ]
+
+
+def is_read_back(name: str, steps: Steps, value: object) -> bool:
+    """Whether code that writes to `name` also uses what it holds. Logs and counters do not."""
+    uses = _uses(name, steps)
     stores = {_line(step) for step in steps if step.opname in _STORES and step.argval == name}
     if type(value) is int and any(_line(second) in stores for _, second, _ in uses):
         return False
@@ -93,11 +145,25 @@ def is_read_back(name: str, steps: Steps, value: object) -> bool:
     )
 
 
+def is_filled_on_demand(name: str, steps: Steps, value: object) -> bool:
+    """Whether the code asks if `name` has something yet, as code that keeps a cache does."""
+    uses = _uses(name, steps)
+    if any(step.opname in _STORES and step.argval == name for step in steps):
+        return any(second.opname.endswith("_NONE") for _, second, _ in uses)
+    # Settings are asked for by a key that is spelt out.
+    asks = any(
+        (second.opname == "CONTAINS_OP" and before.opname != "LOAD_CONST")
+        or (second.argval in ("get", "setdefault") and third.opname != "LOAD_CONST")
+        for before, second, third in uses
+    )
+    return isinstance(value, dict) and (asks or any(step.argval == "KeyError" for step in steps))
+
+
 def is_passed_on(name: str, steps: Steps) -> bool:
     """Whether the code uses `name` otherwise than as `name.member`."""
     return any(
         load.opname in _LOADS and load.argval == name and after.opname not in _ATTRIBUTES
-        for load, after in zip(steps, steps[1:], strict=False)  # noqa: RUF007
+        for load, after in itertools.pairwise(steps)
     )
 
 

@@ -1,40 +1,36 @@
 """Keeping caches and machine code from answering for code that has since changed.
 
 numba freezes the globals and functions that a kernel uses when it compiles it, and its cache on
-disk watches only the kernel's own file. `lru_cache` watches nothing.
+disk watches only the kernel's own file. `lru_cache` and a dictionary watch nothing.
 """
 
 import contextlib
 import types
+import warnings
 import weakref
 from pathlib import Path
 from typing import Any
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.farm._code.basis import Present
-from sweepfarm.farm._code.fingerprint import Fingerprint
+from sweepfarm.farm._code.findings import Memo
+from sweepfarm.farm._code.fingerprint import Fingerprint, digest
 
-# The state of the code for which each wrapper's contents are known to be right.
+# The state of the code for which each kernel's machine code is known to be right.
 _right_for: weakref.WeakKeyDictionary[object, str] = weakref.WeakKeyDictionary()
+# For each memo, when it was last known to be right: its length, its entries and its source.
+_filled: dict[tuple[str, int], tuple[int, str, dict[str, str]]] = {}
+_COMPARED_ENTRIES = 1_000
 
 
-def state_of(function: types.FunctionType) -> Present:
-    (fingerprint := Fingerprint()).add("", function)
+def state_of(value: object) -> Present:
+    (fingerprint := Fingerprint()).add("", value)
     return Present(fingerprint, {})
 
 
 def _is_self_contained(own: Present) -> bool:
     """It names nothing but libraries, so nothing that it froze can have changed."""
     return own.parts.keys() <= {"", *own.findings.module_names}
-
-
-def _refresh_cache(cache: Any, function: types.FunctionType, whole: Present) -> None:
-    own = state_of(function)
-    # An argument may be an object, which a cache knows by its identity whatever it holds.
-    decisive = whole if function.__code__.co_argcount else own
-    if decisive.unsure or _right_for.get(cache) != decisive.digest:
-        cache.cache_clear()
-    _right_for[cache] = decisive.digest
 
 
 def _disk_cache(kernel: Any) -> Any:
@@ -87,4 +83,40 @@ def refresh(present: Present, *, runs_here: bool) -> None:
         if type(wrapper).__module__.startswith("numba."):
             _refresh_kernel(wrapper, function, runs_here=runs_here)
         elif runs_here and hasattr(wrapper, "cache_clear"):
-            _refresh_cache(wrapper, function, present)
+            wrapper.cache_clear()
+
+
+def _entries(memo: Memo, count: int) -> str:
+    return digest(Fingerprint().describe(memo.entries[:count]))
+
+
+def stale_memos(present: Present) -> list[str]:
+    """The memos that still hold what an earlier run saw in them, although their source has changed.
+
+    The others are noted as they are now.
+    """
+    stale = []
+    for key, memo in present.findings.memos.items():
+        own = state_of(memo.source)
+        source = {k: v for k, v in own.hints.items() if k not in own.findings.loose}
+        source |= {f"part {k}": v for k, v in own.states.items() if k not in own.findings.loose}
+        count, entries, before = _filled.get(key, (0, "", {}))
+        has_changed = any(before.get(name, state) != state for name, state in source.items())
+        if count and has_changed and entries == _entries(memo, count):
+            stale.append(memo.name)
+        else:
+            count = min(len(memo.entries), _COMPARED_ENTRIES)
+            _filled[key] = count, _entries(memo, count), source
+    return stale
+
+
+def check_memos(present: Present, stage: str, *, refuse: bool) -> None:
+    """They are the user's data, and so are not ours to empty."""
+    if stale := stale_memos(present):
+        text = (
+            f"Stage {stage} would reuse what is cached in {', '.join(stale)}, but the code or data "
+            "behind that has changed since. Empty it, or restart Python."
+        )
+        if refuse:
+            raise InputError(f"{text} Nothing was changed.")
+        warnings.warn(text, SweepfarmWarning, stacklevel=2)

@@ -1,10 +1,41 @@
 """What a fingerprint learns besides its digests, above all where it is blind."""
 
+import copy
+import functools
 import types
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
 _MOST_TEXTS, _LONGEST_TEXT = 2_000, 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Memo:
+    """A cache of the user's own making. Its `entries` are right while `source` is unchanged."""
+
+    name: str
+    holder: int
+    entries: list[tuple[object, object]]
+    source: object
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.name, self.holder
+
+    @classmethod
+    def in_function(cls, name: str, value: object, function: types.FunctionType) -> "Memo":
+        """A dictionary that `function` fills, or a global that it sets on first use."""
+        entries = value.items() if isinstance(value, dict) else [(name, value)]
+        return cls(name, id(value), [] if value is None else list(entries), function)
+
+    @classmethod
+    def in_object(cls, part: str, owner: object) -> "Memo | None":
+        """The values of an object's cached properties, if it has any."""
+        rest, kind = dict(getattr(owner, "__dict__", {})), type(owner)
+        names = [k for k in rest if isinstance(getattr(kind, k, None), functools.cached_property)]
+        if not names:
+            return None
+        return cls(f"{part}.{names[0]}", id(owner), [(k, rest.pop(k)) for k in names], [kind, rest])
 
 
 @dataclass(eq=False)
@@ -35,9 +66,11 @@ class Findings:
     generators: dict[int, tuple[str, object]] = field(default_factory=dict)
     # Caches and compiled functions, each after those that it calls, with their Python function.
     wrappers: dict[int, tuple[object, types.FunctionType]] = field(default_factory=dict)
-    # Caches of the user's own making that hold something.
-    memos: set[str] = field(default_factory=set)
+    memos: dict[tuple[str, int], Memo] = field(default_factory=dict)
     visiting: set[int] = field(default_factory=set)
+
+    def copy(self) -> "Findings":
+        return Findings(**{name: copy.copy(each) for name, each in vars(self).items()})
 
     def mention(self, value: object) -> None:
         """Keep a text that may name a file, a variable or a function."""

@@ -9,13 +9,11 @@ The digests in `parts` are part of the store's format. Whatever else can be seen
 goes into `findings`.
 """
 
-import dis
 import functools
 import hashlib
 import importlib
 import io
 import os
-import random
 import re
 import sys
 import types
@@ -29,10 +27,11 @@ import pandas as pd
 from sweepfarm._core import InputError, import_reference
 from sweepfarm._version import RESULTS_VERSION
 from sweepfarm.farm._code import bytecode
-from sweepfarm.farm._code.findings import Findings
+from sweepfarm.farm._code.findings import Findings, Memo
+from sweepfarm.farm._code.origins import made_afresh
 from sweepfarm.farm._code.own_names import lasting_name
+from sweepfarm.farm._code.process_state import GENERATORS, global_generator_name, quantlib_readings
 from sweepfarm.farm._code.whose import (
-    PACKAGE,
     is_library_code,
     is_namespace,
     is_users_file,
@@ -42,7 +41,6 @@ from sweepfarm.farm._code.whose import (
 from sweepfarm.farm._study import Study, is_built_in
 
 FUNCTION, RESULTS = "the function", "the results of sweepfarm's own functions"
-GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 
 # Marks code that calls sweepfarm. Both strings enter stored digests: they are part of the format.
 _USES_SWEEPFARM = {"sweepfarm's numerical code": "a4fcbc879c11514cd1df15b780c0a0bb"}
@@ -58,13 +56,6 @@ _HANDLES = ("xarray.backends.", "dask.")
 
 def digest(data: str | bytes) -> str:
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:32]
-
-
-@functools.cache
-def package_digest() -> str:
-    """A hash of all of sweepfarm's source."""
-    files = sorted(PACKAGE.glob("**/*.py"))
-    return digest(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files))
 
 
 class Fingerprint:
@@ -98,13 +89,6 @@ class Fingerprint:
         own.add(name, value)
         self.parts[name] = digest(repr(sorted(own.parts.items())))
 
-    def copy(self) -> "Fingerprint":
-        """One to which more can be added apart."""
-        other = Fingerprint()
-        other.parts = dict(self.parts)
-        other.findings = Findings(**{k: each.copy() for k, each in vars(self.findings).items()})
-        return other
-
     def _note(self, notes: dict[str, str], text: str, part: str | None = None) -> None:
         part = self._part if part is None or self._is_pinned else part
         notes[part] = digest(notes.get(part, "") + text)
@@ -124,6 +108,9 @@ class Fingerprint:
 
     def _detail(self, owner: object, value: object) -> None:
         self._note(self.findings.details, self._aside(owner, value))
+
+    def _hint(self, owner: object, value: object, part: str | None = None) -> None:
+        self._note(self.findings.hints, self._aside(owner, value, part), part)
 
     def _unsure(self, reason: str) -> None:
         self.findings.unsure.setdefault(self._part, f"{self._part} {reason}")
@@ -188,7 +175,7 @@ class Fingerprint:
                 self._detail(type(value), type(value))
                 self._detail(value, state)
             elif isinstance(value, defaultdict):
-                self._note(self.findings.hints, self._aside(value, value.default_factory))
+                self._hint(value, value.default_factory)
 
     def _whole_module(self, module: types.ModuleType) -> None:
         self.findings.libraries.add(module.__name__.partition(".")[0])
@@ -202,8 +189,7 @@ class Fingerprint:
             return self._class(value) if isinstance(value, type) else self._function(value)
         self.findings.names.add(f".{value.__name__}")
         if isinstance(value, types.FunctionType) and "<locals>" in value.__qualname__:
-            cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
-            self._note(self.findings.hints, self._aside(value, cells))
+            self._hint(value, bytecode.closure(value))
         return lasting_name(value.__module__, value.__qualname__)
 
     def _describe_composite(self, value: object) -> str:
@@ -238,7 +224,7 @@ class Fingerprint:
 
     def _frame(self, frame: pd.DataFrame) -> str:
         form = [list(map(str, frame.dtypes)), str(frame.index.dtype), frame.index.names]
-        self._note(self.findings.hints, repr(form) + self._aside(frame, frame.attrs))
+        self._hint(frame, [repr(form), frame.attrs])
         try:
             return self.describe([list(frame), pd.util.hash_pandas_object(frame).to_numpy()])
         except (TypeError, ValueError):  # It holds lists, or the like.
@@ -253,14 +239,13 @@ class Fingerprint:
         elif isinstance(wrapped, types.FunctionType) and is_users_module(wrapped.__module__):
             self.findings.wrappers.setdefault(id(wrapper), (wrapper, wrapped))
             options = [getattr(wrapper, name, None) for name in ("targetoptions", "otypes")]
-            self._note(self.findings.hints, self._aside(wrapper, options))
+            self._hint(wrapper, options)
         return text
 
     def _instance(self, value: object) -> str:
         findings, kind = self.findings, type(value)
-        if any(value is each for each in global_generators()):
+        if global_generator_name(value):  # As does each of scipy's distributions.
             findings.once_loose.add(self._part)
-            self._unsure("holds the process's own random generator")
             return kind.__qualname__
         if isinstance(value, GENERATORS):
             findings.generators.setdefault(id(value), (self._part, value))
@@ -268,6 +253,8 @@ class Fingerprint:
         if kind.__module__.startswith(_HANDLES):
             findings.loose.add(self._part)
             findings.names.add(".open")
+        if kind.__module__.startswith("QuantLib"):
+            self._hint(value, quantlib_readings(value))
         try:
             reduced = value.__reduce_ex__(4)
         except Exception:
@@ -279,12 +266,8 @@ class Fingerprint:
         else:
             reduced = tuple(list(each) if isinstance(each, Iterator) else each for each in reduced)
             findings.versioned.add(self._part)
-        if is_users_module(kind.__module__):
-            findings.memos.update(
-                f"{self._part}.{name}"
-                for name in getattr(value, "__dict__", ())
-                if isinstance(getattr(kind, name, None), functools.cached_property)
-            )
+        if is_users_module(kind.__module__) and (memo := Memo.in_object(self._part, value)):
+            findings.memos[memo.key] = memo
         return self.describe([kind, reduced])
 
     def _opaque(self, value: object) -> str:
@@ -307,8 +290,7 @@ class Fingerprint:
             for step in steps
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__
         }
-        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-        outer |= {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
+        outer |= bytecode.closure(function)
         scratch = bytecode.scratch_names(steps, outer)
         attributes = sorted({name for code in bodies for name in code.co_names})
         is_library = is_library_code(function.__code__)
@@ -321,9 +303,9 @@ class Fingerprint:
                     self.findings.module_names.add(name)
                     continue
             if name not in scratch:
-                self.add(name, value)
+                self._add_global(name, value, function.__globals__)
             elif not is_library:
-                self._scratch(name, value, steps)
+                self._scratch(name, value, function, steps)
         package = function.__globals__.get("__package__") or ""
         for module in bytecode.imported_names(function.__code__, package):
             self._imported_inside(module, attributes)
@@ -335,15 +317,24 @@ class Fingerprint:
             self.findings.wrappers.setdefault(id(function), (function, function))
         return self.describe([code, function.__defaults__, function.__kwdefaults__])
 
-    def _scratch(self, name: str, value: object, steps: bytecode.Steps) -> None:
+    def _add_global(self, part: str, value: object, namespace: Mapping[str, object]) -> None:
+        self.add(part, value)
+        is_data = not (callable(value) or isinstance(value, types.ModuleType | set | frozenset))
+        if is_data and part.rpartition(".")[2] in made_afresh(namespace):
+            self.findings.loose.add(self._part if self._is_pinned else part)
+
+    def _scratch(
+        self, name: str, value: object, function: types.FunctionType, steps: bytecode.Steps
+    ) -> None:
         """A name that the code writes to may be a log, a cache or the study's settings."""
         part = self._part if self._is_pinned else name
         self.findings.loose.add(part)
         if bytecode.is_read_back(name, steps, value):
             self.findings.unsure.setdefault(part, f"{name} is both read and written")
-            self._note(self.findings.hints, self._aside(value, value, name), name)
-            if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
-                self.findings.memos.add(name)
+            self._hint(value, value, name)
+            if bytecode.is_filled_on_demand(name, steps, value):
+                memo = Memo.in_function(name, value, function)
+                self.findings.memos[memo.key] = memo
 
     def _uses(self, function: types.FunctionType, names: set[str]) -> None:
         self.findings.names |= names
@@ -351,7 +342,7 @@ class Fingerprint:
             self._unsure("looks up names as it runs")
             self.findings.namespaces[id(function.__globals__)] = function.__globals__
         if attributes := _attributes(function):
-            self._note(self.findings.hints, self._aside(function, attributes))
+            self._hint(function, attributes)
 
     def _module_members(self, module: types.ModuleType, names: list[str], seen: set[str]) -> None:
         if module.__name__ in seen or not (self._is_users(module.__name__) or is_namespace(module)):
@@ -361,7 +352,7 @@ class Fingerprint:
             if isinstance(member := vars(module).get(name), types.ModuleType):
                 self._module_members(member, names, seen | {module.__name__})
             elif member is not None:
-                self.add(part, member)
+                self._add_global(part, member, vars(module))
             if name in vars(module):  # None is no part, and a change from it must show.
                 self._note(self.findings.hints, str(member is None), part)
 
@@ -373,39 +364,18 @@ class Fingerprint:
             self._module_members(importlib.import_module(module), names, set())
 
     def _code(self, code: types.CodeType, steps: bytecode.Steps) -> str:
-        offsets = [step.offset for step in steps]
-        described = []
-        for step in steps:
-            argument = step.argval
-            if step.opcode in dis.hasjrel:
-                argument = int(np.searchsorted(offsets, argument))
-            elif isinstance(argument, types.CodeType):
-                argument = None
-            elif step.opname == "LOAD_CONST":
-                for each in argument if isinstance(argument, tuple) else [argument]:
-                    self.findings.mention(each)
-            # Which of the two a call compiles to depends on how a notebook's cells are cut.
-            described.append((step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument))
-        arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+        for constant in bytecode.constants(steps):
+            self.findings.mention(constant)
         texts, self.findings.texts = self.findings.texts, {}  # Operations name no files.
-        text = self.describe([arguments, described])
+        text = self.describe(bytecode.outline(code, steps))
         self.findings.texts = texts
         return text
-
-
-def global_generators() -> tuple[np.random.RandomState, random.Random]:
-    """Those behind the functions of `numpy.random` and `random`."""
-    return vars(np.random.mtrand)["_rand"], vars(random)["_inst"]
 
 
 def _attributes(value: object) -> dict[str, object]:
     """What the user has set on a function or a wrapper."""
     found = getattr(value, "__dict__", {})
     return {k: v for k, v in found.items() if not k.startswith("__") and k != "declaration"}
-
-
-def _is_filled(cell: types.CellType) -> bool:
-    return cell != types.CellType()
 
 
 def fingerprint_study(

@@ -1,5 +1,6 @@
 """Fixed values as JSON, so that a store can compare them and rerun with them."""
 
+import copy
 import datetime as dt
 import math
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import pandas as pd
 from sweepfarm._core import InputError
 from sweepfarm.farm._cells.blobs import Json, pack_arrays, pack_frame, unpack_arrays, unpack_frame
 from sweepfarm.farm._code.fingerprint import Fingerprint, digest
+from sweepfarm.farm._code.process_state import global_generators
 
 _TAG = "$type"
 _FROM_TEXT: dict[str, Callable[[str], object]] = {
@@ -68,6 +70,30 @@ def is_plain(value: object) -> bool:
     """Whether `encode` keeps the value itself, and no digest."""
     plain = (type(None), bool, int, float, str, dt.date, dt.time, dt.datetime, pd.Timestamp)
     return type(value) in plain or isinstance(value, Path)
+
+
+def deep_copier(value: object) -> Callable[[], object]:
+    """Gives each cell its own copy, so that none can alter the next's.
+
+    The process's own generators are shared, since a copy would repeat its draws. So is whatever
+    cannot be copied, such as QuantLib's objects.
+    """
+    shared = {id(each): each for each in global_generators().values()}
+
+    def share_uncopyable(item: object) -> None:
+        try:
+            copy.deepcopy(item, dict(shared))
+        except Exception:
+            if isinstance(item, dict | list | tuple | set) and id(item) not in opened:
+                opened.add(id(item))
+                for each in [*item, *item.values()] if isinstance(item, dict) else item:
+                    share_uncopyable(each)
+            else:
+                shared[id(item)] = item
+
+    opened: set[int] = set()
+    share_uncopyable(value)
+    return lambda: copy.deepcopy(value, dict(shared))
 
 
 def _pack(value: object) -> bytes | None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from sweepfarm.farm._code.bytecode import imported_names
 from sweepfarm.farm._code.caches import state_of
-from sweepfarm.farm._code.surroundings import adopt_settings, settings_of
+from sweepfarm.farm._code.process_state import global_generator_name, global_generators, settings_of
 from sweepfarm.farm._code.user_modules import collect_modules
 from sweepfarm.farm._code.whose import is_library_code
 
@@ -33,6 +33,11 @@ def _code_with_lines(
 
 def _empty_cache(function: _Function, maxsize: int | None, typed: bool) -> _Function:
     return functools.lru_cache(maxsize, typed)(function)
+
+
+def _global_generator(name: str) -> object:
+    """The worker's own. A copy of the driver's would ignore `seed`, and repeat on every worker."""
+    return global_generators()[name]
 
 
 def _register(dispatcher: Any, registry: Mapping[type, _Function]) -> None:
@@ -95,6 +100,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def _wrapper(self, value: Any) -> object:
         kind = type(value)
+        if name := global_generator_name(value):
+            return _global_generator, (name,)
         if kind is _CACHE and _travels_by_value(value):
             options = value.cache_parameters()
             own = {k: v for k, v in vars(value).items() if k != "cache_parameters"}
@@ -126,25 +133,11 @@ def _travels_by_value(function: _Function) -> bool:
     return found is not function
 
 
-class _WithSettings:
-    """Unpickles as what `data` holds, once the process has the driver's `settings`."""
-
-    def __init__(self, settings: Mapping[str, int], data: bytes) -> None:
-        self._arguments = settings, data
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _load_with_settings, self._arguments
-
-
-def _load_with_settings(settings: Mapping[str, int], data: bytes) -> object:
-    adopt_settings(settings)
-    return pickle.loads(data)
-
-
 def pickle_by_value(value: object, modules: Iterable[str]) -> bytes:
     """Whatever `value` uses from `modules`, or from a script or notebook, travels with it.
 
-    The bytes hold the user's modules, and a second pickle that may need them installed first.
+    The bytes hold the user's modules, the settings of the libraries that `value` uses, and a
+    second pickle that may need both first.
     """
     buffer = io.BytesIO()
     with contextlib.ExitStack() as stack:
@@ -152,8 +145,6 @@ def pickle_by_value(value: object, modules: Iterable[str]) -> bytes:
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         (pickler := _Pickler(buffer)).dump(value)
-    data = buffer.getvalue()
     libraries = {name.partition(".")[0] for name in pickler.mentioned | pickler.libraries}
-    if settings := settings_of(libraries):
-        data = pickle.dumps(_WithSettings(settings, data))
-    return pickle.dumps((collect_modules([*modules, *pickler.mentioned]), data))
+    sources = collect_modules([*modules, *pickler.mentioned])
+    return pickle.dumps((sources, settings_of(libraries), buffer.getvalue()))

@@ -1,68 +1,77 @@
 """What a study takes from outside its code: files, the environment and libraries' settings."""
 
-import decimal
+import contextlib
 import hashlib
-import importlib
+import importlib.util
 import itertools
 import os
 import re
 import sys
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator
 
 from sweepfarm.farm._code.findings import Findings
 from sweepfarm.farm._code.fingerprint import Fingerprint, digest
+from sweepfarm.farm._code.process_state import settings_of
+from sweepfarm.farm._code.whose import is_users_file
+from sweepfarm.farm._code.worker_check import LIBRARIES
 
+LIBRARY = "the library "
 _READS_FILES = re.compile(
     r"\.?(open|open_(dataset|dataarray|mfdataset|zarr|results|array|group)|(read|scan)_\w+|"
     r"load(txt|mat|_dataset|_workbook)?|genfromtxt|fromfile|memmap|File|HDFStore|ExcelFile|"
     r"ConfigParser|connect|i?glob|listdir|iterdir|urlopen|check_output|Popen|prepare_quotes)"
 )
 _VARIABLE, _SECRET = re.compile(r"[A-Z][A-Z\d_]+"), re.compile("KEY|TOKEN|SECRET|PASS|CREDENTIAL")
-_LARGEST_HASHED, _MOST_FOLDERS = 2**26, 8
+_MOST_HASHED, _MOST_FOLDERS, _MOST_FILES = 2**27, 8, 2_000
+# A store's history has the versions of the rest.
+_NOT_STAMPED = {"sweepfarm", *LIBRARIES, *sys.stdlib_module_names}
 
 
-def settings_of(libraries: Iterable[str]) -> dict[str, int]:
-    """The settings that these libraries keep for the whole process, and that decide results."""
-    loaded = {name: sys.modules[name] for name in libraries if name in sys.modules}
-    found = {}
-    if library := loaded.get("QuantLib"):
-        found["QuantLib"] = library.Settings.instance().evaluationDate.serialNumber()
-    if library := loaded.get("mpmath"):
-        found["mpmath"] = library.mp.prec
-    if "decimal" in loaded:
-        found["decimal"] = decimal.getcontext().prec
-    return found
+def _stamp(path: str) -> str:
+    found = os.stat(path)
+    return f"{found.st_size} {found.st_mtime_ns}"
 
 
-def adopt_settings(settings: Mapping[str, int]) -> None:
-    """Give this process the settings that another had."""
-    for name, value in settings.items():
-        library = importlib.import_module(name)
-        if name == "QuantLib":
-            library.Settings.instance().evaluationDate = library.Date(value)
-        elif name == "mpmath":
-            library.mp.prec = value
-        else:
-            decimal.getcontext().prec = value
-
-
-def _file_digest(path: str) -> str:
-    try:
-        if (found := os.stat(path)).st_size > _LARGEST_HASHED:
-            return f"{found.st_size} {found.st_mtime_ns}"
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:32]
-    except OSError:
-        return ""
+def _named_files(texts: list[str]) -> Iterator[str]:
+    """Paths that the texts give whole, or in pieces as in f"data/{ticker}.csv"."""
+    paths = list(map(os.path.expanduser, texts))
+    folders = list(itertools.islice(filter(os.path.isdir, paths), _MOST_FOLDERS))
+    yield from paths
+    yield from (os.path.join(folder, text.lstrip("/")) for folder in folders for text in texts)
+    endings = tuple(text.lstrip("*") for text in texts if re.fullmatch(r"[*\w-]*\.\w+", text))
+    stems = set(texts)
+    for folder in dict.fromkeys([".", *folders]) if endings else ():
+        with contextlib.suppress(OSError):
+            for name in sorted(os.listdir(folder)):
+                # The working directory also holds what the user's scripts write.
+                if name.endswith(endings) and (folder != "." or name.partition(".")[0] in stems):
+                    yield os.path.join(folder, name)
 
 
 def _files(texts: list[str]) -> dict[str, str]:
-    """Those that the texts name, alone or within a folder that another names."""
-    paths = list(map(os.path.expanduser, texts))
-    folders = itertools.islice(filter(os.path.isdir, paths), _MOST_FOLDERS)
-    paths += [os.path.join(folder, text.lstrip("/")) for folder in folders for text in texts]
-    return {f"the file {path}": _file_digest(path) for path in paths if os.path.isfile(path)}
+    """By their contents, up to a total size; beyond it, by their size and time."""
+    found, room = {}, _MOST_HASHED
+    paths = dict.fromkeys(map(os.path.normpath, filter(os.path.isfile, _named_files(texts))))
+    for path in itertools.islice(paths, _MOST_FILES):
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            if (size := os.path.getsize(path)) > room:
+                found[f"the file {path}"] = _stamp(path)
+            else:
+                found[f"the file {path}"] = hashlib.file_digest(file, "sha256").hexdigest()[:32]
+                room -= size
+    return found
+
+
+def _installations(libraries: Iterable[str]) -> dict[str, str]:
+    """They differ once a library has been installed again, even under the same version."""
+    found = {}
+    for name in sorted(set(libraries) - _NOT_STAMPED):
+        with contextlib.suppress(OSError, ImportError, ValueError):
+            spec = importlib.util.find_spec(name)
+            if spec and spec.origin and not is_users_file(spec.origin):
+                found[LIBRARY + name] = _stamp(spec.origin)
+    return found
 
 
 def _looked_up(findings: Findings) -> dict[str, str]:
@@ -81,7 +90,7 @@ def _looked_up(findings: Findings) -> dict[str, str]:
 
 def look_around(findings: Findings) -> tuple[dict[str, str], list[str]]:
     """Digests of what can be seen of the surroundings, and why that may not be all."""
-    seen, unsure = _looked_up(findings), []
+    seen, unsure = _looked_up(findings) | _installations(findings.libraries), []
     if any(map(_READS_FILES.fullmatch, findings.names)):
         unsure.append("it reads files")
         seen |= _files(list(findings.texts))
@@ -93,6 +102,8 @@ def look_around(findings: Findings) -> tuple[dict[str, str], list[str]]:
             if (name in os.environ or _VARIABLE.fullmatch(name))
             and not _SECRET.search(name.upper())
         }
+    if findings.mentions("today", "now", "utcnow", "todaysDate"):
+        unsure.append("it reads the date")
     if findings.mentions("import_module", "__import__", "run_path", "run_module"):
         unsure.append("it imports modules by name")
     for library, value in settings_of(findings.libraries).items():

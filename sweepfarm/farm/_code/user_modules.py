@@ -155,6 +155,7 @@ class _Hook:
 
     def __init__(self, sources: ModuleSources) -> None:
         self.sources = sources
+        self.runs: set[str] = set()
 
     @functools.cached_property
     def _scratch(self) -> tempfile.TemporaryDirectory[str]:
@@ -197,14 +198,25 @@ def _hook() -> _Hook | None:
 _installing = threading.Lock()
 
 
-def install_modules(sources: ModuleSources) -> None:
-    """Make imports in this process give these modules, and forget any earlier run's."""
+def install_modules(sources: ModuleSources, run: str = "") -> None:
+    """Make imports in this process give these modules, and forget any earlier run's.
+
+    A new `run` imports even the same text again: it may read a file, or have filled a cache.
+    """
     with _installing:
         old = _hook()
-        if sources == (before := old.sources if old else {}):
+        before, runs = (old.sources, old.runs) if old else ({}, set())
+        if sources == before and (run in runs or not sources):
             return
         if old:
             sys.meta_path.remove(old)
         for name in (*before, *sources):
             sys.modules.pop(name, None)
-        sys.meta_path.insert(0, _Hook(sources))
+        sys.meta_path.insert(0, hook := _Hook(sources))
+        hook.runs = {run, *runs} if sources == before else {run}
+
+
+def installed_modules() -> list[types.ModuleType]:
+    """Those that this process has imported from what it was sent."""
+    hook = _hook()
+    return [sys.modules[name] for name in (hook.sources if hook else ()) if name in sys.modules]

@@ -11,12 +11,19 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from sweepfarm._version import __version__
-from sweepfarm.farm._code.fingerprint import package_digest
+from sweepfarm.farm._code.fingerprint import digest
+from sweepfarm.farm._code.whose import PACKAGE
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask", "distributed")
+LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask", "distributed")
+
+
+def _package_digest() -> str:
+    """A hash of all of sweepfarm's source."""
+    files = sorted(PACKAGE.glob("**/*.py"))
+    return digest(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files))
 
 
 @functools.cache
@@ -24,8 +31,8 @@ def environment() -> dict[str, str]:
     """The versions that results may depend on."""
     return {
         "python": ".".join(map(str, sys.version_info[:3])),
-        "sweepfarm": f"{__version__}+{package_digest()[:8]}",
-        **{name: importlib.metadata.version(name) for name in _LIBRARIES},
+        "sweepfarm": f"{__version__}+{_package_digest()[:8]}",
+        **{name: importlib.metadata.version(name) for name in LIBRARIES},
     }
 
 

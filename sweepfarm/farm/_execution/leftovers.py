@@ -11,18 +11,19 @@ import locale
 import operator
 import os
 import random
+import re
 import sys
 import threading
 import types
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 
-from sweepfarm.farm._code.fingerprint import is_users_file
 from sweepfarm.farm._code.user_modules import install_modules
+from sweepfarm.farm._code.whose import is_users_file
 
 # Libraries whose settings `_settings` reads, or that have none. Any other may hide some in C.
 _KNOWN = {
@@ -35,7 +36,7 @@ _KNOWN = {
 # These rebind their own names as they work.
 _UNWATCHED = {"distributed", "dask", "tornado", "asyncio", "zarr", "numba", "llvmlite"}
 _WITH_CLASSES = {"sweepfarm", "numpy", "scipy", "pandas", "xarray"}
-_OWN_THREADS = ("Dask-", "asyncio_", "zarr_", "fsspecIO")
+_OWN_THREAD = re.compile("Dask-|asyncio_|zarr_|fsspecIO")
 
 Namespace = Mapping[str, object]
 
@@ -114,14 +115,14 @@ class Baseline:
         left = self._forget_users_modules()
         self.extend()
         random.seed()
-        np.random.seed()
+        np.random.seed()  # noqa: NPY002
         warnings.resetwarnings()
         warnings.filters[:] = self._filters  # type: ignore[index]
         left += [name for name, now in _settings().items() if now != self._settings.get(name, now)]
         for name, live, before in self._namespaces.values():
             left += [f"{name}.{key}" for key in _altered(before, live, _top(name))]
         threads = set(threading.enumerate()) - self._threads
-        return left + [each.name for each in threads if not each.name.startswith(_OWN_THREADS)]
+        return left + [each.name for each in threads if not _OWN_THREAD.search(each.name)]
 
     def _forget_users_modules(self) -> list[str]:
         """Returns the libraries that cannot be forgotten, nor be trusted to be as new."""
@@ -143,12 +144,6 @@ class Baseline:
 
 
 _baseline: Baseline | None = None
-_forgetters: list[Callable[[], None]] = []
-
-
-def forgotten_between_runs(clear: Callable[[], None]) -> None:
-    """Have a kept worker call `clear` after each run."""
-    _forgetters.append(clear)
 
 
 def note_imports() -> None:
@@ -167,6 +162,4 @@ def begin_run() -> None:
 
 def end_run() -> list[str]:
     """Make this worker as new. Returns what stands in the way of that, if anything does."""
-    for clear in _forgetters:
-        clear()
     return [] if _baseline is None else _baseline.restore()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import random
+import re
 import sys
 import threading
 import time
@@ -19,7 +20,8 @@ import numpy as np
 
 from sweepfarm.farm._cells.outputs import DONE
 from sweepfarm.farm._code.basis import FIXED, Present
-from sweepfarm.farm._code.fingerprint import global_generators
+from sweepfarm.farm._code.process_state import GENERATORS, global_generators
+from sweepfarm.farm._code.user_modules import installed_modules
 from sweepfarm.farm._execution.evaluate import Evaluation
 from sweepfarm.farm._execution.time_limit import Stopwatch
 from sweepfarm.farm._execution.work import Receipt, Task, Work
@@ -27,9 +29,10 @@ from sweepfarm.farm._storage.inputs import Input
 from sweepfarm.farm._study import Study
 
 _UNSEEDED = "a generator with no seed"
-_SYSTEM = ("Random", "SystemRandom", "urandom", "secrets", "UniformRandomGenerator")
+# Names that suggest a generator whose state cannot be read, such as QuantLib's.
+_UNREADABLE = re.compile(r"\.?(Random|SystemRandom|urandom|secrets|\w+RandomGenerator|MC\w+Engine)")
 _CLOCKS = ("time", "perf_counter", "monotonic", "process_time", "now", "default_timer", "timeit")
-_BLOCKS, _REPEATS = 3, 6  # One repeat of a coin's toss would prove little.
+_BLOCKS, _REPEATS = 3, 400  # A draw may decide only a rare event.
 _QUICK, _SLOW, _SLOW_START = 0.25, 2.0, 10.0  # Seconds.
 _counting = threading.Lock()
 
@@ -73,7 +76,8 @@ def watched(study: Study, present: Present) -> Study:
         generators,
         sets_seeds=findings.mentions("seed", "set_state", "setstate"),
         makes_legacy_generator=findings.mentions("RandomState", "random_state"),
-        may_use_system=findings.mentions(*_SYSTEM)
+        may_use_system=any(map(_UNREADABLE.fullmatch, findings.names))
+        or (findings.mentions("prange") and findings.mentions("random"))  # Each thread has its own.
         or any(isinstance(each, random.SystemRandom) for _, each in findings.generators.values()),
         reads_clock=findings.mentions(*_CLOCKS),
     )
@@ -125,10 +129,13 @@ class _Sources:
     """The generators that a study can reach, by name."""
 
     def __init__(self, watch: Watch) -> None:
-        self._generators: dict[str, object] = dict(
-            zip(("numpy.random", "the module random"), global_generators(), strict=True)
-        )
-        self._generators |= watch.generators
+        self._generators = global_generators() | watch.generators
+        self._generators |= {  # A module that the study imports as it runs is not the one sent.
+            f"the generator in {module.__name__}.{name}": each
+            for module in installed_modules()
+            for name, each in list(vars(module).items())
+            if isinstance(each, GENERATORS) and not isinstance(each, random.SystemRandom)
+        }
         if helpers := sys.modules.get("numba._helperlib"):
             self._generators["numba's np.random"] = _NumbaGenerator(helpers, "np")
             self._generators["numba's random"] = _NumbaGenerator(helpers, "py")
@@ -243,7 +250,8 @@ def evaluate_watching(
                 raise KeyboardInterrupt
             return _outputs(repeated, cell)
 
-        is_latest = cell == task.cells[-1] and (len(task.cells) == 1 or not _is_batch(work))
+        is_alone = len(task.cells) == 1 or not work.study.declaration.batch
+        is_latest = is_alone and cell == task.cells[-1]
         after, found = sources.states(), []
         try:
             found = _deciding(watch, sources, again, _outputs(receipt, cell) if is_latest else None)
@@ -255,7 +263,3 @@ def evaluate_watching(
         return receipt
     watch.blocks_left = 0
     return Objection(**vars(receipt), sources=found)
-
-
-def _is_batch(work: Work) -> bool:
-    return work.study.declaration.batch

@@ -12,8 +12,9 @@ import threadpoolctl
 
 from sweepfarm._core import RunStoppedError
 from sweepfarm.farm._cells.outputs import DONE, OutputError
+from sweepfarm.farm._code.process_state import adopt_settings
 from sweepfarm.farm._code.user_modules import ModuleSources, install_modules
-from sweepfarm.farm._execution.leftovers import forgotten_between_runs, note_imports
+from sweepfarm.farm._execution.leftovers import note_imports
 from sweepfarm.farm._execution.randomness import evaluate_watching
 from sweepfarm.farm._execution.time_limit import Stopwatch
 from sweepfarm.farm._execution.work import PackedWork, Receipt, Task, Work
@@ -21,10 +22,13 @@ from sweepfarm.farm._ownership.claim import holds_store
 
 _REMEMBERED_WORKS = 4
 _SLOW_LOOK = 5.0
-_works: dict[str, tuple[ModuleSources, Work]] = {}
+_works: dict[str, tuple[ModuleSources, dict[str, int], Work]] = {}
 _unreachable_until: dict[str, float] = {}
-forgotten_between_runs(_works.clear)
-forgotten_between_runs(_unreachable_until.clear)
+
+
+def forget_runs() -> None:
+    _works.clear()
+    _unreachable_until.clear()
 
 
 def this_process() -> tuple[str, int]:
@@ -39,15 +43,21 @@ def _unpack(task: Task) -> Work | None:
     work = task.work
     if not isinstance(work, PackedWork):
         return work
-    use = install_modules if task.driver != this_process() else lambda _: None
+    is_worker = task.driver != this_process()
+
+    def use(sources: ModuleSources, settings: dict[str, int]) -> None:
+        if is_worker:
+            install_modules(sources, task.run)
+            adopt_settings(settings)  # For each task, since `decimal`'s end with it.
+
     if (known := _works.get(work.key)) is not None:
-        use(known[0])
-        return known[1]
+        use(*known[:2])
+        return known[2]
     if work.data is None:
         return None
-    sources, pickled = pickle.loads(work.data)
-    use(sources)
+    sources, settings, pickled = pickle.loads(work.data)
     try:
+        use(sources, settings)
         unpacked: Work = pickle.loads(pickled)
     except ImportError as error:
         raise RunStoppedError(
@@ -56,7 +66,7 @@ def _unpack(task: Task) -> Work | None:
         ) from None
     for old in list(_works)[:-_REMEMBERED_WORKS]:
         _works.pop(old, None)
-    _works[work.key] = sources, unpacked
+    _works[work.key] = sources, settings, unpacked
     return unpacked
 
 

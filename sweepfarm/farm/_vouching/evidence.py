@@ -27,11 +27,11 @@ from sweepfarm.farm._rerun import compare_cells, scratch_copy
 from sweepfarm.farm._storage.links import links_of
 from sweepfarm.farm._storage.stage import Stage
 
-# The most cells and seconds: as a rule, after an upgrade, and when something is seen to differ.
+# The most cells and seconds: as a rule, after an upgrade, and when a change is suspected.
 _USUAL, _UPGRADED, _THOROUGH = (8, 5.0), (32, 5.0), (20_000, 10.0)
 _LONGEST_COVERED = 24  # Each value of a text axis may take a branch of its own.
 _SECOND_CELL = 60.0  # Seconds. One cell may be a corner in which nothing matters.
-_BATCH_ROUNDING = 1e-12  # A batch's last bits may depend on its size.
+_ROUNDING = 1e-12  # The last bits may depend on the CPU, a batch's size or a set's order.
 _GONE = "FileNotFoundError"
 
 Marks = list[tuple[list[int], dict[str, str]]]
@@ -54,6 +54,10 @@ class Evidence:
     @property
     def is_void(self) -> bool:
         return bool(self.obstacle)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.cells >= self.stored and not self.obstacle
 
 
 def _spread(done: Mask, count: int, most: int) -> Positions:
@@ -108,7 +112,6 @@ class _Trial:
     ) -> None:
         self._executor, self._old, self._work = executor, old, work
         self._links = links_of(old, stages)
-        self._tolerance = _BATCH_ROUNDING if work.study.declaration.batch else 0.0
 
     @contextlib.contextmanager
     def _scratch(self, like: Stage) -> Iterator[tuple[Session, Stage]]:
@@ -156,25 +159,26 @@ class _Trial:
         gone = [cell for cell in failed if _read(new, MESSAGE, cell).item().startswith(_GONE)]
         return cells[~np.isin(cells, gone)]
 
+    def _unaccepted(self, new: Stage, cells: Positions, accepted: Marks) -> set[str]:
+        """The outputs that are neither as stored, nor as the accepted code gave them."""
+        marks, found = {tuple(index): each for index, each in accepted}, set()
+        for cell in cells:
+            now, stored = _digests(new, cell), _digests(self._old, cell)
+            marked = marks.get(tuple(_index(new, cell)), stored)
+            found |= {k for k in now | stored if now.get(k) not in (stored.get(k), marked.get(k))}
+        return found
+
     def _judge(self, found: Evidence, new: Stage, cells: Positions, accepted: Marks) -> None:
-        outcome = compare_cells(self._old, new, _mask(new, cells), self._tolerance)
+        outcome = compare_cells(self._old, new, _mask(new, cells), _ROUNDING)
         differing = outcome.differences.keys() - set(found.unsteady)
         if differing and accepted:
-            marks = {tuple(index): each for index, each in accepted}
-            differing &= {
-                name
-                for cell in cells
-                for now, then in [(_digests(new, cell), _digests(self._old, cell))]
-                for name in differing
-                if now.get(name)
-                not in (then.get(name), marks.get(tuple(_index(new, cell)), then).get(name))
-            }
+            differing &= self._unaccepted(new, cells, accepted)
         if not differing:
             return
         # A timing differs from the stored one, but also from itself.
         with self._scratch(new) as (session, again):
             self._compute(session, again, some := cells[: _USUAL[0]])
-            unsteady = compare_cells(new, again, _mask(new, some), self._tolerance).differences
+            unsteady = compare_cells(new, again, _mask(new, some), _ROUNDING).differences
         found.unsteady = sorted({*found.unsteady, *unsteady})
         if differing := differing - unsteady.keys():
             gaps = [
@@ -230,8 +234,8 @@ def gather_evidence(
             executor = InProcess()
             refresh(present, runs_here=True)
     most, seconds = _USUAL
-    if assessed and (assessed.suspects or assessed.upgraded):
-        most, seconds = _THOROUGH if assessed.suspects else _UPGRADED
+    if assessed and (assessed.is_doubted or assessed.upgraded):
+        most, seconds = _THOROUGH if assessed.is_doubted else _UPGRADED
     texts = [len(a) for a in old.axes.values() if a.kind == "strings"]
     count = min(max([_USUAL[0], *texts]), _LONGEST_COVERED)
     order = _spread(done, count, max(most, count))

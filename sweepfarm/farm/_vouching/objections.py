@@ -6,6 +6,7 @@ from typing import Any
 from sweepfarm._core import SweepfarmWarning
 from sweepfarm.farm._cells.axes import REPLICATE
 from sweepfarm.farm._code.basis import FIXED, Present
+from sweepfarm.farm._code.bytecode import ignores_parameter
 from sweepfarm.farm._execution.executors import Executor, Finished
 from sweepfarm.farm._execution.randomness import Objection
 from sweepfarm.farm._execution.work import Task
@@ -48,15 +49,26 @@ def _words(stage: str, sources: list[str]) -> str:
 
 def object_to_copies(stage: StagePlan, present: Present) -> None:
     """Cells that each draw from a copy of one stream give the same again, so no repeat tells."""
-    seeds = present.findings.mentions("default_rng", "RandomState", "Random", "seed")
-    is_told_apart = {"rng", REPLICATE} & stage.study.parameters.keys() or stage.upstream
+    findings, study = present.findings, stage.study
+    copied = {FIXED + k for k, value in stage.spec.fixed.items() if isinstance(value, list | dict)}
+    has_own_stream = findings.mentions("default_rng", "RandomState", "Random", "seed") or any(
+        part in copied for part, _ in findings.generators.values()
+    )
+    is_told_apart = (
+        stage.upstream
+        or study.takes_any_keyword
+        or any(
+            name in study.parameters and not ignores_parameter(study.function, name)
+            for name in ("rng", REPLICATE)
+        )
+    )
     if names := sorted(present.fixed_generators):
         text = _words(stage.name, [f"the generator in {FIXED}{name}" for name in names])
-    elif len(stage.axes.get(REPLICATE, ())) > 1 and seeds and not is_told_apart:
+    elif len(stage.axes.get(REPLICATE, ())) > 1 and has_own_stream and not is_told_apart:
         text = (
-            f"Stage {stage.name} has replicates, but its study makes or seeds a generator of its "
-            "own, and is given nothing that tells them apart. They will be copies of each other, "
-            "or cannot be reproduced. Give the study a parameter `rng`, and draw only from it."
+            f"Stage {stage.name} has replicates, but its study has a generator or a seed of its "
+            "own, and uses nothing that tells them apart. They will be copies of each other, or "
+            "cannot be reproduced. Give the study a parameter `rng`, and draw only from it."
         )
     else:
         return

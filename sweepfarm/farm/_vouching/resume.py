@@ -10,10 +10,9 @@ from functools import cached_property
 
 from sweepfarm._core import SweepfarmWarning
 from sweepfarm.farm._code.basis import FIXED, Assessment, Basis, Present, assess, python_series
-from sweepfarm.farm._code.caches import refresh
+from sweepfarm.farm._code.caches import check_memos, refresh, stale_memos
 from sweepfarm.farm._code.fingerprint import FUNCTION
 from sweepfarm.farm._code.fixed_values import comparable, encode
-from sweepfarm.farm._evidence import Evidence, gather_evidence
 from sweepfarm.farm._execution.dispatch import StoppedEarlyError
 from sweepfarm.farm._execution.executors import Executor
 from sweepfarm.farm._execution.progress import Listener
@@ -21,8 +20,10 @@ from sweepfarm.farm._planning.plan import Plan, StagePlan
 from sweepfarm.farm._planning.reconcile import Consent, Revision, changed_code, compare
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._vouching.evidence import Evidence, gather_evidence
 
 _REASONS_SHOWN = 3
+_BY_FINGERPRINT = "fingerprint"
 
 
 def _listed(reasons: list[str]) -> str:
@@ -41,6 +42,7 @@ class Vouching:
     ways: dict[str, str] = field(default_factory=dict)
     _assessed: dict[str, Assessment] = field(default_factory=dict)
     _refuted: dict[str, list[str]] = field(default_factory=dict)
+    _unsettled: set[str] = field(default_factory=set)
 
     @cached_property
     def present(self) -> dict[str, Present]:
@@ -63,7 +65,8 @@ class Vouching:
     def in_full(self, executor: Executor, listener: Listener) -> list[Revision]:
         """Also refuses what evidence shows to have changed. Each revision gains its `basis`."""
         revisions = self.by_fingerprint()
-        for present in self.present.values():
+        for name, present in self.present.items():
+            check_memos(present, name, refuse=self.consent.recompute)
             refresh(present, runs_here=not executor.is_remote)
         evidence: dict[str, Evidence] = {}
         for name in self.plan.stages:
@@ -82,6 +85,8 @@ class Vouching:
                 revisions = self._compare()
         for revision in revisions:
             self._conclude(revision, evidence.get(revision.plan.name), listener)
+        if plain := [name for name, way in self.ways.items() if way == _BY_FINGERPRINT]:
+            listener.note(f"Resuming {', '.join(plain)}: the code's fingerprint is unchanged.")
         return revisions
 
     def _compare(self) -> list[Revision]:
@@ -103,6 +108,7 @@ class Vouching:
         ]
         python = basis["python"] if basis else python
         found = self._assessed[stage.name] = assess(present, basis, differing, python)
+        found.is_doubted |= self.consent.recompute and bool(present.unsure)
         old.recipe = recipe | {
             "code": recipe["code"] | {k: v for k, v in present.parts.items() if k in found.excused},
             "fixed": recipe["fixed"]
@@ -132,28 +138,23 @@ class Vouching:
         # Where a digest does differ, the lack of evidence must not pass for a match.
         if (assessed.suspects or assessed.upgraded) and found.stored and found.is_void:
             return f"{start}{_listed(assessed.reasons)}, and {found.obstacle}"
+        if assessed.suspects and self.consent.recompute and not found.is_complete:
+            return f"{start}{_listed(assessed.reasons)}"
         return None
 
     def _conclude(self, revision: Revision, found: Evidence | None, listener: Listener) -> None:
         name, old = revision.plan.name, revision.kept
         present, accepts = self.present[name], self.consent.accept_code
-        basis = present.basis(old.recipe.get("basis") if old and not accepts else None)
-        if old and accepts and found:
-            basis["accepted"] = found.marks
-        revision.recipe["basis"] = basis
-        if old is None:
-            memos = ", ".join(sorted(present.findings.memos))
-            if memos and revision.changes and self.consent.recompute:
-                _warn(
-                    f"Stage {name} is computed again, but {memos} may still hold what the earlier "
-                    "study put there. If so, empty it or restart Python, and run into a new store."
-                )
-        elif accepts:
+        before = old.recipe.get("basis") if old and not accepts else None
+        basis = present.basis(before)
+        if old and accepts:
             self.ways[name] = "accepted"
-        elif found is None or not found.stored:
-            self.ways[name] = "fingerprint"
-        else:
+            basis["accepted"] = found.marks if found else []
+        elif old and found and found.stored:
             self._report(name, found, listener)
+        elif old:
+            self.ways[name] = _BY_FINGERPRINT
+        revision.recipe["basis"] = before if before and name in self._unsettled else basis
 
     def _report(self, name: str, found: Evidence, listener: Listener) -> None:
         assessed = self._assessed[name]
@@ -170,16 +171,17 @@ class Vouching:
         if found.unsteady:
             matched += f" apart from {', '.join(found.unsteady)}, which differs in every call"
         self.ways[name] = f"evidence: {matched} ({why})"
-        if assessed.suspects and (found.cells < found.stored or self._is_random(name, found)):
-            _warn(
-                f"Stage {name}: {why}. {matched}, but the rest is kept unchecked. "
-                "`sweepfarm rerun` compares every cell."
+        is_random = found.unsteady and self.present[name].findings.generators
+        if not assessed.is_doubted or (found.is_complete and not is_random):
+            listener.note(f"Resuming {name} on evidence, since {why}: {matched}.")
+            return
+        if assessed.suspects:  # The doubt returns with every run, until the user settles it.
+            self._unsettled.add(name)
+            remedy = (
+                "Pass --recompute (recompute=True) to replace them all, or --accept-code "
+                "(accept_code=True) if you know that they are right."
             )
-        else:
-            listener.note(f"Stage {name} resumes on evidence, since {why}: {matched}.")
-
-    def _is_random(self, name: str, found: Evidence) -> bool:
-        return bool(found.unsteady and self.present[name].findings.generators)
+        _warn(f"Stage {name}: {why}. {matched}, but the rest is kept unchecked. {remedy}")
 
     @contextlib.contextmanager
     def noting_effects(self, *, runs_here: bool) -> Iterator[None]:
@@ -193,12 +195,15 @@ class Vouching:
 
     def _note_effects(self, *, runs_here: bool) -> None:
         for name, plan in self.plan.stages.items():
-            if not (runs_here and self.present[name].findings.code):
+            before = self.present[name]
+            # Workers alter their own copies of objects, but the same files.
+            if not before.findings.code or not (runs_here or before.unsure):
                 continue
             stage = self.stages[name]
             now = Present(replace(plan).fingerprint, plan.spec.fixed)  # The plan keeps its own.
+            stale_memos(now)
             basis = now.basis(stage.recipe["basis"], after_running=True)
-            if basis != stage.recipe["basis"]:
+            if basis != stage.recipe["basis"] and name not in self._unsettled:
                 stage.recipe = stage.recipe | {"basis": basis}
                 stage.commit()
 

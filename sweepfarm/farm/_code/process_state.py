@@ -1,0 +1,67 @@
+"""What libraries keep for a whole process, and what a study's results may depend on."""
+
+import contextlib
+import decimal
+import importlib
+import random
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+_CURVE_YEARS = np.geomspace(1 / 365, 60, 200).tolist()
+
+
+def global_generators() -> dict[str, object]:
+    """Those behind the functions of `numpy.random` and `random`, and behind scipy's `rvs`."""
+    return {
+        "numpy.random": vars(np.random.mtrand)["_rand"],
+        "the module random": vars(random)["_inst"],
+    }
+
+
+def global_generator_name(value: object) -> str | None:
+    if not isinstance(value, GENERATORS):
+        return None
+    return next((name for name, each in global_generators().items() if each is value), None)
+
+
+def settings_of(libraries: Iterable[str]) -> dict[str, int]:
+    """The settings of these libraries that decide results. 0 is QuantLib's date when unset."""
+    loaded = {name: sys.modules[name] for name in libraries if name in sys.modules}
+    found = {}
+    if library := loaded.get("QuantLib"):
+        date = library.Settings.instance().evaluationDate
+        found["QuantLib"] = 0 if date == library.Date.todaysDate() else date.serialNumber()
+    if library := loaded.get("mpmath"):
+        found["mpmath"] = library.mp.prec
+    if "decimal" in loaded:
+        found["decimal"] = decimal.getcontext().prec
+    return found
+
+
+def adopt_settings(settings: Mapping[str, int]) -> None:
+    """Give this process the settings that another had."""
+    for name, value in settings.items():
+        library = importlib.import_module(name)
+        if name == "QuantLib":
+            date = library.Date(value) if value else library.Date()
+            library.Settings.instance().evaluationDate = date
+        elif name == "mpmath":
+            library.mp.prec = value
+        else:
+            decimal.getcontext().prec = value
+
+
+def quantlib_readings(value: Any) -> list[float]:
+    """What a curve or a quote shows of itself. A few cells would miss a change to one node."""
+    found: list[float] = []
+    with contextlib.suppress(Exception):  # It is neither, or the curve ends here.
+        if hasattr(value, "discount"):
+            for years in _CURVE_YEARS:
+                found.append(value.discount(years, True))
+        else:
+            found.append(float(value.value()))
+    return found

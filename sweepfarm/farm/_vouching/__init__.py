@@ -1,0 +1,1 @@
+"""Checking that stored cells are this study's, and that the study draws from `rng`."""
