@@ -42,6 +42,7 @@ def _pack_table(table: Table, files: dict[str, bytes]) -> dict[str, object]:
     return {
         "file": digest(packed),
         "series": str(table.data.name or "") if table.is_series else None,
+        "doubts": table.data.attrs.get("doubts") if table.is_series else None,
         "notes": list(table.notes),
         "details": dict(table.details),
     }
@@ -92,6 +93,7 @@ def unpack_job(store: Store, token: str, library: Library) -> tuple[CheckedJob, 
         data = unpack_frame(_read(store, token, packed["file"], packed["file"]))
         if packed["series"] is not None:
             data = data.set_index("time")["value"].rename(packed["series"] or None)
+            data.attrs = {"doubts": packed["doubts"]} if packed["doubts"] else {}
         return Table(data, packed["notes"], packed["details"])
 
     sources = dict.fromkeys(library.sources, lambda entry, _: functools.partial(load, entry))

@@ -61,7 +61,7 @@ def _dask_settings() -> dict[str, object]:
     import dask
     import distributed  # noqa: F401  It adds its defaults.
 
-    return copy.deepcopy(dask.config.config)
+    return copy.deepcopy(dict(dask.config.config))
 
 
 @contextlib.contextmanager

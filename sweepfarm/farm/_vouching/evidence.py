@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,10 @@ from sweepfarm.farm._execution.executors import Executor, InProcess
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.work import Work
 from sweepfarm.farm._ownership.claim import scratch_claim
+from sweepfarm.farm._planning.growth import with_objects_of
 from sweepfarm.farm._planning.plan import StagePlan
 from sweepfarm.farm._rerun import compare_cells, scratch_copy
+from sweepfarm.farm._storage.left_out import read_left_out
 from sweepfarm.farm._storage.links import links_of
 from sweepfarm.farm._storage.stage import Stage
 
@@ -192,14 +194,23 @@ class _Trial:
             found.obstacle = "a cell gives another result each time that it is computed"
 
 
-def _witnesses(old: Stage, plan: StagePlan) -> Mask:
-    """The done cells that can be computed again: those that the job asks for, if there are any."""
-    done = np.asarray(old.tiles.status() == DONE)
-    asked = done
-    for dimension, (name, axis) in enumerate(old.axes.items()):
-        if name in plan.axes and axis.kind == "strings":  # A label may stand for an object.
-            asked = asked & along(plan.axes[name].holds(axis.values), dimension, done.ndim)
-    return np.asarray(asked) if asked.any() else done
+def _with_objects(plan: StagePlan, stages: Mapping[str, Stage]) -> dict[str, Stage]:
+    """A stored stage and those that it reads, with the job's objects behind their labels."""
+    found = {}
+    for each in (plan, *plan.upstream):
+        if stage := stages.get(each.name):
+            axes = {k: with_objects_of(v, each.axes.get(k, v)) for k, v in stage.axes.items()}
+            found[each.name] = replace(stage, axes=axes)
+    return found
+
+
+def _computable(stage: Stage) -> Mask:
+    """A cell that is left out may have lost its input, and a store holds no objects."""
+    found = ~read_left_out(stage)
+    for dimension, axis in enumerate(stage.axes.values()):
+        for name in axis.marks:
+            found = found & along(~axis.labels(name).absent(), dimension, len(stage.axes))
+    return found
 
 
 def gather_evidence(
@@ -213,10 +224,13 @@ def gather_evidence(
 
     With nothing `assessed`, the user has accepted the code, and the cells are only marked.
     """
+    stages = {**stages, **_with_objects(plan, stages)}
     old = stages[plan.name]
-    done = _witnesses(old, plan)
+    done = np.asarray(old.tiles.status() == DONE)
     found = Evidence(int(np.count_nonzero(done)))
-    if not found.stored:
+    done &= _computable(old)
+    if not done.any():
+        found.obstacle = "the job lists none of the stored cells" if found.stored else ""
         return found
     try:
         fixed = {
