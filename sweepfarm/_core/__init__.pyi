@@ -10,7 +10,7 @@ from .checks import (
     POSITIVE as POSITIVE,
     Limits as Limits,
     check_positive as check_positive,
-    check_simulation as check_simulation,
+    check_size as check_size,
     normal_quantile as normal_quantile,
     show_count as show_count,
     whole_number as whole_number,

@@ -73,10 +73,11 @@ def show_count(count: int) -> str:
     return f"{count:,}" if count < 10**18 else f"{Decimal(count):.2e}"
 
 
-def check_simulation(what: str, remedy: str, *, numbers: int = 0, steps: int = 0) -> None:
-    """Refuse, before anything is allocated, a simulation that could not be held or finished.
+def check_size(what: str, remedy: str, *, numbers: int = 0, steps: int = 0) -> None:
+    """Refuse, before anything is allocated, work that could not be held or finished.
 
-    `numbers` counts the 8-byte values that it holds at once, and `steps` those of all its paths.
+    `numbers` counts the 8-byte values that it holds at once, and `steps` those of all the paths
+    that it simulates. `what` and `remedy` begin and end the message.
     """
     if 8 * numbers > _SURELY_FITS and 8 * numbers > (memory := _memory()):
         raise InputError(

@@ -7,7 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import FINITE, POSITIVE, InputError, unknown_name, whole_number
+from sweepfarm._core import (
+    FINITE,
+    POSITIVE,
+    InputError,
+    check_size,
+    show_count,
+    unknown_name,
+    whole_number,
+)
 from sweepfarm.market._report import Stamps
 from sweepfarm.models import Heston, Options, simulate_paths
 from sweepfarm.models._internal import price_at_vol
@@ -18,6 +26,7 @@ _YEAR, _SUBSTEPS, _OPENING_HOUR, _MOST_HOURS = 252, 4, 11, 12
 _SHORTEST_LIFE = 5  # trading days
 _STRIKE_TICK = 0.005  # of the first day's price
 _DEVIATIONS = 3.5  # from the lowest strike to the highest
+_NUMBERS_A_PRICE, _NUMBERS_A_QUOTE = 10, 50  # held at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +78,12 @@ def simulate_market(
         raise InputError(f"hours_per_day can be at most {_MOST_HOURS}, not {hours}.")
     if FINITE.check("noise", noise) < 0 or FINITE.check("spread", spread) < 0:
         raise InputError(f"noise and spread cannot be negative, but are {noise} and {spread}.")
+    stamped, quoted = (history + days) * (hours + 1), days * expiries * strikes
+    check_size(
+        f"{show_count(stamped)} prices and {show_count(quoted)} quotes",
+        "Simulate fewer days, expiries or strikes.",
+        numbers=_NUMBERS_A_PRICE * stamped + _NUMBERS_A_QUOTE * quoted,
+    )
     physical, spot = _physical(parameters), POSITIVE.check("spot", spot)
     pricing = physical.risk_neutral(FINITE.check("risk_premium", risk_premium))
     dates = _weekdays(start, history, days)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, check_size, show_count
 from sweepfarm.market._report import file_report
 from sweepfarm.models import Heston
 from sweepfarm.models._internal import black_price
@@ -16,6 +16,7 @@ from sweepfarm.models._internal import black_price
 _DAY = 1 / 252
 _VOL_OF_LOG_VARIANCE = 1.5
 _DEVIATIONS = (-2.5, 1.75)
+_NUMBERS_A_QUOTE = 40  # Held at once.
 
 
 def simulate_quotes(
@@ -58,6 +59,12 @@ def simulate_quotes(
             raise InputError(f"{name} takes positive whole numbers, not {count!r}")
     if not (len(expiries) and noise >= 0 and spread >= 0):
         raise InputError("there must be an expiry, and noise and spread cannot be negative")
+    rows = int(days) * len(set(expiries)) * 2 * int(strikes)
+    check_size(
+        f"{show_count(rows)} quotes",
+        "Simulate fewer days, expiries or strikes.",
+        numbers=_NUMBERS_A_QUOTE * rows,
+    )
     model = model or Heston(v0=0.04, kappa=2.0, theta=0.05, xi=0.6, rho=-0.7)
     if not (isinstance(model, Heston) and model.v0 > 0 and model.theta > 0):
         raise InputError(f"model must be a Heston with positive v0 and theta, not {model!r}")

@@ -150,7 +150,7 @@ class View:
     def caption(self) -> str:
         """Which slice this is, and what was left out."""
         at = [
-            f"{shortened(str(name), 30)} = {shortened(label_of(each.values), 30)}"
+            f"{shortened(str(name), 30)} = {shortened(label_of(each.values), 110)}"
             for name, each in self.data.coords.items()
             if not each.ndim
         ]
@@ -271,7 +271,10 @@ def _with_status(data: xr.Dataset) -> xr.Dataset:
 def _positions(data: xr.Dataset, dim: str, wanted: Any) -> list[int]:
     labels = data[dim].values
     positions = []
-    for value in wanted if isinstance(wanted, list | tuple | range | np.ndarray) else [wanted]:
+    is_one = not isinstance(wanted, list | tuple | range | np.ndarray) or (
+        isinstance(wanted, tuple) and Words()(wanted) in labels.tolist()
+    )
+    for value in [wanted] if is_one else wanted:
         try:
             if labels.dtype.kind == "M":
                 hits = labels == pd.Timestamp(value).to_datetime64()
@@ -279,7 +282,8 @@ def _positions(data: xr.Dataset, dim: str, wanted: Any) -> list[int]:
                 hits = labels == float(value)
                 hits = hits if hits.any() else np.isclose(labels, float(value), 1e-9, 1e-15)
             else:
-                hits = labels == Words()(value)
+                hits = labels == (value if labels.dtype.kind == "b" else Words()(value))
+                hits = hits if hits.any() else labels == Words(in_full=True)(value)
         except (TypeError, ValueError):
             hits = np.zeros(0, dtype=bool)
         if not np.any(hits):

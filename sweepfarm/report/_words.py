@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Iterable
 
 import numpy as np
 
 from sweepfarm.farm._internal import show
 
 MISSING = "–"
+_SETTING = re.compile(r"\w+=[^,()]+(?=[,)]|$)")
 
 
 def with_units(name: str, units: str) -> str:
@@ -47,3 +50,16 @@ def counted(count: int, noun: str) -> str:
 
 def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def short_labels(values: Iterable[object], most: int) -> list[str]:
+    """Labels that still differ when cut. Long ones first lose the `name=value` that all share."""
+    texts = [label_of(value).replace("\n", " ") for value in values]
+    if len(texts) > 1 and max(map(len, texts)) > most:
+        shared = set.intersection(*({*_SETTING.findall(text)} for text in texts))
+        texts = [_SETTING.sub(lambda m: "…" if m[0] in shared else m[0], text) for text in texts]
+        texts = [re.sub(r"…(, …)+", "…", text) for text in texts]
+    short = [shortened(text, most) for text in texts]
+    if len(set(short)) < len(set(texts)):
+        return [f"{place}: {text}" for place, text in enumerate(short, start=1)]
+    return short

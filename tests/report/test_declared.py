@@ -59,6 +59,8 @@ def test_a_plot_that_suits_no_stage_is_not_left_out_in_silence(own_stores):
     misspelt = report.plot_for("pay_off")(lambda data, figure: None)
     with pytest.warns(sweepfarm.SweepfarmWarning, match="is not drawn"):
         assert len(report.plot("plain.zarr", plots=[misspelt])) == 1
+    with pytest.warns(sweepfarm.SweepfarmWarning, match="is not drawn"):
+        report.write_report("plain.zarr", plots=[misspelt])
 
 
 def test_a_store_cannot_make_the_report_import_a_module(own_stores, cli, tmp_path):

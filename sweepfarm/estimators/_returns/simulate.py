@@ -12,6 +12,8 @@ from sweepfarm._core import (
     Floats,
     InputError,
     Integers,
+    check_size,
+    show_count,
     whole_number,
 )
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS
@@ -22,6 +24,7 @@ from sweepfarm.models._internal import GarchFamily, build_model
 TELEMAR = {"sigma_bar": 0.432, "alpha": 0.476 * TRADING_DAYS, "nu": 0.32}
 _BAR_SECONDS = (3600, 1800, 900, 600, 300, 120, 60, 30, 10, 5, 1)
 _OPENING, _LONGEST_SESSION = 10 * 3600, 8 * 3600
+_NUMBERS_A_BAR = 10  # Held at once: the path, the prices and their stamps.
 
 
 def simulate_history(
@@ -52,6 +55,8 @@ def simulate_history(
         raise InputError(
             f"pattern must be at least 1 and tick at least 0, not {pattern} and {tick}."
         )
+    check_size(f"{show_count(bars)} bars", "Simulate fewer.", numbers=_NUMBERS_A_BAR * bars)
+    rows, stamps = _stamps(bars, per_day, start)
     dt = 1 / (TRADING_DAYS * per_day)
     dynamics = model_to_simulate(model, parameters, dt)
     times = np.arange(bars + 1) * dt
@@ -62,7 +67,6 @@ def simulate_history(
         prices = np.round(prices / tick) * tick
     if not np.all(prices > 0):
         raise InputError("the simulated price fell to zero; raise spot or drift, or lower tick.")
-    rows, stamps = _stamps(bars, per_day, start)
     return pd.Series(prices[rows], index=pd.DatetimeIndex(stamps, name="date"), name="simulated")
 
 
@@ -94,6 +98,14 @@ def _daily_shape(per_day: int, ratio: float) -> Floats:
 
 def _stamps(bars: int, per_day: int, start: str) -> tuple[Integers, NDArray[np.datetime64]]:
     """For each row of the history, which price it shows and when."""
+    last_day = bars if per_day == 1 else (bars - 1) // per_day
+    try:
+        first, last = np.busday_offset(np.datetime64(start, "D"), [0, last_day], roll="forward")
+    except ValueError:
+        raise InputError(f'start must be a date such as "2001-01-02", not {start!r}.') from None
+    if last > np.datetime64("2262-01-01"):
+        raise InputError(f"{bars:,} bars from {start} run past 2262, the last year of time stamps.")
+    dates = np.busday_offset(first, np.arange(last_day + 1))
     if per_day == 1:
         rows = day = np.arange(bars + 1)
         clock = np.zeros(bars + 1, np.int64)
@@ -101,10 +113,4 @@ def _stamps(bars: int, per_day: int, start: str) -> tuple[Integers, NDArray[np.d
         day, bar = np.divmod(np.arange(bars + -(-bars // per_day)), per_day + 1)
         seconds = next(each for each in _BAR_SECONDS if each * per_day <= _LONGEST_SESSION)
         rows, clock = day * per_day + bar, _OPENING + bar * seconds
-    try:
-        dates = np.busday_offset(np.datetime64(start, "D"), np.arange(day[-1] + 1), roll="forward")
-    except ValueError:
-        raise InputError(f'start must be a date such as "2001-01-02", not {start!r}.') from None
-    if dates[-1] > np.datetime64("2262-01-01"):
-        raise InputError(f"{bars:,} bars from {start} run past 2262, the last year of time stamps.")
     return rows, dates[day].astype("datetime64[ns]") + clock.astype("timedelta64[s]")

@@ -1,4 +1,4 @@
-"""Axes: named, ordered sets of labels, which are numbers, strings or dates."""
+"""Axes: named, ordered sets of labels. Each is a number, string or date."""
 
 from __future__ import annotations
 
@@ -164,11 +164,20 @@ def as_labels(given: Iterable[object]) -> Array:
     kind = values.dtype.kind
     if kind == "u" and values.size and values.max() > np.iinfo(np.int64).max:
         raise InputError("whole numbers must fit in 64 bits; give larger ones as strings.")
+    if kind == "M" and values.dtype != "datetime64[ns]":
+        check_dates(values)
     dtypes = {"i": "int64", "u": "int64", "f": "float64", "M": "datetime64[ns]"}
     values = values.astype(dtypes.get(kind, values.dtype))
     if kind in "fM" and np.isnan(values).any():
         raise InputError("a value is missing (NaN), so it cannot label a cell; remove it.")
     return values + 0.0 if kind == "f" else values  # -0.0 and 0.0 are one label.
+
+
+def check_dates(dates: Array) -> None:
+    """Before they are turned into nanoseconds, which would wrap around."""
+    years = dates.astype("datetime64[Y]")
+    if len(beyond := dates[(years < np.datetime64("1678")) | (years > np.datetime64("2261"))]):
+        raise InputError(f"dates must lie between 1678 and 2261, and {beyond[0]} does not.")
 
 
 def _from_objects(items: list[Any]) -> Array:
@@ -178,6 +187,7 @@ def _from_objects(items: list[Any]) -> Array:
     if all(issubclass(each, dt.date | np.datetime64) for each in types):
         stamps = (pd.Timestamp(item) for item in items)
         naive = [stamp.tz_convert(None) if stamp.tzinfo else stamp for stamp in stamps]
+        check_dates(np.array([stamp.to_datetime64().astype("datetime64[D]") for stamp in naive]))
         return np.array([stamp.to_datetime64() for stamp in naive], dtype="datetime64[ns]")
     if types <= {bool, np.bool_} or (
         bool not in types and all(issubclass(each, numbers.Real) for each in types)

@@ -6,6 +6,9 @@ is in `marks`, which are arrays as long as the labels, and absent where they wou
 
 from __future__ import annotations
 
+import contextlib
+import datetime as dt
+import enum
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -15,7 +18,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sweepfarm.farm._cells.objects import ABSENT, from_json, show, to_json, without_fraction
+from sweepfarm.farm._cells.objects import (
+    ABSENT,
+    as_python,
+    from_json,
+    show,
+    to_json,
+    without_fraction,
+)
 
 Array = NDArray[Any]
 Positions = NDArray[np.intp]
@@ -31,7 +41,8 @@ CODE = "code"  # JSON from which the value may be rebuilt.
 OBJECT = "object"  # The value itself. It is never stored.
 
 DAY, TIME = "day", "time"
-OTHER = "o:"  # The key of whatever is no number, string, boolean or date.
+# The keys of whatever is no number, string, boolean or date: of mere data, and of all else.
+DATA, OTHER = "v:", "o:"
 
 
 def python_values(values: Array) -> list[object]:
@@ -45,18 +56,21 @@ def object_array(items: Iterable[object]) -> Array:
 
 def plain_key(value: object) -> str | None:
     """The key of a number, string, boolean or date. Its seed is that of an axis of only those."""
-    if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
-        value = value.item()
+    if isinstance(value, enum.Enum) and isinstance(value, int | float | str):
+        value = value.value
+    value = as_python(value)
     if type(value) in (int, float) and isinstance(value, int | float):
         number = without_fraction(value)
         return f"n:{number!r}" if abs(number) < 2**63 else f"f:{value!r}"
-    if isinstance(value, pd.Timestamp):
-        return f"d:{value.value}{' aware' * bool(value.tzinfo)}"
+    if isinstance(value, dt.date | np.datetime64):
+        stamp = pd.Timestamp(value)
+        with contextlib.suppress(OverflowError):
+            return f"d:{stamp.value}{' aware' * bool(stamp.tzinfo)}"
     return f"s:{value}" if type(value) is str else f"b:{value}" if type(value) is bool else None
 
 
-def other_key(identity: str) -> str:
-    return OTHER + hashlib.blake2b(identity.encode(errors="replace"), digest_size=16).hexdigest()
+def other_key(identity: str, kind: str = OTHER) -> str:
+    return kind + hashlib.blake2b(identity.encode(errors="replace"), digest_size=16).hexdigest()
 
 
 def texts_of(values: Array) -> Array:

@@ -36,6 +36,13 @@ def show(value: object) -> str:
     return str(value)
 
 
+def as_python(value: object) -> object:
+    """A numpy number or string as Python's own. numpy counts a timedelta among its integers."""
+    if isinstance(value, np.timedelta64):
+        return pd.Timedelta(value)
+    return value.item() if isinstance(value, np.bool_ | np.number | np.str_) else value
+
+
 def without_fraction(value: float) -> float:
     """1 and 1.0 are the same value."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -45,7 +52,7 @@ def without_fraction(value: float) -> float:
 class Words:
     """Writes a value as text that is the same in every process.
 
-    `in_full` adds modules, and the values that functions have captured. With `digest` the text is
+    `in_full` adds modules, and all that functions have captured. With `digest` the text is
     an identity, not for people: whatever words cannot capture is replaced by its digest.
     """
 
@@ -53,8 +60,7 @@ class Words:
     digest: Callable[[object], str] | None = None
 
     def __call__(self, value: object, depth: int = 0) -> str:
-        if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
-            value = value.item()
+        value = as_python(value)
         if isinstance(value, enum.Enum):
             return f"{self._name(type(value))}.{value.name or value.value}"
         if isinstance(value, float):
@@ -65,7 +71,7 @@ class Words:
             return repr(value)
         if isinstance(value, dt.date | np.datetime64):
             return show(pd.Timestamp(value))
-        if isinstance(value, dt.timedelta | np.timedelta64):
+        if isinstance(value, dt.timedelta):
             return str(pd.Timedelta(value)).removesuffix(" 00:00:00")
         if isinstance(value, _PRINTED):
             return repr(value) if self.in_full else str(value)
@@ -94,21 +100,24 @@ class Words:
             pairs = [f"{inner(key)}: {inner(each)}" for key, each in value.items()]
             return f"{{{', '.join(sorted(pairs) if self.digest else pairs)}}}"
         if dataclasses.is_dataclass(value) and not isinstance(value, type):
-            shown = (f for f in dataclasses.fields(value) if f.init and (f.repr or self.in_full))
-            return call(self._name(type(value)), {f.name: getattr(value, f.name) for f in shown})
+            fields = (f for f in dataclasses.fields(value) if f.init and (f.repr or self.in_full))
+            return call(self._name(type(value)), {f.name: getattr(value, f.name) for f in fields})
         if isinstance(value, functools.partial):
             return call(inner(value.func), value.keywords, *value.args)
         if isinstance(value, types.MethodType):
             return f"{inner(value.__self__)}.{value.__name__}"
+        if type(value).__module__.startswith("scipy.stats.") and (name := _scipy_name(value)):
+            is_frozen = hasattr(value, "dist")
+            return call(name, dict(sorted(value.kwds.items())), *value.args) if is_frozen else name
         is_named = callable(value) and isinstance(getattr(value, "__name__", None), str)
         if isinstance(value, types.ModuleType) or (is_named and _is_importable(value)):
             return self._name(value)
         if self.digest:
             return self.digest(value)
         if is_named:
-            name = _lambda_text(value) or self._name(value)
-            captured = _captured(value) if self.in_full else {}
-            return call(f"{name} ", captured) if captured else name
+            name = f"{text} " if (text := _lambda_text(value)) else self._name(value)
+            shown = {k: v for k, v in _captured(value).items() if self.in_full or np.isscalar(v)}
+            return call(name, shown) if shown else name.rstrip()
         if isinstance(value, np.ndarray | pd.Series) and value.size <= _LARGEST_ARRAY:
             return inner(value.tolist())
         if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
@@ -126,6 +135,13 @@ def _is_importable(value: Any) -> bool:
     for name in path.split("."):
         found = getattr(found, name, None)
     return found is value
+
+
+def _scipy_name(value: object) -> str | None:
+    """Of one of scipy's own distributions, whose attributes say little to a reader."""
+    family = getattr(value, "dist", value)
+    name = str(getattr(family, "name", ""))
+    return name if type(getattr(sys.modules["scipy.stats"], name, None)) is type(family) else None
 
 
 def _captured(function: Any) -> dict[str, object]:
@@ -173,8 +189,7 @@ def is_data(value: object, depth: int = 0) -> bool:
 
 
 def _tree(value: Any) -> object:
-    if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
-        value = value.item()
+    value = as_python(value)
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) in _COLLECTIONS.values():
@@ -184,6 +199,8 @@ def _tree(value: Any) -> object:
         return [type(value).__name__, *items]
     if type(value) is pd.Timestamp:
         return ["time", value.value, zone_name(value)]
+    if type(value) is dt.date:
+        return ["date", value.isoformat()]
     if isinstance(value, enum.Enum) and value.name and _is_importable(type(value)):
         return ["import", f"{reference_to(type(value))}.{value.name}"]
     if _is_importable(value):
@@ -210,6 +227,8 @@ def _built(tree: Any, imports: bool) -> object:
         return _COLLECTIONS[kind](_built(each, imports) for each in parts)
     if kind == "time":
         return pd.Timestamp(parts[0], tz=parts[1])
+    if kind == "date":
+        return dt.date.fromisoformat(parts[0])
     found: Any = import_reference(parts[0]) if imports else None
     if imports and kind == "import":
         return found

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, are_doubts
-from sweepfarm.farm._cells.axes import DATE, LARGEST_EXACT_INTEGER, Array, Positions
+from sweepfarm.farm._cells.axes import DATE, LARGEST_EXACT_INTEGER, Array, Positions, check_dates
 from sweepfarm.farm._cells.blobs import pack_frame
 from sweepfarm.farm._cells.seeds import Words, mix, text_key
 
@@ -41,6 +41,8 @@ class Table:
             )
         if len(times) == 0 or times.isna().any():
             raise InputError("the data is empty, or has rows without a date; remove those.")
+        ends = (each.tz_localize(None).to_datetime64() for each in (times.min(), times.max()))
+        check_dates(np.array([*ends]))
 
     @property
     def is_series(self) -> bool:
@@ -80,16 +82,30 @@ class Table:
         days, first, rows = self._days
         digests = np.add.reduceat(self._row_digests, first)
         unplaced = np.full(len(days), "", dtype="U32")
-        return Catalogue(days.astype("datetime64[ns]"), digests, rows, unplaced, first)
+        return Catalogue(days.astype("datetime64[ns]"), digests, rows, unplaced, first, self._codes)
+
+    @cached_property
+    def _has_doubts(self) -> bool:
+        return _DOUBTS in self._frame and are_doubts(self._frame[_DOUBTS].dropna().unique())
+
+    @property
+    def _codes(self) -> Words | None:
+        """For each day, a hash of its doubts' codes, or 0. Their wording may change."""
+        if not self._has_doubts:
+            return None
+        found, texts = pd.factorize(self._frame[_DOUBTS].fillna(""))
+        codes = [{line.partition(": ")[0] for line in text.splitlines()} for text in texts]
+        hashes = [sum(map(text_key, each)) % 2**64 for each in codes]
+        by_day = np.bitwise_or.reduceat(np.array(hashes, np.uint64)[found], self._days[1])
+        return by_day if by_day.any() else None
 
     def digest_of(self, start: Positions, stop: Positions, cut: Positions) -> Words:
         """A hash of each run of days, without its last `cut` rows."""
         whole = self.catalogue.digest_of(start, stop)
         if not cut.any():
             return whole
-        sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(self._row_digests)])
         end = np.append(self.catalogue.offset, len(self._frame))[stop]
-        return np.asarray(whole - (sums[end] - sums[end - cut]))
+        return whole - _sums(self._row_digests, end - cut, end)
 
     @cached_property
     def _days(self) -> tuple[Array, Positions, Positions]:
@@ -104,7 +120,7 @@ class Table:
         # An empty cell counts as no cell: another file may add a column that this day lacks.
         hashes = np.zeros(len(frame), dtype=np.uint64)
         for name, column in frame.items():
-            if name == "doubts" and are_doubts(column.dropna().unique()):
+            if name == _DOUBTS and self._has_doubts:
                 continue  # They follow from the other columns, and a release may reword them.
             salt = np.uint64(text_key(name if name == _TIME or not self.is_series else ""))
             if column.dtype.kind in "iu":  # Such a gap also turns whole numbers into floats.
@@ -120,7 +136,7 @@ class Table:
         own = self.catalogue
         pack, offset = own.pack.copy(), own.offset.copy()
         if earlier is not None:
-            found = pd.Index(earlier.digest).get_indexer(own.digest)
+            found = pd.Index(earlier.identity).get_indexer(own.identity)
             known = found >= 0
             pack[known], offset[known] = earlier.pack[found[known]], earlier.offset[found[known]]
         new = np.flatnonzero(pack == "")
@@ -131,26 +147,38 @@ class Table:
             shift = np.repeat(own.offset[days] - offset[days], own.rows[days])
             rows = self._frame.take(shift + np.arange(len(shift))).reset_index(drop=True)
             pack[days] = put(pack_frame(rows))
-        return Catalogue(own.day, own.digest, own.rows, pack, offset)
+        return replace(own, pack=pack, offset=offset)
 
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """For each day of a table: a hash of its rows, their number, and where they are stored."""
+    """For each day of a table: a hash of its rows, their number, and where they are stored.
+
+    `doubts` has a hash of the codes of each day's doubts, unless no day has any.
+    """
 
     day: Array
     digest: Words
     rows: Positions
     pack: Array
     offset: Positions
+    doubts: Words | None = None
+
+    @property
+    def identity(self) -> Words:
+        """A hash of each day with its doubts."""
+        return self.digest if self.doubts is None else self.digest + self.doubts
 
     def to_arrays(self) -> dict[str, Array]:
-        return asdict(self)
+        return {name: each for name, each in asdict(self).items() if each is not None}
 
     def digest_of(self, start: Positions, stop: Positions) -> Words:
         """A hash of each run of days."""
-        sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(self.digest)])
-        return np.asarray(sums[stop] - sums[start])
+        return _sums(self.digest, start, stop)
+
+    def doubts_of(self, start: Positions, stop: Positions) -> Words:
+        """A hash of the doubts of each run of days; 0 if it has none."""
+        return _sums(self.identity, start, stop) - self.digest_of(start, stop)
 
     def pieces(self, start: int, stop: int, cut: int = 0) -> list[tuple[str, int, int]]:
         """A run of days, less its last `cut` rows, as (pack, first row, end row), joined up."""
@@ -162,9 +190,16 @@ class Catalogue:
         return [(str(pack[a]), int(first[a]), int(end[b - 1])) for a, b in edges]
 
 
+def _sums(words: Words, start: Positions, stop: Positions) -> Words:
+    sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(words)])
+    return np.asarray(sums[stop] - sums[start])
+
+
 def assemble(pieces: list[pd.DataFrame], rows: int | None) -> pd.DataFrame | pd.Series:
     """What a study is given: the pieces as one DataFrame or Series, cut to its last `rows`."""
     frame = pd.concat(pieces) if len(pieces) > 1 else pieces[0]
+    if _DOUBTS in frame and not all(_DOUBTS in each for each in pieces):
+        frame[_DOUBTS] = frame[_DOUBTS].fillna("")  # Sound days were stored without the column.
     frame = frame.iloc[-rows if rows else 0 :].reset_index(drop=True)
     if _TIME not in frame:
         return frame

@@ -79,8 +79,14 @@ def named_cases(name: str, rows: Mapping[str, Row]) -> Axis:
 
 
 def listed_cases(name: str, rows: Sequence[Row] | pd.DataFrame) -> Axis:
-    """Each is labelled and seeded by its values, whatever the order of the rows and columns."""
+    """Each is labelled and seeded by its values, whatever the order of the rows and columns.
+
+    An index of names takes the place of the values.
+    """
     columns = _columns(name, rows)
+    index = rows.index if isinstance(rows, pd.DataFrame) else pd.Index([])
+    if index.inferred_type == "string" and index.is_unique:
+        return Axis.of(name, {name: read_values(index), **columns})
     names = sorted(columns)
     identities = zip(*(columns[key].mark(KEY).tolist() for key in names), strict=True)
     keys = [other_key(json.dumps([names, each])) for each in identities]

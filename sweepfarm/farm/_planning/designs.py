@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, check_size, unknown_name
 from sweepfarm._numerics import bumped_points, saltelli_points, sobol_points
 from sweepfarm.farm._cells.axes import DATE, Axis, is_ascending, show
-from sweepfarm.farm._cells.limits import MAX_CELLS, check_cells
+from sweepfarm.farm._cells.limits import check_cells
 from sweepfarm.farm._cells.seeds import text_key
 from sweepfarm.farm._planning.cases import listed_cases, named_cases
 from sweepfarm.farm._planning.values import read_dates, read_values
@@ -163,11 +163,8 @@ def _sampled(name: str, spec: Spec, seed: int) -> Axis:
     """Points of the unit cube, stretched to the bounds."""
     bounds, rng = _bounds(spec), np.random.default_rng([seed, text_key(name)])
     size = len(bounds)
-    if (points := axis_size(spec)) * size > MAX_CELLS:
-        raise InputError(
-            f"{points:,} points of {size} parameters is more than the limit of {MAX_CELLS:,} "
-            "numbers a design. Use fewer points."
-        )
+    points = axis_size(spec)
+    check_size(f"{points:,} points of {size} parameters", "Use fewer.", numbers=3 * points * size)
     if "sobol" in spec:
         unit = sobol_points(_count(spec, "sobol"), size, rng)
     elif "saltelli" in spec:

@@ -1,19 +1,26 @@
 """A stage's axes: those that its inputs bring, and its own."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, SweepfarmWarning, unknown_name
 from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask, show, show_some
 from sweepfarm.farm._cells.labels import KEY
 from sweepfarm.farm._cells.limits import check_cells
 from sweepfarm.farm._cells.table import Table
 from sweepfarm.farm._planning.growth import adopted
 from sweepfarm.farm._planning.job import InputSpec, StageSpec, at_key
-from sweepfarm.farm._planning.windows import dates_offered, in_time_order, sees_dates, usable_dates
+from sweepfarm.farm._planning.windows import (
+    dates_offered,
+    in_time_order,
+    may_be_early,
+    sees_dates,
+    usable_dates,
+)
 
 
 class StageAxes(NamedTuple):
@@ -122,33 +129,25 @@ def all_axes(
     for name, axis in own.items():
         with at_key(f"stages.{stage}.over.{name}"):
             axes[name] = _selected(axes[name], axis) if name in axes else axis
+    dated = _is_dated(axes)
     for name, each in spec.inputs.items():
         with at_key(f"stages.{stage}.inputs.{name}"):
-            dated = _is_dated(axes)
-            is_cased = any(DATE in axis.columns for axis in axes.values())
-            if (dated and each.whole) or ((dated or is_cased) and DATE in each.across):
-                raise InputError(
-                    "a cell with a date may not see later ones. Use `window` or `lag`, or drop "
-                    "the inputs that bring the date axis."
-                )
-            if name in tables and is_cased and not each.whole:
-                raise InputError(
-                    "only the axis `date` keeps later data from a cell, and here `date` is a "
-                    "column of cases. Make it an axis, and choose the cells with `where`; or "
-                    "say `whole = true` if each cell may see all of the data."
-                )
-            if name in tables and sees_dates(each, dated):
+            _check_no_later_dates(each, axes, is_table=name in tables)
+            about = f"Stage {stage}: input {name}"
+            if name not in tables:
+                if dated and _has_seen_all_dates(each.source, earlier):
+                    notes.append(
+                        f"{about} was computed from data of every date, so through it a cell may "
+                        "learn of days after its own."
+                    )
+            elif sees_dates(each, dated):
                 kept = usable_dates(tables[name], each, axes[DATE].labels())
                 narrow(axes[DATE], kept, name, "has no full window of data that ends then")
-                if is_timed and not tables[name].has_times and not each.lag:
-                    notes.append(
-                        f"Stage {stage}: input {name} has dates but no times, so a day's rows are "
-                        "seen from its midnight. If they are known only later, give `lag = 1`."
-                    )
-            elif dated and name not in tables and _has_seen_all_dates(each.source, earlier):
+                _warn_if_early(about, tables[name], each, axes[DATE])
+            elif not each.whole and (others := [k for k, v in own.items() if v.kind == "dates"]):
                 notes.append(
-                    f"Stage {stage}: input {name} was computed from data of every date, so through "
-                    "it a cell may learn of days after its own."
+                    f"{about} is seen whole at every {others[0]}. Name that axis `date` to keep "
+                    "later rows from a cell, or say `whole = true`."
                 )
     with at_key(f"stages.{stage}"):
         check_cells(math.prod(map(len, axes.values())) * (spec.most_replicates or 1))
@@ -160,6 +159,33 @@ def all_axes(
             )
         axes[REPLICATE] = Axis(REPLICATE, np.arange(spec.most_replicates))
     return axes
+
+
+def _check_no_later_dates(spec: InputSpec, axes: Mapping[str, Axis], *, is_table: bool) -> None:
+    dated, is_cased = _is_dated(axes), any(DATE in axis.columns for axis in axes.values())
+    if (dated and spec.whole) or ((dated or is_cased) and DATE in spec.across):
+        raise InputError(
+            "a cell with a date may not see later ones. Use `window` or `lag`, or drop the inputs "
+            "that bring the date axis."
+        )
+    if is_table and is_cased and not spec.whole:
+        raise InputError(
+            "only the axis `date` keeps later data from a cell, and here `date` is a column of "
+            "cases. Make it an axis, and choose the cells with `where`; or say `whole = true` if "
+            "each cell may see all of the data."
+        )
+
+
+def _warn_if_early(about: str, table: Table, spec: InputSpec, dates: Axis) -> None:
+    if (early := may_be_early(table, spec, dates.labels())).any():
+        warnings.warn(
+            f"{about} has dates but no times, so the cell at "
+            f"{show(dates.labels().take(early).given()[0])} sees that day's rows, which may not "
+            "be known by then. Give `lag = 1` to end on the day before, or stamp the rows with "
+            "their times.",
+            SweepfarmWarning,
+            stacklevel=2,
+        )
 
 
 def _check_same_objects(first: Axis, second: Axis) -> None:

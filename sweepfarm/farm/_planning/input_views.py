@@ -83,14 +83,12 @@ def table_view(
         size, at = len(axes[DATE]), axes[DATE].positions(stage.axes[DATE].values)
         start, stop, cut = windows(table, spec, stage.axes[DATE].labels())
         timed = stage.axes[DATE].labels().is_timed()
-    digest = table.digest_of(start, stop, cut)
+    digest, doubts = table.digest_of(start, stop, cut), new.doubts_of(start, stop)
+    now = {"start": start, "stop": stop, "digest": digest, "cut": cut, "doubts": doubts}
     view = {
         "dated": np.array(dated),
         "catalogue": _lengthened(old, "catalogue", size, "", "U32"),
-        "start": _lengthened(old, "start", size, 0, np.int64),
-        "stop": _lengthened(old, "stop", size, 0, np.int64),
-        "digest": _lengthened(old, "digest", size, 0, np.uint64),
-        "cut": _lengthened(old, "cut", size, 0, np.int64),
+        **{key: _lengthened(old, key, size, 0, each.dtype) for key, each in now.items()},
         "timed": _lengthened(old, "timed", size, False, bool),
     }
     seen_before = view["catalogue"][at] != ""
@@ -100,6 +98,13 @@ def table_view(
     if dated:
         whole_days = (view["catalogue"] != "") & ~view["timed"]
         _report_whole_days(stage, axes[DATE], table, at, whole_days, stale)
+    if (doubted := ~differs & (view["doubts"][at] != doubts)).any():
+        differs, stale[at[doubted]] = differs | doubted, True
+        cells = f"date {show_some(axes[DATE].values[at[doubted]])}" if dated else "its cells"
+        stage.findings.append(
+            f"Stage {stage.name} computes {cells} again: data {spec.source!r} is the same, but "
+            "raises other doubts than when they were stored."
+        )
     lost: list[Array] = []
     for blob in np.unique(view["catalogue"][stale]):
         before = Catalogue(**store.get_arrays(str(blob)))
@@ -117,11 +122,13 @@ def table_view(
     def write() -> str:
         if differs.any():
             view["catalogue"][at[differs]] = _store_table(store, spec.source, table)
-            for key, values in (("start", start), ("stop", stop), ("cut", cut), ("digest", digest)):
+            for key, values in now.items():
                 view[key][at[differs]] = values[differs]
         view["timed"][at] = timed
         if not view["timed"].any():
             del view["timed"], view["cut"]
+        if not view["doubts"].any():
+            del view["doubts"]
         return store.put_arrays(view)
 
     return InputView(stale if dated else np.asarray(stale[0]), change, write)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, check_size, unknown_name
 from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask
 from sweepfarm.farm._cells.limits import check_cells
 from sweepfarm.farm._cells.outputs import RESERVED, check_name
@@ -116,6 +116,9 @@ class Plan:
                 left_out = left_out | condition.left_out(axes, spec.fixed)
                 if left_out.all():
                     raise InputError("it leaves out every cell. It must be true of those to run.")
+            with at_key(f"stages.{name}"):
+                kept = _around_first_kept(axes, left_out)
+                _check_values(spec, study, {key: kept[key] for key in own})
         self.stages[name] = replace(stage, left_out=np.asarray(left_out))
 
     def follow(self, stored: Mapping[str, Mapping[str, Axis]]) -> None:
@@ -151,8 +154,9 @@ class CheckedJob:
                 study = find_study(spec.study, library.studies)
             axes = self._own_axes[name] = _own_axes(name, spec, study, job.seed)
             _check_keys(name, job, study, axes, [*job.data, *self._studies])
-            with at_key(f"stages.{name}"):
-                _check_values(spec, study, axes)
+            if spec.where is None:  # Or else they are checked once it is known which are kept.
+                with at_key(f"stages.{name}"):
+                    _check_values(spec, study, axes)
             with at_key(f"stages.{name}.where"):
                 self._conditions[name] = None if spec.where is None else read_condition(spec.where)
             self._studies[name] = study
@@ -232,6 +236,9 @@ def _check_sizes(job: JobSpec) -> None:
             if spec.most_replicates:
                 sizes[REPLICATE] = spec.most_replicates
             check_cells(math.prod(sizes.values()))
+            listed = sum(sizes[name] for name in spec.over)
+            # An axis is copied as it is made and compared; replicates are only counted.
+            check_size("its axes", "Use fewer values.", numbers=3 * listed + spec.most_replicates)
 
 
 def _own_axes(stage: str, spec: StageSpec, study: Study, seed: int) -> dict[str, Axis]:
@@ -296,6 +303,15 @@ def _check_values(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> No
         for setting in settings(axis):
             if setting:
                 check(first | setting)
+
+
+def _around_first_kept(axes: Mapping[str, Axis], left_out: Mask) -> dict[str, Axis]:
+    """The axes on which the mask depends are cut to one point that it keeps."""
+    first = np.unravel_index(left_out.argmin(), left_out.shape)
+    return {
+        name: axis.take(slice(at, at + 1)) if size > 1 else axis
+        for (name, axis), at, size in zip(axes.items(), first, left_out.shape, strict=True)
+    }
 
 
 def _check_stage(stage: StagePlan) -> None:

@@ -16,10 +16,12 @@ from sweepfarm.farm._cells.axes import Axis, as_labels
 from sweepfarm.farm._cells.labels import (
     CLOCK,
     CODE,
+    DATA,
     DAY,
     KEY,
     LARGEST_EXACT_INTEGER,
     OBJECT,
+    OTHER,
     TIME,
     WHOLE,
     Array,
@@ -132,7 +134,8 @@ def _digest(value: object) -> str:
 
 def key_of(value: object) -> str:
     """Its identity: the same for equal values, in any process."""
-    return plain_key(value) or other_key(Words(in_full=True, digest=_digest)(value))
+    identity = Words(in_full=True, digest=_digest)
+    return plain_key(value) or other_key(identity(value), DATA if is_data(value) else OTHER)
 
 
 def _held(items: list[object]) -> dict[str, Array]:

@@ -88,6 +88,16 @@ def usable_dates(table: Table, spec: InputSpec, dates: Labels) -> Mask:
     return np.asarray((windows(table, spec, dates).start >= 0) & is_recent)
 
 
+def may_be_early(table: Table, spec: InputSpec, dates: Labels) -> Mask:
+    """Which dates are times within a day whose rows they see, although those bear no time."""
+    early = dates.is_timed() & (not table.has_times and not spec.lag)
+    if early.any():
+        local = _moments(table, dates.take(early))[0]
+        day = local.astype("datetime64[D]")
+        early[early] = (local != day) & np.isin(day, table.catalogue.day)
+    return early
+
+
 def in_time_order(axis: Axis) -> Positions:
     """By what the cells have seen, so a plain date comes after every time of that day."""
     if axis.kind != "dates":

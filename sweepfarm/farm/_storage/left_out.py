@@ -1,6 +1,6 @@
 """Cells that the latest job leaves out: neither failed nor pending.
 
-Those never computed have the status `LEFT_OUT`. One that was computed before it was left out keeps
+Those without a result have the status `LEFT_OUT`. One that was done before it was left out keeps
 its status and values, and the stage's mask hides it from that job's results and gathers.
 """
 

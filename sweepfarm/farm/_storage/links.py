@@ -87,9 +87,10 @@ class StageLink:
 
     def has_input(self) -> Mask:
         """A cell needs its one earlier cell done. One that gathers can count the failures."""
-        done = self.upstream.tiles.status() == DONE
-        done = done & ~self._left_out
-        return np.asarray(done.any()) if self.gathered else self.project(done)
+        done = (self.upstream.tiles.status() == DONE) & ~self._left_out
+        if not self.gathered:
+            return self.project(done)
+        return np.asarray(done.any() & (not self._left_out.ndim or self.project(~self._left_out)))
 
     @cached_property
     def _left_out(self) -> Mask:
@@ -159,10 +160,12 @@ def leave_out(stage: Stage, mask: Mask, listed: Mask, stages: Mapping[str, Stage
     """Record that a job leaves out `mask` of the cells that it has `listed`, and wants the rest."""
     if stage.left_out is None and not mask.any():
         return
-    before, status = read_left_out(stage), stage.tiles.status()
+    before = read_left_out(stage)
     now = np.asarray(np.where(listed, mask, before))
+    reset(stage, np.asarray(now & (stage.tiles.status() == FAILED)), stages)  # No result is lost.
+    status = stage.tiles.status()
     # What gathered these cells, or gathered without them, is out of date, unless none is left.
-    if (changed := np.asarray((now != before) & ((status == DONE) | (status == FAILED)))).any():
+    if (changed := np.asarray((now != before) & (status == DONE))).any():
         for other in stages.values():
             for parameter in (key for key, name in other.upstream.items() if name == stage.name):
                 if (link := StageLink(other, parameter, stage)).gathered:

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import FINITE, POSITIVE, Floats, InputError, check_simulation, whole_number
+from sweepfarm._core import (
+    FINITE,
+    POSITIVE,
+    Floats,
+    InputError,
+    check_size,
+    show_count,
+    whole_number,
+)
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._pricing.options import as_floats
 from sweepfarm.models._simulation.lookup import scheme_for
@@ -73,7 +81,7 @@ def simulate_paths(
     skipped = int(times[0] == 0)
     later = times[skipped:]
     steps = later.size * substeps if stepper.period is None else int(times[-1] / stepper.period)
-    _check_size(paths, 2 * times.size, steps)
+    _check_paths(paths, 2 * times.size, steps)
     if stepper.period is None:
         grid = walk.Grid.between(later, substeps)
     elif substeps == 1:
@@ -102,7 +110,7 @@ def simulate_shifts(
     from sweepfarm.models._simulation import walk
 
     count, paths = whole_number("count", count, least=1), whole_number("paths", paths, least=1)
-    _check_size(paths, count, count)
+    _check_paths(paths, count, count)
     grid = walk.Grid(np.full(count, stepper.period), np.ones(count, np.bool_))
     shifts = np.empty((paths, count))
     for block in walk.blocks(stepper, paths, seed, antithetic=False):
@@ -113,9 +121,9 @@ def simulate_shifts(
     return shifts
 
 
-def _check_size(paths: int, kept: int, steps: int) -> None:
-    check_simulation(
-        f"{paths:,} paths of {steps:,} steps",
+def _check_paths(paths: int, kept: int, steps: int) -> None:
+    check_size(
+        f"{show_count(paths)} paths of {show_count(steps)} steps",
         "Use fewer paths, times or substeps, or spread the paths over a sweep's replicates.",
         numbers=paths * kept + 2 * steps,
         steps=paths * steps,

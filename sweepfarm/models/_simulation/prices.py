@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import POSITIVE, Floats, InputError, check_simulation, whole_number
+from sweepfarm._core import POSITIVE, Floats, InputError, check_size, show_count, whole_number
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._pricing.implied_vol import implied_vol
 from sweepfarm.models._pricing.options import Options
@@ -85,8 +85,8 @@ def simulate_prices(
         is_call = np.zeros_like(is_call)  # As in the formula, calls follow from puts by parity.
     payoffs = averages.Payoffs(options.tau, options.log_moneyness, is_call, antithetic)
     grid = averages.pricing_grid(stepper, payoffs.maturities, steps_per_year, bool(barriers))
-    check_simulation(
-        f"{paths:,} paths",
+    check_size(
+        f"{show_count(paths)} paths",
         "Use fewer paths, or spread them over a sweep's replicates.",
         steps=paths * (grid.dt.size + _STEPS_A_PAYOFF * len(options)),
     )

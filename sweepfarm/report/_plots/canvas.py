@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats, InputError
-from sweepfarm.report._words import label_of, shortened
+from sweepfarm.report._words import short_labels, shortened
 
 Target = Axes | Sequence[Axes] | np.ndarray | Figure | None
 Drawn = Axes | np.ndarray  # An array of Axes, if there are several panels.
@@ -36,7 +36,7 @@ def plain(text: object) -> str:
 
 
 def tick_labels(values: Iterable[object]) -> list[str]:
-    return [plain(shortened(label_of(value).replace("\n", " "), 28)) for value in values]
+    return [*map(plain, short_labels(values, 28))]
 
 
 def ordered_colours(count: int) -> Floats:

@@ -1,5 +1,6 @@
 """Axes of any objects, cases, and how their labels grow."""
 
+import datetime as dt
 import enum
 import functools
 import itertools
@@ -11,10 +12,16 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import sweepfarm
 from sweepfarm import InputError
+from sweepfarm.farm._packed_job import pack_job, unpack_job
+from sweepfarm.farm._planning.plan import check_job
+from sweepfarm.farm._planning.reconcile import Consent
+from sweepfarm.farm._storage.store import Store
 from sweepfarm.models import Heston
+from sweepfarm.studies._library import library
 
 HESTON = Heston(v0=0.04, kappa=2.0, theta=0.05, xi=0.6, rho=-0.7)
 NEARLY = Heston(v0=0.04, kappa=2.0000000001, theta=0.05, xi=0.6, rho=-0.7)
@@ -70,6 +77,7 @@ def test_objects_have_readable_labels_and_arrive_as_they_are(store):
         "None": None,
         "2.0": 2.0,
         "auto": "auto",
+        "2020-01-02": dt.date(2020, 1, 2),
         "True": True,
         "(1, 'a')": (1, "a"),
         "Side.PUT": Side.PUT,
@@ -92,6 +100,10 @@ def test_different_values_never_share_a_label():
     assert result.value.values.tolist() == [4, 5, 6, 9, 12, 15, 27]
     assert result.value.sel(f="lambda x: x + 2") == 5
     assert result.value.sel(f="pow(3)") == 27
+    assert result.value.sel(f="scaled(k=3)") == 9
+    laws = [stats.t(5), stats.chi2(5), stats.norm(scale=2), stats.norm]
+    labels = sweep(lambda law: law.mean(), {"law": laws}).law.values.tolist()
+    assert labels == ["t(5)", "chi2(5)", "norm(scale=2)", "norm"]
     alike = [HESTON, NEARLY, None, "None", 2, "2", np.mean, statistics.mean, 2**70, 2**70 + 1]
     assert len(set(sweep(echo, {"x": alike}).x.values)) == len(alike)
     with pytest.raises(InputError, match="twice"):
@@ -107,6 +119,31 @@ def test_seeds_follow_values_through_order_and_growth(store):
     assert grown[[2, 1, 4]].tolist() == numbers.value.values.tolist()
     assert len(set(grown)) == stored(store).sizes["x"] == len(values)
     assert sweep(draw, {"x": [0.5]}, store=store).value.item() == grown[1]
+
+
+@pytest.mark.parametrize(
+    ("values", "drawn"),
+    [
+        ([-3], 698352921),
+        ([0.1], 393077137),
+        ([100, 1e3], 498853935),
+        ([1e300], 712126129),
+        ([np.inf], 196652754),
+        (["é"], 748234356),
+        ([True], 840322598),
+        ([Order.FIRST], 840322598),
+        ([dt.date(2020, 1, 2)], 994045233),
+        ([pd.Timestamp("2020-01-02 10:00")], 141739495),
+        ([pd.Timestamp("2020-01-02 10:00", tz="Asia/Tokyo")], 720658340),
+        ({"start": -1, "stop": 0.3, "num": 7}, 814477172),
+        ({"cases": {"calm": {"y": 1}}}, 149993079),
+    ],
+)
+def test_released_axes_keep_their_streams(values, drawn):
+    """The numbers were drawn by commit 58084c5. Each is the same among other types."""
+    assert sweep(lambda rng, **_: rng.integers(10**9), {"x": values}).value[-1] == drawn
+    if isinstance(values, list):
+        assert sweep(lambda rng, x: rng.integers(10**9), {"x": [None, *values]}).value[-1] == drawn
 
 
 def test_members_that_are_numbers_keep_the_streams_of_numbers():
@@ -129,17 +166,26 @@ def test_labels_and_seeds_are_the_same_in_another_process(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("first", "second"), [(times(2), times(5)), (Scaler(2), Scaler(5)), ("None", None)]
+    ("first", "second"),
+    [
+        (times([2]), times([5])),
+        (Scaler(2), Scaler(5)),
+        (np.mean, statistics.mean),
+        ("None", None),
+        ([1, 2], np.array([1, 2])),
+    ],
 )
 def test_another_object_behind_a_stored_label_is_refused(store, first, second):
     def study(x):
-        return x(1) if callable(x) else x is None
+        return {"value": repr(x(np.ones(1, int)) if callable(x) else x)}
 
     for _ in range(2):
         sweep(study, {"x": [first]}, store=store)
     with pytest.raises(InputError, match="different study"):
         sweep(study, {"x": [second]}, store=store)
-    assert sweep(study, {"x": [second]}, store=store, recompute=True).value == study(second)
+    assert (
+        sweep(study, {"x": [second]}, store=store, recompute=True).value == study(second)["value"]
+    )
 
 
 def test_rerun_asks_for_what_it_cannot_import(store):
@@ -187,13 +233,36 @@ def test_cases_keep_their_cells_when_reordered_or_added_to(store):
     assert sweepfarm.rerun(store, study=study, where={"case": cases[0]}, workers=0).matches
 
 
-def test_a_job_file_lists_cases_as_tables(tmp_path):
-    (tmp_path / "case_study.py").write_text("def total(a, b): return a + sum(b)")
-    (tmp_path / "job.toml").write_text(
-        '[stages.s]\nstudy = "case_study:total"\nover = [{a = 1, b = [2]}, {a = 2, b = [3, 4]}]'
+def test_an_index_of_names_labels_the_cases(store):
+    frame = pd.DataFrame({"x": [1, 2]}, ["calm", "wild"])
+    assert sweep(lambda x: x, frame, store=store).value.sel(case="wild") == 2
+    with pytest.raises(InputError, match="differs at case calm"):
+        sweep(lambda x: x, frame.replace(1, 5), store=store)
+
+
+def test_a_job_file_with_cases_and_a_condition_suits_every_command(tmp_path, store, cli):
+    (tmp_path / "case_study.py").write_text("def total(a, b, c): return a + sum(b) + len(c)")
+    job = tmp_path / "job.toml"
+    job.write_text(
+        '[stages.s]\nstudy = "case_study:total"\nwhere = "a > 1 or c != \'xyz\'"\n'
+        'over = { case = [{a = 1, b = [2]}, {a = 2, b = [3, 4]}], c = ["xyz", [0]] }'
     )
-    result = sweepfarm.run(tmp_path / "job.toml", workers=0, progress=False)["s"]
-    assert result.value.sel(case="a=2, b=[3, 4]") == 9
+    ended = cli("run", job, "--store", store, "--workers", 0)
+    assert (ended.status, "left out" in ended.out) == (0, True)
+    ended = cli("rerun", store, "--where", "case=a=2, b=[3, 4]", "--workers", 0)
+    assert (ended.status, "all 2 recomputed" in ended.out) == (0, True)
+    assert cli("export", store, "--output", tmp_path / "s.csv").status == 0
+    rows = pd.read_csv(tmp_path / "s.csv").set_index(["case", "c"])
+    assert rows.value["a=2, b=[3, 4]", "[0]"] == 10
+    assert rows.status.tolist() == ["left out", "done", "done", "done"]
+
+    plan = check_job(job, None, library()).plan
+    token, files = pack_job(plan, Consent(), fail_fast=False)
+    for key, data in files.items():
+        Store(store).folder.write(key, data)
+    submitted = unpack_job(Store(store), token, library())[0].plan.stages["s"]
+    assert submitted.axes["c"].labels().given() == ["xyz", [0]]
+    assert submitted.left_out.tolist() == [[True, False], [False, False]]
 
 
 @pytest.mark.parametrize(
@@ -263,10 +332,29 @@ def test_a_whole_number_is_one_cell_whichever_type_it_is_given_in(store):
         {"x": range(10**30)},
         {"x": itertools.repeat(0)},
         {"x": np.broadcast_to(0.0, 10**8), "y": tuple(range(10))},
-        {"point": {"sobol": 2**28, "bounds": {"x": [0, 1], "y": [0, 1]}}},
+        {"point": {"sobol": 2**24, "bounds": {f"x{k}": [0, 1] for k in range(20_000)}}},
         {"point": {"saltelli": 2**28, "bounds": {"x": [0, 1]}}},
     ],
 )
 def test_a_grid_past_the_limit_is_refused(over):
     with pytest.raises(InputError, match="the limit of"):
         sweep(lambda x, y=0: 0, over)
+
+
+def test_an_axis_that_would_not_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("sweepfarm._core.checks._memory", lambda: 2 * 10**9)
+    with pytest.raises(InputError, match=r"10 GB, more than the limit of 2\.0 GB"):
+        sweep(echo, {"x": {"start": 0, "stop": 1, "num": 400_000_000}})
+
+
+@pytest.mark.parametrize("dates", [[dt.date(1500, 1, 1)], np.array(["2500"], "datetime64[D]")])
+def test_dates_that_a_store_cannot_hold_are_refused(dates):
+    with pytest.raises(InputError, match="between 1678 and 2261"):
+        sweep(echo, {"x": dates})
+
+
+def test_one_float_leaves_the_cells_of_a_growing_axis_of_sizes_whole(store):
+    for sizes in ([100, 200], [100, 200, 1e3], [100, 200, 500, 1000]):
+        result = sweep(lambda rng, n: len(rng.random(n)), {"n": sizes}, store=store)
+        assert result.value.values.tolist() == result.n.values.tolist() == sizes
+    assert stored(store).n.dtype == np.int64

@@ -17,7 +17,7 @@ def width(low, high):
 
 
 def total(row):
-    return {"total": float(row.width.sum()), "out": int((row.status == 3).sum())}
+    return {"total": float(row.width.sum()), "used": int((row.status == 1).sum())}
 
 
 def run(where, store=None):
@@ -37,7 +37,7 @@ def test_left_out_cells_take_their_dependants_with_them(store):
         on_disk = xr.open_zarr(store, group=name, consolidated=False)
         assert on_disk.status.values.tolist() == expected
     np.testing.assert_array_equal(result["total"].total, [3, 1, np.nan])
-    np.testing.assert_array_equal(result["total"].out, [1, 2, np.nan])
+    np.testing.assert_array_equal(result["total"].used, [2, 1, np.nan])
     status = read_status(store)
     assert (status.state, status.failed, status.pending) == ("done", 0, 0)
     assert [each.left_out for each in status.stages.values()] == [6, 6, 1]
@@ -51,7 +51,47 @@ def test_a_changed_condition_gives_what_a_fresh_store_would_and_deletes_nothing(
         for name in fresh.children:
             xr.testing.assert_equal(grown[name].to_dataset(), fresh[name].to_dataset())
         assert read_status(store).state == "done"
+        assert sweepfarm.rerun(store, stage="total", study=total, workers=0).matches
     assert (sweepfarm.open_results(store)["double"].status == 1).all()
+
+
+def test_failures_that_a_condition_then_leaves_out_are_no_longer_failures(store):
+    def go(where):
+        return sweepfarm.sweep(lambda x: 1 / x, {"x": [0, 2]}, where=where, store=store, workers=0)
+
+    with pytest.warns(sweepfarm.SweepfarmWarning, match="1 of 2 cells"):
+        go(None)
+    go("x != 0")
+    assert report.tidy(store).status.tolist() == ["left out", "done"]
+    assert read_status(store).state == "done"
+
+
+def test_a_precision_target_passes_over_left_out_points(store, capsys):
+    goal = {"output": "value", "standard_error": 0.1, "max": 4000}
+    result = sweepfarm.sweep(
+        lambda rng, sd: sd * rng.standard_normal(),
+        {"sd": [1, 1000]},
+        where="sd < 10",
+        precision=goal,
+        store=store,
+        workers=0,
+    )
+    assert "did not reach" not in capsys.readouterr().err
+    assert result.sizes["replicate"] < 400
+    assert (result.status == xr.DataArray([1, 3], dims="sd")).all()
+    assert read_status(store).state == "done"
+
+
+def test_a_study_does_not_check_the_values_that_are_left_out():
+    def check(given):
+        if given["low"] >= given["high"] or given["scale"] < 0:
+            raise InputError("out of range.")
+
+    study = sweepfarm.study(check=check)(lambda low, high, scale: 0)
+    options = {"where": "low < high", "workers": 0}
+    assert (sweepfarm.sweep(study, GRID | {"scale": [1]}, **options).status == 1).sum() == 3
+    with pytest.raises(InputError, match="out of range"):
+        sweepfarm.sweep(study, GRID | {"scale": [1, -1]}, **options)
 
 
 def test_summaries_count_no_left_out_replicate_as_failed():

@@ -73,9 +73,28 @@ def test_a_plain_date_is_a_whole_day_and_any_other_a_moment(dates, zone, last):
     assert sweep(ends, dates, hourly(zone=zone))["last"].values.tolist() == last
 
 
-def test_an_evening_in_new_york_does_not_see_the_next_daily_close():
-    closes = pd.Series([1.0, 2.0, 3.0], pd.date_range("2020-01-01", periods=3))
-    assert sweep(ends, [pd.Timestamp("2020-01-02 20:00", tz=NEW_YORK)], closes)["last"] == 2
+@pytest.mark.parametrize("zone", [None, NEW_YORK])
+@pytest.mark.parametrize("hour", [10, 20])
+def test_a_time_of_day_is_warned_of_its_own_daily_close_and_never_sees_the_next(zone, hour):
+    closes = pd.Series([1.0, 2.0, 3.0], pd.date_range("2020-01-01", periods=3, tz=zone))
+    dates = [pd.Timestamp(2020, 1, 2, hour, tz=NEW_YORK)]
+    with pytest.warns(SweepfarmWarning, match="dates but no times.*lag = 1"):
+        assert sweep(ends, dates, closes)["last"] == 2
+    assert sweep(ends, dates, {"from": closes, "lag": 1})["last"] == 1
+    stamped = closes.shift(16, "h").tz_localize(None).tz_localize(NEW_YORK)
+    assert sweep(ends, dates, stamped)["last"] == (2 if hour > 16 else 1)
+
+
+@pytest.mark.parametrize("zone", [NEW_YORK, "Asia/Tokyo"])
+def test_daily_rows_in_a_zone_may_be_their_own_axis(zone):
+    closes = pd.Series([1.0, 2.0, 3.0], pd.date_range("2020-03-07", periods=3, tz=zone))
+    assert sweep(ends, closes.index, closes)["last"].values.tolist() == [1, 2, 3]
+
+
+def test_dates_under_another_name_are_said_to_see_everything(capsys):
+    over = {"asof": [dt.date(2020, 1, 2)]}
+    sweepfarm.sweep(lambda p, asof: len(p), over, inputs={"p": hourly()}, workers=0)
+    assert "seen whole at every asof" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
