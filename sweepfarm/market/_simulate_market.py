@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sweepfarm._core import (
     FINITE,
@@ -117,7 +118,7 @@ def simulate_market(
         middle = price_at_vol(options, vol)
         half = middle - price_at_vol(options, np.maximum(vol - spread / 2, vol / 2))
         truth = physical.parameters | {"v0": model.v0, "risk_premium": float(risk_premium)}
-        chain = {
+        chain: dict[str, ArrayLike] = {
             **{"date": date.astype("M8[us]"), "expiry": expiry.astype("M8[us]"), "strike": strike},
             **{"kind": "call", "price": middle, "bid": middle - half, "ask": middle + half},
             **{"tau": tau, "spot": closing, "rate": float(rate), "dividend": 0.0},

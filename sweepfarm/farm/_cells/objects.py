@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import copy
 import dataclasses
 import datetime as dt
 import decimal
@@ -112,6 +113,7 @@ class Words:
         is_named = callable(value) and isinstance(getattr(value, "__name__", None), str)
         if isinstance(value, types.ModuleType) or (is_named and _is_importable(value)):
             return self._name(value)
+        value = _without_cached(value)
         if self.digest:
             return self.digest(value)
         if is_named:
@@ -135,6 +137,16 @@ def _is_importable(value: Any) -> bool:
     for name in path.split("."):
         found = getattr(found, name, None)
     return found is value
+
+
+def _without_cached(value: object) -> object:
+    """So that using an object does not make it another."""
+    kind, names = type(value), getattr(value, "__dict__", ())
+    cached = [k for k in names if isinstance(getattr(kind, k, None), functools.cached_property)]
+    if cached:
+        value = copy.copy(value)
+        value.__dict__ = {k: v for k, v in vars(value).items() if k not in cached}
+    return value
 
 
 def _scipy_name(value: object) -> str | None:

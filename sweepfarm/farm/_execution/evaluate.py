@@ -18,6 +18,7 @@ from sweepfarm.farm._cells.axes import Array, Axis, Positions, ravel, unravel
 from sweepfarm.farm._cells.labels import Labels, object_array
 from sweepfarm.farm._cells.outputs import Collector, Results, failures, normalise
 from sweepfarm.farm._cells.seeds import Streams, cell_keys, generators
+from sweepfarm.farm._code.fixed_values import deep_copier
 from sweepfarm.farm._execution.time_limit import Stopwatch, TimeLimitError, overrun_message
 from sweepfarm.farm._execution.work import Receipt, Task, Work
 from sweepfarm.farm._planning.growth import with_objects_of
@@ -72,7 +73,7 @@ def _guard_fixed(
         elif isinstance(value, list | dict | set | np.random.Generator):
             nested = value.values() if isinstance(value, dict) else value
             is_flat = isinstance(nested, Iterable) and all(map(np.isscalar, nested))
-            copied[name] = functools.partial(copy.copy if is_flat else copy.deepcopy, value)
+            copied[name] = functools.partial(copy.copy, value) if is_flat else deep_copier(value)
         else:
             shared[name] = value
     return shared, copied

@@ -140,7 +140,7 @@ def test_seeds_follow_values_through_order_and_growth(store):
     ],
 )
 def test_released_axes_keep_their_streams(values, drawn):
-    """The numbers were drawn by commit 58084c5. Each is the same among other types."""
+    """The numbers are those that the releases draw. Each is the same among other types."""
     assert sweep(lambda rng, **_: rng.integers(10**9), {"x": values}).value[-1] == drawn
     if isinstance(values, list):
         assert sweep(lambda rng, x: rng.integers(10**9), {"x": [None, *values]}).value[-1] == drawn
@@ -186,6 +186,24 @@ def test_another_object_behind_a_stored_label_is_refused(store, first, second):
     assert (
         sweep(study, {"x": [second]}, store=store, recompute=True).value == study(second)["value"]
     )
+
+
+def test_objects_that_have_been_used_are_the_same_objects(store):
+    class Grid:
+        def __init__(self, size):
+            self.size = size
+
+        @functools.cached_property
+        def points(self):
+            return np.arange(self.size)
+
+    def study(rng, grid, law):
+        return grid.points.sum() + law.rvs(random_state=rng)
+
+    over = {"grid": [Grid(2), Grid(3)], "law": [stats.t(5), stats.norm()]}
+    first = sweep(study, over, store=store)
+    assert first.equals(sweep(study, over, store=store))
+    assert first.equals(sweep(study, over))
 
 
 def test_rerun_asks_for_what_it_cannot_import(store):
