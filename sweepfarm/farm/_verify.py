@@ -1,14 +1,15 @@
-"""Finding chunks that a power cut or a bad copy has damaged, and making their cells pending."""
+"""Looking after a store: finding and mending damaged chunks, and discarding a stage."""
 
 import contextlib
 
 import numpy as np
 
+from sweepfarm._core import unknown_name
 from sweepfarm.farm._cells.outputs import STATUS
 from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import reset_dependants
-from sweepfarm.farm._storage.stage import Stage, load_stages
+from sweepfarm.farm._storage.stage import Stage, load_stages, remove_stage, with_dependants
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.tiles import DamagedChunkError
 
@@ -44,3 +45,15 @@ def verify(where: Where, *, repair: bool) -> dict[str, int]:
                 for tile in damaged:
                     stage.tiles.erase(tile)
     return dict(reversed(counts.items()))
+
+
+def discard(where: Where, stage: str) -> list[str]:
+    """Remove a stage and those that read it; returns their names."""
+    store = Store.open(where)
+    with Claim(store):
+        stages = load_stages(store)
+        if stage not in stages:
+            raise unknown_name("stage", stage, stages)
+        names = [name for name in stages if name in with_dependants({stage}, stages)]
+        remove_stage(stage, stages)
+    return names

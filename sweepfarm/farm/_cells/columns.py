@@ -71,7 +71,7 @@ def _plain_labels(index: pd.Index) -> Array | None:
     if isinstance(index, pd.DatetimeIndex):
         return to_stored("", (index if index.tz is None else index.tz_convert(None)).to_numpy())[0]
     if isinstance(index.dtype, np.dtype) and index.dtype.kind == "f":
-        return index.to_numpy(np.float64) + 0.0
+        return np.asarray(index.to_numpy(np.float64) + 0.0)
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iub":
         return as_labels(index)
     items = index.tolist()

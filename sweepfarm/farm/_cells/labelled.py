@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 
-class Labelled(xr.DataArray):
+class Labelled(xr.DataArray):  # type: ignore[no-untyped-call]
     """A DataArray that can also be read as a Series is: by label, `index` and `iloc`."""
 
     __slots__ = ()

@@ -113,7 +113,7 @@ class Parts:
         if _is_from_scipy(returned):
             return ("cell", *self._foreign("", returned))
         if isinstance(returned, Mapping):
-            if hasattr(returned, "data_vars") and "attrs" not in returned and returned.attrs:
+            if getattr(returned, "attrs", None) and "attrs" not in returned:  # A Dataset
                 return (*self._top("cell", returned), ("attrs", self._attributes("", returned)))
             return self._top("cell", returned)
         if _is_dataclass(returned) or hasattr(returned, "_asdict"):

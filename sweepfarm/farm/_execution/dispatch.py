@@ -70,7 +70,8 @@ class Dispatcher:
         self._work = work.packed(session.claim.token) if session.executor.is_remote else work
         input_bytes = sum(link.bytes_per_cell for link in links.values())
         most_cells = max(_INPUT_BYTES // max(input_bytes, 1), 1)
-        self._blocks = Blocks(todo, probe=probe or stage.layout.tile is None, most_cells=most_cells)
+        is_unsettled = probe or stage.layout.tile is None or stage.is_pilot
+        self._blocks = Blocks(todo, probe=is_unsettled, most_cells=most_cells)
         self._may_give_up = probe and self._blocks.remaining > 2 * PROBES
         self._writer = Writer(stage)
         self._in_flight: dict[object, Block] = {}
@@ -80,7 +81,7 @@ class Dispatcher:
         self._works_to_send = 1
         self.progress = Progress(stage.name, self._blocks.remaining)
         self.costs: list[float] = []
-        if not probe and stage.layout.tile is not None:
+        if not is_unsettled:
             self._blocks.start_tiles(stage.layout)
 
     def run(self) -> None:

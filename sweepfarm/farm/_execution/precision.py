@@ -40,6 +40,7 @@ def replicate_rounds(
         index = [used if name == REPLICATE else slice(None) for name in stage.axes]
         values = stage.tiles.read(goal.output, index)
         valid = np.isfinite(values) & (along(numbers[used], dimension, wanted.ndim) < count)
+        valid &= wanted.take(used, dimension)
         size = valid.sum(dimension, keepdims=True)
         with np.errstate(invalid="ignore", divide="ignore"):
             mean = np.sum(values, dimension, where=valid, keepdims=True) / size

@@ -94,7 +94,7 @@ def _without_rounding(values: Array, stored: Array) -> Array:
 
 
 def axis_forms(old: Mapping[str, Axis], new: Mapping[str, Axis]) -> list[dict[str, str]]:
-    """Words for what each stored and each planned axis is. Only one that keeps its form can grow."""
+    """Words for each stored and each planned axis. Only one that keeps its form can grow."""
 
     def form(axis: Axis, other: Axis | None) -> str:
         is_mixed = any(each is not None and each.labels().has_objects for each in (axis, other))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import (
     DATE,
     Axis,
-    Mask,
     Positions,
     along,
     is_ascending,
@@ -27,11 +26,27 @@ from sweepfarm.farm._cells.axes import (
 from sweepfarm.farm._cells.outputs import DONE
 from sweepfarm.farm._code.fixed_values import comparable, encode, readable
 from sweepfarm.farm._planning.growth import axis_forms, moved_points
-from sweepfarm.farm._planning.input_views import InputView, stage_view, table_view
+from sweepfarm.farm._planning.held import (
+    following,
+    newly_passed,
+    pin_stored_axes,
+    with_planned_axes,
+    without_defaults,
+)
+from sweepfarm.farm._planning.input_views import stage_view, table_view
+from sweepfarm.farm._planning.losses import prevent_losses, unlisted_dates
 from sweepfarm.farm._planning.plan import Plan, StagePlan
+from sweepfarm.farm._planning.revision import Revision as Revision
 from sweepfarm.farm._storage.doubts import CODES, record_older_doubts
 from sweepfarm.farm._storage.links import leave_out, reset
-from sweepfarm.farm._storage.stage import Stage
+from sweepfarm.farm._storage.rewrite import (
+    finish_moves,
+    left_out_cells,
+    move_left_out,
+    save_grown,
+    widen,
+)
+from sweepfarm.farm._storage.stage import Stage, in_order, remove_stage, with_dependants
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._study import Study
 
@@ -43,32 +58,6 @@ class Consent:
     recompute: bool = False
     accept_code: bool = False
     retry_failed: bool = False
-
-
-@dataclass(eq=False)
-class Revision:
-    """`kept` is the stored stage, unless there is none or all of it must go."""
-
-    plan: StagePlan
-    recipe: dict[str, Any]
-    blobs: dict[str, bytes]
-    kept: Stage | None
-    changes: list[str]
-    axes: dict[str, Axis] = field(default_factory=dict)
-    views: dict[str, InputView] = field(default_factory=dict)
-    stale: Mask = field(default_factory=lambda: np.asarray(False))
-
-    def wanted(self) -> Mask:
-        """The cells of the grown stage that the job asks for."""
-        return np.asarray(self.listed() & ~self.plan.left_out_of(self.axes))
-
-    def listed(self) -> Mask:
-        """Those, and the cells that its condition leaves out."""
-        mask = np.ones(tuple(map(len, self.axes.values())), dtype=bool)
-        for dimension, (name, axis) in enumerate(self.axes.items()):
-            if len(axis) > len(self.plan.axes[name]):
-                mask &= along(self.plan.axes[name].holds(axis.values), dimension, mask.ndim)
-        return mask
 
 
 def _recipe(stage: StagePlan, plan: Plan, blobs: dict[str, bytes]) -> dict[str, Any]:
@@ -159,16 +148,26 @@ def _whole_stage_changes(
         changes.append(f"the study's code ({names}) has changed in: {', '.join(parts)}")
     random = [{key: each[key] for key in ("seed", "common")} for each in (old.recipe, recipe)]
     changes += _differences("", *random)
-    changes += _differences("fixed value ", old.recipe["fixed"], recipe["fixed"])
-    changes += _differences("input ", old.recipe["inputs"], recipe["inputs"])
-    return changes + _differences("axis ", *axis_forms(old.axes, stage.axes))
+    was, now = old.recipe["fixed"], recipe["fixed"]
+    fixed = without_defaults(was, now, stage.study), without_defaults(now, was, stage.study)
+    changes += _differences("fixed value ", *fixed) + _grid_changes(old, stage, recipe)
+    if not changes and not consent.accept_code:
+        changes += [f"the study is now given the axis {key}" for key in newly_passed(old, stage)]
+    return changes
+
+
+def _grid_changes(old: Stage, stage: StagePlan, recipe: dict[str, Any]) -> list[str]:
+    inputs = _differences("input ", old.recipe["inputs"], recipe["inputs"])
+    return inputs + _differences("axis ", *axis_forms(old.axes, stage.axes))
 
 
 def _revise(revision: Revision, plan: Plan, store: Store) -> None:
     """Fill in the grown axes, the inputs' views, and which stored cells are out of date."""
-    stage, old = revision.plan, revision.kept
+    stage, old = revision.plan, revision.base
     revision.axes = dict(stage.axes)
-    if old is not None:
+    if revision.renewed is not None:
+        revision.axes[DATE] = revision.renewed.axes[DATE].extended(stage.axes[DATE])
+    elif old is not None:
         revision.axes = {name: axis.extended(stage.axes[name]) for name, axis in old.axes.items()}
         for dimension, (name, axis) in enumerate(old.axes.items()):
             if (moved := moved_points(axis, stage.axes[name], stage.passed)).any():
@@ -194,9 +193,12 @@ def _revise(revision: Revision, plan: Plan, store: Store) -> None:
             revision.stale = revision.stale | stale
 
 
-def _with_dependants(names: set[str], stages: Mapping[str, Stage]) -> set[str]:
-    more = {name for name, each in stages.items() if names & set(each.upstream.values())}
-    return names if more <= names else _with_dependants(names | more, stages)
+def _is_renewable(revision: Revision, old: Stage, revisions: Mapping[str, Revision]) -> bool:
+    """Whether it has dates that the job lacks, and the store will have their inputs."""
+    if _grid_changes(old, revision.plan, revision.recipe):
+        return False
+    dated = [revisions[each.name] for each in revision.plan.upstream if DATE in each.axes]
+    return bool(unlisted_dates(old, revision).any()) and all(each.base for each in dated)
 
 
 def compare(
@@ -210,35 +212,53 @@ def compare(
 
     `refuted` has, by stage, changes that the recipes do not show.
     """
+    pin_stored_axes(plan, stages)
     plan.follow({name: each.axes for name, each in stages.items()})
-    revisions = []
+    statuses = {name: each.tiles.status() for name, each in stages.items()}
+    has_results = {name for name, status in statuses.items() if (status == DONE).any()}
+    stages, advice = in_order(stages), list[str]()
+    revisions: dict[str, Revision] = {}
     going: set[str] = set()
-    has_results = {name: bool((each.tiles.status() == DONE).any()) for name, each in stages.items()}
     for name, stage in plan.stages.items():
         blobs: dict[str, bytes] = {}
-        recipe = _recipe(stage, plan, blobs)
-        if (old := stages.get(name)) is None:
+        revision = revisions[name] = Revision(stage, _recipe(stage, plan, blobs), blobs, None, [])
+        if name not in stages:
             store.check_stage_name(name)
-        changes = [] if old is None else _whole_stage_changes(old, stage, recipe, consent, stages)
-        changes += (refuted or {}).get(name, [])
+            continue
+        old = stages[name] = with_planned_axes(stages[name], stage, stages, advice)
+        revision.changes += _whole_stage_changes(old, stage, revision.recipe, consent, stages)
+        revision.changes += (refuted or {}).get(name, [])
+        if not revision.changes and following(old, stages) is not old:
+            revision.changes.append("its input has gained an axis that it has too")
         # With nothing but failures there is nothing to mix, and the tile can be chosen afresh.
-        if changes or (old is not None and consent.retry_failed and not has_results[name]):
-            going = _with_dependants(going | {name}, stages)
-        revisions.append(Revision(stage, recipe, blobs, old, changes))
-    for revision in revisions:
-        if revision.plan.name in going:
-            revision.kept = None
+        if revision.changes or (consent.retry_failed and name not in has_results):
+            going = with_dependants(going | {name}, stages)
+    for name in [name for name in stages if name not in revisions]:
+        if widened := following(stages[name], stages):
+            stages[name] = widened
+        else:
+            going = with_dependants(going | {name}, stages)
+    for name, revision in revisions.items():
+        if name not in going:
+            revision.kept = stages.get(name)
+        elif (name in has_results or stages[name].owed) and _is_renewable(
+            revision, stages[name], revisions
+        ):
+            revision.renewed = stages[name]
         _revise(revision, plan, store)
-    refused = [each for each in revisions if each.changes and has_results[each.plan.name]]
+    refused = [each for name, each in revisions.items() if each.changes and name in has_results]
     if refused and not consent.recompute:
-        raise _refusal(store, refused, stages)
-    return revisions
+        raise _refusal(store, refused, stages, advice)
+    prevent_losses(store, revisions, stages, statuses, going, retry_failed=consent.retry_failed)
+    return list(revisions.values())
 
 
-def _refusal(store: Store, refused: list[Revision], stages: Mapping[str, Stage]) -> InputError:
+def _refusal(
+    store: Store, refused: list[Revision], stages: Mapping[str, Stage], more: list[str]
+) -> InputError:
     lines = [f"  stage {each.plan.name}: {change}" for each in refused for change in each.changes]
     names = {each.plan.name for each in refused}
-    if dependants := sorted(_with_dependants(names, stages) - names):
+    if dependants := sorted(with_dependants(names, stages) - names):
         lines.append(f"  and these stages read from those: {', '.join(dependants)}")
     advice = (
         "Nothing was changed. Use another store to keep both, or pass --recompute "
@@ -249,7 +269,7 @@ def _refusal(store: Store, refused: list[Revision], stages: Mapping[str, Stage])
             " If the new code gives the same results, --accept-code (accept_code=True) keeps them."
         )
     return InputError(
-        "\n".join([f"{store.address} holds results of a different study:", *lines, advice])
+        "\n".join([f"{store.address} holds results of a different study:", *lines, advice, *more])
     )
 
 
@@ -268,40 +288,79 @@ def _reading_order(grown: Axis, asked: Axis, old: Stage | None) -> Positions | N
     return np.concatenate([before, np.arange(len(before), len(grown))])
 
 
-def _remove(name: str, stages: dict[str, Stage]) -> None:
-    """Dependants first, so that none outlives its input."""
-    for other in [key for key, each in stages.items() if name in each.upstream.values()]:
-        if other in stages:
-            _remove(other, stages)
-    stages.pop(name).remove()
+def _settle_stages(revisions: Mapping[str, Revision], stages: dict[str, Stage]) -> None:
+    """Remove those that go, and give the others their new axes. Dependants come first."""
+    for name in reversed(in_order(stages)):
+        if name in revisions and not any(
+            each in revisions and revisions[each].base for each in with_dependants({name}, stages)
+        ):
+            remove_stage(name, stages)
+    for name, revision in revisions.items():
+        if (base := revision.base) is not None:
+            base.layout = replace(base.layout, moves=stages[name].layout.moves)
+            stages[name] = base
+    for name in in_order(stages):
+        if name in stages and name not in revisions:
+            if widened := following(stages[name], stages):
+                stages[name] = widened
+            else:
+                remove_stage(name, stages)
+    for stage in reversed(in_order(stages).values()):
+        if stage.layout.unwritten:
+            widen(stage)
+
+
+def _discard_cells(revisions: Mapping[str, Revision], stages: dict[str, Stage]) -> None:
+    """What is owed is recorded before anything goes."""
+    for name, revision in revisions.items():
+        if revision.owed.any():
+            stages[name].owe(revision.owed)
+            stages[name].commit()
+    going = {name for name in stages if name in revisions and revisions[name].kept is None}
+    going = with_dependants(going, stages)
+    for name in reversed(in_order(stages)):
+        if name in going and name in revisions:
+            stages[name].clear()
+        elif name in going:
+            remove_stage(name, stages)
+    for revision in revisions.values():
+        if revision.kept is not None:
+            reset(revision.kept, revision.stale, stages)
+
+
+def _grow(revision: Revision, store: Store) -> Stage:
+    for data in revision.blobs.values():
+        store.put(data)
+    plan, kept = revision.plan, revision.kept
+    orders = {
+        key: _reading_order(axis, plan.axes[key], revision.base if key == DATE else kept)
+        for key, axis in revision.axes.items()
+    }
+    stage = revision.base or Stage.new(store, plan.name, revision.recipe, revision.axes)
+    if plan.study.is_built_in and CODES in revision.recipe["outputs"]:
+        record_older_doubts(stage)
+    before, wanted, owed = stage.tiles, revision.wanted(), revision.grown(revision.owed)
+    if revision.renewed and stage.left_out:
+        move_left_out(stage, revision.grown(left_out_cells(stage)))
+    code = kept.recipe["code"] if kept else {}
+    stage.recipe = revision.recipe | {"code": code | revision.recipe["code"]}
+    stage.grow(revision.axes)
+    stage.order = {key: order for key, order in orders.items() if order is not None}
+    stage.views = {key: view.write() for key, view in revision.views.items()}
+    stage.want(wanted)
+    stage.owe(owed)
+    save_grown(stage, before)
+    return stage
 
 
 def apply(revisions: list[Revision], store: Store, stages: dict[str, Stage]) -> None:
     """Discard what is out of date, then grow. Any prefix of this leaves a consistent store."""
-    for revision in revisions:
-        if revision.kept is None and revision.plan.name in stages:
-            _remove(revision.plan.name, stages)
-    for revision in revisions:
-        if revision.kept is not None:
-            reset(revision.kept, revision.stale, stages)
-    for revision in revisions:
-        name, old = revision.plan.name, revision.kept
-        for data in revision.blobs.values():
-            store.put(data)
-        orders = {
-            key: _reading_order(axis, revision.plan.axes[key], old)
-            for key, axis in revision.axes.items()
-        }
-        stage = stages[name] = old or Stage.new(store, name, revision.recipe, revision.axes)
-        if revision.plan.study.is_built_in and CODES in revision.recipe["outputs"]:
-            record_older_doubts(stage)
-        stage.recipe = revision.recipe | {"code": stage.recipe["code"] | revision.recipe["code"]}
-        stage.grow(revision.axes)
-        stage.order = {key: order for key, order in orders.items() if order is not None}
-        stage.views = {key: view.write() for key, view in revision.views.items()}
-        stage.want(revision.wanted())
-        stage.save()
-    for revision in revisions:
-        stage = stages[revision.plan.name]
-        if stage.left_out or revision.plan.left_out.any():
+    by_name = {each.plan.name: each for each in revisions}
+    finish_moves(store, stages.values())
+    _settle_stages(by_name, stages)
+    _discard_cells(by_name, stages)
+    for name, revision in by_name.items():
+        stages[name] = _grow(revision, store)
+    for name, revision in by_name.items():
+        if (stage := stages[name]).left_out or revision.plan.left_out.any():
             leave_out(stage, revision.plan.left_out_of(stage.axes), revision.listed(), stages)

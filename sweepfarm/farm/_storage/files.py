@@ -9,6 +9,7 @@ import shutil
 import unicodedata
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 Where = str | os.PathLike[str]
 
+REQUESTS_AT_ONCE = 10  # The size of botocore's connection pool.
 _STORAGE_LIBRARIES = {"aiobotocore", "aiohttp", "azure", "botocore", "fsspec", "gcsfs", "google"}
 
 
@@ -128,6 +130,24 @@ class Folder:
                     entries = remote.ls(self.path(key), detail=False)
                 found = [entry.rstrip("/").rpartition("/")[2] for entry in entries]
         return sorted(name for name in found if not name.endswith(".partial"))
+
+    def copy(self, source: str, target: str, *, last: str) -> None:
+        """Copy a folder to a place that is empty. Its file `last` arrives after all the others."""
+        start = self.path(source)
+        if self.is_local:
+            shutil.copytree(
+                start,
+                self.path(target),
+                ignore=lambda folder, _: [last] * (folder == start),
+                copy_function=shutil.copyfile,
+            )
+        else:
+            with self._remotely() as remote, ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
+                keys = {each.rpartition(f"/{source}/")[2] for each in remote.find(start)} - {last}
+                sources = [f"{start}/{key}" for key in keys]
+                targets = [self.path(f"{target}/{key}") for key in keys]
+                list(threads.map(remote.cp_file, sources, targets))
+        self.write(f"{target}/{last}", self.read(f"{source}/{last}") or b"")
 
     def delete(self, key: str) -> None:
         """Remove a file or a whole folder, if it is there."""

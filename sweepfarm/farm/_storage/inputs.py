@@ -208,10 +208,12 @@ class StageInput:
         dataset = xr.Dataset(
             variables, own | labels | place, self.attributes | {"fixed": self.fixed}
         )
-        if REPLICATE in dims and (status == PENDING).any():  # A run to a precision stopped early.
-            others = tuple(index for index, name in enumerate(dims) if name != REPLICATE)
-            computed = (status != PENDING) & (status != LEFT_OUT)
-            return dataset.isel({REPLICATE: computed.any(axis=others)})
+        for index, axis in enumerate(axes):
+            # A run to a precision leaves replicates pending. A design's points keep their places.
+            absent = (status == LEFT_OUT) | ((status == PENDING) & (axis.name == REPLICATE))
+            if absent.any() and not axis.columns:
+                others = tuple(set(range(len(dims))) - {index})
+                dataset = dataset.isel({axis.name: ~absent.all(axis=others)})
         return dataset
 
 

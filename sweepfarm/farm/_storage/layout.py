@@ -64,6 +64,8 @@ class Layout:
     """`form` is the one that a cell has unless `FORMS` gives it another; None until a cell is done.
 
     `folders` says where each array lies. No two differ only in case, which some disks ignore.
+    `moves` counts the times that a rewrite has put them aside or back. `unwritten` are the places
+    of axes, of one label each, that they do not have yet.
     """
 
     shape: tuple[int, ...]
@@ -73,6 +75,8 @@ class Layout:
     dimensions: Mapping[str, Dimension] = field(default_factory=dict)
     form: str | None = None
     folders: Mapping[str, str] = field(default_factory=dict)
+    moves: int = 0
+    unwritten: tuple[int, ...] = ()
     remarks: frozenset[str] = frozenset()  # Those made in this run.
 
     def __post_init__(self) -> None:
@@ -99,13 +103,17 @@ class Layout:
     def recorded(self) -> dict[str, object]:
         """The keys that format 2 adds to a stage's record."""
         moved = {name: folder for name, folder in self.folders.items() if folder != name}
-        return {"form": self.form, "folders": moved}
+        return {"form": self.form, "folders": moved, "moves": self.moves}
 
     def restored(self, record: Mapping[str, Any]) -> Layout:
         """With those keys. In format 1, folders bear their arrays' names, and cells no form."""
         form = record.get("form", None if self.tile is None else NO_FORM)
         folders = {name: name for name in self._names} | record.get("folders", {})
-        return replace(self, form=form, folders=folders)
+        return replace(self, form=form, folders=folders, moves=record.get("moves", 0))
+
+    @property
+    def is_aside(self) -> bool:
+        return self.moves % 2 == 1
 
     def inner_shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.dimensions[dim].size for dim in self.variables[name].dims)
@@ -203,6 +211,10 @@ class Layout:
     @property
     def _tile_counts(self) -> tuple[int, ...]:
         return tuple(-(-size // step) for size, step in zip(self.shape, self._tile, strict=True))
+
+    @property
+    def tile_count(self) -> int:
+        return math.prod(self._tile_counts)
 
     def box(self, tile: int) -> Box:
         corner = unravel(np.array([tile]), self._tile_counts)

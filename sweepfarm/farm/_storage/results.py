@@ -24,6 +24,7 @@ from sweepfarm.farm._cells.outputs import (
 )
 from sweepfarm.farm._storage.files import Where, folded
 from sweepfarm.farm._storage.layout import Variable
+from sweepfarm.farm._storage.left_out import read_left_out
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.tiles import Tiles, as_slice
@@ -32,10 +33,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _DASK_CHUNK_BYTES = 2**25
-_FLAGS: dict[str, Any] = {
-    "flag_values": [0, 1, 2, 3],
-    "flag_meanings": "pending done failed left_out",
-}
 Selection = Mapping[str, Positions | range]
 
 
@@ -71,27 +68,32 @@ class _StoredArray:
     def __getitem__(self, slices: tuple[slice, ...]) -> Array:
         index = [each[part] for each, part in zip(self.positions, slices, strict=True)]
         try:
-            values = self.tiles.read(self.name, index)
+            values = self._read(self.name, index)
         except Exception:
             self._check_edition()  # Its array may be gone, or have another shape.
             raise
         self._check_edition()
         if self.failed is not None and (failed := self.failed[slices]).any():
-            messages = values if self.name == MESSAGE else self.tiles.read(MESSAGE, index)
+            messages = values if self.name == MESSAGE else self._read(MESSAGE, index)
             if np.any(failed & (messages == "")):
-                raise self._outdated()
+                raise self.tiles.outdated()
         return values
+
+    def _read(self, name: str, index: list[Positions | range]) -> Array:
+        """An array that was being moved may have lacked chunks, which read as missing."""
+        tiles = self.tiles
+        while True:
+            try:
+                values = tiles.read(name, index)
+            finally:
+                moved = tiles.moved()
+            if moved is None:
+                return values
+            tiles = moved
 
     def _check_edition(self) -> None:
         if self.tiles.store.edition(self.tiles.stage) != self.edition:
-            raise self._outdated() from None
-
-    def _outdated(self) -> InputError:
-        return InputError(
-            f"stage {self.tiles.stage} of {self.tiles.store.address} has been recomputed, "
-            "rearranged or removed since these results were opened. Open them again with "
-            "open_results; to keep results across a run, call .load() before it."
-        )
+            raise self.tiles.outdated() from None
 
     def read(self) -> Array:
         return self[(slice(None),) * self.ndim]
@@ -117,10 +119,11 @@ def reading_order(stage: Stage) -> dict[str, Positions | range]:
 def _check_folders(stage: Stage) -> None:
     """Format 1 gave names that differ only in case one folder, on a disk that ignores case."""
     seen: dict[str, str] = {}
+    home = stage.tiles.folder
     for name in (STATUS, *stage.layout.coordinates, *stage.layout.variables):
         folder = stage.layout.folder(name)
         other = seen.setdefault(folded(folder), folder)
-        if other != folder and not {folder, other} <= set(stage.store.folder.names(stage.name)):
+        if other != folder and not {folder, other} <= set(stage.store.folder.names(home)):
             raise InputError(
                 f"{other!r} and {folder!r} of stage {stage.name} have overwritten each other, "
                 "since this disk ignores case. Open the store on the disk that it was copied "
@@ -139,6 +142,8 @@ def stage_dataset(
     _check_folders(stage)
     edition = stage.store.edition(stage.name)
     status = stage.tiles.status()
+    if selection is None and stage.left_out:  # A run marks them only when the stage is finished.
+        status = np.where(read_left_out(stage) & (status == PENDING), np.int8(LEFT_OUT), status)
     for dimension, positions in enumerate(chosen.values()):
         status = status[(*[slice(None)] * dimension, as_slice(positions))]
     if REPLICATE in dims and stage.asked is not None:
@@ -174,8 +179,7 @@ def stage_dataset(
             mask = empty.reshape(empty.shape + (1,) * len(variable.dims))
             values = np.where(mask, variable.empty(()), values)
         variables[name] = (dims + variable.dims, values, stage.attributes_of(name))
-    flags = _FLAGS if (status == LEFT_OUT).any() else {}
-    variables[STATUS] = (dims, status, stage.attributes_of(STATUS) | flags)
+    variables[STATUS] = (dims, status, stage.attributes_of(STATUS))
     return xr.Dataset(variables, coordinates, stage.attributes)
 
 

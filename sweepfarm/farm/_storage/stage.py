@@ -11,6 +11,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class Stage:
     `recipe` holds what produced the cells. `views` names, for each input, a blob that says what
     the cells of each date saw. `asked` names a blob with a mask of the cells that the latest job
     wants, unless it wants them all. `left_out` names one with those that a condition leaves out.
+    `owed` names one with done cells that a run discarded, and must replace although its job did not
+    list them. A stage `is_pilot` from when a run grows it greatly until its first new result.
     """
 
     store: Store
@@ -56,11 +59,11 @@ class Stage:
     asked: str | None = None
     _blob_of: dict[Axis, str] = field(default_factory=dict)
     left_out: str | None = field(default=None, kw_only=True)
+    owed: str | None = field(default=None, kw_only=True)
+    is_pilot: bool = field(default=False, kw_only=True)
 
     @classmethod
     def new(cls, store: Store, name: str, recipe: dict[str, Any], axes: dict[str, Axis]) -> Stage:
-        store.new_edition(name)
-        store.folder.delete(name)  # What an interrupted creation or removal left.
         return cls(store, name, recipe, axes, _grid(axes))
 
     @classmethod
@@ -104,6 +107,7 @@ class Stage:
             record["asked"],
             blob_of,
             left_out=record.get("left_out"),
+            owed=record.get("owed"),
         )
 
     @property
@@ -134,36 +138,60 @@ class Stage:
         self.axes = axes
         self.layout = replace(self.layout, shape=_grid(axes).shape)
 
-    def wanted(self) -> Mask:
-        if self.asked is None:
-            return np.ones(self.layout.shape, dtype=bool)
-        bits = self.store.get_arrays(self.asked)["bits"]
+    def _mask(self, blob: str) -> Mask:
+        bits = self.store.get_arrays(blob)["bits"]
         count = math.prod(self.layout.shape)
         return np.unpackbits(bits, count=count).view(bool).reshape(self.layout.shape)
 
+    def _put_mask(self, mask: Mask) -> str:
+        return self.store.put_arrays({"bits": np.packbits(mask)})
+
+    def wanted(self) -> Mask:
+        return np.ones(self.layout.shape, bool) if self.asked is None else self._mask(self.asked)
+
     def want(self, mask: Mask) -> None:
-        self.asked = None if mask.all() else self.store.put_arrays({"bits": np.packbits(mask)})
+        self.asked = None if mask.all() else self._put_mask(mask)
+
+    def owing(self) -> Mask:
+        """The mask over the grid, or a scalar False. Those that are not pending have been paid."""
+        return np.asarray(False) if self.owed is None else self._mask(self.owed)
+
+    def owe(self, mask: Mask) -> None:
+        self.owed = self._put_mask(mask) if mask.any() else None
 
     def remove(self) -> None:
         self.store.delete(f"stages/{self.name}")
+        self._delete_arrays()
+        self.store.folder.delete(self.name)  # If it was in mid-move.
+
+    def clear(self) -> None:
+        """Make every cell pending and forget the outputs, but keep the axes and the inputs."""
+        self.layout = replace(_grid(self.axes), moves=self.layout.moves)
+        self.commit()
+
+    def _delete_arrays(self) -> None:
         self.store.new_edition(self.name)
-        self.store.folder.delete(self.name)
+        self.store.folder.delete(self.tiles.folder)
 
     def save(self) -> None:
         """Make every array match, then commit the record."""
+        if self.layout.tile is None:  # It has no results, so whatever lies there is left over.
+            self._delete_arrays()
+        self.make_arrays()
+        self.commit()
+
+    def make_arrays(self) -> None:
+        folder, home, layout = self.store.folder, self.tiles.folder, self.layout
         group = {"zarr_format": 3, "node_type": "group", "attributes": self.attributes}
-        self.store.folder.write(f"{self.name}/zarr.json", json.dumps(group).encode())
+        folder.write(f"{home}/zarr.json", json.dumps(group).encode())
         for axis in self.axes.values():
             self._write_labels(axis)
         self._ensure_status()
-        expected = {"zarr.json", *self.layout.coordinates, STATUS, *self.layout.variables}
-        expected |= {name for name, dim in self.layout.dimensions.items() if dim.labels is not None}
-        for name in set(self.store.folder.names(self.name)) - set(
-            map(self.layout.folder, expected)
-        ):
-            self.store.folder.delete(f"{self.name}/{name}")  # Made just before a crash; empty.
+        expected = {"zarr.json", *layout.coordinates, STATUS, *layout.variables}
+        expected |= {name for name, dim in layout.dimensions.items() if dim.labels is not None}
+        for name in set(folder.names(home)) - set(map(layout.folder, expected)):
+            folder.delete(f"{home}/{name}")  # Made just before a crash; empty.
         self._ensure_outputs(Layout((), frozenset()))
-        self.commit()
 
     def adopt(self, layout: Layout) -> None:
         """Make room for new outputs. The first call also settles the tile."""
@@ -188,6 +216,7 @@ class Stage:
             "views": self.views,
             "asked": self.asked,
             "left_out": self.left_out,
+            "owed": self.owed,
             "tile": layout.tile,
             "variables": {k: {"kind": v.kind, "dims": v.dims} for k, v in layout.variables.items()},
             "dimensions": {
@@ -249,7 +278,7 @@ class Stage:
             array.attrs["blob"] = self._blob(axis)  # Last: it marks the labels as complete.
 
     def _existing(self, name: str) -> zarr.Array[Any] | None:
-        key = f"{self.name}/{self.layout.folder(name)}"
+        key = self.tiles.key(name)
         if self.store.folder.read(f"{key}/zarr.json") is None:
             return None
         return zarr.open_array(self.store.folder.path(key), mode="r+")
@@ -269,7 +298,7 @@ class Stage:
         fill = to_disk(fill)
         dtype: Any = str if fill.dtype.kind == "U" else fill.dtype
         return zarr.create_array(
-            self.store.folder.path(f"{self.name}/{self.layout.folder(name)}"),
+            self.store.folder.path(self.tiles.key(name)),
             shape=shape,
             chunks=chunks,
             dtype=dtype,
@@ -289,3 +318,21 @@ def _grid(axes: Mapping[str, Axis]) -> Layout:
 def load_stages(store: Store) -> dict[str, Stage]:
     found = {name: Stage.load(store, name) for name in store.stage_names()}
     return {name: stage for name, stage in found.items() if stage is not None}
+
+
+def with_dependants(names: set[str], stages: Mapping[str, Stage]) -> set[str]:
+    more = {name for name, each in stages.items() if names & set(each.upstream.values())}
+    return names if more <= names else with_dependants(names | more, stages)
+
+
+def in_order(stages: Mapping[str, Stage]) -> dict[str, Stage]:
+    """Each after those that it reads."""
+    sorter = TopologicalSorter({name: each.upstream.values() for name, each in stages.items()})
+    return {name: stages[name] for name in sorter.static_order()}
+
+
+def remove_stage(name: str, stages: dict[str, Stage]) -> None:
+    """Dependants first, so that none outlives its input."""
+    going = with_dependants({name}, stages)
+    for each in reversed([each for each in in_order(stages) if each in going]):
+        stages.pop(each).remove()

@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -15,10 +15,11 @@ import zarr
 from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import Array, Positions
 from sweepfarm.farm._cells.outputs import DONE, FORMS, PENDING, STATUS, Results
+from sweepfarm.farm._storage.files import REQUESTS_AT_ONCE
 from sweepfarm.farm._storage.layout import Box, Layout, Variable, box_shape
-from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.store import RECORDS, Store
 
-_ARRAYS_AT_ONCE = 10  # The size of botocore's connection pool.
+ASIDE = f"{RECORDS}/aside"  # Where arrays lie while they are rewritten.
 
 Index = Positions | range | slice
 _Found = TypeVar("_Found")
@@ -47,19 +48,39 @@ class Tiles:
     stage: str
     layout: Layout
 
-    def _key(self, name: str) -> str:
-        return f"{self.stage}/{self.layout.folder(name)}"
+    @property
+    def folder(self) -> str:
+        return f"{ASIDE}/{self.stage}" if self.layout.is_aside else self.stage
+
+    def key(self, name: str) -> str:
+        return f"{self.folder}/{self.layout.folder(name)}"
+
+    def outdated(self) -> InputError:
+        return InputError(
+            f"stage {self.stage} of {self.store.address} has been recomputed, given another axis "
+            "or removed since these results were opened. Open them again with open_results; to "
+            "keep results across a run, call .load() before it."
+        )
+
+    def moved(self) -> Tiles | None:
+        """The same cells, if a run has rewritten their arrays since the record was read."""
+        record = self.store.read(f"stages/{self.stage}") or {}
+        if record.get("moves", 0) <= self.layout.moves:
+            return None
+        if len(record["axes"]) != len(self.layout.shape) - len(self.layout.unwritten):
+            raise self.outdated()
+        return replace(self, layout=replace(self.layout, moves=record["moves"]))
 
     def _open(self, name: str, mode: Literal["r", "r+"] = "r") -> zarr.Array[Any]:
         # Never kept: a handle from before a resize would drop what lies past its old end.
-        path = self.store.folder.path(self._key(name))
+        path = self.store.folder.path(self.key(name))
         return zarr.open_array(path, mode=mode, zarr_format=3)
 
     def for_each(self, work: Callable[[str], _Found], names: Iterable[str]) -> list[_Found]:
         """In an object store, arrays are visited together: each visit is several round trips."""
         if self.store.folder.is_local:
             return list(map(work, names))
-        with ThreadPoolExecutor(_ARRAYS_AT_ONCE) as threads:
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
             return list(threads.map(work, names))
 
     @contextlib.contextmanager
@@ -92,9 +113,16 @@ class Tiles:
         """A slice or positions along each axis, and optionally along the output's dimensions."""
         if len(index) == len(self.layout.shape):
             index = (*index, *self._whole_outputs(name))
-        with self._decoding(name):
-            array = self._open(name)
-        return self._read(array, name, index)
+        unwritten = self.layout.unwritten
+        try:
+            with self._decoding(name):
+                array = self._open(name)
+            found = self._read(array, name, [v for k, v in enumerate(index) if k not in unwritten])
+        except (DamagedChunkError, FileNotFoundError):
+            if (moved := self.moved()) is None:
+                raise
+            return moved.read(name, index)
+        return np.expand_dims(found, unwritten)
 
     def read_cells(self, name: str, tile: int, cells: Positions) -> Array:
         """An output of some of a tile's cells, with those along its first dimension."""
@@ -120,6 +148,12 @@ class Tiles:
         with self.editing(STATUS, box) as status:
             for results, at in zip(batches, offsets, strict=True):
                 status[at] = results.status
+
+    def put(self, name: str, box: Box, values: Array) -> None:
+        """Replace a box of one array. Along an output's own dimensions, `values` may end early."""
+        if values.size:
+            inner = map(slice, values.shape[len(box) :])
+            self._open(name, "r+")[(*box, *inner)] = to_disk(values)
 
     def _place(
         self, cells: Array, at: Positions, results: Results, name: str, variable: Variable
@@ -149,7 +183,7 @@ class Tiles:
             each.start // step for each, step in zip(box, self.layout.tile or (), strict=True)
         ]
         for name in (STATUS, *self.layout.variables):
-            self.store.folder.delete("/".join([self._key(name), "c", *map(str, corner)]))
+            self.store.folder.delete("/".join([self.key(name), "c", *map(str, corner)]))
             if name == STATUS:
                 self.store.new_edition(self.stage)
 

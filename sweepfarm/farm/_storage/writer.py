@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 
 from sweepfarm.farm._cells.outputs import OutputError, Results, failures
+from sweepfarm.farm._storage.rewrite import make_room
 from sweepfarm.farm._storage.stage import Stage
 
 _SHARE_OF_TIME = 0.1
@@ -36,9 +37,8 @@ class Writer:
         if not self._held:
             return
         started = time.monotonic()
-        if self._layout is not self._stage.layout:
-            self._stage.adopt(self._layout)
-            self._layout = self._stage.layout
+        make_room(self._stage, self._layout)
+        self._layout = self._stage.layout
         by_tile: dict[int, list[Results]] = defaultdict(list)
         for results in self._held:
             for tile, index in self._layout.by_tile(results.cells):

@@ -7,6 +7,7 @@ import xarray as xr
 
 import sweepfarm
 from sweepfarm import InputError, open_results, sweep
+from tests.farm.killing import killed_after as killed_after
 
 calls = []
 
@@ -107,39 +108,10 @@ def test_other_folders_and_newer_stores_are_left_alone(store, tmp_path, contents
             action()
 
 
-class Killed(BaseException):
-    pass
-
-
-@pytest.fixture
-def die_after(monkeypatch):
-    """After a given number of changes to the disk, no more happen: as if the process had died."""
-    from zarr.storage import LocalStore
-
-    from sweepfarm.farm._storage.files import Folder
-
-    left = [np.inf]
-
-    def guarded(original, error):
-        def call(*arguments, **options):
-            left[0] -= 1
-            if left[0] < 0:
-                raise error
-            return original(*arguments, **options)
-
-        return call
-
-    for name in ("write", "delete"):
-        monkeypatch.setattr(Folder, name, guarded(getattr(Folder, name), Killed))
-    for name in ("set", "delete", "delete_dir"):
-        monkeypatch.setattr(LocalStore, name, guarded(getattr(LocalStore, name), Killed))
-    return lambda count: left.__setitem__(0, count)
-
-
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_any_sequence_of_growth_crashes_and_resumes_ends_in_the_undisturbed_result(
-    store, die_after, seed
+    store, killed_after, seed
 ):
     chance = random.Random(seed)
     values, replicates, shift = [1], 1, 0
@@ -152,13 +124,8 @@ def test_any_sequence_of_growth_crashes_and_resumes_ends_in_the_undisturbed_resu
         replicates += chance.randrange(2)
         shift = 1 - shift if chance.random() < 0.2 else shift
         options = {"fixed": {"shift": shift}, "replicates": replicates, "recompute": True}
-        die_after(chance.randrange(50))
-        try:
+        with killed_after(chance.randrange(50)):
             counted(store, {"a": values}, **options)
-        except Killed:
-            pass
-        finally:
-            die_after(np.inf)
         if (store / "sweepfarm/stages/sweep.json").exists() and "x" in (found := stored(store)):
             expected = truth[json.loads(found.fixed)["shift"]].x.sel(
                 a=found.a, replicate=found.replicate

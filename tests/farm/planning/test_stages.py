@@ -140,15 +140,6 @@ def test_a_changed_day_is_named_and_only_its_cells_are_recomputed(store, content
     xr.testing.assert_identical(result, run(job(changed), workers=0))
 
 
-def test_a_stage_left_out_of_the_job_does_not_keep_results_of_replaced_inputs(store):
-    run(job(), store, workers=0)
-    shorter = job(PANEL.assign(x=PANEL.x.mask(PANEL.index == 4, 100)))
-    shorter["stages"] = {"fit": shorter["stages"]["fit"]}
-    run(shorter, store, workers=0, recompute=True)
-    summary = open_results(store)["summary"]
-    assert summary["mean"].isnull().any("scale").values.tolist() == [i == 2 for i in range(8)]
-
-
 def test_cells_downstream_of_a_failure_say_so_and_summaries_count_them():
     with pytest.warns(SweepfarmWarning, match="2 of 16 cells of stage fit failed"):
         result = run(job(PANEL.assign(x=PANEL.x - 0.5)), workers=0)
