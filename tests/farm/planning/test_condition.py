@@ -17,7 +17,7 @@ def width(low, high):
 
 
 def total(row):
-    return {"total": float(row.width.sum()), "used": int((row.status == 1).sum())}
+    return {"total": float(row.width.sum()), "used": row.sizes["high"]}
 
 
 def run(where, store=None):
