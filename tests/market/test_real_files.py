@@ -100,9 +100,13 @@ def test_spx_2019(data):
 
 
 def test_spx_closes(data):
-    quotes = prepare_quotes(data / "options/spx-2011-2013-closes.csv.gz")
+    with pytest.warns(SweepfarmWarning, match="put-call parity"):
+        quotes = prepare_quotes(data / "options/spx-2011-2013-closes.csv.gz")
     assert (quotes.date.nunique(), quotes.attrs["report"]["rows"]) == (659, 84_502)
-    assert set(quotes.forward_source) == {"given"}
+    # On wild days the index closed well away from where the options last traded.
+    corrected = quotes.date[quotes.forward_source != "given"].unique()
+    assert (len(corrected), corrected[0]) == (9, pd.Timestamp("2011-08-08"))
+    assert quotes.attrs["report"]["doubts"] == {"forward-off-parity": ["2011-08-09"]}
     assert (quotes.expiry.dt.day_of_week < 5).all()
 
 

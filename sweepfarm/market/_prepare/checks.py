@@ -6,17 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweepfarm._core import Doubt, Flags
-from sweepfarm.market._checks import Checks, Outcome
+from sweepfarm.market._checks import Check, Outcome
 from sweepfarm.market._options import PrepareOptions, setting
-from sweepfarm.market._prepare import calendar
-from sweepfarm.market._prepare.forwards import RATE_RANGE, Solution
+from sweepfarm.market._prepare.forwards import Solution
 from sweepfarm.market._prepare.smile import Smile, stated_vol_gap
 
 # Up to this life, a rate that is wrong by 4 points moves no price by more than 1%.
 _SHORT_LIFE = 0.25
 # From pegged currencies and futures on short rates, to VIX and coins in a panic.
 _VOL_RANGE, _MOST_TOTAL_VOL = (0.003, 4.0), 2.5
-_HIGHEST_US_RATE, _HIGHEST_YIELD = 0.25, 1.0
+_USUAL_RATES, _HIGHEST_YIELD = (-0.05, 0.3), 1.0
 _USE_PARITY = f"or use {setting('forwards', 'parity')}"
 CHECK_RATE = f"Check their unit, as with {setting('units.rate', 'percent')}, {_USE_PARITY}"
 CHECK_FORWARD = f"Check them, {_USE_PARITY}"
@@ -34,7 +33,6 @@ class Evidence:
     kept: Flags
     looks_american: bool
     smile: Smile
-    calendar: str
     options: PrepareOptions
 
 
@@ -147,23 +145,29 @@ def _implausible_vols(day: Evidence) -> Finding:
     )
 
 
-def _implausible_carry(day: Evidence) -> Finding:
+def _implausible_rate(day: Evidence) -> Finding:
     solution, terms = day.solution, day.solution.terms
-    highest = _HIGHEST_US_RATE if day.calendar == calendar.US else RATE_RANGE[1]
-    odd = day.kept & ((terms.rate < RATE_RANGE[0]) | (terms.rate > highest))
-    # A rate that follows from a given yield absorbs the mistiming of the spot.
-    if (odd := odd & ((solution.rate_source == "given") | (terms.tau > _SHORT_LIFE))).any():
-        return "doubted", (
-            f"the rate is {terms.rate[odd][0]:.1%} a year. Check the dates and the rate's unit, "
-            f"or give {setting('rate', 'RATE')}"
-        )
+    if day.options.rate is not None or solution.rate_gap is not None:
+        return None  # The user vouches for it, or parity has tested it.
+    odd = day.kept & ((terms.rate < _USUAL_RATES[0]) | (terms.rate > _USUAL_RATES[1]))
+    # Over a short life, a rate that follows from a given yield is mostly the spot's mistiming.
+    odd &= (solution.rate_source == "given") | solution.lacks_dividend | (terms.tau > _SHORT_LIFE)
+    if not odd.any():
+        return _AGREED
+    return "doubted", (
+        f"the rate is {terms.rate[odd][0]:.1%} a year. Check the dates and the rate's unit, or "
+        f"give {setting('rate', 'RATE')}"
+    )
+
+
+def _implausible_forward(day: Evidence) -> Finding:
+    solution, terms = day.solution, day.solution.terms
     # The spot's own check covers the nearest forward, and a yield means little over a short life.
     drift = np.log(terms.forward / terms.forward[np.argmax(day.kept)])
     wide = np.maximum(0.1 + 0.5 * terms.tau, 1.5 * day.smile.at_the_money * np.sqrt(terms.tau))
     odd = np.minimum(np.abs(drift), np.abs(drift - terms.rate * terms.tau)) > wide
-    odd |= (
-        ~solution.lacks_dividend & (np.abs(terms.dividend) > _HIGHEST_YIELD) & ~solution.has_parity
-    )
+    unchecked = ~solution.lacks_dividend & ~solution.has_parity
+    odd |= unchecked & (np.abs(terms.dividend) > _HIGHEST_YIELD)
     if not (odd := odd & day.kept).any():
         return _AGREED
     return "doubted", (
@@ -217,36 +221,34 @@ CHECKS = {
     "spot-off-forward": DayCheck(
         "spot", "the spot with the nearest forward", _spot_off_forward, "spot"
     ),
-    "rate-assumed": DayCheck("rate", "zero with nothing", _rate_assumed, "rate"),
-    "dividend-assumed": DayCheck("dividend", "zero with nothing", _dividend_assumed, "dividend"),
+    "rate-assumed": DayCheck("rate", "what is needed with what is known", _rate_assumed, "rate"),
+    "dividend-assumed": DayCheck(
+        "dividend", "what is needed with what is known", _dividend_assumed, "dividend"
+    ),
     "vols-off-file": DayCheck("volatility", "ours with the file's own", _vols_off_file),
     "implausible-vols": DayCheck("volatility", "its level with real markets'", _implausible_vols),
-    "implausible-carry": DayCheck(
-        "carry", "rates and forwards with real markets'", _implausible_carry, "rate"
+    "implausible-rate": DayCheck("rate", "its level with real markets'", _implausible_rate, "rate"),
+    "implausible-forward": DayCheck(
+        "forward", "each with the nearest", _implausible_forward, "dividend"
     ),
     "prices-off-bounds": DayCheck("price", "each with its no-arbitrage bounds", _prices_off_bounds),
     "one-sided": DayCheck("strike", "those kept with the forward", _one_sided),
 }
 
 
-def check_day(day: Evidence, earlier: Iterable[Doubt]) -> tuple[Checks, dict[str, str]]:
+def check_day(day: Evidence, earlier: Iterable[Doubt]) -> tuple[list[Check], dict[str, str]]:
     """The record of the checks, and the doubts' messages by code.
 
     Prepared quotes have lost the rows that were the evidence, and their guesses look given. So
     the `earlier` doubts of quotes that are prepared again stand, until an option answers them.
     """
     standing = {each.code: each.message for each in sorted(earlier, key=str)}
-    checks, doubts = Checks(), {}
+    checks, doubts = list[Check](), dict[str, str]()
     for code, check in CHECKS.items():
         if finding := check.find(day):
             outcome, evidence = finding
             checks.append(
-                {
-                    "fact": check.fact,
-                    "compared": check.compared,
-                    "outcome": outcome,
-                    "evidence": evidence,
-                }
+                Check(fact=check.fact, compared=check.compared, outcome=outcome, evidence=evidence)
             )
             if outcome == "doubted":
                 doubts[code] = f"{evidence}."

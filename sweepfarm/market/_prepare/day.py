@@ -12,7 +12,7 @@ from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL, Check, reading_
 from sweepfarm.market._options import PrepareOptions, setting
 from sweepfarm.market._prepare import calendar
 from sweepfarm.market._prepare.checks import Evidence, check_day
-from sweepfarm.market._prepare.forwards import Solution, Terms, solve_forwards
+from sweepfarm.market._prepare.forwards import Exercise, Solution, Terms, solve_forwards
 from sweepfarm.market._prepare.parity import Pairs, edges_of, medians
 from sweepfarm.market._prepare.smile import Smile, lacks_other_kind, least_time_value
 from sweepfarm.market._read.dates import DAY, rows_by_stamp
@@ -63,7 +63,8 @@ class _Day:
         self.strike, self.price = self._numbers("strike"), self._numbers("price")
         self.bid, self.ask = self._numbers("bid"), self._numbers("ask")
         self.is_call = self._is("kind", "call")
-        self.morning = self._is("settlement", "morning")
+        self.settlements = self._labels("settlement")
+        self.morning = self._settles("morning")
         self.quoted_vol = np.where(np.isnan(self.price), self._numbers("implied_vol"), np.nan)
         self.calendar = options.calendar or min(self._labels("calendar"), default="none")
 
@@ -77,6 +78,13 @@ class _Day:
             return np.zeros(len(self.quotes), dtype=bool)
         same = pc.equal(self.quotes[name].chunk(0), pa.scalar(label, pa.string()))
         return np.array(same.fill_null(False) if same.null_count else same)
+
+    def _settles(self, when: str) -> Flags:
+        return (
+            self._is("settlement", when)
+            if when in self.settlements
+            else np.zeros_like(self.is_call)
+        )
 
     def _labels(self, name: str) -> list[str]:
         labels = self.quotes[name].unique().to_pylist() if name in self.names else ()
@@ -121,10 +129,10 @@ class _Day:
 
     def _check(self, solution: Solution, quoted: Flags, smile: Smile) -> None:
         account, american = self.account, "American" in self.account.flags
-        evidence = Evidence(solution, quoted, american, smile, self.calendar, self.options)
+        evidence = Evidence(solution, quoted, american, smile, self.options)
         earlier = doubts_in({"doubts": self._labels("doubts")})
-        checks, doubts = check_day(evidence, earlier)
-        account.checks, account.doubts = list(checks), account.doubts | doubts
+        account.checks, doubts = check_day(evidence, earlier)
+        account.doubts |= doubts
         if solution.corrected:
             account.flags.append(f"corrected {solution.corrected}")
 
@@ -161,7 +169,7 @@ class _Day:
     def _choose_series(self) -> None:
         """Leave one series in each expiry: the evening-settled, or else the most quoted."""
         choice, drop = self.options.settlement, self.sieve.drop
-        evening = self._is("settlement", "evening")
+        evening = self._settles("evening")
         live = (self.price > 0) & ~(self.bid <= 0)
         days = np.maximum((self.expiry - self.date).astype(np.intp), 0)
 
@@ -170,7 +178,7 @@ class _Day:
 
         if choice != "auto":
             other = "evening" if choice == "morning" else "morning"
-            drop(f"{other}-settled series", self._is("settlement", other))
+            drop(f"{other}-settled series", self._settles(other))
         elif self.morning.any():
             drop("morning-settled series", self.morning & (per_expiry(evening & live) > 0)[days])
             drop("evening-settled series", evening & (per_expiry(self.morning) > 0)[days])
@@ -257,24 +265,25 @@ class _Day:
         spots = given.spot[np.isfinite(given.spot)]
         spread = self.ask[rows] - self.bid[rows]
         pairs = Pairs.of(term, len(given.tau), self.strike[rows], self.price[rows], spread)
-        american = self._looks_american(given.tau, pairs)
+        exercise = self._exercise(given.tau, pairs)
         binding = [name for name in ("spot", "dividend") if vars(self.options)[name] is not None]
         spot = spots[0] if len(spots) else np.nan
-        solution = solve_forwards(given, spot, pairs, american=american, binding=binding)
+        solution = solve_forwards(given, spot, pairs, exercise=exercise, binding=binding)
         if solution.spot_is_inferred:
             self.account.flags.append("inferred spot")
-        if american:
+        if exercise == "american":
             self.account.flags.append("American")
         return solution
 
-    def _looks_american(self, tau: Floats, pairs: Pairs) -> bool:
+    def _exercise(self, tau: Floats, pairs: Pairs) -> Exercise:
         if self._labels("style"):
-            return bool((self._is("style", "american") & self.sieve.kept).any())
+            american = (self._is("style", "american") & self.sieve.kept).any()
+            return "american" if american else "european"
         # Only index options are known by their settlement, and they are European.
-        if self._labels("settlement"):
-            return False
+        if self.settlements:
+            return "european"
         signs = [pairs.shows_early_exercise(int(term)) for term in np.flatnonzero(tau > 0.2)]
-        return signs.count(True) > 0 and signs.count(True) >= signs.count(False)
+        return "american" if signs.count(True) >= max(signs.count(False), 1) else "unknown"
 
     def _screen_values(self, rows: Indices, term: Indices, terms: Terms) -> tuple[Indices, Smile]:
         """The screens that need a forward. Returns the rows left, and their volatilities."""
@@ -287,8 +296,9 @@ class _Day:
 
         rows, term = keep("no forward", np.isfinite(terms.forward[term]))
         above = self.strike[rows] >= terms.forward[term]
-        unsided = ~self.is_call[rows] & ~self._is("kind", "put")[rows]
-        self.is_call[rows[unsided]] = above[unsided]
+        if self.quotes["kind"].null_count:
+            unsided = ~self.is_call[rows] & ~self._is("kind", "put")[rows]
+            self.is_call[rows[unsided]] = above[unsided]
         stand_ins = rows[:0]
         if not self.options.keep_in_the_money:
             outside = self.is_call[rows] == above

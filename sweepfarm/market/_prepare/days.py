@@ -42,8 +42,8 @@ _WARNINGS = {
     "spot-off-forward": "the spot is far from the nearest forward. Check it",
     "corrected spot": "put-call parity contradicts the file's spot, which was moved to agree with "
     f"the options. To insist on a spot, give {setting('spot', 'PRICE')}",
-    "corrected forward": "put-call parity contradicts the file's forward or dividend, "
-    f"so parity's forwards are used. To insist on a yield, give {setting('dividend', 'YIELD')}",
+    "corrected forward": "put-call parity contradicts the forwards that the file gives or "
+    f"implies, so parity's are used. To insist on a yield, give {setting('dividend', 'YIELD')}",
     OFF_RECORD: "the calendar has no record of the holidays up to every expiry, so beyond its "
     "record each day of the nearest trading week counts as open",
     "assumed rate": "parity gives no reliable rate, so zero is assumed. Give "
@@ -214,7 +214,6 @@ def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
 
 def screen_summary(days: dict[str, DayAccount]) -> Report:
     """The days' counts, and what the user should be told about them."""
-
     marks = {date: {*day.flags, *day.doubts} for date, day in days.items()}
 
     def told(messages: dict[str, str]) -> list[str]:

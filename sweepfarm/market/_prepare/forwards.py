@@ -13,7 +13,9 @@ from sweepfarm.market._prepare.parity import Pairs, median
 
 # A rate from parity is used if its standard error is below this, and it lies in this range.
 _RATE_ERROR = 0.005
-RATE_RANGE = (-0.05, 1.2)
+_RATE_RANGE = (-0.05, 1.2)
+
+Exercise = Literal["european", "american", "unknown"]
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Solution:
 
 
 def solve_forwards(
-    given: Terms, spot: float, pairs: Pairs, *, american: bool, binding: Collection[str]
+    given: Terms, spot: float, pairs: Pairs, *, exercise: Exercise, binding: Collection[str]
 ) -> Solution:
     """Complete a day's terms so that forward = spot exp((rate - dividend) tau).
 
@@ -57,11 +59,11 @@ def solve_forwards(
     assumed zero. Nothing is taken from another day. A given spot, dividend or forward gives way
     where parity is the stronger evidence, unless it is named in `binding`.
     """
-    tau, given_spot = given.tau, spot
+    tau, given_spot, american = given.tau, spot, exercise == "american"
     implied, error = _parity_rates(tau, pairs)
     rate, rate_source = given.rate.copy(), np.full(len(tau), "given", dtype=object)
     _fill(rate, rate_source, implied, "parity")
-    if (known := np.isfinite(rate)).any():
+    if (known := np.isfinite(rate)).any() and not known.all():
         _fill(rate, rate_source, np.interp(tau, tau[known], rate[known]), "interpolated")
     _fill(rate, rate_source, np.zeros(len(tau)), "assumed")
 
@@ -77,8 +79,9 @@ def solve_forwards(
     dispute: Dispute | None = None
     corrected: Literal["spot", "forward"] | None = None
     if compared := bool(np.isfinite(forward + by_parity).any()):
-        allowance = _early_exercise(tau, rate, given.dividend) if american else np.zeros(len(tau))
-        dispute = find_dispute(Comparison(tau, forward, by_parity, discount, allowance), pairs)
+        early = 0 * tau if exercise == "european" else _early_exercise(tau, rate, given.dividend)
+        comparison = Comparison(tau, forward, by_parity, discount, early, american)
+        dispute = find_dispute(comparison, pairs)
     if dispute and _gives_way(dispute, american, binding if from_spot else ()):
         corrected = "spot" if from_spot and dispute.cause != "carry" else "forward"
         forward_source[:] = "parity"
@@ -86,6 +89,7 @@ def solve_forwards(
         if corrected == "spot":
             spot, own_spot = spot * (1 + dispute.gap), own_spot * (1 + dispute.gap)
         else:
+            forward[np.isfinite(by_parity)] = np.nan
             given = replace(given, dividend=np.full(len(tau), np.nan))
     _fill(forward, forward_source, by_parity, "parity")
 
@@ -93,20 +97,12 @@ def solve_forwards(
     if inferred and known.any():
         first = int(np.argmax(known))
         spot = forward[first] * np.exp((np.nan_to_num(given.dividend) - rate) * tau)[first]
-    if known.any():
-        drift = np.log(forward[known] / spot)
-        between = np.interp(tau, [0, *tau[known]], [0, *drift])
-        # Beyond the last known forward, its dividend yield goes on. A short expiry's would be
-        # mostly the mistiming of the spot, so it is spread over at least a quarter.
-        last = tau[known][-1]
-        yielded = (rate[known][-1] * last - drift[-1]) / max(last, 0.25)
-        onward = np.where(np.isfinite(given.dividend), given.dividend, yielded)
-        beyond = np.where(
-            tau > last, rate * tau - rate[known][-1] * last - onward * (tau - last), 0
-        )
-        _fill(forward, forward_source, spot * np.exp(between + beyond), "interpolated")
-    assumed = own_spot * np.exp((rate - np.nan_to_num(given.dividend)) * tau)
-    _fill(forward, forward_source, assumed, "assumed")
+    if not known.all():
+        if known.any():
+            between = _interpolated(tau, spot, rate, given.dividend, forward)
+            _fill(forward, forward_source, between, "interpolated")
+        assumed = own_spot * np.exp((rate - np.nan_to_num(given.dividend)) * tau)
+        _fill(forward, forward_source, assumed, "assumed")
 
     carry = np.log(forward / spot) / tau
     # A dividend yield given without a rate is kept, and the forward then decides the rate.
@@ -135,9 +131,26 @@ def solve_forwards(
     )
 
 
+def _interpolated(
+    tau: Floats, spot: float, rate: Floats, dividend: Floats, forward: Floats
+) -> Floats:
+    """Every expiry's forward, from those that are known."""
+    known = np.isfinite(forward)
+    drift = np.log(forward[known] / spot)
+    between = np.interp(tau, [0, *tau[known]], [0, *drift])
+    # Beyond the last known forward, its dividend yield goes on. A short expiry's would be
+    # mostly the mistiming of the spot, so it is spread over at least a quarter.
+    last = tau[known][-1]
+    yielded = (rate[known][-1] * last - drift[-1]) / max(last, 0.25)
+    onward = np.where(np.isfinite(dividend), dividend, yielded)
+    beyond = np.where(tau > last, rate * tau - rate[known][-1] * last - onward * (tau - last), 0)
+    return np.asarray(spot * np.exp(between + beyond))
+
+
 def _early_exercise(tau: Floats, rate: Floats, dividend: Floats) -> Floats:
     """How far it may move parity's forward, with a quarter's dividend that is paid on one day."""
-    return (np.abs(rate) * tau + np.abs(np.nan_to_num(dividend)) * np.maximum(tau, 0.5)) / 2
+    paid = np.abs(np.nan_to_num(dividend)) * np.maximum(tau, 0.5)
+    return np.asarray((np.abs(rate) * tau + paid) / 2)
 
 
 def _gives_way(dispute: Dispute, american: bool, binding: Collection[str]) -> bool:
@@ -157,7 +170,7 @@ def _parity_rates(tau: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
     discount, error = pairs.discounts()
     discount = np.where(discount > 0, discount, np.nan)
     rate, error = -np.log(discount) / tau, error / discount / tau
-    trusted = (error < _RATE_ERROR) & (rate > RATE_RANGE[0]) & (rate < RATE_RANGE[1])
+    trusted = (error < _RATE_ERROR) & (rate > _RATE_RANGE[0]) & (rate < _RATE_RANGE[1])
     return np.where(trusted, rate, np.nan), error
 
 

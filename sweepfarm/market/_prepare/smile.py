@@ -12,7 +12,7 @@ from sweepfarm.market._prepare.parity import edges_of, median, medians
 # count a day more or less, and some ignore rates and dividends, which parts calls from puts.
 _CONVENTION, _DAYS_MISCOUNTED = 0.07, 1.0
 _NEAR = 1.5
-_FEW = 4
+_FEW = 10
 _PLACEHOLDER = 0.005
 # Of the forward: how far a last price may be from it, for being traded at another time.
 _MISTIMING = 0.001
