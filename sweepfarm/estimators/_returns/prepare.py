@@ -72,7 +72,7 @@ class Returns:
     @property
     def fluctuations(self) -> Floats:
         """D = (r − mean)/√dt (Fouque, Papanicolaou and Sircar 2000, 22)."""
-        return np.asarray(self.log_returns - self.log_returns.mean()) / math.sqrt(self.dt)
+        return np.asarray((self.log_returns - self.log_returns.mean()) / math.sqrt(self.dt))
 
     @property
     def log_sizes(self) -> Floats:
@@ -90,7 +90,7 @@ class Returns:
         return np.array(self.log_returns, dtype=dtype, copy=copy)
 
     def __iter__(self) -> Iterator[float]:
-        return iter(self.log_returns.tolist())
+        return map(float, self.log_returns)
 
     def __getitem__(self, rows: slice | Indices | Flags) -> "Returns":
         names = ("log_returns", "times", "span", "pattern", "resolution")

@@ -42,7 +42,7 @@ def stationary_segments(
     def best(first: int, last: int) -> tuple[float, list[slice]]:
         start, stop = int(edges[first]), int(edges[last])
         power = local_cosines(values, start, stop, overlap) ** 2
-        whole = power @ power
+        whole = float(power @ power)
         if bands:
             whole = sum(len(band) * band.mean() ** 2 for band in np.array_split(power, int(bands)))
         if last - first > 1:

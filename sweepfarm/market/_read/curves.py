@@ -44,6 +44,9 @@ def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.Da
             f"as '3 mo' and '1 yr', but has {listed(map(repr, table.headers))}."
         )
     indices = [terms[years] for years in sorted(terms)] or others
+    # The Federal Reserve's and the Treasury's own names, whose 0.05 is never 5%.
+    if terms and all(table.headers[index][0].isalpha() for index in indices):
+        options = replace(options, units={name: "percent", **(options.units or {})})
     cells = Cells(table, [*taken, *indices], options)
     stamps = dated_rows(cells, found)
     dates = stamps.astype("M8[D]").astype("M8[us]")

@@ -1,7 +1,6 @@
 """Price histories: daily closes, intraday bars and ticks, or the returns between them."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -51,10 +50,6 @@ class _History:
         return _History(np.insert(self.stamps, 0, self.start), prices, self.doubts)
 
 
-@overload
-def read_prices(path: Paths, *, bars: Literal[False] = False, **options: object) -> pd.Series: ...
-@overload
-def read_prices(path: Paths, *, bars: Literal[True], **options: object) -> pd.DataFrame: ...
 def read_prices(path: Paths, *, bars: bool = False, **options: object) -> pd.Series | pd.DataFrame:
     """Read a price history as a Series on an ascending DatetimeIndex.
 
@@ -192,7 +187,8 @@ def _doubt_dates(cells: Cells, *, is_returns: bool) -> list[Doubt]:
     if not is_returns:
         raise no_dates(cells.table, f", or give {confirm} if rows are trading days, oldest first")
     evidence = f"there are no dates, so {taken}. If that is right, give {confirm}; else add dates"
-    return [cells.account.doubted("date", "the rows with nothing", "dates-assumed", evidence)]
+    compared = "what is needed with what is known"
+    return [cells.account.doubted("date", compared, "dates-assumed", evidence)]
 
 
 def _one_column(cells: Cells, indices: list[int]) -> int:

@@ -101,6 +101,8 @@ def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
     outputs={
         **TABLE_OUTPUTS,
         "time_scale_days": Output("1/alpha, in which volatility forgets", "trading days"),
+        "slow_time_scale_days": Output("1/delta, that of a second, slow factor", "trading days"),
+        "mu": "The mean return: per step for GARCH and ARCH, and per year for Heston",
         "factor_p_value": "Of the test that volatility is constant; above 0.01 it may be",
         "has_factor": "1 if constant volatility was rejected",
         "log_likelihood": "The maximised log-likelihood, if the method has one",

@@ -23,6 +23,7 @@ def estimate_job(
     if window and "prices" in data:  # Windows are laid on the period, and never cut by it.
         period = {key: fixed[key] for key in ("start", "end") if key in fixed}
         data = {**data, **period}
+        fixed = {key: value for key, value in fixed.items() if key not in period}
     stages: dict[str, object] = {
         "fit": {
             "study": "estimate",

@@ -97,11 +97,16 @@ def _quotes(entry: Entry, folder: Path) -> Load:
 def _prices(entry: Entry, folder: Path) -> Load:
     """`start` and `end` cut the history before any window is laid on it."""
     period, paths = history.parse_period(entry), _located(entry["prices"], folder)
-    reading = {key: value for key, value in entry.items() if key not in ("start", "end")}
+    if not isinstance(bars := entry.get("bars", False), bool):
+        raise InputError(f"bars must be true or false, not {bars!r}.")
+    reading = {key: value for key, value in entry.items() if key not in ("start", "end", "bars")}
     options = _options(reading, "prices", folder)
-    return lambda: _with_notes(
-        lambda: history.within(market.read_prices(paths, bars=False, **options), period)
-    )
+
+    def read() -> pd.DataFrame | pd.Series:
+        prices = history.within(market.read_prices(paths, bars=bars, **options), period)
+        return prices.reset_index() if bars else prices
+
+    return lambda: _with_notes(read)
 
 
 def _simulated_quotes(entry: Entry, folder: Path) -> Load:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sweepfarm._core import Doubt, Floats, Indices
+from sweepfarm._core import Doubt, Floats, Indices, InputError
 from sweepfarm.market._options import FileOptions, setting
 from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
 from sweepfarm.market._read.layouts import PRICE_FIELDS, name_forms
@@ -48,8 +48,15 @@ def read_bars(
         return [], []
     account, read = cells.account, {}
     for name, index in columns.items():
-        values = cells.parse_numbers(cells.columns[index])[rows]
+        try:
+            values = cells.parse_numbers(cells.columns[index])[rows]
+        except InputError:  # No reason to refuse the closes.
+            remedy = setting("decimal", "point")
+            account.note(f"the open, high and low are left out until {remedy} or 'comma' is given")
+            return [], []
         read[name] = np.where(values > 0, values, np.nan)
+        if bad := np.count_nonzero(cells.columns[index].present()[rows] & np.isnan(values)):
+            account.note(f"cells of the {name} that are not numbers are left empty ({bad:,})")
     scale = prices / read.get("close", prices)
     bars = [read.get(name, np.nan) * scale for name in BAR_FIELDS]
     excess = np.fmax(prices / bars[1] - 1, bars[2] / prices - 1)
