@@ -66,7 +66,7 @@ def _moves(
     """Log returns over `steps`, between prices that are each the mean of `averaged`."""
     fine = np.repeat(np.append(steps[0], steps) / averaged, averaged)
     path = simulate_paths(model, np.cumsum(fine), seed=rng, drift=drift).log_price[0]
-    return np.diff(path.reshape(-1, averaged).mean(axis=1))
+    return np.diff(np.asarray(path.reshape(-1, averaged).mean(axis=1)))
 
 
 def check_bootstrap(

@@ -139,7 +139,7 @@ def estimator(
     headline
         The parameters to show when fits are compared; by default all.
     """
-    declared = dict(locals(), outputs=outputs or {}, curves=curves or {})
+    declared: dict[str, Any] = dict(locals(), outputs=outputs or {}, curves=curves or {})
     declared["model"] = model and model_class(model)
     return lambda fit: Estimator(fit, **declared | {"name": name or reference_to(fit)})
 

@@ -42,4 +42,4 @@ from ._submit import (
     preview_submission as preview_submission,
     submit_job as submit_job,
 )
-from ._verify import verify as verify
+from ._verify import discard as discard, verify as verify

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Flags, Floats
 from sweepfarm.models._base.at_the_money import AtTheMoney
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import parameter
@@ -84,7 +84,7 @@ def _by_chi_square(power: float, total_vol: Floats, k: Floats) -> Floats:
     if power < 0:
         share, cash = cash, share
 
-    def tail(upper: bool, law: tuple[Floats, float, Floats], rows: Floats) -> Floats:
+    def tail(upper: bool, law: tuple[Floats, float, Floats], rows: Flags) -> Floats:
         point, degrees, centre = law
         probability: Floats = (ncx2.sf if upper else ncx2.cdf)(point[rows], degrees, centre[rows])
         return probability

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweepfarm import estimators, inference, models
-from sweepfarm._core import InputError, unknown_name, whole_number
+from sweepfarm._core import InputError, check_size, show_count, unknown_name, whole_number
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import study
 from sweepfarm.studies._gathered import require_outputs
@@ -57,7 +57,9 @@ def _simulated(
 ) -> estimators.Returns:
     if (given["true_pattern"], given["tick"], given["step"]) == (1, 0, "auto"):
         dt = 1 / (history.TRADING_DAYS * given["bars_per_day"])
-        times = np.arange(int(given["bars"]) + 1) * dt
+        bars = int(given["bars"])
+        check_size(f"{show_count(bars)} bars", "Simulate fewer.", numbers=10 * bars)
+        times = np.arange(bars + 1) * dt
         paths = models.simulate_paths(true, times, seed=rng, substeps=given["substeps"])
         return history.as_returns(paths.log_returns[0], dt, least=20)
     grid = {name: given[name] for name in ("bars", "bars_per_day", "tick", "substeps")}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sweepfarm import estimators, inference, models
-from sweepfarm._core import InputError, unknown_name, whole_number
+from sweepfarm._core import InputError, check_size, show_count, unknown_name, whole_number
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import study
 from sweepfarm.studies._gathered import require_outputs
@@ -84,6 +84,7 @@ def mean_volatility_trial(
     bars = whole_number("bars", bars, 2)
     dt = 1 / history.TRADING_DAYS / whole_number("bars_per_day", bars_per_day, 1)
     model = models.ExpOU(history.TELEMAR["sigma_bar"], alpha, nu, rho)
+    check_size(f"{show_count(bars)} bars", "Simulate fewer.", numbers=10 * bars)
     path = models.simulate_paths(model, np.arange(bars + 1) * dt, seed=rng)
     square = path.log_returns.var() / dt
     return {
