@@ -71,8 +71,12 @@ class _Recorded(TypedDict):
     doubts: tuple[Doubt, ...]
 
 
-def warn_and_record(remarks: Sequence[Remark], stacklevel: int = 3) -> _Recorded:
-    """Warn the estimator's caller of the remarks, and give them as a fit's fields."""
+def warn_and_record(remarks: Sequence[Remark], returns: object, stacklevel: int = 3) -> _Recorded:
+    """Warn the estimator's caller of the remarks, and give them as a fit's fields.
+
+    The fit also inherits the doubts of prepared `returns`.
+    """
     if message := " ".join(each.text for each in remarks):
         warnings.warn(message, SweepfarmWarning, stacklevel=stacklevel)
-    return {"message": message, "doubts": tuple(each.doubt for each in remarks if each.code)}
+    own = (each.doubt for each in remarks if each.code)
+    return {"message": message, "doubts": (*getattr(returns, "doubts", ()), *own)}

@@ -193,7 +193,7 @@ def fit_exp_ou(
         dt=returns.dt,
         returns_used=len(returns),
         converged=result.converged,
-        **warn_and_record(remarks),
+        **warn_and_record(remarks, log_returns),
         _returns=returns,
         _result=result,
         _window=window,

@@ -110,7 +110,7 @@ def fit_two_scale_exp_ou(
         dt=returns.dt,
         returns_used=len(returns),
         converged=best.converged,
-        **warn_and_record(remarks),
+        **warn_and_record(remarks, log_returns),
         _returns=returns,
     )
 

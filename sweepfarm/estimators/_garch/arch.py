@@ -79,7 +79,7 @@ def fit_arch(
         dt=dt,
         returns_used=count,
         converged=best.converged,
-        **warn_and_record(garch.remarks_on(best, count, weights.sum(), bounded)),
+        **warn_and_record(garch.remarks_on(best, count, weights.sum(), bounded), log_returns),
     )
 
 

@@ -207,7 +207,9 @@ def _fit(
         dt=dt,
         returns_used=count,
         converged=best.converged,
-        **warn_and_record(remarks_on(best, count, model.persistence, bounded), stacklevel=4),
+        **warn_and_record(
+            remarks_on(best, count, model.persistence, bounded), log_returns, stacklevel=4
+        ),
     )
 
 

@@ -124,7 +124,7 @@ def fit_heston(
         dt=dt,
         returns_used=count,
         converged=mismatch < _MATCHED,
-        **warn_and_record(remarks),
+        **warn_and_record(remarks, log_returns),
     )
 
 
