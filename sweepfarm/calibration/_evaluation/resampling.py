@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from sweepfarm._core import Floats, Indices, InputError, unknown_name
+from sweepfarm.calibration._errors.linear import cross, whitening
 from sweepfarm.calibration._evaluation.refits import Linearised, Refit
-from sweepfarm.calibration._scales.regression import cross, whitening
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.inference import BootstrapInterval, bootstrap_interval
 from sweepfarm.inference._internal import Draws

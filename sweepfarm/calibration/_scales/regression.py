@@ -7,23 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sweepfarm._core import Flags, Floats, Indices
-
-_RANK = 1e-11
-
-
-def cross(left: Floats, right: Floats) -> Floats:
-    """leftᵀ·right. BLAS would round differently with different numbers of threads."""
-    product: Floats = np.einsum("ni,nj->ij", left, right)
-    return product
-
-
-def whitening(instruments: Floats, design: Floats) -> tuple[Floats, Floats]:
-    """S and T with (HS)ᵀ(XT) = I. They lack a column for each direction that is not identified."""
-    rows, columns = (np.sqrt((each**2).sum(axis=0)) + 1e-150 for each in (instruments, design))
-    left, values, right = np.linalg.svd(cross(instruments / rows, design / columns))
-    kept = values > _RANK * values.max(initial=0.0)
-    root = np.sqrt(values[kept])
-    return left[:, kept] / root / rows[:, None], right[kept].T / root / columns[:, None]
+from sweepfarm.calibration._errors.linear import RANK, cross, whitening
 
 
 def unchanged(coefficients: Floats) -> tuple[Floats, Floats]:
@@ -50,7 +34,7 @@ class Smiles:
 
     def has_line(self, counts: Floats) -> Flags:
         a, b, c = self._moments(counts)
-        return np.asarray(a * c - b * b > _RANK * a * c)
+        return np.asarray(a * c - b * b > RANK * a * c)
 
     def instruments(self, counts: Floats) -> Floats:
         """Each quote's weight in its smile's coefficients, and that times τ."""

@@ -1,0 +1,1 @@
+"""Standard errors of a fit to quotes whose errors are correlated within an expiry."""
