@@ -13,8 +13,10 @@ from .intrinsics import (
 )
 from .jit import inline as inline, kernel as kernel, summing_kernel as summing_kernel
 from .least_squares import (
+    Linearise as Linearise,
     Region as Region,
     Solution as Solution,
+    gram_of as gram_of,
     levenberg_marquardt as levenberg_marquardt,
     nearest_inside as nearest_inside,
 )

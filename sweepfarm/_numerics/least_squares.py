@@ -32,7 +32,7 @@ class Region:
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a search ended. `curvature` is JᵀJ there.
+    """Where a search ended. `rows` are what `linearise` gave there, and `curvature` is JᵀJ.
 
     `walls` are the normals of any coordinates along which the residuals end just beyond it.
     """
@@ -43,18 +43,32 @@ class Solution:
     converged: bool
     evaluations: int
     walls: Floats
+    rows: Floats
+
+
+def gram_of(rows: Floats) -> Floats:
+    """The product of each row with each."""
+    # Not a matrix product: BLAS rounds differently with different numbers of threads.
+    with np.errstate(all="ignore"):
+        products: Floats = np.einsum("in,jn->ij", rows, rows)
+    return products
 
 
 def levenberg_marquardt(
-    linearise: Linearise, start: Floats, region: Region, negligible: float
+    linearise: Linearise,
+    start: Floats,
+    region: Region,
+    negligible: float,
+    to_gram: Callable[[Floats], Floats] = gram_of,
 ) -> Solution:
     """Minimise the sum of squared residuals from a feasible start.
 
     Coordinates should be scaled so that 1 is a large change. The damping is set by a trust
     radius, so that steps are Gauss-Newton's wherever those can be trusted. A loss below
-    `negligible` is a perfect fit.
+    `negligible` is a perfect fit. With its own `to_gram`, `linearise` may leave out the zeros of a
+    sparse Jacobian.
     """
-    found, was_refused = _descend(linearise, start, region, negligible)
+    found, was_refused = _descend(linearise, to_gram, start, region, negligible)
     if not was_refused:
         return found
     # Steps have been shrinking against the edge of the residuals' domain, which holds back the
@@ -70,16 +84,21 @@ def levenberg_marquardt(
     if not len(walls):
         return replace(found, evaluations=evaluations)
     walled = Region(np.vstack([region.normals, walls]), np.append(region.limits, walls @ point))
-    found = _descend(linearise, point, walled, negligible)[0]
+    found = _descend(linearise, to_gram, point, walled, negligible)[0]
     touching = walls @ (point - found.point) < _SMALLEST_STEP
     return replace(found, evaluations=evaluations + found.evaluations, walls=walls[touching])
 
 
 def _descend(
-    linearise: Linearise, start: Floats, region: Region, negligible: float
+    linearise: Linearise,
+    to_gram: Callable[[Floats], Floats],
+    start: Floats,
+    region: Region,
+    negligible: float,
 ) -> tuple[Solution, bool]:
     """The search itself, and whether any trial point had no residuals."""
-    point, gram = start, _gram(linearise(start))
+    point, rows = start, linearise(start)
+    gram = to_gram(rows)
     losses = [gram[0, 0]]
     radius = 1.0
     converged = was_refused = False
@@ -104,7 +123,8 @@ def _descend(
             step = _step_of_length(radius, curvature, least, slope, region.normals, slack)
             gain = -step @ (2 * slope + curvature @ step)
 
-        trial = _gram(linearise(point + step))
+        trial_rows = linearise(point + step)
+        trial = to_gram(trial_rows)
         evaluations += 1
         achieved = loss - trial[0, 0] if np.isfinite(trial).all() else -np.inf
         was_refused |= achieved == -np.inf
@@ -114,11 +134,11 @@ def _descend(
         elif achieved < 0.25 * gain:
             radius = length / (2 if achieved > 0 else 4)
         if achieved > 0:
-            point, gram = point + step, trial
+            point, rows, gram = point + step, trial_rows, trial
             losses.append(gram[0, 0])
     loss = gram[0, 0] if np.isfinite(gram).all() else np.inf
     no_walls = np.empty((0, len(point)))
-    found = Solution(point, float(loss), gram[1:, 1:], bool(converged), evaluations, no_walls)
+    found = Solution(point, float(loss), gram[1:, 1:], bool(converged), evaluations, no_walls, rows)
     return found, was_refused
 
 
@@ -126,13 +146,6 @@ def nearest_inside(point: Floats, inside: Floats, region: Region) -> Floats:
     """The point of the region nearest to `point`, given any one point `inside` it."""
     identity = np.eye(len(point))
     return inside + _best_step(identity, 0.0, inside - point, region.normals, region.slack(inside))
-
-
-def _gram(rows: Floats) -> Floats:
-    # Not a matrix product: BLAS rounds differently with different numbers of threads.
-    with np.errstate(all="ignore"):
-        products: Floats = np.einsum("in,jn->ij", rows, rows)
-    return products
 
 
 def _step_of_length(

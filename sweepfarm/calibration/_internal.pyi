@@ -1,5 +1,6 @@
 from ._evaluation.comparison import (
     candidates_by_label as candidates_by_label,
+    check_fitting as check_fitting,
     fit_candidate as fit_candidate,
 )
 from ._evaluation.coverage import (
@@ -10,16 +11,20 @@ from ._evaluation.fitters import (
     FITTERS as FITTERS,
     FROM_HISTORY as FROM_HISTORY,
     SEARCH as SEARCH,
+    compared_fitters as compared_fitters,
     models_with_formula as models_with_formula,
+    which_fit as which_fit,
 )
 from ._evaluation.out_of_sample import VARIANCES as VARIANCES
 from ._evaluation.pooling import by_class as by_class, pool_days as pool_days
+from ._evaluation.refits import WINDOW as WINDOW
 from ._evaluation.resampling import QuoteResampler as QuoteResampler, check_scheme as check_scheme
 from ._past_volatility import daily_returns as daily_returns
+from ._search.calibrate import check_search as check_search
 from ._search.losses import check_loss as check_loss
 from ._search.risk_premium import first_step_doubts as first_step_doubts
 from ._search.space import SearchSpace as SearchSpace
 from ._surface.arbitrage import KINDS as KINDS, describe as describe
 from ._surface.kahale import on_grid as on_grid
-from ._tables import undated as undated
+from ._tables import days_of as days_of, undated as undated
 from ._targets import Targets as Targets

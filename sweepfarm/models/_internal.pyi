@@ -1,3 +1,4 @@
+from ._base.at_the_money import AtTheMoney as AtTheMoney
 from ._base.catalogue import (
     build_model as build_model,
     built_in_models as built_in_models,
@@ -7,6 +8,7 @@ from ._base.catalogue import (
 )
 from ._base.parameters import Parameter as Parameter
 from ._base.undeclared import (
+    current_state as current_state,
     feller_conditions as feller_conditions,
     term_structure as term_structure,
 )

@@ -12,6 +12,12 @@ if TYPE_CHECKING:
 DONE, FAILED = 1, 2
 
 
+def in_doubt(runs: xr.Dataset) -> xr.DataArray:
+    """Which cells are done, and have a doubt."""
+    is_doubted = runs["doubts"].fillna("") != "" if "doubts" in runs else False
+    return (runs["status"] == DONE) & is_doubted
+
+
 def require_outputs(runs: xr.Dataset, *names: str) -> None:
     """Check that `runs` was gathered, has a finished cell, and holds these numeric outputs."""
     if not hasattr(runs, "data_vars"):

@@ -21,11 +21,17 @@ def labelled(columns: Mapping[str, object], /, **labels: Iterable[object]) -> Ou
     return {name: (tuple(coordinates), values, coordinates) for name, values in columns.items()}
 
 
+def error_outputs(fit: Fit) -> Outputs:
+    """Each standard error as `<name>_se`; and of a fit to quotes, also `<name>_independent_se`."""
+    kinds = {"se": fit.standard_errors, "independent_se": getattr(fit, "independent_errors", {})}
+    return {f"{name}_{kind}": each[name] for kind, each in kinds.items() for name in each}
+
+
 def fit_outputs(fit: Fit) -> Outputs:
-    """Each parameter, its standard error as `<name>_se`, and the `FIT_OUTPUTS`."""
+    """Each parameter, the `error_outputs` and the `FIT_OUTPUTS`."""
     return {
         **fit.parameters,
-        **{f"{name}_se": error for name, error in fit.standard_errors.items()},
+        **error_outputs(fit),
         "converged": fit.converged,
         "message": fit.message,
         **doubt_outputs(fit.doubts),

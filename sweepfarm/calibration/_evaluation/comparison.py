@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,15 +22,33 @@ from sweepfarm.calibration._evaluation.fitters import (
     FROM_HISTORY,
     compared_fitters,
     models_with_formula,
+    which_fit,
 )
-from sweepfarm.calibration._search.calibrate import calibrate
-from sweepfarm.calibration._tables import Quotes, undated
+from sweepfarm.calibration._search.calibrate import calibrate, check_search
+from sweepfarm.calibration._search.space import SearchSpace
+from sweepfarm.calibration._search.window import check_window
+from sweepfarm.calibration._tables import Quotes, days_of, undated
 from sweepfarm.calibration._targets import Targets, per_quote
 from sweepfarm.inference._internal import check_classes, classify
-from sweepfarm.models import Model, model_class
+from sweepfarm.models import Model, Options, model_class
 from sweepfarm.models._internal import price_at_vol
 
 Candidate = str | type[Model] | Model
+Bounds = Mapping[str, tuple[float, float]]
+
+
+class Fitting(NamedTuple):
+    """The options of `calibrate` that a comparison gives to every fit."""
+
+    loss: str = "vol"
+    weights: str | None = None
+    bounds: Bounds | None = None
+    starts: int | None = None
+    window: int | None = None
+    robust: bool = False
+
+
+_PLAINLY = Fitting()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +77,7 @@ class ModelComparison:
     def __repr__(self) -> str:
         table = (100 * self.mean_error).round(1).assign(quotes=self.quotes_used, best=self.best)
         lines = ["Mean relative price error, %", table[self.quotes_used > 0].to_string()]
+        lines += [f"{words[0].upper()}{words[1:]}." for words in which_fit(self.errors.columns)]
         if self.doubts:
             lines.append(f"See `doubts`: {doubt_outputs(self.doubts)['doubts']}")
         return "\n".join(lines)
@@ -71,6 +91,11 @@ def compare_models(
     loss: str = "vol",
     maturities: Sequence[float] = (90, 270),
     moneyness: Sequence[float] = (0.95, 1.05),
+    weights: str | None = None,
+    bounds: Bounds | None = None,
+    starts: int | None = None,
+    window: int | None = None,
+    robust: bool = False,
 ) -> ModelComparison:
     """Compare models on one day or a panel, by class of option. This is in sample.
 
@@ -78,20 +103,30 @@ def compare_models(
     ----------
     models
         A list, or a dict by label; by default every built-in model with a formula. A name or a
-        class is calibrated to each day under `loss`; "slow-scale" and "two-step" are those
-        regressions. A model is used as it is. In a dict, so is an array of prices, one a quote.
+        class is calibrated to each day under `loss`, "two-scale" too; "two-step" is Gómez's
+        regression for that model, and "slow-scale" the one for its slow factor. A model is used as
+        it is. In a dict, so is an array of prices, one a quote.
     prices
         The underlying's history, of which each day sees its past. It adds Black-Scholes at the
         "historical" volatility, and at the "garch" forecast over each option's life.
     maturities, moneyness
         The edges of the classes, in calendar days and in spot/strike. A high spot/strike is a
         call in the money, or a put out of it.
+    weights, bounds, starts, robust
+        For each fit, as in `calibrate`. A bound holds in every calibrated model that has its
+        parameter. The errors that are compared are not weighted.
+    window
+        Fit each date together with those before it, so many in all. Dates that have too few before
+        them are not compared.
     """
     candidates = candidates_by_label(models, prices is not None)
     check_classes(loss, maturities, moneyness)
+    check_fitting(candidates, bounds, starts, robust)
+    fitting = Fitting(loss, weights, bounds, starts, window, robust)
     market = Targets.of(undated(quotes))
     table = pd.DataFrame(dict(quotes))
-    days = table.groupby("date").indices if "date" in table else {None: np.arange(len(table))}
+    dates, day = days_of(quotes)
+    before = 0 if window is None else check_window(window, dates) - 1
     quoted = np.where(market.price > 0, market.price, np.nan)
     errors = pd.DataFrame(index=table.index)
     doubts = list(doubts_in(quotes))
@@ -100,13 +135,14 @@ def compare_models(
             priced = per_quote(f"the prices of {label}", model, market.options)
         else:
             priced = np.full(len(table), np.nan)
-            for date, rows in days.items():
-                priced[rows], own = _prices(
-                    model, table.iloc[rows], market.take(rows), prices, loss
-                )
-                whose = label if len(days) == 1 else f"{label} on {str(date)[:10]}"
+            for at in range(before, len(dates)):
+                rows, seen = day == at, table[(day <= at) & (day >= at - before)]
+                options = market.options.take(rows)
+                priced[rows], own = _prices(model, table[rows], seen, options, prices, fitting)
+                whose = label if len(dates) == before + 1 else f"{label} on {dates[at]}"
                 doubts += [Doubt(each.code, f"{whose}: {each.message}") for each in own]
         errors[label] = priced / quoted - 1
+    errors, market = errors[day >= before], market.take(day >= before)
     used = np.isfinite(errors.to_numpy()).all(axis=1)
     if not used.all():
         warnings.warn(
@@ -151,23 +187,60 @@ def candidates_by_label(models: object, has_history: bool) -> dict[str, Candidat
     return dict(models)
 
 
-def fit_candidate(model: Candidate, day: Quotes, loss: str = "vol") -> tuple[Model, list[Doubt]]:
-    """One that is not from the history, fitted to a day; and the doubts that are not the day's."""
+def check_fitting(
+    candidates: Mapping[str, Candidate | ArrayLike], bounds: object, starts: object, robust: object
+) -> None:
+    """Each bound must suit some calibrated model, and mean the same in all that take it."""
+    check_search(starts, robust)
+    if not isinstance(bounds, Mapping | None):
+        raise InputError(f"bounds must be a dict by parameter name, not {bounds!r}.")
+    not_searched = {*compared_fitters(), *FROM_HISTORY}
+    named = (each for each in candidates.values() if isinstance(each, str | type))
+    searched = [model_class(each) for each in named if each not in not_searched] if bounds else []
+    for name, pair in (bounds or {}).items():
+        owners = [each for each in searched if name in each.declared_parameters()]
+        if not owners:
+            valid = {key for each in searched for key in each.declared_parameters()}
+            raise unknown_name("parameter of the calibrated models in bounds:", name, valid)
+        if len({each.declared_parameters()[name].meaning for each in owners}) > 1:
+            raise InputError(
+                f"{name} does not mean the same in {', '.join(each.name for each in owners)}, so "
+                "one bound cannot serve them all. Compare fewer models."
+            )
+        for each in owners:
+            SearchSpace(each, {}, {name: pair}, feller=False)
+
+
+def fit_candidate(
+    model: Candidate, quotes: Quotes, fitting: Fitting = _PLAINLY
+) -> tuple[Model, list[Doubt]]:
+    """One that is not from the history, fitted; and the doubts that are not the data's."""
     if isinstance(model, Model):
         return model, []
     if isinstance(model, str) and (fitter := compared_fitters().get(model)):
-        fit = fitter.function(day, **fitter.compared_as[model](loss))
+        own = {**fitter.compared_as[model](fitting.loss)}
+        own |= {name: value for name in ("weights", "robust") if (value := getattr(fitting, name))}
+        fit = fitter.function(quotes, **own)
     else:
-        fit = calibrate(model, day, loss=loss)
+        declared = model_class(model).declared_parameters()
+        bounds = {name: pair for name, pair in (fitting.bounds or {}).items() if name in declared}
+        fit = calibrate(model, quotes, **fitting._replace(bounds=bounds)._asdict())
     if not fit.converged:
         warnings.warn(f"{fit.model.name} {fit.message}.", SweepfarmWarning, stacklevel=4)
-    return fit.model, [each for each in fit.doubts if each not in doubts_in(day)]
+    inherited = doubts_in(quotes)
+    return fit.model, [each for each in fit.doubts if each not in inherited]
 
 
 def _prices(
-    model: Candidate, day: Quotes, market: Targets, history: pd.Series, loss: str
+    model: Candidate,
+    day: Quotes,
+    seen: Quotes,
+    options: Options,
+    history: pd.Series,
+    fitting: Fitting,
 ) -> tuple[Floats, list[Doubt]]:
+    """Of a day's options, from a fit to the quotes `seen` up to then."""
     if isinstance(model, str) and model in FROM_HISTORY:
-        return price_at_vol(market.options, np.asarray(FROM_HISTORY[model](history, day))), []
-    fitted, doubts = fit_candidate(model, day, loss)
-    return fitted.price_options(market.options), doubts
+        return price_at_vol(options, np.asarray(FROM_HISTORY[model](history, day))), []
+    fitted, doubts = fit_candidate(model, seen, fitting)
+    return fitted.price_options(options), doubts

@@ -1,6 +1,6 @@
 """The ways to fit option quotes. Comparisons, bootstraps and the command all read them here."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +44,8 @@ class Fitter:
         quotes and its keywords; or from `function`, the model, the quotes and a stored cell.
     compared_as
         Its name in a comparison, if it can take part, with its keywords there under each loss.
+    words
+        What it is, if a comparison gives its name to another fit.
     """
 
     name: str
@@ -54,6 +56,7 @@ class Fitter:
     refit: Callable[..., Refit] | None = None
     restore: Callable[..., Refit] | None = None
     compared_as: Mapping[str, Callable[[str], Mapping[str, object]]] = field(default_factory=dict)
+    words: str = ""
 
 
 def _regression(
@@ -61,6 +64,7 @@ def _regression(
     function: Callable[..., ScaleFit],
     *options: str,
     compared_as: Mapping[str, Callable[[str], Mapping[str, object]]],
+    words: str = "",
 ) -> Fitter:
     return Fitter(
         scales.name,
@@ -71,16 +75,15 @@ def _regression(
         refit=lambda fit, quotes, **_: LinearRefit(fit),
         restore=LinearRefit.restored,
         compared_as=compared_as,
+        words=words,
     )
 
 
 SEARCH = Fitter(
     "calibrate",
     calibrate,
-    ("loss", "hold", "weights", "feller"),
-    refit=lambda fit, quotes, start=None, starts=None, **rest: SearchRefit(
-        fit.model, quotes, **rest
-    ),
+    ("loss", "hold", "weights", "feller", "bounds", "starts", "window", "robust"),
+    refit=SearchRefit.of,
     restore=SearchRefit.restored,
 )
 # The fitters with a model of their own. A comparison gives a model's name to the search, so there
@@ -94,7 +97,12 @@ FITTERS = {
             fit_slow_scale,
             compared_as={SLOW.name: lambda loss: {"method": _METHOD_OF_LOSS[loss]}},
         ),
-        _regression(TWO, fit_two_scale, compared_as={"two-step": lambda _: {"sigma_bar": None}}),
+        _regression(
+            TWO,
+            fit_two_scale,
+            compared_as={"two-step": lambda _: {"sigma_bar": None}},
+            words="Gómez's regression",
+        ),
         Fitter("kahale", kahale_surface, ("smooth",)),
     )
 }
@@ -106,6 +114,17 @@ def models_with_formula() -> list[str]:
     """The built-in models that the search can fit, acronyms first as stored comparisons are."""
     models = sorted(built_in_models().values(), key=lambda each: not each.__name__.isupper())
     return [each.name for each in models if each.has_formula()]
+
+
+def which_fit(labels: Iterable[object]) -> list[str]:
+    """For the names in a comparison that mean another fit when they stand alone."""
+    fitters = (FITTERS[name] for name in labels if isinstance(name, str) and name in FITTERS)
+    return [
+        f"here {each.name} is the least-squares search; "
+        f"{each.words} is {' or '.join(each.compared_as)}"
+        for each in fitters
+        if each.words
+    ]
 
 
 def compared_fitters() -> dict[str, Fitter]:

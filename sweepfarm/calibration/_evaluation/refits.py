@@ -1,21 +1,28 @@
 """Repeating a fit with its quotes recounted, or with other errors in place of its own."""
 
-import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import Flags, Floats, InputError, SweepfarmWarning
-from sweepfarm._numerics import levenberg_marquardt
 from sweepfarm.calibration._scales.result import ScaleFit
-from sweepfarm.calibration._search.calibrate import PERFECT_FIT, select_quotes
-from sweepfarm.calibration._search.losses import Residuals
+from sweepfarm.calibration._search.problem import Problem
+from sweepfarm.calibration._search.result import Calibration
 from sweepfarm.calibration._search.space import SearchSpace
-from sweepfarm.calibration._tables import Quotes, undated
+from sweepfarm.calibration._search.window import Window
+from sweepfarm.calibration._tables import Quotes, days_of
 from sweepfarm.models import Model
+
+WINDOW = "window_"
+"""Before the name of a stored output that has a value for each day of a window."""
+_OTHER_QUOTES = (
+    "these are not the quotes that `fit` was fitted to. Give both stages the same input, with the "
+    "same window."
+)
 
 
 class Linearised(NamedTuple):
@@ -62,7 +69,8 @@ class LinearRefit:
         cls, regress: Callable[..., ScaleFit], model: Model, quotes: Quotes, cell: Mapping[str, Any]
     ) -> Refit:
         """The regression behind a stored cell. σ̄ was fitted if it has a standard error."""
-        sigma_bar = cell["sigma_bar"] if math.isnan(cell.get("sigma_bar_se", math.nan)) else None
+        errors = [cell.get(f"sigma_bar_{each}", np.nan) for each in ("se", "independent_se")]
+        sigma_bar = cell["sigma_bar"] if np.isnan(errors).all() else None
         options = {k: cell[k] for k in ("method", "weights", "moneyness", "min_tau") if k in cell}
         fit = regress(quotes, sigma_bar=sigma_bar, **options)
         _check_same(fit.market_price[fit.used], cell["market_price"])
@@ -89,54 +97,75 @@ class SearchRefit:
 
     def __init__(
         self,
-        model: Model,
+        models: Sequence[Model],
         quotes: Quotes,
+        outlier_scale: float | None = None,
         *,
         loss: str = "vol",
         fixed: Mapping[str, object] | None = None,
         weights: ArrayLike | str | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         feller: bool = False,
+        window: int | None = None,
     ) -> None:
+        """`models` has each day's. A robust fit keeps its `outlier_scale` in every resample."""
         with warnings.catch_warnings():  # The fit has already warned of the quotes left out.
             warnings.simplefilter("ignore", SweepfarmWarning)
-            everything, _, self.used = select_quotes(quotes, weights, loss)
-        self.model = model
-        targets, values = everything.take(self.used), model.parameters
+            chosen = Window.of(quotes, window, weights, loss)
+        if len(chosen.dates) != len(models):
+            raise InputError(_OTHER_QUOTES)
+        self.model, self.used = models[-1], chosen.inside.copy()
+        self.used[chosen.inside] = chosen.used
+        targets, values = chosen.targets, self.model.parameters
         spot = float(targets.options.spot.mean())
-        self._space = SearchSpace(
-            type(model), fixed or {}, bounds or {}, feller, starts=values, spot=spot
+        self._space = space = SearchSpace(
+            type(self.model), fixed or {}, bounds or {}, feller, starts=values, spot=spot
         )
-        self.names = self._space.names
-        self._residuals = Residuals(self._space, targets, loss)
-        self._negligible = len(targets) * (PERFECT_FIT * self._residuals.per_unit_vol()) ** 2
-        point = self._space.start(values, {})
-        self._rows = self._residuals.linearise(point)
-        self.original = _linearised(point, self._rows, 0.0)
+        self.names = space.names
+        self._problem = problem = Problem(space, targets, loss, chosen.day[chosen.used])
+        problem.outlier_scale = outlier_scale
+        self._start = problem.point([space.start(each.parameters, {}) for each in models])
+        self._rows = problem.linearise(self._start)
+        self.original = self._linearised(self._start, self._rows, None)
+
+    @classmethod
+    def of(cls, fit: Calibration, quotes: Quotes, **options: Any) -> Refit:
+        """The search behind a fit, given the options of `calibrate`."""
+        kept = {k: v for k, v in options.items() if k not in ("start", "starts", "robust")}
+        return cls(list(fit.models.values()), quotes, fit.outlier_scale, **kept)
 
     @classmethod
     def restored(cls, _: object, model: Model, quotes: Quotes, cell: Mapping[str, Any]) -> Refit:
-        """The search behind a stored cell, with its loss, weights and constraints."""
+        """The search behind a stored cell, with its loss, weights, constraints and window."""
         options = {k: cell[k] for k in ("loss", "weights", "bounds", "feller") if k in cell}
-        _check_same(np.asarray(quotes["price"], dtype=float), cell["market_price"])
-        return cls(model, undated(quotes), fixed=cell.get("hold"), **options)
+        dates, day = days_of(quotes)
+        price = np.asarray(quotes["price"], dtype=float)
+        _check_same(price[day == len(dates) - 1], cell["market_price"])
+        states = {name: cell[WINDOW + name] for name in model.parameters if WINDOW + name in cell}
+        models = [
+            replace(model, **{name: values[at] for name, values in states.items()})
+            for at in range(np.size(cell.get(WINDOW + "date", 0)))
+        ]
+        scale = cell["outlier_scale"] if cell.get("robust") else None
+        return cls(models, quotes, scale, fixed=cell.get("hold"), window=len(dates), **options)
 
     def again(self, counts: Floats | None, errors: Floats, by_quote: bool) -> Linearised | None:
-        start, shift = self.original.point, errors - self.original.errors
-        factor = 1.0 if counts is None else np.sqrt(counts)
-        seen = {start.tobytes(): self._rows}
+        shift = errors - self.original.errors
 
         def linearise(point: Floats) -> Floats:
-            if (key := point.tobytes()) not in seen:
-                seen[key] = self._residuals.linearise(point)
-            rows = seen[key].copy()
+            rows = self._rows.copy() if point is self._start else self._problem.linearise(point)
             rows[0] -= shift
-            return rows * factor
+            return rows
 
-        found = levenberg_marquardt(linearise, start, self._space.region, self._negligible)
-        if not found.converged:
-            return None
-        return _linearised(found.point, seen[found.point.tobytes()], shift)
+        found = self._problem.solve(self._start, linearise, counts)
+        return self._linearised(found.point, found.rows, counts) if found.converged else None
+
+    def _linearised(self, point: Floats, rows: Floats, counts: Floats | None) -> Linearised:
+        weights = self._problem.robust_weights(rows[0])
+        design = self._problem.design(rows, weights if counts is None else weights * counts)
+        is_plain = self._problem.outlier_scale is None
+        instruments = design if is_plain else design * weights[:, None]
+        return Linearised(point[: len(self.names)], design, instruments, -rows[0])
 
     def parameters(self, points: Floats) -> tuple[Floats, Floats]:
         models = [self._space.build(point) for point in points]
@@ -146,12 +175,4 @@ class SearchRefit:
 
 def _check_same(price: Floats, stored: Floats) -> None:
     if not np.array_equal(price, stored, equal_nan=True):
-        raise InputError(
-            "these are not the quotes that `fit` was fitted to. Give both stages the same input, "
-            "with the same window."
-        )
-
-
-def _linearised(point: Floats, rows: Floats, shift: Floats | float) -> Linearised:
-    design = np.ascontiguousarray(rows[1:].T)
-    return Linearised(point, design, design, shift - rows[0])
+        raise InputError(_OTHER_QUOTES)

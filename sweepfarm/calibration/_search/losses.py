@@ -31,8 +31,7 @@ class Residuals:
 
     def per_unit_vol(self) -> float:
         """The typical residual that an error of 1 in volatility would cause."""
-        vega = 1.0 if self._loss == "vol" else np.nan_to_num(self._targets.vega)
-        return float(np.sqrt(np.mean((self._factor * vega) ** 2)))
+        return self._targets.per_vol(self._loss)
 
     def linearise(self, point: Floats) -> Floats:
         """The residuals, then their derivatives by each coordinate. NaN where the model refuses."""

@@ -1,7 +1,8 @@
 """The result of a calibration."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sweepfarm._core import Fit, Floats
 from sweepfarm.models import Model
@@ -9,7 +10,10 @@ from sweepfarm.models import Model
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Fit):
-    """A model fitted to one day's quotes. The arrays follow the rows of the quotes."""
+    """A model fitted to quotes. The arrays follow their rows.
+
+    After a fit to a window of days, `model`, `rmse` and `inside_spread` are the last day's.
+    """
 
     model: Model
     rmse: float
@@ -35,6 +39,12 @@ class Calibration(Fit):
     model_price: Floats
     market_vol: Floats
     model_vol: Floats
+    inside_spread: float = math.nan
+    """The share of the model's prices that lie from the bid to the ask; NaN without those."""
+    models: dict[str, Model] = field(default_factory=dict)
+    """By date, that of each day of the window."""
+    outlier_scale: float | None = None
+    """After a robust fit, the residual at which a quote has half its weight."""
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -42,13 +52,17 @@ class Calibration(Fit):
         return self.model.parameters
 
     def __repr__(self) -> str:
-        title = f"{self.model.name} fitted to {self.quotes_used} quotes (loss: {self.loss})"
+        days = f" of {len(self.models)} days" * (len(self.models) > 1)
+        loss = self.loss + ", robust" * (self.outlier_scale is not None)
+        title = f"{self.model.name} fitted to {self.quotes_used} quotes{days} (loss: {loss})"
         return describe(self, title, self.rmse, self.at_bounds)
 
 
 def describe(fit: Fit, title: str, rmse: float, at_bounds: Mapping[str, str]) -> str:
     """A line for each parameter, the message, and a line for each doubt."""
     lines = [f"{title}; RMSE {100 * rmse:.3f} volatility points"]
+    if (inside := getattr(fit, "inside_spread", math.nan)) >= 0:
+        lines[0] += f"; {inside:.0%} inside the spread"
     width = max(map(len, fit.parameters), default=0)
     for name, value in fit.parameters.items():
         if name not in fit.standard_errors:

@@ -28,8 +28,8 @@ class Model:
 
     A model is a frozen dataclass whose fields are declared with `parameter`. If it has a price
     formula it defines `price_options` or `vol_options`, and then works in `calibrate` and in
-    sweeps, by its class or as "my_module:MyModel". It may also define `guess`, `feller_conditions`,
-    `expected_after`, and for paths `start_paths` and `step_paths`.
+    sweeps, by its class or as "my_module:MyModel". It may also define `guess`, `other_guesses`,
+    `feller_conditions`, `expected_after`, and for paths `start_paths` and `step_paths`.
     """
 
     name: ClassVar[str] = "model"
@@ -109,6 +109,11 @@ class Model:
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
         """Starting values for any of the parameters, from one day's implied volatilities."""
         return {}
+
+    @classmethod
+    def other_guesses(cls, guess: dict[str, float]) -> list[dict[str, float]]:
+        """Where the loss has several valleys: changes to `guess`, each the start of a search."""
+        return []
 
     @classmethod
     def _units(cls, values: dict[str, float], spot: float) -> dict[str, float]:

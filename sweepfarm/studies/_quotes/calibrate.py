@@ -1,4 +1,4 @@
-"""Calibrating a model to each day's quotes."""
+"""Calibrating a model to each day's quotes, or to a window of days."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labell
 if TYPE_CHECKING:
     import pandas as pd
 
-QUOTE = ("quote",)
+QUOTE, _WINDOW_DAY = ("quote",), ("window_day",)
 QUOTE_OUTPUTS: dict[str, Output | str] = {
     "spot": Output("The underlying's price", minor=True),
     "strike": Output("Strike", dims=QUOTE),
     "tau": Output("Time to expiry", "years", QUOTE),
     "forward": Output("Forward price", dims=QUOTE),
+    "interest_rate": Output("The rate to expiry, continuously compounded", "decimal", QUOTE),
     "is_call": Output("1 for a call, 0 for a put", dims=QUOTE),
     "market_price": Output("Quoted price", dims=QUOTE),
     "model_price": Output("The fitted price", dims=QUOTE),
@@ -31,10 +32,14 @@ QUOTE_OUTPUTS: dict[str, Output | str] = {
     "bid_vol": Output("Implied volatility of the bid, where there is one", "decimal", QUOTE),
     "ask_vol": Output("Implied volatility of the ask, where there is one", "decimal", QUOTE),
 }
+SPREAD_OUTPUTS: dict[str, Output | str] = {
+    "inside_spread": "The share of the fitted prices that lie from the bid to the ask"
+}
 SEARCH_OUTPUTS: dict[str, Output | str] = {
     "rmse": Output("Root mean square error in implied volatility", "decimal"),
     "sse": Output("The minimised sum of weighted squares, in the units of the loss", minor=True),
     "quotes_used": "Number of quotes in the loss",
+    **SPREAD_OUTPUTS,
 }
 MODEL_OUTPUTS: dict[str, Output | str] = {
     **FIT_OUTPUTS,
@@ -52,6 +57,7 @@ def quote_outputs(
         "strike": options.strike,
         "tau": options.tau,
         "forward": options.forward,
+        "interest_rate": options.rate,
         "is_call": options.is_call,
         "market_price": targets.price,
         "model_price": price,
@@ -63,6 +69,11 @@ def quote_outputs(
             quoted = np.asarray(quotes[side], dtype=float)
             columns[f"{side}_vol"] = model_tools.vols_at_price(options, quoted)
     return {"spot": options.spot[-1]} | {name: each[rows] for name, each in columns.items()}
+
+
+def spread_outputs(inside_spread: float) -> Outputs:
+    """Nothing for quotes without bids and asks."""
+    return {} if np.isnan(inside_spread) else {"inside_spread": inside_spread}
 
 
 def stored_model(fit: Mapping[str, Any]) -> models.Model:
@@ -80,6 +91,7 @@ def stored_model(fit: Mapping[str, Any]) -> models.Model:
 def check_fit(given: Mapping[str, Any]) -> None:
     """Refuse an unknown model, loss or parameter before any data is read."""
     calibration_tools.check_loss(given.get("loss", "vol"))
+    calibration_tools.check_search(given.get("starts"), given.get("robust", False))
     fixed, bounds = given.get("hold") or {}, given.get("bounds") or {}
     if not isinstance(fixed, Mapping) or not isinstance(bounds, Mapping):
         raise InputError("`hold` and `bounds` must be tables by parameter, such as { kappa = 2 }.")
@@ -93,6 +105,8 @@ def check_fit(given: Mapping[str, Any]) -> None:
         **SEARCH_OUTPUTS,
         "identified": "0 if very different parameters would fit as well",
         "at_bounds": "The parameters on a bound, as 'rho lower'",
+        "outlier_scale": Output("The residual at which a robust fit halves a weight", minor=True),
+        "window_date": Output("Each date of a window", dims=_WINDOW_DAY, minor=True),
         **MODEL_OUTPUTS,
         **QUOTE_OUTPUTS,
     },
@@ -107,12 +121,16 @@ def calibrate_day(
     weights: str | None = None,
     feller: bool = False,
     starts: int | None = None,
+    robust: bool = False,
 ) -> Outputs:
-    """Fit a model to one day's option quotes.
+    """Fit a model to one day's option quotes, or to the input's `window` of days.
 
     Each of the model's parameters is an output too, with its standard error as `<name>_se`.
-    `loss` is "vol", "price" or "relative"; `hold` fixes parameters; `weights` names a column.
+    `loss` is "vol", "price" or "relative"; `hold` fixes parameters; `weights` is "spread", "vega"
+    or a column. In a window each day has its own state, stored as `window_<name>`; the parameters,
+    `rmse`, `inside_spread` and the quotes are the last day's.
     """
+    dates, day = calibration_tools.days_of(quotes)
     with quietly():
         fit = calibration.calibrate(
             model,
@@ -123,15 +141,27 @@ def calibrate_day(
             weights=weights,
             feller=feller,
             starts=starts,
+            window=len(dates) if len(dates) > 1 else None,
+            robust=robust,
         )
-    return {
+    outputs = {
         **fit.parameters,
-        **{k: getattr(fit, k) for k in ("rmse", "converged", "identified", "quotes_used", "sse")},
+        "rmse": fit.rmse,
+        **spread_outputs(fit.inside_spread),
+        **{name: getattr(fit, name) for name in ("converged", "identified", "quotes_used", "sse")},
         **fit_outputs(fit),
         "at_bounds": ", ".join(f"{name} {side}" for name, side in fit.at_bounds.items()),
         "model_name": model_tools.model_reference(type(fit.model)),
-        **quote_outputs(quotes, fit.model_price, fit.model_vol),
+        **quote_outputs(quotes, fit.model_price, fit.model_vol, day == len(dates) - 1),
     }
+    if robust:
+        outputs["outlier_scale"] = fit.outlier_scale
+    if len(dates) > 1:
+        outputs["window_date"] = np.array(list(fit.models), dtype="M8[ns]")
+        for name in model_tools.current_state(fit.model.declared_parameters()):
+            states = [getattr(each, name) for each in fit.models.values()]
+            outputs[calibration_tools.WINDOW + name] = (_WINDOW_DAY, np.array(states))
+    return outputs
 
 
 def unlike_heston(fit: Mapping[str, Any]) -> dict[str, str]:

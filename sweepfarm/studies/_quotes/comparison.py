@@ -10,7 +10,7 @@ from sweepfarm._core import DOUBT_OUTPUTS, doubt_outputs
 from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import study
 from sweepfarm.inference import _internal as inference_tools
-from sweepfarm.studies._gathered import DONE, require_outputs
+from sweepfarm.studies._gathered import DONE, in_doubt, require_outputs
 from sweepfarm.studies._outputs import Outputs
 
 if TYPE_CHECKING:
@@ -29,7 +29,9 @@ _MATURITIES, _SPOT_OVER_STRIKE = (90, 270), (0.95, 1.05)
 
 
 def _check(given: Mapping[str, object]) -> None:
-    calibration_tools.candidates_by_label(given.get("models"), has_history=True)
+    candidates = calibration_tools.candidates_by_label(given.get("models"), has_history=True)
+    searching = given.get("bounds"), given.get("starts"), given.get("robust", False)
+    calibration_tools.check_fitting(candidates, *searching)
     edges = given.get("maturities", _MATURITIES), given.get("moneyness", _SPOT_OVER_STRIKE)
     inference_tools.check_classes(given.get("loss", "vol"), *edges)
 
@@ -47,14 +49,31 @@ def compare_models(
     loss: str = "vol",
     maturities: Sequence[float] = _MATURITIES,
     moneyness: Sequence[float] = _SPOT_OVER_STRIKE,
+    weights: str | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    starts: int | None = None,
+    window: int | None = None,
+    robust: bool = False,
 ) -> Outputs:
     """Fit each of `models` to a day, and compare their price errors by maturity and moneyness.
 
     By default every model with a formula takes part. The input `prices` adds Black-Scholes at the
     "historical" volatility and at the "garch" forecast. Classes' edges are in days and in S/K.
+    Here "two-scale" is the search, and "two-step" Gómez's regression. The other options are
+    calibrate's; give the input `quotes` the same `window`, whose last day is compared.
     """
     found = calibration.compare_models(
-        quotes, models, prices=prices, loss=loss, maturities=maturities, moneyness=moneyness
+        quotes,
+        models,
+        prices=prices,
+        loss=loss,
+        maturities=maturities,
+        moneyness=moneyness,
+        weights=weights,
+        bounds=bounds,
+        starts=starts,
+        window=window,
+        robust=robust,
     )
     return {**calibration_tools.by_class(found), **doubt_outputs(found.doubts)}
 
@@ -66,6 +85,7 @@ def compare_models(
         "days_won": "Share of the days on which the model was the best of the class",
         "dates": "Number of dates compared",
         "failures": "Number of dates that failed",
+        "dates_in_doubt": "Number of the dates compared on which the data or a fit is in doubt",
     },
     headline=("best", "best_error", "quotes_used"),
 )
@@ -74,4 +94,5 @@ def comparison_summary(days: xr.Dataset) -> Outputs:
     require_outputs(days, "mean_error", "mean_absolute_error")
     done = days.status.to_numpy() == DONE
     pooled = calibration_tools.pool_days(days.isel(date=done))
-    return {**pooled, "dates": done.sum(), "failures": (~done).sum()}
+    counts = {"dates": done, "failures": ~done, "dates_in_doubt": in_doubt(days).to_numpy()}
+    return {**pooled, **{name: which.sum() for name, which in counts.items()}}

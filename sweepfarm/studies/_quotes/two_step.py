@@ -13,9 +13,9 @@ from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.estimators import _internal as estimator_tools
 from sweepfarm.farm import Output, study
 from sweepfarm.inference import _internal as inference_tools
-from sweepfarm.studies._gathered import DONE, require_outputs
+from sweepfarm.studies._gathered import DONE, in_doubt, require_outputs
 from sweepfarm.studies._history.estimate import TABLE_OUTPUTS, table_columns
-from sweepfarm.studies._outputs import Outputs, labelled, quietly
+from sweepfarm.studies._outputs import Outputs, error_outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import (
     MODEL_OUTPUTS,
     QUOTE_OUTPUTS,
@@ -208,7 +208,7 @@ def risk_premium_day(
         inherited = (_core.Doubt(_core.NOT_CONVERGED, "it did not converge; see its message."),)
     outputs: Outputs = {
         **fit.model.parameters,
-        **{f"{name}_se": error for name, error in fit.standard_errors.items()},
+        **error_outputs(fit),
         **{f"{name}_first_step_se": error for name, error in fit.first_step_errors.items()},
         "physical_kappa": physical.kappa,
         "physical_theta": physical.theta,
@@ -271,6 +271,7 @@ def _check_tests(given: Mapping[str, Any]) -> None:
         "count": "Number of dates tested",
         "missing": "Number of dates left out: failed, or unidentified with `identified_only`",
         "unidentified": "Number of dates whose fit was not identified",
+        "dates_in_doubt": "Number of the dates tested whose fit is in doubt",
     },
     headline=("statistic", "p_value", "lower", "upper"),
     check=_check_tests,
@@ -313,4 +314,5 @@ def series_tests(
         **labelled(columns, test=tests),
         **{name: value for name, value in vars(found).items() if name != "tests"},
         "unidentified": int(doubtful.sum()),
+        "dates_in_doubt": int((in_doubt(fits) & values.notnull()).sum()),
     }

@@ -23,23 +23,34 @@ def calibration_job(
 
 
 def _comparison(model: str, given: Mapping[str, object]) -> dict[str, object]:
-    _check_flags(model, given, {"loss", "prices"})
+    _check_flags(
+        model, given, {"loss", "prices", "weights", "bounds", "starts", "window", "robust"}
+    )
     names = [each.strip() for each in model.split(",") if each]
     if "prices" not in given and calibration_tools.FROM_HISTORY.keys() & names:
         rivals = " and ".join(calibration_tools.FROM_HISTORY)
         raise InputError(f"{rivals} need --prices, the underlying's history.")
     fixed = ({} if model == _EVERY_MODEL else {"models": names}) | _settings(given)
+    fixed |= {"window": given["window"]} if "window" in given else {}
+    compared = calibration_tools.models_with_formula() if model == _EVERY_MODEL else names
+    description = "; ".join([model, *calibration_tools.which_fit(compared)])
     return {
-        "fit": _stage("compare-models", model, _inputs(given), fixed=fixed),
+        "fit": _stage("compare-models", description, _inputs(given), fixed=fixed),
         "comparison": _stage("comparison-summary", "the best by class", {"days": _EACH_DATE}),
     }
 
 
 def _fit(model: str, given: Mapping[str, object]) -> dict[str, object]:
-    fitter, fixed, asked = calibration_tools.FITTERS.get(model), _settings(given), model
-    # Only the general search can hold a parameter.
-    if fitter and "hold" in given and model in calibration_tools.models_with_formula():
-        fitter, asked = None, f"{model} with --hold"
+    fitter = (calibration_tools.compared_fitters() | calibration_tools.FITTERS).get(model)
+    fixed, asked, description = _settings(given), model, model
+    # Only the general search can hold or bound a parameter.
+    constraints = [name for name in ("hold", "bounds") if name in given]
+    if fitter and constraints and model in calibration_tools.models_with_formula():
+        fitter, asked = None, f"{model} with {_flag(constraints[0])}"
+        description = f"{model}, by the least-squares search"
+    elif fitter and fitter.words:
+        alias = " or ".join(fitter.compared_as)
+        description = f"{fitter.name}, by {fitter.words}, which a comparison calls {alias}"
     if fitter is None:
         _check_model(model)
         fitter, fixed = calibration_tools.SEARCH, {"model": model, "loss": "vol", **fixed}
@@ -49,7 +60,7 @@ def _fit(model: str, given: Mapping[str, object]) -> dict[str, object]:
             raise unknown_name("loss", loss, fitter.method_of_loss)
         fixed["method"] = fitter.method_of_loss[loss]
     inputs = _inputs(given)
-    stages = {"fit": _stage(fitter.name, model, inputs, fixed=fixed)}
+    stages = {"fit": _stage(fitter.name, description, inputs, fixed=fixed)}
     if "window" in given:
         stages["stability"] = _stage(
             "fit-stability", "how much the fit moves", {"fits": _EACH_DATE}
@@ -77,14 +88,17 @@ def _check_model(model: str) -> None:
 def _check_flags(model: str, given: Mapping[str, object], taken: set[str]) -> None:
     needs = {"scheme": "bootstrap", "history": "prices"}
     if strays := sorted(name for name in given if needs.get(name, name) not in taken):
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in strays)
-        raise InputError(f"--model {model} does not take {flags}.")
+        raise InputError(f"--model {model} does not take {', '.join(map(_flag, strays))}.")
     for flag, needed in needs.items():
         if flag in given and needed not in given:
             raise InputError(f"--{flag} needs --{needed}.")
     for first, second in (("loss", "method"), ("sigma_bar", "prices")):
         if first in given and second in given:
-            raise InputError(f"give --{first.replace('_', '-')} or --{second}, not both.")
+            raise InputError(f"give {_flag(first)} or {_flag(second)}, not both.")
+
+
+def _flag(option: str) -> str:
+    return "--bound" if option == "bounds" else f"--{option.replace('_', '-')}"
 
 
 def _settings(given: Mapping[str, object]) -> dict[str, object]:

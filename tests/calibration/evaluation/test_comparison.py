@@ -41,7 +41,7 @@ def test_the_true_model_wins_over_a_panel_and_history_sees_no_future():
 def test_doubts_name_their_model_and_the_days_own_come_once():
     three = LIN.iloc[[0, 1, 4]].assign(doubts="stale: Old prices.")
     found = compare_models(three, {"line": "slow-scale", "flat": "black-scholes"})
-    assert [each.code for each in found.doubts] == ["stale", "not-identified"]
+    assert [each.code for each in found.doubts] == ["stale", "not-identified", "poor-fit"]
     assert found.doubts[1].message.startswith("line: No quote is left over")
     assert "stale,not-identified" in repr(found)
 

@@ -1,0 +1,134 @@
+"""Whether each model's default search finds the optimum, and what a fit costs.
+
+    python -m benchmarks.optimum surfaces [--count 300] [--models NAME...]
+    python -m benchmarks.optimum days [--count 0] [--models NAME...] [QUOTE_FILES...]
+    python -m benchmarks.optimum cost [QUOTE_FILES...]
+
+`surfaces` fits exact prices of random parameters. `days` holds each day's RMSE against that of 30
+starts. `cost` gives CPU times of Heston's day, alone and in a window.
+"""
+
+import argparse
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks._timing import duration, one_core, race
+from benchmarks.heston import market_days
+from sweepfarm.calibration import calibrate
+from sweepfarm.calibration._internal import models_with_formula
+from sweepfarm.models import Options, model_class
+from sweepfarm.models._internal import price_at_vol
+
+RECOVERED = 1e-5  # RMSE in volatility
+_VARIANCE = {
+    "v0": (0.01, 0.25),
+    "kappa": (0.5, 8),
+    "theta": (0.01, 0.25),
+    "xi": (0.2, 1.5),
+    "rho": (-0.95, 0.5),
+}
+_FAST = {"v2": (-0.005, 0.005), "v3": (-1e-4, 2e-4), "sigma_bar": (0.2, 0.4)}
+# Drawn evenly in the logarithm where the range is positive. CEV's sigma is today's volatility.
+RANGES = {
+    "black-scholes": {"sigma": (0.05, 1)},
+    "cev": {"sigma": (0.1, 0.6), "beta": (-4, 2)},
+    "hull-white": {"sigma": (0.1, 0.6), "xi": (0.05, 0.48)},
+    "heston": _VARIANCE,
+    "bates": _VARIANCE
+    | {"jump_rate": (0.1, 3), "jump_mean": (-0.25, 0.1), "jump_vol": (0.03, 0.3)},
+    "stein-stein": {
+        "vol0": (0.1, 0.5),
+        "kappa": (0.5, 8),
+        "theta": (0.1, 0.5),
+        "xi": (0.1, 0.8),
+        "rho": (-0.95, 0.5),
+    },
+    "fast-scale": _FAST,
+    "two-scale": _FAST | {"v0": (-0.005, 0.005), "v1": (-5e-4, 1e-3)},
+}
+
+
+def random_surface(name, rng):
+    """A model, and its exact quotes: five expiries of nine strikes, −2 to 1.5 deviations out."""
+    values = {
+        key: np.exp(rng.uniform(*np.log(ends))) if ends[0] > 0 else rng.uniform(*ends)
+        for key, ends in RANGES[name].items()
+    }
+    model = model_class(name)(**values)
+    tau = np.repeat([1 / 12, 0.25, 0.5, 1, 2], 9)
+    width = model.implied_vol(1, tau, spot=1) * np.sqrt(tau)
+    strike = np.exp(np.tile(np.linspace(-2, 1.5, 9), 5) * width)
+    quotes = {"strike": strike, "tau": tau, "spot": 1, "kind": np.where(strike < 1, "put", "call")}
+    options = Options.of(**quotes)
+    return model, quotes | {"price": price_at_vol(options, model.vol_options(options))}
+
+
+def missed_surfaces(name, count, seed=0):
+    """The true model and the fit, wherever the default search does not recover the prices."""
+    rng = np.random.default_rng(seed)
+    fits = ((model, calibrate(name, quotes)) for model, quotes in
+            (random_surface(name, rng) for _ in range(count)))  # fmt: skip
+    return [(model, fit) for model, fit in fits if not fit.rmse < RECOVERED]
+
+
+def surfaces(names, count):
+    for name in names:
+        began = time.process_time()
+        missed = missed_surfaces(name, count)
+        silent = sum(not fit.doubts for _, fit in missed)
+        yield (
+            f"{name}: {count - len(missed)} of {count} recovered, {silent} missed with no doubt; "
+            f"{duration((time.process_time() - began) / count)} each"
+        )
+
+
+def real_days(names, days):
+    for name in names:
+        began = time.process_time()
+        fits = [calibrate(name, day) for day in days]
+        seconds = (time.process_time() - began) / len(days)
+        thorough = [calibrate(name, day, starts=30).rmse for day in days]
+        excess = np.array([fit.rmse for fit in fits]) / thorough - 1
+        yield (
+            f"{name}: {np.sum(excess < 0.01)} of {len(days)} days within 1% of 30 starts, at worst "
+            f"{excess.max():+.2%}; {sum(bool(fit.doubts) for fit in fits)} in doubt; "
+            f"{duration(seconds)} each"
+        )
+
+
+def cost(days, window=5):
+    def each_day(some):
+        return [calibrate("heston", day) for day in some]
+
+    each_day(days[:1])
+    runs = [days[first : first + window] for first in range(0, len(days) - window + 1, window)]
+    together = (partial(calibrate, "heston", pd.concat(run), window=window) for run in runs)
+    pairs = zip(together, (partial(each_day, run) for run in runs), strict=True)
+    pooled, apart = np.sum([race(*pair, rounds=2).min(axis=0) for pair in pairs], axis=0)
+    yield f"Heston's day: {duration(apart / window / len(runs))}"
+    yield f"A window of {window} days: {window * pooled / apart:.1f} days' worth"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["surfaces", "days", "cost"])
+    parser.add_argument("files", nargs="*")
+    parser.add_argument("--count", type=int, default=0)
+    parser.add_argument("--models", nargs="+", default=models_with_formula())
+    given = parser.parse_args()
+    if given.what == "surfaces":
+        lines = surfaces(given.models, given.count or 300)
+    else:
+        days, kind = market_days(given.count, given.files)
+        print(f"{len(days)} {kind} days")
+        lines = cost(days) if given.what == "cost" else real_days(given.models, days)
+    with one_core():
+        for line in lines:
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()
