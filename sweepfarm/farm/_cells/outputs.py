@@ -152,7 +152,7 @@ class Collector:
         width = len(names)
         count = len(flat) // width if width else len(cells)  # An interrupt may split a cell.
         try:
-            table = np.array(flat, dtype=np.float64)
+            table = np.fromiter(flat, np.float64, len(flat))
             suspects = np.flatnonzero(np.abs(table) >= LARGEST_EXACT_INTEGER).tolist()
         except OverflowError:
             suspects = list(range(len(flat)))
@@ -167,7 +167,7 @@ class Collector:
         table = table.reshape(count, width)
         outputs = {name: Values((), table[:, index]) for index, name in enumerate(names)}
         results = Results(
-            np.array(cells[:count], dtype=np.intp), outputs, form=_plain_form(names, table, flat)
+            np.fromiter(cells, np.intp, count), outputs, form=_plain_form(names, table, flat)
         )
         if not inexact:
             return [results]

@@ -138,14 +138,18 @@ class Tiles:
         """Put results into a tile, status last. The caller must be the tile's only writer."""
         box = self.layout.box(tile)
         offsets = [self.layout.offsets(each.cells, box) for each in batches]
+        covered = np.zeros(math.prod(box_shape(box)), dtype=bool)
+        for at in offsets:
+            covered[at] = True
+        is_whole = bool(covered.all())
 
         def write_array(name: str) -> None:
-            with self.editing(name, box) as cells:
+            with self.editing(name, box, afresh=is_whole) as cells:
                 for results, at in zip(batches, offsets, strict=True):
                     self._place(cells, at, results, name, self.layout.variables[name])
 
         self.for_each(write_array, self.layout.variables)
-        with self.editing(STATUS, box) as status:
+        with self.editing(STATUS, box, afresh=is_whole) as status:
             for results, at in zip(batches, offsets, strict=True):
                 status[at] = results.status
 
@@ -188,13 +192,21 @@ class Tiles:
                 self.store.new_edition(self.stage)
 
     @contextlib.contextmanager
-    def editing(self, name: str, box: Box) -> Iterator[Array]:
-        """A tile of one array, with its cells flattened; written back afterwards."""
+    def editing(self, name: str, box: Box, *, afresh: bool = False) -> Iterator[Array]:
+        """A tile of one array, with its cells flattened; written back afterwards.
+
+        Reading is a third of the cost, so it is left out if the tile is to be written `afresh`.
+        """
         array = self._open(name, "r+")
         index = box + self._whole_outputs(name)
         shape = box_shape(index)
-        values = self._read(array, name, index)
-        values = np.array(values, copy=None if values.flags.writeable else True, order="C")
+        if not afresh:
+            values = self._read(array, name, index)
+            values = np.array(values, copy=None if values.flags.writeable else True, order="C")
+        elif name == STATUS:
+            values = np.full(shape, PENDING, np.int8)
+        else:
+            values = self.layout.variables[name].empty(shape)
         yield values.reshape(math.prod(shape[: len(box)]), *shape[len(box) :])
         if values.size:
             array[index] = to_disk(values)

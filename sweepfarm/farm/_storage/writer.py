@@ -2,12 +2,14 @@
 
 import time
 from collections import defaultdict
+from dataclasses import replace
 
 from sweepfarm.farm._cells.outputs import OutputError, Results, failures
 from sweepfarm.farm._storage.rewrite import make_room
 from sweepfarm.farm._storage.stage import Stage
 
 _SHARE_OF_TIME = 0.1
+_MANY_LABELS, _SPARSE = 10_000, 20
 
 
 class Writer:
@@ -27,6 +29,13 @@ class Writer:
             results = failures(results.cells, f"OutputError: {error}")
             self._layout = self._layout.admit(results)
         self._held.append(results)
+        for dim, labels in results.labels.items():
+            if self._layout.dimensions[dim].size > max(_MANY_LABELS, _SPARSE * len(labels)):
+                remark = (
+                    f"its cells share few of their labels along {dim!r}, so it is stored slowly, "
+                    "and is mostly padding. Return the labels as values, as reset_index() does"
+                )
+                results = replace(results, remarks=(*results.remarks, remark))
         return results
 
     def flush_if_due(self) -> None:
