@@ -1,4 +1,4 @@
-"""`sweepfarm export`, `rerun` and `verify`."""
+"""`sweepfarm export`, `rerun`, `verify` and `discard`."""
 
 import sys
 from pathlib import Path
@@ -89,3 +89,12 @@ def verify(
     else:
         print("Run this with --repair, and then the job again.")
         raise typer.Exit(1)
+
+
+@command
+def discard(
+    store: StoreArgument,
+    stage: Annotated[str, typer.Option(help="The stage to delete.", show_default=False)],
+) -> None:
+    """Delete a stage's results, and those of every stage that reads it. This cannot be undone."""
+    print(printable(f"Discarded {', '.join(farm.discard(store, stage))}."))

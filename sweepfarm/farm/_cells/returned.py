@@ -8,24 +8,24 @@ from __future__ import annotations
 import dataclasses
 import importlib
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import DOUBT_OUTPUTS, Doubt, Fit, InputError, doubt_outputs
-from sweepfarm.farm._cells.axes import Array, as_labels
-from sweepfarm.farm._cells.columns import column_to_stored, index_to_labels
+from sweepfarm._core import DOUBT_OUTPUTS, Doubt, Fit, doubt_outputs
+from sweepfarm.farm._cells.axes import Array
+from sweepfarm.farm._cells.columns import column_to_stored
 from sweepfarm.farm._cells.literals import Node, OutputError, encode
-from sweepfarm.farm._cells.values import AS_STORED, Values, exactly, to_stored
+from sweepfarm.farm._cells.named_arrays import NamedArrays
+from sweepfarm.farm._cells.values import AS_STORED, exactly, to_stored
 from sweepfarm.farm._study import Output
 
 _CODES, _MESSAGES = DOUBT_OUTPUTS
 _SIMPLE = frozenset({float, int, bool, str, np.float64, np.int64, np.bool_})
 _LARGEST_DENSE = 10**6
-_Labels = Mapping[str, Iterable[object]]
 
 
 def fit_outputs(fit: Fit) -> dict[str, object]:
@@ -79,7 +79,7 @@ def _is_labelled_tuple(value: Any) -> bool:
     )
 
 
-class Parts:
+class Parts(NamedArrays):
     """One cell's outputs, labels and form, or those of a `batch` of that many cells.
 
     `taken` are the names of the axes and of the store's own arrays. `remarks` say what is not
@@ -93,11 +93,9 @@ class Parts:
         batch: int | None,
         taken: Collection[str],
     ) -> None:
-        self._declared, self._batch, self._taken = declared, batch, taken
-        self._sizes: dict[str, int] = {}
+        super().__init__(declared, batch)
+        self._taken = taken
         self._doubts: list[Doubt] = []
-        self.outputs: dict[str, Values] = {}
-        self.labels: dict[str, Array] = {}
         self.remarks: tuple[str, ...] = ()
         self.form = self._cell(returned)
         if self._doubts and self.outputs.keys().isdisjoint(DOUBT_OUTPUTS):
@@ -118,7 +116,9 @@ class Parts:
             return self._top("cell", returned)
         if _is_dataclass(returned) or hasattr(returned, "_asdict"):
             fields = _fields(returned) if _is_dataclass(returned) else returned._asdict()
-            return ("cell", *((k, self._output(self._name("", k), v)) for k, v in fields.items()))
+            private = {k: fields.pop(k) for k in list(fields) if k.startswith("_")}
+            public = [(k, self._output(self._name("", k), v)) for k, v in fields.items()]
+            return ("cell", *public, *self._foreign("", private))
         if type(returned) is not tuple:
             return self._top("cell", {"value": returned})
         names = self._declared
@@ -374,78 +374,3 @@ class Parts:
             return ("dict", *self._items(name, dict(frame.items())))
         node = self._array(name, frame.to_numpy())
         return ("labelled", node, self._index(name, self.outputs[name].dims[0], frame.columns))
-
-    def _index(
-        self, name: str, dim: str, index: pd.Index, *, shared: bool = False, listed: bool = False
-    ) -> Node:
-        """Label a dimension. If it is `shared` by name, its other outputs must agree."""
-        labels, tag = index_to_labels(name, index, listed=listed)
-        if listed:
-            return tag
-        held = self.labels.setdefault(dim, labels)
-        if held is labels or pd.Index(held).equals(pd.Index(labels)):
-            return tag
-        if shared:
-            raise OutputError(f"outputs disagree on the labels of {dim!r}; rename one.")
-        return index_to_labels(name, index, listed=True)[1]
-
-    def _dims(self, name: str, count: int) -> tuple[str, ...]:
-        declared = self._declared[name].dims if name in self._declared else ()
-        dims = tuple(declared) or tuple(f"{name}_dim_{index}" for index in range(count))
-        if len(dims) != count:
-            raise OutputError(f"output {name!r} has {count} dimensions, but declares {dims}.")
-        return dims
-
-    def _array(
-        self,
-        name: str,
-        value: object,
-        dims: Sequence[str] | None = None,
-        coordinates: _Labels | None = None,
-    ) -> Node:
-        array, tag = to_stored(name, value)
-        node = self._put(name, array, tag, dims)
-        for dim in self.outputs[name].dims if coordinates else ():
-            if coordinates and dim in coordinates:
-                found = _labels(dim, coordinates[dim], self._sizes[dim])
-                if not np.array_equal(self.labels.setdefault(dim, found), found):
-                    raise OutputError(f"outputs disagree on the labels of {dim!r}; rename one.")
-        return node
-
-    def _put(self, name: str, array: Array, tag: Node, dims: Sequence[str] | None = None) -> Node:
-        batch = self._batch
-        if batch is not None:
-            if array.ndim == 0:
-                array = np.broadcast_to(array, batch)
-            elif tag[0] == "exact":  # It is of the whole batch.
-                tag = AS_STORED
-            if len(array) != batch:
-                raise OutputError(f"output {name!r} must have one row for each cell of the batch.")
-            if dims is not None and len(dims) == array.ndim:
-                dims = dims[1:]  # The first names the cells.
-        shape = array.shape[batch is not None :]
-        if dims is None:
-            dims = self._declared[name].dims if name in self._declared else ()
-            dims = dims or [f"{name}_dim_{index}" for index in range(len(shape))]
-        if shape or dims:
-            if len(dims) != len(shape) or len(set(dims)) < len(dims):
-                raise OutputError(
-                    f"output {name!r} has shape {shape}, but dimensions {tuple(dims)}."
-                )
-            for dim, size in zip(dims, shape, strict=True):
-                if self._sizes.setdefault(dim, size) != size:
-                    raise OutputError(f"outputs disagree on the length of {dim!r}; rename one.")
-        if name in self.outputs:
-            raise OutputError(f"two outputs would be stored as {name!r}; rename one.")
-        self.outputs[name] = Values(tuple(dims), array)
-        return ("array", name, tag)
-
-
-def _labels(dim: str, given: Iterable[object], size: int) -> Array:
-    try:
-        labels = as_labels(given)
-    except InputError as error:
-        raise OutputError(f"labels of {dim!r}: {error}") from None
-    if len(labels) != size or len(np.unique(labels)) != size:
-        raise OutputError(f"{dim!r} needs {size} labels, all different.")
-    return labels

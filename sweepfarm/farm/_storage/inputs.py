@@ -133,9 +133,12 @@ class StageInput:
             }
             used = np.full(dimension.size, dimension.labels is not None and not dimension.joined)
             own = [each.positions[dim] for each in forms if each and dim in each.extents]
+            is_unknown = None in forms and not dimension.first
+            if None in forms and dimension.first:
+                own.append(np.arange(dimension.first))
             for positions in own:
                 used[positions] = True
-            for name, position in users.items() if None in forms else ():
+            for name, position in users.items() if is_unknown else ():
                 array = outputs[name]
                 present = array != "" if array.dtype == object else ~np.isnan(array)
                 used |= present.any(axis=tuple(set(range(array.ndim)) - {position}))
@@ -143,7 +146,7 @@ class StageInput:
             if dimension.labels is None:
                 kept = np.arange(kept[-1] + 1 if len(kept) else 0)
             else:
-                if own and None not in forms and all(np.array_equal(own[0], each) for each in own):
+                if own and not is_unknown and all(np.array_equal(own[0], each) for each in own):
                     kept = own[0]
                 elif dimension.joined:
                     kept = kept[np.argsort(dimension.labels.values[kept], kind="stable")]

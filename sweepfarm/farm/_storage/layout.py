@@ -52,11 +52,15 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Dimension:
-    """A dimension of an output. Short cells are padded; differing labels are joined."""
+    """A dimension of an output. Short cells are padded; differing labels are joined.
+
+    `first` counts the labels that every cell had until then. Format 1 did not record it.
+    """
 
     size: int
     labels: Axis | None = None
     joined: bool = False
+    first: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -288,4 +292,4 @@ def _widened(name: str, old: Dimension | None, size: int, labels: Array | None) 
     if (at >= 0).all() and (old.joined or np.array_equal(at, np.arange(old.size))):
         return old
     both = Axis(name, np.concatenate([old.labels.values, new.values[at < 0]]))
-    return Dimension(len(both), both, joined=True)
+    return Dimension(len(both), both, joined=True, first=old.first if old.joined else old.size)

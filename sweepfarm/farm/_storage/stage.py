@@ -87,7 +87,10 @@ class Stage:
             },
             dimensions={
                 key: Dimension(
-                    each["size"], each["labels"] and axis(key, each["labels"]), each["joined"]
+                    each["size"],
+                    each["labels"] and axis(key, each["labels"]),
+                    each["joined"],
+                    each.get("first", 0),
                 )
                 for key, each in record["dimensions"].items()
             },
@@ -224,6 +227,7 @@ class Stage:
                     "size": each.size,
                     "labels": None if each.labels is None else self._blob(each.labels),
                     "joined": each.joined,
+                    "first": each.first,
                 }
                 for name, each in layout.dimensions.items()
             },

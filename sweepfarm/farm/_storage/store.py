@@ -21,6 +21,11 @@ from sweepfarm.farm._storage.records import JobRecord, RunRecord, SubmissionReco
 FORMAT = 2
 RECORDS = "sweepfarm"
 
+# A later addition to the format that may not be ignored is named in this attribute of the root.
+_NEEDS = "sweepfarm_needs"
+_ADDITIONS: frozenset[str] = frozenset()  # Those that this release knows.
+_SAME_IN_ALL_FORMATS = ("zarr", "run", "cancel", "submission")
+
 _ROOT = {"zarr_format": 3, "node_type": "group", "attributes": {"sweepfarm_format": FORMAT}}
 _RECORDS_ARRAY = {
     "zarr_format": 3,
@@ -53,7 +58,8 @@ class Store:
         except OSError as error:
             raise InputError(f"cannot read {self.address}: {error}") from None
         try:
-            version = int(json.loads(root or b"")["attributes"]["sweepfarm_format"])
+            attributes = json.loads(root or b"")["attributes"]
+            version = int(attributes["sweepfarm_format"])
         except (ValueError, KeyError, TypeError):
             raise InputError(
                 f"{self.address} is not a sweepfarm store, and was left as it is. "
@@ -63,6 +69,11 @@ class Store:
             raise InputError(
                 f"{self.address} has store format {version}, newer than this sweepfarm's "
                 f"{FORMAT}. Upgrade sweepfarm to open it."
+            )
+        if unknown := [each for each in attributes.get(_NEEDS, ()) if each not in _ADDITIONS]:
+            raise InputError(
+                f"{self.address} holds {' and '.join(unknown)}, which this sweepfarm cannot read. "
+                "Upgrade sweepfarm to open it."
             )
         return True
 
@@ -103,7 +114,7 @@ class Store:
             raise self._damaged(f"{record}.json") from None
 
     def write(self, record: str, content: object) -> None:
-        if record.startswith("stages/") and not self._is_current:
+        if record not in _SAME_IN_ALL_FORMATS and not self._is_current:
             self._migrate()
         self.folder.write(f"{RECORDS}/{record}.json", json.dumps(content, indent=1).encode())
 

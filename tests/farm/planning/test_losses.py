@@ -1,5 +1,7 @@
 """No run deletes a finished cell that it does not replace."""
 
+import contextlib
+import random
 import shutil
 
 import numpy as np
@@ -146,3 +148,44 @@ def test_replicates_that_a_precision_did_not_need_are_no_loss(store):
     del stages["c"]
     run({"stages": stages}, store)
     assert open_results(store)["c"].status == 1
+
+
+def test_a_stage_can_be_given_up(full, cli):
+    assert cli("discard", full, "--stage", "drew").status == 2
+    assert cli("discard", full, "--stage", "draw").out == "Discarded draw, mean.\n"
+    assert set(open_results(full)) == {"fit", "change"}
+    assert run(job(replicates=1), full)["mean"].value.notnull().all()
+
+
+def done_cells(store):
+    found = set()
+    for name, stage in open_results(store).items():
+        status = stage.status.transpose(*sorted(stage.status.dims)).to_series()
+        found |= {(name, cell) for cell in status.index[status == 1]}
+    return found
+
+
+@pytest.mark.parametrize("seed", range(1))
+def test_no_sequence_of_jobs_loses_a_cell_or_leaves_one_out_of_date(full, seed):
+    chance, shift = random.Random(seed), 0
+    for _ in range(8):
+        first = chance.randrange(3)
+        keys = {
+            "panel": chance.choice([PANEL, CORRECTED])[first : first + chance.choice([2, 4])],
+            "scales": chance.choice([[1, 2], [2, 1], [2], [3, 1, 2]]),
+            "shift": chance.choice([shift, shift + 1]),
+            "replicates": chance.choice([2, 2, 2, 3]),
+            "stages": chance.choice([4, 4, 4, 2]),
+            "where": chance.choice([None, None, None, "scale > 1"]),
+        }
+        before = done_cells(full)
+        with contextlib.suppress(InputError):
+            run(job(**keys), full, recompute=True)
+            shift = keys["shift"]
+        assert done_cells(full) >= before
+        found = open_results(full).compute()
+        level, draws = found["fit"].level, found["draw"].value
+        x = (level - shift) / level.scale
+        assert not (abs(x - x.max("scale")) > 0).any()
+        assert not (abs(np.floor(draws) - level) > 0).any()
+        assert not (abs(found["change"].value - level.diff("date")) > 0).any()

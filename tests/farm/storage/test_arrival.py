@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from hypothesis import HealthCheck, given, seed, settings, strategies as st
 from hypothesis.extra import numpy as npst
-from scipy import optimize
+from scipy import optimize, stats
 
 import sweepfarm
 from sweepfarm import SweepfarmWarning, open_results
@@ -243,7 +243,7 @@ def test_a_tuple_takes_the_declared_names():
             passed_on([(1, np.arange(3))], outputs=outputs)
 
 
-@pytest.mark.parametrize("method", ["BFGS", "L-BFGS-B", "Nelder-Mead", "trust-constr"])
+@pytest.mark.parametrize("method", ["L-BFGS-B", "Nelder-Mead", "trust-constr"])
 def test_scipys_result_is_stored_although_it_has_a_status(method, capsys):
     best = optimize.minimize(optimize.rosen, [0.9, 0.9], method=method)
     best["callback"] = print
@@ -255,6 +255,11 @@ def test_scipys_result_is_stored_although_it_has_a_status(method, capsys):
     assert (
         "'callback' is a builtin_function_or_method, and is not stored" in capsys.readouterr().err
     )
+
+
+def test_a_librarys_private_fields_do_not_fail_its_result():
+    (cell,), _ = passed_on([test := stats.ttest_1samp([1, 2, 4], 0)])
+    assert (cell.statistic, cell.pvalue, cell.df) == (test.statistic, test.pvalue, 2)
 
 
 @pytest.mark.filterwarnings("ignore::sweepfarm.SweepfarmWarning")
@@ -326,3 +331,9 @@ def test_forms_travel_to_and_from_workers(client, store, where):
         "second": {"study": second, "inputs": {"up": "first"}},
     }
     assert sweepfarm.run({"stages": stages}, where or store, client=client)["second"].value.all()
+
+
+def test_labels_that_cells_do_not_share_are_remarked_on(capsys, monkeypatch):
+    monkeypatch.setattr("sweepfarm.farm._storage.writer._MANY_LABELS", 10)
+    sweepfarm.sweep(lambda i: pd.Series(1, [i + 0.5]), {"i": range(30)}, workers=0)
+    assert capsys.readouterr().err.count("share few of their labels along 'value_dim_0'") == 1

@@ -32,12 +32,26 @@ def noisy(rng, before, a):
 
 def gathered(draws):
     return {"largest": draws.x.max()}
+
+def varied(n, cap, side="call"):
+    table = pd.DataFrame({"beta": [1.0, np.nan], "venue": side}, ["SPX", "NDX"][:: 1 - n % 2 * 2])
+    return {"N": n or 0.5, "table": table, "inner": {"path": [1.0] * n + [np.nan], "cap": cap}}
 """
 
 
-def job(panel=PANEL):
-    studies = {"__name__": "__main__"}
+def study_named(name):
+    studies = {"__name__": "__main__", "np": np, "pd": pd}
     exec(compile(STUDIES, "studies.py", "exec"), studies)
+    return studies[name]
+
+
+def added_by_format_2(**more):
+    """Forms, names that differ in case, objects, a condition, and an axis that came later."""
+    over = {"n": [0, 1, 2], "cap": [None, 2.0]} | more
+    return {"varied": {"study": study_named("varied"), "over": over, "where": "n < 2"}}
+
+
+def job(panel=PANEL):
     stages = {
         "daily": {
             "inputs": {"data": "panel"},
@@ -51,12 +65,14 @@ def job(panel=PANEL):
         },
         "gathered": {"inputs": {"draws": {"from": "noisy", "across": ["replicate"]}}},
     }
-    stages = {name: keys | {"study": studies[name]} for name, keys in stages.items()}
+    stages = {name: keys | {"study": study_named(name)} for name, keys in stages.items()}
     return {"seed": 1, "data": {"panel": panel}, "stages": stages}
 
 
 def write_fixture(store, version):
     os.chdir("/")
+    for more in ({}, {"side": ["put", "call"]}):
+        sweepfarm.run({"stages": added_by_format_2(**more)}, store, workers=0)
     sweepfarm.run(job(PANEL[PANEL.date != DAYS[1]]), store, workers=0)
     sweepfarm.run(job(), store, workers=0)  # It grows in the middle.
     record = store / "sweepfarm/run.json"
@@ -92,7 +108,7 @@ def test_a_released_store_opens_whole(released):
     np.testing.assert_array_equal(np.floor(noisy.x[..., 0]), [[2, 20], [10, 100]])
     np.testing.assert_array_equal(noisy.a, [1, 10])
     np.testing.assert_array_equal(results["gathered"].largest[:, 0], noisy.x.max("replicate"))
-    assert [stage.failed for stage in read_status(released).stages.values()] == [1, 4, 0]
+    assert [stage.failed for stage in read_status(released).stages.values()][-3:] == [1, 4, 0]
     plain = xr.open_zarr(released, group="daily", consolidated=False).sortby("date")
     np.testing.assert_array_equal(plain.total, daily.total)
 
@@ -104,3 +120,57 @@ def test_a_released_store_reruns_with_the_same_draws_and_grows(released):
     with pytest.warns(sweepfarm.SweepfarmWarning, match="as planned"):
         grown = sweepfarm.run(longer, released, workers=0, accept_code=True)
     np.testing.assert_array_equal(grown["daily"].total[:, 0], [2, 10, 30, 14])
+
+
+def received_from(store, stages, name):
+    """The cells of a stage, as a new stage that reads it is given them."""
+    cells = []
+    reader = {"study": lambda cell: cells.append(cell) or 0, "inputs": {"cell": name}}
+    sweepfarm.run(
+        stages | {"stages": stages["stages"] | {"reader": reader}},
+        store,
+        workers=0,
+        accept_code=True,
+    )
+    return cells
+
+
+def test_format_2_hands_on_its_cells_as_they_were_returned(store):
+    shutil.unpack_archive(FIXTURES[1], store)
+    before = sweepfarm.open_results(store)["varied"].to_dataset().load()
+    assert before.status.sel(side="put").values.tolist() == [[1, 1], [1, 1], [3, 3]]
+    cells = received_from(store, {"stages": added_by_format_2(side=["put", "call"])}, "varied")
+    assert len(cells) == 8
+    for cell in cells:
+        sent = study_named("varied")(cell.n, cell.cap, cell.side)
+        pd.testing.assert_frame_equal(cell.table, sent["table"])
+        assert repr((cell.N, cell.inner)) == repr((sent["N"], sent["inner"]))
+
+
+def test_format_1_is_migrated_by_a_run_and_its_cells_keep_their_order(store, contents):
+    def daily(data, date, name, weights):
+        return {"sides": ("side", [0, 1, 2], {"side": ["flat", "down", "up"]})}
+
+    def number():
+        return json.loads((store / "zarr.json").read_text())["attributes"]["sweepfarm_format"]
+
+    shutil.unpack_archive(FIXTURES[0], store)
+    before = contents(store)
+    sweepfarm.open_results(store).load()
+    assert (contents(store), number()) == (before, 1)
+    stage = job()["stages"]["daily"] | {"study": daily, "over": {"name": ["good", "new"]}}
+    cells = received_from(store, job() | {"stages": {"daily": stage}}, "daily")
+    assert {(cell.name, *cell.sides.side.values) for cell in cells} == {
+        ("good", "up", "down"),
+        ("new", "flat", "down", "up"),
+    }
+    assert number() == 2  # Which the releases of format 1 refuse.
+
+
+def test_an_addition_that_this_release_lacks_is_refused_by_name(store):
+    shutil.unpack_archive(FIXTURES[-1], store)
+    root = json.loads((store / "zarr.json").read_text())
+    root["attributes"]["sweepfarm_needs"] = ["holograms"]
+    (store / "zarr.json").write_text(json.dumps(root))
+    with pytest.raises(sweepfarm.InputError, match=r"holds holograms.* Upgrade"):
+        sweepfarm.open_results(store)
