@@ -42,7 +42,7 @@ def _unlisted(node: Node) -> pd.Index:
 def column_to_stored(name: str, column: pd.Series) -> tuple[Array | None, Node]:
     """No array if it holds nothing that would tell its kind."""
     dtype = column.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+    if isinstance(dtype, np.dtype) and dtype.kind != "O" and len(column):
         stored, tag = to_stored(name, column.to_numpy())
         return stored, ("numpy", tag)
     items = column.to_numpy(object)

@@ -337,7 +337,7 @@ class Parts(NamedArrays):
 
     def _frame(self, name: str, frame: pd.DataFrame) -> Node:
         """One array if its columns are of one kind, and else one for each column."""
-        dtypes = set(frame.dtypes)
+        dtypes = set(frame.dtypes) if len(frame) else set()
         arrays: list[Array | None]
         if len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind != "O":
             whole, tag = to_stored(name, frame.to_numpy())

@@ -184,7 +184,7 @@ def test_no_sequence_of_jobs_loses_a_cell_or_leaves_one_out_of_date(full, seed):
             shift = keys["shift"]
         assert done_cells(full) >= before
         found = open_results(full).compute()
-        level, draws = found["fit"].level, found["draw"].value
+        level, draws = found["fit"]["level"], found["draw"].value
         x = (level - shift) / level.scale
         assert not (abs(x - x.max("scale")) > 0).any()
         assert not (abs(np.floor(draws) - level) > 0).any()

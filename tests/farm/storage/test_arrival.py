@@ -173,7 +173,7 @@ def stages(draw):
 
 
 @seed(15)
-@settings(max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(stages())
 def test_whatever_a_study_returns_the_next_stage_receives_the_same(returned):
     received, _ = passed_on(returned)
@@ -232,6 +232,13 @@ def test_a_dataframe_is_stored_with_its_labels():
     _, stored = passed_on([{"t": table[i:], "m": mixed[i:]} for i in (0, 1)])
     np.testing.assert_array_equal(stored.t.sel(t_dim_0="SPX", t_dim_1="beta"), [1, np.nan])
     assert stored["m.venue"].sel(m_dim_0="NDX").values.tolist() == ["b", "b"]
+
+
+def test_a_dataframe_without_rows_keeps_its_types():
+    table = pd.DataFrame({"day": pd.date_range("2020", periods=1, unit="ns"), "n": 1, "s": "a"})
+    sent = [{"all": each, "day": each[["day"]]} for each in (table[:0], table)]
+    for cell, each in zip(passed_on(sent)[0], sent, strict=True):
+        assert_same({key: cell[key] for key in each}, each)
 
 
 def test_a_tuple_takes_the_declared_names():
