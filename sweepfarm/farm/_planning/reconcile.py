@@ -38,6 +38,7 @@ from sweepfarm.farm._planning.losses import prevent_losses, unlisted_dates
 from sweepfarm.farm._planning.plan import Plan, StagePlan
 from sweepfarm.farm._planning.revision import Revision as Revision
 from sweepfarm.farm._storage.doubts import CODES, record_older_doubts
+from sweepfarm.farm._storage.forms import NO_FORM, is_by_position
 from sweepfarm.farm._storage.links import leave_out, reset
 from sweepfarm.farm._storage.rewrite import (
     finish_moves,
@@ -132,6 +133,15 @@ def version_change(old: Stage, study: Study, stages: Mapping[str, Stage]) -> str
     )
 
 
+def _renames_tuple(old: Stage, names: list[str]) -> bool:
+    """Whether the declared names would put a returned tuple's parts elsewhere than they are."""
+    layout, are_new = old.layout, names != list(old.recipe["outputs"])
+    if is_by_position(layout.form):
+        return are_new
+    is_one_array = "value" in layout.variables and layout.inner_shape("value")[:1] == (len(names),)
+    return is_one_array and "value" not in names and (are_new or layout.form == NO_FORM)
+
+
 def _whole_stage_changes(
     old: Stage,
     stage: StagePlan,
@@ -143,9 +153,11 @@ def _whole_stage_changes(
     if not consent.accept_code and (change := version_change(old, stage.study, stages)):
         changes.append(change)
     if not consent.accept_code and (parts := changed_code(old.recipe["code"], recipe["code"])):
-        names = f"{old.recipe['study']}, now {recipe['study']}"
-        names = recipe["study"] if recipe["study"] == old.recipe["study"] else names
-        changes.append(f"the study's code ({names}) has changed in: {', '.join(parts)}")
+        study = f"{old.recipe['study']}, now {recipe['study']}"
+        study = recipe["study"] if recipe["study"] == old.recipe["study"] else study
+        changes.append(f"the study's code ({study}) has changed in: {', '.join(parts)}")
+    if _renames_tuple(old, names := list(recipe["outputs"])):
+        changes.append(f"the tuple that it returns now has the names {json.dumps(names)}")
     random = [{key: each[key] for key in ("seed", "common")} for each in (old.recipe, recipe)]
     changes += _differences("", *random)
     was, now = old.recipe["fixed"], recipe["fixed"]
@@ -193,12 +205,12 @@ def _revise(revision: Revision, plan: Plan, store: Store) -> None:
             revision.stale = revision.stale | stale
 
 
-def _is_renewable(revision: Revision, old: Stage, revisions: Mapping[str, Revision]) -> bool:
-    """Whether it has dates that the job lacks, and the store will have their inputs."""
+def _renewed(revision: Revision, old: Stage, revisions: Mapping[str, Revision]) -> Stage | None:
+    """`old`, if it has dates that the job lacks, and the store will have their inputs."""
     if _grid_changes(old, revision.plan, revision.recipe):
-        return False
+        return None
     dated = [revisions[each.name] for each in revision.plan.upstream if DATE in each.axes]
-    return bool(unlisted_dates(old, revision).any()) and all(each.base for each in dated)
+    return old if unlisted_dates(old, revision).any() and all(each.base for each in dated) else None
 
 
 def compare(
@@ -241,10 +253,8 @@ def compare(
     for name, revision in revisions.items():
         if name not in going:
             revision.kept = stages.get(name)
-        elif (name in has_results or stages[name].owed) and _is_renewable(
-            revision, stages[name], revisions
-        ):
-            revision.renewed = stages[name]
+        elif name in has_results or stages[name].owed:
+            revision.renewed = _renewed(revision, stages[name], revisions)
         _revise(revision, plan, store)
     refused = [each for name, each in revisions.items() if each.changes and name in has_results]
     if refused and not consent.recompute:

@@ -250,6 +250,18 @@ def test_a_tuple_takes_the_declared_names():
             passed_on([(1, np.arange(3))], outputs=outputs)
 
 
+@pytest.mark.parametrize("before", [None, ["high", "low"]])
+def test_other_names_for_a_tuple_are_a_change(store, before):
+    def sweep(names, **options):
+        study = sweepfarm.study(outputs=names)(lambda: (1, 2))
+        return sweepfarm.sweep(study, store=store, workers=0, **options)
+
+    sweep(before)
+    with pytest.raises(sweepfarm.InputError, match="tuple that it returns now has the names"):
+        sweep(["low", "high"], accept_code=True)
+    assert sweep(["low", "high"], recompute=True).high == sweep(["low", "high"]).high == 2
+
+
 @pytest.mark.parametrize("method", ["L-BFGS-B", "Nelder-Mead", "trust-constr"])
 def test_scipys_result_is_stored_although_it_has_a_status(method, capsys):
     best = optimize.minimize(optimize.rosen, [0.9, 0.9], method=method)
