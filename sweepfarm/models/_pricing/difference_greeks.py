@@ -10,6 +10,7 @@ from sweepfarm.models._pricing.black import Greeks
 from sweepfarm.models._pricing.options import Options
 
 _STEP = 1e-4
+_USUAL_VOL = 0.1
 
 
 def difference_greeks(
@@ -32,8 +33,11 @@ def difference_greeks(
     def slope(name: str, step: Floats | float) -> Floats:
         return options.reshape(np.subtract(*either_side(name, step)) / (2 * step))
 
-    # A smile's width in the spot shrinks with the root of the life.
-    step = 10 * _STEP * options.spot * np.sqrt(np.minimum(options.tau, 1.0))
+    # A smile's width in the spot shrinks with the root of the life, and with the volatility.
+    at_the_money = price(replace(options, strike=options.forward))
+    level = at_the_money / (options.discount * options.forward) * np.sqrt(2 * np.pi / options.tau)
+    narrowing = np.clip(np.nan_to_num(level / _USUAL_VOL, nan=1.0), 1e-3, 1.0)
+    step = 10 * _STEP * narrowing * options.spot * np.sqrt(np.minimum(options.tau, 1.0))
     up, down = either_side("spot", step)
     vega = np.full(len(up), np.nan)
     if vol > 0:
@@ -43,5 +47,5 @@ def difference_greeks(
         gamma=options.reshape((up - 2 * price(options) + down) / step**2),
         vega=options.reshape(vega),
         theta=-slope("tau", _STEP * options.tau),
-        rho=slope("rate", _STEP),
+        rho=slope("rate", _STEP * narrowing),
     )

@@ -40,17 +40,45 @@ def line_values(
     exponent: Exponent, envelope: Envelope, rows: int, p: Floats, tau: Floats, k: Floats
 ) -> Floats:
     """Out-of-the-money prices over D√(FK) and their derivatives, each along its line p."""
+    values, errors = integrate(exponent, envelope, rows, p, tau, k)
+    errors[(p < 0) | (p > 1)] *= 1e-4  # These are relative to prices that are already minute.
+    if errors.max(initial=0.0) > _WARN_ABOVE:
+        warnings.warn(
+            f"the Fourier integral at tau = {tau[errors.argmax()]:g} did not converge: prices "
+            f"may be wrong by {errors.max():.0e} of the spot. Is the distribution discrete?",
+            SweepfarmWarning,
+            stacklevel=2,
+        )
+    return values
+
+
+def integrate(
+    exponent: Exponent,
+    envelope: Envelope,
+    rows: int,
+    p: Floats,
+    tau: Floats,
+    k: Floats,
+    *,
+    density: bool = False,
+) -> tuple[Floats, Floats]:
+    """`line_values`, and an estimate of each option's error.
+
+    With `density`, panels and errors are those for a row that multiplies the integrand by s².
+    """
     lines, line_of = np.unique(p + 1j * tau, return_inverse=True)
-    values = np.empty((rows, len(k)))
+    values, errors = np.empty((rows, len(k))), np.empty(len(lines))
     for first in range(0, len(lines), _LINES_AT_ONCE):
         batch = lines[first : first + _LINES_AT_ONCE]
         chosen = np.flatnonzero((line_of >= first) & (line_of < first + len(batch)))
         line = line_of[chosen] - first
-        series, panels, ranges, log_peak = _expand(exponent, envelope, batch.real, batch.imag)
+        series, panels, ranges, log_peak, errors[first : first + len(batch)] = _expand(
+            exponent, envelope, batch.real, batch.imag, density
+        )
         scale = np.exp(log_peak[line] + (0.5 - p[chosen]) * k[chosen]) / np.pi
         values[:, chosen] = scale * sum_panels(series, panels, ranges[line], k[chosen])
     values[0] += np.where((p > 0) & (p < 1), np.exp(-np.abs(k) / 2), 0.0)
-    return values
+    return values, errors[line_of]
 
 
 def saddle_lines(
@@ -85,8 +113,8 @@ def _bound(envelope: Envelope, p: Floats, u: Floats, tau: Floats) -> Floats:
 
 
 def _expand(
-    exponent: Exponent, envelope: Envelope, p: Floats, tau: Floats
-) -> tuple[NDArray[np.complex128], Floats, Integers, Floats]:
+    exponent: Exponent, envelope: Envelope, p: Floats, tau: Floats, density: bool
+) -> tuple[NDArray[np.complex128], Floats, Integers, Floats, Floats]:
     """Each line's integrand over M(p) as Legendre series on panels, halved until they converge."""
     to_pole = np.minimum(np.abs(p), np.abs(p - 1))
     edges = (to_pole / np.clip(to_pole, 1, 32))[:, None] * _EDGES
@@ -95,7 +123,8 @@ def _expand(
     s = p[:, None] + 1j * edges
     tails = np.exp(np.minimum(log_modulus - log_peak[:, None], 0)) * edges / np.abs((s - 1) * s)
     size = np.nanmax(tails, axis=1, initial=0.0)
-    matters = tails > 0.1 * _TOLERANCE * size[:, None]
+    # Times s², a panel's error grows by u² but oscillates, which leaves a factor of u.
+    matters = tails * np.maximum(density * edges, 1) > 0.1 * _TOLERANCE * size[:, None]
     matters[:, 0] = True
     line, edge = np.nonzero(np.logical_or.accumulate(matters[:, ::-1], axis=1)[:, :0:-1])
     half = (edges[line, edge + 1] - edges[line, edge]) / 2
@@ -126,7 +155,9 @@ def _expand(
         # Not a matrix product, whose rounding would depend on the number of panels.
         series = np.einsum("rpj,nj->prn", logs, _TO_SERIES)
         error = (np.abs(series[:, 0, -2:]).sum(axis=1) + hidden) / size[line]
-        done = error <= _TOLERANCE + rounding * np.abs(logs[0]).max(axis=1) / size[line]
+        growth = np.maximum(density * centre, 1)
+        done = error <= _TOLERANCE / growth + rounding * np.abs(logs[0]).max(axis=1) / size[line]
+        error *= np.where(done, 1.0, growth)
         done |= (np.bincount(line)[line] > _MOST_PANELS) | (halvings == _MOST_HALVINGS)
         errors += np.bincount(line[done], error[done], len(p))
         kept.append((line[done], series[done], np.column_stack([centre, half, turn])[done]))
@@ -135,16 +166,9 @@ def _expand(
         line, half = np.repeat(line[~done], 2), np.repeat(half[~done] / 2, 2)
         centre = np.repeat(centre[~done], 2) + half * np.tile([-1, 1], len(half) // 2)
 
-    errors[(p < 0) | (p > 1)] *= 1e-4  # These are relative to prices that are already minute.
-    if errors.max() > _WARN_ABOVE:
-        warnings.warn(
-            f"the Fourier integral at tau = {tau[errors.argmax()]:g} did not converge: prices "
-            f"may be wrong by {errors.max():.0e} of the spot. Is the distribution discrete?",
-            SweepfarmWarning,
-            stacklevel=2,
-        )
     line, series, panels = (np.concatenate(part) for part in zip(*kept, strict=True))
     order = np.argsort(line, kind="stable")
     bounds = np.searchsorted(line[order], np.arange(len(p) + 1))
     ranges = np.column_stack([bounds[:-1], bounds[1:]])
-    return np.ascontiguousarray(series[order] * _MOMENT_FACTORS), panels[order], ranges, log_peak
+    series = np.ascontiguousarray(series[order] * _MOMENT_FACTORS)
+    return series, panels[order], ranges, log_peak, errors
