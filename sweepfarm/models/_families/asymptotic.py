@@ -83,29 +83,40 @@ class Asymptotic(Model):
         *,
         barrier: ArrayLike,
         spot: ArrayLike,
-        direction: str | None = None,
+        direction: ArrayLike | None = None,
         rate: ArrayLike = 0.0,
         dividend: ArrayLike = 0.0,
         kind: ArrayLike = "call",
     ) -> Floats:
         """Calls and puts that die, with no rebate, when the price touches `barrier`.
 
-        The barrier is watched continuously. `direction` is "down" or "up", and an option already
-        beyond its barrier is worth zero; by default it is the side on which the barrier lies.
-        A knock-in is `price` less this.
+        The barrier is watched continuously. `direction` is "down" or "up", and broadcasts; an
+        option already beyond its barrier is worth zero. By default it is the side of the spot on
+        which the barrier lies, so give it if the spot may cross: one barrier with spots on both
+        sides is refused without it. A knock-in is `price` less this.
         """
         from sweepfarm.models._pricing.corrected_density import knock_out
 
-        if direction not in (None, "down", "up"):
-            raise unknown_name("direction", direction, ["down", "up"])
+        for each in [] if direction is None else np.ravel(direction).tolist():
+            if each not in ("down", "up"):
+                raise unknown_name("direction", each, ["down", "up"])
         level = np.asarray(barrier, dtype=np.float64)
         if not ((level > 0) & (level < np.inf)).all():
             raise InputError(f"barrier must be positive and finite, not {barrier!r}.")
-        spot = np.add(spot, np.zeros_like(level))
+        is_down = np.asarray(direction) == "down"
+        spot = np.add(spot, np.zeros_like(level)) + np.zeros(np.shape(is_down))
         options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
         level = np.broadcast_to(level, options.shape).ravel()
-        alive = (options.spot > level) & (direction != "up")
-        alive |= (options.spot < level) & (direction != "down")
+        above, below = options.spot > level, options.spot < level
+        if direction is not None:
+            alive = np.where(np.broadcast_to(is_down, options.shape).ravel(), above, below)
+        elif len(crossed := np.intersect1d(level[above], level[below])):
+            raise InputError(
+                f"the spots lie on both sides of the barrier {crossed[0]:g}, so they do not show "
+                'which contract is meant. Give direction="down" or "up".'
+            )
+        else:
+            alive = above | below
         prices = np.where(alive, options.intrinsic, 0.0)
         rows = np.flatnonzero(alive & (options.tau > 0))
         for some in np.array_split(rows, len(rows) // 1024 + 1):

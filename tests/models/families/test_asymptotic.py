@@ -190,3 +190,14 @@ def test_the_slow_skew_matches_simulation():
 def test_sigma_bar_must_be_positive():
     with pytest.raises(InputError, match="sigma_bar"):
         dataclasses.replace(FAST, sigma_bar=0)
+
+
+def test_a_ladder_of_spots_through_a_barrier_is_one_contract():
+    ladder = {"barrier": 92, "spot": np.array([100, 95, 91, 80]), "kind": "put"}
+    with pytest.raises(InputError, match=r"both sides of the barrier 92.*direction"):
+        FAST.knock_out_price(100, 1, **ladder)
+    down, up = FAST.knock_out_price(100, 1, direction=[["down"], ["up"]], **ladder)
+    assert (down != 0).tolist() == (up == 0).tolist() == [True, True, False, False]
+    own = FAST.knock_out_price(100, 1, barrier=[92, 92.5], spot=[100, 80], kind="put")
+    assert own[0] == down[0]
+    assert own[1] > up[3]
