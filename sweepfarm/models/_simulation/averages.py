@@ -3,7 +3,7 @@
 import numpy as np
 
 from sweepfarm._core import Flags, Floats, InputError
-from sweepfarm.models._simulation.price_kernels import add_payoffs, draw_log_prices, survive
+from sweepfarm.models._simulation.price_kernels import add_payoffs, draw_log_prices
 from sweepfarm.models._simulation.scheme import RESIDUAL, SHIFT, Scheme
 from sweepfarm.models._simulation.walk import Block, Grid, periods_between
 
@@ -43,9 +43,16 @@ class Payoffs:
 
 
 def pricing_grid(
-    scheme: Scheme, maturities: Floats, steps_per_year: float | None, has_barrier: bool
+    scheme: Scheme,
+    maturities: Floats,
+    steps_per_year: float | None,
+    has_barrier: bool = False,
+    stride: int = 1,
 ) -> Grid:
-    """Steps that end on every maturity."""
+    """Steps that end on every maturity.
+
+    They come in groups of `stride`, and by default a group is no longer than a trading day.
+    """
     if scheme.period is not None:
         if steps_per_year is not None:
             raise InputError("this model moves in whole periods; leave steps_per_year out.")
@@ -53,11 +60,12 @@ def pricing_grid(
     if steps_per_year is not None:
         longest = np.full_like(maturities, 1 / steps_per_year)
     elif scheme.least_steps or has_barrier:
-        least = max(scheme.least_steps, 32)
-        longest = np.minimum(maturities / least, min(scheme.longest_step, _TRADING_DAY))
+        least = max(scheme.least_steps, 32 * stride)
+        longest = np.minimum(maturities / least, min(scheme.longest_step, _TRADING_DAY / stride))
     else:
         longest = maturities
-    counts = np.maximum(np.ceil(np.diff(maturities, prepend=0) / longest - 1e-9), 1)
+    groups = np.diff(maturities, prepend=0) / (stride * longest)
+    counts = stride * np.maximum(np.ceil(groups - 1e-9), 1)
     if counts.sum() > _MOST_STEPS:
         raise InputError(
             f"each path would take {counts.sum():.3g} steps. Check that tau is in years and the "
@@ -81,33 +89,3 @@ def add_europeans(payoffs: Payoffs, block: Block, grid: Grid, conditional: bool)
                 payoffs.add(block, maturity, log_forward, np.sqrt(variance), weight)
             else:
                 payoffs.add(block, maturity, record[SHIFT], variance, weight)
-
-
-def add_knock_outs(
-    payoffs: Payoffs,
-    block: Block,
-    grid: Grid,
-    barriers: list[tuple[float, float]],
-    drift: float,
-    period: float | None,
-) -> None:
-    """Add one block's payoffs, each weighted by its chance of never having touched a barrier."""
-    times, ends = np.r_[0.0, np.cumsum(grid.dt)], np.flatnonzero(grid.record)
-    watched = grid.dt if period is None else np.zeros_like(grid.dt)
-    latest, no_vol = np.zeros(block.lanes), np.zeros(block.lanes)
-    alive = np.full(block.lanes, float(all(side * level < 0 for side, level in barriers)))
-    payoffs.add(block, -1, latest, no_vol, alive)
-    before = block.state.copy()
-    for first, records in block.walk(Grid(grid.dt, np.ones_like(grid.record))):
-        last = first + len(records)
-        draw_log_prices(records, block.price_normals(first, len(records)), latest)
-        survival = np.ones((len(records), block.lanes))
-        survival[0] = alive
-        for side, level in barriers:
-            moving = level - drift * times[first : last + 1]
-            survive(records, watched[first:last], moving, side, before, survival)
-        np.cumprod(survival, axis=0, out=survival)
-        for maturity in range(*np.searchsorted(ends, [first, last])):
-            row = ends[maturity] - first
-            payoffs.add(block, maturity, records[row, SHIFT], no_vol, survival[row])
-        before, alive = records[-1], survival[-1]

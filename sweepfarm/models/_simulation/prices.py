@@ -1,11 +1,23 @@
 """Monte Carlo option prices with their standard errors."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import POSITIVE, Floats, InputError, check_size, show_count, whole_number
+from sweepfarm._core import (
+    POSITIVE,
+    Doubt,
+    Floats,
+    InputError,
+    SweepfarmWarning,
+    check_size,
+    show_count,
+    whole_number,
+)
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._pricing.implied_vol import implied_vol
 from sweepfarm.models._pricing.options import Options
@@ -23,6 +35,7 @@ class SimulatedPrices:
 
     The volatilities are NaN for barrier options, and where the estimate has none. A standard
     error of 0 far from the money means that no path got there. `steps` is the number on each path.
+    `doubts` has one if the steps bias a barrier option by more than its standard error.
     """
 
     price: Floats
@@ -31,6 +44,7 @@ class SimulatedPrices:
     implied_vol_se: Floats
     paths: int
     steps: int
+    doubts: tuple[Doubt, ...] = ()
 
 
 def simulate_prices(
@@ -58,9 +72,10 @@ def simulate_prices(
     `conditional` simulates only the volatility and averages Black's formula given its path.
     By default a step lasts a trading day at most, and less for short maturities and fast models.
     A barrier knocks the option out, without rebate, and is watched continuously (in GARCH, at
-    the end of each period). Memory does not grow with `paths`.
+    the end of each period). It takes shorter steps, and warns if their bias is still above a
+    standard error. Memory does not grow with `paths`.
     """
-    from sweepfarm.models._simulation import averages, walk
+    from sweepfarm.models._simulation import averages, knock_outs, walk
 
     options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
     paths = whole_number("paths", paths, least=4)
@@ -84,25 +99,33 @@ def simulate_prices(
     if stepper.loses_mass and not barriers:
         is_call = np.zeros_like(is_call)  # As in the formula, calls follow from puts by parity.
     payoffs = averages.Payoffs(options.tau, options.log_moneyness, is_call, antithetic)
-    grid = averages.pricing_grid(stepper, payoffs.maturities, steps_per_year, bool(barriers))
+    add: Callable[[walk.Block], None]
+    if barriers:
+        watched = knock_outs.KnockOuts(payoffs, stepper, barriers, setting.drift, steps_per_year)
+        grid, add = watched.grid, watched.add
+    else:
+        grid = averages.pricing_grid(stepper, payoffs.maturities, steps_per_year)
+        add = partial(averages.add_europeans, payoffs, grid=grid, conditional=conditional)
     check_size(
         f"{show_count(paths)} paths",
         "Use fewer paths, or spread them over a sweep's replicates.",
         steps=paths * (grid.dt.size + _STEPS_A_PAYOFF * len(options)),
     )
     for block in walk.blocks(stepper, paths, seed, antithetic):
-        if barriers:
-            averages.add_knock_outs(payoffs, block, grid, barriers, setting.drift, stepper.period)
-        else:
-            averages.add_europeans(payoffs, block, grid, conditional)
+        add(block)
     mean, error = payoffs.estimates()
     check_finite(model, mean)
 
     vol, vol_se = np.full((2, len(options)), np.nan)
-    if not barriers:
+    scale = options.discount * options.forward
+    doubts = watched.doubts(scale) if barriers else ()
+    for doubt in doubts:
+        warnings.warn(doubt.message, SweepfarmWarning, stacklevel=2)
+    if barriers:
+        mean = np.maximum(mean, 0.0)  # Some paths have negative weights.
+    else:
         kinds, strikes = np.where(is_call, "call", "put"), options.strike / options.forward
         vol, vol_se = vol_with_error(mean, error, strikes, options.tau, spot=1.0, kind=kinds)
-    scale = options.discount * options.forward
     call_less_put = scale - options.discount * options.strike
     price = scale * mean + np.subtract(options.is_call, is_call, dtype=float) * call_less_put
     return SimulatedPrices(
@@ -112,6 +135,7 @@ def simulate_prices(
         implied_vol_se=options.reshape(vol_se),
         paths=paths,
         steps=grid.dt.size,
+        doubts=doubts,
     )
 
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweepfarm import inference, models
-from sweepfarm._core import Floats, InputError
+from sweepfarm._core import Floats, InputError, doubt_outputs, doubts_in
 from sweepfarm.farm import Output, study
 from sweepfarm.models import _internal as model_tools
 from sweepfarm.studies._gathered import DONE, FAILED, require_outputs
-from sweepfarm.studies._outputs import Outputs, labelled
+from sweepfarm.studies._outputs import Outputs, labelled, quietly
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -84,30 +84,32 @@ def simulated_surface(
     `steps_per_year`.
     """
     maturities, strikes, labels = grid(tau, strike, "strike")
-    run = models.simulate_prices(
-        model_tools.build_model(model, parameters),
-        strikes,
-        maturities,
-        spot=spot,
-        seed=rng,
-        rate=rate,
-        dividend=dividend,
-        kind=kind,
-        paths=paths,
-        steps_per_year=steps_per_year,
-        premium=models.RiskPremium(
-            equity=equity_premium,
-            volatility=volatility_premium,
-            slow_volatility=slow_volatility_premium,
-        ),
-        scheme=scheme,
-        antithetic=antithetic,
-        conditional=conditional,
-        lower_barrier=lower_barrier,
-        upper_barrier=upper_barrier,
-    )
+    with quietly():
+        run = models.simulate_prices(
+            model_tools.build_model(model, parameters),
+            strikes,
+            maturities,
+            spot=spot,
+            seed=rng,
+            rate=rate,
+            dividend=dividend,
+            kind=kind,
+            paths=paths,
+            steps_per_year=steps_per_year,
+            premium=models.RiskPremium(
+                equity=equity_premium,
+                volatility=volatility_premium,
+                slow_volatility=slow_volatility_premium,
+            ),
+            scheme=scheme,
+            antithetic=antithetic,
+            conditional=conditional,
+            lower_barrier=lower_barrier,
+            upper_barrier=upper_barrier,
+        )
     surfaces = {name: getattr(run, name) for name in _SIMULATED if name != "paths"}
-    return on_grid(surfaces, labels) | {"paths": run.paths, "steps": run.steps}
+    doubts = doubt_outputs(run.doubts) if run.doubts else {}
+    return on_grid(surfaces, labels) | {"paths": run.paths, "steps": run.steps, **doubts}
 
 
 @study(
@@ -178,4 +180,6 @@ def pooled_surface(runs: xr.Dataset) -> Outputs:
         "paths": done["paths"].sum().item(),
         "failures": (runs["status"] == FAILED).sum().item(),
     }
-    return on_grid(surfaces, labels) | counts | {"largest_se": pooled.se.max()}
+    doubted = doubts_in({"doubts": np.ravel(done.get("doubt_messages", []))})
+    doubts = doubt_outputs(doubted[:1]) if doubted else {}
+    return on_grid(surfaces, labels) | counts | {"largest_se": pooled.se.max(), **doubts}

@@ -214,6 +214,46 @@ def test_a_heston_knock_out_matches_quantlibs_finite_differences():
     assert simulate_prices(HESTON, 90, 0.1, seed=9, paths=8, lower_barrier=100, **MARKET).price == 0
 
 
+SKEWED = Heston(0.015, 4.5, 0.036, 1.3, -0.68)
+
+
+@pytest.mark.parametrize(
+    ("terms", "exact"),
+    [
+        ({"upper_barrier": 105}, 0.987),
+        ({"upper_barrier": 100.5, "kind": "put"}, 0.4121),
+        ({"lower_barrier": 99.7}, 0.3408),
+    ],
+)
+def test_barriers_under_a_steep_skew_are_within_their_error_at_default_steps(terms, exact):
+    """QuantLib's FdHestonBarrierEngine, on grids of n × (50, 150, 50).
+
+    The first gives 0.9966, 0.9925 and 0.9901 at n = 1, 2 and 4; the others settle at once.
+    """
+    simulated = simulate_prices(SKEWED, 100, 91 / 365, spot=100, rate=0.02, seed=1, **terms)
+    assert_within_error(simulated, exact)
+
+
+def test_a_barrier_under_a_local_volatility_matches_the_reflection_principle():
+    """With β = 0 the price is a Brownian motion."""
+
+    def call(spot):
+        d = (spot - 100) / 60
+        return 60 * (d * ndtr(d) + np.exp(-d * d / 2) / np.sqrt(2 * np.pi))
+
+    terms = {"spot": 100, "seed": 1, "lower_barrier": 90, "steps_per_year": 16, "paths": 200_000}
+    assert_within_error(simulate_prices(CEV(60, 0), 100, 1, **terms), call(100) - call(80))
+
+
+def test_knock_outs_do_not_depend_on_how_the_steps_are_tiled(monkeypatch):
+    terms = {"spot": 100, "seed": 2, "paths": 200, "lower_barrier": 90, "upper_barrier": 108}
+    prices = []
+    for steps in (1, 3, 7, 1000):
+        monkeypatch.setattr("sweepfarm.models._simulation.walk._TILE", 200 * steps)
+        prices.append(simulate_prices(SKEWED, 100, [0, 0.01, 0.03], **terms).price)
+    np.testing.assert_allclose(prices, [prices[-1]] * 4, rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("xi", "series", "simulated"), [(0.3, 138.90, 138.87), (0.5, 137.97, 137.44), (1, 177.7, 131.2)]
 )

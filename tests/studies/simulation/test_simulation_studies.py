@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -115,3 +116,15 @@ def test_the_trust_map_trusts_fast_reversion_and_long_maturities():
     assert (found.trusted.sel(tau=0.02, moneyness=0) == 0).all()
     best = found.sel(alpha=100, tau=0.5)
     assert abs(best.price_error).max() < abs(best.uncorrected_price_error).max()
+
+
+def test_a_barriers_cells_are_dead_beyond_it_and_doubted_at_long_steps():
+    fixed = HESTON | {"xi": 2.0, "strike": 100, "tau": 0.25, "upper_barrier": 105}
+    runs = {"study": "simulated-surface", "fixed": fixed | {"steps_per_year": 16}, "replicates": 2}
+    runs["over"] = {"spot": [100, 105, 110]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SweepfarmWarning)
+        tree = run(runs, gathered("pooled-surface", ["replicate"]))
+    assert (tree["summary"].price.values > 0).tolist() == [True, False, False]
+    assert tree["summary"].doubts.values.tolist() == ["step-bias", "", ""]
+    assert "Give a steps_per_year of" in tree["runs"].doubt_messages.values[0, 0]
