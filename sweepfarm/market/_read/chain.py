@@ -1,29 +1,39 @@
 """One table of option quotes, in whatever layout, as the standard long table."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from sweepfarm._core import Flags, Floats
+from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL, with_doubt
 from sweepfarm.market._options import QuoteOptions, setting
 from sweepfarm.market._read import units
 from sweepfarm.market._read.chain_dates import ChainDates
-from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
-from sweepfarm.market._read.layouts import QUOTE_FIELDS, SIDES, US_INDEX_ROOTS, plain
-from sweepfarm.market._read.sides import header_forms, split_sides
-from sweepfarm.market._read.symbols import SCHEMES, Contracts
-from sweepfarm.market._read.table import Column, Table, is_datum
-from sweepfarm.market._report import counted, listed
+from sweepfarm.market._read.evidence import kinds, words
+from sweepfarm.market._read.evidence.columns import find_columns
+from sweepfarm.market._read.evidence.premiums import are_volatilities
+from sweepfarm.market._read.evidence.smiles import Smiles, with_column
+from sweepfarm.market._read.evidence.strikes import settle_bids, settle_strikes
+from sweepfarm.market._read.fields import underlying_name
+from sweepfarm.market._read.layouts import US_INDEX_ROOTS, plain
+from sweepfarm.market._read.sides import header_forms, on_each_side, split_sides
+from sweepfarm.market._read.symbols import SIGNS, Contracts, Signs
+from sweepfarm.market._read.table import Column, Scalar, Table
+from sweepfarm.market._report import counted
 
 COLUMN_ORDER = (
     *("date", "expiry", "strike", "kind", "price", "bid", "ask", "volume", "open_interest", "tau"),
-    *("spot", "rate", "dividend", "forward", "implied_vol", "time", "underlying", "series"),
-    *("settlement", "style", "calendar"),
+    *("spot", "rate", "dividend", "forward", "implied_vol", "bid_vol", "ask_vol", "time"),
+    *("underlying", "series", "settlement", "style", "calendar"),
 )
 _OF_EACH_SIDE = ("bid", "ask", "price", "volume", "open_interest")
-_NOT_OPTIONS = re.compile(r"xx|f|fut.*|perp.*|share|stock|stk|index|equity|underlying|other|spot")
+_VOL_QUOTES = ("bid_vol", "ask_vol")
+_NAMES = pa.array(["put", None, "call", None, None])
+"""By sign, and then for unknown codes."""
 _SETTLEMENTS = {
     **dict.fromkeys(("am", "morning"), "morning"),
     **dict.fromkeys(("pm", "evening"), "evening"),
@@ -34,34 +44,6 @@ _TITLE_SPOT = re.compile(
 )
 
 
-def _find_fields(table: Table, options: QuoteOptions) -> dict[str, list[int]]:
-    found = match_fields(table, QUOTE_FIELDS, options, header_forms(table))
-    by_hand = {name for name, header in (options.columns or {}).items() if header}
-    if "contract" not in found and "contract" not in (options.columns or {}):
-        for index, cell in enumerate(next((row for row in table.sample if any(row)), ())):
-            if index < len(table.headers) and any(re.search(s.pattern, cell) for s in SCHEMES):
-                found.setdefault("contract", []).append(index)
-    quoted = {"price", "bid", "implied_vol"} & found.keys()
-    if not quoted and "volume" in found and plain(table.headers[found["volume"][0]]) == "vol":
-        found["implied_vol"] = found.pop("volume")
-    superseded = set()
-    if "implied_vol" in by_hand or "price" in by_hand:
-        superseded |= {"bid", "ask", "price"}
-    elif "price" in found and not {"bid", "ask"} <= found.keys():
-        superseded |= {"bid", "ask"}
-    if by_hand & {"days", "tau"}:
-        superseded |= {"expiry", "days", "tau"}
-    elif "expiry" in found:
-        exact = "tau" in found and table.headers[found["tau"][0]] == "tau"
-        superseded |= {"days"} if exact else {"days", "tau"}
-    if "spot" in found:
-        superseded |= {"underlying_bid", "underlying_ask"}
-    if "date" in found:
-        superseded.add("last_trade")
-    superseded |= {name for name in ("spot", "rate", "dividend") if vars(options)[name] is not None}
-    return {name: at for name, at in found.items() if name not in superseded - by_hand}
-
-
 def read_chain(table: Table, options: QuoteOptions) -> pa.Table:
     return _Chain(table, options).read()
 
@@ -69,95 +51,167 @@ def read_chain(table: Table, options: QuoteOptions) -> pa.Table:
 class _Chain:
     def __init__(self, table: Table, options: QuoteOptions) -> None:
         self.table, self.options, self.account = table, options, table.account
-        found = _find_fields(table, options)
-        if not {"strike", "contract"} & found.keys():
-            raise self._no_column("strike")
-        if not ({"price", "implied_vol"} & found.keys() or {"bid", "ask"} <= found.keys()):
-            raise self._no_column("price", "price, bid and ask, or implied volatility")
-        # Vendors' volatilities are slow to load, and unwanted beside prices.
-        spare = found.pop("implied_vol", None) if {"price", "bid"} & found.keys() else None
-        self.truths = {h: i for i, h in enumerate(table.headers) if h.startswith("true_")}
-        wanted = [index for indices in found.values() for index in indices]
-        self.cells = cells = Cells(table, [*wanted, *self.truths.values()], options)
-        priced = [index for name in ("price", "bid") for index in found.get(name, ())]
-        if spare and not any(cells.columns[index].present().any() for index in priced):
-            cells.also_load(spare)
-            found["implied_vol"] = spare
-        self.contracts = {
-            index: contracts
-            for index in found.pop("contract", ())
-            if (contracts := Contracts.find(cells.columns[index]))
-        }
-        if self.contracts:
-            found = {n: at for n, at in found.items() if at[0] not in self.contracts}
-            found["contract"] = list(self.contracts)
-        elif "strike" not in found:
-            raise self._no_column("strike")
-        if "kind" in found and not self._names_kinds(found["kind"][0]):
+        self.columns = columns = find_columns(table, options)
+        self.cells = cells = columns.cells
+        self.by_hand = {name for name, header in (options.columns or {}).items() if header}
+        found = columns.fields
+        self.codes: list[str] = []
+        """Those in the column of kinds whose meaning the prices must show."""
+        if "kind" in found and not self._names_kinds(found):
             del found["kind"]
-        if "underlying" in found and self._holds_spot(cells.columns[found["underlying"][0]]):
-            spot = found.pop("underlying")
-            found = found if options.spot is not None else {"spot": spot, **found}
         strike = None
         if "strike" in found:
             strike = cells.parse_numbers(cells.columns[found["strike"][0]])
         self.sides = split_sides(cells, found, strike)
         self.shared = next(iter(self.sides.values()))
-        self.contract = self.contracts.get(self.shared.get("contract", -1))
+        self.contract = columns.contracts.get(self.shared.get("contract", -1))
         if self.contract is not None:
             cells.use("contract", self.shared["contract"])
 
-    def _holds_spot(self, column: Column) -> bool:
-        """Whether a column called `underlying` holds its price, and not its name."""
-        if plain(column.header) != "underlying" or "underlying" in (self.options.columns or {}):
-            return False
-        names = column.as_text().values.drop_null()[:20].to_pylist()
-        return all(map(is_datum, names)) and not all(name.isdigit() for name in names)
-
-    def _no_column(self, name: str, what: str | None = None) -> Exception:
-        return self.account.error(
-            f"is not a table of option quotes, or names its columns in an unknown way: it has no "
-            f"{what or name} among {listed(map(repr, self.table.headers), 12)}. "
-            f"Name the column with {setting(f'columns.{name}', 'HEADER')}."
-        )
-
     def read(self) -> pa.Table:
-        kinds = {side: self._kinds(side, fields) for side, fields in self.sides.items()}
+        cells, sieve = self.cells, self.cells.sieve
+        signs = {side: self._signs(side, fields) for side, fields in self.sides.items()}
         labels = self._labels()
         strike = self._strikes()
-        times, tau = ChainDates(self.cells, self.shared, self.contract, self.options).read()
+        times, tau = ChainDates(self.columns, self.shared, self.contract, self.options).read()
         common = {**times, **tau, "strike": strike, **self._market(), **labels}
-        for name, index in self.truths.items():
-            common[name] = self.cells.parse_numbers(self.cells.columns[index])
+        for name, index in self.columns.carried.items():
+            column = cells.columns[index]
+            is_text = name == READING_DOUBTS
+            common[name] = column.translate(str) if is_text else cells.parse_numbers(column)
+        stated = self._stated_vols()
         parts = [
-            {**common, "kind": kinds[side], **self._prices(fields)}
+            {**common, "kind": _NAMES.take(signs[side] + 1), **self._prices(fields)}
+            | ({STATED_VOL: stated[side]} if side in stated else {})
             for side, fields in self.sides.items()
         ]
         if len(parts) == 2:
             self._note_both_sides()
-        if "bid" in self.shared and "price" not in (self.options.columns or {}):
-            last = self.account.columns.get("price")
-            self.account.columns["price"] = "middle of bid and ask" + (
-                f", else {last}" if last else ""
-            )
-        sieve = self.cells.sieve
-        self.cells.require("date", np.isnat(times["date"]))
-        self.cells.require("expiry", np.isnat(times["expiry"]))
-        self.cells.require("strike", ~(strike > 0))
+        cells.require("date", np.isnat(times["date"]))
+        cells.require("expiry", np.isnat(times["expiry"]))
+        cells.require("strike", ~(strike > 0))
         if not sieve.kept.any():
             raise self.account.error(f"has no option quotes: {counted(sieve.dropped)}.")
+        self.kept = sieve.kept.copy()
         tables = [pa.table(part) for part in parts]
-        if not sieve.kept.all():
-            tables = [table.filter(sieve.kept) for table in tables]
+        if not self.kept.all():
+            tables = [table.filter(self.kept) for table in tables]
         quotes = pa.concat_tables(tables, promote_options="default")
-        symbols = self.contract if len(self.sides) == 1 else None
-        quotes = units.in_plain_units(quotes, self.cells, symbols, self.options.spot)
+        for doubt, rows in cells.doubts:
+            quotes = with_doubt(quotes, doubt, self._long(dict.fromkeys(self.sides, rows)))
         # A row of a side-by-side chain is two quotes.
         for counts in (sieve.dropped, self.account.dropped):
             counts.update({reason: count * len(parts) for reason, count in counts.items()})
+        quotes = self._checked(quotes, Smiles.of(quotes, self._long(signs)))
         self.account.close(sieve, quotes["date"].to_numpy())
         self._check_live(quotes)
         return quotes
+
+    def _long(self, per_side: Mapping[str | None, NDArray[Scalar]]) -> NDArray[Scalar]:
+        """From the file's rows to those of the long table."""
+        return np.concatenate([per_side[side][self.kept] for side in self.sides])
+
+    def _witness(self, name: str) -> Floats | None:
+        at = on_each_side(self.table, self.sides, self.columns.witnesses.get(name, []))
+        if at.keys() != self.sides.keys() or len(set(at.values())) < len(at):
+            return None
+        return self._long({side: self.cells.witness(index) for side, index in at.items()})
+
+    def _symbols(self, part: Callable[[Contracts], NDArray[Scalar]]) -> NDArray[Scalar] | None:
+        """A part of each quote's symbol, if every side has its own."""
+        at = {side: fields.get("contract") for side, fields in self.sides.items()}
+        contracts = self.columns.contracts
+        if len(set(at.values()) & contracts.keys()) < len(at):
+            return None
+        return self._long({side: part(contracts[index or 0]) for side, index in at.items()})
+
+    def _checked(self, quotes: pa.Table, smiles: Smiles) -> pa.Table:
+        """Compare all that the quotes say twice, and settle their units."""
+        account, options, shared = self.account, self.options, self.shared
+        for names in (("bid", "ask"), _VOL_QUOTES):
+            if set(names) <= set(quotes.column_names):
+                given = not self.by_hand.isdisjoint(names)
+                quotes = settle_bids(quotes, smiles, names, account, given)
+        priced = "implied_vol" not in quotes.column_names
+        if priced:
+            last = None
+            if "bid" in shared and all("price" in fields for fields in self.sides.values()):
+                last = self._long(
+                    {s: self.cells.witness(f["price"]) for s, f in self.sides.items()}
+                )
+            quotes, in_vol = are_volatilities(quotes, smiles, last, account, options)
+            quotes, priced = (self._as_volatilities(quotes), False) if in_vol else (quotes, True)
+        if priced:
+            quotes, smiles = self._settle_kinds(quotes, smiles)
+            if "bid" in shared and "price" not in self.by_hand:
+                instead = account.columns.get("price")
+                account.columns["price"] = "middle of bid and ask" + (
+                    f", else {instead}" if instead else ""
+                )
+        else:
+            smiles = replace(smiles, price=np.full(len(quotes), np.nan))
+        by_symbol = self._symbols(Contracts.strikes) if "strike" in shared else None
+        if by_symbol is not None:
+            quotes = settle_strikes(quotes, smiles, by_symbol, account, options)
+        quotes = units.in_plain_units(quotes, self.cells, by_symbol, options.spot)
+        return self._with_middle_vols(quotes) if "bid_vol" in quotes.column_names else quotes
+
+    def _settle_kinds(self, quotes: pa.Table, smiles: Smiles) -> tuple[pa.Table, Smiles]:
+        options, in_column = self.options, "kind" in self.shared
+        by_symbol = self._symbols(Contracts.signs)
+        if in_column:
+            source = f"column {self.account.columns['kind']!r}"
+        elif None not in self.sides:
+            source = "the sides of the table"
+        else:
+            source, by_symbol = "the symbols" if self.contract else "the option kind", None
+        given = source == "the option kind" or (in_column and bool(options.kind_codes))
+        judge = kinds.Kinds(self.account, options, source, given)
+        quotes, smiles = judge.settle(quotes, smiles, self.codes, by_symbol, self._witness("delta"))
+        if options.kind and source != "the option kind":
+            return judge.obey(quotes, smiles)
+        return quotes, smiles
+
+    def _as_volatilities(self, quotes: pa.Table) -> pa.Table:
+        """The quotes, with what was read as bid, ask or price put down as volatilities."""
+        renamed = dict(zip(("bid", "ask"), _VOL_QUOTES, strict=True))
+        if not renamed.keys() <= self.shared.keys() or "price" in self.by_hand:
+            renamed = {"price": "implied_vol"}
+        indices = {fields[name] for fields in self.sides.values() for name in renamed}
+        headers = dict(self.account.columns)
+        units.fractions(self.cells, "implied_vol", *sorted(indices))
+        per_unit = 100 if self.account.units.get("implied_vol") == "percent" else 1
+        vols = {new: quotes[old].to_numpy() / per_unit for old, new in renamed.items()}
+        unwanted = {"bid", "ask", "price", STATED_VOL}
+        self.account.columns = {n: h for n, h in headers.items() if n not in unwanted}
+        self.account.columns |= {new: headers[old] for old, new in renamed.items()}
+        quotes = quotes.drop_columns([name for name in quotes.column_names if name in unwanted])
+        for name, values in {**vols, "price": np.full(len(quotes), np.nan)}.items():
+            quotes = with_column(quotes, name, values)
+        return quotes
+
+    def _with_middle_vols(self, quotes: pa.Table) -> pa.Table:
+        bid, ask = (quotes[name].to_numpy() for name in _VOL_QUOTES)
+        if "implied_vol" not in self.shared:
+            quotes = with_column(quotes, "implied_vol", np.where(bid > 0, (bid + ask) / 2, np.nan))
+            self.account.columns["implied_vol"] = "middle of bid_vol and ask_vol"
+        if (crossed := bid > ask).all():
+            raise self.account.error("has no option quotes: every bid is above its ask.")
+        if crossed.any():
+            self.account.dropped["crossed"] = int(crossed.sum())
+        return quotes.filter(~crossed)
+
+    def _stated_vols(self) -> dict[str | None, Floats]:
+        """The file's own volatilities, which the preparation compares with ours."""
+        at = on_each_side(self.table, self.sides, self.columns.witnesses.get("implied_vol", []))
+        vols = {side: units.stated_volatilities(self.cells, index) for side, index in at.items()}
+        known = {side: values for side, values in vols.items() if values is not None}
+        if known:
+            index = at[next(iter(known))]
+            self.cells.use(STATED_VOL, index)
+            if "implied_vol" in self.columns.guessed:
+                words.tell(self.cells, "the file's own volatility", index)
+        return known
 
     def _note_both_sides(self) -> None:
         calls, puts, headers = self.sides["call"], self.sides["put"], self.table.headers
@@ -223,44 +277,41 @@ class _Chain:
     def _constant(self, text: str | None) -> "pa.Array | None":
         return None if text is None else pa.repeat(text, self.cells.rows)
 
-    def _kind_of(self, index: int) -> Callable[[str], str | None]:
-        header = plain(self.cells.columns[index].header)
-        codes = {"v": "put"}
-        if header == "iscall":
-            codes = {"1": "call", "true": "call", "0": "put", "false": "put"}
-        elif set(self.cells.columns[index].as_text().values.to_pylist()) == {"1", "-1"}:
-            codes = {"1": "call", "-1": "put"}
-        return lambda cell: codes.get(cell.lower()) or SIDES.get(plain(cell).removesuffix("option"))
-
-    def _names_kinds(self, index: int) -> bool:
+    def _names_kinds(self, found: dict[str, list[int]]) -> bool:
         """Whether a column called `type` or the like is about calls and puts at all."""
-        kind_of = self._kind_of(index)
-        cells = self.cells.columns[index].as_text().values.drop_null().to_pylist()
-        return "kind" in (self.options.columns or {}) or any(map(kind_of, cells))
+        column, options = self.cells.columns[found["kind"][0]], self.options
+        cells = column.as_text().values.drop_null().to_pylist()
+        named = "kind" in self.by_hand or any(map(kinds.meaning_of(column, options), cells))
+        two_sided = any(len(found.get(name, ())) == 2 for name in ("bid", "price", "implied_vol"))
+        elsewhere = "contract" in found or two_sided or options.kind or "implied_vol" in found
+        if named or not elsewhere:
+            self.codes = kinds.unknown_codes(column, options, self.cells.sieve.kept)
+        return named or bool(self.codes)
 
-    def _kinds(self, side: str | None, fields: dict[str, int]) -> pa.Array:
-        sieve = self.cells.sieve
+    def _signs(self, side: str | None, fields: dict[str, int]) -> Signs:
+        """Per row, 1 for a call, -1 for a put, 0 if nothing says, and more for unknown codes."""
+        cells, sieve = self.cells, self.cells.sieve
         if "kind" in fields:
-            column = self.cells.use("kind", fields["kind"])
-            kinds = column.translate(self._kind_of(fields["kind"]))
-            if kinds.null_count:
-                other = column.translate(lambda c: c if _NOT_OPTIONS.fullmatch(plain(c)) else None)
-                sieve.drop("not an option", _valid(other) | (~_valid(kinds) & self._no_strike()))
-                self.cells.refuse("kind", column, ~_valid(kinds), "call or put")
-                self.cells.require("kind", ~_valid(kinds))
-            return kinds
+            column = cells.use("kind", fields["kind"])
+            text, meaning = column.as_text(), kinds.meaning_of(column, self.options)
+            labels = {code: kinds.FIRST_CODE + at for at, code in enumerate(self.codes)}
+            names = text.values.to_pylist()
+            each = [name and (labels.get(name) or SIGNS.get(meaning(name) or "")) for name in names]
+            signs = text.spread(np.array([sign or 0 for sign in each], np.int8))
+            if (unknown := signs == 0).any():
+                other = [bool(name and kinds.NOT_OPTIONS.fullmatch(plain(name))) for name in names]
+                sieve.drop(
+                    "not an option", unknown & (text.spread(np.array(other)) | self._no_strike())
+                )
+                coding = f"call or put (for a code, give {setting('kind_codes.CODE', 'call')})"
+                cells.refuse("kind", column, unknown, coding)
+                cells.require("kind", unknown)
+            return signs
         if side is None and self.contract is not None:
-            kinds = self.contract.kinds()
-            sieve.drop("not an option", ~_valid(kinds))
-            return kinds
-        if side or self.options.kind:
-            return self._constant(side or self.options.kind)
-        if "implied_vol" in fields:
-            return pa.nulls(self.cells.rows, pa.string())
-        raise self.account.error(
-            f"does not say which rows are calls and which are puts. Give {setting('kind', 'call')} "
-            f"if all are of one kind, or {setting('columns.kind', 'HEADER')}."
-        )
+            signs = self.contract.signs()
+            sieve.drop("not an option", signs == 0)
+            return signs
+        return np.full(cells.rows, SIGNS.get(side or self.options.kind or "", 0), np.int8)
 
     def _no_strike(self) -> Flags:
         if "strike" in self.shared:
@@ -309,8 +360,12 @@ class _Chain:
         if live and "price" not in (self.options.columns or {}):
             mid = (prices["bid"] + prices["ask"]) / 2
             prices["price"] = np.where(np.isnan(mid), last, mid)
-        if "implied_vol" in fields:
-            prices["implied_vol"] = units.fractions(cells, "implied_vol", fields["implied_vol"])
+        if quoted := [name for name in (*_VOL_QUOTES, "implied_vol") if name in fields]:
+            vols = units.fractions(cells, "implied_vol", *(fields[name] for name in quoted))
+            prices |= dict(zip(quoted, np.split(vols, len(quoted)), strict=True))
+            prices.setdefault("implied_vol", np.full(cells.rows, np.nan))
+            for name in quoted:
+                cells.use(name, fields[name])
         return prices
 
     def _check_live(self, quotes: pa.Table) -> None:
@@ -325,7 +380,3 @@ class _Chain:
                 f"almost no live quotes: {live:,} of {len(bid):,} have a bid. It was probably "
                 f"taken after hours. Download it while the market is open{remedy}."
             )
-
-
-def _valid(cells: pa.Array) -> Flags:
-    return np.asarray(cells.is_valid())

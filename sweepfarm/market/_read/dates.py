@@ -21,28 +21,30 @@ ORDERS = ("dmy", "mdy", "ymd")
 DAY = np.timedelta64(1, "D")
 NO_TIME = np.datetime64("NaT", "us")
 _MONTH_NAMES = (
-    "january janeiro enero",
-    "february fevereiro febrero",
-    "march marco marzo",
-    "april abril",
-    "may maio mayo",
-    "june junho junio",
-    "july julho julio",
-    "august agosto",
-    "september setembro septiembre",
-    "october outubro octubre",
-    "november novembro noviembre",
-    "december dezembro diciembre",
+    "january janeiro enero januar janner janvier",
+    "february fevereiro febrero februar fevrier",
+    "march marco marzo marz maerz mrz mars",
+    "april abril avril",
+    "may maio mayo mai",
+    "june junho junio juni juin",
+    "july julho julio juli juillet",
+    "august agosto aout",
+    "september setembro septiembre septembre",
+    "october outubro octubre oktober octobre",
+    "november novembro noviembre novembre",
+    "december dezembro diciembre dezember decembre",
 )
 _MONTHS = {
     name[:length]: number + 1
     for number, names in enumerate(_MONTH_NAMES)
     for name in names.split()
     for length in (3, 4, len(name))
+    if name[:length] != "jui"  # June or July.
 }
 _ZONE_HOURS = {
     **{"": np.nan, "z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5},
     **{"pst": -8, "pdt": -7, "brt": -3, "cet": 1, "cest": 2, "bst": 1, "jst": 9},
+    **{"mez": 1, "mesz": 2, "hkt": 8},
 }
 _CLOCK = (
     r"(?P<hour>\d{1,2})[:h](?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)?"
@@ -69,6 +71,7 @@ class Reading:
 @lru_cache(maxsize=1 << 16)
 def parse_day(text: str) -> tuple[dt.date | None, ...]:
     """The date under each of `ORDERS`. A two-digit year is from 1970 to 2069."""
+    text = re.sub("[年月]", "-", text)
     text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower()
     tokens = re.findall(r"\d+|[a-z]+", text)
     figures = [token for token in tokens if token.isdigit()]
@@ -101,13 +104,18 @@ def _date(year: str, month: str | int, day: str) -> dt.date | None:
 
 def dates_in(text: str) -> list[dt.date]:
     """The dates in a title or a file name that can be read only one way."""
+    return [dates.pop() for dates in readings_in(text) if len(dates) == 1]
+
+
+def readings_in(text: str) -> list[set[dt.date]]:
+    """Each date in a title or a file name, in every way that it can be read."""
     pattern = (
-        r"(?<!\d)(?:\d{4}[-/._]\d\d?[-/._]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|(?:19|20)\d{6}"
-        r"|\d\d?(?: de |[- ])?[A-Za-zç]{3,10}(?: de |[- ,]*)\d{4}"
+        r"(?<!\d)(?:\d{4}[-/._年]\d\d?[-/._月]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|(?:19|20)\d{6}"
+        r"|\d\d?(?: de |\. ?|er |[- ])?[A-Za-zçäéû]{3,10}\.?(?: de |[- ,]*)\d{4}"
         r"|[A-Za-z]{3,9}\.? \d\d?[ ,|]+\d{4})(?!\d)"
     )
-    readings = [set(parse_day(found)) - {None} for found in re.findall(pattern, text)]
-    return [date for dates in readings if len(dates) == 1 for date in dates if date]
+    readings = [set(filter(None, parse_day(found))) for found in re.findall(pattern, text)]
+    return list(filter(None, readings))
 
 
 def read_stamps(column: Column, *, past: bool = True) -> dict[str, Reading]:

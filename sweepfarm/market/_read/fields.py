@@ -8,17 +8,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sweepfarm._core import Flags, Floats, Indices, InputError, unknown_name
+from sweepfarm._core import Doubt, Flags, Floats, Indices, InputError, unknown_name
 from sweepfarm.market._options import FileOptions, setting
 from sweepfarm.market._read import dates, numbers
 from sweepfarm.market._read.dates import Reading
-from sweepfarm.market._read.layouts import QUOTE_FIELDS, US_INDEX_ROOTS, name_forms, plain
+from sweepfarm.market._read.layouts import (
+    DAY_FIRST_NAMES,
+    QUOTE_FIELDS,
+    US_INDEX_ROOTS,
+    name_forms,
+    plain,
+)
 from sweepfarm.market._read.table import PADDING, Column, Table, is_datum
 from sweepfarm.market._report import Sieve, Stamps, listed, rows_were
 
 # Beyond this share of bad cells, the column was misunderstood and is not merely blemished.
 _MAX_UNREADABLE = 0.2
-_SUMMARY = re.compile(r"(?i)(grand |sub)?(tota(l|ls|is|les)|sum|soma|suma|average|mean|m[eé]dia)\b")
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub)?(tota(l|ls|is|les)|sum|soma|suma|average|mean|m[eé]dia)\b"
+    r"|(summe|gesamt|somme|moyenne)\b|[合总總小][计計]"
+)
 
 
 class NothingWanted(InputError):
@@ -73,18 +82,34 @@ def underlying_name(text: str) -> str:
 class Cells:
     """The loaded columns of one table, and the rows that are still in play."""
 
-    def __init__(self, table: Table, indices: Sequence[int], options: FileOptions) -> None:
+    def __init__(
+        self,
+        table: Table,
+        indices: Sequence[int],
+        options: FileOptions,
+        witnesses: Sequence[int] = (),
+    ) -> None:
+        """`witnesses` are loaded in the same pass, but do not make a row count as filled."""
         self.table, self.account, self.options = table, table.account, options
-        indices = sorted(set(indices))
-        self.columns = dict(zip(indices, table.load(indices), strict=True))
+        wanted = sorted({*indices, *witnesses})
+        loaded = dict(zip(wanted, table.load(wanted), strict=True))
+        self.columns = {index: loaded[index] for index in sorted(set(indices))}
+        self.doubts: list[tuple[Doubt, Flags]] = []
         filled = sum(column.present().astype(np.int16) for column in self.columns.values())
         self.rows = len(np.atleast_1d(filled))
         self.sieve = Sieve(self.rows)
         self.sieve.kept &= filled > 0
         self._set_aside_text(np.flatnonzero(filled == 1))
         self._set_aside_repeated_headers()
+        self.columns = loaded
         if not self.sieve.kept.any():
             raise self.account.error("has a header but no rows.")
+
+    def doubt(self, fact: str, compared: str, evidence: str, rows: Flags) -> None:
+        """Raise the doubt `FACT-contradicted` on the days of those `rows` that are kept."""
+        if (rows & self.sieve.kept).any():
+            doubt = self.account.doubted(fact, compared, f"{fact}-contradicted", evidence)
+            self.doubts.append((doubt, rows))
 
     def _set_aside_text(self, lonely: Indices) -> None:
         """A row with one cell of words is a footer or a section title, padded with separators."""
@@ -140,6 +165,16 @@ class Cells:
         self.account.decimal = self.account.decimal or mark
         return numbers.written_numbers(column, mark or "point")
 
+    def witness(self, index: int) -> Floats:
+        """The numbers of a column that is only consulted, and so is never a reason to refuse."""
+        mark = self.account.decimal
+        try:
+            return self.parse_numbers(self.columns[index])
+        except InputError:
+            return np.full(self.rows, np.nan)
+        finally:
+            self.account.decimal = mark
+
     def numbers(self, name: str, index: int, *, vital: bool = True) -> Floats:
         """A field's numbers. Rows where a vital field is unreadable are dropped."""
         column = self.use(name, index)
@@ -176,7 +211,7 @@ class Cells:
     def says_percent(self, index: int) -> bool:
         column = self.columns[index]
         around = " ".join([column.header, *self.table.labels[index]])
-        if re.search(r"(?i)%|pct|percent", around):
+        if re.search(r"(?i)[%％]|pct|percent|prozent|pourcent", around):
             return True
         return column.is_text and bool(pc.any(pc.ends_with(column.values, "%")).as_py())
 
@@ -261,6 +296,17 @@ class Cells:
                 )
         if (usual := self.table.layout.date_order) in orders:
             return str(usual)
+        if (
+            len(orders) > 1
+            and "dmy" in orders
+            and DAY_FIRST_NAMES & {*map(plain, self.table.headers)}
+        ):
+            self.account.followed(
+                "date order",
+                "the dates with the headers' language",
+                "the dates leave their order open, and are read day first, as in German and French",
+            )
+            return "dmy"
         if len(orders) > 1:
             raise self.account.error(
                 f"nothing shows the order of day and month in dates such as {examples[0]!r}. "

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from sweepfarm._core import Floats
 from sweepfarm.market._read.table import Column
 
-_ORNAMENTS = r"[A-Z]{0,2}\$|[€£¥₹%'’\s\x{a0}\x{202f}\x{2009}]|^\+|USD|EUR|BRL"
+_ORNAMENTS = r"[A-Z]{0,2}\$|[€£¥₹%'’\s\x{a0}\x{202f}\x{2009}]|^\+|USD|EUR|BRL|CHF|CNY|RMB|元"
 # Typed cells among text are written this way, whatever the file's decimal mark.
 _EXACT = r"-?\d\.\d{16}e[-+]\d+"
 

@@ -7,11 +7,17 @@ import numpy as np
 from sweepfarm._core import Floats
 from sweepfarm.market._options import setting
 from sweepfarm.market._read.fields import Cells
-from sweepfarm.market._read.layouts import QUOTE_FIELDS, SIDES, name_forms, plain, split_side
+from sweepfarm.market._read.layouts import (
+    QUOTE_FIELDS,
+    SIDE_HEADERS,
+    SIDES,
+    name_forms,
+    plain,
+    split_side,
+)
 from sweepfarm.market._read.table import Table
 
-_SIDE_HEADERS = ("call", "calls", "put", "puts")
-_PRICES = ("bid", "ask", "price", "implied_vol")
+_PRICES = ("bid", "ask", "price", "implied_vol", "bid_vol", "ask_vol")
 
 
 def holds_options(table: Table) -> bool:
@@ -25,7 +31,7 @@ def header_forms(table: Table) -> list[tuple[str, ...]]:
     """Each header's spellings, without its side and the `.1` that pandas adds to a repeat."""
     forms: list[tuple[str, ...]] = []
     for header in table.headers:
-        if plain(header) in _SIDE_HEADERS:  # Such a column holds symbols or prices.
+        if plain(header) in SIDE_HEADERS:  # Such a column holds symbols or prices.
             forms.append(("contract", "cotizacion", plain(header)))
         elif sided := split_side(header):
             forms.append((sided[1], plain(header)))
@@ -34,14 +40,14 @@ def header_forms(table: Table) -> list[tuple[str, ...]]:
     return forms
 
 
-def _stated_side(table: Table, index: int) -> str | None:
+def stated_side(table: Table, index: int) -> str | None:
     header = table.headers[index]
-    if plain(header) in _SIDE_HEADERS:
+    if plain(header) in SIDE_HEADERS:
         return SIDES[plain(header)]
     if sided := split_side(header):
         return sided[0]
     labels = map(plain, table.labels[index])
-    return next((SIDES[label] for label in labels if label in _SIDE_HEADERS), None)
+    return next((SIDES[label] for label in labels if label in SIDE_HEADERS), None)
 
 
 def split_sides(
@@ -53,12 +59,12 @@ def split_sides(
     if "kind" in found or all(len(indices) != 2 for indices in quoted):
         for name, indices in found.items():
             _refuse_rivals(cells, name, indices)
-        side = None if "kind" in found else _stated_side(table, quoted[0][0])
+        side = None if "kind" in found else stated_side(table, quoted[0][0])
         return {side: {name: indices[0] for name, indices in found.items()}}
     sides: dict[str | None, dict[str, int]] = {"call": {}, "put": {}}
     by_position = None
     for name, indices in found.items():
-        stated = [_stated_side(table, index) for index in indices]
+        stated = [stated_side(table, index) for index in indices]
         if len(indices) != 2:
             _refuse_rivals(cells, name, indices)
             own = stated[0] if split_side(table.headers[indices[0]]) else None
@@ -71,6 +77,22 @@ def split_sides(
         for side, index in zip(stated, indices, strict=True):
             sides[side][name] = index
     return sides
+
+
+def on_each_side(
+    table: Table, sides: dict[str | None, dict[str, int]], indices: list[int]
+) -> dict[str | None, int]:
+    """Which of a witness's columns speaks for each side, as far as that is plain."""
+    if len(indices) == 1:
+        own = stated_side(table, indices[0]) if split_side(table.headers[indices[0]]) else None
+        return {side: indices[0] for side in sides if own is None or side == own}
+    if len(indices) != 2 or len(sides) != 2:
+        return {}
+    stated = [stated_side(table, index) for index in indices]
+    if set(stated) != sides.keys():
+        name = next(n for n in _PRICES if len({one.get(n) for one in sides.values()}) == 2)
+        stated = sorted(sides, key=lambda side: sides[side].get(name, -1))
+    return dict(zip(stated, indices, strict=True))
 
 
 def _refuse_rivals(cells: Cells, name: str, indices: list[int]) -> None:

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from sweepfarm._core import Floats, Indices
-from sweepfarm.market._read.dates import NO_TIME, parse_day
+from sweepfarm._core import Floats
+from sweepfarm.market._read.dates import NO_TIME, ORDERS, parse_day
 from sweepfarm.market._read.table import Column
 from sweepfarm.market._report import Stamps
+
+Signs = NDArray[np.int8]
+SIGNS = {"call": 1, "put": -1}
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Scheme:
     pattern: str
     strike_divisor: float = 1.0
     listed_in_us: bool = True
+    date_order: str = "ymd"
 
 
 _ROOT = r"(?P<root>[A-Z][A-Z.]{0,5}\d?)"
@@ -32,6 +37,21 @@ SCHEMES = (
     Scheme(rf"^[.-]?{_ROOT}_?(?P<day>\d{{6}})(?P<side>[CP])(?P<strike>\d{{1,5}}(?:\.\d+)?)$"),
     # CBOE's older names, whose letter is both month and side: (SPXW1128A1075-E).
     Scheme(r"\((?P<root>[A-Z]+)(?P<day>\d{4}[A-X])(?P<strike>[\d.]*\d)(?P<side>)(?:-\w+)?\)$"),
+    # Barchart, where W marks a weekly: $SPX|20240621|5,000.00WC.
+    Scheme(rf"^\$?{_ROOT}\|(?P<day>\d{{8}})\|(?P<strike>\d[\d,]*(?:\.\d+)?)W?(?P<side>[CP])$"),
+    # Bloomberg: SPX US 06/21/24 C5000 Index.
+    Scheme(
+        r"^(?P<root>[A-Z][A-Z\d]*)(?: [A-Z]{2})? (?P<day>\d\d?/\d\d/\d\d) (?P<side>[CP])"
+        r"(?P<strike>\d+(?:\.\d+)?)(?: [A-Z]+)?$",
+        listed_in_us=False,
+        date_order="mdy",
+    ),
+    # Statements: SPX 21JUN24 5000 C.
+    Scheme(
+        r"^(?P<root>[A-Z][A-Z\d]*) (?P<day>\d\d?[A-Z]{3}\d\d) (?P<strike>\d+(?:\.\d+)?) "
+        r"(?P<side>[CP])$",
+        listed_in_us=False,
+    ),
     # Crypto exchanges: BTC-28AUG26-105000-C and BTC-USD-260828-105000-C.
     Scheme(
         r"^(?P<root>[A-Z]+)(?:[_-]USD[CT]?)?-(?P<day>\d\d?[A-Z]{3}\d\d|\d{6})-"
@@ -39,6 +59,10 @@ SCHEMES = (
         listed_in_us=False,
     ),
 )
+
+
+def is_symbol(cell: str) -> bool:
+    return any(re.search(scheme.pattern, cell) for scheme in SCHEMES)
 
 
 class Contracts:
@@ -84,25 +108,33 @@ class Contracts:
         return self._coded("root")
 
     def strikes(self) -> Floats:
-        figures = pc.replace_substring(self._part("strike"), "D", ".").cast(pa.float64())
+        text = self._part("strike")
+        if not self._all_occ:
+            text = pc.replace_substring(pc.replace_substring(text, "D", "."), ",", "")
+        figures = text.cast(pa.float64())
         return self.column.spread(figures.to_numpy(False) / self.scheme.strike_divisor)
 
-    def some_strikes(self, rows: Indices) -> Floats:
-        """The strikes of a few rows, without parsing the rest."""
-        assert self.column.codes is not None
-        few = Column("", self.column.values.take(self.column.codes[rows]))
-        return Contracts(few, self.scheme).strikes()
+    def signs(self) -> Signs:
+        """Per row, 1 for a call, -1 for a put and 0 for what is no symbol."""
+        sides = self._sides()
+        signs = [
+            0 if side is None else SIGNS[self._kind(side)] for side in sides.values.to_pylist()
+        ]
+        return sides.spread(np.array(signs, np.int8))
 
-    def kinds(self) -> pa.Array:
-        if "(?P<side>)" in self.scheme.pattern:
-            return self._coded("day").translate(lambda day: "call" if day[-1] <= "L" else "put")
-        return self._coded("side").translate({"C": "call", "P": "put"}.get)
+    def _sides(self) -> Column:
+        return self._coded("day" if "(?P<side>)" in self.scheme.pattern else "side")
+
+    @staticmethod
+    def _kind(side: str) -> str:
+        """From C or P, or from a day whose last letter is the month of a call (A to L) or a put."""
+        return "call" if side[-1] <= "L" else "put"
 
     def expiries(self) -> Stamps:
         def expiry(day: str | None) -> np.datetime64:
             if day and day[-1].isalpha():
                 day = f"{day[:2]}{(ord(day[-1]) - ord('A')) % 12 + 1:02}{day[2:4]}"
-            date = parse_day(day)[2] if day else None
+            date = parse_day(day)[ORDERS.index(self.scheme.date_order)] if day else None
             return NO_TIME if date is None else np.datetime64(date, "us")
 
         days = self._coded("day")

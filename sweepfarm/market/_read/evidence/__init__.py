@@ -1,0 +1,1 @@
+"""Checks each guess about a chain against whatever else the file says."""
