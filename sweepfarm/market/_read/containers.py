@@ -2,41 +2,61 @@
 
 import datetime as dt
 import io
+import itertools
 import json
 import re
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sweepfarm._core import unknown_name
-from sweepfarm.market._options import FileOptions, setting
+from sweepfarm._core import InputError, unknown_name
+from sweepfarm.market._options import FileOptions, QuoteOptions, setting
+from sweepfarm.market._read.blocks.facts import field_of, states_facts
+from sweepfarm.market._read.blocks.records import QuoteCount, flat_records
+from sweepfarm.market._read.blocks.sections import split_sections
+from sweepfarm.market._read.blocks.stack import holds_quotes, stacked_table
 from sweepfarm.market._read.cotahist import OPENING, read_cotahist
 from sweepfarm.market._read.delimited import delimited_table
 from sweepfarm.market._read.files import HEAD_BYTES, Source, detect_encoding
-from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, plain
-from sweepfarm.market._read.table import SAMPLE_ROWS, Column, Header, Table, find_header
+from sweepfarm.market._read.layouts import KNOWN_NAMES, plain
+from sweepfarm.market._read.table import (
+    SAMPLE_ROWS,
+    Column,
+    Header,
+    Table,
+    as_line,
+    find_header,
+    is_datum,
+    is_record,
+)
 from sweepfarm.market._report import FileAccount, listed
 
 Grid = Sequence[Sequence[object]]
 
 _NOT_TABLES = {b"%PDF": "a PDF document", b"\x89PNG": "an image", b"\xff\xd8\xff": "an image"}
+_ARROW_STREAM = b"\xff\xff\xff\xff"
 _DATE_PARTS = (("year", "month", "day"), ("ano", "mes", "dia"))
 # Comments and code fences, which come along when JSON is copied from somewhere.
 _NOT_JSON = re.compile(r"^[ \t]*(?://|```).*", re.MULTILINE)
+_NEXT_DOCUMENT = re.compile(r"[^\s,\x1e]")
 # Workbooks and JSON become Python objects, which take many times the bytes of their text.
 _OBJECT_OVERHEAD = 5
 
 
 def open_table(source: "Source | pd.DataFrame", options: FileOptions) -> Table:
     if isinstance(source, pd.DataFrame):
-        return _with_joined_date(_frame_table(source, FileAccount("the DataFrame", "DataFrame")))
+        return _with_joined_date(frame_table(source, FileAccount("the DataFrame", "DataFrame")))
     account = FileAccount(source.name)
     table = _file_table(source, account, options)
+    if source.passed_over:
+        account.warnings.append(
+            f"beside it in the archive, {listed(source.passed_over)} did not look like data by "
+            "name, and were not read. Unpack the archive to read them."
+        )
     account.format = ", ".join([*source.wrapping, account.format])
     return _with_joined_date(table)
 
@@ -63,10 +83,10 @@ def _file_table(source: Source, account: FileAccount, options: FileOptions) -> T
     head = source.read(HEAD_BYTES)
     extra_names = {plain(name) for name in (options.columns or {}).values() if not name.isdigit()}
     extra_names.discard("")
-    if head.startswith((b"PAR1", b"ARROW1")):
+    if head.startswith((b"PAR1", b"ARROW1", _ARROW_STREAM)):
         return _arrow_table(source, account, parquet=head.startswith(b"PAR1"))
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _workbook_table(source, account, options.sheet, extra_names)
+        return _workbook_table(source, account, options, extra_names)
     what = next((what for magic, what in _NOT_TABLES.items() if head.startswith(magic)), None)
     encoding = detect_encoding(head, options.encoding)
     text = head.decode(encoding, "replace").lstrip("\ufeff")
@@ -82,18 +102,18 @@ def _file_table(source: Source, account: FileAccount, options: FileOptions) -> T
     if start.startswith("version https://git-lfs"):
         raise account.error("is a Git LFS pointer, not the data. Fetch it with git lfs pull.")
     if re.match(r'\{\s*["}]|\[\s*[\[{\]]', _NOT_JSON.sub("", start).lstrip()):
-        return _json_table(source, account, encoding, extra_names)
+        return _json_table(source, account, encoding, options, extra_names)
     if start.startswith(OPENING):
         account.format = "fixed-width text"
         with source.open() as stream:
             frame = read_cotahist(io.TextIOWrapper(stream, encoding, "replace"), account)
-        return _frame_table(frame, account)
+        return frame_table(frame, account)
     if len(head) == HEAD_BYTES:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
-    return delimited_table(source, account, text, encoding, options.separator, extra_names)
+    return delimited_table(source, account, text, encoding, options, extra_names)
 
 
-def _frame_table(frame: pd.DataFrame, account: FileAccount) -> Table:
+def frame_table(frame: pd.DataFrame, account: FileAccount) -> Table:
     names = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
     # Of several header levels, the one with the most recognised names holds the fields.
     level = max(
@@ -144,15 +164,26 @@ def _arrow_table(source: Source, account: FileAccount, *, parquet: bool) -> Tabl
                 # Runs of equal values are stored in a few bytes, so the cells are counted too.
                 source.check_size(file.metadata.num_rows * file.metadata.num_columns * 4)
                 cells = file.read(use_threads=False)
+        elif source.read(4) == _ARROW_STREAM:
+            cells = pa.ipc.open_stream(where).read_all()
         else:
             cells = pa.ipc.open_file(where).read_all()
     except (pa.ArrowException, OSError):
         raise account.error("is cut short or damaged. Download or save it again.") from None
     if any(name.startswith("('") for name in cells.column_names):
-        return _frame_table(cells.to_pandas(), account)
+        return frame_table(cells.to_pandas(), account)
+    if any(_holds_records(one.type) for one in cells.schema) and not any(
+        field_of(name) in ("price", "bid", "implied_vol") for name in cells.column_names
+    ):
+        source.check_size(_OBJECT_OVERHEAD * cells.nbytes)
+        return _records_table(account, flat_records(cells.to_pylist(), account, 0))
     cells = cells.select([i for i, one in enumerate(cells.schema) if not one.type.num_fields])
     headers = [re.sub(r"^__index_level_\d+__$", "", name) for name in cells.column_names]
     return Table(account, headers, lambda wanted: [Column.of(headers[i], cells[i]) for i in wanted])
+
+
+def _holds_records(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_struct(getattr(kind, "value_type", kind)))
 
 
 def _grid_table(account: FileAccount, rows: Grid, header: Header) -> Table:
@@ -172,15 +203,26 @@ def _grid_table(account: FileAccount, rows: Grid, header: Header) -> Table:
 
 
 def _grid_header(rows: Grid, extra_names: Collection[str]) -> Header | None:
-    return find_header([list(map(_as_text, row)) for row in rows[:SAMPLE_ROWS]], extra_names)
+    opening = _texts(rows[:SAMPLE_ROWS])
+    return find_header(opening, extra_names) or _lone_column(opening)
+
+
+def _lone_column(rows: list[list[str]]) -> Header | None:
+    """The header of a sheet with one column of numbers, under at most a name."""
+    filled = [(at, cell) for at, row in enumerate(rows) for cell in row if cell]
+    figures = [at for at, cell in filled if is_datum(cell)]
+    if len(figures) < max(3, 0.8 * len(filled)) or any(any(row[1:]) for row in rows):
+        return None
+    above = [cell for at, cell in filled if at < figures[0]]
+    return Header(above[-1:] or ["1"], [()], above[:-1], figures[0], 0)
 
 
 def _workbook_table(
-    source: Source, account: FileAccount, sheet: str | None, extra_names: Collection[str]
+    source: Source, account: FileAccount, options: FileOptions, extra_names: Collection[str]
 ) -> Table:
     from python_calamine import CalamineError, CalamineWorkbook
 
-    data = io.BytesIO(source.read())
+    data, sheet = io.BytesIO(source.read()), options.sheet
     try:
         if zipfile.is_zipfile(data):
             size = sum(member.file_size for member in zipfile.ZipFile(data).infolist())
@@ -195,6 +237,8 @@ def _workbook_table(
         raise account.error(
             f"is not a workbook that can be read ({error}). Unpack it, or save it as xlsx or CSV."
         ) from None
+    if table := _stacked_sheets(account, grids, options, extra_names):
+        return table
     found = {name: _grid_header(rows, extra_names) for name, rows in grids.items()}
     headers = {name: one for name, one in found.items() if one and len(grids[name]) > one.body}
     if not headers:
@@ -206,66 +250,118 @@ def _workbook_table(
             f"Choose one with {setting('sheet', tables[0])}."
         )
     account.format = f"workbook, sheet {tables[0]}"
+    _leave_out_sheets(account, {name: rows for name, rows in grids.items() if name != tables[0]})
     return _grid_table(account, grids[tables[0]], headers[tables[0]])
 
 
+def _texts(rows: Grid) -> list[list[str]]:
+    return [list(map(_as_text, row)) for row in rows]
+
+
+def _stacked_sheets(
+    account: FileAccount,
+    grids: Mapping[str, Grid],
+    options: FileOptions,
+    extra_names: Collection[str],
+) -> Table | None:
+    """Quotes from every sheet that has them, or the tables that are stacked on a lone sheet."""
+    of_quotes = isinstance(options, QuoteOptions)
+    found = {}
+    for name, rows in grids.items():
+        # Cutting costs as much as reading, so a long sheet is cut only on a sign of sections.
+        if len(grids) > 1 or len(rows) < 2000 or _has_words_among_rows(rows):
+            found[name] = split_sections(_texts(rows), extra_names, matrices=of_quotes)
+    for name, sections in found.items():
+        for section in sections:
+            section.sheet = name or None
+    used = [n for n in found if of_quotes and any(holds_quotes(one, options) for one in found[n])]
+    used = used or [name for name in found if found[name]]
+    sections = [section for name in used for section in found[name]]
+    if not used or (len(used) > 1 and not (of_quotes and holds_quotes(sections[0], options))):
+        return None
+    others = {name: rows for name, rows in grids.items() if name not in used}
+    if len(sections) > 1 or sections[0].is_matrix:
+        # A sheet of inputs, such as the date and the spot, speaks for all the others.
+        stated = [row for rows in others.values() for row in _texts(rows[:30]) if states_facts(row)]
+        sections[0].titles[:0] = map(as_line, stated)
+    if table := stacked_table(account, sections, options):
+        account.format = f"workbook, sheet{'s' * (len(used) > 1)} {listed(used)}"
+        _leave_out_sheets(account, others)
+    elif others and of_quotes and holds_quotes(sections[0], options):
+        header = _grid_header(grids[used[0]], extra_names)
+        account.format = f"workbook, sheet {used[0]}"
+        _leave_out_sheets(account, others)
+        return None if header is None else _grid_table(account, grids[used[0]], header)
+    return table
+
+
+def _has_words_among_rows(rows: Grid) -> bool:
+    kinds = [any(isinstance(cell, float | int) for cell in row) for row in rows if any(row)]
+    return any(above and not below for above, below in itertools.pairwise(kinds[:-5])) or not any(
+        kinds[:SAMPLE_ROWS]
+    )
+
+
+def _leave_out_sheets(account: FileAccount, grids: Mapping[str, Grid]) -> None:
+    for name, rows in grids.items():
+        texts = _texts(rows)
+        if count := sum(is_record(row) and not states_facts(row) for row in texts):
+            account.dropped["on another sheet"] = account.dropped.get("on another sheet", 0) + count
+            message = f"sheet {name}, with {count:,} rows of figures, is left out"
+            if count > 2 and any(sum(map(is_datum, row)) > 3 for row in texts):
+                account.warnings.append(f"{message}. To read it, give {setting('sheet', name)}.")
+            else:
+                account.note(message)
+
+
+def _documents(text: str, decoder: json.JSONDecoder) -> Iterator[object]:
+    """One document, or many one after another, as in JSON lines."""
+    end = 0
+    while found := _NEXT_DOCUMENT.search(text, end):
+        document, end = decoder.raw_decode(text, found.start())
+        yield document
+
+
 def _json_table(
-    source: Source, account: FileAccount, encoding: str, extra_names: Collection[str]
+    source: Source,
+    account: FileAccount,
+    encoding: str,
+    options: FileOptions,
+    extra_names: Collection[str],
 ) -> Table:
     account.format = "JSON"
     data = source.read(int(min(source.limit, 1e9) * 1e6 / _OBJECT_OVERHEAD) + 1)
     source.check_size(_OBJECT_OVERHEAD * len(data))
     text = _NOT_JSON.sub("", data.decode(encoding, "replace").lstrip("\ufeff"))
+    quotes = QuoteCount()
     try:
-        try:
-            document = json.loads(text)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            document = [json.loads(line) for line in text.splitlines() if line.strip()]
-        if isinstance(document, list) and document and isinstance(document[0], list):
-            header = _grid_header(document, extra_names)
-            if header is not None:
-                return _grid_table(account, document, header)
-        records = _records(document)
-    except (ValueError, TypeError, RecursionError) as error:
+        documents = list(_documents(text, json.JSONDecoder(object_hook=quotes)))
+    except (ValueError, RecursionError) as error:
         raise account.error(f"is cut short or is not valid JSON ({error}).") from None
+    document = documents[0] if len(documents) == 1 else documents
+    if isinstance(document, list) and all(
+        isinstance(row, list) and not any(isinstance(cell, list | dict) for cell in row)
+        for row in document
+    ):
+        if table := _stacked_sheets(account, {"": document}, options, extra_names):
+            account.format = "JSON"
+            return table
+        if header := _grid_header(document, extra_names):
+            return _grid_table(account, document, header)
+    try:
+        records = flat_records(document, account, quotes.count)
+    except InputError:
+        raise
+    except (ValueError, TypeError, RecursionError) as error:
+        raise account.error(
+            f"is JSON that does not make a table ({error}). Save it as a list of records."
+        ) from None
+    return _records_table(account, records)
+
+
+def _records_table(account: FileAccount, records: Sequence[Mapping[str, object]]) -> Table:
     if not records:
-        raise account.error("is JSON, but holds no list of records or columns.")
+        raise account.error(f"is {account.format}, but holds no list of records or columns.")
     names = list(dict.fromkeys(name for record in records for name in record))
     rows = [[record.get(name) for name in names] for record in records]
     return _grid_table(account, rows, Header(names, [], [], 0, 0))
-
-
-def _records(node: object) -> list[dict[str, object]]:
-    """Flat records from the shapes that pandas and web services write."""
-    if isinstance(node, list):
-        items = [item for item in node if isinstance(item, dict)]
-        return [record for item in items for record in _records(item) or [item]]
-    if not isinstance(node, dict):
-        return []
-    nested = {key: value for key, value in node.items() if isinstance(value, list | dict)}
-    shared = {key: value for key, value in node.items() if key not in nested}
-    if isinstance(node.get("columns"), list) and isinstance(node.get("data"), list):
-        records = [dict(zip(map(str, node["columns"]), row, strict=True)) for row in node["data"]]
-        index = node.get("index", [None] * len(records))
-        return [{**record, "": key} for record, key in zip(records, index, strict=True)]
-    flat: dict[str, dict[Any, object]] = {
-        key: dict(enumerate(value)) if isinstance(value, list) else value
-        for key, value in nested.items()
-    }
-    flat = {
-        key: value
-        for key, value in flat.items()
-        if value and not any(isinstance(cell, list | dict) for cell in value.values())
-    }
-    if flat and len(flat) == len(nested) and not shared.keys() & {"strike", "date", "close"}:
-        if not any(plain(key) in KNOWN_NAMES for key in flat):
-            return [{**shared, **record, "": key} for key, record in flat.items()]
-        keys = dict.fromkeys(key for column in flat.values() for key in column)
-        return [{**shared, **{n: flat[n].get(key) for n in flat}, "": key} for key in keys]
-    found = {key: _records(value) for key, value in nested.items() if key not in flat}
-    sides = {key: SIDES[plain(key)] for key in found if plain(key) in SIDES}
-    if sides:
-        return [{**shared, "kind": sides[key], **one} for key in sides for one in found[key]]
-    return [{**shared, **record} for record in max(found.values(), key=len, default=[])]

@@ -9,19 +9,26 @@ from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from sweepfarm._core import InputError
-from sweepfarm.market._options import setting
+from sweepfarm.market._options import FileOptions, QuoteOptions, setting
+from sweepfarm.market._read.blocks.facts import facts_in, field_of
+from sweepfarm.market._read.blocks.labels import is_day
+from sweepfarm.market._read.blocks.sections import Section, split_sections
+from sweepfarm.market._read.blocks.stack import needs_facts, stacked_table
 from sweepfarm.market._read.files import Source
 from sweepfarm.market._read.table import (
     PADDING,
     SAMPLE_ROWS,
     Column,
     Header,
+    Restacked,
     Table,
     as_line,
     find_header,
+    header_score,
     is_record,
 )
 from sweepfarm.market._report import FileAccount, rows_were
@@ -33,6 +40,8 @@ _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ":
 _HEADER_SEARCH_ROWS = 60
 _MAX_FOOTER_LINES = 100
 _BATCH_ROWS = 50_000
+_LONE_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)? ?%?")
+_MAX_STACK_BYTES = 1 << 25
 
 
 def delimited_table(
@@ -40,15 +49,24 @@ def delimited_table(
     account: FileAccount,
     head: str,
     encoding: str,
-    separator: str | None,
+    options: FileOptions,
     extra_names: Collection[str],
 ) -> Table:
+    separator = options.separator
     if separator is not None:
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator, separator)
         if len(separator) != 1 or not separator.isascii() or separator in '\r\n"':
             raise InputError(f"separator must be one character or 'tab', not {separator!r}")
     lines = list(itertools.islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
-    separator, header = _find_dialect(lines, [separator] if separator else _SEPARATORS, extra_names)
+    separators = [separator] if separator else list(_SEPARATORS)
+    separator, header = _lone_column(lines) or _find_dialect(lines, separators, extra_names)
+    stack = _Stack(source, account, encoding, options, extra_names)
+    matrix_separator = stack.matrix_separator(lines, separators, header)
+    separator = matrix_separator or separator
+    account.format = f"{encoding} text, {_SEPARATORS.get(separator, repr(separator))}"
+    stacked = matrix_separator or (header and stack.shows_in(lines, separator, header))
+    if stacked and (table := stack.read(separator)):
+        return table
     if header is None:
         raise account.error(
             "is not a table: no header or rows of figures were found in its first lines. If its "
@@ -62,7 +80,6 @@ def delimited_table(
     names, labels = header.names, header.labels
     if _has_row_numbers(sample, len(names)):
         names, labels = ["", *names], [(), *labels]
-    account.format = f"{encoding} text, {_SEPARATORS.get(separator, repr(separator))}"
     widths = [len(row) for row in sample[:40] if is_record(row)] or [len(names)]
     body = _Body(
         source, account, encoding, separator, skipped, len(names),
@@ -70,8 +87,16 @@ def delimited_table(
     )  # fmt: skip
 
     def load(wanted: Sequence[int]) -> list[Column]:
-        cells = body.read(wanted)
-        return [Column.of(names[index], cells[str(index)]) for index in wanted]
+        above = len(header.titles)
+        try:
+            cells = body.read(wanted)
+        except InputError:
+            stack.start_again(separator)
+            raise
+        columns = [Column.of(names[index], cells[str(index)]) for index in wanted]
+        if body.uneven or _shows_sections(columns, header.titles[above:]):
+            stack.start_again(separator)
+        return columns
 
     first_line = skipped + source.lines_omitted + 1
     return Table(account, names, load, labels, sample, header.titles, first_line, separator)
@@ -81,6 +106,23 @@ def _rows(lines: Iterable[str], separator: str) -> "Reader":
     if separator == " ":
         lines = (line.strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _lone_column(lines: list[str]) -> tuple[str, Header] | None:
+    """The dialect of one number a line, perhaps with a decimal comma, under at most a name."""
+    cells = [line.strip(PADDING) for line in lines]
+    body = next((at for at, cell in enumerate(cells[:20]) if _LONE_NUMBER.fullmatch(cell)), None)
+    if body is None:
+        return None
+    filled, above = list(filter(None, cells[body:])), list(filter(None, cells[:body]))
+    figures = [cell for cell in filled if _LONE_NUMBER.fullmatch(cell)]
+    if len(figures) < max(3, 0.9 * len(filled)) or (above and re.search(r"[,;\t|]", above[-1])):
+        return None
+    wholes = [cell.split(",")[0] for cell in figures if "," in cell]
+    # Before a comma that divides cells stands a date or a counter, which does not repeat.
+    if wholes and not above and len(set(wholes)) == len(wholes) and "-" not in "".join(wholes):
+        return None
+    return ";" if wholes else ",", Header(above[-1:] or ["1"], [()], above[:-1], body, 0)
 
 
 def _find_dialect(
@@ -107,6 +149,97 @@ def _find_dialect(
     return best[1], best[2]
 
 
+@dataclass
+class _Stack:
+    """Reads a text whole, where there are signs of a matrix or of several tables."""
+
+    source: Source
+    account: FileAccount
+    encoding: str
+    options: FileOptions
+    extra_names: Collection[str]
+    tried: bool = False
+
+    def _sections(self, lines: Iterable[str], separator: str) -> list[Section]:
+        try:
+            rows = list(_rows(lines, separator))
+        except csv.Error:
+            return []
+        matrices = isinstance(self.options, QuoteOptions)
+        return split_sections(rows, self.extra_names, matrices=matrices)
+
+    def matrix_separator(
+        self, lines: list[str], separators: list[str], header: Header | None
+    ) -> str | None:
+        fields = set(map(field_of, header.names)) if header else set()
+        if not isinstance(self.options, QuoteOptions) or {"strike", "bid"} <= fields:
+            return None
+        # Commas may be decimal marks and spaces divide words, so they are tried last.
+        for separator in sorted(separators, key=lambda one: ", ".find(one)):
+            if any(separator in line for line in lines) and not (
+                separator == " " and header and header.score > 1
+            ):
+                sections = self._sections(lines[:_HEADER_SEARCH_ROWS], separator)
+                if any(one.is_matrix for one in sections):
+                    return separator
+        return None
+
+    def shows_in(self, lines: list[str], separator: str, header: Header) -> bool:
+        """Whether the first lines hold anything but one header and its rows."""
+        if len(header.names) == 1:
+            return False
+        if not header.titles and not any(facts_in(labels) for labels in header.labels[:2]):
+            return False
+        sections = self._sections(lines, separator)
+        return len(sections) > 1 or any(map(needs_facts, sections))
+
+    def read(self, separator: str) -> Table | None:
+        self.tried = True
+        data = self.source.read(_MAX_STACK_BYTES + 1)
+        if len(data) > _MAX_STACK_BYTES:
+            opening = data[: 1 << 20].decode(self.encoding, "replace").splitlines()[:-1]
+            if len({one.shape for one in self._sections(opening, separator)}) > 1:
+                raise self.account.error(
+                    "holds several tables, and is too long to be read whole. Save each in a file "
+                    "of its own."
+                )
+            return None
+        text = data.decode(self.encoding, "replace").lstrip("\ufeff")
+        sections = self._sections(io.StringIO(text, newline=""), separator)
+        return stacked_table(self.account, sections, self.options, separator)
+
+    def start_again(self, separator: str) -> None:
+        if self.tried:
+            return
+        self.account = FileAccount(self.account.file, self.account.format)
+        if table := self.read(separator):
+            error = Restacked(
+                f"{self.account.file}: holds several tables, one below another. "
+                "Save each in a file of its own."
+            )
+            error.table = table
+            raise error
+
+
+def _shows_sections(columns: list[Column], footers: list[str]) -> bool:
+    """Whether another header, or a section's title, was found among the rows."""
+    for line in footers:
+        cells = line.split(" | ") if " | " in line else re.split(r"[,;\t|]", line)
+        if header_score([cell.strip(PADDING) for cell in cells]) > 1:
+            return True
+    if facts_in(footers).keys() & {"kind", "expiry", "day", "date"}:
+        return True
+    for column in columns:
+        starts = pc.utf8_slice_codeunits(column.values, 0, 1)
+        words = column.values.filter(pc.utf8_is_alpha(starts))
+        among_figures = 2 * len(words) < len(column.values)
+        for word in words.to_pylist() if len(words) < 200 else ():
+            is_name = word != column.header and len(word) > 2 and field_of(word)
+            if is_name or (among_figures and not is_day(word) and facts_in([word])):
+                return True
+    return False
+
+
 def _has_row_numbers(sample: list[list[str]], width: int) -> bool:
     """R writes row names under no header."""
     rows = [row for row in sample[:5] if row]
@@ -128,6 +261,7 @@ class _Body:
     header_width: int
     usual_width: int
     titles: list[str]
+    uneven: int = 0
 
     def read(self, wanted: Sequence[int]) -> pa.Table:
         even = self.usual_width == self.header_width and self.separator != " "
@@ -244,6 +378,7 @@ class _Body:
                 f"{first}. Numbers that hold the separator must be in quotes: save it again with "
                 "another separator."
             )
+        self.uneven = uneven
         if uneven:
             self.account.dropped["wrong number of cells"] = uneven
             self.account.warnings.append(f"{rows_were(uneven)} dropped: {first}.")

@@ -1,6 +1,6 @@
 """Takes a reader through many files, and through long ones part by part."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
@@ -11,7 +11,7 @@ from sweepfarm.market._options import FileOptions, setting
 from sweepfarm.market._read.containers import open_table
 from sweepfarm.market._read.fields import NothingWanted
 from sweepfarm.market._read.files import Paths, Source, find_sources, split_lines
-from sweepfarm.market._read.table import Table
+from sweepfarm.market._read.table import Restacked, Table
 from sweepfarm.market._report import FileAccount
 
 ReadOptions = TypeVar("ReadOptions", bound=FileOptions)
@@ -37,7 +37,7 @@ def read_each(
             if in_parts:
                 yield from read_in_parts(source, table, options, read)
             else:
-                yield read(table, options)
+                yield from read_whole(table, options, read)
         except NothingWanted as error:
             unwanted = error
             continue
@@ -61,19 +61,60 @@ def read_in_parts(
 ) -> Iterator[Result]:
     """Read one file with bounded memory. What its first part settles holds for the rest."""
     if not (isinstance(source, Source) and _can_be_split(source, table)):
-        yield read(table, options)
+        yield from read_whole(table, options, read)
         return
-    whole, unwanted = table.account, None
-    for part in split_lines(source, table.first_line - 1):
-        options = replace(options, date_order=options.date_order or whole.date_order)
-        piece = open_table(part, options)
+    parts = split_lines(source, table.first_line - 1)
+    pieces = (_open_part(part, options) for part in parts)
+    yield from _read_pieces(table.account, pieces, options, read)
+
+
+def _open_part(part: Source, options: FileOptions) -> tuple[Table, bool]:
+    table = open_table(part, options)
+    if table.places and part.is_part:
+        raise table.account.error(
+            "holds several tables, and is too long to be read whole. Save each in a file of its "
+            "own."
+        )
+    return table, not part.is_part
+
+
+def read_whole(
+    table: Table, options: ReadOptions, read: Callable[[Table, ReadOptions], Result]
+) -> Iterator[Result]:
+    """Read every table of a file, some of which may show only when its cells are loaded."""
+    account = table.account
+    if not table.parts:
         try:
-            result = read(piece, options)
+            result = read(table, options)
+        except Restacked as found:
+            table = found.table
+            vars(account).update(vars(table.account))
+            table.account = account
+            yield from read_whole(table, options, read)
+        else:
+            yield result
+        return
+    account.rows = sum(account.dropped.values())
+    yield from _read_pieces(account, [(part, True) for part in table.parts], options, read)
+
+
+def _read_pieces(
+    whole: FileAccount,
+    pieces: Iterable[tuple[Table, bool]],
+    options: ReadOptions,
+    read: Callable[[Table, ReadOptions], Result],
+) -> Iterator[Result]:
+    """Each piece comes with whether it is a table in its own right, or a stretch of a long one."""
+    unwanted = None
+    for piece, entire in pieces:
+        options = replace(options, date_order=options.date_order or whole.date_order)
+        try:
+            results = list(read_whole(piece, options, read)) if entire else [read(piece, options)]
         except NothingWanted as error:
             unwanted = error
         else:
-            _check_alike(whole, piece.account)
-            yield result
+            _check_alike(whole, piece.account, units=not entire)
+            yield from results
         finally:
             whole.absorb(piece.account)
     if unwanted is not None and not whole.kept:
@@ -81,22 +122,22 @@ def read_in_parts(
 
 
 def _can_be_split(source: Source, table: Table) -> bool:
-    if not table.separator or not source.may_be_long():
+    if not table.separator or table.places or not source.may_be_long():
         return False
     # Lines are cut at the byte for a line feed, which UTF-16 and old Mac files do not end on.
     start = source.read(4096)
     return b"\0" not in start and b"\n" in start
 
 
-def _check_alike(whole: FileAccount, part: FileAccount) -> None:
+def _check_alike(whole: FileAccount, part: FileAccount, *, units: bool) -> None:
     if not whole.kept:
         return
-    if part.underlying != whole.underlying:
+    if part.underlying != whole.underlying and (units or (part.underlying and whole.underlying)):
         raise whole.error(
             f"has several underlyings ({whole.underlying}, {part.underlying} and perhaps more). "
             f"Choose one with {setting('underlying', whole.underlying)}."
         )
-    for name in whole.units.keys() & part.units.keys():
+    for name in whole.units.keys() & part.units.keys() if units else ():
         if whole.units[name] != part.units[name]:
             raise whole.error(
                 f"the unit of {name} looks like {whole.units[name]} in one part and "

@@ -10,6 +10,7 @@ import lzma
 import math
 import os
 import re
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -23,8 +24,10 @@ import pandas as pd
 
 from sweepfarm._core import InputError
 from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._read.layouts import KNOWN_NAMES
 
 Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Paths]"
+_Member: TypeAlias = tuple[str, int, Callable[[], IO[bytes]]]
 
 HEAD_BYTES = 1 << 17
 PART_BYTES = 1 << 24
@@ -33,13 +36,16 @@ _MAX_GROWTH = 200
 _DATA_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xlsm", ".xls"),
     *(".ods", ".parquet", ".pq", ".feather", ".json", ".jsonl", ".ndjson"),
+    *(".arrow", ".arrows", ".ipc", ".xlsb", ".tar", ".tgz"),
 )
 _DECOMPRESSORS: dict[bytes, tuple[str, Callable[..., Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
-    b"BZh9": ("bzip2", bz2.open),
+    b"BZh": ("bzip2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
 }
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+_MAX_NESTING = 3
+_NOT_DATA = (".pdf", ".md", ".html", ".htm", ".png", ".jpg", ".doc", ".docx", ".py", ".r")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -51,7 +57,7 @@ _MARKS = (
 
 @dataclass(frozen=True)
 class Source:
-    """One table's bytes: a file, or a member of a zip archive, perhaps compressed."""
+    """One table's bytes: a file, or a member of an archive, perhaps compressed."""
 
     name: str
     open_raw: Callable[[], IO[bytes]]
@@ -60,6 +66,9 @@ class Source:
     wrapping: tuple[str, ...] = ()
     lines_omitted: int = 0
     """In a part of a file, the lines between the header and the part's first row."""
+    is_part: bool = False
+    passed_over: tuple[str, ...] = ()
+    """In an archive's first table, the members that might be data but are not read."""
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -111,7 +120,8 @@ def split_lines(source: Source, header_lines: int) -> Iterator[Source]:
             following = stream.read(PART_BYTES)
             if len(following) < PART_BYTES // 8:  # It may be nothing but a footer.
                 block, following = block + following, b""
-            yield Source(source.name, partial(io.BytesIO, header + block), math.inf, 0, (), omitted)
+            opener, is_part = partial(io.BytesIO, header + block), bool(omitted or following)
+            yield Source(source.name, opener, math.inf, 0, (), omitted, is_part=is_part)
             if not following:
                 return
             block, omitted = following, omitted + block.count(b"\n")
@@ -169,9 +179,13 @@ def _files_under(path: Path) -> list[Path]:
 
 
 def _is_data(path: Path) -> bool:
+    return path.suffix.lower() in _DATA_SUFFIXES and not _is_clutter(path)
+
+
+def _is_clutter(path: Path) -> bool:
     hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
     about = path.name.lower().startswith(("readme", "license", "licence"))
-    return path.suffix.lower() in _DATA_SUFFIXES and not hidden and not about
+    return hidden or about or path.suffix.lower() in _NOT_DATA
 
 
 def find_sources(paths: Paths, limit: float) -> Iterator["Source | pd.DataFrame"]:
@@ -200,37 +214,67 @@ def _unpack(path: Path, limit: float) -> Iterator[Source]:
             raise InputError(f"{path}: is not a regular file. Save the data to a file first.")
         plain = Source(str(path), lambda: path.open("rb"), limit, path.stat().st_size)
         plain.check_size(plain.stored_bytes)
-        if not plain.read(4).startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            yield _decompressed(plain)
-            return
-        with zipfile.ZipFile(path) as archive:
-            members = sorted(archive.infolist(), key=lambda member: member.filename)
-            if len(members) > MAX_MEMBERS:
-                raise InputError(f"{path}: has more than the limit of {MAX_MEMBERS:,} members.")
-            zipped = replace(plain, wrapping=("zip",))
-            zipped.check_size(sum(member.file_size for member in members))
-            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                yield plain
-                return
-            files = [member for member in members if not member.is_dir()]
-            data = [member for member in files if _is_data(Path(member.filename))]
-            if not data and len(files) != 1:
-                raise InputError(f"{path}: the archive holds no data files.")
-            for member in data or files:
-                if member.flag_bits & 1:
-                    raise InputError(f"{path}: is protected by a password. Unzip it first.")
-                name = f"{path}/{member.filename}"
-                yield _decompressed(
-                    replace(zipped, name=name, open_raw=partial(archive.open, member))
-                )
+        yield from _tables_in(plain, 0)
     except (*_DAMAGE, NotImplementedError) as error:
         raise _damaged(str(path), error) from None
+
+
+def _tables_in(packed: Source, depth: int) -> Iterator[Source]:
+    """The source itself, or every member of it if it is an archive."""
+    source = _decompressed(packed)
+    start = source.read(512)
+    is_zip = start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+    if not is_zip and start[257:262] != b"ustar":
+        yield source
+        return
+    if depth > _MAX_NESTING:
+        raise InputError(f"{source.name}: has archives within archives too deep. Unpack it first.")
+    # Members are read in any order, so an archive that is itself packed is held in memory.
+    with io.BytesIO(source.read()) if source.wrapping else source.open_raw() as stream:
+        members = _zip_members(source, stream) if is_zip else _tar_members(stream)
+        if len(members) > MAX_MEMBERS:
+            raise InputError(f"{source.name}: has more than the limit of {MAX_MEMBERS:,} members.")
+        inside = replace(source, wrapping=("zip" if is_zip else "tar",))
+        inside.check_size(sum(size for _, size, _ in members))
+        names = [name for name, _, _ in members]
+        if is_zip and {"[Content_Types].xml", "mimetype"} & set(names):
+            yield source
+            return
+        data = {name for name in names if _is_data(Path(name))}
+        if not data and len(members) != 1:
+            raise InputError(f"{source.name}: the archive holds no data files.")
+        others = tuple(n for n in names if data and n not in data and not _is_clutter(Path(n)))
+        for name, _, open_member in sorted(members, key=lambda member: member[0]):
+            if name in data or not data:
+                member = replace(
+                    inside, name=f"{source.name}/{name}", open_raw=open_member, passed_over=others
+                )
+                yield from _tables_in(member, depth + 1)
+                others = ()
+
+
+def _zip_members(source: Source, stream: IO[bytes]) -> list[_Member]:
+    archive = zipfile.ZipFile(stream)
+    files = [member for member in archive.infolist() if not member.is_dir()]
+    if any(member.flag_bits & 1 for member in files):
+        raise InputError(f"{source.name}: is protected by a password. Unzip it first.")
+    return [(one.filename, one.file_size, partial(archive.open, one)) for one in files]
+
+
+def _tar_members(stream: IO[bytes]) -> list[_Member]:
+    archive = tarfile.TarFile(fileobj=stream)
+
+    def open_member(member: tarfile.TarInfo) -> IO[bytes]:
+        return archive.extractfile(member) or io.BytesIO()
+
+    files = [member for member in archive if member.isfile()]
+    return [(one.name.removeprefix("./"), one.size, partial(open_member, one)) for one in files]
 
 
 def _decompressed(source: Source) -> Source:
     start = source.read(6)
     for magic, (name, _) in _DECOMPRESSORS.items():
-        if start.startswith(magic):
+        if start.startswith(magic) and (name != "bzip2" or start[3:4].isdigit()):
             unpacked = replace(source, wrapping=(*source.wrapping, name))
             if _may_be_oversized(unpacked):
                 # Unpacking is far quicker than parsing, and holds nothing in memory.
@@ -274,12 +318,16 @@ def detect_encoding(head: bytes, given: str | None) -> str:
 
 
 def _code_page(head: bytes) -> str:
-    """The Western code page that yields Portuguese or Spanish letters, or else a general guess."""
+    """The code page that yields known Chinese names or Western letters, or a general guess."""
+    for encoding in ("gb18030", "big5"):
+        words = re.findall(r"[\u4e00-\u9fff]{2,}", head[:8192].decode(encoding, "replace"))
+        if any(word in KNOWN_NAMES for word in words):
+            return encoding
     high = bytes(byte for byte in head[:8192] if byte > 127)
 
     def letters(encoding: str) -> int:
         text = high.decode(encoding, "replace").lower()
-        return sum(letter in "áâãçéêíñóôõú€£\xa0–—" for letter in text)
+        return sum(letter in "áàâãäçéèêíñóôõöúüß€£\xa0–—" for letter in text)
 
     best = max(("cp1252", "cp850", "mac-roman"), key=letters)
     if 2 * letters(best) >= len(high) or len(high) < 20:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from sweepfarm._core import Flags
+from sweepfarm._core import Flags, InputError
 from sweepfarm.market._read import layouts
 from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, name_forms, plain, split_side
 from sweepfarm.market._report import FileAccount
@@ -112,6 +112,10 @@ class Table:
     """Lines above the header and, once cells are loaded, below the last row."""
     first_line: int = 1
     separator: str = ""
+    places: Sequence[str] = ()
+    """Where each row stands, if the rows were gathered from several tables."""
+    parts: Sequence["Table"] = ()
+    """The file's tables, if their headers differ. This one then only stands for the first."""
 
     def __post_init__(self) -> None:
         self.labels = self.labels or [() for _ in self.headers]
@@ -121,7 +125,15 @@ class Table:
         return layouts.find_layout(self.headers)
 
     def place(self, row: int) -> str:
+        if self.places:
+            return self.places[row]
         return f"{'line' if self.separator else 'row'} {self.first_line + row}"
+
+
+class Restacked(InputError):
+    """Loading the cells showed more tables below the first. `table` holds them all."""
+
+    table: Table
 
 
 @dataclass(frozen=True)
@@ -158,28 +170,30 @@ def tenor_years(header: str) -> float | None:
     return None if per_year is None else float(found[1]) / per_year
 
 
+def _is_name(cell: str, extra_names: Collection[str]) -> bool:
+    if not cell or len(cell) > 80 or (is_datum(cell) and not cell.isdigit()):
+        return False
+    return (
+        any(form in KNOWN_NAMES or form in extra_names for form in name_forms(cell))
+        or split_side(cell) is not None
+        or tenor_years(cell) is not None
+    )
+
+
+def header_score(row: Sequence[str], extra_names: Collection[str] = ()) -> int:
+    """How many of a row's cells are recognised names, or 0 if it looks like data."""
+    if sum(map(bool, row)) < 2 and not (len(row) == 2 and row[1]):
+        return 0
+    data = sum(map(is_datum, row))
+    return 0 if 3 * data >= len(row) else sum(_is_name(cell, extra_names) for cell in row)
+
+
 def find_header(opening: TextRows, extra_names: Collection[str] = ()) -> Header | None:
     """The header among a file's first rows: the one with the most recognised names."""
-
-    def known(cell: str) -> bool:
-        if not cell or len(cell) > 80 or (is_datum(cell) and not cell.isdigit()):
-            return False
-        return (
-            any(form in KNOWN_NAMES or form in extra_names for form in name_forms(cell))
-            or split_side(cell) is not None
-            or tenor_years(cell) is not None
-        )
-
-    def score(row: Sequence[str]) -> int:
-        if sum(map(bool, row)) < 2 and not (len(row) == 2 and row[1]):
-            return 0
-        data = sum(map(is_datum, row))
-        return 0 if 3 * data >= len(row) else sum(map(known, row))
-
     rows, scores, run = list[list[str]](), list[int](), 0
     for row in opening:
         rows.append([cell.strip(PADDING) for cell in row])
-        scores.append(score(rows[-1]))
+        scores.append(header_score(rows[-1], extra_names))
         run = run + 1 if not scores[-1] and is_record(row) else 0
         if run > 5 and max(scores) > 3:
             break
@@ -197,16 +211,16 @@ def find_header(opening: TextRows, extra_names: Collection[str] = ()) -> Header 
     for lower in others:
         for index, cell in enumerate(lower):
             beneath_side = plain(names[index]) in SIDES or not names[index]
-            if known(cell) and (beneath_side or not any(lower[1:])):
+            if _is_name(cell, extra_names) and (beneath_side or not any(lower[1:])):
                 names[index] = cell
     above = [list(row) for row in rows[max(at - 2, 0) : at] if not is_record(row) and any(row[1:])]
     for row in above:
         for index, cell in enumerate(row[:width]):
-            if not names[index] and known(cell) and plain(cell) not in SIDES:
+            if not names[index] and _is_name(cell, extra_names) and plain(cell) not in SIDES:
                 names[index] = cell
     if names != rows[at]:
         above.append(list(rows[at]))
-    others += [_filled_rightward(row, width) for row in above]
+    others += [filled_rightward(row, width) for row in above]
     labels = [tuple(row[index] for row in others if row[index]) for index in range(width)]
     titles = [as_line(row) for row in rows[:at] if any(row)]
     return Header(names, labels, titles, body, scores[at])
@@ -216,7 +230,7 @@ def _has_figures(cell: str) -> bool:
     return is_datum(cell) or re.search(r"\d\d.*[ :/-]\d\d|\d{6}[CP]\d", cell) is not None
 
 
-def _filled_rightward(row: Sequence[str], width: int) -> list[str]:
+def filled_rightward(row: Sequence[str], width: int) -> list[str]:
     """A merged cell's text, repeated over the columns that it spans."""
     filled: list[str] = []
     for cell in [*row, *[""] * width][:width]:
