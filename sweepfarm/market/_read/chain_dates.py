@@ -51,7 +51,9 @@ class ChainDates:
         tau = None
         if self.expiry is None:
             count = counts.pop(0)
-            self.expiry, tau = lives.lives_from(cells, count, date.days)
+            unit = lives.unit_of(cells, count, date.days)
+            name = "days" if unit in (lives.CALENDAR, lives.TRADING) else "tau"
+            self.expiry, tau = lives.ends_of(date.days, cells.numbers(name, count.index), unit)
             self.expiry_source = count.source
             self._check_count_in_use(count, date.days)
         else:

@@ -105,10 +105,10 @@ class Cells:
         if not self.sieve.kept.any():
             raise self.account.error("has a header but no rows.")
 
-    def doubt(self, fact: str, compared: str, evidence: str, rows: Flags) -> None:
-        """Raise the doubt `FACT-contradicted` on the days of those `rows` that are kept."""
+    def doubt(self, fact: str, compared: str, evidence: str, rows: Flags, code: str = "") -> None:
+        """Raise a doubt, by default `FACT-contradicted`, on the days of the kept `rows`."""
         if (rows & self.sieve.kept).any():
-            doubt = self.account.doubted(fact, compared, f"{fact}-contradicted", evidence)
+            doubt = self.account.doubted(fact, compared, code or f"{fact}-contradicted", evidence)
             self.doubts.append((doubt, rows))
 
     def _set_aside_text(self, lonely: Indices) -> None:

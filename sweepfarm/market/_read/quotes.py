@@ -9,7 +9,11 @@ from sweepfarm.market._options import QuoteOptions
 from sweepfarm.market._read.chain import COLUMN_ORDER, read_chain
 from sweepfarm.market._read.curves import GivenTerms
 from sweepfarm.market._read.each_file import read_each
+from sweepfarm.market._read.evidence.columns import looks_like_chain
 from sweepfarm.market._read.files import Paths
+from sweepfarm.market._read.table import Table
+from sweepfarm.market._read.vol_tables.reader import read_volatilities
+from sweepfarm.market._read.vol_tables.shape import find_shape
 from sweepfarm.market._report import FileAccount, Report, file_report
 
 
@@ -33,7 +37,8 @@ def read_quotes(paths: Paths, **options: object) -> pd.DataFrame:
     -------
     The columns date, expiry, strike, kind ("call" or "put") and price (the middle of bid and ask
     where there are both), and as far as they are known bid, ask, volume, spot, rate, dividend and
-    others. A file of implied volatilities has those, and no prices until it is prepared.
+    others. A file of implied volatilities has those, and no prices until it is prepared; one that
+    has them beside prices gives them as stated_vol. Rows that a check doubts have reading_doubts.
     An account of the reading is in `.attrs["report"]`.
     """
     accounts: list[FileAccount] = []
@@ -46,8 +51,22 @@ def quote_tables(
 ) -> Iterator[pa.Table]:
     """Each file's quotes in turn."""
     given = GivenTerms(options)
-    for quotes in read_each(paths, options, read_chain, accounts, in_parts=True):
+    for quotes in read_each(paths, options, read_table, accounts, in_parts=True):
         yield given.apply(quotes)
+
+
+def read_table(table: Table, options: QuoteOptions) -> pa.Table:
+    """One table's quotes, whether it is a chain or a table of volatilities."""
+    shape = find_shape(table, options)
+    return read_chain(table, options) if shape is None else read_volatilities(table, shape, options)
+
+
+def looks_like_quotes(table: Table, options: QuoteOptions) -> bool:
+    """Whether a table was meant as quotes, even if they cannot be read."""
+    shape = find_shape(table, options)
+    if shape is not None and (shape.is_certain or options.smile_axis is not None):
+        return True
+    return looks_like_chain(table, options)
 
 
 def joined(tables: Iterable[pa.Table]) -> pa.Table:

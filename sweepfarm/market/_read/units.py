@@ -138,6 +138,8 @@ class _Units:
         """Deep in the money, the premium for each unit of intrinsic value."""
         intrinsic = np.where(self.is_call, self.spot - self.strike, self.strike - self.spot)
         deep = intrinsic > 0.1 * self.spot
+        if len(self.price) > 1 and (self.price == self.price[0]).all():  # A placeholder.
+            return np.nan
         return _median(self.price[deep] / intrinsic[deep])
 
     def _shown_strike_unit(self) -> tuple[str | None, str]:
@@ -246,7 +248,7 @@ class _Units:
             account.followed("price unit", compared, "premiums are in coin, and were converted")
         elif shown == "plain":
             account.agreed("price unit", compared)
-        elif slope < 0.05 or slope > 20:
+        elif (slope < 0.05 and np.isfinite(self.slope)) or slope > 20:
             raise account.refused("price unit", compared, f"{seen}, {remedy}")
         elif np.isfinite(slope):
             evidence = (

@@ -185,8 +185,8 @@ def _choose_quotes(cells: Cells, fields: Found, witnesses: Found, by_hand: set[s
     if paired and "bid_vol" not in by_hand:
         # `Bid Vol` may be the size of the bid.
         sizes = cells.witness(fields["bid_vol"][0])
-        is_size = not (sizes % 1 > 0).any() and np.nanmax(sizes, initial=0) > 0
-        is_size &= "iv" not in plain(table.headers[fields["bid_vol"][0]])
+        whole = not (sizes % 1 > 0).any() and (sizes > 0).any()
+        is_size = bool(whole) and "iv" not in plain(table.headers[fields["bid_vol"][0]])
         paired = not is_size and ("implied_vol" not in fields or len(own) == 2)
     if not paired:
         fields.pop("bid_vol", None)

@@ -7,13 +7,13 @@ import numpy as np
 
 from sweepfarm._core import Flags, Floats
 from sweepfarm.market._options import setting
-from sweepfarm.market._read.dates import DAY, rows_by_stamp
+from sweepfarm.market._read.dates import DAY, NO_TIME, rows_by_stamp
 from sweepfarm.market._read.fields import Cells
 from sweepfarm.market._read.layouts import plain
 from sweepfarm.market._report import Stamps
 
 CALENDAR, TRADING, YEARS, MONTHS = "calendar days", "trading days", "years", "months"
-TRADING_YEARS = "years of trading days"
+TRADING_YEARS, WEEKS = "years of trading days", "weeks"
 _TRADING_YEAR = 252
 # Days in each unit, and whether they are trading days. The first that fits best is taken.
 _UNITS = {
@@ -22,16 +22,16 @@ _UNITS = {
     TRADING: (1.0, True),
     TRADING_YEARS: (float(_TRADING_YEAR), True),
     MONTHS: (365 / 12, False),
-    "weeks": (7.0, False),
+    WEEKS: (7.0, False),
     "hours": (1 / 24, False),
 }
 _NAMED_UNITS = {
-    TRADING: "trading|business|busdays|uteis|handelstage|ouvres|交易日",
+    TRADING: "trading|business|busdays|workdays|uteis|handelstage|ouvres|交易日",
     CALENDAR: "calendar|corridos|kalender|自然日",
     MONTHS: "month|monat|mois|meses",
+    WEEKS: "week|woche|semaine",
     YEARS: "^tau|year|yrs|^ano|jahre|annee",
 }
-_USUAL_MONTHS = (1, 2, 3, 4, 5, 6, 9, 12, 15, 18, 24, 30, 36, 48, 60, 84, 120)
 _FRIDAY, _SATURDAY, _SUNDAY = 1, 2, 3
 
 
@@ -95,7 +95,8 @@ class Count:
 def stated_unit(cells: Cells, count: Count) -> str | None:
     """The unit that the user gave, or else the one that the header names."""
     options = cells.options
-    if options.unit("days") and count.field != "tau":
+    by_hand = options.columns or {}
+    if options.unit("days") and not (count.field == "tau" and by_hand.get("tau")):
         return f"{options.unit('days')} days"
     if options.unit("tau") and count.field != "days":
         return options.unit("tau")
@@ -104,53 +105,59 @@ def stated_unit(cells: Cells, count: Count) -> str | None:
     )
     if count.field == "days":
         return TRADING if named == TRADING else None if named != CALENDAR else named
-    if count.field == "tau" and "tau" in (options.columns or {}):
+    if count.field == "tau" and "tau" in by_hand:
         return MONTHS if named == MONTHS else YEARS
-    return named if named in (YEARS, MONTHS) else None
+    return named if named in (YEARS, MONTHS, WEEKS) else None
 
 
-def lives_from(cells: Cells, count: Count, date: Stamps) -> tuple[Stamps, Floats | None]:
-    """The expiries, and the years to them if days would lose something, from a count alone."""
+def unit_of(cells: Cells, count: Count, date: Stamps) -> str:
+    """The unit of a count that no expiry stands beside."""
     unit = stated_unit(cells, count)
     if unit is None:
         unit = CALENDAR if count.field == "days" else _unit_by_size(cells, count)
         if unit == CALENDAR:
             _check_calendar_days(cells, count, date)
-    elif unit in (TRADING, MONTHS):
+    elif unit not in (CALENDAR, YEARS):
         cells.account.note(f"{count.source} is in {unit}")
-    name = "days" if unit in (CALENDAR, TRADING) else "tau"
-    values = cells.numbers(name, count.index)
+    return unit
+
+
+def ends_of(date: Stamps, values: Floats, unit: str) -> tuple[Stamps, Floats | None]:
+    """The expiries of a count, and the years to them if calendar days would lose something."""
     if unit == TRADING:
         known = (np.abs(values) < 25_000) & ~np.isnat(date)
-        expiry = np.full(len(date), np.datetime64("NaT", "us"))
+        expiry = np.full(len(date), NO_TIME)
         steps = np.rint(values[known]).astype(int)
         expiry[known] = np.busday_offset(date[known].astype("M8[D]"), steps, "backward")
         return expiry, values / _TRADING_YEAR
-    years = values / {CALENDAR: 365, MONTHS: 12, YEARS: 1}[unit]
+    years = values / {CALENDAR: 365, WEEKS: 365 / 7, MONTHS: 12, YEARS: 1}[unit]
     days = np.where(np.abs(years) < 100, np.rint(years * 365), np.nan)
     return date + days.astype("m8[D]"), None if unit == CALENDAR else years
 
 
 def _unit_by_size(cells: Cells, count: Count) -> str:
-    values, account = count.values[np.isfinite(count.values)], cells.account
+    values = count.values[np.isfinite(count.values)]
     whole, longest = not (values % 1 > 0).any(), values.max(initial=0)
     compared = f"the sizes in {count.source} with each unit"
-    if whole == (longest <= 10) or (whole and longest > 1900):
-        raise account.refused(
+    # Terms are listed as 1, 2, 3, 6, 12, 18 months, or as 1, 2, 5, 10, 15, 20 years.
+    beyond = values[values > 12]
+    as_months = not (beyond % 3).any() and (longest <= 60 or 12 in values)
+    as_years = not (beyond % 5).any() and longest <= 30
+    if whole:
+        unclear = longest <= 10 or ((as_months or as_years) and values.min() < 7)
+        unclear |= longest > 1900 and not np.median(values) < 1900
+    else:
+        # Long terms in years are whole, as days with a fraction for the hours left are not.
+        unclear = longest > 10 and not (longest <= 30 and not (values[values > 3] % 1).any())
+    if unclear:
+        raise cells.account.refused(
             "expiry",
             compared,
-            f"{count.source} could hold days or years. Give "
-            f"{setting('columns.days', count.header)} or the same for tau, in years",
-        )
-    if whole and np.isin(values, _USUAL_MONTHS).all() and values.min() < 7:
-        raise account.refused(
-            "expiry",
-            compared,
-            f"{count.source} could hold days or months. Give {setting('units.tau', 'months')} or "
-            f"{setting('columns.days', count.header)}",
+            f"{count.source} could hold days or years, or months. Give "
+            f"{setting('units.days', 'calendar')}, or {setting('units.tau', 'years')} or 'months'",
         )
     unit = CALENDAR if whole else YEARS
-    account.followed("expiry", compared, f"{count.source} is taken to be in {unit}")
+    cells.account.followed("expiry", compared, f"{count.source} is taken to be in {unit}")
     return unit
 
 
@@ -182,9 +189,12 @@ def _check_calendar_days(cells: Cells, count: Count, date: Stamps) -> None:
         # Round numbers are the terms of a fitted surface, which fall on any day.
         if len(life) > 1 and closed.any() and (as_trading == _FRIDAY).all() and (life % 30).any():
             suspect[run] = True
+        # A month has 21 trading days.
+        if len(life[life > 20]) > 2 and not (life[life > 20] % 21).any() and {126, 252} & {*life}:
+            suspect[run] = True
     evidence = (
-        f"{count.source} is taken for calendar days, but the weekends suggest that it counts "
-        f"trading days. {remedy}"
+        f"{count.source} is taken for calendar days, but the weekends or its round figures "
+        f"suggest trading days. {remedy}"
     )
     cells.doubt("expiry", compared, evidence, suspect)
 

@@ -159,7 +159,7 @@ class _Witnesses:
             smooth = np.count_nonzero(np.diff(np.sign(np.diff(values)))) <= max(2, len(rows) // 4)
             # Far from the money, premiums do stay level, at a tick or so.
             level = np.ptp(values) < 1e-3 * typical and typical > 0.05
-            smiling += level or (dips and smooth)
+            smiling += bool(level or (dips and smooth))
         return (True, "they are level or smile") if 2 * smiling > len(self.each) else None
 
     def _at_the_money(self, rows: Indices) -> tuple[float, float]:
