@@ -23,7 +23,7 @@ def inspect(
     reading: QuoteFlags,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object per file.")] = False,
 ) -> None:
-    """Show how data files are understood: layout, columns, dates, rows kept and rows dropped."""
+    """Show how data files are understood: columns, dates, rows kept and dropped, and checks."""
     refused = False
     for found in market.inspect_files(files, **reading.entry()):
         if as_json:
@@ -45,6 +45,7 @@ def _described(found: "market.Inspection") -> Iterator[tuple[str, str]]:
     yield "layout", account.layout
     yield from _labelled("columns", [f"{n:<13} <- {h}" for n, h in account.columns.items()])
     if not account.rows:
+        yield from _labelled("checks", list(_checks(found)))
         return
     yield "date order", _ORDERS[account.date_order]
     if account.kept:
@@ -59,11 +60,24 @@ def _described(found: "market.Inspection") -> Iterator[tuple[str, str]]:
             sources = market.total(day[f"{name}_source"] for day in screen["days"].values())
             if sources:
                 yield f"{name}s", ", ".join(f"{n:,} {source}" for source, n in sources.items())
-        for code, dates in screen["doubts"].items():
-            message = screen["days"][dates[0]]["doubts"][code]
-            yield "doubt", f"{code} on {market.listed(dates, 3)}: {message}"
-    yield from (("note", text) for text in [*account.notes, *screen.get("notes", ())])
-    yield from (("warning", text) for text in [*account.warnings, *screen.get("warnings", ())])
+    yield from _labelled("checks", list(_checks(found)))
+    told = {check["evidence"] for check in account.checks if check["outcome"] == "followed"}
+    for code, dates in screen.get("doubts", {}).items():
+        told.add(message := screen["days"][dates[0]]["doubts"][code])
+        yield "doubt", f"{code} on {market.listed(dates, 3)}: {message}"
+    for label, own in (("note", account.notes), ("warning", account.warnings)):
+        yield from ((label, t) for t in [*own, *screen.get(f"{label}s", ())] if t not in told)
+
+
+def _checks(found: "market.Inspection") -> Iterator[str]:
+    """The file's checks and its days'. A doubt's evidence is told with the doubt."""
+    days = len(found.screen["days"]) if found.screen else 0
+    for check, dates in [*((check, []) for check in found.account.checks), *found.day_checks()]:
+        line = f"{check['outcome']:<9}{check['fact']}: {check['compared']}"
+        if dates and days > 1:
+            line += f", on {dates[0]}" if len(dates) == 1 else f", on {len(dates):,} days"
+        explained = check["evidence"] and check["outcome"] in ("agreed", "followed")
+        yield f"{line} ({check['evidence']})" if explained else line
 
 
 def _counts(counts: dict[str, int]) -> list[str]:
