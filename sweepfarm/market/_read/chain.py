@@ -1,6 +1,5 @@
 """One table of option quotes, in whatever layout, as the standard long table."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -12,10 +11,12 @@ from sweepfarm._core import Flags, Floats
 from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL, with_doubt
 from sweepfarm.market._options import QuoteOptions, setting
 from sweepfarm.market._read import units
+from sweepfarm.market._read.blocks.facts import facts_in
 from sweepfarm.market._read.chain_dates import ChainDates
 from sweepfarm.market._read.evidence import kinds, words
 from sweepfarm.market._read.evidence.columns import find_columns
 from sweepfarm.market._read.evidence.premiums import are_volatilities
+from sweepfarm.market._read.evidence.quote_date import check_one_snapshot
 from sweepfarm.market._read.evidence.smiles import Smiles, with_column
 from sweepfarm.market._read.evidence.strikes import settle_bids, settle_strikes
 from sweepfarm.market._read.fields import underlying_name
@@ -38,10 +39,6 @@ _SETTLEMENTS = {
     **dict.fromkeys(("am", "morning"), "morning"),
     **dict.fromkeys(("pm", "evening"), "evening"),
 }
-_TITLE_SPOT = re.compile(
-    r"(?i)(?:\b(?:last|spot|underlying)(?: price| value)?\s*[:=|]|^\W?[A-Z]+ \(.*\) \|)"
-    r"[\s|]*(\d[\d.,]*)\s*(?:$|\|)"
-)
 
 
 def read_chain(table: Table, options: QuoteOptions) -> pa.Table:
@@ -51,6 +48,7 @@ def read_chain(table: Table, options: QuoteOptions) -> pa.Table:
 class _Chain:
     def __init__(self, table: Table, options: QuoteOptions) -> None:
         self.table, self.options, self.account = table, options, table.account
+        self.dropped_before = set(self.account.dropped)
         self.columns = columns = find_columns(table, options)
         self.cells = cells = columns.cells
         self.by_hand = {name for name, header in (options.columns or {}).items() if header}
@@ -101,7 +99,8 @@ class _Chain:
             quotes = with_doubt(quotes, doubt, self._long(dict.fromkeys(self.sides, rows)))
         # A row of a side-by-side chain is two quotes.
         for counts in (sieve.dropped, self.account.dropped):
-            counts.update({reason: count * len(parts) for reason, count in counts.items()})
+            for reason in counts.keys() - self.dropped_before:
+                counts[reason] *= len(parts)
         quotes = self._checked(quotes, Smiles.of(quotes, self._long(signs)))
         self.account.close(sieve, quotes["date"].to_numpy())
         self._check_live(quotes)
@@ -128,6 +127,9 @@ class _Chain:
     def _checked(self, quotes: pa.Table, smiles: Smiles) -> pa.Table:
         """Compare all that the quotes say twice, and settle their units."""
         account, options, shared = self.account, self.options, self.shared
+        if "date" in account.columns and "date" not in self.by_hand:
+            source = f"column {account.columns['date']!r}"
+            quotes = check_one_snapshot(quotes, smiles, account, source)
         for names in (("bid", "ask"), _VOL_QUOTES):
             if set(names) <= set(quotes.column_names):
                 given = not self.by_hand.isdisjoint(names)
@@ -154,6 +156,8 @@ class _Chain:
         if by_symbol is not None:
             quotes = settle_strikes(quotes, smiles, by_symbol, account, options)
         quotes = units.in_plain_units(quotes, self.cells, by_symbol, options.spot)
+        if not priced:
+            account.units["price"] = "volatility"
         return self._with_middle_vols(quotes) if "bid_vol" in quotes.column_names else quotes
 
     def _settle_kinds(self, quotes: pa.Table, smiles: Smiles) -> tuple[pa.Table, Smiles]:
@@ -166,7 +170,7 @@ class _Chain:
         else:
             source, by_symbol = "the symbols" if self.contract else "the option kind", None
         given = source == "the option kind" or (in_column and bool(options.kind_codes))
-        judge = kinds.Kinds(self.account, options, source, given)
+        judge = kinds.Kinds(self.account, options, source, given, self.cells.around())
         quotes, smiles = judge.settle(quotes, smiles, self.codes, by_symbol, self._witness("delta"))
         if options.kind and source != "the option kind":
             return judge.obey(quotes, smiles)
@@ -333,8 +337,8 @@ class _Chain:
             market["spot"] = np.where(quoted.min(axis=0) > 0, quoted.mean(axis=0), np.nan)
         if "spot" not in market and self.options.spot is None:
             for title in self.table.titles:
-                if found := _TITLE_SPOT.search(title):
-                    spot = cells.parse_numbers(Column.of("title", pa.array([found[1]])))[0]
+                if written := facts_in([title]).get("spot"):
+                    spot = cells.parse_numbers(Column.of("title", pa.array([written])))[0]
                     market["spot"] = np.full(cells.rows, spot)
                     self.account.note("the spot is taken from the text around the table")
                     break

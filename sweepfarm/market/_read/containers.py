@@ -198,7 +198,7 @@ def _grid_table(account: FileAccount, rows: Grid, header: Header) -> Table:
             for index in wanted
         ]
 
-    sample = [[cell for cell in row if isinstance(cell, str)] for row in body[:SAMPLE_ROWS]]
+    sample = [[c if isinstance(c, str) else "" for c in row] for row in body[:SAMPLE_ROWS]]
     return Table(account, header.names, load, header.labels, sample, header.titles, header.body + 1)
 
 

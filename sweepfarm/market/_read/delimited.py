@@ -6,42 +6,36 @@ import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from sweepfarm._core import InputError
-from sweepfarm.market._options import FileOptions, QuoteOptions, setting
-from sweepfarm.market._read.blocks.facts import facts_in, field_of
-from sweepfarm.market._read.blocks.labels import is_day
-from sweepfarm.market._read.blocks.sections import Section, split_sections
-from sweepfarm.market._read.blocks.stack import needs_facts, stacked_table
+from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._read.blocks.text import (
+    HEADER_SEARCH_ROWS,
+    Stack,
+    shows_sections,
+    split_cells,
+)
 from sweepfarm.market._read.files import Source
 from sweepfarm.market._read.table import (
     PADDING,
     SAMPLE_ROWS,
     Column,
     Header,
-    Restacked,
     Table,
     as_line,
     find_header,
-    header_score,
     is_record,
 )
 from sweepfarm.market._report import FileAccount, rows_were
 
-if TYPE_CHECKING:
-    from _csv import Reader
-
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_HEADER_SEARCH_ROWS = 60
 _MAX_FOOTER_LINES = 100
 _BATCH_ROWS = 50_000
 _LONE_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)? ?%?")
-_MAX_STACK_BYTES = 1 << 25
 
 
 def delimited_table(
@@ -60,7 +54,7 @@ def delimited_table(
     lines = list(itertools.islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
     separators = [separator] if separator else list(_SEPARATORS)
     separator, header = _lone_column(lines) or _find_dialect(lines, separators, extra_names)
-    stack = _Stack(source, account, encoding, options, extra_names)
+    stack = Stack(source, account, encoding, options, extra_names)
     matrix_separator = stack.matrix_separator(lines, separators, header)
     separator = matrix_separator or separator
     account.format = f"{encoding} text, {_SEPARATORS.get(separator, repr(separator))}"
@@ -72,7 +66,7 @@ def delimited_table(
             "is not a table: no header or rows of figures were found in its first lines. If its "
             f"cells are divided in an unusual way, give {setting('separator', 'CHARACTER')}."
         )
-    reader = _rows(lines, separator)
+    reader = split_cells(lines, separator)
     for _ in range(header.body):
         next(reader)
     skipped = reader.line_num
@@ -94,18 +88,12 @@ def delimited_table(
             stack.start_again(separator)
             raise
         columns = [Column.of(names[index], cells[str(index)]) for index in wanted]
-        if body.uneven or _shows_sections(columns, header.titles[above:]):
+        if body.uneven or shows_sections(columns, header.titles[above:]):
             stack.start_again(separator)
         return columns
 
     first_line = skipped + source.lines_omitted + 1
     return Table(account, names, load, labels, sample, header.titles, first_line, separator)
-
-
-def _rows(lines: Iterable[str], separator: str) -> "Reader":
-    if separator == " ":
-        lines = (line.strip() for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _lone_column(lines: list[str]) -> tuple[str, Header] | None:
@@ -134,7 +122,7 @@ def _find_dialect(
         if (separator == " " and best[0][0]) or not any(separator in line for line in lines):
             continue
         try:
-            rows = list(itertools.islice(_rows(lines, separator), _HEADER_SEARCH_ROWS))
+            rows = list(itertools.islice(split_cells(lines, separator), HEADER_SEARCH_ROWS))
         except csv.Error:
             continue
         header = find_header(rows, extra_names)
@@ -147,97 +135,6 @@ def _find_dialect(
             if rank > best[0] or (rank == best[0] and separator != " "):
                 best = (rank, separator, header)
     return best[1], best[2]
-
-
-@dataclass
-class _Stack:
-    """Reads a text whole, where there are signs of a matrix or of several tables."""
-
-    source: Source
-    account: FileAccount
-    encoding: str
-    options: FileOptions
-    extra_names: Collection[str]
-    tried: bool = False
-
-    def _sections(self, lines: Iterable[str], separator: str) -> list[Section]:
-        try:
-            rows = list(_rows(lines, separator))
-        except csv.Error:
-            return []
-        matrices = isinstance(self.options, QuoteOptions)
-        return split_sections(rows, self.extra_names, matrices=matrices)
-
-    def matrix_separator(
-        self, lines: list[str], separators: list[str], header: Header | None
-    ) -> str | None:
-        fields = set(map(field_of, header.names)) if header else set()
-        if not isinstance(self.options, QuoteOptions) or {"strike", "bid"} <= fields:
-            return None
-        # Commas may be decimal marks and spaces divide words, so they are tried last.
-        for separator in sorted(separators, key=lambda one: ", ".find(one)):
-            if any(separator in line for line in lines) and not (
-                separator == " " and header and header.score > 1
-            ):
-                sections = self._sections(lines[:_HEADER_SEARCH_ROWS], separator)
-                if any(one.is_matrix for one in sections):
-                    return separator
-        return None
-
-    def shows_in(self, lines: list[str], separator: str, header: Header) -> bool:
-        """Whether the first lines hold anything but one header and its rows."""
-        if len(header.names) == 1:
-            return False
-        if not header.titles and not any(facts_in(labels) for labels in header.labels[:2]):
-            return False
-        sections = self._sections(lines, separator)
-        return len(sections) > 1 or any(map(needs_facts, sections))
-
-    def read(self, separator: str) -> Table | None:
-        self.tried = True
-        data = self.source.read(_MAX_STACK_BYTES + 1)
-        if len(data) > _MAX_STACK_BYTES:
-            opening = data[: 1 << 20].decode(self.encoding, "replace").splitlines()[:-1]
-            if len({one.shape for one in self._sections(opening, separator)}) > 1:
-                raise self.account.error(
-                    "holds several tables, and is too long to be read whole. Save each in a file "
-                    "of its own."
-                )
-            return None
-        text = data.decode(self.encoding, "replace").lstrip("\ufeff")
-        sections = self._sections(io.StringIO(text, newline=""), separator)
-        return stacked_table(self.account, sections, self.options, separator)
-
-    def start_again(self, separator: str) -> None:
-        if self.tried:
-            return
-        self.account = FileAccount(self.account.file, self.account.format)
-        if table := self.read(separator):
-            error = Restacked(
-                f"{self.account.file}: holds several tables, one below another. "
-                "Save each in a file of its own."
-            )
-            error.table = table
-            raise error
-
-
-def _shows_sections(columns: list[Column], footers: list[str]) -> bool:
-    """Whether another header, or a section's title, was found among the rows."""
-    for line in footers:
-        cells = line.split(" | ") if " | " in line else re.split(r"[,;\t|]", line)
-        if header_score([cell.strip(PADDING) for cell in cells]) > 1:
-            return True
-    if facts_in(footers).keys() & {"kind", "expiry", "day", "date"}:
-        return True
-    for column in columns:
-        starts = pc.utf8_slice_codeunits(column.values, 0, 1)
-        words = column.values.filter(pc.utf8_is_alpha(starts))
-        among_figures = 2 * len(words) < len(column.values)
-        for word in words.to_pylist() if len(words) < 200 else ():
-            is_name = word != column.header and len(word) > 2 and field_of(word)
-            if is_name or (among_figures and not is_day(word) and facts_in([word])):
-                return True
-    return False
 
 
 def _has_row_numbers(sample: list[list[str]], width: int) -> bool:
@@ -344,7 +241,7 @@ class _Body:
         width, blank = self.header_width, [""] * self.header_width
         # Some programs leave out empty cells at the end of a row.
         shortest = 0 if self.usual_width < width else needed
-        reader = _rows(lines(), self.separator)
+        reader = split_cells(lines(), self.separator)
         before = self.skipped + self.source.lines_omitted
         uneven, records, first = 0, 0, ""
         try:

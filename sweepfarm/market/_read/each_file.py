@@ -8,6 +8,7 @@ import pandas as pd
 
 from sweepfarm._core import InputError
 from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._read.blocks.text import TOO_LONG
 from sweepfarm.market._read.containers import open_table
 from sweepfarm.market._read.fields import NothingWanted
 from sweepfarm.market._read.files import Paths, Source, find_sources, split_lines
@@ -71,10 +72,7 @@ def read_in_parts(
 def _open_part(part: Source, options: FileOptions) -> tuple[Table, bool]:
     table = open_table(part, options)
     if table.places and part.is_part:
-        raise table.account.error(
-            "holds several tables, and is too long to be read whole. Save each in a file of its "
-            "own."
-        )
+        raise table.account.error(TOO_LONG)
     return table, not part.is_part
 
 

@@ -130,7 +130,7 @@ QUOTE_FIELDS = _names(
     time=_TIME,
     expiry="expiry expiration expirationdate expirydate expiredate expdate exdate exp expires "
     "expirydt maturitydate vencimento datavencimento datadevencimento vencimiento "
-    "fechavencimiento fechadevencimiento vcto maturity",
+    "fechavencimiento fechadevencimiento vcto maturity lasttradedateorcontractmonth",
     days="days dte daystoexpiry daystoexpiration daystomaturity daysleft dias diascorridos "
     "diasatevencimento diasateovencimento diasalvencimiento prazo plazo",
     tau="tau years yearstoexpiry yearstomaturity ttm timetomaturity timetoexpiry tte t anos",

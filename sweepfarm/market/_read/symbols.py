@@ -1,6 +1,8 @@
 """The contract that an option's symbol names."""
 
+import datetime as dt
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sweepfarm._core import Floats
-from sweepfarm.market._read.dates import NO_TIME, ORDERS, parse_day
+from sweepfarm.market._read.dates import ORDERS, parse_day
 from sweepfarm.market._read.table import Column
 from sweepfarm.market._report import Stamps
 
@@ -25,6 +27,11 @@ class Scheme:
     strike_divisor: float = 1.0
     listed_in_us: bool = True
     date_order: str = "ymd"
+
+    def expiry(self, day: str) -> dt.date | None:
+        if day[-1].isalpha():
+            day = f"{day[:2]}{(ord(day[-1]) - ord('A')) % 12 + 1:02}{day[2:4]}"
+        return parse_day(day)[ORDERS.index(self.date_order)]
 
 
 _ROOT = r"(?P<root>[A-Z][A-Z.]{0,5}\d?)"
@@ -61,8 +68,25 @@ SCHEMES = (
 )
 
 
-def is_symbol(cell: str) -> bool:
-    return any(re.search(scheme.pattern, cell) for scheme in SCHEMES)
+_ANY_SCHEME = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", one.pattern) for one in SCHEMES))
+
+
+def is_symbol(cell: object) -> bool:
+    return isinstance(cell, str) and _ANY_SCHEME.search(cell) is not None
+
+
+def names_expiry(day: str, cells: Iterable[str]) -> bool:
+    """Whether a written day is, in some order, that of any of these symbols or written expiries."""
+    return any(not _days_in(cell).isdisjoint(_days_in(day)) for cell in cells)
+
+
+def _days_in(cell: str) -> set[dt.date]:
+    for scheme in SCHEMES:
+        if found := re.search(scheme.pattern, cell):
+            return set(filter(None, [scheme.expiry(found["day"])]))
+    if re.fullmatch(r"\d{10}(\d{3})?", cell):
+        return {dt.datetime.fromtimestamp(int(cell[:10]), dt.UTC).date()}
+    return set(filter(None, parse_day(re.sub(r"[ T]\d\d?:.*", "", cell))))
 
 
 class Contracts:
@@ -131,11 +155,6 @@ class Contracts:
         return "call" if side[-1] <= "L" else "put"
 
     def expiries(self) -> Stamps:
-        def expiry(day: str | None) -> np.datetime64:
-            if day and day[-1].isalpha():
-                day = f"{day[:2]}{(ord(day[-1]) - ord('A')) % 12 + 1:02}{day[2:4]}"
-            date = parse_day(day)[ORDERS.index(self.scheme.date_order)] if day else None
-            return NO_TIME if date is None else np.datetime64(date, "us")
-
         days = self._coded("day")
-        return days.spread(np.array([expiry(day) for day in days.values.to_pylist()], "M8[us]"))
+        dates = [day and self.scheme.expiry(day) for day in days.values.to_pylist()]
+        return days.spread(np.array(dates, "M8[us]"))

@@ -213,6 +213,8 @@ class _Units:
         per_unit = _PER_STRIKE[unit]
         self.strike, self.middle = self.strike / per_unit, self.middle / per_unit
         self.slope, self.spot = self.slope * per_unit, self.spot / (per_unit if spot_too else 1)
+        if self.doubts:  # Strikes in doubt say nothing of the premiums.
+            self.slope, self.spot = np.nan, np.full_like(self.spot, np.nan)
         return unit, spot_too
 
     def of_price(self) -> str:

@@ -42,7 +42,11 @@ _PAIR = re.compile(
     r"([^\W\d][^:=|,;]*?)\s*[:=|][\s|]*([^|;]+?)\s*(?=$|[|;]|,?\s+[^\W\d][\w ]*[:=])"
 )
 _SPOKEN = re.compile(r"(?i)\b(spot|forward|rate|dividend)\s+(-?\d[\d.,]*\d%?|\d%?)(?![\w/-])")
-_OF_EXPIRY = re.compile(
+_LAST = re.compile(
+    r"(?i)(?:\b(?:last|spot|underlying)(?: price| value)?\s*[:=|]|^\W?[A-Z]+ \(.*\) \|)"
+    r"[\s|]*(\d[\d.,]*)\s*(?:$|\|)"
+)
+OF_EXPIRY = re.compile(
     r"(?i)(?<![a-z])(exp(?!ort)|venc|matur|verfall|f[aä]llig|[eé]ch[eé]ance)|到期"
 )
 _OF_DATE = re.compile(r"(?i)(?<![a-z])(date|as ?of|quoted?|close|valuation|datum|data|fecha)|日期")
@@ -78,6 +82,8 @@ def facts_in(lines: Iterable[str]) -> dict[str, str]:
                 facts[field] = value
             elif field in ("expiry", "tenor") and (label := parse_label(value)):
                 facts["expiry"] = value if label.time or label.form == "d" else ""
+        if found := _LAST.search(line):
+            facts["spot"] = found[1]
         _add_days(line, facts)
         words = [plain(word) for word in re.findall(r"[^\W\d_]{2,}", line)]
         kinds = {SIDES[w] for w in words if w in SIDES and (len(w) > 2 or len(words) == 1)}
@@ -98,7 +104,7 @@ def _add_days(line: str, facts: dict[str, str]) -> None:
         before, start = line[start : found.start()], found.end()
         if re.search(r"(?i)download|export|print|generat|creat|updat|retriev", before):
             facts.setdefault("saved", found[0])
-        elif _OF_EXPIRY.search(before) or re.fullmatch(r"(?i)\W*exp\w*\W*", line[start:]):
+        elif OF_EXPIRY.search(before) or re.fullmatch(r"(?i)\W*exp\w*\W*", line[start:]):
             facts["expiry"] = found[0]
         elif _OF_DATE.search(before):
             facts["date"] = found[0]

@@ -7,15 +7,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
 
-import numpy as np
-import pyarrow as pa
-
 from sweepfarm.market._read.blocks.facts import TIME_FIELDS, field_of
 from sweepfarm.market._read.blocks.labels import is_day, parse_label
 from sweepfarm.market._read.dates import parse_day
 from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, plain
-from sweepfarm.market._read.symbols import SCHEMES, Contracts
-from sweepfarm.market._read.table import Column
+from sweepfarm.market._read.symbols import is_symbol, names_expiry
 from sweepfarm.market._report import FileAccount, listed
 
 Record: TypeAlias = dict[str, object]
@@ -24,7 +20,6 @@ Node: TypeAlias = Mapping[str, object]
 _PRICES = {"price", "bid", "ask", "implied_vol"}
 # Above a list of options, these are the underlying's.
 _OF_UNDERLYING = {*_PRICES, "volume", "open_interest"}
-_SYMBOL = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", one.pattern) for one in SCHEMES))
 _OTHER, _REPEATED = "in another list", "repeated in another list"
 
 
@@ -119,7 +114,7 @@ def _fields_in(record: Node) -> frozenset[str]:
 @lru_cache(maxsize=1 << 14)
 def _sort_of(key: str) -> str | None:
     """What a key is a value of, if it is not a name."""
-    if _SYMBOL.search(key):
+    if is_symbol(key):
         return "contract"
     if is_day(_day_in(key)) or re.fullmatch(r"\d{10}(\d{3})?", key):
         return "day"
@@ -140,7 +135,7 @@ def _day_in(key: str) -> str:
 def _names_contract(record: Node) -> bool:
     if "strike" in _fields_in(record):
         return True
-    return any(isinstance(cell, str) and _SYMBOL.search(cell) for cell in record.values())
+    return any(map(is_symbol, record.values()))
 
 
 def _is_quote(place: _Place, record: Record) -> bool:
@@ -372,28 +367,12 @@ def _add_days(record: Record, days: list[str]) -> None:
         first, *_, last = sorted(days, key=lambda day: str(parse_day(day)[0] or day))
         record |= {n: day for n, day in (("date", first), ("expiry", last)) if n not in fields}
         return
-    symbols = (cell for cell in record.values() if isinstance(cell, str) and _SYMBOL.search(cell))
-    if symbol := next(symbols, None):
-        is_expiry = _expiry_of(symbol) in map(str, parse_day(days[0]))
-    elif "expiry" in fields:
-        own = next(str(cell) for name, cell in record.items() if field_of(name) == "expiry")
-        is_expiry = own == days[0] or bool(
-            set(parse_day(own[:10])) & set(parse_day(days[0])) - {None}
-        )
+    if own := [str(c) for n, c in record.items() if field_of(n) == "expiry" or is_symbol(c)]:
+        is_expiry = names_expiry(days[0], own)
     else:
         is_expiry = not fields & TIME_FIELDS or "date" in fields
     if (name := "expiry" if is_expiry else "date") not in fields:
         record[name] = days[0]
-
-
-def _expiry_of(symbol: str) -> str:
-    return _expiry_of_series(re.sub(r"(?<=\d{6})[CP]\d{8}$", "C00001000", symbol))
-
-
-@lru_cache(maxsize=4096)
-def _expiry_of_series(symbol: str) -> str:
-    contracts = Contracts.find(Column.of("", pa.array([symbol])))
-    return "" if contracts is None else str(np.datetime64(contracts.expiries()[0], "D"))
 
 
 def _under_one_spelling(records: list[Record]) -> list[Record]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from sweepfarm.market._read.blocks.facts import FIELDS, facts_in, field_of, states_facts
 from sweepfarm.market._read.blocks.labels import QUOTE_SIDES, Label, is_day, parse_label
 from sweepfarm.market._read.layouts import plain
+from sweepfarm.market._read.symbols import is_symbol
 from sweepfarm.market._read.table import (
     PADDING,
     TextRows,
@@ -70,7 +71,7 @@ def split_sections(
             above, after_gap = [], False
             continue
         if current and _belongs(row, current, after_gap):
-            if above and facts_in(map(as_line, above)):
+            if above and current.rows and facts_in(map(as_line, above)):
                 current = Section(current.names, current.labels, [], current.is_matrix)
                 sections.append(current)
             current.titles += map(as_line, above)
@@ -83,7 +84,8 @@ def split_sections(
         at += 1
     if sections:
         sections[-1].footers = [as_line(row) for row in above]
-    return _with_small_tables_as_titles([section for section in sections if section.rows])
+    filled = [section for section in sections if section.rows]
+    return _with_small_tables_as_titles(filled, of_quotes=matrices)
 
 
 def _belongs(row: list[str], section: Section, after_gap: bool) -> bool:
@@ -213,22 +215,18 @@ def _is_axis(values: list[float]) -> bool:
     return not any(turns) or min(values) < 0 or (min(values) < 2 and 500 < max(values) < 1000)
 
 
-def _with_small_tables_as_titles(sections: list[Section]) -> list[Section]:
+def _with_small_tables_as_titles(sections: list[Section], *, of_quotes: bool) -> list[Section]:
     """A header with one row, such as `date, spot, rate`, states facts about what follows."""
     kept: list[Section] = []
     titles: list[str] = []
     for section in sections:
         fields = set(map(field_of, section.names))
         small = len(section.rows) == 1 and not section.is_matrix and section is not sections[-1]
-        if small and not fields & {"strike", "contract", "price", "bid"} - _underlying(section):
+        is_option = "strike" in fields or any(map(is_symbol, section.rows[0]))
+        if small and not is_option and (of_quotes or not fields & {"price", "bid"}):
             pairs = zip(section.names, section.rows[0], strict=False)
             titles += [*section.titles, *(f"{name}: {cell}" for name, cell in pairs if cell)]
         else:
             section.titles[:0], titles = titles, []
             kept.append(section)
     return kept
-
-
-def _underlying(section: Section) -> set[str]:
-    """A column called symbol names a contract only where there is a price beside it."""
-    return {"contract"} if {"symbol", "ticker"} & set(map(plain, section.names)) else set()

@@ -11,8 +11,9 @@ from sweepfarm.market._options import FileOptions, QuoteOptions, setting
 from sweepfarm.market._read.blocks.facts import TIME_FIELDS, facts_in, field_of
 from sweepfarm.market._read.blocks.labels import parse_label
 from sweepfarm.market._read.blocks.sections import Section
+from sweepfarm.market._read.dates import readings_in
 from sweepfarm.market._read.layouts import SIDE_HEADERS, find_layout, plain, split_side
-from sweepfarm.market._read.symbols import is_symbol
+from sweepfarm.market._read.symbols import is_symbol, names_expiry
 from sweepfarm.market._read.table import SAMPLE_ROWS, Column, Table
 from sweepfarm.market._report import FileAccount, listed, rows_were
 
@@ -140,7 +141,7 @@ def _settle_facts(sections: list[Section], options: QuoteOptions) -> None:
         if at and section.sheet != sections[at - 1].sheet:
             carried = {name: carried[name] for name in carried.keys() & {"date", "spot"}}
             carried = {} if facts.keys() & {"underlying"} else carried
-        if day := facts.pop("day", None):
+        if (day := facts.pop("day", None)) and not _is_own_expiry(day, section):
             open_expiry = "expiry" not in fields | facts.keys() and options.expiry is None
             dated = len(days) > 1 or "date" in fields | facts.keys() | carried.keys()
             facts.setdefault("expiry" if open_expiry and dated else "date", day)
@@ -160,8 +161,17 @@ def _settle_facts(sections: list[Section], options: QuoteOptions) -> None:
         one.shape == sections[0].shape and one.sheet is None and not one.is_matrix
         for one in sections
     ):
+        # The readers find these in the titles themselves, but for a date with a short year.
         for section in sections:
-            section.facts = {}
+            date = section.facts.get("date")
+            section.facts = {"date": date} if date and not readings_in(date) else {}
+
+
+def _is_own_expiry(day: str, section: Section) -> bool:
+    """Whether a title only repeats the expiry of the rows below it."""
+    cells = zip(section.names, section.rows[0], strict=False)
+    written = [cell for name, cell in cells if field_of(name) == "expiry"]
+    return names_expiry(day, [*written, *filter(is_symbol, section.rows[0])])
 
 
 def _refuse_rival_sheets(account: FileAccount, sections: list[Section]) -> None:

@@ -81,6 +81,12 @@ def find_columns(table: Table, options: QuoteOptions) -> Columns:
     witnesses = {name: at for name, at in witnesses.items() if at[0] in cells.columns}
     if stamps:
         witnesses["stamp"] = stamps[:1]
+    for name in fields.keys() & {"spot", "rate", "dividend"} - by_hand:
+        column = cells.columns[fields[name][0]]
+        # A lone letter, such as `s` for a status, names a field only if it holds numbers.
+        lettered = len(column.header) == 1 and column.present().any()
+        if lettered and np.isnan(cells.witness(fields[name][0])).all():
+            del fields[name]
     _choose_quotes(cells, fields, witnesses, by_hand)
     contracts = {
         index: contracts

@@ -10,7 +10,8 @@ import pyarrow as pa
 from sweepfarm._core import Flags, Floats, InputError
 from sweepfarm.market._checks import with_doubt
 from sweepfarm.market._options import QuoteOptions, setting
-from sweepfarm.market._read.evidence.smiles import Smiles, with_column
+from sweepfarm.market._read.blocks.facts import facts_in
+from sweepfarm.market._read.evidence.smiles import Smiles, with_column, with_thin_days
 from sweepfarm.market._read.layouts import SIDES, name_forms, plain
 from sweepfarm.market._read.symbols import SIGNS, Signs
 from sweepfarm.market._read.table import Column
@@ -69,6 +70,8 @@ class Kinds:
     """Where the labels came from, as a message would say it."""
     given: bool
     """Whether that is the user, who is obeyed."""
+    around: list[str]
+    """The titles and the file's name."""
 
     def settle(
         self,
@@ -89,7 +92,7 @@ class Kinds:
         if codes:
             smiles = self._decoded(smiles, codes)
         elif not stated.any():
-            smiles = self._from_delta(smiles, delta)
+            smiles = self._inferred(smiles, delta)
         confirmed = np.zeros(len(quotes), dtype=bool)
         for name, rival in rivals.items():
             quotes, smiles = self._against(quotes, smiles, name, rival)
@@ -122,12 +125,18 @@ class Kinds:
         self.account.followed("kind", compared, evidence)
         return replace(smiles, label=label)
 
-    def _from_delta(self, smiles: Smiles, delta: Floats | None) -> Smiles:
-        if delta is None or not (delta < 0).any() or not (np.abs(delta) > 0).all():
+    def _inferred(self, smiles: Smiles, delta: Floats | None) -> Smiles:
+        """With no label on the rows: the sign of delta, or a title that the prices bear out."""
+        named = {facts_in([text]).get("kind") for text in self.around} - {None}
+        sign = SIGNS.get(named.pop() or "") if len(named) == 1 else None
+        if delta is not None and (delta < 0).any() and (np.abs(delta) > 0).all():
+            self.source, label = "the sign of delta", np.sign(delta).astype(np.int8)
+        elif sign == smiles.sign_of(0):
+            self.source, label = "its name or title", np.full_like(smiles.label, sign)
+        else:
             raise self._unstated(smiles)
-        self.source = "the sign of delta"
-        self.account.followed("kind", self.source, "the kinds are taken from the sign of delta")
-        return replace(smiles, label=np.sign(delta).astype(np.int8))
+        self.account.followed("kind", self.source, f"the kinds are taken from {self.source}")
+        return replace(smiles, label=label)
 
     def _unstated(self, smiles: Smiles) -> InputError:
         sign = smiles.sign_of(0)
@@ -186,6 +195,7 @@ class Kinds:
             against, along = (smiles.per_day(first, one * side) for one in (wrong, right))
             swapped &= against >= 2 + 10 * along
         swapped &= smiles.per_day(np.arange(len(quotes)), confirmed) == 0
+        swapped = with_thin_days(swapped, wrongs, rights)
         if swapped.any():
             evidence = (
                 f"by {self.source}, calls would rise in price with the strike and puts would fall, "

@@ -1,23 +1,23 @@
 """The quote date by the text around a table, by its trades and by its other stamps."""
 
 import datetime as dt
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sweepfarm._core import Flags
+from sweepfarm.market._checks import with_doubt
 from sweepfarm.market._options import setting
+from sweepfarm.market._read.blocks.facts import OF_EXPIRY
 from sweepfarm.market._read.dates import DAY, Reading, read_stamps, readings_in, rows_by_stamp
+from sweepfarm.market._read.evidence.smiles import Smiles
 from sweepfarm.market._read.fields import Cells
 from sweepfarm.market._read.table import Column
-from sweepfarm.market._report import Stamps
+from sweepfarm.market._report import FileAccount, Stamps
 
 TITLES, NAME = "the text around the table", "its name"
-_OF_EXPIRY = re.compile(
-    r"(?i)(?<![a-z])(exp(?!ort)|venc|maturity|verfall|f[äa]llig|[ée]ch[ée]ance)|到期"
-)
 _HOUR = np.timedelta64(1, "h")
 # With so many contracts traded on one day, the next session would have had a trade too.
 _BUSY = 10
@@ -34,7 +34,7 @@ def dates_around(cells: Cells, name: str, expiries: Stamps | None) -> dict[str, 
     for place, texts in ((TITLES, titles), (NAME, [file_name])):
         readings: list[set[dt.date]] = []
         for text in texts:
-            every, word = readings_in(text), _OF_EXPIRY.search(text)
+            every, word = readings_in(text), OF_EXPIRY.search(text)
             of_expiry = (
                 every if word or (place == NAME and cells.table.layout.expiry_in_name) else []
             )
@@ -76,6 +76,32 @@ def _nearest_reading(column: Column, date: Stamps, order: str | None) -> Reading
     distinct = {id(one): one for one in readings.values()}
     best = readings[order] if order else min(distinct.values(), key=remoteness)
     return Reading(column.spread(best.stamps), column.spread(best.offsets))
+
+
+def check_one_snapshot(
+    quotes: pa.Table, smiles: Smiles, account: FileAccount, source: str
+) -> pa.Table:
+    """Doubt a column of dates that gives each contract's last trade, and not its quote.
+
+    Such a file has each contract once, most of them on its last day, beside one day's market.
+    """
+    counts = np.bincount(smiles.day)
+    counts = counts[counts > 0]
+    if len(counts) < 3 or counts[-1] < max(10, 3 * np.median(counts[:-1])):
+        return quotes
+    names = quotes.column_names
+    one_market = (
+        pc.count_distinct(quotes["spot"]).as_py() == 1 if "spot" in names else "bid" in names
+    )
+    contracts = np.column_stack([smiles.expiry, smiles.strike, smiles.label])
+    if not one_market or len(np.unique(contracts, axis=0)) < 0.95 * len(contracts):
+        return quotes
+    evidence = (
+        f"{source} looks like the day of each contract's last trade, and not of its quote. If so, "
+        f"give {setting('columns.date', '')} with {setting('date', 'YYYY-MM-DD')}"
+    )
+    compared = f"{source} with the contracts on each day"
+    return with_doubt(quotes, account.doubted("date", compared, "date-contradicted", evidence))
 
 
 @dataclass

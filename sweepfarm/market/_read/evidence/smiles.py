@@ -87,6 +87,16 @@ class Smiles:
         return np.sign(self.disorder() - other.disorder())[self.day]
 
 
+def with_thin_days(exchanged: Flags, against: Floats, along: Floats) -> Flags:
+    """The days on which two labels are exchanged, with those too thin to tell if all others are.
+
+    A few rows of a day, at the end of a file or of a part of one, then read like the rest of it.
+    """
+    if exchanged.any() and (exchanged | (against >= along)).all():
+        return np.ones_like(exchanged)
+    return exchanged
+
+
 def with_column(quotes: pa.Table, name: str, values: "Floats | pa.Array") -> pa.Table:
     cells = pa.array(values) if isinstance(values, np.ndarray) else values
     if name not in quotes.column_names:

@@ -6,7 +6,7 @@ import pyarrow as pa
 from sweepfarm._core import Floats
 from sweepfarm.market._checks import with_doubt
 from sweepfarm.market._options import QuoteOptions, setting
-from sweepfarm.market._read.evidence.smiles import Smiles, with_column
+from sweepfarm.market._read.evidence.smiles import Smiles, with_column, with_thin_days
 from sweepfarm.market._report import FileAccount
 
 
@@ -58,7 +58,8 @@ def settle_bids(
     if crossed.any():
         against, along = (smiles.per_day(np.arange(len(bid)), one) for one in (crossed, sound))
         suspect = (against >= 3 + 0.3 * along)[smiles.day]
-        exchanged = (against >= 3 + 10 * along)[smiles.day] & (not given)
+        exchanged = with_thin_days(against >= 3 + 10 * along, against, along)[smiles.day]
+        exchanged &= not given
     if exchanged.any():
         account.followed("bid", compared, "the bids are above the asks, so the two are exchanged")
         quotes = with_column(quotes, names[0], np.where(exchanged, ask, bid))

@@ -26,13 +26,14 @@ class _Meaning:
     """Whether one unknown word, such as a ticker, may stand beside them."""
 
 
-_ENDS = "expiry expiration expire expires exp maturity mat"
+_ENDS = "expiry expiration expire expires expir exp maturity mat"
 _QUOTED = "price px option opt premium quote best close closing last call put"
 # In the order in which they are tried, since the later ones are checked against the earlier.
 _MEANINGS = {
     "expiry": _Meaning(_ENDS, "date dt day datetime timestamp option contract"),
     "date": _Meaning(
-        "date dt datetime timestamp snapshot asof as+of",
+        "date dt datetime timestamp time ts snapshot asof as+of updated update last+updated "
+        "last+update created fetched retrieved collected scraped downloaded",
         "quote quotes trade trading time day data obs observation valuation pricing price ref "
         "reference business current download fetch capture utc",
     ),
@@ -46,7 +47,7 @@ _MEANINGS = {
         takes_name=False,
     ),
     "tau": _Meaning(
-        "tau texp ttm tte years yrs year+frac yearfrac months maturity time+exp time+expiry "
+        "tau texp ttm tte yte years yrs year+frac yearfrac months maturity time+exp time+expiry "
         "time+expiration time+expire t+exp",
         f"{_ENDS} to until left remaining time t year fraction",
         takes_name=False,
@@ -58,12 +59,13 @@ _MEANINGS = {
     "bid": _Meaning("bid", _QUOTED),
     "ask": _Meaning("ask offer", _QUOTED),
     "spot": _Meaning(
-        "spot s0 s underlying und stock index underlier",
+        "spot s0 s underlying und stock stk index underlier",
         "price px level close closing last mid current value ref asset",
     ),
     "forward": _Meaning("forward fwd f0 futures future fut", "price px level implied impl close"),
     "price": _Meaning(
-        "price px premium mid mark settle settlement close", f"{_QUOTED} value daily observed"
+        "price px premium mid mark settle settlement close option+value market+value v+mkt",
+        f"{_QUOTED} value daily observed",
     ),
     "dividend": _Meaning(
         "q div+yield dividend+yield div+rate dividend+rate dvd+yield r+for foreign+rate",
@@ -72,7 +74,7 @@ _MEANINGS = {
     ),
     "rate": _Meaning(
         "r rf rfr rate risk+free riskfree interest+rate",
-        "risk free interest zero dom domestic continuous cont annual discount short sofr ois",
+        "risk free interest i zero dom domestic continuous cont annual discount short sofr ois",
         takes_name=False,
     ),
 }
@@ -84,7 +86,7 @@ _OTHERWISE = set(
     theta rho model theo theoretical fair fit fitted pred predicted true bs heston intrinsic
     extrinsic moneyness norm normalized scaled exchange exch id name symbol ticker ex earnings
     listing list issue first start end delivery last time settle style exercise hist historical
-    realized realised atm rank limit dividend div security instrument product""".split()  # noqa: SIM905
+    realized realised atm rank limit dividend div security instrument product value""".split()  # noqa: SIM905
 )
 _RESERVED = _OTHERWISE.union(*(re.split("[ +]", one.keys) for one in _MEANINGS.values()))
 # Listed names that have a second meaning.
@@ -115,11 +117,18 @@ def candidates(
     return found
 
 
+def _keys_in(words: set[str], meaning: _Meaning) -> list[set[str]]:
+    return [key for one in meaning.keys.split() if (key := set(one.split("+"))) <= words]
+
+
+def _unknown(words: set[str], meaning: _Meaning) -> set[str]:
+    return words.difference(_NEUTRAL, meaning.beside.split(), *_keys_in(words, meaning))
+
+
 def _could_mean(words: set[str], meaning: _Meaning) -> bool:
-    keys = [set(key.split("+")) for key in meaning.keys.split()]
-    if not any(key <= words for key in keys):
+    if not _keys_in(words, meaning):
         return False
-    unknown = words.difference(_NEUTRAL, meaning.beside.split(), *keys)
+    unknown = _unknown(words, meaning)
     return len(unknown) <= meaning.takes_name and not unknown & _RESERVED
 
 
@@ -135,6 +144,8 @@ def borne_out(
             fit = _narrowed(cells, values.found, fit)
         if len(fit) == 1 or _are_sides([headers[at] for at in fit]):
             values.found[name] = fit
+        elif fit and name == "date" and values.same_days(fit):
+            values.found[name] = fit[:1]
         elif fit and name not in ("days", "tau", "implied_vol"):
             cells.account.warnings.append(
                 f"{listed(repr(headers[at]) for at in fit)} could each be the {name}, so none is "
@@ -186,11 +197,16 @@ class _Values:
         values = self.cells.witness(index)
         if np.isfinite(values[rows]).mean() < 0.9:
             return False
-        return self._suit_numbers(name, values, rows & np.isfinite(values))
+        return self._suit_numbers(name, column.header, values, rows & np.isfinite(values))
+
+    def same_days(self, indices: list[int]) -> bool:
+        first, *others = (self._readings(at, past=True)[0] for at in indices)
+        return all(np.array_equal(first, other, equal_nan=True) for other in others)
 
     def _suit_dates(self, name: str, index: int, rows: Flags) -> bool:
         readings = [one[rows] for one in self._readings(index, past=name == "date")]
-        readings = [one for one in readings if np.isnat(one).mean() < 0.1]
+        # Counts and clocks, read as days of a spreadsheet or as Unix times, fall long ago.
+        readings = [one for one in readings if (one > np.datetime64("1980")).mean() > 0.9]
         other = self.found.get("expiry" if name == "date" else "date")
         if other is None:
             return bool(readings)
@@ -201,7 +217,7 @@ class _Values:
                     return True
         return False
 
-    def _suit_numbers(self, name: str, values: Floats, rows: Flags) -> bool:
+    def _suit_numbers(self, name: str, header: str, values: Floats, rows: Flags) -> bool:
         own = values[rows]
         middle, varies = float(np.median(own)), own.min() < own.max()
         if name == "strike":
@@ -223,7 +239,9 @@ class _Values:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = strikes / own
         ratio = ratio[ratio > 0]
-        return bool(ratio.size) and any(0.5 < np.median(ratio) / n < 2 for n in (1, 100, 1000))
+        # Strikes may be in cents, but an index with a name, such as VIX, may just be another.
+        scales = (1,) if _unknown(set(words_of(header)), _MEANINGS[name]) else (1, 100, 1000)
+        return bool(ratio.size) and any(0.5 < np.median(ratio) / n < 2 for n in scales)
 
     def _spread_within_expiries(self, values: Floats, rows: Flags) -> float:
         """How far the values range among the strikes of one day, expiry and underlying."""

@@ -14,6 +14,7 @@ from sweepfarm.market._read.layouts import QUOTE_FIELDS, name_forms, plain
 from sweepfarm.market._read.table import Table
 
 POINT_FIELDS = ("strike", "moneyness", "delta")
+_TIME_FORMS = {"", "number", "d"}
 _SMILE_WORDS = re.compile(r"(?i)strik|money|delta|basis|exerc|^\W*k\W*$|行权|执行")
 _TIME_WORDS = re.compile(r"(?i)tenor|term|matur|expir|day|year|month|laufz|^\W*(t|ttm|tau)\W*$|期")
 
@@ -56,7 +57,10 @@ def find_shape(table: Table, options: QuoteOptions) -> Shape | None:
     fields = _fields(table, options, labels if wide else {})
     if wide and not (fields.keys() & {"implied_vol"} and fields.keys() & {*POINT_FIELDS}):
         taken = set(fields.values())
-        return _wide(table, fields, {at: one for at, one in labels.items() if at not in taken})
+        shape = _wide(table, fields, {at: one for at, one in labels.items() if at not in taken})
+        if shape is not None and not (options.columns or {}).keys() & {*TIME_FIELDS, "strike"}:
+            _check_axes(table, shape)
+        return shape
     return _long(table, fields)
 
 
@@ -121,7 +125,11 @@ def _time_column(table: Table, fields: dict[str, int]) -> int | None:
     taken = {at for name, at in fields.items() if name not in TIME_FIELDS}
     named = [at for at, name in enumerate(table.headers) if field_of(name) in TIME_FIELDS]
     own = [fields[name] for name in ("expiry", "tau", "days", "months", "tenor") if name in fields]
-    return next((at for at in [*own, *named] if at not in taken and _labels_in(table, at)), None)
+    for at in [*own, *named]:
+        forms = {label.form for label in _labels_in(table, at)} if at not in taken else set()
+        if forms and forms <= _TIME_FORMS:
+            return at
+    return None
 
 
 def _long(table: Table, fields: dict[str, int]) -> Shape | None:
@@ -151,6 +159,11 @@ def _long(table: Table, fields: dict[str, int]) -> Shape | None:
 
 def _wide(table: Table, fields: dict[str, int], labels: dict[int, Label]) -> Shape | None:
     forms = Counter(label.form for label in labels.values())
+    # A corner may name the headers beside it, and not the labels below it.
+    for name in fields.keys() & {*TIME_FIELDS, *POINT_FIELDS}:
+        below = {label.form for label in _labels_in(table, fields[name])}
+        if below == {""} if name in POINT_FIELDS else below - _TIME_FORMS:
+            fields = {other: at for other, at in fields.items() if other != name}
     taken = {at for name, at in fields.items() if name not in {*TIME_FIELDS, *POINT_FIELDS}}
     others = [at for at in range(len(table.headers)) if at not in labels and at not in taken]
     unnamed = [at for at in others if at not in fields.values() and _labels_in(table, at)]
@@ -193,17 +206,26 @@ def _wide(table: Table, fields: dict[str, int], labels: dict[int, Label]) -> Sha
             return by_columns
         if _TIME_WORDS.search(word):
             return by_rows
-    like_times = [_spans_like_times(list(one)) for one in (down, across.values())]
-    shape = by_columns if like_times[1] else by_rows
+    shape = by_columns if _spans_like_times(list(across.values())) else by_rows
     shape.guessed = True
-    if like_times[0] == like_times[1]:
-        column = str(unnamed[0] + 1)
-        shape.problem = (
-            "has numbers along both axes, and nothing shows which are the times to expiry. Say "
-            f"what the rows are with {setting('columns.strike', column)}, or with "
-            f"{setting('columns.days', column)} or the same for tau, in years"
-        )
     return shape
+
+
+def _check_axes(table: Table, shape: Shape) -> None:
+    """Where both axes are plain numbers, their sizes must bear out which is which."""
+    at = shape.point if shape.times_across else shape.time
+    if at is None:
+        return
+    down, across = _labels_in(table, at), list(shape.across.values())
+    if not down or any(label.form not in ("number", "d") for label in (*down, *across)):
+        return
+    times, points = map(_spans_like_times, (across, down) if shape.times_across else (down, across))
+    if (times == points and shape.guessed) or (points and not times and at == 0):
+        shape.problem = (
+            "has numbers along both axes, and does not show which are the times to expiry. Say "
+            f"what the rows are with {setting('columns.strike', str(at + 1))}, or with "
+            f"{setting('columns.days', str(at + 1))} or the same for tau, in years"
+        )
 
 
 def _spans_like_times(labels: list[Label]) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm.market._options import setting
+from sweepfarm.market._read.blocks.labels import BY_DELTA
 from sweepfarm.market._read.vol_tables.points import Points
 
 SMILE = ["date", "expiry", "years"]
@@ -64,7 +65,7 @@ def _without_repeats(points: Points, frame: pd.DataFrame) -> pd.DataFrame:
 
 def _refuse_premiums(points: Points, frame: pd.DataFrame) -> None:
     """Premiums and total variances grow with the time to expiry, as volatilities do not."""
-    if points.options.unit("implied_vol") or frame["form"].isin(_SPREADS).any():
+    if points.options.unit("implied_vol") or frame["form"].isin(BY_DELTA).any():
         return
     frame = frame[frame["vol"] > 0]
     logs = np.log(frame[["years", "vol"]])
@@ -77,7 +78,7 @@ def _refuse_premiums(points: Points, frame: pd.DataFrame) -> None:
     said = any(word in words for word in ("price", "premium", "varian", "local"))
     said &= "impl" not in words and ("vol" not in words or "local" in words)
     compared = "the cells with how volatilities behave"
-    if growth > 0.3 or steep or (said and "local" in words) or (said and "varian" in words):
+    if growth > 0.38 or steep or (said and "local" in words) or (said and "varian" in words):
         raise points.account.refused(
             "implied_vol",
             compared,
@@ -85,7 +86,7 @@ def _refuse_premiums(points: Points, frame: pd.DataFrame) -> None:
             "premiums as a table with a row for each option; if these are volatilities, give "
             f"{setting('units.implied_vol', 'percent')} or 'decimal'",
         )
-    if said or growth > 0.22:
+    if said or growth > 0.3:
         points.doubt(
             "implied_vol",
             compared,
