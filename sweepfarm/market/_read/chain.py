@@ -152,6 +152,8 @@ class _Chain:
                 )
         else:
             smiles = replace(smiles, price=np.full(len(quotes), np.nan))
+            if "kind" in shared and self.contract is not None and not self.codes:
+                quotes, smiles = self._settle_kinds(quotes, smiles)
         by_symbol = self._symbols(Contracts.strikes) if "strike" in shared else None
         if by_symbol is not None:
             quotes = settle_strikes(quotes, smiles, by_symbol, account, options)

@@ -137,7 +137,6 @@ class ChainDates:
         counted = (
             bool(self.by_hand & {"days", "tau", "expiry"}) and reading is None and bool(counts)
         )
-        kept = self.cells.sieve.kept
         if reading is not None:
             self.expiry = days_of(reading.stamps)
             self.expiry_source = f"column {self.account.columns['expiry']!r}"
@@ -145,16 +144,18 @@ class ChainDates:
             return
         elif self.by_symbol is not None:
             self.expiry, self.expiry_source = self.by_symbol, _SYMBOLS
+        elif counts and self._has_several_lives(counts[0]):
+            return
         elif self.options.expiry is not None:
-            # One expiry has one count a day.
-            days = (
-                len(self.cells.columns[self.shared["date"]].values) if "date" in self.shared else 1
-            )
-            if not counts or len(np.unique(counts[0].values[kept])) <= days:
-                self.expiry, self.expiry_source = self._given("expiry"), "the option expiry"
-        elif not counts and (around := self._around("expiry")):
+            self.expiry, self.expiry_source = self._given("expiry"), "the option expiry"
+        elif around := self._around("expiry"):
             self.expiry, self.expiry_source = around
             self.account.note(f"the expiry is taken from {self.expiry_source}")
+
+    def _has_several_lives(self, count: Count) -> bool:
+        """One expiry has one count a day."""
+        dates = self.cells.columns[self.shared["date"]].values if "date" in self.shared else [None]
+        return len(np.unique(count.values[self.cells.sieve.kept])) > len(set(dates))
 
     def _find_date(self, reading: Reading | None, counts: list[Count]) -> QuoteDate:
         cells, given, stamps = self.cells, self._given("date"), None
@@ -276,7 +277,7 @@ class ChainDates:
             self.expiry = np.where(differs & (score >= 0), rival, own)
 
     def _exact_years(self, counts: list[Count], date: Stamps) -> Floats | None:
-        """Years that say more than the dates: our own `tau`, or those that only symbols confirm."""
+        """Years that say more than the dates: our own `tau`, or any beside no column of them."""
         assert self.expiry is not None
         kept = self.cells.sieve.kept
         for count in counts:
@@ -286,7 +287,7 @@ class ChainDates:
                     count.fits(u, date, self.expiry) for u in (lives.YEARS, lives.TRADING_YEARS)
                 ]
                 suits = np.any(fits, axis=0)
-            elif self.expiry_source == _SYMBOLS and count.field not in self.guessed:
+            elif "expiry" not in self.shared and count.field not in self.guessed:
                 suits = ~(np.abs(count.values * 365 - days) > 1) & (count.field != "days")
             else:
                 continue

@@ -75,8 +75,8 @@ def is_symbol(cell: object) -> bool:
     return isinstance(cell, str) and _ANY_SCHEME.search(cell) is not None
 
 
-def names_expiry(day: str, cells: Iterable[str]) -> bool:
-    """Whether a written day is, in some order, that of any of these symbols or written expiries."""
+def is_day_of(day: str, cells: Iterable[str]) -> bool:
+    """Whether a written day is, in some order, that of any of these symbols or written days."""
     return any(not _days_in(cell).isdisjoint(_days_in(day)) for cell in cells)
 
 

@@ -109,6 +109,7 @@ class _Units:
     """
 
     cells: Cells
+    expiry: Stamps
     strike: Floats
     price: Floats
     is_call: Flags
@@ -127,7 +128,7 @@ class _Units:
         if by_symbol is not None:
             over_symbol = _median(strike / np.where(by_symbol > 0, by_symbol, np.nan))
         parity = _parity_slope(expiry, strike, price, is_call)
-        return cls(cells, strike, price, is_call, spot, over_symbol, *parity)
+        return cls(cells, expiry, strike, price, is_call, spot, over_symbol, *parity)
 
     def _doubt(self, fact: str, compared: str, evidence: str) -> None:
         self.doubts.append(
@@ -141,6 +142,18 @@ class _Units:
         if len(self.price) > 1 and (self.price == self.price[0]).all():  # A placeholder.
             return np.nan
         return _median(self.price[deep] / intrinsic[deep])
+
+    def _slope_at_the_money(self) -> float:
+        """Twice the change in premium per unit of strike there, which is about one."""
+        rows = np.flatnonzero(self.price > 0)
+        rows = rows[np.lexsort((self.strike[rows], self.is_call[rows], self.expiry[rows]))]
+        low, high = rows[:-1], rows[1:]
+        step, move = self.strike[high] - self.strike[low], self.price[high] - self.price[low]
+        paired = (self.expiry[low] == self.expiry[high]) & (self.is_call[low] == self.is_call[high])
+        slope = np.abs(move) / np.where(paired & (step > 0), step, np.nan)
+        # In any unit, a premium over its slope is about a standard deviation of the underlying.
+        distance = np.abs(self.strike[low] + step / 2 - self.spot[low])
+        return 2 * _median(slope[distance * slope < 0.45 * (self.price[low] + self.price[high])])
 
     def _shown_strike_unit(self) -> tuple[str | None, str]:
         """The unit that the strongest witness shows, and that witness."""
@@ -229,6 +242,10 @@ class _Units:
             slope, spot = self._paid(), _median(self.spot)
             compared = "the premiums with their intrinsic values"
             seen = f"deep in the money, premiums are {slope:.2g} times their intrinsic values"
+            if np.isnan(slope) and np.isfinite(near := self._slope_at_the_money()):
+                slope = 1.0 if 0.15 < near < 20 else near
+                compared = "the premiums with their slope at the money"
+                seen = f"at the money, premiums change by {near / 2:.2g} for each unit of strike"
             likely = self.cells.table.layout.likely_units.get("price") == "coin"
             tiny = likely and np.isnan(slope) and _median(self.price / self.strike) < 1e-4
             in_coin = (0.5 < slope * spot < 3 and spot > 10) or tiny

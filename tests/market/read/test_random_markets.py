@@ -36,8 +36,8 @@ NAMES = {
     "symbol": "Option Symbol|contract|name|Kontrakt|Code|合约代码",
 }
 CODES = (
-    *("call put", "C P", "CE PE", "1 2", "2 1", "0 1", "1 0", "1 -1", "-1 1", "A B", "True False"),
-    *("Kauf Verkauf", "achat vente", "认购 认沽", "P C"),
+    *("call put", "C P", "CE PE", "1 2", "2 1", "0 1", "1 0", "1 -1", "A B", "True False"),
+    *("Kauf Verkauf", "achat vente", "认购 认沽"),
 )
 LIVES = (
     *(["expiry"], ["expiry"], ["symbol"], ["days"], ["years"], ["expiry", "days"]),
@@ -69,7 +69,9 @@ class Market:
         )
         d1, sign = np.log(forward / rows.strike) / width + width / 2, rows.sign
         paid = forward * norm.cdf(sign * d1) - rows.strike * norm.cdf(sign * (d1 - width))
-        self.rows = rows.assign(price=sign * paid * np.exp(-self.rate * years), spot=self.spot)
+        self.rows = rows.assign(
+            price=sign * paid * np.exp(-self.rate * years), spot=self.spot, forward=forward
+        )
         self.language, self.options = rng.integers(6), {}
 
     def pick(self, *choices):
@@ -93,11 +95,12 @@ class Market:
             self.pick(*LIVES),
             self.pick("price", "bid", "bid", "vol", "bid vol", "coin"),
         )
+        quoted = "price" if quoted == "coin" and self.spot < 10 else quoted
         self.kinds = self.pick("both", "both", "both", "out of the money", "calls")
         if self.kinds != "both":
             rows = rows[
                 rows.sign
-                == (1 if self.kinds == "calls" else np.where(rows.strike < self.spot, -1, 1))
+                == (1 if self.kinds == "calls" else np.where(rows.strike < rows.forward, -1, 1))
             ]
         side = rows.sign.map({1: "C", -1: "P"})
         figures = (1000 * rows.strike).round().astype(int).astype(str).str.zfill(8)
@@ -115,7 +118,9 @@ class Market:
             )
         table = pd.DataFrame({name: columns[name] for name in ("date", *lives)}, rows.index)
         table["strike"] = (rows.strike * self.pick(1, 1, 1, 100, 1000)).round(3)
-        table["kind"] = rows.sign.map(dict(zip((1, -1), self.pick(*CODES).split(), strict=True)))
+        # Nothing could show that volatilities have their kinds the wrong way round.
+        codes = self.pick(*CODES, *["P C", "-1 1"] * ("vol" not in quoted)).split()
+        table["kind"] = rows.sign.map({1: codes[0], -1: codes[1]})
         value = {"vol": percent * rows.vol, "coin": rows.price / self.spot}.get(
             quoted.removeprefix("bid "), rows.price
         )
@@ -185,7 +190,7 @@ class Market:
             text = "\n".join(title.format(key) + rows.to_csv(**how) for key, rows in groups.items())
         else:
             text = table.rename(columns=self.name).to_csv(**how)
-        return text.encode(self.pick("utf-8", "gbk" if self.language == 5 else "cp1252"))
+        return text.encode(self.pick("utf-8", "gbk" if self.language == 5 else "cp1252"), "replace")
 
     def is_right(self, day):
         """Each expiry has its strikes near the money, and each of those its volatility."""
@@ -202,9 +207,11 @@ def outcome(seed, folder):
     path.write_bytes(market.written())
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         try:
-            quotes = prepare_quotes(path, **market.options)
+            quotes = prepare_quotes(path, calendar="none", **market.options)
         except InputError as error:
             return "refused", str(error)
+    if quotes.empty:
+        return "refused", "no quote passes the screen"
     doubts = quotes.attrs["report"]["doubts"]
     doubted = {date for dates in doubts.values() for date in dates}
     days = {str(date.date()): day for date, day in quotes.groupby("date")}

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
+from sweepfarm.market._read.blocks.header_words import meanings_of
 from sweepfarm.market._read.blocks.labels import DAY_PATTERN, QUOTE_SIDES, is_day, parse_label
 from sweepfarm.market._read.layouts import QUOTE_FIELDS, SIDES, name_forms, plain
 from sweepfarm.market._read.table import is_datum
@@ -56,6 +57,13 @@ _OF_DATE = re.compile(r"(?i)(?<![a-z])(date|as ?of|quoted?|close|valuation|datum
 def field_of(name: str) -> str | None:
     """The field that a header or a key usually means."""
     return next((_FIELD_OF[form] for form in name_forms(name) if form in _FIELD_OF), None)
+
+
+@lru_cache(maxsize=4096)
+def likely_field(name: str) -> str | None:
+    """As `field_of`, or else by its words. Only its values can confirm that."""
+    listed = None if plain(name) == "settlement" else field_of(name)
+    return listed or next(iter(meanings_of(name)), None)
 
 
 def states_facts(row: Sequence[str]) -> bool:

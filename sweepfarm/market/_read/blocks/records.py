@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
 
-from sweepfarm.market._read.blocks.facts import TIME_FIELDS, field_of
+from sweepfarm.market._read.blocks.facts import TIME_FIELDS, field_of, likely_field
 from sweepfarm.market._read.blocks.labels import is_day, parse_label
 from sweepfarm.market._read.dates import parse_day
 from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, plain
-from sweepfarm.market._read.symbols import is_symbol, names_expiry
+from sweepfarm.market._read.symbols import is_day_of, is_symbol
 from sweepfarm.market._report import FileAccount, listed
 
 Record: TypeAlias = dict[str, object]
@@ -104,7 +104,7 @@ def flat_records(document: object, account: FileAccount, counted: int) -> list[R
 
 @lru_cache(maxsize=1024)
 def _fields(names: tuple[str, ...]) -> frozenset[str]:
-    return frozenset(filter(None, map(field_of, names)))
+    return frozenset(filter(None, map(likely_field, names)))
 
 
 def _fields_in(record: Node) -> frozenset[str]:
@@ -367,8 +367,8 @@ def _add_days(record: Record, days: list[str]) -> None:
         first, *_, last = sorted(days, key=lambda day: str(parse_day(day)[0] or day))
         record |= {n: day for n, day in (("date", first), ("expiry", last)) if n not in fields}
         return
-    if own := [str(c) for n, c in record.items() if field_of(n) == "expiry" or is_symbol(c)]:
-        is_expiry = names_expiry(days[0], own)
+    if own := [str(c) for n, c in record.items() if likely_field(n) == "expiry" or is_symbol(c)]:
+        is_expiry = is_day_of(days[0], own)
     else:
         is_expiry = not fields & TIME_FIELDS or "date" in fields
     if (name := "expiry" if is_expiry else "date") not in fields:

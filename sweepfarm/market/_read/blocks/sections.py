@@ -167,6 +167,8 @@ def _names_sides(row: list[str]) -> bool:
 
 def _is_dated_corner(names: list[str], below: TextRows, corner: int) -> bool:
     """Whether a row that starts with a date is a header, and not the first row of a history."""
+    if any(any(row[:corner]) for row in below):  # The corner is empty, and this is an expiry.
+        return False
     under = [row[corner] for row in below if len(row) > corner]
     if under and not any(map(is_day, under[:2])):
         return True

@@ -8,12 +8,12 @@ from dataclasses import replace
 import pyarrow as pa
 
 from sweepfarm.market._options import FileOptions, QuoteOptions, setting
-from sweepfarm.market._read.blocks.facts import TIME_FIELDS, facts_in, field_of
-from sweepfarm.market._read.blocks.labels import parse_label
+from sweepfarm.market._read.blocks.facts import TIME_FIELDS, facts_in, field_of, likely_field
+from sweepfarm.market._read.blocks.labels import is_day, parse_label
 from sweepfarm.market._read.blocks.sections import Section
 from sweepfarm.market._read.dates import readings_in
 from sweepfarm.market._read.layouts import SIDE_HEADERS, find_layout, plain, split_side
-from sweepfarm.market._read.symbols import is_symbol, names_expiry
+from sweepfarm.market._read.symbols import is_day_of, is_symbol
 from sweepfarm.market._read.table import SAMPLE_ROWS, Column, Table
 from sweepfarm.market._report import FileAccount, listed, rows_were
 
@@ -23,7 +23,7 @@ _KEYS = ("date", "expiry", "kind", "underlying", "quote")
 
 def fields_of(section: Section) -> set[str]:
     """What a section's own columns state."""
-    fields = {field_of(name) or "" for name in section.names}
+    fields = {likely_field(name) or "" for name in section.names}
     fields |= {name for name, headers in find_layout(section.names).columns.items() if headers}
     sided = [found for found in map(split_side, section.names) if found]
     fields |= {field_of(rest) or "" for _, rest in sided}
@@ -32,12 +32,27 @@ def fields_of(section: Section) -> set[str]:
     if any(map(is_symbol, section.rows[0])):
         fields |= {"strike", "expiry", "kind", "underlying"}
     # Side by side, calls and puts have a name each, or the same name twice.
-    priced = [plain(name) for name in section.names if field_of(name) in ("bid", "price")]
+    priced = [plain(name) for name in section.names if likely_field(name) in ("bid", "price")]
     if sided or SIDE_HEADERS.keys() & map(plain, section.names) or len(set(priced)) < len(priced):
         fields |= {"kind", "price"}
     if fields & TIME_FIELDS or section.is_matrix:
         fields.add("expiry")
+    if not section.is_matrix and _has_one_count(section):
+        fields = fields - TIME_FIELDS | {"count"}
     return fields
+
+
+def _has_one_count(section: Section) -> bool:
+    """Whether its lives are numbers, and those of one expiry, which a title may then date."""
+    fields = list(map(likely_field, section.names))
+    timed = [at for at, field in enumerate(fields) if field in TIME_FIELDS]
+    if not timed or any(map(is_symbol, section.rows[0])):
+        return False
+    if not all(re.fullmatch(r"\d{1,4}([.,][\de+-]*)?", _cell(section.rows[0], at)) for at in timed):
+        return False
+    lives = {_cell(row, timed[0]) for row in section.rows}
+    dates = {_cell(row, fields.index("date")) for row in section.rows} if "date" in fields else {""}
+    return len(lives) <= len(dates)
 
 
 def holds_quotes(section: Section, options: FileOptions) -> bool:
@@ -128,6 +143,11 @@ def _cell(row: Sequence[str], index: int) -> str:
 def _settle_facts(sections: list[Section], options: QuoteOptions) -> None:
     """Give each section what its titles state, or those above it, and its columns do not."""
     if len(sections) == 1:  # The readers themselves look at the titles of a lone table.
+        lone, fields = sections[0], fields_of(sections[0])
+        dated = "date" in fields or options.date is not None
+        named = lone.sheet and is_day(lone.sheet) and not _repeats(lone.sheet, lone, options)
+        if named and dated and "expiry" not in fields and options.expiry is None:
+            lone.facts = {"expiry": str(lone.sheet)}
         return
     stated = [facts_in([one.sheet or "", *one.titles]) for one in sections]
     tickers = [re.fullmatch(r"\^?[A-Z]{1,6}", one.sheet or "") for one in sections]
@@ -141,9 +161,11 @@ def _settle_facts(sections: list[Section], options: QuoteOptions) -> None:
         if at and section.sheet != sections[at - 1].sheet:
             carried = {name: carried[name] for name in carried.keys() & {"date", "spot"}}
             carried = {} if facts.keys() & {"underlying"} else carried
-        if (day := facts.pop("day", None)) and not _is_own_expiry(day, section):
+        if (day := facts.pop("day", None)) and not _repeats(day, section, options):
             open_expiry = "expiry" not in fields | facts.keys() and options.expiry is None
-            dated = len(days) > 1 or "date" in fields | facts.keys() | carried.keys()
+            # Where the rows count their lives, titles that differ may as well be quote dates.
+            dated = bool(options.date) or "date" in fields | facts.keys() | carried.keys()
+            dated = dated or (len(days) > 1 and "count" not in fields)
             facts.setdefault("expiry" if open_expiry and dated else "date", day)
         for name, stale in (("date", ("spot", "forward")), ("expiry", ("forward",))):
             if name in carried and facts.get(name, carried[name]) != carried[name]:
@@ -167,18 +189,18 @@ def _settle_facts(sections: list[Section], options: QuoteOptions) -> None:
             section.facts = {"date": date} if date and not readings_in(date) else {}
 
 
-def _is_own_expiry(day: str, section: Section) -> bool:
-    """Whether a title only repeats the expiry of the rows below it."""
+def _repeats(day: str, section: Section, options: QuoteOptions) -> bool:
+    """Whether a title only repeats the quote date or the expiry of the rows below it."""
     cells = zip(section.names, section.rows[0], strict=False)
-    written = [cell for name, cell in cells if field_of(name) == "expiry"]
-    return names_expiry(day, [*written, *filter(is_symbol, section.rows[0])])
+    written = [cell for name, cell in cells if likely_field(name) in ("date", "expiry")]
+    return is_day_of(day, [*written, str(options.date), *filter(is_symbol, section.rows[0])])
 
 
 def _refuse_rival_sheets(account: FileAccount, sections: list[Section]) -> None:
     """Sheets that quote the same expiry on the same day are versions, or other underlyings."""
     owners: dict[object, str | None] = {}
     for section in sections if len({one.sheet for one in sections}) > 1 else ():
-        fields = [field_of(name) for name in section.names]
+        fields = [likely_field(name) for name in section.names]
         wanted = {*_KEYS, *TIME_FIELDS, "contract"} - (TIME_FIELDS if section.is_matrix else set())
         columns = [at for name in sorted(wanted) for at, one in enumerate(fields) if one == name]
         facts = [section.facts[name] for name in _KEYS if name in section.facts]

@@ -1,6 +1,6 @@
 """Whether what a file calls bid, ask or price is a premium or a volatility."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -90,6 +90,9 @@ class _Witnesses:
         own = next((name for name in ("forward", "spot") if name in names), None)
         spot = np.full(len(quotes), given_number(options.spot) or np.nan)
         forward = quotes[own].to_numpy() if own else spot
+        # The strikes may still be in cents or thousandths.
+        if 30 < (ratio := smiles.strike[each[0][0]] / forward[each[0][0]]) < 3000:
+            smiles = replace(smiles, strike=smiles.strike / (100 if ratio < 300 else 1000))
         tau = (quotes["expiry"].to_numpy() - quotes["date"].to_numpy()) / np.timedelta64(365, "D")
         stated = quotes[STATED_VOL].to_numpy() if STATED_VOL in names else None
         self = cls(smiles, each, forward, np.maximum(tau, 1e-3), stated, last, per_unit)
@@ -118,6 +121,10 @@ class _Witnesses:
                     apart += 1
                 elif np.median(np.abs(first / second - 1)) < 0.15:
                     together += 1
+            else:  # Out of the money, premiums rise to it from both sides.
+                low, high = sorted((one, other), key=lambda rows: smiles.strike[rows[0]])
+                rising = [np.diff(smiles.price[rows]) > 0 for rows in (low, high)]
+                apart += int(rising[0].mean() > 0.8 and rising[1].mean() < 0.2)
         if apart > 3 * together:
             return False, "calls and puts slope in opposite ways"
         return (True, "calls and puts are quoted alike") if together > apart else None

@@ -1,7 +1,5 @@
 """Headers that nobody listed, understood from their words where their values bear it out."""
 
-import re
-import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -9,93 +7,12 @@ import numpy as np
 
 from sweepfarm._core import Flags, Floats, Integers
 from sweepfarm.market._options import setting
+from sweepfarm.market._read.blocks.header_words import MEANINGS, meanings_of, words_of
 from sweepfarm.market._read.dates import read_stamps
 from sweepfarm.market._read.fields import Cells, underlying_name
-from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, plain
+from sweepfarm.market._read.layouts import SIDES, plain
 from sweepfarm.market._read.table import Table
 from sweepfarm.market._report import Stamps, listed
-
-
-@dataclass(frozen=True)
-class _Meaning:
-    keys: str
-    """Words of which the header needs one; `a+b` needs both."""
-    beside: str = ""
-    """Other words that do not change the meaning."""
-    takes_name: bool = True
-    """Whether one unknown word, such as a ticker, may stand beside them."""
-
-
-_ENDS = "expiry expiration expire expires expir exp maturity mat"
-_QUOTED = "price px option opt premium quote best close closing last call put"
-# In the order in which they are tried, since the later ones are checked against the earlier.
-_MEANINGS = {
-    "expiry": _Meaning(_ENDS, "date dt day datetime timestamp option contract"),
-    "date": _Meaning(
-        "date dt datetime timestamp time ts snapshot asof as+of updated update last+updated "
-        "last+update created fetched retrieved collected scraped downloaded",
-        "quote quotes trade trading time day data obs observation valuation pricing price ref "
-        "reference business current download fetch capture utc",
-    ),
-    "strike": _Meaning("strike strikes k exercise+price", "price px level option opt"),
-    "kind": _Meaning(
-        "type kind cp pc right call+put is+call is+put", "option opt contract flag code or ind"
-    ),
-    "days": _Meaning(
-        "days dte dtm",
-        f"{_ENDS} to until till left remaining calendar cal trading business bus time t n num",
-        takes_name=False,
-    ),
-    "tau": _Meaning(
-        "tau texp ttm tte yte years yrs year+frac yearfrac months maturity time+exp time+expiry "
-        "time+expiration time+expire t+exp",
-        f"{_ENDS} to until left remaining time t year fraction",
-        takes_name=False,
-    ),
-    "implied_vol": _Meaning(
-        "iv ivol impvol sigma implied+vol implied+volatility impl+vol impl+volatility imp+vol",
-        "vol mid mark bs black option opt call put",
-    ),
-    "bid": _Meaning("bid", _QUOTED),
-    "ask": _Meaning("ask offer", _QUOTED),
-    "spot": _Meaning(
-        "spot s0 s underlying und stock stk index underlier",
-        "price px level close closing last mid current value ref asset",
-    ),
-    "forward": _Meaning("forward fwd f0 futures future fut", "price px level implied impl close"),
-    "price": _Meaning(
-        "price px premium mid mark settle settlement close option+value market+value v+mkt",
-        f"{_QUOTED} value daily observed",
-    ),
-    "dividend": _Meaning(
-        "q div+yield dividend+yield div+rate dividend+rate dvd+yield r+for foreign+rate",
-        "div dividend dividends yield rate continuous cont annual implied",
-        takes_name=False,
-    ),
-    "rate": _Meaning(
-        "r rf rfr rate risk+free riskfree interest+rate",
-        "risk free interest i zero dom domestic continuous cont annual discount short sofr ois",
-        takes_name=False,
-    ),
-}
-_NEUTRAL = {"the", "of", "in", "at", "market", "mkt", "eod", "usd", "eur", "pct", "percent"}
-# Words that make a column something else: a bid's size, a price's change, a model's price.
-_OTHERWISE = set(
-    """size sz qty quantity volume vol count change chg diff distance ratio return ret spread log
-    prev previous prior pre next open high low min max avg average std error err delta gamma vega
-    theta rho model theo theoretical fair fit fitted pred predicted true bs heston intrinsic
-    extrinsic moneyness norm normalized scaled exchange exch id name symbol ticker ex earnings
-    listing list issue first start end delivery last time settle style exercise hist historical
-    realized realised atm rank limit dividend div security instrument product value""".split()  # noqa: SIM905
-)
-_RESERVED = _OTHERWISE.union(*(re.split("[ +]", one.keys) for one in _MEANINGS.values()))
-# Listed names that have a second meaning.
-_TWO_FACED = ("maturity", "settlement")
-
-
-def words_of(header: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", header))
-    return list(filter(None, map(plain, re.split(r"[\W_]+", spaced))))
 
 
 def candidates(
@@ -104,12 +21,10 @@ def candidates(
     """For each field that is `lacking`, the free columns whose words could mean it."""
     found: dict[str, list[int]] = {}
     for index, header in enumerate(table.headers):
-        if index in taken or (plain(header) in KNOWN_NAMES and plain(header) not in _TWO_FACED):
+        if index in taken:
             continue
-        words = set(words_of(header))
-        for name in lacking:
-            if name in _MEANINGS and _could_mean(words, _MEANINGS[name]):
-                found.setdefault(name, []).append(index)
+        for name in meanings_of(header).keys() & lacking:
+            found.setdefault(name, []).append(index)
         if "kind" in lacking and index not in found.get("kind", ()):
             cells = {plain(row[index]) for row in table.sample[:50] if index < len(row)} - {""}
             if cells and cells <= SIDES.keys() and (len(cells) > 1 or len(min(cells)) > 1):
@@ -117,27 +32,12 @@ def candidates(
     return found
 
 
-def _keys_in(words: set[str], meaning: _Meaning) -> list[set[str]]:
-    return [key for one in meaning.keys.split() if (key := set(one.split("+"))) <= words]
-
-
-def _unknown(words: set[str], meaning: _Meaning) -> set[str]:
-    return words.difference(_NEUTRAL, meaning.beside.split(), *_keys_in(words, meaning))
-
-
-def _could_mean(words: set[str], meaning: _Meaning) -> bool:
-    if not _keys_in(words, meaning):
-        return False
-    unknown = _unknown(words, meaning)
-    return len(unknown) <= meaning.takes_name and not unknown & _RESERVED
-
-
 def borne_out(
     cells: Cells, found: dict[str, list[int]], guesses: dict[str, list[int]]
 ) -> dict[str, list[int]]:
     """Those `guesses` whose values suit their field, beside the fields already `found`."""
     values, headers = _Values(cells, dict(found)), cells.table.headers
-    for name in _MEANINGS:
+    for name in MEANINGS:
         taken = {index for indices in values.found.values() for index in indices}
         fit = [at for at in guesses.get(name, ()) if at not in taken and values.suit(name, at)]
         if len(fit) > 1:
@@ -165,7 +65,8 @@ def tell(cells: Cells, name: str, index: int) -> None:
 
 def _are_sides(headers: list[str]) -> bool:
     sides = [{"call", "put"} & set(words_of(header)) for header in headers]
-    return sides in ([{"call"}, {"put"}], [{"put"}, {"call"}])
+    repeated = len(headers) == 2 and headers[0] == headers[1]
+    return repeated or sides in ([{"call"}, {"put"}], [{"put"}, {"call"}])
 
 
 def _narrowed(cells: Cells, found: dict[str, list[int]], fit: list[int]) -> list[int]:
@@ -240,7 +141,7 @@ class _Values:
             ratio = strikes / own
         ratio = ratio[ratio > 0]
         # Strikes may be in cents, but an index with a name, such as VIX, may just be another.
-        scales = (1,) if _unknown(set(words_of(header)), _MEANINGS[name]) else (1, 100, 1000)
+        scales = (1,) if meanings_of(header)[name] else (1, 100, 1000)
         return bool(ratio.size) and any(0.5 < np.median(ratio) / n < 2 for n in scales)
 
     def _spread_within_expiries(self, values: Floats, rows: Flags) -> float:

@@ -170,7 +170,7 @@ class Points:
             (name for name in ("days", "tau") if (self.options.columns or {}).get(name)), ""
         )
         field = field or ("days" if _OF_DAYS.search(words) else "expiry")
-        return lives.Count(field, self.melted.at("time"), words or "of times", values)
+        return lives.Count(field, self.melted.at("time"), words or "times to expiry", values)
 
     def _check_terms(self, days: Floats) -> None:
         stated, compared = self._term_days(), "the terms with the dates of expiry"

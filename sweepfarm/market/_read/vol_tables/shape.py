@@ -175,7 +175,7 @@ def _wide(table: Table, fields: dict[str, int], labels: dict[int, Label]) -> Sha
     if not labels:
         return None
     if 2 * forms[""] > len(labels) or (forms[""] and set(forms) == {"", "d"}):
-        point = next(iter(unnamed), None) if point is None else point
+        point = next(iter(unnamed), time) if point is None else point
         if point is None or not any(one.form for one in _labels_in(table, point)):
             return None
         across = {at: one for at, one in labels.items() if one.form in ("", "d")}
