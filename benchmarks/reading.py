@@ -1,4 +1,4 @@
-"""Reading and preparing option quotes: speed beside pandas.read_csv, and growth with size.
+"""Reading and preparing option quotes: speed beside pandas and Arrow, and growth with size.
 
     python -m benchmarks.reading [--times 10]
 
@@ -15,11 +15,16 @@ import time
 from pathlib import Path
 
 import pandas as pd
+from pyarrow import csv
 
-from sweepfarm.market import PreparedDays, prepare_quotes
+from sweepfarm.market import PreparedDays, prepare_quotes, read_quotes
 
 PANEL = Path(__file__).parents[2] / "shared/data/options/spx-2019"
 FIRST_DAY = PANEL / "SPX_20190425.csv.gz"
+USED = (
+    *("underlying", "underlying_last", "optionroot", "type", "expiration", "quotedate", "strike"),
+    *("last", "bid", "ask", "volume", "openinterest", "impliedvol"),
+)
 
 
 def write_panel(folder: Path, times: int) -> None:
@@ -46,6 +51,16 @@ def measure(path: Path, how: str) -> tuple[int, int, float, float]:
     before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
     if how == "pandas.read_csv":
         rows = kept = sum(len(pd.read_csv(file)) for file in path.iterdir())
+    elif how == "Arrow's parse":
+        one_thread, used = (
+            csv.ReadOptions(use_threads=False),
+            csv.ConvertOptions(include_columns=USED),
+        )
+        rows = kept = sum(
+            len(csv.read_csv(file, one_thread, None, used)) for file in path.iterdir()
+        )
+    elif how == "read_quotes":
+        rows = kept = len(read_quotes(path))
     elif how == "PreparedDays":
         days = PreparedDays(path)
         kept, rows = sum(map(len, days)), days.report["rows"]
@@ -69,6 +84,8 @@ def main() -> None:
         runs = [
             ("spx-2019", PANEL, "prepare_quotes"),
             ("spx-2019", PANEL, "pandas.read_csv"),
+            ("spx-2019", PANEL, "Arrow's parse"),
+            ("spx-2019", PANEL, "read_quotes"),
             (f"{times} times, daily files", folder / "daily", "PreparedDays"),
             (f"{times} times, daily files", folder / "daily", "prepare_quotes"),
             (f"{times} times, one {size:.0f} MB file", folder / "one.csv", "PreparedDays"),
@@ -82,8 +99,8 @@ def main() -> None:
                 f"{label:<28}{how:<17}{rows:>10,} rows {seconds:6.1f} s "
                 f"{seconds / results[0][2]:5.1f}x {megabytes:6.0f} MB more"
             )
-    assert results[2][0] == times * results[0][0] == times * results[1][0], "rows were lost"
-    assert len({kept for _, kept, _, _ in results[2:]}) == 1, "the three ways disagree"
+    assert results[4][0] == times * results[0][0] == times * results[1][0], "rows were lost"
+    assert len({kept for _, kept, _, _ in results[4:]}) == 1, "the three ways disagree"
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from sweepfarm.cli._output import printable
 from sweepfarm.market import _internal as market
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first", None: "unambiguous"}
+_OUTCOMES = ("agreed", "followed", "doubted", "refused")
 
 
 @command
@@ -43,7 +44,8 @@ def _described(found: "market.Inspection") -> Iterator[tuple[str, str]]:
     yield "holds", f"{found.holds}{f' of {account.underlying}' if account.underlying else ''}"
     yield "format", account.format + (f", decimal {account.decimal}" if account.decimal else "")
     yield "layout", account.layout
-    yield from _labelled("columns", [f"{n:<13} <- {h}" for n, h in account.columns.items()])
+    columns = [f"{name:<13} <- {' '.join(of.split())}" for name, of in account.columns.items()]
+    yield from _labelled("columns", columns)
     if not account.rows:
         yield from _labelled("checks", list(_checks(found)))
         return
@@ -66,13 +68,15 @@ def _described(found: "market.Inspection") -> Iterator[tuple[str, str]]:
         told.add(message := screen["days"][dates[0]]["doubts"][code])
         yield "doubt", f"{code} on {market.listed(dates, 3)}: {message}"
     for label, own in (("note", account.notes), ("warning", account.warnings)):
-        yield from ((label, t) for t in [*own, *screen.get(f"{label}s", ())] if t not in told)
+        texts = [*own, *screen.get(f"{label}s", ())]
+        yield from ((label, text) for text in texts if not text.endswith(tuple(told)))
 
 
 def _checks(found: "market.Inspection") -> Iterator[str]:
     """The file's checks and its days'. A doubt's evidence is told with the doubt."""
     days = len(found.screen["days"]) if found.screen else 0
-    for check, dates in [*((check, []) for check in found.account.checks), *found.day_checks()]:
+    checks = [*((check, []) for check in found.account.checks), *found.day_checks()]
+    for check, dates in sorted(checks, key=lambda each: _OUTCOMES.index(each[0]["outcome"])):
         line = f"{check['outcome']:<9}{check['fact']}: {check['compared']}"
         if dates and days > 1:
             line += f", on {dates[0]}" if len(dates) == 1 else f", on {len(dates):,} days"

@@ -34,7 +34,7 @@ class Inspection:
         """Each check made in preparing a day, with the days on which it came out so."""
         found: dict[object, tuple[Check, list[str]]] = {}
         for date, day in (self.screen["days"] if self.screen else {}).items():
-            for check in day.get("checks", ()):
+            for check in day["checks"]:
                 found.setdefault(check_key(check), (check, []))[1].append(date)
         return list(found.values())
 

@@ -255,6 +255,8 @@ class ChainDates:
             misfits = [count.best_unit(date, one, kept) for one in (own, rival)]
             unit = min(misfits, key=lambda each: np.count_nonzero(each[1]))[0]
             score += count.fits(unit, date, rival).astype(int) - count.fits(unit, date, own)
+        if len(verdicts := np.unique(np.sign(score[differs & (score != 0)]))) == 1:
+            score[:] = verdicts[0]  # What is wrong wherever it can be tested is not believed.
         # A column may hold the last trading day, or midnight in another zone.
         score += (score == 0) & (np.abs(rival - own) == DAY)
         obeyed = "expiry" in self.by_hand

@@ -1,5 +1,6 @@
 """Delimited text: the dialect is found from the first lines, and Arrow reads the rest."""
 
+import codecs
 import csv
 import io
 import itertools
@@ -175,7 +176,7 @@ class _Body:
 
         names = [str(index) for index in wanted]
         with self.source.open() as stream:
-            ends = _LastByte(io.TextIOWrapper(stream, self.encoding, "replace", newline=""))
+            ends = _LastByte(stream, self.encoding)
             try:
                 cells = arrow_csv.read_csv(
                     ends,
@@ -288,14 +289,24 @@ def _starts_record(row: list[str]) -> bool:
 class _LastByte(io.RawIOBase):
     """Text as UTF-8 for Arrow, remembering how it ended."""
 
-    def __init__(self, text: IO[str]) -> None:
-        self._text, self._pending, self.last = text, b"", b"\n"
+    def __init__(self, stream: IO[bytes], encoding: str) -> None:
+        self._stream, self._pending, self.last = stream, b"", b"\n"
+        self._decoder = codecs.getincrementaldecoder(encoding)("replace")
+        self._is_utf8 = encoding == "utf-8"
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
-        data = self._pending + self._text.read(size - len(self._pending)).encode()
+        data = self._pending
+        while len(data) < size:
+            chunk = self._stream.read(size - len(data))
+            if self._is_utf8 and chunk.isascii() and not self._decoder.getstate()[0]:
+                data += chunk
+            else:
+                data += self._decoder.decode(chunk, final=not chunk).encode()
+            if not chunk:
+                break
         data, self._pending = data[:size], data[size:]
         self.last = data[-1:] or self.last
         return data

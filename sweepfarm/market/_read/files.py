@@ -71,7 +71,7 @@ class Source:
     """In an archive's first table, the members that might be data but are not read."""
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self, buffered: int = HEAD_BYTES) -> Iterator[IO[bytes]]:
         """The decompressed bytes. Damage and excess size are raised as input errors."""
         try:
             with self.open_raw() as raw:
@@ -79,12 +79,12 @@ class Source:
                 for name, decompress in _DECOMPRESSORS.values():
                     if name in self.wrapping:
                         stream = decompress(raw)
-                yield io.BufferedReader(_Limited(stream, self), HEAD_BYTES)
+                yield io.BufferedReader(_Limited(stream, self), buffered)
         except _DAMAGE as error:
             raise _damaged(self.name, error) from None
 
     def read(self, size: int = -1) -> bytes:
-        with self.open() as stream:
+        with self.open(HEAD_BYTES if size < 0 else min(size, HEAD_BYTES)) as stream:
             return stream.read(size)
 
     def may_be_long(self) -> bool:
@@ -286,7 +286,7 @@ def _decompressed(source: Source) -> Source:
 
 
 def _may_be_oversized(source: Source) -> bool:
-    head = source.read(HEAD_BYTES)
+    head = source.read(1 << 14)
     if len(head) > 30 * len(zlib.compress(head, 1)):
         return True
     if source.wrapping != ("gzip",):

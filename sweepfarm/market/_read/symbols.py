@@ -108,9 +108,13 @@ class Contracts:
         if not column.is_text:
             return None
         symbols = column.values.drop_null()
-        sample = pc.ascii_upper(symbols[:: max(len(symbols) // 50, 1)])
-        texts = sample.to_pylist()
-        counts = [sum(map(bool, map(re.compile(one.pattern).search, texts))) for one in SCHEMES]
+        sample = symbols.take(np.arange(0, len(symbols), max(len(symbols) // 50, 1)))
+        texts = pc.ascii_upper(sample).to_pylist()
+        counts: list[int] = []
+        for scheme in SCHEMES:
+            counts.append(sum(map(bool, map(re.compile(scheme.pattern).search, texts))))
+            if counts[-1] == len(texts):
+                break
         if 4 * max(counts) <= len(sample) or not max(counts):
             return None
         return cls(column, SCHEMES[counts.index(max(counts))])

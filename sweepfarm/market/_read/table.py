@@ -23,6 +23,7 @@ Scalar = TypeVar("Scalar", bound=np.generic)
 
 SAMPLE_ROWS = 200
 PADDING = " \t\r\n\xa0\u202f\u2009\u200b\ufeff\"'\x1a\x00"
+_ASCII_PADDING = PADDING.encode("ascii", "ignore").decode()
 _MISSING_MARKS = (
     r",-,--,---,–,—,.,?,n/a,na,n.a.,n/d,nd,n.d.,s/d,null,none,nan,nat,nil,<na>,\n,"
     "#n/a,#n/d,#n/a n/a,#value!,#div/0!,#ref!,#num!,#valor!"
@@ -91,7 +92,9 @@ def _tidied(values: pa.Array) -> pa.Array:
     text = values.cast(pa.string())
     if pc.string_is_ascii(text).false_count:  # Full-width digits, accents stored apart.
         text = pa.array([unicodedata.normalize("NFKC", cell) for cell in text.to_pylist()])
-    text = pc.utf8_trim(text, PADDING)
+        text = pc.utf8_trim(text, PADDING)
+    else:
+        text = pc.ascii_trim(text, _ASCII_PADDING)
     if pc.any(pc.starts_with(text, '="')).as_py():  # How spreadsheets are told to keep text.
         text = pc.utf8_ltrim(text, '="')
     missing = pc.is_in(pc.ascii_lower(text), _MISSING)

@@ -40,6 +40,10 @@ FOLLOWED = {
         "expiry",
         PLAIN.assign(symbol=Q.symbol, dte=Q.days, expiry=Q.expiry + pd.Timedelta(days=28)),
     ),
+    "symbols of which some have expired": (
+        "expiry",
+        PLAIN.assign(symbol=Q.symbol.str.replace("2404", "2402").str.replace("2406", "2405")),
+    ),
     "kinds that the symbols outvote": ("kind", PLAIN.assign(symbol=Q.symbol, kind=OTHER_KIND)),
     "kinds that the slope outvotes": ("kind", PLAIN.assign(kind=OTHER_KIND)),
     "codes": ("kind", PLAIN.assign(kind=np.where(CALLS, 2, 1))),

@@ -158,8 +158,8 @@ LAYOUTS = {
         named("Option d'achat", "Option de vente"), Q.price, sep=";", decimal=",",
     ).encode("cp1252"),
     "Chinese": csv(
-        "日期,合约代码,认购认沽,行权价,到期日,结算价,标的收盘价", "2024年3月12日", 10006000 + Q.index,
-        named("认购", "认沽"), Q.strike, day(Q.expiry, "%Y%m%d"), Q.price, SPOT,
+        "日期,合约代码,认购认沽,行权价,到期日,结算价,标的收盘价", "2024年3月12日",
+        10006000 + Q.index, named("认购", "认沽"), Q.strike, day(Q.expiry, "%Y%m%d"), Q.price, SPOT,
     ).encode("gbk"),
     "traditional Chinese": csv(
         "交易日期,到期日,履約價,買賣權,結算價", "2024/03/12", Q.expiry, Q.strike,

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweepfarm.market._options import FileOptions, QuoteOptions
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 HEADER_SEARCH_ROWS = 60
 TOO_LONG = "holds several tables, and is too long to be read whole. Save each in a file of its own."
 _MAX_STACK_BYTES = 1 << 25
+_FIRST_LETTER = pa.scalar("A")  # Figures and their signs sort before it.
 
 
 def split_cells(lines: Iterable[str], separator: str) -> "Reader":
@@ -116,10 +118,12 @@ def shows_sections(columns: list[Column], footers: list[str]) -> bool:
 
 def _has_stray_words(column: Column) -> bool:
     """Whether a field's name or a title stands in a column, on a few rows at most."""
-    lettered = pc.greater_equal(column.values, "A")  # Figures and their signs sort before it.
+    lettered = pc.greater_equal(column.values, _FIRST_LETTER)
+    if not 0 < lettered.true_count < 200:
+        return False
     places = np.flatnonzero(lettered.fill_null(False))
     among_figures = 2 * len(places) < len(column.values)
-    for place in places if len(places) < 200 else ():
+    for place in places:
         word = column.values[place].as_py()
         is_name = word != column.header and len(word) > 2 and field_of(word)
         if is_name and not among_figures:  # Such as `option` in every row, or the ticker SPOT.

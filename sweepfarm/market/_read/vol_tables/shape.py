@@ -9,7 +9,7 @@ import numpy as np
 from sweepfarm._core import unknown_name
 from sweepfarm.market._options import QuoteOptions, setting
 from sweepfarm.market._read.blocks.facts import FIELDS, TIME_FIELDS, field_of
-from sweepfarm.market._read.blocks.labels import BY_DELTA, QUOTE_SIDES, Label, parse_label
+from sweepfarm.market._read.blocks.labels import BY_DELTA, QUOTE_SIDES, Label, is_day, parse_label
 from sweepfarm.market._read.layouts import QUOTE_FIELDS, name_forms, plain
 from sweepfarm.market._read.table import Table
 
@@ -125,11 +125,11 @@ def _time_column(table: Table, fields: dict[str, int]) -> int | None:
     taken = {at for name, at in fields.items() if name not in TIME_FIELDS}
     named = [at for at, name in enumerate(table.headers) if field_of(name) in TIME_FIELDS]
     own = [fields[name] for name in ("expiry", "tau", "days", "months", "tenor") if name in fields]
-    for at in [*own, *named]:
-        forms = {label.form for label in _labels_in(table, at)} if at not in taken else set()
-        if forms and forms <= _TIME_FORMS:
-            return at
-    return None
+    found = {at: _labels_in(table, at) for at in [*own, *named] if at not in taken}
+    timed = [
+        at for at, labels in found.items() if labels and {o.form for o in labels} <= _TIME_FORMS
+    ]
+    return next(iter([at for at in timed if is_day(found[at][0].time)] or timed), None)
 
 
 def _long(table: Table, fields: dict[str, int]) -> Shape | None:
