@@ -62,6 +62,7 @@ def _inspect(file: Source | pd.DataFrame, options: PrepareOptions, given: GivenT
         parts = map(given.apply, read_in_parts(file, table, options, read_table))
         days = {date: prepare_day(day, options)[1] for date, day in by_day(parts)}
         found.screen = screen_summary(days)
+        found.account.notes += given.notes
     except InputError as error:
         found.error = str(error)
         if table is not None and not found.account.kept and not _meant_as_quotes(table, options):

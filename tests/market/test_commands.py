@@ -53,7 +53,7 @@ def test_inspect_shows_the_checks_of_the_file_and_of_its_days(chain, write, run)
     [
         ("K,T,cp,mid,date\n90,0.5,C,12,2021-03-12\n100,0.5,C,6,2021-03-12\n", "option quotes", 0),
         ("K,T,cp,mid\n90,0.5,C,12\n100,0.5,C,6\n", "option quotes", 2),
-        ("Date,2021-03-12\nSpot,50\n\n,90%,100%,110%\n1M,24,20,19\n1Y,23,21,20\n", "option quotes", 0),
+        ("Date,2021-03-12\nSpot,50\n\n,90%,100%,110%\n1M,24,20,19\n", "option quotes", 0),
         (",90%,100%,110%\n1M,24,20,19\n1Y,23,21,20\n", "option quotes", 2),
         ("Date,Symbol,Close\n2021-03-12,ACME,1.5\n", "price history", 0),
         ("Date,600519,600036\n2021-03-12,1.5,2.5\n", "price history", 2),

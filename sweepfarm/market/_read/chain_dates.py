@@ -12,7 +12,7 @@ from sweepfarm.market._read.dates import DAY, Reading, in_sequence, in_zone, rea
 from sweepfarm.market._read.evidence import lives
 from sweepfarm.market._read.evidence.columns import Columns
 from sweepfarm.market._read.evidence.lives import Count, same_expiry
-from sweepfarm.market._read.evidence.quote_date import QuoteDate, dates_around, days_of
+from sweepfarm.market._read.evidence.quote_date import GIVEN, QuoteDate, dates_around, days_of
 from sweepfarm.market._read.symbols import Contracts
 from sweepfarm.market._report import Stamps
 
@@ -168,10 +168,10 @@ class ChainDates:
             stamps = reading.stamps if _has_times(reading.stamps) else None
             days, firm = days_of(reading.stamps), stamps is None or "date" in self.by_hand
             if given is not None:
-                days, firm, source = self._obeyed("date", days, source), True, "the option date"
+                days, firm, source = self._obeyed("date", days, source), True, GIVEN
             date = QuoteDate(cells, days, source, firm or "time" in self.shared, unconfirmed)
         elif given is not None:
-            date = QuoteDate(cells, given, "the option date", True, unconfirmed)
+            date = QuoteDate(cells, given, GIVEN, True, unconfirmed)
         elif around := self._around("date"):
             date = QuoteDate(cells, *around, False, unconfirmed)
         else:

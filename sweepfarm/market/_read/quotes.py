@@ -52,6 +52,8 @@ def quote_tables(
     """Each file's quotes in turn."""
     given = GivenTerms(options)
     for quotes in read_each(paths, options, read_table, accounts, in_parts=True):
+        for note in given.notes:
+            accounts[-1].note(note)
         yield given.apply(quotes)
 
 

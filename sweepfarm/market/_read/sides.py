@@ -27,11 +27,16 @@ def holds_options(table: Table) -> bool:
     return "strike" in table.layout.columns or bool(names & marks) or len(sides) == 2
 
 
+def _is_side(table: Table, header: str) -> bool:
+    lettered = header in ("C", "P") and {"C", "P"} <= set(table.headers)
+    return lettered or plain(header) in SIDE_HEADERS
+
+
 def header_forms(table: Table) -> list[tuple[str, ...]]:
     """Each header's spellings, without its side and the `.1` that pandas adds to a repeat."""
     forms: list[tuple[str, ...]] = []
     for header in table.headers:
-        if plain(header) in SIDE_HEADERS:  # Such a column holds symbols or prices.
+        if _is_side(table, header):  # Such a column holds symbols or prices.
             forms.append(("contract", "cotizacion", plain(header)))
         elif sided := split_side(header):
             forms.append((sided[1], plain(header)))
@@ -42,7 +47,7 @@ def header_forms(table: Table) -> list[tuple[str, ...]]:
 
 def stated_side(table: Table, index: int) -> str | None:
     header = table.headers[index]
-    if plain(header) in SIDE_HEADERS:
+    if _is_side(table, header):
         return SIDES[plain(header)]
     if sided := split_side(header):
         return sided[0]

@@ -8,9 +8,11 @@ import tarfile
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from numpy.testing import assert_allclose
 
 from sweepfarm import InputError, SweepfarmWarning
 from sweepfarm.market import read_prices, read_quotes
@@ -151,6 +153,12 @@ def test_sheets_that_nothing_tells_apart_are_asked_about(write):
     assert_right(path, Q, sheet="after")
 
 
+def test_a_block_whose_title_is_not_understood_inherits_no_expiry(write):
+    text = WHOLE["blocks by expiry"]().replace("Expiry: 2024-06-21", "The June series")
+    with pytest.raises(InputError, match="from row 24 apart from that from row 3"):
+        read_quotes(write(text))
+
+
 def test_members_that_are_passed_over_are_named(write):
     with pytest.warns(SweepfarmWarning, match=r"more\.quotes did not look like data"):
         assert_right(write(zipped({"a.csv": TEXT, "more.quotes": TEXT})), Q)
@@ -162,6 +170,19 @@ def test_a_history_in_several_lists_is_whole(write):
         for name, year in (("old", 2022), ("new", 2023))
     }
     assert len(read_prices(write(json.dumps(years)))) == 6
+
+
+@pytest.mark.parametrize("form", ["named", "bare", "decimal commas", "sheet"])
+def test_a_lone_column_is_a_table(write, form):
+    returns = pd.DataFrame({"log_return": np.random.default_rng(0).normal(0, 0.01, 300).round(6)})
+    how = {"bare": {"header": False}, "decimal commas": {"sep": ";", "decimal": ","}}.get(form, {})
+    path = write(
+        workbook({"a": returns}) if form == "sheet" else returns.to_csv(index=False, **how)
+    )
+    with pytest.warns(SweepfarmWarning, match="no dates"):
+        prices = read_prices(path, units={"returns": "log"})
+    assert_allclose(np.diff(np.log(prices)), returns.log_return, atol=1e-12)
+    assert prices.attrs["doubts"][0][2].startswith("dates-assumed")
 
 
 def test_blocks_in_a_file_too_long_to_read_whole_are_refused(write, monkeypatch):

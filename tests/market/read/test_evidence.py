@@ -84,6 +84,25 @@ def test_a_name_gives_the_kind_only_if_the_slope_agrees(saved):
         read_quotes(saved(calls, "rut_puts.csv"))
 
 
+def test_the_underlyings_price_is_not_taken_for_a_flat_smile(saved):
+    quotes = market(spot=40.0)
+    path = saved(quotes[KEYS].assign(Price=40.0, Premium=quotes.price))
+    with pytest.raises(InputError, match=r"'Price' is the same at every strike.*--column price="):
+        read_quotes(path)
+    assert_right(path, quotes, columns={"price": "Premium"})
+
+
+def test_a_given_date_is_doubted_against_a_title(write):
+    path = write(f"As of {DATE}\n{UNDATED.to_csv(index=False)}")
+    with pytest.warns(SweepfarmWarning, match=f"as given, but .* it is {DATE}"):
+        assert set(read_quotes(path, date="2024-03-11").date) == {pd.Timestamp("2024-03-11")}
+
+
+def test_the_account_of_a_file_of_rates_is_kept(saved, write):
+    rates = write(f"date,rate\n{DATE},3\n", "rates.csv")
+    assert "1 of 1 rows kept" in str(assert_right(saved(PLAIN), Q, rate=rates)["notes"])
+
+
 def test_another_index_is_not_the_spot(saved):
     assert "spot" not in read_quotes(saved(PLAIN[CALLS].assign(vix_index=11.0)))
 

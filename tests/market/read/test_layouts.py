@@ -103,6 +103,7 @@ LAYOUTS = {
     "symbols of a course": csv(
         "date,S,K,T,r,q,cp,V_mkt", Q.date, SPOT, Q.strike, Q.tau, RATE, YIELD, named(1, -1), Q.price
     ),
+    "letters for sides": csv("date,T,K,C,P", C.date, C.tau, C.strike, C.price, P.price),
     "zero and one": csv(
         "Trade Date,Expiry Date,Strike,CallPut,Settle", Q.date, Q.expiry, Q.strike, named(0, 1),
         Q.price,

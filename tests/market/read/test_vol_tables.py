@@ -82,6 +82,11 @@ def test_a_corner_may_name_the_headers(write):
     assert_right(write(matrix(point="Strike").rename_axis("Strike").to_csv()), Q, **GIVEN)
 
 
+def test_a_column_of_strikes_may_be_said_to_hold_moneyness(write):
+    frame = Q[["expiry", "vol"]].assign(strike=Q.strike / 10)
+    assert_right(write(frame.to_csv(index=False)), Q, smile_axis="moneyness", **GIVEN)
+
+
 def test_a_frame_is_a_matrix_too():
     assert_right(GRID, Q, **GIVEN)
 

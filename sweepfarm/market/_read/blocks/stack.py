@@ -75,6 +75,8 @@ def stacked_table(
     if quoted and isinstance(options, QuoteOptions):
         kept = quoted
         _settle_facts(kept, options)
+        _refuse_rivals(account, kept)
+        _leave_shared_facts(kept)
     elif sections:
         main = max(sections, key=lambda one: (_is_history(one), len(one.rows)))
         kept = [_reordered(one, main) for one in sections if set(one.shape) == set(main.shape)]
@@ -86,7 +88,6 @@ def stacked_table(
     if alike and one_sheet and not any(one.facts or one.is_matrix for one in kept):
         return None
     leave_out(account, [one for one in sections if not any(one is each for each in quoted)])
-    _refuse_rival_sheets(account, kept)
     groups: dict[object, list[Section]] = {}
     for section in kept:
         groups.setdefault((section.shape, section.is_matrix), []).append(section)
@@ -179,11 +180,14 @@ def _settle_facts(sections: list[Section], options: QuoteOptions) -> None:
         if vars(options)[name] and len({one.facts.get(name) for one in sections}) == 1:
             for section in sections:
                 section.facts.pop(name, None)
+
+
+def _leave_shared_facts(sections: list[Section]) -> None:
+    """The readers find in the titles what holds for a whole text, but for a short year's date."""
     if not any(len({one.facts.get(name) for one in sections}) > 1 for name in _KEYS) and all(
         one.shape == sections[0].shape and one.sheet is None and not one.is_matrix
         for one in sections
     ):
-        # The readers find these in the titles themselves, but for a date with a short year.
         for section in sections:
             date = section.facts.get("date")
             section.facts = {"date": date} if date and not readings_in(date) else {}
@@ -196,25 +200,37 @@ def _repeats(day: str, section: Section, options: QuoteOptions) -> bool:
     return is_day_of(day, [*written, str(options.date), *filter(is_symbol, section.rows[0])])
 
 
-def _refuse_rival_sheets(account: FileAccount, sections: list[Section]) -> None:
-    """Sheets that quote the same expiry on the same day are versions, or other underlyings."""
-    owners: dict[object, str | None] = {}
-    for section in sections if len({one.sheet for one in sections}) > 1 else ():
+def _refuse_rivals(account: FileAccount, sections: list[Section]) -> None:
+    """Tables that quote the same options are versions, other underlyings or badly titled."""
+    sheets = list(dict.fromkeys(one.sheet for one in sections))
+    titled = any(one.facts.keys() & {"expiry", "kind"} for one in sections)
+    owners: dict[object, Section] = {}
+    for section in sections if len(sheets) > 1 or titled else ():
+        # An expiry may go on in the next block, but hardly on the next sheet.
+        wanted = {*_KEYS, "contract", "time", *(() if section.is_matrix else TIME_FIELDS)}
+        wanted |= {"strike"} if len(sheets) == 1 else set()
         fields = [likely_field(name) for name in section.names]
-        wanted = {*_KEYS, *TIME_FIELDS, "contract"} - (TIME_FIELDS if section.is_matrix else set())
         columns = [at for name in sorted(wanted) for at, one in enumerate(fields) if one == name]
         facts = [section.facts[name] for name in _KEYS if name in section.facts]
         for row in section.rows[: 1 if section.is_matrix else None]:
-            key = frozenset([*facts, *(_cell(row, at) for at in columns)])
-            if (owner := owners.setdefault(key, section.sheet)) != section.sheet:
-                sheets = list(dict.fromkeys(one.sheet for one in sections))
-                raise account.refused(
-                    "rows",
-                    "the sheets with each other",
+            owner = owners.setdefault(
+                frozenset([*facts, *(_cell(row, at) for at in columns)]), section
+            )
+            if owner.sheet != section.sheet:
+                evidence = (
                     f"has tables on several sheets ({listed(sheets)}), and no date, expiry or kind "
-                    f"tells {owner} from {section.sheet}. Choose one with "
-                    f"{setting('sheet', owner)}",
+                    f"tells {owner.sheet} from {section.sheet}. Choose one with "
+                    f"{setting('sheet', owner.sheet)}"
                 )
+            elif owner is not section and len(sheets) == 1 and not section.is_matrix:
+                evidence = (
+                    f"no date, expiry or kind tells the table from {_place(section, 0, 'row')} "
+                    f"apart from that from row {owner.lines[0]}. Give each a title such as "
+                    "'Expiry: YYYY-MM-DD' or 'Puts'"
+                )
+            else:
+                continue
+            raise account.refused("rows", "the tables with each other", evidence)
 
 
 def _place(section: Section, row: int, unit: str) -> str:

@@ -33,6 +33,7 @@ _NAMED_UNITS = {
     YEARS: "^tau|year|yrs|^ano|jahre|annee",
 }
 _FRIDAY, _SATURDAY, _SUNDAY = 1, 2, 3
+_SATURDAYS_ENDED = np.datetime64("2015")
 
 
 @dataclass(frozen=True)
@@ -180,18 +181,20 @@ def _check_calendar_days(cells: Cells, count: Count, date: Stamps) -> None:
         evidence = f"{count.source} does not fall over weekends, as if it counted trading days"
         raise cells.account.refused("expiry", compared, f"{evidence}. {remedy}")
     suspect = np.full(cells.rows, by_trading > max(2 * by_calendar, total / 2))
+    fridays, scattered = True, False
     for run, day, life in zip(runs, days, lives, strict=True):
         as_calendar = _weekday(day + life)
-        as_trading = _weekday(np.busday_offset(day, life, "backward"))
-        closed = (as_calendar == _SUNDAY) | (as_calendar == _SATURDAY) & (
-            day > np.datetime64("2015")
-        )
+        on_fridays = (_weekday(np.busday_offset(day, life, "backward")) == _FRIDAY).all()
+        closed = (as_calendar == _SUNDAY) | (as_calendar == _SATURDAY) & (day > _SATURDAYS_ENDED)
         # Round numbers are the terms of a fitted surface, which fall on any day.
-        if len(life) > 1 and closed.any() and (as_trading == _FRIDAY).all() and (life % 30).any():
-            suspect[run] = True
+        listed = len(life) > 1 and (life % 30).any()
         # A month has 21 trading days.
-        if len(life[life > 20]) > 2 and not (life[life > 20] % 21).any() and {126, 252} & {*life}:
-            suspect[run] = True
+        months = life[life > 20]
+        monthly = len(months) > 2 and not (months % 21).any() and bool({126, 252} & {*months})
+        suspect[run] |= monthly or (listed and on_fridays and closed.any())
+        fridays &= bool(on_fridays)
+        scattered |= bool(listed and len(set(as_calendar)) > 1)
+    suspect |= fridays and scattered
     evidence = (
         f"{count.source} is taken for calendar days, but the weekends or its round figures "
         f"suggest trading days. {remedy}"

@@ -26,6 +26,8 @@ def are_volatilities(
 ) -> tuple[pa.Table, bool]:
     """The quotes with any doubt, and the answer. `last` is a price beside bid and ask."""
     given = options.unit("price")
+    if given is None and "bid" not in quotes.column_names:
+        _refuse_spot(smiles, account)
     verdict = _Witnesses.hear(quotes, smiles, last, options)
     if given is not None:
         if verdict is not None and verdict[1] and verdict[0] != (given == "volatility"):
@@ -49,6 +51,20 @@ def are_volatilities(
     elif verdict[1]:
         account.agreed("price", _COMPARED, f"premiums: {verdict[1]}")
     return quotes, verdict[0]
+
+
+def _refuse_spot(smiles: Smiles, account: FileAccount) -> None:
+    """A price that is the same at every strike, and lies among them, is the underlying's."""
+    rows = (smiles.day == smiles.day[0]) & (smiles.price > 0)
+    price, strike = smiles.price[rows], smiles.strike[rows]
+    level = len(price) > 2 and np.ptp(price) == 0 < np.ptp(strike)
+    if level and 0.8 * strike.min() < price[0] < 1.25 * strike.max():
+        raise account.refused(
+            "price",
+            "the prices with the strikes",
+            f"column {account.columns['price']!r} is the same at every strike, like the price of "
+            f"the underlying. Name the options' prices with {setting('columns.price', 'HEADER')}",
+        )
 
 
 @dataclass

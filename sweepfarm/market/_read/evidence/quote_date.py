@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 from sweepfarm._core import Flags
 from sweepfarm.market._checks import with_doubt
 from sweepfarm.market._options import setting
-from sweepfarm.market._read.blocks.facts import OF_EXPIRY
+from sweepfarm.market._read.blocks.facts import OF_EXPIRY, facts_in
 from sweepfarm.market._read.dates import DAY, Reading, read_stamps, readings_in, rows_by_stamp
 from sweepfarm.market._read.evidence.smiles import Smiles
 from sweepfarm.market._read.fields import Cells
 from sweepfarm.market._read.table import Column
 from sweepfarm.market._report import FileAccount, Stamps
 
-TITLES, NAME = "the text around the table", "its name"
+TITLES, NAME, GIVEN = "the text around the table", "its name", "the option date"
 _HOUR = np.timedelta64(1, "h")
 # With so many contracts traded on one day, the next session would have had a trade too.
 _BUSY = 10
@@ -214,6 +214,11 @@ class QuoteDate:
                 evidence = f"it is stamped in the night after the date in {place}, which is used"
                 account.followed("date", compared, evidence)
                 return
+            elif (
+                place == TITLES and self.source == GIVEN and "date" in facts_in(cells.table.titles)
+            ):
+                evidence = f"the date is as given, but by {place} it is {str(named)[:10]}. Check it"
+                cells.doubt("date", compared, evidence, cells.sieve.kept)
             else:
                 evidence = f"the quote date is from {self.source}, although {place} has another"
                 account.followed("date", compared, evidence)

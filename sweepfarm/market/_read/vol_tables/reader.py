@@ -40,7 +40,8 @@ def read_volatilities(table: Table, shape: Shape, options: QuoteOptions) -> pa.T
     columns, units, date_order = account.columns, dict(account.units), account.date_order
     account.columns = {}
     settled = replace(options, columns=None, units=_PLAIN_UNITS, kind=None, kind_codes=None)
-    quotes = read_chain(frame_table(_long_frame(frame, account.underlying), account), settled)
+    long = frame_table(_long_frame(frame, account.underlying), account)
+    quotes = read_chain(replace(long, titles=table.titles), settled)
     account.layout = "volatilities by label" if shape.is_long else "volatility matrix"
     account.columns, account.date_order = columns | _axes(table, shape), date_order
     account.units |= units

@@ -61,7 +61,7 @@ def find_shape(table: Table, options: QuoteOptions) -> Shape | None:
         if shape is not None and not (options.columns or {}).keys() & {*TIME_FIELDS, "strike"}:
             _check_axes(table, shape)
         return shape
-    return _long(table, fields)
+    return _long(table, fields, labelled=options.smile_axis not in (None, "strike"))
 
 
 def _fields(table: Table, options: QuoteOptions, labels: dict[int, Label]) -> dict[str, int]:
@@ -132,7 +132,8 @@ def _time_column(table: Table, fields: dict[str, int]) -> int | None:
     return next(iter([at for at in timed if is_day(found[at][0].time)] or timed), None)
 
 
-def _long(table: Table, fields: dict[str, int]) -> Shape | None:
+def _long(table: Table, fields: dict[str, int], *, labelled: bool) -> Shape | None:
+    """`labelled`: the user says that a column of strikes holds something else."""
     across = {
         fields[f"{side}_vol"]: Label(side=side)
         for side in ("bid", "ask")
@@ -146,14 +147,14 @@ def _long(table: Table, fields: dict[str, int]) -> Shape | None:
     if not across or point is None or fields.keys() & {"price", "bid"}:
         return None
     time = _time_column(table, fields)
-    if "strike" in fields and time is not None:
+    if "strike" in fields and not labelled:
+        if time is None:
+            return None
         # The reader of chains needs no help with plain strikes beside dates or counts of days.
         terms = any(re.fullmatch(r"([\d.]+[WMY])+", one.time) for one in _labels_in(table, time))
         plain_strikes = all(one.form == "number" for one in _labels_in(table, point))
         if plain_strikes and not terms and fields.get("tenor") != time:
             return None
-    elif "strike" in fields:
-        return None
     return Shape(fields, across, time, point, is_long=True)
 
 
