@@ -67,7 +67,7 @@ def _inspect(file: Source | pd.DataFrame, options: PrepareOptions, given: GivenT
         found.error = str(error)
         if table is not None and not found.account.kept and not _meant_as_quotes(table, options):
             shared = {option.name: vars(options)[option.name] for option in fields(FileOptions)}
-            return _inspect_history(file, FileOptions(**shared), found.account)
+            return _inspect_history(file, FileOptions(**shared), found.account.file)
     return found
 
 
@@ -78,10 +78,8 @@ def _meant_as_quotes(table: Table, options: PrepareOptions) -> bool:
         return False
 
 
-def _inspect_history(
-    file: Source | pd.DataFrame, options: FileOptions, account: FileAccount
-) -> Inspection:
-    found = Inspection(FileAccount(account.file))
+def _inspect_history(file: Source | pd.DataFrame, options: FileOptions, name: str) -> Inspection:
+    found = Inspection(FileAccount(name))
     try:
         table = open_table(file, options)
         is_curve = holds_curve(table) and "price" not in (options.columns or {})

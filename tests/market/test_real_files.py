@@ -42,7 +42,7 @@ def test_price_histories(data, name, rows, first, price):
         ("nse-bhavcopy.csv.gz", {}, 1511 - 3, "2026-01-06", "2026-01-06"),
         ("yfinance-chain.csv.gz", {"date": "2026-01-30"}, 17_107, "2026-01-30", "2026-02-02"),
         ("barchart-chain.csv", {"expiry": "2021-07-16"}, 584, "2021-06-15", "2021-07-16"),
-        ("option-chain-ED-*", {"date": "2026-07-28"}, 2 * 93, "2026-07-28", "2026-08-04"),
+        ("option-chain-ED-*", {"date": "2026-07-31"}, 2 * 93, "2026-07-31", "2026-08-04"),
         ("deribit-*", {"underlying": "ETH"}, 2_164, "2026-07-04", "2026-07-05"),
     ],
 )
@@ -55,8 +55,13 @@ def test_chains_ask_for_what_they_lack_and_nothing_else(data, name, options, row
     quotes = read_quotes(path, **options)
     assert (len(quotes), str(quotes.date.min())[:10]) == (rows, date)
     assert str(quotes.expiry.min())[:10] == expiry
-    rate = {"rate": 0.055} if "ED" in name else {}
+    rate = {"rate": 0.055, "min_days": 1} if "ED" in name else {}
     assert 0.05 < prepare_quotes(quotes, **rate).implied_vol.median() < 0.7
+
+
+def test_the_files_own_volatilities_contradict_a_wrong_date(data):
+    with pytest.warns(SweepfarmWarning, match="as if lives were 0.59"):
+        prepare_quotes(data / "layouts/option-chain-ED-*", date="2026-07-28", rate=0.055)
 
 
 def test_the_after_hours_file_has_almost_no_live_quotes(data):

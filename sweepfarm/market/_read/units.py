@@ -118,6 +118,8 @@ class _Units:
     slope: float
     middle: float
     """The strike at which call minus put crosses zero."""
+    steady: bool
+    """Whether most pairs show that slope, as stale quotes do not."""
     doubts: list[Doubt] = field(default_factory=list)
 
     @classmethod
@@ -151,9 +153,11 @@ class _Units:
         step, move = self.strike[high] - self.strike[low], self.price[high] - self.price[low]
         paired = (self.expiry[low] == self.expiry[high]) & (self.is_call[low] == self.is_call[high])
         slope = np.abs(move) / np.where(paired & (step > 0), step, np.nan)
-        # In any unit, a premium over its slope is about a standard deviation of the underlying.
         distance = np.abs(self.strike[low] + step / 2 - self.spot[low])
-        return 2 * _median(slope[distance * slope < 0.45 * (self.price[low] + self.price[high])])
+        # In any unit, a premium over its slope there is about a standard deviation of the spot.
+        width = (self.price[low] + self.price[high]) / np.where(slope > 0, 2 * slope, np.nan)
+        near = (distance < 1.5 * step) & (distance < 0.9 * width) & (width < self.spot[low])
+        return 2 * _median(slope[near])
 
     def _shown_strike_unit(self) -> tuple[str | None, str]:
         """The unit that the strongest witness shows, and that witness."""
@@ -269,7 +273,7 @@ class _Units:
             account.agreed("price unit", compared)
         elif (slope < 0.05 and np.isfinite(self.slope)) or slope > 20:
             raise account.refused("price unit", compared, f"{seen}, {remedy}")
-        elif np.isfinite(slope):
+        elif self.steady or (np.isfinite(slope) and np.isnan(self.slope)):
             evidence = (
                 "the premiums are out of scale with the strikes. Check their units, or confirm "
                 f"them with {setting('units.price', 'plain')}"
@@ -285,8 +289,8 @@ def _median(values: Floats) -> float:
 
 def _parity_slope(
     expiry: Stamps, strike: Floats, price: Floats, is_call: Flags
-) -> tuple[float, float]:
-    """The fall of call minus put per unit of strike, and the strike at which it crosses zero."""
+) -> tuple[float, float, bool]:
+    """The fall of call minus put per unit of strike, where it is zero, and if it is steady."""
     rows = np.flatnonzero(price > 0)
     rows = rows[np.lexsort((is_call[rows], strike[rows], expiry[rows]))]
     puts, calls = rows[:-1], rows[1:]
@@ -296,6 +300,7 @@ def _parity_slope(
     gap, at = price[calls] - price[puts], strike[calls]
     steps = (expiry[calls][1:] == expiry[calls][:-1]) & (np.diff(at) > 0)
     if np.count_nonzero(steps) < 3:
-        return np.nan, np.nan
-    slope = _median(np.abs(np.diff(gap)[steps] / np.diff(at)[steps]))
-    return slope, _median(at + gap / slope)
+        return np.nan, np.nan, False
+    slopes = np.abs(np.diff(gap)[steps] / np.diff(at)[steps])
+    slope = _median(slopes)
+    return slope, _median(at + gap / slope), bool(np.mean(np.abs(slopes / slope - 1) < 0.2) > 0.75)

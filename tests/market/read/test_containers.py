@@ -84,6 +84,12 @@ WHOLE = {
     "tar": lambda: tarred(HALVES),
     "zip in zip": lambda: zipped({"inner.zip": zipped(HALVES), "README.txt": "Quotes."}),
     "lists by expiry": lambda: json.dumps(listed(apart("expiry"))),
+    "lists by expiry, with trading days": lambda: json.dumps(
+        listed(apart("expiry", frame=PLAIN.assign(Restlaufzeit=Q.days * 5 // 7)))
+    ),
+    "lists by date, with days": lambda: json.dumps(
+        {DATE: PLAIN.drop(columns="expiry").assign(dte=Q.days).to_dict("records")}
+    ),
     "lists by kind": lambda: json.dumps({"chain": listed(apart("kind"))}),
     "lists in records": lambda: json.dumps(NESTED),
     "lines of lists": lambda: "\n".join(map(json.dumps, NESTED)),

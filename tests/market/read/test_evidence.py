@@ -103,6 +103,14 @@ def test_the_account_of_a_file_of_rates_is_kept(saved, write):
     assert "1 of 1 rows kept" in str(assert_right(saved(PLAIN), Q, rate=rates)["notes"])
 
 
+def test_premiums_in_coin_show_at_the_money_and_a_wing_alone_shows_nothing(saved):
+    outside = Q[(Q.strike > Q.forward) == CALLS]
+    frame = outside[[*KEYS, "spot"]].assign(price=outside.price / SPOT, rate=RATE, dividend=YIELD)
+    assert_right(saved(frame), outside)
+    wing = Q[KEYS][~CALLS][:4].assign(price=[0.27, 0.28, 0.28, 0.29], spot=1100)
+    assert list(read_quotes(saved(wing)).price) == list(wing.price)
+
+
 def test_another_index_is_not_the_spot(saved):
     assert "spot" not in read_quotes(saved(PLAIN[CALLS].assign(vix_index=11.0)))
 

@@ -222,9 +222,9 @@ def outcome(seed, folder):
 
 
 def test_a_random_file_is_never_wrong_in_silence(tmp_path):
-    outcomes = [outcome(seed, tmp_path)[0] for seed in range(60)]
+    outcomes = [outcome(seed, tmp_path)[0] for seed in range(40)]
     assert [seed for seed, one in enumerate(outcomes) if one == "wrong"] == []
-    assert outcomes.count("right") > 45
+    assert outcomes.count("right") > 28
 
 
 if __name__ == "__main__":

@@ -367,11 +367,18 @@ def _add_days(record: Record, days: list[str]) -> None:
         first, *_, last = sorted(days, key=lambda day: str(parse_day(day)[0] or day))
         record |= {n: day for n, day in (("date", first), ("expiry", last)) if n not in fields}
         return
-    if own := [str(c) for n, c in record.items() if likely_field(n) == "expiry" or is_symbol(c)]:
-        is_expiry = is_day_of(days[0], own)
+
+    def written(field: str) -> list[str]:
+        cells = (str(cell) for name, cell in record.items() if likely_field(name) == field)
+        return [cell for cell in cells if not re.fullmatch(r"\d{1,4}(\.\d*)?", cell)]  # No counts.
+
+    if ends := [*written("expiry"), *map(str, filter(is_symbol, record.values()))]:
+        is_expiry = is_day_of(days[0], ends)
+    elif starts := written("date"):
+        is_expiry = not is_day_of(days[0], starts)
     else:
-        is_expiry = not fields & TIME_FIELDS or "date" in fields
-    if (name := "expiry" if is_expiry else "date") not in fields:
+        is_expiry = not fields & TIME_FIELDS
+    if not written(name := "expiry" if is_expiry else "date"):
         record[name] = days[0]
 
 

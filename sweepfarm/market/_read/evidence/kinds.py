@@ -184,7 +184,7 @@ class Kinds:
         # A smile that runs backwards, or a day whose smiles are a mixture of both kinds.
         backwards = smiles.per_day(first, wrong >= 3 + 4 * right) > 0
         wrongs, rights = smiles.per_day(first, wrong), smiles.per_day(first, right)
-        suspect = backwards | (wrongs >= 2 + 0.4 * rights)
+        suspect = backwards | (wrongs >= 3 + 0.4 * rights)
         if not suspect.any():
             if right.any():
                 self.account.agreed("kind", compared)

@@ -59,13 +59,15 @@ class Count:
         if per_unit > 1:
             slack = slack + per_unit * self._rounding() * (0.5 if per_unit > 100 else 1)
         if not trading:
-            return ~(np.abs(counted - days) > slack) | ~(days > 0)
+            return np.asarray(~(np.abs(counted - days) > slack) | ~(days > 0))
         known = np.isfinite(days)
         weekdays = np.zeros(len(days))
-        weekdays[known] = np.busday_count(*(one[known].astype("M8[D]") for one in (date, expiry)))
+        weekdays[known] = np.busday_count(
+            date[known].astype("M8[D]"), expiry[known].astype("M8[D]")
+        )
         holidays = np.minimum(0.4 * weekdays, 5 + 0.05 * weekdays)
         wrong = (counted > weekdays + slack) | (counted < weekdays - slack - holidays)
-        return ~wrong | ~(days > 0)
+        return np.asarray(~wrong | ~(days > 0))
 
     def _rounding(self) -> float:
         known = self.values[np.isfinite(self.values)][:2000]
@@ -209,8 +211,8 @@ def _weekday(days: Stamps) -> Floats:
 
 def same_expiry(first: Stamps, second: Stamps) -> Flags:
     """Until 2015, monthly options expired on a Saturday, and files name it or the last session."""
-    same = (first == second) | np.isnat(first) | np.isnat(second)
+    same: Flags = (first == second) | np.isnat(first) | np.isnat(second)
     if same.all():
         return same
     near = np.abs(first - second) <= 2 * DAY
-    return same | (near & (_weekday(np.maximum(first, second)) == _SATURDAY))
+    return np.asarray(same | (near & (_weekday(np.maximum(first, second)) == _SATURDAY)))

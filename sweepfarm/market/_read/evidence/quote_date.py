@@ -205,8 +205,11 @@ class QuoteDate:
             if len(dates) != 1 or place == self.source:
                 continue
             named, compared = np.datetime64(dates.pop(), "us"), f"{self.source} with {place}"
-            overnight = stamps is not None and cells.table.layout.calendar != "24/7"
-            overnight = overnight and bool((stamps < self.days + 6 * _HOUR)[cells.sieve.kept].all())
+            overnight = (
+                stamps is not None
+                and cells.table.layout.calendar != "24/7"
+                and bool((stamps < self.days + 6 * _HOUR)[cells.sieve.kept].all())
+            )
             if named == days[0]:
                 account.agreed("date", compared)
             elif overnight and named == days[0] - DAY and not (self.firm or self.confirmed.any()):
