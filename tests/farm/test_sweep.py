@@ -232,3 +232,19 @@ def test_workers_that_cannot_see_the_store_work_through_the_driver(client, capsy
     xr.testing.assert_identical(there, sweepfarm.run(job, workers=0))
     private = client.run(lambda: len(__import__("fsspec").filesystem("memory").store))
     assert set(private.values()) == {0}
+
+
+@pytest.mark.parametrize("where", ["memory://forms-in-the-driver", None])
+def test_forms_travel_to_and_from_workers(client, store, where):
+    def first(n):
+        return {"n3": n % 3 or 0.5, "table": pd.DataFrame({"a": 1, "b": "x"}, [n % 2, 7])}
+
+    def second(up, n):
+        pd.testing.assert_frame_equal(up.table, first(n)["table"])
+        return type(up.n3) is (int if n % 3 else float)
+
+    stages = {
+        "first": {"study": first, "over": {"n": range(40)}},
+        "second": {"study": second, "inputs": {"up": "first"}},
+    }
+    assert sweepfarm.run({"stages": stages}, where or store, client=client)["second"].value.all()

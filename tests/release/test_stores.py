@@ -125,11 +125,11 @@ def test_a_released_store_reports(released, tmp_path):
 @pytest.mark.parametrize("released", STORES, indirect=True)
 def test_the_released_command_resumes_and_computes_nothing(released, cli, tmp_path):
     store, command, exactly = released
-    if not exactly:
-        pytest.skip("this machine prepares data with other last bits than the fixture's")
     copy = shutil.copytree(store, tmp_path / store)
     chunks = {each: each.stat().st_mtime_ns for each in copy.glob("*/status/**/c*")}
     ended = cli(*command, "--store", copy, "--workers", 0)
+    if not exactly and "is different or missing" in ended.err:
+        pytest.skip("this machine prepares data with other last bits than the fixture's")
     assert ended.status == (2 if outdated(store) else 0), ended.err
     assert {each: each.stat().st_mtime_ns for each in chunks} == chunks
 

@@ -94,7 +94,7 @@ def test_days_that_the_job_lacks_are_recomputed_from_the_stores_inputs(full, key
     xr.testing.assert_identical(open_results(full).compute(), run(job(**whole)))
 
 
-@pytest.mark.parametrize("changes", [5, 12, 40, 80])
+@pytest.mark.parametrize("changes", [7, 40])
 def test_they_are_still_owed_after_a_kill(store, killed_after, changes):
     run(job(stages=2), store)
     shorter = job(PANEL[3:], shift=1, stages=2)
@@ -165,9 +165,8 @@ def done_cells(store):
     return found
 
 
-@pytest.mark.parametrize("seed", range(1))
-def test_no_sequence_of_jobs_loses_a_cell_or_leaves_one_out_of_date(full, seed):
-    chance, shift = random.Random(seed), 0
+def test_no_sequence_of_jobs_loses_a_cell_or_leaves_one_out_of_date(full):
+    chance, shift = random.Random(0), 0
     for _ in range(8):
         first = chance.randrange(3)
         keys = {

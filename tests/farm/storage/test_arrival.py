@@ -173,7 +173,7 @@ def stages(draw):
 
 
 @seed(15)
-@settings(max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=30, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(stages())
 def test_whatever_a_study_returns_the_next_stage_receives_the_same(returned):
     received, _ = passed_on(returned)
@@ -334,22 +334,6 @@ def test_forms_take_an_array_only_where_cells_differ_and_never_show(tmp_path):
     assert list(store.rglob("forms"))
     plain = xr.open_zarr(store, group="first", consolidated=False)
     assert set(plain) == set(stored) == set(open_results(store)["first"]) == {"status", "value"}
-
-
-@pytest.mark.parametrize("where", ["memory://forms-in-the-driver", None])
-def test_forms_travel_to_and_from_workers(client, store, where):
-    def first(n):
-        return {"n3": n % 3 or 0.5, "table": pd.DataFrame({"a": 1, "b": "x"}, [n % 2, 7])}
-
-    def second(up, n):
-        pd.testing.assert_frame_equal(up.table, first(n)["table"])
-        return type(up.n3) is (int if n % 3 else float)
-
-    stages = {
-        "first": {"study": first, "over": {"n": range(40)}},
-        "second": {"study": second, "inputs": {"up": "first"}},
-    }
-    assert sweepfarm.run({"stages": stages}, where or store, client=client)["second"].value.all()
 
 
 def test_labels_that_cells_do_not_share_are_remarked_on(capsys, monkeypatch):

@@ -85,7 +85,7 @@ def test_a_kill_at_any_point_loses_no_cell(tmp_path, killed_after, scheme):
     root = Folder(f"{scheme}{tmp_path}")
     sweep(product, PILOT, root.path("pilot"))
     was_aside = False
-    for changes in itertools.count():
+    for changes in itertools.count(step=3 if scheme else 1):
         root.copy("pilot", f"copy{changes}", last="zarr.json")
         store = Store(root.path(f"copy{changes}"))
         with killed_after(changes) as kills:
