@@ -21,6 +21,14 @@ def shared():
     return folder
 
 
+@pytest.fixture(autouse=True)
+def no_idle_workers():
+    """Workers that a test leaves warm would idle through the rest of the suite."""
+    yield
+    if warm := sys.modules.get("sweepfarm.farm._clusters.warm"):
+        warm.end_idle_workers()
+
+
 @pytest.fixture
 def cli(capsys, monkeypatch):
     """Run the command line in this process; returns its exit status, output and errors."""

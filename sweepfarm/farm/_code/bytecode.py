@@ -179,6 +179,13 @@ def names_in_use(steps: Steps) -> set[str]:
     return found
 
 
+def looks_up_names(names: set[str], steps: Steps) -> bool:
+    """Whether code with these names in use may reach any global, as pandas' "@name" does."""
+    has_at = any(isinstance(each, str) and "@" in each for each in constants(steps))
+    by_pandas = has_at and not names.isdisjoint({".query", ".eval"})
+    return by_pandas or not names.isdisjoint({"eval", "exec", "globals", ".modules"})
+
+
 def _opens_to_write(following: Steps) -> bool:
     for step in following:
         if step.argval == "open" or step.opname.startswith(("STORE", "BEFORE_WITH", "RETURN")):

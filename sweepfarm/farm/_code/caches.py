@@ -45,7 +45,7 @@ def _disk_mark(cache: Any) -> tuple[Path, str]:
     return Path(f"{index._index_path}.sweepfarm"), f"{index._source_stamp!r} "
 
 
-def _refresh_kernel(kernel: Any, function: types.FunctionType, *, runs_here: bool) -> None:
+def _refresh_kernel(kernel: Any, function: types.FunctionType | type, *, runs_here: bool) -> None:
     own = state_of(function)
     if _is_self_contained(own):
         return

@@ -65,9 +65,10 @@ class Findings:
     namespaces: dict[int, dict[str, object]] = field(default_factory=dict)
     generators: dict[int, tuple[str, object]] = field(default_factory=dict)
     # Caches and compiled functions, each after those that it calls, with their Python function.
-    wrappers: dict[int, tuple[object, types.FunctionType]] = field(default_factory=dict)
+    wrappers: dict[int, tuple[object, types.FunctionType | type]] = field(default_factory=dict)
     memos: dict[tuple[str, int], Memo] = field(default_factory=dict)
-    visiting: set[int] = field(default_factory=set)
+    # The owners whose details or hints have been taken.
+    described: dict[tuple[int, str, bool], object] = field(default_factory=dict)
 
     def copy(self) -> "Findings":
         return Findings(**{name: copy.copy(each) for name, each in vars(self).items()})

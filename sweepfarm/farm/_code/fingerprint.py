@@ -12,7 +12,6 @@ goes into `findings`.
 import functools
 import hashlib
 import importlib
-import io
 import os
 import re
 import sys
@@ -30,8 +29,14 @@ from sweepfarm.farm._code import bytecode
 from sweepfarm.farm._code.findings import Findings, Memo
 from sweepfarm.farm._code.origins import made_afresh
 from sweepfarm.farm._code.own_names import lasting_name
-from sweepfarm.farm._code.process_state import GENERATORS, global_generator_name, quantlib_readings
+from sweepfarm.farm._code.process_state import (
+    GENERATORS,
+    global_generator_name,
+    holds_no_data,
+    quantlib_readings,
+)
 from sweepfarm.farm._code.whose import (
+    is_familiar,
     is_library_code,
     is_namespace,
     is_users_file,
@@ -46,10 +51,12 @@ FUNCTION, RESULTS = "the function", "the results of sweepfarm's own functions"
 _USES_SWEEPFARM = {"sweepfarm's numerical code": "a4fcbc879c11514cd1df15b780c0a0bb"}
 _REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 _CLASS_BOOKKEEPING = re.compile(
-    r"__(doc|dict|weakref|module|firstlineno|annotat\w+|dataclass_\w+|slotnames)__|_abc_impl"
+    r"__(doc|dict|weakref|module|firstlineno|annotat\w+|dataclass_\w+|slotnames)__|_abc_impl|"
+    r"__pydantic_(?!fields__)\w+"  # They hold addresses, and repeat the fields.
 )
 _PLAIN = frozenset({type(None), bool, int, float, complex, bytes, list, tuple, dict, np.ndarray})
-_LOOKUPS = {"eval", "exec", "globals", ".modules"}
+# Then each object is described once only: a graph has far more paths than nodes.
+_MOST_STEPS = 100_000
 # Their state names this process's handles, and not the data behind them.
 _HANDLES = ("xarray.backends.", "dask.")
 
@@ -71,8 +78,10 @@ class Fingerprint:
         self.modules: set[str] = within.modules if within else set()
         self.findings: Findings = within.findings if within else Findings()
         self._own_package = own_package
-        self._seen: dict[int, object] = {}
-        self._order: dict[int, int] = {}
+        self._open: set[int] = set()  # What is being described.
+        self._definitions: dict[int, tuple[int, object]] = {}
+        self._objects: dict[int, tuple[int, object]] = {}
+        self._steps = 0
         self._part = self._root = part
         self._is_pinned = within is not None
 
@@ -94,17 +103,14 @@ class Fingerprint:
         notes[part] = digest(notes.get(part, "") + text)
 
     def _aside(self, owner: object, value: object, part: str | None = None) -> str:
-        """Describe more of `owner`, and leave `parts` as they are."""
-        if id(owner) in self.findings.visiting:
-            return "again"
+        """Describe more of `owner`, once for each part, and leave `parts` as they are."""
         part = self._part if part is None or self._is_pinned else part
+        if (key := (id(owner), part, owner is value)) in self.findings.described:
+            return "again"
+        self.findings.described[key] = owner
         own = Fingerprint(self._own_package, self, part)
-        own._root = self._root
-        self.findings.visiting.add(id(owner))
-        try:
-            return own.describe(value) + repr(sorted(own.parts.items()))
-        finally:
-            self.findings.visiting.remove(id(owner))
+        own._root, own._open = self._root, self._open
+        return own.describe(value) + repr(sorted(own.parts.items()))
 
     def _detail(self, owner: object, value: object) -> None:
         self._note(self.findings.details, self._aside(owner, value))
@@ -131,6 +137,7 @@ class Fingerprint:
 
     def describe(self, value: object) -> str:
         """Text that differs whenever `value` does, and is the same in every process."""
+        self._steps += 1
         if type(value) not in _PLAIN:
             self._inspect(value)
         if value is None or isinstance(value, int | float | complex | str | bytes | PurePath):
@@ -141,21 +148,18 @@ class Fingerprint:
             return f"{array.dtype}{array.shape}{digest(content)}"
         if isinstance(value, types.ModuleType):
             return value.__name__
-        if id(value) in self._seen:
-            if isinstance(value, types.FunctionType) and self._is_users(value.__module__):
-                self._note(self.findings.hints, str(self._order.get(id(value))))
-            return "again"
-        self._seen[id(value)] = value
         if isinstance(value, types.FunctionType | type):
-            self._order[id(value)] = len(self._order)
             return self._definition(value)
+        if id(value) in self._open:
+            return "again"
+        self._open.add(id(value))
         try:
             return self._describe_composite(value)
         except Exception:  # Too deep, or it objects to being looked at.
             self.findings.loose.add(self._part)
             return self._opaque(value)
         finally:
-            del self._seen[id(value)]
+            self._open.remove(id(value))
 
     def _inspect(self, value: object) -> None:
         """Note what a value has beyond the plain type as which it is described."""
@@ -184,6 +188,14 @@ class Fingerprint:
             self.findings.namespaces[id(vars(module))] = vars(module)
 
     def _definition(self, value: types.FunctionType | type) -> str:
+        if id(value) in self._definitions:
+            if isinstance(value, types.FunctionType) and self._is_users(value.__module__):
+                self._note(self.findings.hints, str(self._definitions[id(value)][0]))
+            return "again"
+        self._definitions[id(value)] = len(self._definitions), value
+        if isinstance(value, type) and type(value).__module__.startswith("numba."):  # A jitclass.
+            self._detail(value, value.__bases__)
+            self.findings.wrappers.setdefault(id(value), (value, value.__bases__[0]))
         if self._is_users(value.__module__):
             self.findings.versioned.add(self._part)
             return self._class(value) if isinstance(value, type) else self._function(value)
@@ -244,11 +256,17 @@ class Fingerprint:
 
     def _instance(self, value: object) -> str:
         findings, kind = self.findings, type(value)
+        if id(value) in self._objects and self._steps > _MOST_STEPS:
+            findings.once_loose.add(self._part)
+            return f"object {self._objects[id(value)][0]}"
+        self._objects.setdefault(id(value), (len(self._objects), value))
         if global_generator_name(value):  # As does each of scipy's distributions.
             findings.once_loose.add(self._part)
             return kind.__qualname__
         if isinstance(value, GENERATORS):
             findings.generators.setdefault(id(value), (self._part, value))
+            findings.loose.add(self._part)
+        if not is_familiar(kind.__module__):  # Its state may hold addresses, times or caches.
             findings.loose.add(self._part)
         if kind.__module__.startswith(_HANDLES):
             findings.loose.add(self._part)
@@ -271,8 +289,7 @@ class Fingerprint:
         return self.describe([kind, reduced])
 
     def _opaque(self, value: object) -> str:
-        is_output = isinstance(value, io.IOBase) and (value.closed or not value.readable())
-        if not is_output and type(value).__module__ not in ("_thread", "_contextvars", "_abc"):
+        if not holds_no_data(value):
             self._unsure("holds an object that cannot be looked into")
         return type(value).__qualname__
 
@@ -312,7 +329,7 @@ class Fingerprint:
         code = [self._code(each, body) for each, body in bodies.items()]
         if not is_library:
             self.findings.code.setdefault(self._root, set()).update(map(digest, code))
-            self._uses(function, bytecode.names_in_use(steps) - outer.keys())
+            self._uses(function, bytecode.names_in_use(steps) - outer.keys(), steps)
         if hasattr(function, "cache_clear"):
             self.findings.wrappers.setdefault(id(function), (function, function))
         return self.describe([code, function.__defaults__, function.__kwdefaults__])
@@ -336,9 +353,9 @@ class Fingerprint:
                 memo = Memo.in_function(name, value, function)
                 self.findings.memos[memo.key] = memo
 
-    def _uses(self, function: types.FunctionType, names: set[str]) -> None:
+    def _uses(self, function: types.FunctionType, names: set[str], steps: bytecode.Steps) -> None:
         self.findings.names |= names
-        if names & _LOOKUPS:
+        if bytecode.looks_up_names(names, steps):
             self._unsure("looks up names as it runs")
             self.findings.namespaces[id(function.__globals__)] = function.__globals__
         if attributes := _attributes(function):

@@ -1,10 +1,13 @@
 """What libraries keep for a whole process, and what a study's results may depend on."""
 
 import contextlib
+import contextvars
 import decimal
 import importlib
+import io
 import random
 import sys
+import threading
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -26,6 +29,15 @@ def global_generator_name(value: object) -> str | None:
     if not isinstance(value, GENERATORS):
         return None
     return next((name for name, each in global_generators().items() if each is value), None)
+
+
+def holds_no_data(value: object) -> bool:
+    """Of objects that cannot be looked into: locks, files being written, and bookkeeping."""
+    if isinstance(value, io.IOBase):
+        return value.closed or not value.readable()
+    if isinstance(value, contextvars.ContextVar):
+        return value.name.startswith("numpy.")  # Behind `numpy.errstate`.
+    return type(value).__module__ in ("_thread", "_abc") and not isinstance(value, threading.local)
 
 
 def settings_of(libraries: Iterable[str]) -> dict[str, int]:

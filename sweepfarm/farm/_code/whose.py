@@ -8,6 +8,7 @@ import types
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2]
+_FAMILIAR = {"sweepfarm", "numpy", "scipy", "pandas", "xarray"}
 
 
 @functools.cache
@@ -39,6 +40,12 @@ def is_users_module(name: str | None) -> bool:
     if (module := sys.modules.get(name or "")) is None or name == "__main__":
         return True
     return is_users_file(getattr(module, "__file__", None) or "")
+
+
+def is_familiar(module: str) -> bool:
+    """Whether the state of its objects is known to be the same in every process."""
+    top = module.partition(".")[0]
+    return top in _FAMILIAR or top in sys.stdlib_module_names or is_users_module(module)
 
 
 def is_namespace(module: types.ModuleType) -> bool:
