@@ -1,6 +1,6 @@
 """The farm's cost a cell beside Dask's own, its scaling, and its memory.
 
-python -m benchmarks.farm [overhead] [size] [scaling]
+python -m benchmarks.farm [overhead] [size] [scaling] [warm]
 """
 
 import contextlib
@@ -123,10 +123,24 @@ def scaling():
         print(f"{name}: {one:.1f} s on 1 worker, {two:.1f} s on 2: {one / two:.2f} times faster")
 
 
+def warm():
+    """Small sweeps one after another, as in a notebook, each with a changed study."""
+    seconds = []
+    for k in range(11):
+        elapsed, result = timed_sweep(lambda a, k=k: {"x": a * k}, {"a": range(100)})
+        assert (result.x == result.a * k).all()
+        seconds.append(elapsed)
+    first, second, *later = seconds
+    print(
+        f"100 cells on local workers: {first:.2f} s the first time, {second:.2f} s the second, "
+        f"then {np.median(later):.2f} s (at most {max(later):.2f} s)"
+    )
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["one_size"]:
         one_size(sys.argv[2])
     else:
-        for part in (overhead, size, scaling):
+        for part in (overhead, size, scaling, warm):
             if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 part()

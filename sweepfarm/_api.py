@@ -107,13 +107,15 @@ def run(
         study may be a function and data may be a DataFrame or a Series.
     store: a path or URL. Cells that it already holds are not computed again. Results above 256 MB
         are returned lazily. With none, results are only in memory.
-    workers: processes in a LocalCluster, one a core by default; 0 runs in this process.
+    workers: local processes, one a core by default, which wait five minutes for the next run;
+        0 runs in this process.
     client: a `distributed.Client` to use instead.
     scheduler: a running Dask scheduler's address instead, with TLS keys from Dask's settings.
     cluster: a cluster file, or a dictionary with its keys, to start workers from instead.
     wait: seconds to wait for the scheduler, and while the cluster has no workers.
     settings: values to replace, by dotted key, as with `--set`.
-    recompute: replace stored cells whose seed, fixed values, data or code have changed.
+    recompute: replace stored cells whose seed, fixed values, data or code have changed. It
+        deletes none that it does not replace.
     accept_code: keep stored cells although the study's code has changed.
     retry_failed: compute failed cells again.
     fail_fast: stop at the first failure.

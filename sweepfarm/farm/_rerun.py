@@ -124,7 +124,7 @@ def _cells_of(stage: Stage, name: str, tile: int, cells: Array, shape: tuple[int
 
 def scratch_copy(old: Stage, store: Store) -> Stage:
     """A stage like `old` in another store, with every cell pending."""
-    new = replace(old, store=store, asked=None, _blob_of={})
+    new = replace(old, store=store, asked=None, left_out=None, owed=None, _blob_of={})
     new.save()
     return new
 

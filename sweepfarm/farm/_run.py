@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +28,7 @@ from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.randomness import watched
 from sweepfarm.farm._execution.work import Work
 from sweepfarm.farm._ownership.claim import Claim
+from sweepfarm.farm._planning.held import pinned_axes
 from sweepfarm.farm._planning.plan import CheckedJob, Plan, StagePlan
 from sweepfarm.farm._planning.reconcile import Consent, apply
 from sweepfarm.farm._status import Status, read_status
@@ -38,6 +40,7 @@ from sweepfarm.farm._storage.results import as_tree, stage_dataset
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.writer import Writer
+from sweepfarm.farm._study import Study
 from sweepfarm.farm._vouching.objections import Objecting, object_to_copies
 from sweepfarm.farm._vouching.resume import Vouching
 
@@ -136,7 +139,7 @@ def _asked_for(plan: Plan, store: Store, *, may_be_lazy: bool) -> xr.DataTree:
         selection = {key: stage.axes[key].locate(axis.values) for key, axis in asked.axes.items()}
         lazy = may_be_lazy and asked.cells * stage.layout.bytes_per_cell > _LARGEST_LOADED
         dataset = without_left_out(stage_dataset(stage, selection, lazy=lazy), stage)
-        datasets[name] = dataset.transpose(*asked.axes, ...)
+        datasets[name] = dataset.transpose(*asked.axes, ...).squeeze(pinned_axes(asked), drop=True)
     return as_tree(store, datasets)
 
 
@@ -210,8 +213,7 @@ class StageRun:
     def __init__(
         self, session: Session, plan: StagePlan, stages: Mapping[str, Stage], present: Present
     ) -> None:
-        self._present, self._study = present, watched(plan.study, present)
-        self._has_begun = False
+        self._present = present
         self._session, self._plan, self._stages = session, plan, stages
         self.stage = stages[plan.name]
         self.links = links_of(self.stage, stages)
@@ -223,6 +225,14 @@ class StageRun:
                 self.wanted &= link.project(link.upstream.tiles.status() != PENDING)
                 lacking = self._without_input.get(link.upstream.name, False)
                 self._without_input[link.upstream.name] = lacking | ~link.has_input()
+
+    @cached_property
+    def _study(self) -> Study:
+        """It is watched for draws that ignore `rng`, unless its code has already shown some."""
+        study = self._plan.study
+        return (
+            study if object_to_copies(self._plan, self._present) else watched(study, self._present)
+        )
 
     def run(self, *, retry_failed: bool) -> None:
         goal = self._plan.spec.precision
@@ -253,9 +263,6 @@ class StageRun:
         if todo.any():
             probe = not (stage.tiles.status() == DONE).any()
             plan = self._plan
-            if not self._has_begun:
-                self._has_begun = True
-                object_to_copies(plan, self._present)
             work = Work.of(stage, self._study, plan.spec.fixed, plan.modules)
             dispatcher = Dispatcher(session, stage, work, self.links, todo, probe=probe)
             dispatcher.run()

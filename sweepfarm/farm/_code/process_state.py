@@ -14,6 +14,9 @@ from typing import Any
 import numpy as np
 
 GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+# As a setting, a digest of the numba kernels that a study has, and of all that they freeze.
+KERNELS = "numba.core.dispatcher"
+_kernels_in_use = [0]
 _CURVE_YEARS = np.geomspace(1 / 365, 60, 200).tolist()
 
 
@@ -61,6 +64,10 @@ def adopt_settings(settings: Mapping[str, int]) -> None:
         if name == "QuantLib":
             date = library.Date(value) if value else library.Date()
             library.Settings.instance().evaluationDate = date
+        elif name == KERNELS:
+            if _kernels_in_use != [value]:  # numba would reuse a kernel that it has met before.
+                library.Dispatcher._memo.clear()
+                _kernels_in_use[:] = [value]
         elif name == "mpmath":
             library.mp.prec = value
         else:

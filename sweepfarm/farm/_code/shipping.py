@@ -16,7 +16,12 @@ import numpy as np
 
 from sweepfarm.farm._code.bytecode import imported_names
 from sweepfarm.farm._code.caches import state_of
-from sweepfarm.farm._code.process_state import global_generator_name, global_generators, settings_of
+from sweepfarm.farm._code.process_state import (
+    KERNELS,
+    global_generator_name,
+    global_generators,
+    settings_of,
+)
 from sweepfarm.farm._code.user_modules import collect_modules
 from sweepfarm.farm._code.whose import is_library_code
 
@@ -72,12 +77,6 @@ def _reduce_decorated(function: types.FunctionType) -> object:
     return _library_function, where, state, None, None, _fill
 
 
-def _reduce_kernel(kernel: Any) -> object:
-    """A worker that has met a kernel's id before would use the machine code that it made then."""
-    rebuild, (cls, states) = kernel.__reduce__()
-    return rebuild, (cls, states | {"uuid": states["uuid"] + state_of(kernel.py_func).digest})
-
-
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Adds wrappers of the user's functions, and the file names that tracebacks need."""
 
@@ -85,6 +84,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(file)
         self.mentioned: set[str] = set()
         self.libraries: set[str] = set()
+        self.kernels: list[object] = []
 
     def reducer_override(self, value: object) -> object:
         if isinstance(value, type | types.FunctionType):
@@ -110,8 +110,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return kind, (value.func,), {"attrname": value.attrname}
         if kind is np.vectorize:
             return object.__new__, (kind,), vars(value) | {"_ufunc": {}}
-        if kind.__module__ == "numba.core.registry" and hasattr(value, "py_func"):
-            return _reduce_kernel(value)
+        if kind.__module__.startswith("numba.") and callable(value):
+            self.kernels.append(value)
         if kind is types.FunctionType and "__wrapped__" in vars(value):
             home = value.__globals__.get("__name__", "__main__")
             is_at_home = getattr(sys.modules.get(home), "__dict__", None) is value.__globals__
@@ -147,4 +147,7 @@ def pickle_by_value(value: object, modules: Iterable[str]) -> bytes:
         (pickler := _Pickler(buffer)).dump(value)
     libraries = {name.partition(".")[0] for name in pickler.mentioned | pickler.libraries}
     sources = collect_modules([*modules, *pickler.mentioned])
-    return pickle.dumps((sources, settings_of(libraries), buffer.getvalue()))
+    settings = settings_of(libraries)
+    if pickler.kernels:
+        settings[KERNELS] = int(state_of(pickler.kernels).digest, 16)
+    return pickle.dumps((sources, settings, buffer.getvalue()))

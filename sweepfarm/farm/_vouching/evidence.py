@@ -254,6 +254,7 @@ def gather_evidence(
     count = min(max([_USUAL[0], *texts]), _LONGEST_COVERED)
     order = _spread(done, count, max(most, count))
     accepted: Marks = old.recipe["basis"]["accepted"] if "basis" in old.recipe else []
+    accepted = [each for each in accepted if len(each[0]) == done.ndim]  # An axis may be new.
     if assessed and accepted:  # No other cell is known to be of the accepted code.
         marked = [np.ravel_multi_index(at, done.shape) if at else 0 for at, _ in accepted]
         order = np.array([cell for cell in marked if done.reshape(-1)[cell]] or order, np.intp)

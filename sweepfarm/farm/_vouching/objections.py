@@ -47,8 +47,8 @@ def _words(stage: str, sources: list[str]) -> str:
     )
 
 
-def object_to_copies(stage: StagePlan, present: Present) -> None:
-    """Cells that each draw from a copy of one stream give the same again, so no repeat tells."""
+def object_to_copies(stage: StagePlan, present: Present) -> bool:
+    """Warn if the code shows that cells draw from copies of one stream, which no repeat tells."""
     findings, study = present.findings, stage.study
     copied = {FIXED + k for k, value in stage.spec.fixed.items() if isinstance(value, list | dict)}
     has_own_stream = findings.mentions("default_rng", "RandomState", "Random", "seed") or any(
@@ -71,5 +71,6 @@ def object_to_copies(stage: StagePlan, present: Present) -> None:
             "cannot be reproduced. Give the study a parameter `rng`, and draw only from it."
         )
     else:
-        return
+        return False
     warnings.warn(text, SweepfarmWarning, stacklevel=2)
+    return True

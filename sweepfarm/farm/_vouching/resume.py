@@ -16,6 +16,7 @@ from sweepfarm.farm._code.fixed_values import comparable, encode
 from sweepfarm.farm._execution.dispatch import StoppedEarlyError
 from sweepfarm.farm._execution.executors import Executor
 from sweepfarm.farm._execution.progress import Listener
+from sweepfarm.farm._planning.held import pin_stored_axes
 from sweepfarm.farm._planning.plan import Plan, StagePlan
 from sweepfarm.farm._planning.reconcile import Consent, Revision, changed_code, compare
 from sweepfarm.farm._storage.stage import Stage
@@ -51,6 +52,7 @@ class Vouching:
 
     def by_fingerprint(self) -> list[Revision]:
         """Refuses what has plainly changed, and computes nothing."""
+        pin_stored_axes(self.plan, self.stages)  # It plans again, so it comes before `present`.
         history = self.store.read("history") if self.stages else None
         python = python_series(history[-1]["versions"].get("python") if history else None)
         for name, stage in self.plan.stages.items():

@@ -360,7 +360,7 @@ def study(x): return float(decimal.Decimal(x) / 7)
 """,
     "business days": """
 day = pd.offsets.CustomBusinessDay(holidays=["2021-01-1$K"])
-def study(x): return (pd.Timestamp("2021-01-04") + x * day).dayofyear
+def study(x): return (pd.Timestamp("2021-01-04") + x * day).day_of_year
 """,
     "class of constants": """
 class Config:

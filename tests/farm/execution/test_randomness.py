@@ -1,6 +1,5 @@
 """A study whose random numbers do not come from `rng` is told so, and no other study is."""
 
-import functools
 import os
 import random
 import time
@@ -18,11 +17,11 @@ IGNORES_RNG = {
     "np.random": "study = lambda rng: rng.normal() + np.random.normal()",
     "an imported np.random function": "from numpy.random import normal\nstudy = lambda: normal()",
     "random": "study = lambda: random.gauss(0, 1)",
-    "a rare event": "outer = random.Random(1)\nstudy = lambda: outer.random() < 0.03",
+    "a rare event": "outer = np.random.default_rng(1)\nstudy = lambda: outer.random() < 0.03",
     "rvs": "study = lambda: norm.rvs()",
     "rvs in a list": "fixed = {'laws': [norm(0, 1)]}\nstudy = lambda laws: laws[0].rvs()",
     "numba": "draw = numba.njit(lambda: np.random.random())\nstudy = lambda: draw()",
-    "no seed": "study = lambda: np.random.default_rng().normal()",
+    "no seed": "study = lambda replicate: np.random.default_rng().normal(replicate)",
     "the system": "study = lambda: int.from_bytes(os.urandom(4))",
     "fixed": "fixed = {'gen': np.random.default_rng(0)}\nstudy = lambda gen: gen.random()",
     "one seed for all": "def study():\n  np.random.seed(1)\n  return np.random.normal()",
@@ -30,18 +29,19 @@ IGNORES_RNG = {
 }
 SOUND = {
     "no draws": "study = lambda: norm.cdf(1)",
-    "rng": "study = lambda rng: [rng.normal() for _ in 'a'][0] + norm.rvs(random_state=rng)",
+    "rng": "study = lambda rng: sum(rng.normal() for _ in 'ab') + norm.rvs(random_state=rng)",
     "a seed for each": "def study(replicate):\n  np.random.seed(replicate)\n  return norm.rvs()",
     "a generator for each": "study = lambda replicate: np.random.RandomState(replicate).rand()",
     "seeded from rng": "study = lambda rng: random.Random(int(rng.integers(99))).random()",
     "a fixed design": "study = lambda rng: np.random.default_rng(1).random() + rng.random()",
-    "a draw that decides nothing": "study = lambda: {'a': min(random.random(), 0), 't': time.time()}",
+    "a timing": "study = lambda: {'a': min(random.random(), 0), 't': time.time()}",
+    "a draw that decides nothing": "study = lambda: min(random.random(), 0)",
 }
 
 
 def objections(text, **where):
     script = {"__name__": "__main__", "norm": norm, "np": np}
-    script |= {each.__name__: each for each in (functools, numba, os, random, time)}
+    script |= {each.__name__: each for each in (numba, os, random, time)}
     exec(text, script)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -52,7 +52,9 @@ def objections(text, **where):
 
 @pytest.fixture(params=["here", "on workers"])
 def where(request):
-    return {"workers": 0} if request.param == "here" else {"client": request.getfixturevalue("client")}
+    return (
+        {"workers": 0} if request.param == "here" else {"client": request.getfixturevalue("client")}
+    )
 
 
 @pytest.mark.parametrize("name", IGNORES_RNG)
@@ -69,8 +71,18 @@ def test_a_sound_study_is_not(name, where):
 def test_a_generator_in_a_module_that_the_study_imports_is_found(tmp_path, monkeypatch, where):
     (tmp_path / "my_draws.py").write_text("import numpy as np\nSOURCE = np.random.default_rng(0)")
     monkeypatch.syspath_prepend(tmp_path)
-    (said,) = objections("def study():\n  import my_draws\n  return my_draws.SOURCE.random()", **where)
+    (said,) = objections(
+        "def study():\n  import my_draws\n  return my_draws.SOURCE.random()", **where
+    )
     assert "my_draws.SOURCE" in said
+
+
+def test_workers_compile_a_kernel_again_when_what_it_froze_has_changed(client):
+    script = {"__name__": "__main__", "numba": numba}
+    exec("inner = numba.njit(lambda x: x * RATE)\nouter = numba.njit(lambda x: inner(x))", script)
+    for script["RATE"] in (1, 2):
+        found = sweepfarm.sweep(script["outer"], {"x": [1, 2, 3]}, client=client)
+        assert (found.value == found.x * script["RATE"]).all()
 
 
 def test_workers_give_what_this_process_does(client):
