@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping
 
 _FRESH = re.compile(
     r"time(_ns)?|perf_counter|monotonic|process_time|default_timer|(utc)?now|today|uuid[14]|getpid|"
-    r"gethostname|mk[ds]temp|TemporaryDirectory|NamedTemporaryFile|tqdm|set|hash|id"
+    r"gethostname|mk[ds]temp|TemporaryDirectory|NamedTemporaryFile|tqdm|set|hash|id|"
+    r"empty(_like)?"
 )
 
 

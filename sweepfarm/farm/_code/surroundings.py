@@ -25,7 +25,7 @@ _READS_FILES = re.compile(
 _VARIABLE, _SECRET = re.compile(r"[A-Z][A-Z\d_]+"), re.compile("KEY|TOKEN|SECRET|PASS|CREDENTIAL")
 _MOST_HASHED, _MOST_FOLDERS, _MOST_FILES = 2**27, 8, 2_000
 # A store's history has the versions of the rest.
-_NOT_STAMPED = {"sweepfarm", *LIBRARIES, *sys.stdlib_module_names}
+_NOT_STAMPED = {"__main__", "sweepfarm", *LIBRARIES, *sys.stdlib_module_names}
 
 
 def _stamp(path: str) -> str:

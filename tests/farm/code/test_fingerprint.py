@@ -75,6 +75,35 @@ def test_comments_and_scratch_state_do_not_count(old, new):
     assert parts(SOURCE) == parts(SOURCE.replace(old, new))
 
 
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="bytecode differs between versions")
+def test_digests_are_those_that_released_stores_hold():
+    source = """
+import math
+RATES = {"a": [1, 2.5], "b": {"x", "y"}}
+class Bond:
+    def price(self, t=2): return math.exp(-t) if t else 1
+BOND = Bond()
+def study(x): return [BOND.price(x) * each for each in RATES["a"]]
+"""
+    assert parts(source) == {
+        "RATES": "703c623738afe6a54ecaae555a6e4652",
+        "math": "58a6d6801ae771e632351013ffe8e536",
+        "BOND": "369f9ce1f8b979edfb3486e0cd7b0fd7",
+        "the function": "a1d88cd2d620d8da001e6449c93a562c",
+    }
+
+
+def test_an_object_graph_with_many_paths_is_described_whole():
+    source = """
+class Node:
+    def __init__(self, below): self.up = self.down = below
+tree = 1
+for _ in range(60): tree = Node(tree)
+def study(): return tree
+"""
+    assert changed_code(parts(source), parts(source.replace("tree = 1", "tree = 2"))) == ["tree"]
+
+
 def test_a_fingerprint_is_the_same_in_another_process():
     program = f"import runpy; m = runpy.run_path({__file__!r}); print(m['parts'](m['SOURCE']))"
     environment = os.environ | {"PYTHONHASHSEED": "123"}
