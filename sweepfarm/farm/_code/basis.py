@@ -125,6 +125,7 @@ def assess(present: Present, basis: Basis | None, differing: list[str], python: 
     loose, unknown = set(findings.loose), differing
     if basis is None:
         found.reasons += [f"the store holds only some of {name}" for name in findings.details]
+        found.reasons += [f"the store has no record of {name}" for name in findings.variables]
     else:
         loose.update(basis["volatile"])
         unknown = _unknown(basis["parts"], present.states)

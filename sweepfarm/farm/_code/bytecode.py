@@ -17,6 +17,7 @@ _MUTATORS = _WRITERS | {"setdefault", "pop"}
 _LOADS, _STORES = ("LOAD_GLOBAL", "LOAD_DEREF"), ("STORE_GLOBAL", "STORE_DEREF")
 _ATTRIBUTES = ("LOAD_METHOD", "LOAD_ATTR")
 _WRITING = re.compile(r"[wax][bt]?|O_WRONLY|O_APPEND|O_CREAT")
+_AFTER_A_WHOLE_NAME = ("BINARY_SUBSCR", "CALL", "LOAD_CONST")  # Else it may be only a prefix.
 _LONGEST_CALL = 30  # Instructions between `open` and its mode.
 
 
@@ -176,6 +177,31 @@ def names_in_use(steps: Steps) -> set[str]:
             continue
         if step.argval != "open" or not _opens_to_write(steps[index + 1 : index + _LONGEST_CALL]):
             found.add(step.argval if is_global else f".{step.argval}")
+    return found
+
+
+def _span(step: dis.Instruction) -> tuple[tuple[int, int], tuple[int, int]]:
+    at = step.positions or dis.Positions()
+    return (at.lineno or 0, at.col_offset or 0), (at.end_lineno or 0, at.end_col_offset or 0)
+
+
+def environment_variables(steps: Steps) -> set[str] | None:
+    """Those that the code reads, or None unless it spells out each name.
+
+    One that only says how long to `sleep` decides no result, and is left out.
+    """
+    sleeps = {_span(step)[0] for step in steps if step.argval == "sleep"}
+    pauses = [_span(step) for step in steps if step.opname == "CALL" and _span(step)[0] in sleeps]
+    found = set()
+    for step, second, third in zip(steps, steps[1:], [*steps[2:], steps[-1]], strict=False):
+        if step.opname in _ATTRIBUTES and step.argval in ("environ", "getenv"):
+            name = third if second.opname in _ATTRIBUTES and second.argval == "get" else second
+            after = steps[steps.index(name) + 1 :][:1]
+            is_whole = any(each.opname.startswith(_AFTER_A_WHOLE_NAME) for each in after)
+            if name.opname != "LOAD_CONST" or not isinstance(name.argval, str) or not is_whole:
+                return None
+            if not any(start < _span(name)[0] < end for start, end in pauses):
+                found.add(name.argval)
     return found
 
 

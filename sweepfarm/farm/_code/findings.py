@@ -60,6 +60,7 @@ class Findings:
     names: set[str] = field(default_factory=set)
     texts: dict[str, None] = field(default_factory=dict)
     libraries: set[str] = field(default_factory=set)
+    variables: set[str] = field(default_factory=set)  # Of the environment, where spelt out.
     module_names: set[str] = field(default_factory=set)  # The parts that only name a module.
     # Namespaces in which it may look up any name.
     namespaces: dict[int, dict[str, object]] = field(default_factory=dict)

@@ -354,6 +354,9 @@ class Fingerprint:
                 self.findings.memos[memo.key] = memo
 
     def _uses(self, function: types.FunctionType, names: set[str], steps: bytecode.Steps) -> None:
+        if (variables := bytecode.environment_variables(steps)) is not None:
+            self.findings.variables |= variables
+            names = names - {".environ", ".getenv"}
         self.findings.names |= names
         if bytecode.looks_up_names(names, steps):
             self._unsure("looks up names as it runs")

@@ -22,7 +22,8 @@ _READS_FILES = re.compile(
     r"load(txt|mat|_dataset|_workbook)?|genfromtxt|fromfile|memmap|File|HDFStore|ExcelFile|"
     r"ConfigParser|connect|i?glob|listdir|iterdir|urlopen|check_output|Popen|prepare_quotes)"
 )
-_VARIABLE, _SECRET = re.compile(r"[A-Z][A-Z\d_]+"), re.compile("KEY|TOKEN|SECRET|PASS|CREDENTIAL")
+_VARIABLE = re.compile(r"[A-Z][A-Z\d_]+")
+_SECRET = re.compile("KEY|TOKEN|SECRET|PASS|CREDENTIAL", re.IGNORECASE)  # Not even as a digest.
 _MOST_HASHED, _MOST_FOLDERS, _MOST_FILES = 2**27, 8, 2_000
 # A store's history has the versions of the rest.
 _NOT_STAMPED = {"__main__", "sweepfarm", *LIBRARIES, *sys.stdlib_module_names}
@@ -94,14 +95,12 @@ def look_around(findings: Findings) -> tuple[dict[str, str], list[str]]:
     if any(map(_READS_FILES.fullmatch, findings.names)):
         unsure.append("it reads files")
         seen |= _files(list(findings.texts))
-    if findings.mentions("environ", "getenv", "argv"):
+    variables = set(findings.variables)
+    if findings.mentions("environ", "getenv", "argv") or any(map(_SECRET.search, variables)):
         unsure.append("it reads its environment")
-        seen |= {
-            f"the variable {name}": digest(repr(os.environ.get(name)))
-            for name in findings.texts
-            if (name in os.environ or _VARIABLE.fullmatch(name))
-            and not _SECRET.search(name.upper())
-        }
+        variables |= {k for k in findings.texts if k in os.environ or _VARIABLE.fullmatch(k)}
+    for name in sorted(itertools.filterfalse(_SECRET.search, variables)):
+        seen[f"the variable {name}"] = digest(repr(os.environ.get(name)))
     if findings.mentions("today", "now", "utcnow", "todaysDate"):
         unsure.append("it reads the date")
     if findings.mentions("import_module", "__import__", "run_path", "run_module"):

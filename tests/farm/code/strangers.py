@@ -66,6 +66,11 @@ def study(x): return weights().sum() * x
 os.environ["STRANGERS_RATE"] = "$K"
 def study(x): return x * float(os.getenv("STRANGERS_RATE", "0"))
 """,
+    "variable named in parts": """
+os.environ["STRANGERS_RATE"] = "$K"
+def setting(name): return float(os.environ["STRANGERS_" + name])
+def study(x): return x * setting("RATE")
+""",
     "payoff by name": """
 def payoff_call(x): return max(x - $K, 0)
 def payoff_put(x): return max(20 - x, 0)

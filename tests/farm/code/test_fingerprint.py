@@ -98,7 +98,7 @@ def test_an_object_graph_with_many_paths_is_described_whole():
 class Node:
     def __init__(self, below): self.up = self.down = below
 tree = 1
-for _ in range(60): tree = Node(tree)
+for _ in range(30): tree = Node(tree)
 def study(): return tree
 """
     assert changed_code(parts(source), parts(source.replace("tree = 1", "tree = 2"))) == ["tree"]

@@ -82,10 +82,16 @@ class Farm:
     def wait_for(self, count):
         until(lambda: len(self.done()) >= count)
 
-    def resume_and_check(self, **settings):
+    def resume_and_check(self, accept_code=False, **settings):
         """Exactly the unfinished cells are computed, and the result is an undisturbed run's."""
         done, before = self.done(), len(self.calls())
-        resumed = sweepfarm.run(self.folder / "job.toml", self.store, workers=0, settings=settings)
+        resumed = sweepfarm.run(
+            self.folder / "job.toml",
+            self.store,
+            workers=0,
+            settings=settings,
+            accept_code=accept_code,
+        )
         computed = sorted(i for i, pid in self.calls()[before:] if pid == os.getpid())
         assert computed == sorted(set(resumed["main"].i.values.tolist()) - done)
         undisturbed = sweepfarm.run(self.folder / "job.toml", workers=0, settings=settings)
@@ -164,7 +170,7 @@ def test_stopping_keeps_what_is_done_and_leaves_no_process(farm, cli, how):
     assert "Traceback" not in errors
     until(lambda: all_ended(family))
     assert read_status(farm.store).state == "stopped"
-    farm.resume_and_check()
+    farm.resume_and_check(accept_code=True)  # FAULTS has changed, which calls for evidence.
 
 
 def test_a_killed_scheduler_stops_the_run_and_it_resumes(farm):
