@@ -141,7 +141,7 @@ def estimator(
     """
     declared: dict[str, Any] = dict(locals(), outputs=outputs or {}, curves=curves or {})
     declared["model"] = model and model_class(model)
-    return lambda fit: Estimator(fit, **declared | {"name": name or reference_to(fit)})
+    return lambda fit: Estimator(fit, **{**declared, "name": name or reference_to(fit)})
 
 
 def attributes(*names: str) -> dict[str, Callable[..., object]]:
