@@ -14,7 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from sweepfarm.farm._cells.axes import DATE, REPLICATE, Array, Axis, Positions, ravel, unravel
+from sweepfarm.farm._cells.axes import (
+    DATE,
+    REPLICATE,
+    Array,
+    Axis,
+    Positions,
+    is_ascending,
+    ravel,
+    unravel,
+)
 from sweepfarm.farm._cells.outputs import (
     DONE,
     FORMS,
@@ -254,6 +263,8 @@ class Layout:
 
     def offsets(self, cells: Positions, box: Box) -> Positions:
         """The positions of `cells` in the flattened box."""
+        if len(cells) == math.prod(box_shape(box)) and is_ascending(cells):
+            return np.arange(len(cells))
         pairs = zip(unravel(cells, self.shape), box, strict=True)
         return ravel((at - s.start for at, s in pairs), box_shape(box), len(cells))
 
