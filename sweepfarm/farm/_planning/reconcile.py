@@ -29,7 +29,6 @@ from sweepfarm.farm._planning.growth import axis_forms, moved_points
 from sweepfarm.farm._planning.held import (
     following,
     newly_passed,
-    pin_stored_axes,
     with_planned_axes,
     without_defaults,
 )
@@ -224,7 +223,6 @@ def compare(
 
     `refuted` has, by stage, changes that the recipes do not show.
     """
-    pin_stored_axes(plan, stages)
     plan.follow({name: each.axes for name, each in stages.items()})
     statuses = {name: each.tiles.status() for name, each in stages.items()}
     has_results = {name for name, status in statuses.items() if (status == DONE).any()}

@@ -27,7 +27,7 @@ def counted(store, study, over, fixed=None, **options):
     calls.clear()
     found = sweepfarm.sweep(study, over, fixed, store=store, workers=0, progress=False, **options)
     count, fresh = len(calls), sweepfarm.sweep(study, over, fixed, workers=0, **options)
-    xr.testing.assert_equal(found.squeeze(drop=True), fresh.squeeze(drop=True))
+    xr.testing.assert_equal(found, fresh)
     return count
 
 
@@ -70,6 +70,7 @@ def test_cases_and_objects_hold_values_too(store):
     low, high = BlackScholes(sigma=0.1), BlackScholes(sigma=0.2)
     assert counted(store, vol, {}, {"model": high, "scale": 2}) == 1
     assert counted(store, vol, {"model": [low, high]}, {"scale": 2}) == 1
+    assert counted(store, vol, {}, {"model": low, "scale": 2}) == 0
     assert counted(store / "b", plain, {}, {"a": 1, "shift": 2}) == 1
     assert counted(store / "b", plain, [{"a": 1, "shift": 1}, {"a": 1, "shift": 2}]) == 1
     assert counted(store / "b", plain, {}, {"a": 1, "shift": 1}) == 0
@@ -122,7 +123,7 @@ def test_later_stages_gain_the_axis_whether_or_not_the_job_has_them(store, liste
     xr.testing.assert_identical(grown, run(job([4, 5])))
     again = run(job(5), store)
     assert not calls
-    np.testing.assert_array_equal(again["last"].value.squeeze(), run(job(5))["last"].value)
+    np.testing.assert_array_equal(again["last"].value, run(job(5))["last"].value)
 
 
 @pytest.mark.parametrize("listed", [3, 1])
