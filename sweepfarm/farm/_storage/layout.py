@@ -133,7 +133,8 @@ class Layout:
 
     @property
     def bytes_per_cell(self) -> int:
-        return 1 + sum(8 * math.prod(self.inner_shape(name)) for name in self.variables)
+        outputs = self.variables.keys() - {FORMS}
+        return 1 + sum(8 * math.prod(self.inner_shape(name)) for name in outputs)
 
     def admit(self, results: Results) -> Layout:
         """This layout if it has room for `results`, else one that has."""
