@@ -1,18 +1,19 @@
-"""No run discards a done cell that it does not replace.
+"""A recompute discards no done cell that it does not replace.
 
 A cell goes if its study or its data has changed, or if a cell that it read is computed again. One
 on a date that the job lacks is replaced from the store's own inputs. For any other that the job
-lacks, the run is refused.
+lacks, the run is refused. A run that only adds to a store is not: it warns of what that outdates.
 """
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.farm._cells.axes import DATE, REPLICATE, Array, Mask, along, show_some
 from sweepfarm.farm._cells.outputs import DONE, FAILED, PENDING
 from sweepfarm.farm._planning.revision import Revision, onto
@@ -125,6 +126,7 @@ def prevent_losses(
     statuses: Mapping[str, Array],
     removed: Collection[str],
     *,
+    recompute: bool,
     retry_failed: bool,
 ) -> None:
     """Fill in what each revision owes, or refuse.
@@ -150,8 +152,15 @@ def prevent_losses(
                 lost[name] = count, _why_lost(revision, old, going)
         if revision and revision.kept and name in read:
             outlook.foresee(revision, outlooks, retry_failed=retry_failed)
-    if lost:
+    if lost and (recompute or not lost.keys().isdisjoint(removed)):
         raise _refusal(store, lost)
+    for name, (count, why) in lost.items():
+        warnings.warn(
+            f"this run adds to what {count:,} finished cell{'s' * (count > 1)} of stage {name} "
+            f"read, and {why}. So as not to be out of date, they are pending until a job has them.",
+            SweepfarmWarning,
+            stacklevel=2,
+        )
 
 
 def _refusal(store: Store, lost: Mapping[str, tuple[int, str]]) -> InputError:

@@ -257,7 +257,8 @@ def compare(
     refused = [each for name, each in revisions.items() if each.changes and name in has_results]
     if refused and not consent.recompute:
         raise _refusal(store, refused, stages, advice)
-    prevent_losses(store, revisions, stages, statuses, going, retry_failed=consent.retry_failed)
+    flags = {"recompute": consent.recompute, "retry_failed": consent.retry_failed}
+    prevent_losses(store, revisions, stages, statuses, going, **flags)
     return list(revisions.values())
 
 

@@ -1,4 +1,4 @@
-"""No run deletes a finished cell that it does not replace."""
+"""No recompute deletes a finished cell that it does not replace."""
 
 import contextlib
 import random
@@ -125,13 +125,21 @@ def test_a_dropped_axis_replaces_only_one_cell_in_each_row(store):
         sweepfarm.sweep(lambda a: a, {"a": [1, 2]}, store=store, workers=0, recompute=True)
 
 
-def test_a_retry_does_not_delete_a_summary_that_the_job_lacks(store):
+def test_refining_one_point_tells_of_the_summaries_that_it_outdates(full):
+    with pytest.warns(SweepfarmWarning, match="4 finished cells of stage mean .* lacks scale 2"):
+        run(job(replicates=3, scales=[1]), full)
+    assert open_results(full)["mean"].status.sum("date").values.tolist() == [4, 0]
+    xr.testing.assert_equal(run(job(replicates=3), full), run(job(replicates=3)))
+
+
+def test_a_retry_tells_of_a_summary_that_the_job_lacks(store):
     first = {"study": lambda x: 1 / x, "over": {"x": [0, 1]}}
     total = {"study": lambda xs: xs.value.sum(), "inputs": {"xs": {"from": "a", "across": ["x"]}}}
     with pytest.warns(SweepfarmWarning):
         run({"stages": {"a": first, "total": total}}, store)
-    with pytest.raises(InputError, match="1 of stage total"):
+    with pytest.warns(SweepfarmWarning) as said:
         run({"stages": {"a": first}}, store, retry_failed=True)
+    assert "1 finished cell of stage total" in str(said[0].message)
 
 
 def test_replicates_that_a_precision_did_not_need_are_no_loss(store):
