@@ -32,6 +32,7 @@ from ._planning.reconcile import Consent as Consent
 from ._rerun import Rerun as Rerun, rerun_store as rerun_store
 from ._run import run_and_load as run_and_load, run_job as run_job
 from ._status import StageStatus as StageStatus, Status as Status
+from ._storage.doubts import with_older_doubts as with_older_doubts
 from ._storage.files import Where as Where
 from ._storage.results import open_results as open_results
 from ._storage.store import Store as Store

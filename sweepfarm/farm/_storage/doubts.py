@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from sweepfarm.farm._cells.axes import Array, Positions
 from sweepfarm.farm._cells.outputs import DONE
 from sweepfarm.farm._storage.layout import Variable
 from sweepfarm.farm._storage.stage import Stage
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 CODES, MESSAGES = DOUBT_OUTPUTS
 _TEXT = Variable("text", ())
@@ -64,6 +68,28 @@ def _derived(stage: Stage, tile: int, cells: Positions) -> dict[str, Array]:
     rows = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
     found = [doubt_outputs(_older_doubts(row)) for row in rows]
     return {name: np.array([each[name] for each in found], object) for name in DOUBT_OUTPUTS}
+
+
+def with_older_doubts(data: xr.Dataset) -> xr.Dataset:
+    """A stage's Dataset, with the doubts that follow from its outputs if it stores none."""
+    import xarray as xr
+
+    names = [name for name in _EVIDENCE if name in data.data_vars]
+    if data.attrs.get("study") not in _OLDER_FITS or CODES in data or not names:
+        return data
+
+    def texts(*cell: object) -> tuple[str, ...]:
+        return tuple(doubt_outputs(_older_doubts(dict(zip(names, cell, strict=True)))).values())
+
+    found = xr.apply_ufunc(
+        np.vectorize(texts, otypes=[object] * 2),
+        *(data[name] for name in names),
+        output_core_dims=[[], []],
+        dask="parallelized",
+        output_dtypes=[object] * 2,
+        keep_attrs=False,
+    )
+    return data.assign(dict(zip(DOUBT_OUTPUTS, found, strict=True)))
 
 
 def has_doubts(stage: Stage) -> bool:
