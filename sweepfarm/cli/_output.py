@@ -60,10 +60,11 @@ def print_status(status: Status, *, tracebacks: bool = False) -> None:
         for name, each in status.stages.items()
     ]
     header = ["stage", "study", "cells", "done", "failed", "pending"]
-    if any(each.left_out for each in status.stages.values()):
-        header.append("left out")
-        for row, each in zip(rows, status.stages.values(), strict=True):
-            row.append(f"{each.left_out:,}")
+    for title, field in (("in doubt", "doubted"), ("left out", "left_out")):
+        if any(counts := [getattr(each, field) for each in status.stages.values()]):
+            header.append(title)
+            for row, count in zip(rows, counts, strict=True):
+                row.append(f"{count:,}")
     if rows:
         print_table(header, rows, left=2)
     for name, stage in status.stages.items():

@@ -2,11 +2,19 @@
 
 import numpy as np
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Flags, Floats
 
 
-def stability(values: Floats) -> dict[str, Floats]:
-    """Statistics of each row of `values`, which is [quantity, date]. One date gives NaN spreads."""
+def stability(values: Floats, doubted: Flags | None = None) -> dict[str, Floats]:
+    """Statistics of each row of `values`, which is [quantity, date]. One date gives NaN spreads.
+
+    Given which dates are `doubted`, it adds the mean and the sd of the others.
+    """
+    if doubted is not None:
+        sound = stability(
+            np.full((len(values), 1), np.nan) if doubted.all() else values[:, ~doubted]
+        )
+        return stability(values) | {f"sound_{key}": sound[key] for key in ("mean", "sd")}
     mean, gaps = values.mean(axis=1), values.shape[1] - 1
     centred = values - mean[:, None]
     squares = (centred**2).sum(axis=1)

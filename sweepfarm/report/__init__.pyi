@@ -6,6 +6,10 @@ from ._plots.history import (
     plot_variogram as plot_variogram,
     plot_volatility as plot_volatility,
 )
+from ._plots.maturities import (
+    plot_forwards as plot_forwards,
+    plot_term_structure as plot_term_structure,
+)
 from ._plots.outputs import (
     plot_output as plot_output,
     plot_parameters as plot_parameters,

@@ -7,13 +7,14 @@ import math
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sweepfarm._core import InputError, Integers, unknown_name
+from sweepfarm._core import DOUBT_OUTPUTS, InputError, Integers, unknown_name
 from sweepfarm.farm._internal import (
     DONE,
     FAILED,
@@ -24,9 +25,10 @@ from sweepfarm.farm._internal import (
     STATUS,
     Words,
     open_results,
+    with_older_doubts,
 )
 from sweepfarm.report._units import units_of
-from sweepfarm.report._words import label_of, shortened, with_units
+from sweepfarm.report._words import counted, label_of, shortened, with_units
 from sweepfarm.studies._internal import built_in_studies
 
 Results = str | os.PathLike[str] | xr.DataTree | xr.Dataset
@@ -34,6 +36,7 @@ Where = Mapping[str, object] | None
 Names = str | Sequence[str] | None
 
 DATE, PARAMETER = "date", "parameter"
+DOUBTS, DOUBT_MESSAGES = DOUBT_OUTPUTS
 _CELLS_TRIED = 24
 
 
@@ -85,7 +88,7 @@ class View:
     def headline(self) -> list[str]:
         """The outputs that the study puts first; or else its numbers, without their errors."""
         declared = self.data.attrs.get("headline", "").split()
-        errors = {f"{name}_se" for name in self.numbers}
+        errors = {name + end for name in self.numbers for end in ("_se", "_independent_se")}
         return [name for name in declared if name in self.outputs] or [
             name for name in self.numbers if name not in errors
         ]
@@ -126,10 +129,58 @@ class View:
     def units(self, name: str) -> str:
         units = self.data[name].attrs.get("units", "") if name in self.data.variables else ""
         if not units and self.is_built_in and ":" not in str(self.fixed.get("model")):
-            whole = self.stages.get(self.name, self.data)
-            parameters = np.ravel(whole[PARAMETER].values) if PARAMETER in whole.coords else ()
-            units = units_of(name, {*whole.variables, *self.fixed, *parameters})
+            units = units_of(name, self.companions())
         return str(units)
+
+    def companions(self) -> set[object]:
+        """Every name in the whole stage, which shows what model a parameter could be of."""
+        whole = self.stages.get(self.name, self.data)
+        parameters = np.ravel(whole[PARAMETER].values) if PARAMETER in whole.coords else ()
+        return {*whole.variables, *self.fixed, *parameters}
+
+    @property
+    def done(self) -> xr.DataArray:
+        return self.data[STATUS] == DONE
+
+    def aligned(self, earlier: View, *names: str) -> xr.Dataset | None:
+        """Outputs of an earlier stage at this one's cells, if it has no other axes."""
+        if not earlier.has(*names) or not set(earlier.axes) <= set(self.data.coords):
+            return None
+        labels = {dim: np.atleast_1d(self.data[dim].values) for dim in earlier.axes}
+        found = earlier.data[list(names)].reindex(labels)
+        return found.squeeze([dim for dim in labels if dim not in self.data.dims], drop=True)
+
+    def doubt_codes(self) -> list[xr.DataArray]:
+        """Its cells' own; and for a bootstrap or a table of parameters, those of their fits."""
+        found = []
+        if self.has(DOUBTS) and set(self.data[DOUBTS].dims) == set(self.axes):
+            found.append(self.data[DOUBTS])
+        if self.is_built_in and (PARAMETER in self.data.coords or "resamples" in self.data.attrs):
+            fits = (self.aligned(each, DOUBTS) for each in self.upstream.values())
+            found += [fit[DOUBTS].fillna("") for fit in fits if fit is not None]
+        return [each for each in found if each.dtype.kind in "OUT"]
+
+    @cached_property
+    def doubted(self) -> xr.DataArray:
+        """Whether each cell is done, and in doubt."""
+        doubted = xr.zeros_like(self.done)
+        for codes in self.doubt_codes():
+            doubted = doubted | (self.done & (codes != "").variable).compute()
+        return doubted
+
+    def doubts_in_words(self) -> str:
+        """How many cells are in doubt, or why one is. Empty if none is."""
+        if not (count := int(self.doubted.sum())):
+            return ""
+        if self.doubted.size == 1:
+            codes = ",".join(str(each.values.ravel()[0]) for each in self.doubt_codes()).split(",")
+            return f"It is in doubt: {shortened(', '.join(filter(None, codes)), 200)}."
+        return f"In doubt: {count:,} of {counted(self.count(DONE), self.noun)}."
+
+    @property
+    def noun(self) -> str:
+        """What a cell is."""
+        return "day" if self.free(STATUS) == [DATE] and REPLICATE not in self.axes else "cell"
 
     def count(self, status: int) -> int:
         return int(np.count_nonzero(self.data[STATUS].values == status))
@@ -147,14 +198,16 @@ class View:
     def taking(self, positions: Mapping[str, object]) -> View:
         return replace(self, data=self.data.isel(positions))
 
-    def caption(self) -> str:
-        """Which slice this is, and what was left out."""
+    def caption(self, *, doubts: bool = True) -> str:
+        """Which slice this is, what was left out, and what is in doubt."""
         at = [
             f"{shortened(str(name), 30)} = {shortened(label_of(each.values), 110)}"
             for name, each in self.data.coords.items()
             if not each.ndim
         ]
-        return " ".join([*([f"At {', '.join(at)}."] if at else []), *dict.fromkeys(self.notes)])
+        place = f"At {', '.join(at)}." * bool(at)
+        words = [place, self.doubts_in_words() if doubts else "", *dict.fromkeys(self.notes)]
+        return " ".join(filter(None, words))
 
     def free(self, name: str, *besides: str | None) -> list[str]:
         """The dimensions along which an output varies, replicates aside."""
@@ -172,7 +225,7 @@ class View:
             view = view.taking({dim: self.data.sizes[dim] // 2 if is_scale else 0})
         if not (axes := [dim for dim in loose if dim in self.axes]):
             return view
-        done = (view.data[STATUS] == DONE).sum([dim for dim in self.axes if dim not in axes])
+        done = view.done.sum([dim for dim in self.axes if dim not in axes])
         done = done.transpose(*sorted(axes, key=lambda dim: dim != DATE))
         backwards = done.dims[0] == DATE
         counts = (done.values[::-1] if backwards else done.values).ravel()
@@ -214,9 +267,12 @@ class View:
         return view
 
     def loaded(self, *names: str) -> View:
-        """Read those of these outputs that exist, and forget the rest."""
+        """Read those of these outputs that exist, and forget the rest, but for the doubts."""
         present = [name for name in dict.fromkeys([*names, STATUS]) if self.has(name)]
-        return replace(self, data=self.data[present].compute())
+        data = self.data[present].compute()
+        if self.has(DOUBTS) and DOUBTS not in present:
+            data = data.assign({DOUBTS: self.data[DOUBTS]})
+        return replace(self, data=data)
 
 
 def dims_of(array: xr.DataArray | xr.Dataset) -> list[str]:
@@ -257,7 +313,7 @@ def stages_of(results: Results) -> dict[str, xr.Dataset]:
 def _as_declared(data: xr.Dataset) -> xr.Dataset:
     """A built-in study is shown as it declares today, whichever release stored it."""
     study = built_in_studies().get(str(data.attrs.get("study")))
-    return data.assign_attrs(study.declaration.presentation) if study else data
+    return with_older_doubts(data).assign_attrs(study.declaration.presentation) if study else data
 
 
 def _with_status(data: xr.Dataset) -> xr.Dataset:

@@ -98,6 +98,8 @@ def test_the_demo_page_has_each_kind_of_work(demo_page):
     assert [each.split(".")[0] for each in demo_page.pictures] == [
         "Parameters through time",
         "Smiles",
+        "At the money",
+        "Forwards and rates",
         "Residuals",
         "Parameters through time",
         "Bootstrap distribution",

@@ -25,7 +25,10 @@ def bars(ax):
 def test_parameters_are_drawn_with_their_errors(demo):
     fit = sweepfarm.open_results(demo)["fit"].compute()
     axes = report.plot_parameters(demo)
-    assert [ax.get_ylabel() for ax in axes[:2]] == ["v0 (variance a year)", "kappa (per year)"]
+    assert [ax.get_ylabel() for ax in axes[:2]] == [
+        "volatility √v0\n(% a year)",
+        "kappa (per year)",
+    ]
     np.testing.assert_array_equal(axes[1].lines[0].get_ydata(), fit.kappa)
     np.testing.assert_allclose(bars(axes[1])[:, 1], fit.kappa + 1.959964 * fit.kappa_se)
     recovered = report.plot_parameters(demo, "kappa", stage="recovery")

@@ -30,6 +30,7 @@ from sweepfarm.report._page.job_text import job_text, needs_python
 from sweepfarm.report._page.tables import Table
 from sweepfarm.report._plots.declared import Plot, own_plots
 from sweepfarm.report._plots.defaults import missing_plots, plots_of, warn_if_unsuited
+from sweepfarm.report._plots.older_fits import with_older_errors
 from sweepfarm.report._view import View, stages_of
 from sweepfarm.report._words import counted, label_of, shortened
 
@@ -59,6 +60,9 @@ class Section:
     axes: str
     status: StageStatus
     notes: list[str]
+    older_errors: str
+    cautions: list[str]
+    doubted: Table
     tables: list[Table]
     pictures: list[Picture]
     messages: Table
@@ -167,12 +171,21 @@ def _section(
         " × ".join(_axis(view, dim) for dim in view.axes),
         status,
         notes,
+        with_older_errors(view)[1],
+        _cautions(view) if has_results else [],
+        tables.doubted_cells(view),
         tables.headline_tables(view) if has_results else [],
         pictures,
         tables.messages(view),
         tables.other_tables(view) if has_results else [],
         Table(["output", "meaning"], [row for row in meanings if row[1]], frozenset({0, 1})),
     )
+
+
+def _cautions(view: View) -> list[str]:
+    """The doubts of the earlier stages that it reads or summarises."""
+    said = {each.title: each.doubts_in_words() for each in view.upstream.values()}
+    return [f"This stage draws on {title}. {words}" for title, words in said.items() if words]
 
 
 def _axis(view: View, dim: str) -> str:
@@ -204,7 +217,8 @@ def _source(name: str, job: Mapping[str, Any]) -> dict[str, object]:
     dropped, files = details.get("dropped") or {}, details.get("files") or []
     total = details.get("kept", 0) + sum(dropped.values())
     reasons = [[why, f"{count:,}", f"{count / total:.1%}"] for why, count in dropped.items()]
-    notes = job.get("notes", {}).get(name, [])
+    warned = details.get("warnings") or []
+    notes = [each for each in job.get("notes", {}).get(name, []) if each not in warned]
     accounts = [
         [
             each["file"],
@@ -224,6 +238,7 @@ def _source(name: str, job: Mapping[str, Any]) -> dict[str, object]:
         "kept": details.get("kept"),
         "file_count": len(files),
         "dropped": Table(["dropped because", "rows", "share"], reasons),
+        "warnings": warned,
         "notes": [each for each in notes if not (dropped and each.startswith("kept "))],
         "files": Table(
             ["file", "columns", "dates", "rows", "read"],

@@ -45,7 +45,7 @@ def ordered_colours(count: int) -> Floats:
 
 
 def label_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
-    if y is not None and len(y) > 24:  # A panel is wider than it is tall.
+    if y is not None and len(y) > 24 and "\n" not in y:  # A panel is wider than it is tall.
         y = y.replace(" (", "\n(", 1)
     for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
         if text is not None:
@@ -94,6 +94,7 @@ class Canvas:
         self, target: Target, count: int = 1, *, columns: int = 1, height: float | None = None
     ) -> None:
         self.figure: Figure | None = None
+        self.remarks: list[str] = []  # For the caption, from those who draw.
         if target is None or isinstance(target, Figure):
             self.figure = new_figure() if target is None else target
             columns = min(columns, count)
@@ -115,10 +116,16 @@ class Canvas:
             ax.grid(color=PALE, linewidth=0.6)
             ax.set_axisbelow(True)
 
+    def name_panel(self, ax: Axes, title: str) -> None:
+        """Given Axes are not named, since the plot's own title goes there."""
+        if title and self.figure is not None:
+            ax.set_title(plain(shortened(title, 48)), fontsize=NORMAL, color=INK)
+
     def finish(self, title: str, caption: str, *, legend: str | None = None) -> Drawn:
         """Add the words. Returns the Axes, or an array of them if there are several."""
+        caption = " ".join(filter(None, [caption, *dict.fromkeys(self.remarks)]))
         entries: dict[str, Artist] = {}
-        for ax in self.panels:
+        for ax in (each for each in self.panels if self.figure is None or not each.get_legend()):
             handles, labels = ax.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
         style: dict[str, Any] = {"fontsize": SMALL, "title_fontsize": SMALL, "frameon": False}

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Flags, Floats
 from sweepfarm.report._plots.canvas import (
     COLOURS,
     INK,
@@ -29,6 +29,7 @@ Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
 MOST_PANELS = 8
 _MOST_POINTS, _MOST_CATEGORIES, _MOST_MARKED = 4000, 40, 24
+_DOUBTED = "in doubt"
 
 
 def curve(
@@ -81,24 +82,39 @@ def draw_curves(
     *,
     columns: int = 2,
 ) -> Canvas:
-    """A panel for each curve, whose key is its label."""
+    """A panel for each curve, whose key is its label. Cells in doubt are crossed."""
     if is_categorical(view, along):
         rows = view.data.sizes.get(along, 1) * (1 + 0.35 * (view.data.sizes.get(hue, 1) - 1))
         canvas = Canvas(target, len(curves), columns=columns, height=min(0.8 + 0.2 * rows, 7))
     else:
         canvas = Canvas(target, len(curves), columns=columns)
     for ax, (label, each) in zip(canvas.panels, curves.items(), strict=True):
+        if set(view.axes) <= set(each.dims) and view.doubted.any():
+            each = each.assign_coords({_DOUBTED: view.doubted.variable.set_dims(dict(each.sizes))})
+            canvas.remarks.append("Crosses mark what is in doubt.")
         if along is None or is_categorical(view, along):
             _draw_dots(ax, each, along, hue)
             label_axes(ax, label, along if along == "segment" else None)
         else:
-            _draw_lines(ax, each.sortby(along) if along in each.coords else each, along, hue)
+            each = each.sortby(along) if along in each.coords else each
+            _draw_lines(ax, each, along, hue)
+            if _DOUBTED in each.coords and _mark_doubts(ax, each, along):
+                canvas.remarks.append("Triangles are in doubt too, and off the scale.")
             label_axes(ax, None if along == DATE else view.label(along), label)
     return canvas
 
 
 def _parts(data: xr.Dataset) -> list[Floats]:
     return [np.atleast_1d(each.values) for each in data.data_vars.values()]
+
+
+def _doubted(data: xr.Dataset) -> Flags:
+    """In the shape of `_parts`."""
+    like = next(iter(data.data_vars.values()))
+    found = (
+        data[_DOUBTED].transpose(*like.dims) if _DOUBTED in data.coords else like.isnull() & False
+    )
+    return np.atleast_1d(found.values)
 
 
 def _draw_dots(ax: Axes, data: xr.Dataset, along: str | None, hue: str | None) -> None:
@@ -110,6 +126,8 @@ def _draw_dots(ax: Axes, data: xr.Dataset, along: str | None, hue: str | None) -
         ax.plot(value, y, MARKERS[index], color=COLOURS[index], markersize=4.5, label=label)
         if np.isfinite(true).any():
             ax.plot(true, y, "|", color=INK, markersize=11, label="true")
+        if (doubted := _doubted(each)).any():
+            ax.plot(value[doubted], y[doubted], "x", color=INK, markersize=7, markeredgewidth=0.9)
     ax.set_yticks(rows, tick_labels(data[along].values) if along else [""])
     ax.set_ylim(len(rows) - 0.5, -0.5)
     if count > 1:  # Bands show which row a dot belongs to.
@@ -153,6 +171,30 @@ def _draw_lines(ax: Axes, data: xr.Dataset, along: str, hue: str | None) -> None
         log_scale(ax, "x")
     elif x.dtype.kind in "iu":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def _mark_doubts(ax: Axes, data: xr.Dataset, along: str) -> bool:
+    """Returns whether any is off the scale, which the sound values set if they are the most."""
+    value, low, high, true = _parts(data)
+    like = next(iter(data.data_vars.values()))
+    x, known = data[along].broadcast_like(like).transpose(*like.dims).values, np.isfinite(value)
+    doubted, sound = _doubted(data) & known, ~_doubted(data) & known
+    if sound.sum() > max(doubted.sum(), 4) and (span := np.ptp(value[sound])) > 0:
+        near = (value > value[sound].min() - span) & (value < value[sound].max() + span)
+        shown = np.concatenate([value[near], np.ravel(true)])
+        ends = np.concatenate([shown, low[sound], high[sound]])
+        bottom = max(np.nanmin(ends), np.nanmin(shown) - span / 2)
+        top = min(np.nanmax(ends), np.nanmax(shown) + span / 2)
+        ax.set_ylim(bottom - (top - bottom) / 20, top + (top - bottom) / 20)
+    bottom, top = ax.set_ylim(ax.get_ylim())
+    size = 7 if len(data[along]) <= _MOST_MARKED else 4.5 if doubted.sum() < 100 else 2.5
+    style: dict[str, Any] = {"color": INK, "markeredgewidth": 0.9, "clip_on": False, "zorder": 3}
+    above, below = doubted & (value > top), doubted & (value < bottom)
+    for marker, which in (("x", doubted & ~above & ~below), ("^", above), ("v", below)):
+        if which.any():
+            y = value[which].clip(bottom, top)
+            ax.plot(x[which], y, marker, markersize=size if marker == "x" else 4, **style)
+    return bool((above | below).any())
 
 
 def _spans_decades(values: Floats) -> bool:

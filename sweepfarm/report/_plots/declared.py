@@ -6,7 +6,7 @@ import functools
 import importlib
 import pkgutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -25,17 +25,21 @@ class PlotDeclaration:
     """`suits` takes a view and the plot's options.
 
     Where a study declares no plots, each one with a `rank` is drawn if it suits, the lowest first.
+    A report gives it the `options`, unless the study gives others.
     """
 
     suits: Callable[..., bool]
     rank: int | None
+    options: Mapping[str, object]
 
 
-def suiting(suits: Callable[..., bool], rank: int | None) -> Callable[[Function], Function]:
+def suiting(
+    suits: Callable[..., bool], rank: int | None, **options: object
+) -> Callable[[Function], Function]:
     """Declare a built-in plot, in any module of this folder."""
 
     def declare(function: Function) -> Function:
-        function.__dict__["declaration"] = PlotDeclaration(suits, rank)
+        function.__dict__["declaration"] = PlotDeclaration(suits, rank, options)
         return function
 
     return declare

@@ -30,7 +30,9 @@ _BOOKKEEPING = ("converged", "failures")
 
 def _suited(plot: Plot, view: View, options: Mapping[str, object]) -> list[Plot]:
     declared = declaration_of(plot)
-    return [partial(plot, **options)] if declared and declared.suits(view, **options) else []
+    if declared is None or not declared.suits(view, **options):
+        return []
+    return [partial(plot, **{**declared.options, **options})]
 
 
 def _declared(view: View) -> list[tuple[str, dict[str, object]]]:

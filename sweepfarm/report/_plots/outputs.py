@@ -18,8 +18,11 @@ from sweepfarm.report._plots.canvas import (
     tick_labels,
 )
 from sweepfarm.report._plots.curves import MOST_PANELS, arranged, curve, draw_curves
+from sweepfarm.report._plots.days import has_quotes
 from sweepfarm.report._plots.declared import suiting
-from sweepfarm.report._plots.quotes import draw_vol_surface, has_density, has_quotes
+from sweepfarm.report._plots.older_fits import with_inside_spread, with_older_errors
+from sweepfarm.report._plots.quotes import draw_vol_surface, has_density
+from sweepfarm.report._plots.readings import QUALITY, reading_of
 from sweepfarm.report._summary import summary_of
 from sweepfarm.report._view import (
     DATE,
@@ -97,17 +100,22 @@ def plot_parameters(
     """Estimates with their intervals, through time or `along` another axis; a panel for each.
 
     Intervals are the stage's own, or else ±1.96 standard errors. True values are drawn if known.
+    A parameter that is declared a variance or a volatility is drawn as a volatility, in per cent.
     """
     view = open_view(results, stage, where, has_parameters, "parameters and their errors")
     table, known = estimates_in(view), parameters_in(view)
     if parameters is None:
         known = shared_first(view, table, known) if table else known
-        fit = ["rmse"] if not table and view.has("rmse") and "rmse" not in known else []
-        view, names = first_of(view, known + fit, room_in(ax, MOST_PANELS))
+        view, names = first_of(view, known, room_in(ax, MOST_PANELS))
     else:
         scalars = [] if table else [name for name in view.numbers if not view.inner(name)]
         names = checked_names("parameter", parameters, {*known, *scalars})
     view, along, hue = arranged(view, table or names[0], along, PARAMETER)
+    if parameters is None and not table:
+        view = with_inside_spread(view)
+        quality = [name for name in QUALITY if view.has(name) and not view.inner(name)]
+        names = list(dict.fromkeys(names + quality))[: room_in(ax, MOST_PANELS + len(quality))]
+    readings = [reading_of(view, name) for name in names]
     if table:
         view = view.loaded(table, "lower", "upper", "true")
         rows = {name: view.data.sel({PARAMETER: name}, drop=True) for name in names}
@@ -120,7 +128,10 @@ def plot_parameters(
         view = view.noting(f"{share} intervals, where there are any." * view.has("lower"))
     else:
         view, curves = _with_errors(view, names)
-    canvas = draw_curves(view, {view.label(k): v for k, v in curves.items()}, along, hue, ax)
+    drawn = {r.label: curves[n].map(r.convert) for n, r in zip(names, readings, strict=True)}
+    canvas = draw_curves(view, drawn, along, hue, ax)
+    for panel, reading in zip(canvas.panels, readings, strict=True):
+        canvas.name_panel(panel, reading.title)
     title = "through time" if along == DATE else f"by {along}" if along else ""
     return canvas.finish(f"Parameters {title}", view.caption(), legend=hue)
 
@@ -137,6 +148,8 @@ def _with_errors(view: View, names: list[str]) -> tuple[View, dict[str, xr.Datas
         )
         ends = ("mean", "mean_lower", "mean_upper")
         return view, {name: curve(*(each[key] for key in ends)) for name, each in found.items()}
+    view, older = with_older_errors(view)
+    older *= any(view.has(f"{name}_se") for name in names)
     view = view.loaded(*(name + end for name in names for end in ("", "_se", "_lower", "_upper")))
     curves = {}
     for name in names:
@@ -147,7 +160,7 @@ def _with_errors(view: View, names: list[str]) -> tuple[View, dict[str, xr.Datas
         value, margin = view.data[name], normal_quantile(0.95) * view.data.get(f"{name}_se", np.nan)
         curves[name] = curve(value, value - margin, value + margin)
         view = view.noting("Intervals are ±1.96 standard errors." * bool(np.isfinite(margin).any()))
-    return view, curves
+    return view.noting(older), curves
 
 
 def design_columns(view: View, dim: str | None) -> list[str]:

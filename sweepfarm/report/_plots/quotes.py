@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,6 +14,7 @@ from sweepfarm.report._plots.canvas import (
     COLOURS,
     INK,
     NORMAL,
+    SMALL,
     Canvas,
     Drawn,
     Target,
@@ -18,37 +22,21 @@ from sweepfarm.report._plots.canvas import (
     label_axes,
     ordered_colours,
 )
+from sweepfarm.report._plots.days import NEEDS, chosen_days, has_quotes, in_days, quotes_of
 from sweepfarm.report._plots.declared import suiting
 from sweepfarm.report._view import DATE, Results, View, Where, checked_names, open_view, spaced
 from sweepfarm.report._words import counted
 
-_COLUMNS = ("strike", "tau", "forward", "market_vol", "model_vol")
-_NEEDS = "a fit to option quotes"
 _SCALES = {
     "moneyness": "strike / forward",
     "strike": "strike",
     "lmmr": "log(strike / forward) / maturity (per year)",
 }
-_MOST_QUOTES, _MOST_ROWS, _MOST_COLUMNS = 2**19, 14, 24
-_DAYS = 365
-
-
-def has_quotes(view: View, **options: object) -> bool:
-    return view.has(*_COLUMNS) and view.inner("model_vol") == ("quote",)
+_MOST_QUOTES, _MOST_ROWS, _MOST_COLUMNS, _MOST_IN_A_ROW = 2**19, 14, 24, 4
 
 
 def has_density(view: View, **options: object) -> bool:
     return view.has("density", "grid_strike", "expiry_tau", "expiry_forward")
-
-
-def _quotes(view: View) -> pd.DataFrame:
-    names = [name for name in (*_COLUMNS, "bid_vol", "ask_vol") if view.has(name)]
-    data = view.data[names].compute()
-    columns = {name: data[name].broadcast_like(data["tau"]).values.ravel() for name in names}
-    quotes = pd.DataFrame(columns).dropna(subset=["strike", "tau"])
-    if quotes.empty:
-        raise InputError(f"no fit has finished there. {view.progress()}".strip())
-    return quotes
 
 
 def _checked_count(expiries: int) -> int:
@@ -57,11 +45,7 @@ def _checked_count(expiries: int) -> int:
     return expiries
 
 
-def _days(tau: float) -> str:
-    return f"{tau * _DAYS:.0f}" if tau * _DAYS >= 9.5 else f"{tau * _DAYS:.2g}"
-
-
-@suiting(has_quotes, rank=30)
+@suiting(has_quotes, rank=30, worst=True)
 def plot_smiles(
     results: Results,
     *,
@@ -69,45 +53,77 @@ def plot_smiles(
     where: Where = None,
     expiries: int = 6,
     against: str = "moneyness",
+    worst: bool = False,
     ax: Target = None,
 ) -> Drawn:
     """One day's quoted implied volatilities, with bid-ask bars, and the fitted smiles.
 
     `against` is "moneyness", "strike", or "lmmr", the log-moneyness-to-maturity ratio in which
     the fast-scale smile is one line. Each expiry has a panel; on one Axes, or against "lmmr",
-    they are drawn together.
+    they are drawn together. `worst` adds the day with the largest RMSE to the latest; each then
+    has a row of up to four panels, with its worst expiry among them.
     """
     checked_names("scale", against, _SCALES)
-    view = open_view(results, stage, where, has_quotes, _NEEDS).sliced("model_vol", "quote")
-    quotes = _quotes(view)
+    view, days = chosen_days(open_view(results, stage, where, has_quotes, NEEDS), worst)
+    is_pair, together = len(days) > 1, against == "lmmr" or isinstance(ax, Axes)
+    tables = [_with_scales(day.view).sort_values(against) for day in days]
+    counts = [table["tau"].nunique() for table in tables]
+    count = min(_checked_count(expiries), max(counts))
+    count = min(count, _MOST_IN_A_ROW) if is_pair and not together else count
+    each = 1 if together else count
+    columns = 2 if together else each if is_pair else 3
+    canvas = Canvas(ax, each * len(days), columns=columns, height=3.2 if together else None)
+    for row, (day, quotes) in enumerate(zip(days, tables, strict=True)):
+        panels = canvas.panels[row * each : (row + 1) * each]
+        shown = _some_expiries(quotes, count, with_worst=is_pair)
+        colours = ordered_colours(len(shown)) if together else [COLOURS[0]] * len(shown)
+        for index, (tau, colour) in enumerate(zip(shown, colours, strict=True)):
+            panel, label = panels[0 if together else index], f"{in_days(tau)} days"
+            line = {"color": colour, "label": label} if together else {"color": COLOURS[1]}
+            _draw_smile(panel, quotes[quotes["tau"] == tau], against, colour, line)
+            if not together:
+                panel.set_title(label, fontsize=NORMAL, color=INK)
+            words = f"{day.label}\n" * is_pair + "implied volatility (%)"
+            label_axes(panel, _SCALES[against], None if index % columns and not together else words)
+        for unused in [] if together else panels[len(shown) :]:
+            unused.set_axis_off()
+        if together and is_pair:  # The days' maturities differ, so each has its own legend.
+            panels[0].legend(fontsize=SMALL, frameon=False)
+    has_spread = any("bid_vol" in table and table["bid_vol"].notna().any() for table in tables)
+    of_all = " and ".join(dict.fromkeys(map(str, counts)))
+    view = view.noting(
+        *(day.in_words() for day in days if is_pair),
+        f"Dots are quotes{', bars run from bid to ask,' * bool(has_spread)} and lines are the fit.",
+        f"{count} of {of_all} maturities." * (count < max(counts)),
+    )
+    return canvas.finish("Smiles", view.caption(doubts=not is_pair))
+
+
+def _with_scales(view: View) -> pd.DataFrame:
+    quotes = quotes_of(view, "bid_vol", "ask_vol")
     quotes["moneyness"] = quotes["strike"] / quotes["forward"]
     # Of the forward, which unlike the spot is stored for each quote of a window of days.
     quotes["lmmr"] = np.log(quotes["moneyness"]) / quotes["tau"]
-    quotes = quotes.sort_values(against)
-    every = np.unique(quotes["tau"])
-    shown = every[spaced(len(every), _checked_count(expiries))]
-    together = against == "lmmr" or isinstance(ax, Axes)
-    canvas = Canvas(ax, 1 if together else len(shown), columns=3)
-    colours = ordered_colours(len(shown)) if together else [COLOURS[0]] * len(shown)
-    for index, (tau, colour) in enumerate(zip(shown, colours, strict=True)):
-        panel, smile = canvas.panels[0 if together else index], quotes[quotes["tau"] == tau]
-        x, label = smile[against], f"{_days(tau)} days"
-        if {"bid_vol", "ask_vol"} <= set(smile):
-            panel.vlines(x, 100 * smile["bid_vol"], 100 * smile["ask_vol"], color=colour, lw=0.9)
-        size = 3.5 if len(smile) < 30 else 1.8
-        panel.plot(x, 100 * smile["market_vol"], "o", color=colour, markersize=size)
-        line = {"color": colour, "label": label} if together else {"color": COLOURS[1]}
-        panel.plot(x, 100 * smile["model_vol"], linewidth=1.2, **line)
-        if not together:
-            panel.set_title(label, fontsize=NORMAL, color=INK)
-        starts_row = together or index % 3 == 0
-        label_axes(panel, _SCALES[against], "implied volatility (%)" if starts_row else None)
-    has_spread = "bid_vol" in quotes and quotes["bid_vol"].notna().any()
-    view = view.noting(
-        f"Dots are quotes{', bars run from bid to ask,' * bool(has_spread)} and lines are the fit.",
-        f"{len(shown)} of {len(every)} maturities." * (len(shown) < len(every)),
-    )
-    return canvas.finish("Smiles", view.caption())
+    return quotes
+
+
+def _some_expiries(quotes: pd.DataFrame, count: int, *, with_worst: bool) -> Floats:
+    squares = ((quotes["model_vol"] - quotes["market_vol"]) ** 2).groupby(quotes["tau"]).sum()
+    chosen = spaced(len(squares), count)
+    if with_worst:
+        chosen[np.argmin(abs(chosen - squares.argmax()))] = squares.argmax()
+    return np.asarray(squares.index[chosen], dtype=float)
+
+
+def _draw_smile(
+    ax: Axes, smile: pd.DataFrame, against: str, colour: Any, line: Mapping[str, Any]
+) -> None:
+    x = smile[against]
+    if {"bid_vol", "ask_vol"} <= set(smile):
+        ax.vlines(x, 100 * smile["bid_vol"], 100 * smile["ask_vol"], color=colour, lw=0.9)
+    size = 3.5 if len(smile) < 30 else 1.8
+    ax.plot(x, 100 * smile["market_vol"], "o", color=colour, markersize=size)
+    ax.plot(x, 100 * smile["model_vol"], "-" if len(smile) > 1 else "_", linewidth=1.2, **line)
 
 
 def _bins(values: Floats, most: int) -> tuple[Indices, list[str]]:
@@ -118,7 +134,7 @@ def _bins(values: Floats, most: int) -> tuple[Indices, list[str]]:
         steps = np.digitize(every, np.geomspace(every[0], every[-1], most + 1)[1:-1])
     groups = np.split(np.arange(len(every)), np.flatnonzero(np.diff(steps)) + 1)
     rows = np.concatenate([np.full(len(group), row) for row, group in enumerate(groups)])
-    ends = (dict.fromkeys(_days(every[at]) for at in group[[0, -1]]) for group in groups)
+    ends = (dict.fromkeys(in_days(every[at]) for at in group[[0, -1]]) for group in groups)
     return rows[codes], ["–".join(each) for each in ends]
 
 
@@ -151,7 +167,7 @@ def _draw_binned(
 
 def draw_vol_surface(view: View, target: Target) -> Drawn:
     view = view.sliced("model_vol", "quote")
-    quotes = _quotes(view)
+    quotes = quotes_of(view)
     label = "fitted implied volatility (%)"
     canvas, view = _draw_binned(
         view, quotes, 100 * quotes["model_vol"], label, target, signed=False
@@ -164,9 +180,9 @@ def plot_residuals(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
     """A heat map of fitted less quoted implied volatility, averaged over the dates."""
-    view = open_view(results, stage, where, has_quotes, _NEEDS)
+    view = open_view(results, stage, where, has_quotes, NEEDS)
     view = view.sliced("model_vol", "quote", DATE).within("model_vol", _MOST_QUOTES, ["quote"])
-    quotes = _quotes(view)
+    quotes = quotes_of(view)
     errors = 100 * (quotes["model_vol"] - quotes["market_vol"])
     view = view.noting(f"Means over {counted(len(quotes), 'quote')}.")
     label = "fit − market (volatility points)"
@@ -192,7 +208,7 @@ def plot_density(
     (panel,) = canvas.panels
     for at, colour in zip(shown, ordered_colours(len(shown)), strict=True):
         each = view.data.isel(expiry=at)
-        label = f"{_days(float(each['expiry_tau']))} days"
+        label = f"{in_days(float(each['expiry_tau']))} days"
         panel.plot(each["grid_strike"], each["density"], color=colour, linewidth=1.3, label=label)
     label_axes(panel, "price at expiry", "density (per unit of price)")
     view = view.noting(f"{len(shown)} of {len(every)} expiries." * (len(shown) < len(every)))

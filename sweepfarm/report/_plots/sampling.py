@@ -24,6 +24,7 @@ from sweepfarm.report._plots.canvas import (
 from sweepfarm.report._plots.curves import arranged, coloured, curve, draw_curves, is_categorical
 from sweepfarm.report._plots.declared import suiting
 from sweepfarm.report._plots.outputs import MOST_VALUES, estimates_in, first_of, shared_first
+from sweepfarm.report._plots.readings import reading_of
 from sweepfarm.report._summary import Truth, summary_of, true_values
 from sweepfarm.report._view import (
     DATE,
@@ -61,9 +62,7 @@ def _by_parameter(view: View, output: str, given: Names) -> list[str]:
 def _original_fit(view: View, names: list[str]) -> xr.Dataset | None:
     """The cells that a bootstrap repeats."""
     fit = view.upstream.get(view.data.attrs.get("resamples", ""))
-    if fit is None or not fit.has(*names) or not set(fit.axes) <= set(view.data.coords):
-        return None
-    return fit.data[names].reindex({dim: np.atleast_1d(view.data[dim].values) for dim in fit.axes})
+    return None if fit is None else view.aligned(fit, *names)
 
 
 def _has_replicates(view: View, **options: object) -> bool:
@@ -106,19 +105,21 @@ def plot_distribution(
     view = view.within(stored[0], MOST_VALUES, view.free(stored[0]))
     true = None if truth is None else true_values(view, truth).compute()
     fit = _original_fit(view, stored) if true is None else None
+    readings = [reading_of(view, name) for name in names]
     view = view.loaded(*stored)
     canvas = Canvas(ax, len(names), columns=2 if len(names) in (2, 4) else 3)
     lost = beyond = 0
-    for panel, name in zip(canvas.panels, names, strict=True):
+    for panel, name, reading in zip(canvas.panels, names, readings, strict=True):
         at = {PARAMETER: name} if parameters else {}
         values = view.data["estimate" if parameters else name].sel(at).astype(float)
         lost = max(lost, int((~np.isfinite(values) & (view.data[STATUS] == DONE)).sum()))
-        beyond = max(beyond, _draw_histograms(panel, values, hue))
+        beyond = max(beyond, _draw_histograms(panel, reading.convert(values), hue))
         if true is not None:
-            _mark(panel, true.sel(at) if PARAMETER in true.dims else true, hue, "true")
+            own = true.sel(at) if PARAMETER in true.dims else true
+            _mark(panel, reading.convert(own), hue, "true")
         elif fit is not None:
-            _mark(panel, fit[name].compute(), hue, "fit")
-        label_axes(panel, view.label(name))
+            _mark(panel, reading.convert(fit[name].compute()), hue, "fit")
+        label_axes(panel, reading.label)
     label_axes(canvas.panels[0], None, "replicates")
     asked, done = view.data.sizes[REPLICATE], (view.data[STATUS] == DONE).sum(REPLICATE)
     if (is_run := (view.data[STATUS] != LEFT_OUT).any(REPLICATE)).any():
