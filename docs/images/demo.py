@@ -19,7 +19,7 @@ report.plot_distribution(results, "rho", ax=bootstrap)
 report.plot_sobol(results, ax=sobol)
 
 titles = {
-    daily: "Rolling calibration: each day's variance, recovered and true",
+    daily: "Rolling calibration: each day's volatility, recovered and true",
     smiles: "One day's quotes and fitted smiles",
     bootstrap: "Bootstrap: that day's correlation",
     sobol: "Monte Carlo sensitivity of a call: Sobol indices",

@@ -43,6 +43,7 @@ def summarise(
     The result has `mean`, `sd`, `median`, and `lower` and `upper` (the quantiles that enclose
     `level` of the replicates), each with `<name>_se`; `mean_lower` and `mean_upper`, the mean's
     own interval; and the counts `used`, `failures` (failed, or not finite) and `pending`.
+    If cells can have doubts, `in_doubt` counts those that do; they are among the rest.
     Unless `outputs` is one name, they run along the dimension `output`. A name that an axis
     has already gets a trailing underscore.
 
@@ -63,9 +64,10 @@ def summarise(
     def unused(name: str) -> str:
         return unused(f"{name}_") if name in taken else name
 
+    doubts = {"in_doubt": view.doubted.sum(REPLICATE)} if view.doubt_codes() else {}
     summaries = [
         xr.Dataset({unused(key): each for key, each in found.items()}, attrs={"level": level})
-        for found in (summary_of(view, name, truth, level) for name in names)
+        for found in (summary_of(view, name, truth, level) | doubts for name in names)
     ]
     if isinstance(outputs, str):
         return summaries[0]

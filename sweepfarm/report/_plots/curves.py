@@ -90,7 +90,7 @@ def draw_curves(
         canvas = Canvas(target, len(curves), columns=columns)
     for ax, (label, each) in zip(canvas.panels, curves.items(), strict=True):
         if set(view.axes) <= set(each.dims) and view.doubted.any():
-            each = each.assign_coords({_DOUBTED: view.doubted.variable.set_dims(dict(each.sizes))})
+            each = each.assign_coords({_DOUBTED: view.doubted.broadcast_like(each).variable})
             canvas.remarks.append("Crosses mark what is in doubt.")
         if along is None or is_categorical(view, along):
             _draw_dots(ax, each, along, hue)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sweepfarm._core import InputError
 from sweepfarm.report._view import DATE, View
-from sweepfarm.report._words import label_of, number
+from sweepfarm.report._words import label_of
 
 NEEDS = "a fit to option quotes"
 DAYS_A_YEAR = 365
@@ -31,6 +31,15 @@ def quotes_of(view: View, *others: str) -> pd.DataFrame:
     return quotes
 
 
+def own_day(quotes: pd.DataFrame) -> pd.DataFrame:
+    """A regression on a window stores day after day, each by rising maturity: take the last."""
+    expiries = quotes[["tau", "forward"]]
+    expiries = expiries[(expiries != expiries.shift()).any(axis=1)]
+    restarts = expiries.index[expiries["tau"].diff() <= 0]
+    is_window = len(restarts) and not expiries.duplicated().any()
+    return quotes.loc[restarts[-1] :] if is_window else quotes
+
+
 @dataclass(frozen=True)
 class Day:
     """One cell. `role` is "latest" or "worst"."""
@@ -48,7 +57,7 @@ class Day:
         return self._name + "\n(in doubt)" * bool(self.view.doubted.any())
 
     def in_words(self) -> str:
-        error = f"{number(round(100 * float(self.view.data['rmse']), 2))} volatility points"
+        error = f"{100 * float(self.view.data['rmse']):,.2f} volatility points"
         return f"The {self._name}, has an RMSE of {error}. {self.view.doubts_in_words()}".strip()
 
 

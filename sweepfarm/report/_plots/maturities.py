@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -18,22 +20,20 @@ from sweepfarm.report._plots.canvas import (
     label_axes,
     log_scale,
 )
-from sweepfarm.report._plots.days import DAYS_A_YEAR, NEEDS, chosen_days, has_quotes, quotes_of
+from sweepfarm.report._plots.days import (
+    DAYS_A_YEAR,
+    NEEDS,
+    chosen_days,
+    has_quotes,
+    own_day,
+    quotes_of,
+)
 from sweepfarm.report._plots.declared import suiting
 from sweepfarm.report._view import Results, View, Where, open_view
 from sweepfarm.report._words import counted
 
 _NEAR, _LEAST_STRIKES = 0.5, 4  # Standard deviations from the forward.
 _USUAL_DAYS = (1, 3, 7, 14, 30, 90, 180, 365, 730, 1825)
-
-
-def _own_day(quotes: pd.DataFrame) -> pd.DataFrame:
-    """A regression on a window stores day after day, each by rising maturity: take the last."""
-    expiries = quotes[["tau", "forward"]]
-    expiries = expiries[(expiries != expiries.shift()).any(axis=1)]
-    restarts = expiries.index[expiries["tau"].diff() <= 0]
-    is_window = len(restarts) and not expiries.duplicated().any()
-    return quotes.loc[restarts[-1] :] if is_window else quotes
 
 
 def _at_the_money(k: Floats, vols: Floats, tau: float) -> Floats:
@@ -76,7 +76,7 @@ def plot_term_structure(
     canvas = Canvas(ax, 1 if isinstance(ax, Axes) else 2, columns=2, height=2.4)
     lacking = 0
     for day, colour, marker in zip(days, COLOURS, MARKERS, strict=False):
-        quotes = _own_day(quotes_of(day.view))
+        quotes = own_day(quotes_of(day.view))
         k, tau = np.log(quotes["strike"] / quotes["forward"]).to_numpy(), quotes["tau"].to_numpy()
         vols, every = quotes[["market_vol", "model_vol"]].to_numpy(), np.unique(tau)
         found = np.array([_at_the_money(k[tau == t], vols[tau == t], t) for t in every])
@@ -104,7 +104,7 @@ def _has_forwards(view: View, **options: object) -> bool:
 
 def _expiries(view: View) -> pd.DataFrame:
     """One day's quote nearest the forward at each maturity, with its interest rate."""
-    quotes = _own_day(quotes_of(view, "spot", "is_call", "market_price", "interest_rate"))
+    quotes = own_day(quotes_of(view, "spot", "is_call", "market_price", "interest_rate"))
     quotes = quotes.assign(away=abs(np.log(quotes["strike"] / quotes["forward"])))
     each = quotes.sort_values("away").drop_duplicates("tau").sort_values("tau")
     if "interest_rate" not in each or each["interest_rate"].isna().all():
@@ -136,7 +136,12 @@ def plot_forwards(
         each = _expiries(day.view)
         x, rate = DAYS_A_YEAR * each["tau"], each["interest_rate"]
         growth, label = each["forward"] / each["spot"], day.label if len(days) > 1 else None
-        style = {"color": colour, "marker": marker, "markersize": 3, "linewidth": 1.2}
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": marker,
+            "markersize": 3,
+            "linewidth": 1.2,
+        }
         canvas.panels[0].plot(x, (100 * (growth - 1)).round(8), label=label, **style)
         for panel in canvas.panels[1:]:
             panel.plot(x, (100 * rate).round(6), **style)

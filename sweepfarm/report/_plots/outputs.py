@@ -130,7 +130,7 @@ def plot_parameters(
         view, curves = _with_errors(view, names)
     drawn = {r.label: curves[n].map(r.convert) for n, r in zip(names, readings, strict=True)}
     canvas = draw_curves(view, drawn, along, hue, ax)
-    for panel, reading in zip(canvas.panels, readings, strict=True):
+    for panel, reading in zip(canvas.panels, readings, strict=False):
         canvas.name_panel(panel, reading.title)
     title = "through time" if along == DATE else f"by {along}" if along else ""
     return canvas.finish(f"Parameters {title}", view.caption(), legend=hue)

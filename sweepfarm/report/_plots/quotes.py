@@ -22,7 +22,7 @@ from sweepfarm.report._plots.canvas import (
     label_axes,
     ordered_colours,
 )
-from sweepfarm.report._plots.days import NEEDS, chosen_days, has_quotes, in_days, quotes_of
+from sweepfarm.report._plots.days import NEEDS, chosen_days, has_quotes, in_days, own_day, quotes_of
 from sweepfarm.report._plots.declared import suiting
 from sweepfarm.report._view import DATE, Results, View, Where, checked_names, open_view, spaced
 from sweepfarm.report._words import counted
@@ -66,7 +66,7 @@ def plot_smiles(
     checked_names("scale", against, _SCALES)
     view, days = chosen_days(open_view(results, stage, where, has_quotes, NEEDS), worst)
     is_pair, together = len(days) > 1, against == "lmmr" or isinstance(ax, Axes)
-    tables = [_with_scales(day.view).sort_values(against) for day in days]
+    tables = [_along(day.view, against) for day in days]
     counts = [table["tau"].nunique() for table in tables]
     count = min(_checked_count(expiries), max(counts))
     count = min(count, _MOST_IN_A_ROW) if is_pair and not together else count
@@ -99,12 +99,13 @@ def plot_smiles(
     return canvas.finish("Smiles", view.caption(doubts=not is_pair))
 
 
-def _with_scales(view: View) -> pd.DataFrame:
+def _along(view: View, scale: str) -> pd.DataFrame:
+    """The days of a window share a line in "lmmr", and in no other scale."""
     quotes = quotes_of(view, "bid_vol", "ask_vol")
     quotes["moneyness"] = quotes["strike"] / quotes["forward"]
     # Of the forward, which unlike the spot is stored for each quote of a window of days.
     quotes["lmmr"] = np.log(quotes["moneyness"]) / quotes["tau"]
-    return quotes
+    return (quotes if scale == "lmmr" else own_day(quotes)).sort_values(scale)
 
 
 def _some_expiries(quotes: pd.DataFrame, count: int, *, with_worst: bool) -> Floats:

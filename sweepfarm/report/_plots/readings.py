@@ -54,7 +54,11 @@ def reading_of(view: View, name: str) -> Reading:
     if name in QUALITY and has_quotes(view):
         return QUALITY[name]
     found = {_declared(model, name, plain.label) for model in _models(view, name)}
-    return found.pop() if len(found) == 1 else plain
+    if len(found) == 1:
+        return found.pop()
+    return Reading(
+        plain.label, view.data[name].attrs.get("long_name", "") if view.has(name) else ""
+    )
 
 
 def _declared(model: type[Model], name: str, label: str) -> Reading:
