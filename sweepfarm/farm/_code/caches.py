@@ -15,6 +15,7 @@ from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.farm._code.basis import Present
 from sweepfarm.farm._code.findings import Memo
 from sweepfarm.farm._code.fingerprint import Fingerprint, digest
+from sweepfarm.farm._code.whose import is_numbas
 
 # The state of the code for which each kernel's machine code is known to be right.
 _right_for: weakref.WeakKeyDictionary[object, str] = weakref.WeakKeyDictionary()
@@ -80,7 +81,7 @@ def _refresh_kernel(kernel: Any, function: types.FunctionType | type, *, runs_he
 def refresh(present: Present, *, runs_here: bool) -> None:
     """Empty or compile again whatever may be stale. Workers are sent none of it."""
     for wrapper, function in present.findings.wrappers.values():
-        if type(wrapper).__module__.startswith("numba."):
+        if is_numbas(wrapper):
             _refresh_kernel(wrapper, function, runs_here=runs_here)
         elif runs_here and hasattr(wrapper, "cache_clear"):
             wrapper.cache_clear()

@@ -9,6 +9,7 @@ The digests in `parts` are part of the store's format. Whatever else can be seen
 goes into `findings`.
 """
 
+import copyreg
 import functools
 import hashlib
 import importlib
@@ -39,6 +40,7 @@ from sweepfarm.farm._code.whose import (
     is_familiar,
     is_library_code,
     is_namespace,
+    is_numbas,
     is_users_file,
     is_users_module,
     users_file,
@@ -193,7 +195,7 @@ class Fingerprint:
                 self._note(self.findings.hints, str(self._definitions[id(value)][0]))
             return "again"
         self._definitions[id(value)] = len(self._definitions), value
-        if isinstance(value, type) and type(value).__module__.startswith("numba."):  # A jitclass.
+        if isinstance(value, type) and is_numbas(value):  # A jitclass.
             self._detail(value, value.__bases__)
             self.findings.wrappers.setdefault(id(value), (value, value.__bases__[0]))
         if self._is_users(value.__module__):
@@ -279,8 +281,6 @@ class Fingerprint:
             return self._opaque(value)
         if isinstance(reduced, str):
             findings.names.add(f".{reduced}")
-            if not isinstance(value, types.BuiltinFunctionType) and " " in reduced:
-                self._opaque(value)  # Only a label, as of `numpy.frompyfunc`.
         else:
             reduced = tuple(list(each) if isinstance(each, Iterator) else each for each in reduced)
             findings.versioned.add(self._part)
@@ -289,7 +289,12 @@ class Fingerprint:
         return self.describe([kind, reduced])
 
     def _opaque(self, value: object) -> str:
-        if not holds_no_data(value):
+        reducer = copyreg.dispatch_table.get(type(value))  # As for ufuncs and regular expressions.
+        if reducer and " " not in getattr(
+            value, "__name__", ""
+        ):  # `frompyfunc` gives only a label.
+            self._detail(value, reducer(value))
+        elif not holds_no_data(value):
             self._unsure("holds an object that cannot be looked into")
         return type(value).__qualname__
 

@@ -23,7 +23,7 @@ from sweepfarm.farm._code.process_state import (
     settings_of,
 )
 from sweepfarm.farm._code.user_modules import collect_modules
-from sweepfarm.farm._code.whose import is_library_code
+from sweepfarm.farm._code.whose import is_library_code, is_numbas
 
 _CACHE = type(functools.cache(len))
 _Function = Callable[..., object]
@@ -110,7 +110,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return kind, (value.func,), {"attrname": value.attrname}
         if kind is np.vectorize:
             return object.__new__, (kind,), vars(value) | {"_ufunc": {}}
-        if kind.__module__.startswith("numba.") and callable(value):
+        if is_numbas(value) and callable(value):
             self.kernels.append(value)
         if kind is types.FunctionType and "__wrapped__" in vars(value):
             home = value.__globals__.get("__name__", "__main__")

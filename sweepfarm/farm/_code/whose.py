@@ -8,7 +8,7 @@ import types
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2]
-_FAMILIAR = {"sweepfarm", "numpy", "scipy", "pandas", "xarray"}
+_FAMILIAR = {"sweepfarm", "numpy", "scipy", "pandas", "xarray", *sys.stdlib_module_names}
 
 
 @functools.cache
@@ -45,7 +45,11 @@ def is_users_module(name: str | None) -> bool:
 def is_familiar(module: str) -> bool:
     """Whether the state of its objects is known to be the same in every process."""
     top = module.partition(".")[0]
-    return top in _FAMILIAR or top in sys.stdlib_module_names or is_users_module(module)
+    return top in _FAMILIAR or top.startswith("_cython") or is_users_module(module)
+
+
+def is_numbas(value: object) -> bool:
+    return str(type(value).__module__).startswith("numba.")  # Cython's metaclass has no string.
 
 
 def is_namespace(module: types.ModuleType) -> bool:

@@ -34,7 +34,16 @@ _KNOWN = {
     *sys.stdlib_module_names,
 }
 # These rebind their own names as they work.
-_UNWATCHED = {"distributed", "dask", "tornado", "asyncio", "zarr", "numba", "llvmlite"}
+_UNWATCHED = {
+    "distributed",
+    "dask",
+    "tornado",
+    "asyncio",
+    "zarr",
+    "numba",
+    "llvmlite",
+    "importlib_metadata",
+}
 _WITH_CLASSES = {"sweepfarm", "numpy", "scipy", "pandas", "xarray"}
 _OWN_THREAD = re.compile("Dask-|asyncio_|zarr_|fsspecIO")
 
@@ -62,9 +71,12 @@ def _settings() -> dict[str, object]:
     return found
 
 
-def _is_own(value: object, package: str) -> bool:
-    """Packages bind their sub-modules, and lazy faces their members, on first use."""
-    return isinstance(value, types.ModuleType) or _top(getattr(value, "__module__", "")) == package
+def _is_bound_late(name: str, namespace: Namespace, package: str) -> bool:
+    """Packages bind their imports, and lazy faces their members, on first use."""
+    value, listed = namespace[name], namespace.get("__all__")
+    if isinstance(value, types.ModuleType | type) or (isinstance(listed, list) and name in listed):
+        return True
+    return name.startswith("__") or _top(getattr(value, "__module__", "")) == package
 
 
 def _altered(before: Namespace, now: Namespace, package: str) -> Iterator[str]:
@@ -72,7 +84,7 @@ def _altered(before: Namespace, now: Namespace, package: str) -> Iterator[str]:
         return
     for name in {*before, *now}:
         if name not in before:
-            if not name.startswith("__") and not _is_own(now[name], package):
+            if not _is_bound_late(name, now, package):
                 yield name
         elif not name.startswith("_") and (name not in now or now[name] is not before[name]):
             yield name

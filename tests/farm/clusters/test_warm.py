@@ -32,6 +32,11 @@ pathlib.Path("mine.py").write_text("RATE, data = 2, [int(open('data').read())][0
 importlib.reload(sys.modules["mine"])
 assert ask(imported) == (first, 20)
 
+def with_our_models():
+    from sweepfarm.models import Heston
+    return Heston(v0=0.04, kappa=1, theta=0.04, xi=0.5, rho=0).kappa
+
+ask(with_our_models)
 ask(lambda: warnings.simplefilter("error") or np.seterr(all="raise") and 0)
 assert ask(lambda: np.float64(1) / 0) == (first, np.inf)
 

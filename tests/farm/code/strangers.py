@@ -71,6 +71,11 @@ os.environ["STRANGERS_RATE"] = "$K"
 def setting(name): return float(os.environ["STRANGERS_" + name])
 def study(x): return x * setting("RATE")
 """,
+    "choice of a special function": """
+import scipy.special
+link = scipy.special.ndtr if $K == 1 else scipy.special.expit
+def study(x): return link(x / 10)
+""",
     "payoff by name": """
 def payoff_call(x): return max(x - $K, 0)
 def payoff_put(x): return max(20 - x, 0)

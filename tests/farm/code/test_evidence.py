@@ -2,13 +2,16 @@
 
 import functools
 import json
+import re
 import sys
 import threading
 import time
 
 import numba
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import ndtr
 from scipy.stats import norm
 
 import sweepfarm
@@ -35,11 +38,11 @@ def blind(calls=None):
 
 
 def test_a_plain_study_computes_no_finished_cell_and_says_so(store, capsys):
-    calls = []
+    calls, start, pattern = [], pd.Timestamp("2020", tz="UTC"), re.compile("a")
 
     def study(x):
         calls.append(x)
-        return norm.cdf(x)
+        return norm.cdf(x) + ndtr(x) + start.year + len(pattern.pattern)
 
     for count in (20, 22):
         sweep(study, {"x": range(count)}, store=store)
