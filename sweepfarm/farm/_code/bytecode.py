@@ -185,22 +185,37 @@ def _span(step: dis.Instruction) -> tuple[tuple[int, int], tuple[int, int]]:
     return (at.lineno or 0, at.col_offset or 0), (at.end_lineno or 0, at.end_col_offset or 0)
 
 
+def _only_decides_to_raise(following: Steps) -> bool:
+    """Whether these steps go on as `if ...: raise ...`, with no other statement in the branch."""
+    end = None
+    for before, step in itertools.pairwise(following):
+        if step.offset == end:
+            return before.opname == "RAISE_VARARGS"
+        if step.opname.startswith(("STORE", "DELETE", "RETURN", "YIELD", "POP_TOP", "JUMP")):
+            break
+        if end is None and step.opname.startswith("POP_JUMP"):
+            end = step.argval
+    return False
+
+
 def environment_variables(steps: Steps) -> set[str] | None:
     """Those that the code reads, or None unless it spells out each name.
 
-    One that only says how long to `sleep` decides no result, and is left out.
+    One that only says how long to `sleep`, or whether to raise, alters no finished cell.
     """
     sleeps = {_span(step)[0] for step in steps if step.argval == "sleep"}
     pauses = [_span(step) for step in steps if step.opname == "CALL" and _span(step)[0] in sleeps]
+    catches = any(step.opname == "CHECK_EXC_MATCH" for step in steps)
     found = set()
     for step, second, third in zip(steps, steps[1:], [*steps[2:], steps[-1]], strict=False):
         if step.opname in _ATTRIBUTES and step.argval in ("environ", "getenv"):
             name = third if second.opname in _ATTRIBUTES and second.argval == "get" else second
-            after = steps[steps.index(name) + 1 :][:1]
-            is_whole = any(each.opname.startswith(_AFTER_A_WHOLE_NAME) for each in after)
+            after = steps[steps.index(name) + 1 :]
+            is_whole = any(each.opname.startswith(_AFTER_A_WHOLE_NAME) for each in after[:1])
             if name.opname != "LOAD_CONST" or not isinstance(name.argval, str) or not is_whole:
                 return None
-            if not any(start < _span(name)[0] < end for start, end in pauses):
+            is_pause = any(start < _span(name)[0] < end for start, end in pauses)
+            if not is_pause and (catches or not _only_decides_to_raise(after)):
                 found.add(name.argval)
     return found
 

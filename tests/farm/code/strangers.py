@@ -76,6 +76,15 @@ import scipy.special
 link = scipy.special.ndtr if $K == 1 else scipy.special.expit
 def study(x): return link(x / 10)
 """,
+    "switch in the environment": """
+os.environ["STRANGERS_RATE"] = "$K"
+def study(x):
+    if os.environ.get("STRANGERS_RATE") == "2":
+        if x < 0:
+            raise ValueError(x)
+        x = -x
+    return x
+""",
     "payoff by name": """
 def payoff_call(x): return max(x - $K, 0)
 def payoff_put(x): return max(20 - x, 0)
