@@ -109,9 +109,9 @@ def test_spx_closes(data):
         quotes = prepare_quotes(data / "options/spx-2011-2013-closes.csv.gz")
     assert (quotes.date.nunique(), quotes.attrs["report"]["rows"]) == (659, 84_502)
     # On wild days the index closed well away from where the options last traded.
-    corrected = quotes.date[quotes.forward_source != "given"].unique()
-    assert (len(corrected), corrected[0]) == (9, pd.Timestamp("2011-08-08"))
-    assert quotes.attrs["report"]["doubts"] == {"forward-off-parity": ["2011-08-09"]}
+    ((code, days),) = quotes.attrs["report"]["doubts"].items()
+    assert (code, len(days), days[0]) == ("forward-off-parity", 10, "2011-08-08")
+    assert set(quotes.forward_source) == {"given"}
     assert (quotes.expiry.dt.day_of_week < 5).all()
 
 

@@ -16,6 +16,8 @@ _SHORT_LIFE = 0.25
 # From pegged currencies and futures on short rates, to VIX and coins in a panic.
 _VOL_RANGE, _MOST_TOTAL_VOL = (0.003, 4.0), 2.5
 _USUAL_RATES, _HIGHEST_YIELD = (-0.05, 0.3), 1.0
+# Rates above this are common, and so are yields, but seldom both.
+_HIGH_RATE = 0.08
 _USE_PARITY = f"or use {setting('forwards', 'parity')}"
 CHECK_RATE = f"Check their unit, as with {setting('units.rate', 'percent')}, {_USE_PARITY}"
 CHECK_FORWARD = f"Check them, {_USE_PARITY}"
@@ -153,10 +155,25 @@ def _implausible_rate(day: Evidence) -> Finding:
     # Over a short life, a rate that follows from a given yield is mostly the spot's mistiming.
     odd &= (solution.rate_source == "given") | solution.lacks_dividend | (terms.tau > _SHORT_LIFE)
     if not odd.any():
-        return _AGREED
+        return _overstretched_rate(day) or _AGREED
     return "doubted", (
         f"the rate is {terms.rate[odd][0]:.1%} a year. Check the dates and the rate's unit, or "
         f"give {setting('rate', 'RATE')}"
+    )
+
+
+def _overstretched_rate(day: Evidence) -> Finding:
+    """Lopsided quotes in the money tilt parity's slope, and leave its standard error small."""
+    solution, terms = day.solution, day.solution.terms
+    longest = terms.tau[solution.rate_source == "parity"].max(initial=0)
+    odd = day.kept & (terms.tau > max(2 * longest, _SHORT_LIFE)) & solution.lacks_dividend
+    odd &= np.minimum(terms.rate, terms.dividend) > _HIGH_RATE
+    if not (longest and (odd := odd & (solution.rate_source == "interpolated")).any()):
+        return None
+    return "doubted", (
+        f"parity's rate of {terms.rate[odd][0]:.1%} at {365 * longest:.0f} days is used for longer "
+        f"lives, whose forwards then need a yield of {terms.dividend[odd][0]:.1%}. "
+        f"Give {setting('rate', 'RATE')}"
     )
 
 

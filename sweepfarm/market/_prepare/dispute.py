@@ -103,7 +103,7 @@ class _Gaps:
         return _MEDIAN_ERROR * scatter / math.sqrt(pairs) * (1 + 12 / max(pairs - 2, 1) ** 2)
 
     def verdict(self) -> Dispute | None:
-        """A dispute that parity settles."""
+        """A dispute that is beyond the noise of the pairs."""
         pairs, shift, off = len(self.each), self.shift, self._contradicted(self.by_expiry)
         shifted = (abs(shift) > self.least[self.term]).mean() > 1 / 3
         if pairs < _FEWEST_PAIRS or not (shifted or off.any()):
@@ -112,11 +112,17 @@ class _Gaps:
         lives_differ = tau[-1] > 1.5 * tau[0]
         by_carry = lives_differ and off.any() and self._grow_with(tau)
         if not by_carry and self._shift_explains_all():
-            return Dispute("level" if lives_differ else "either", shift, pairs, settled=True)
+            settled = self._settles(shift / median(self.width[self.term]))
+            return Dispute("level" if lives_differ else "either", shift, pairs, settled)
         if off.any():
-            worst = self.by_expiry[off][np.argmax(np.abs(self.by_expiry / self.width)[off])]
-            return Dispute("carry", float(worst), pairs, settled=True)
+            widths = np.abs(self.by_expiry / self.width)[off]
+            worst = self.by_expiry[off][np.argmax(widths)]
+            return Dispute("carry", float(worst), pairs, self._settles(widths.max()))
         return None
+
+    def _settles(self, widths: float) -> bool:
+        """Last prices lag a moving spot all together, so only a gross gap convicts the file."""
+        return not self.stale or bool(abs(widths) > _GROSS)
 
     def suspicion(self) -> Dispute | None:
         """A dispute on pairs that are too few or too scattered to settle it."""

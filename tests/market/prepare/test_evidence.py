@@ -72,6 +72,28 @@ def test_the_users_spot_is_obeyed_and_its_fit_is_doubted(heston):
     assert "forward-off-parity" in [each.code for each in calibrate("heston", quotes).doubts]
 
 
+def test_stale_prices_move_the_spot_only_for_a_gross_gap(chain):
+    stale = traded_apart(chain(days=(38, 57, 101)), np.random.default_rng(0)).assign(**CARRY)
+    quotes = prepare_quotes(stale.assign(spot=2930.0))
+    assert (set(quotes.spot), codes(quotes)) == ({2930}, ["forward-off-parity"])
+    for quotes in (
+        prepare_quotes(stale.assign(spot=3000.0)),
+        prepare_quotes(stale.assign(spot=2930.0), forwards="parity"),
+    ):
+        assert forward_error(quotes).max() < 0.002
+
+
+def test_a_high_rate_from_a_short_life_must_suit_the_long_forwards(chain):
+    def day(rate, dividend):
+        far = chain(days=[150], strikes=[2900], rate=0.06, dividend=0.06 - rate + dividend)
+        return pd.concat([chain(days=[22], rate=rate, dividend=dividend), far])
+
+    with pytest.warns(SweepfarmWarning, match=r"rate of 14\.0% at 22 days"):
+        assert codes(prepare_quotes(day(0.14, 0.12))) == ["implausible-rate"]
+    assert codes(prepare_quotes(day(0.14, 0.12), rate=0.06)) == []
+    assert codes(prepare_quotes(day(0.14, 0.02))) == []
+
+
 def test_a_wrong_yield_is_not_blamed_on_the_spot(chain):
     quotes = prepare_quotes(chain().assign(rate=0.025, dividend=0.06))
     assert (set(quotes.spot), codes(quotes)) == ({2900}, [])
