@@ -44,6 +44,9 @@ class ChainDates:
         counts = self._counts()
         indices: dict[str, int] = {n: shared[n] for n in ("date", "expiry") if n in shared}
         readings = cells.dates(indices, self._date_evidence(list(indices), counts))
+        if self._dates_are_expiries(readings, counts):
+            self.account.columns["expiry"] = self.account.columns.pop("date")
+            shared["expiry"], readings = shared.pop("date"), {"expiry": readings["date"]}
         if "date" in readings:
             readings["date"] = self._with_times(readings["date"])
         self._find_expiry(readings.get("expiry"), counts)
@@ -72,6 +75,20 @@ class ChainDates:
                 utc = stamps - np.nan_to_num(readings["date"].offsets).astype("m8[m]")
                 exact["tau"] = (self.expiry + np.timedelta64(hour, "h") - utc) / (365 * DAY)
         return found, exact
+
+    def _dates_are_expiries(self, readings: dict[str, Reading], counts: list[Count]) -> bool:
+        """Whether a lone column of dates, less the lives beside them, always gives one day."""
+        stated = self.by_symbol is not None or "date" in self.by_hand
+        if list(readings) != ["date"] or stated or not counts:
+            return False
+        kept = self.cells.sieve.kept
+        starts, agreed = counts[0].dates(days_of(readings["date"].stamps), kept)
+        if not agreed or len(np.unique(starts[kept & ~np.isnat(starts)])) > 1:
+            return False
+        source, count = f"column {self.account.columns['date']!r}", counts[0].source
+        evidence = f"{source} holds the expiries, since less {count} it always gives one day"
+        self.account.followed("expiry", f"{source} with {count}", evidence)
+        return True
 
     def _with_times(self, reading: Reading) -> Reading:
         reading = self.cells.with_times(reading, self.shared.get("time"))
@@ -368,7 +385,7 @@ class ChainDates:
             message += f"; its latest trade is of {str(pc.max(trades).as_py())[:10]}"
         has_spot = {"spot", "forward", "underlying_bid"} & self.shared.keys()
         if not has_spot and self.options.spot is None:
-            message += ". It has no spot either, but put-call parity can supply that"
+            message += ". It has no spot either, but pairs of calls and puts can supply that"
         return self.account.error(message + ".")
 
 

@@ -18,7 +18,7 @@ from sweepfarm.market._options import FileOptions, QuoteOptions, setting
 from sweepfarm.market._read.blocks.facts import field_of, states_facts
 from sweepfarm.market._read.blocks.records import QuoteCount, flat_records
 from sweepfarm.market._read.blocks.sections import split_sections
-from sweepfarm.market._read.blocks.stack import holds_quotes, stacked_table
+from sweepfarm.market._read.blocks.stack import holds_premiums, holds_quotes, stacked_table
 from sweepfarm.market._read.cotahist import OPENING, read_cotahist
 from sweepfarm.market._read.delimited import delimited_table
 from sweepfarm.market._read.files import HEAD_BYTES, Source, detect_encoding
@@ -275,6 +275,9 @@ def _stacked_sheets(
         for section in sections:
             section.sheet = name or None
     used = [n for n in found if of_quotes and any(holds_quotes(one, options) for one in found[n])]
+    # A matrix beside chains was worked out from them, or is of another market.
+    chains = [n for n in used if any(holds_premiums(one, options) for one in found[n])]
+    used = [n for n in used if n in chains or not (chains and any(o.is_matrix for o in found[n]))]
     used = used or [name for name in found if found[name]]
     sections = [section for name in used for section in found[name]]
     if not used or (len(used) > 1 and not (of_quotes and holds_quotes(sections[0], options))):

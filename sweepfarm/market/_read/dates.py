@@ -110,7 +110,7 @@ def dates_in(text: str) -> list[dt.date]:
 def readings_in(text: str) -> list[set[dt.date]]:
     """Each date in a title or a file name, in every way that it can be read."""
     pattern = (
-        r"(?<!\d)(?:\d{4}[-/._年]\d\d?[-/._月]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|(?:19|20)\d{6}"
+        r"(?<!\d)(?:\d{4}[-/._年]\d\d?[-/._月]\d\d?|\d\d?[-/._]\d\d?[-/._]\d{4}|(?:19|20)\d{6}"
         r"|\d\d?(?: de |\. ?|er |[- ])?[A-Za-zçäéû]{3,10}\.?(?: de |[- ,]*)\d{4}"
         r"|[A-Za-z]{3,9}\.? \d\d?[ ,|]+\d{4})(?!\d)"
     )

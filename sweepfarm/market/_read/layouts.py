@@ -7,6 +7,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 _HAN = "\u4e00-\u9fff"
+_NUMBERING = re.compile(
+    r"(?i)^\d\d?[.)] (?=[a-z]{3})|((?:bid|ask|offer)(?:[ _]?(?:price|px))?)[ _]?0?1(?![\d.])"
+)
 
 
 @lru_cache(maxsize=4096)
@@ -313,9 +316,13 @@ def find_layout(headers: Iterable[str]) -> Layout:
 
 
 def name_forms(header: str) -> tuple[str, ...]:
-    """A header as it stands, and without a unit: `Rate (%)`, `strike_usd`, `Close, R$`."""
+    """A header as it stands, and without a unit: `Rate (%)`, `strike_usd`, `Close, R$`.
+
+    Its number in a list, as in `4. close`, goes too, and so does the 1 of an order book's top.
+    """
     header = unicodedata.normalize("NFKC", header)
     bare = re.sub(r"(?i)\s*[(\[].*[)\]]\s*$|[\s_,]+(pct|percent|usd|eur|brl|r\$|utc)$", "", header)
+    bare = _NUMBERING.sub(r"\1", bare)
     forms = (plain(header), plain(bare)) if plain(bare) else (plain(header),)
     if forms[0].isascii():
         return forms

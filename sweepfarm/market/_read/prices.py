@@ -272,6 +272,8 @@ def flag_splits(stamps: Stamps, prices: Floats, account: FileAccount) -> list[Sp
     for row in np.flatnonzero(np.abs(moves) > max(0.38, 8 * usual)):
         size = abs(moves[row])
         ratio = min(_SPLITS, key=lambda ratio: abs(size - np.log(ratio)))
+        if ratio < 2 and moves[row] > 0:  # Shares are not merged three into two.
+            continue
         if abs(size - np.log(ratio)) < _SPLITS[ratio] or size > np.log(3):
             shares = f"{ratio:g}-for-1" if moves[row] < 0 else f"1-for-{ratio:g}"
             day = stamps[row + 1].astype("M8[D]")

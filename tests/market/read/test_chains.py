@@ -216,9 +216,7 @@ def test_premiums_in_coin_or_cents(chain, read):
     assert_same(read(in_cents, units={"price": "cents"}), quotes)
 
 
-@pytest.mark.parametrize(
-    ("name", "value"), [("date", "2019-04-25"), ("expiry", "2019-05-17"), ("kind", "call")]
-)
+@pytest.mark.parametrize(("name", "value"), [("date", "2019-04-25"), ("expiry", "2019-05-17")])
 def test_what_a_file_lacks_is_asked_for_and_can_be_given(chain, read, name, value):
     quotes = chain(days=[22]).query("kind == 'call'")
     with pytest.raises(InputError, match=f"--{name} ") as caught:

@@ -49,6 +49,12 @@ FOLLOWED = {
     "codes": ("kind", PLAIN.assign(kind=np.where(CALLS, 2, 1))),
     "codes against custom": ("kind", PLAIN.assign(kind=np.where(CALLS, -1, 1))),
     "kinds from delta": ("kind", PLAIN.drop(columns="kind").assign(delta=Q.delta)),
+    "expiries called dates": ("expiry", UNDATED.rename(columns={"expiry": "Date"}).assign(T=Q.tau)),
+    "an empty column of dates": (
+        "date",
+        UNDATED.assign(tradeDate="", tradeTimeMs="2024-03-08 15:00", quoteTimeMs=f"{DATE} 16:00"),
+    ),
+    "forwards by their letter": ("forward", PLAIN.assign(F=Q.forward)),
     "bids for asks": ("bid", PLAIN.assign(bid=Q.ask, ask=Q.bid)),
     "cents by the spot": ("strike unit", PLAIN.assign(strike=100 * Q.strike, spot=SPOT)),
     "cents by parity": ("strike unit", PLAIN.assign(strike=100 * Q.strike)),
@@ -82,6 +88,38 @@ def test_a_name_gives_the_kind_only_if_the_slope_agrees(saved):
     assert set(read_quotes(saved(calls, "rut_calls.csv")).kind) == {"call"}
     with pytest.raises(InputError, match=r"as calls' do.*--kind call"):
         read_quotes(saved(calls, "rut_puts.csv"))
+
+
+@pytest.mark.parametrize("kind", ["call", "put"])
+def test_the_slope_alone_gives_the_kind_only_if_there_is_one(saved, kind):
+    frame = PLAIN.drop(columns="kind")
+    assert set(read_quotes(saved(frame[Q.kind == kind])).kind) == {kind}
+    far = Q.strike == (900 if kind == "call" else 1100)
+    for mixed in ((Q.kind == kind) ^ far, (Q.kind == kind) | far):
+        with pytest.raises(InputError, match="does not say which rows are calls"):
+            read_quotes(saved(frame[mixed]))
+
+
+@pytest.mark.parametrize("name", ["{}1Price", "{}_price_1", "{}1"])
+def test_the_top_of_an_order_book_is_the_quote(saved, name):
+    book = {
+        name.format(side).replace("1", str(level)): Q[side] + sign * (level - 1)
+        for level in (2, 10, 1)
+        for side, sign in (("bid", -1), ("ask", 1))
+    }
+    assert_allclose(read_quotes(saved(Q[KEYS].assign(last=Q.price, **book))).bid, Q.bid)
+
+
+def test_a_date_is_found_in_a_name_or_among_another_tables_rows(saved, write):
+    assert set(read_quotes(saved(UNDATED, "rut_13_03_2024.csv")).date.dt.day) == {13}
+    above = f"Name,Bid,Ask,,\nRUT,999,1001,,\nRVX,20,21,Valuation date:,{DATE}\n\n"
+    with pytest.warns(SweepfarmWarning, match="2 rows were dropped"):
+        assert_right(write(above + UNDATED.to_csv(index=False)), Q)
+
+
+def test_a_title_names_the_expiry_as_a_column_would_and_outweighs_a_count(write):
+    rows = PLAIN.drop(columns="expiry").assign(maturity=SESSIONS)[Q.days > 150]
+    assert_right(write(f"exdate: 20.09.2024\n{rows.to_csv(index=False)}"), Q[Q.days > 150])
 
 
 def test_the_underlyings_price_is_not_taken_for_a_flat_smile(saved):

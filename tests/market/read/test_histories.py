@@ -209,3 +209,19 @@ def test_the_pound_dollar_returns(shared):
     assert_allclose(100 * returns.log_returns, pd.read_csv(path).pdx, atol=1e-10)
     with pytest.warns(SweepfarmWarning, match="holds returns"):
         assert logs(read_prices(path)).std() == pytest.approx(returns.log_returns.std(), rel=0.005)
+
+
+def test_bars_are_known_by_numbered_headers_or_by_their_order(dated, write):
+    opens = np.roll(CLOSES, 1)
+    high, low = 1.01 * np.maximum(opens, CLOSES), 0.99 * np.minimum(opens, CLOSES)
+    path = dated({"1. open": opens, "2. high": high, "3. low": low, "4. close": CLOSES})
+    assert_allclose(read_prices(path, bars=True), np.column_stack([opens, high, low, CLOSES]))
+    assert_allclose(read_prices(write(path.read_text().split("\n", 1)[1], "bare.csv")), CLOSES)
+    with pytest.raises(InputError, match="does not show which column is the price"):
+        read_prices(
+            dated({"AA": CLOSES, "BB": 1.2 * CLOSES, "CC": CLOSES / 1.1, "DD": 1.1 * CLOSES})
+        )
+
+
+def test_a_rise_by_half_is_no_split(dated):
+    assert "doubts" not in read_prices(dated({"close": CLOSES * (1 + (DAYS[99] < DAYS) / 2)})).attrs

@@ -1,6 +1,6 @@
 """A simulated market, written at random, is read right, doubted or refused: never wrong in silence.
 
-For many more seeds: python -m tests.market.read.test_random_markets 1000
+For many more seeds: python -m tests.market.read.test_random_markets [FIRST] STOP
 """
 
 import io
@@ -230,7 +230,7 @@ def test_a_random_file_is_never_wrong_in_silence(tmp_path):
 if __name__ == "__main__":
     counts = Counter()
     with tempfile.TemporaryDirectory() as name:
-        for seed in range(int(sys.argv[1])):
+        for seed in range(*map(int, sys.argv[1:])):
             verdict, reason = outcome(seed, Path(name))
             counts[verdict] += 1
             if verdict != "right":

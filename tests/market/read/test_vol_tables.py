@@ -187,3 +187,47 @@ def test_a_pair_that_is_usually_adjusted_is_doubted_until_told(write):
     with pytest.warns(SweepfarmWarning, match="USDCHF is usually quoted with the adjustment"):
         assert read_quotes(path).reading_doubts.str.startswith("delta-assumed").all()
     assert "reading_doubts" not in read_quotes(path, delta_convention="spot")
+
+
+DESK = {"date": DATE, "spot": 1.09, "rate": 0.05, "dividend": 0.04}
+WINGS = "EUR,USD,,\n,ATM,,25D Call EUR,,25D Put EUR,\n" + ",Mid,Spread" * 3 + "\n"
+WINGS += "1M,9.5,0.4,9.2,0.6,10.4,0.6\n1Y,11,0.4,10.9,0.6,11.9,0.6\n"
+SPREADS = {"1M": (9.5, -1.2, 0.3), "1Y": (11, -1, 0.4)}
+MIDDLES = ",ATM,25D RR,25D BF\n,Mid,Mid,Mid\n1M,9.5,-1.2,0.3\n1Y,11,-1,0.4\n"
+DESK_SMILES = {
+    "middles and spreads": WINGS,
+    "middles alone": MIDDLES,
+    "in Chinese": ",平价,,25D RR,,25D BF,\n"
+    + ",中价,价差" * 3
+    + "".join(f"\n{term},{a},0.4,{r},0.5,{b},0.3" for term, (a, r, b) in SPREADS.items()),
+    "long": "Term,Strike,Value\n"
+    + "".join(
+        f"{term},ATM,{a}\n{term},25 Delta Risk Reversal,{r}\n{term},25 Delta Butterfly,{b}\n"
+        for term, (a, r, b) in SPREADS.items()
+    ),
+}
+
+
+@pytest.mark.parametrize("case", DESK_SMILES)
+def test_smiles_as_terminals_export_them(write, case):
+    quotes = read_quotes(write(DESK_SMILES[case]), **DESK).sort_values(["expiry", "strike"])
+    assert_allclose(100 * quotes.implied_vol, [10.4, 9.5, 9.2, 11.9, 11, 10.9])
+    assert "reading_doubts" not in quotes
+    if "0.4," in DESK_SMILES[case]:
+        assert_allclose(100 * (quotes.ask_vol - quotes.bid_vol).iloc[[1, 4]], 0.4)
+
+
+def test_the_currency_in_a_label_is_held_against_the_pair(write):
+    with pytest.raises(InputError, match="on USD, the second currency"):
+        read_quotes(write(WINGS.replace(" EUR", " USD")), **DESK)
+    with pytest.warns(SweepfarmWarning, match="EURCHF is usually quoted with the adjustment"):
+        read_quotes(write(WINGS.replace("USD", "CHF")), **DESK)
+
+
+def test_a_matrix_is_not_mixed_with_the_chains_on_other_sheets(tmp_path):
+    chain = market()
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as writer:
+        matrix().to_excel(writer, sheet_name="surface")
+        chain[["expiry", "strike", "kind", "bid", "ask"]].to_excel(writer, index=False)
+    with pytest.warns(SweepfarmWarning, match="sheet surface, with . rows of figures, is left out"):
+        assert_right(path, chain, **GIVEN)

@@ -25,7 +25,7 @@ _DESK_NAMES = {
     "impliedyield yield implieddividend dividends",
     "underlying": "pair ccypair currencypair",
     "moneyness": "moneyness mny logmoneyness forwardmoneyness fwdmoneyness spotmoneyness ks kf "
-    "logstrike relativestrike lnks lnkf logks logkf logforwardmoneyness",
+    "logm logstrike relativestrike lnks lnkf logks logkf logforwardmoneyness",
     "delta": "delta deltas calldelta putdelta pillar",
     "strike": "strikes",
     "quote": "bidask quoteside",
@@ -97,7 +97,7 @@ def facts_in(lines: Iterable[str]) -> dict[str, str]:
         kinds = {SIDES[w] for w in words if w in SIDES and (len(w) > 2 or len(words) == 1)}
         if len(kinds) == 1 and "delta" not in words:
             facts["kind"] = kinds.pop()
-        if len(sides := {QUOTE_SIDES[word] for word in words if word in QUOTE_SIDES}) == 1:
+        if len(sides := {QUOTE_SIDES[w] for w in words if w in QUOTE_SIDES} - {"spread"}) == 1:
             facts["quote"] = sides.pop()
         if (label := parse_label(line)) and label.time and not label.form and not is_day(line):
             facts["expiry"] = line

@@ -54,7 +54,7 @@ MEANINGS = {
         "spot s0 s underlying und stock stk index underlier",
         "price px level close closing last mid current value ref asset",
     ),
-    "forward": _Meaning("forward fwd f0 futures future fut", "price px level implied impl close"),
+    "forward": _Meaning("forward fwd f f0 futures future fut", "price px level implied impl close"),
     "price": _Meaning(
         "price px premium mid mark settle settlement close option+value market+value v+mkt",
         f"{_QUOTED} value daily observed",

@@ -11,9 +11,10 @@ from sweepfarm.market._read.table import PADDING
 
 BY_DELTA = ("delta", "call", "put", "rr", "bf")
 QUOTE_SIDES = {
-    **dict.fromkeys(("bid", "bids", "geld"), "bid"),
-    **dict.fromkeys(("ask", "asks", "offer", "offers", "brief"), "ask"),
-    "mid": "mid",
+    **dict.fromkeys(("bid", "bids", "geld", "买价"), "bid"),
+    **dict.fromkeys(("ask", "asks", "offer", "offers", "brief", "卖价"), "ask"),
+    **dict.fromkeys(("mid", "中价"), "mid"),
+    **dict.fromkeys(("spread", "价差"), "spread"),
 }
 DAY_PATTERN = (
     r"(?<![\d.])(?:\d{4}[-/._]\d\d?[-/._]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|(?:19|20)\d{6}"
@@ -52,7 +53,9 @@ _POINTS = (
     *((form, rf"{_D}?(?:{names})-?{_D}?{_N}{_D}?") for form, names in _NAMED.items()),
     *((form, rf"{_D}{_N}(?:{names})") for form, names in _NAMED.items()),
 )
-_ATM = re.compile(r"(?:50d)?(?:atm|atthemoney|dns|平值)(f|s|dns|dn)?(?:50d)?")
+# The currency that a call buys or a put sells, as in `25D Call EUR`.
+CURRENCY = re.compile(r"(?:(?<=(?i:call)[ _])|(?<=(?i:put)[ _]))(?!VOL|BID|ASK|MID)[A-Z]{3}\b")
+_ATM = re.compile(r"(?:50d)?(?:atm|atthemoney|dns|平值|平价)(f|s|dns|dn)?(?:50d)?")
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ def parse_label(cell: str) -> Label | None:
     text = re.sub(
         r"^(?!STRIKE)[A-Z]{3}/?[A-Z]{3}(?<!FLY)(?<!VOL)(?<!PUT)(?=[ _]?\d|[ _]A)", "", text
     )
-    text = text.lower().replace("_", " ").replace("−", "-")
+    text = CURRENCY.sub("", text).lower().replace("_", " ").replace("−", "-")
     side = _SIDE.search(text)
     label = _without_side(_NOISE.sub(" ", _SIDE.sub(" ", text)).strip())
     return replace(label, side=QUOTE_SIDES[side[1]]) if label and side else label

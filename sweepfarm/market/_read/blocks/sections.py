@@ -161,8 +161,7 @@ def _same_corner(names: list[str], running: Section) -> bool:
 
 
 def _names_sides(row: list[str]) -> bool:
-    sides = {QUOTE_SIDES.get(plain(cell)) for cell in row} - {None}
-    return len(sides) > 1 and not any(map(is_datum, row))
+    return sum(plain(cell) in QUOTE_SIDES for cell in row) > 1 and not any(map(is_datum, row))
 
 
 def _is_dated_corner(names: list[str], below: TextRows, corner: int) -> bool:
@@ -231,4 +230,16 @@ def _with_small_tables_as_titles(sections: list[Section], *, of_quotes: bool) ->
         else:
             section.titles[:0], titles = titles, []
             kept.append(section)
+            if of_quotes and not is_option and not section.is_matrix:
+                titles = _captioned_dates(section)
     return kept
+
+
+def _captioned_dates(section: Section) -> list[str]:
+    """Pairs of cells such as `Valuation date:` and a date, set among another table's rows."""
+    pairs = (pair for row in section.rows[:10] for pair in itertools.pairwise(row))
+    return [
+        f"{name} {cell}"
+        for name, cell in pairs
+        if name.endswith(":") and field_of(name) == "date" and is_day(cell)
+    ]

@@ -62,6 +62,11 @@ def holds_quotes(section: Section, options: FileOptions) -> bool:
     return section.is_matrix or bool(fields & {"strike", "delta", "moneyness"} and fields & _QUOTED)
 
 
+def holds_premiums(section: Section, options: FileOptions) -> bool:
+    priced = not section.is_matrix and bool(fields_of(section) & {"price", "bid"})
+    return priced and holds_quotes(section, options)
+
+
 def needs_facts(section: Section) -> bool:
     """Whether its titles give a kind or an expiry that its columns lack, as a section's do."""
     return bool(facts_in(section.titles).keys() & {"kind", "expiry", "day"} - fields_of(section))

@@ -1,7 +1,7 @@
 """Which column of a chain holds each field, and which others can bear witness."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -75,6 +75,11 @@ def find_columns(table: Table, options: QuoteOptions) -> Columns:
         options,
         [*_indices(witnesses), *_indices(guesses), *stamps[:1]],
     )
+    dates = {at for name in {"date", "expiry"} - by_hand for at in fields.get(name, ())}
+    if empty := {at for at in dates if table.headers[at] and not cells.columns[at].present().any()}:
+        # An empty column must not hide another that has the dates, nor the options for them.
+        headers = ["" if at in empty else header for at, header in enumerate(table.headers)]
+        return find_columns(replace(table, headers=headers), options)
     guessed = words.borne_out(cells, found, guesses) if guesses else {}
     if guessed:
         fields, witnesses = _roles(table, found | guessed, options)

@@ -126,13 +126,15 @@ class Kinds:
         return replace(smiles, label=label)
 
     def _inferred(self, smiles: Smiles, delta: Floats | None) -> Smiles:
-        """With no label on the rows: the sign of delta, or a title that the prices bear out."""
+        """With no label on the rows: the sign of delta, or the prices and any title that agrees."""
         named = {facts_in([text]).get("kind") for text in self.around} - {None}
         sign = SIGNS.get(named.pop() or "") if len(named) == 1 else None
         if delta is not None and (delta < 0).any() and (np.abs(delta) > 0).all():
             self.source, label = "the sign of delta", np.sign(delta).astype(np.int8)
         elif sign == smiles.sign_of(0):
             self.source, label = "its name or title", np.full_like(smiles.label, sign)
+        elif sign is None and (sign := smiles.sole_kind()):
+            self.source, label = _SLOPE, np.full_like(smiles.label, sign)
         else:
             raise self._unstated(smiles)
         self.account.followed("kind", self.source, f"the kinds are taken from {self.source}")

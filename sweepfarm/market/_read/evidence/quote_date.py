@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from sweepfarm._core import Flags
 from sweepfarm.market._checks import with_doubt
 from sweepfarm.market._options import setting
-from sweepfarm.market._read.blocks.facts import OF_EXPIRY, facts_in
+from sweepfarm.market._read.blocks.facts import OF_EXPIRY, facts_in, likely_field
 from sweepfarm.market._read.dates import DAY, Reading, read_stamps, readings_in, rows_by_stamp
 from sweepfarm.market._read.evidence.smiles import Smiles
 from sweepfarm.market._read.fields import Cells
@@ -35,9 +35,11 @@ def dates_around(cells: Cells, name: str, expiries: Stamps | None) -> dict[str, 
         readings: list[set[dt.date]] = []
         for text in texts:
             every, word = readings_in(text), OF_EXPIRY.search(text)
-            of_expiry = (
-                every if word or (place == NAME and cells.table.layout.expiry_in_name) else []
-            )
+            if place == NAME:
+                implied = cells.table.layout.expiry_in_name
+            else:  # A title may use any name that a column of expiries could have.
+                implied = len(every) == 1 and likely_field(text.split(":")[0]) == "expiry"
+            of_expiry = every if word or implied else []
             if word and place == NAME and len(every) > 1:
                 of_expiry = readings_in(text[word.start() :])[:1] or every
             readings += of_expiry if name == "expiry" else [r for r in every if r not in of_expiry]

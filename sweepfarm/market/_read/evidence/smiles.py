@@ -67,6 +67,20 @@ class Smiles:
         fall, rise = (one[self.label[first] == label].sum() for one in (falls, rises))
         return int(np.sign(fall - rise)) if max(fall, rise) >= 2 + 5 * min(fall, rise) else 0
 
+    def sole_kind(self) -> int:
+        """The sign of unlabelled quotes, if their prices leave no room for the other kind.
+
+        With both kinds, a strike comes twice, or the prices peak or dip about the money.
+        """
+        sign = self.sign_of(0)
+        for rows in self.each() if sign else ():
+            prices = self.price[rows][::sign]
+            # Stale last prices are a little out of order.
+            rebound = prices - np.minimum.accumulate(prices)
+            if not np.diff(self.strike[rows]).all() or rebound.max() > 0.25 * prices[0]:
+                return 0
+        return sign
+
     def per_day(self, rows: Indices, values: Floats | Flags) -> Floats:
         return np.bincount(self.day[rows], values, self.day.max() + 1).astype(float)
 

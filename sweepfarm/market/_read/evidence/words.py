@@ -70,15 +70,16 @@ def _are_sides(headers: list[str]) -> bool:
 
 
 def _narrowed(cells: Cells, found: dict[str, list[int]], fit: list[int]) -> list[int]:
-    """Of several columns, the one that names the underlying, or any if they are all alike."""
+    """Of several columns, the one that names the underlying or the quote, or any if all alike."""
     first, *others = (cells.columns[index].translate(str) for index in fit)
     if all(first.equals(other) for other in others):
         return fit[:1]
     name = cells.options.underlying
     if name is None and "underlying" in found:
         name = cells.columns[found["underlying"][0]].cell(int(np.argmax(cells.sieve.kept)))
-    word = plain(underlying_name(name or ""))
-    return [at for at in fit if word in words_of(cells.table.headers[at])] or fit
+    for word in (plain(underlying_name(name or "")), "quote"):
+        fit = [at for at in fit if word in words_of(cells.table.headers[at])] or fit
+    return fit
 
 
 @dataclass

@@ -54,8 +54,35 @@ def find_columns(table: Table, options: FileOptions) -> Found:
         raise table.account.error(
             f"is a yield curve, not a price history. Give it as {setting('rate', 'FILE')}."
         )
+    if (close := _close_of_bars(table, free)) is not None:
+        evidence = f"columns {close - 2} to {close + 1} are taken for open, high, low and close"
+        table.account.followed("price", "the columns with the order of a bar's prices", evidence)
+        return {**found, "price": [close]}
     others = [index for index in free if plain(headers[index]) not in KNOWN_NAMES - SIDES.keys()]
     return {**found, "price": _only(table, others, found, options, "price")}
+
+
+def _close_of_bars(table: Table, free: list[int]) -> int | None:
+    """The last of four columns in a row, of which the second and third enclose the others."""
+    rows = [row for row in table.sample[:100] if len(row) == len(table.headers)]
+    if len(rows) < 10:
+        return None
+    values = np.array([[_rough_number(cell) for cell in row] for row in rows])
+    for first in (at for at in free if {*range(at, at + 4)} <= {*free}):
+        open_, high, low, close = values[:, first : first + 4].T
+        inside = (low <= np.minimum(open_, close)) & (np.maximum(open_, close) <= high)
+        # Four series of other things may be in order too, but do not cross back and forth.
+        crossing = min(np.mean(open_ < close), np.mean(open_ > close)) > 0.1
+        if crossing and (inside & (low > 0) & (high < 1.5 * low)).mean() > 0.95:
+            return first + 3
+    return None
+
+
+def _rough_number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan
 
 
 def _only(

@@ -53,7 +53,7 @@ def find_shape(table: Table, options: QuoteOptions) -> Shape | None:
         return None  # The columns have no names, and were numbered.
     wide = len(labels) > 1 or any(label.form == "atm" for label in labels.values())
     if not wide and not named & {"implied_vol", "volume", "bid_vol", "bid"}:
-        return None
+        return _long_by_labels(table, options) if named & {*POINT_FIELDS} else None
     fields = _fields(table, options, labels if wide else {})
     if wide and not (fields.keys() & {"implied_vol"} and fields.keys() & {*POINT_FIELDS}):
         taken = set(fields.values())
@@ -156,6 +156,18 @@ def _long(table: Table, fields: dict[str, int], *, labelled: bool) -> Shape | No
         if plain_strikes and not terms and fields.get("tenor") != time:
             return None
     return Shape(fields, across, time, point, is_long=True)
+
+
+def _long_by_labels(table: Table, options: QuoteOptions) -> Shape | None:
+    """Beside labels such as `25D RR`, the one spare column is of volatilities, by any name."""
+    fields = _fields(table, options, {})
+    spare = [at for at, name in enumerate(table.headers) if name and at not in fields.values()]
+    points = [fields[name] for name in POINT_FIELDS if name in fields]
+    if len(spare) != 1 or not points:
+        return None
+    if not {"rr", "bf"} <= {label.form for label in _labels_in(table, points[0])}:
+        return None
+    return _long(table, fields | {"implied_vol": spare[0]}, labelled=True)
 
 
 def _wide(table: Table, fields: dict[str, int], labels: dict[int, Label]) -> Shape | None:

@@ -40,7 +40,7 @@ def volatilities(points: Points, frame: pd.DataFrame) -> pd.DataFrame:
         raise points.account.error(
             f"has no expiry after its quote date. Check it, or give {setting('date', 'DATE')}."
         )
-    frame = _without_repeats(points, frame)
+    frame = _with_bids_and_asks(_without_repeats(points, frame))
     _refuse_premiums(points, frame)
     frame = _paired(points, _as_decimals(points, frame))
     if frame["form"].isin(_SPREADS).any():
@@ -63,6 +63,22 @@ def _without_repeats(points: Points, frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def _with_bids_and_asks(frame: pd.DataFrame) -> pd.DataFrame:
+    """A middle and its spread give a bid and an ask."""
+    is_spread = frame["side"] == "spread"
+    if not is_spread.any():
+        return frame
+    half = frame["vol"].where(is_spread).groupby([frame[n] for n in _POINT]).transform("first") / 2
+    frame = frame[~is_spread]
+    if frame["side"].isin(("bid", "ask")).any():
+        return frame
+    sides = (
+        frame.assign(side=side, vol=frame["vol"] + sign * half).dropna(subset="vol")
+        for side, sign in (("bid", -1), ("ask", 1))
+    )
+    return pd.concat([frame, *sides]).sort_index(kind="stable").reset_index(drop=True)
+
+
 def _refuse_premiums(points: Points, frame: pd.DataFrame) -> None:
     """Premiums and total variances grow with the time to expiry, as volatilities do not."""
     if points.options.unit("implied_vol") or frame["form"].isin(BY_DELTA).any():
@@ -73,7 +89,8 @@ def _refuse_premiums(points: Points, frame: pd.DataFrame) -> None:
     spread = (centred["years"] ** 2).sum()
     growth = (centred["years"] * centred["vol"]).sum() / spread if spread > 0 else 0.0
     smiles = frame.groupby(SMILE)["vol"]
-    steep = (smiles.max() / smiles.min()).median() > 4.5
+    # A long table names its column, and a model's wings may be that steep.
+    steep = (smiles.max() / smiles.min()).median() > 4.5 and not points.shape.is_long
     words = points.melted.words.lower()
     said = any(word in words for word in ("price", "premium", "varian", "local"))
     said &= "impl" not in words and ("vol" not in words or "local" in words)

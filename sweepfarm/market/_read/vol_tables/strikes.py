@@ -7,6 +7,7 @@ import pandas as pd
 
 from sweepfarm._core import Floats
 from sweepfarm.market._options import setting
+from sweepfarm.market._read.blocks.labels import CURRENCY
 from sweepfarm.market._read.vol_tables.deltas import log_neutral_strike, log_strike_at_delta
 from sweepfarm.market._read.vol_tables.points import Points
 
@@ -194,9 +195,27 @@ class Strikes:
         size = np.abs(self.value)
         size = size / 100 if size.max() > 1 else size
         is_put = (self.form == "put") | (self.value < 0)
+        self._check_currency()
         stated = self.frame["kind"].to_numpy(str)
         is_put |= self.figures & np.where(stated == "", axis == "put-delta", stated == "put")
         return np.asarray(np.where(is_put, -size, size))
+
+    def _pair(self) -> str:
+        """Text that may name the currency pair, even with each currency in a cell of its own."""
+        words = re.sub(r"\b([A-Z]{3}) \| (?=[A-Z]{3}\b)", r"\1", self.points.melted.words)
+        named = re.sub(r"\W", "", self.account.underlying or "")
+        return f"{named} {words}".upper().replace("_", " ")
+
+    def _check_currency(self) -> None:
+        """A call on a pair's second currency is a put on the pair."""
+        for currency in sorted(set(CURRENCY.findall(self.points.melted.words))):
+            if re.search(rf"\b[A-Z]{{3}}/?{currency}\b", self._pair()):
+                raise self.account.refused(
+                    "kind",
+                    "the labels with the currency pair",
+                    f"its calls and puts are on {currency}, the second currency of its pair. "
+                    "Label them by the first, on which its calls are puts",
+                )
 
     def _delta_convention(self) -> str:
         compared = "the convention with the words around the table"
@@ -214,8 +233,7 @@ class Strikes:
             else "not adjusted for the premium"
         )
         # The market adjusts where the premium is paid in the pair's first currency.
-        pair = re.sub(r"\W", "", self.account.underlying or "") + " " + self.words.upper()
-        adjusts = re.search(r"\b(USD/?[A-Z]{3}|EUR/?(?!USD|OPE)[A-Z]{3})\b", pair)
+        adjusts = re.search(r"\b(USD/?[A-Z]{3}|EUR/?(?!USD|OPE)[A-Z]{3})\b", self._pair())
         if said not in (None, convention):
             evidence += f", as given, but the file says {said}"
         elif said or self.options.delta_convention or not adjusts:
