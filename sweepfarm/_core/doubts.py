@@ -44,7 +44,12 @@ def doubts_in(table: object) -> tuple[Doubt, ...]:
     column = table.get("doubts") if hasattr(table, "get") else None
     if not isinstance(column, Iterable):
         return ()
-    texts = column.dropna().unique() if hasattr(column, "dropna") else column
+    texts = column
+    if hasattr(column, "cat"):  # By its codes, which costs a fraction as much.
+        kinds, codes = column.array.categories.tolist(), column.array.codes.tolist()
+        texts = [kinds[code] for code in dict.fromkeys(codes) if code >= 0]
+    elif hasattr(column, "dropna"):
+        texts = column.dropna().unique()
     lines = "\n".join(dict.fromkeys(texts)).splitlines() if are_doubts(texts) else []
     return tuple(Doubt(*line.partition(": ")[::2]) for line in dict.fromkeys(lines) if line)
 

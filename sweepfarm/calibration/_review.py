@@ -13,6 +13,7 @@ from sweepfarm.models import Options
 from sweepfarm.models._internal import AtTheMoney
 
 QUOTE_PRECISION = 1e-3  # in volatility
+POOR_FIT, _FEW_QUOTES = "poor-fit", "few-quotes-decide"
 
 # Heston misses SPX by 2.5 to 5% of its volatility, and the median quote by 1 to 3 spreads.
 LARGE_ERROR, _NOTABLE_ERROR, _MANY_SPREADS = 0.1, 0.01, 5.0
@@ -63,11 +64,11 @@ def review(
 
 
 def error_and_level(targets: Targets, loss: str, sse: float) -> tuple[float, float]:
-    """The typical error in volatility, weighted as in the loss; and the median volatility."""
+    """The typical error in volatility, weighted as in the loss; and the mean volatility."""
     vols = targets.vol[np.isfinite(targets.vol)]
     if not len(vols) or not (unit := targets.per_vol(loss)) > 0:
         return math.nan, math.nan
-    return math.sqrt(sse / len(targets)) / unit, float(np.median(vols))
+    return math.sqrt(sse / len(targets)) / unit, float(vols.mean())
 
 
 def _poor_fit(targets: Targets, loss: str, residuals: Floats, spread: Floats) -> Iterator[Doubt]:
@@ -79,12 +80,12 @@ def _poor_fit(targets: Targets, loss: str, residuals: Floats, spread: Floats) ->
         return
     if error > LARGE_ERROR * level:
         size = f"{error / level:.0%} of the market's {100 * level:.3g}"
-    elif len(misses) and (typical := np.median(misses)) > _MANY_SPREADS:
-        size = f"{typical:.3g} times the spread of the median quote"
+    elif 2 * np.count_nonzero(misses > _MANY_SPREADS) > len(misses):
+        size = f"{np.median(misses):.3g} times the spread of the median quote"
     else:
         return
     yield Doubt(
-        "poor-fit",
+        POOR_FIT,
         f"The typical error is {100 * error:.3g} volatility points, or {size}. This model does not "
         "describe these quotes: check the data, keep fewer strikes or expiries, or try another.",
     )
@@ -102,7 +103,7 @@ def _few_quotes(
     leverage = np.einsum("ni,ni->n", basis, basis)
     if leverage.max() > _SOLE_LEVERAGE:
         yield Doubt(
-            "few-quotes-decide",
+            _FEW_QUOTES,
             f"One quote alone, {_named(targets, int(leverage.argmax()))}, fixes a part of the fit, "
             "so no error in it would show. Add quotes near it, or fix a parameter.",
         )
@@ -120,7 +121,7 @@ def _few_quotes(
     is_gross = gain / few > _GROSS * (1 + (8 / freedom) ** 2) * noise
     if is_gross and step @ step / count > _NOTABLE_PULL**2 * noise:
         yield Doubt(
-            "few-quotes-decide",
+            _FEW_QUOTES,
             f"{gain / total:.0%} of the squared error comes from {few} of the {count:,} quotes, "
             f"which pull the fit; the worst is {_named(targets, int(distance.argmax()))}. Check "
             "them, or fit with robust=True (--robust).",

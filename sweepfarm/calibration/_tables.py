@@ -1,8 +1,9 @@
 """The tables of quotes that fits take."""
 
 import re
+from collections import ChainMap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 Quotes: TypeAlias = "pd.DataFrame | Mapping[str, ArrayLike]"
 _REQUIRED = ("strike", "tau", "kind", "price", "spot")
+_READ = {*_REQUIRED, "rate", "dividend", "bid", "ask", "date", "expiry"}
 
 
 def check_table(quotes: Quotes) -> None:
@@ -29,11 +31,22 @@ def check_table(quotes: Quotes) -> None:
         )
 
 
+def _overlaid(quotes: Quotes, columns: dict[str, ArrayLike]) -> Quotes:
+    """Taking a column from a DataFrame is slow, so the others are left until they are needed."""
+    return ChainMap(columns, cast("dict[str, ArrayLike]", quotes))
+
+
 def undated(quotes: Quotes) -> Quotes:
-    """The table without its dates, so that `Targets` takes several days at once."""
-    if not hasattr(quotes, "keys") or "date" not in quotes:
+    """The table as if of one day, so that `Targets` takes several at once."""
+    return _overlaid(quotes, {"date": ""}) if hasattr(quotes, "keys") else quotes
+
+
+def read_once(quotes: Quotes) -> Quotes:
+    """The same table, with the columns that every fit looks at as plain arrays."""
+    if not hasattr(quotes, "columns"):
         return quotes
-    return {name: quotes[name] for name in quotes if name != "date"}
+    names = _READ.intersection(quotes.columns.tolist())
+    return _overlaid(quotes, {name: quotes[name].to_numpy() for name in names})
 
 
 def days_of(quotes: Quotes) -> tuple[list[str], Indices]:

@@ -1,21 +1,18 @@
 """Fit any model that has a price formula to option quotes."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm import _core
-from sweepfarm._core import Doubt, Flags, Floats, InputError, unknown_name
-from sweepfarm._numerics import Solution
-from sweepfarm.calibration._review import QUOTE_PRECISION as QUOTE_PRECISION, review
-from sweepfarm.calibration._search.losses import Residuals, prices_and_vols
+from sweepfarm._core import InputError, unknown_name
+from sweepfarm.calibration._review import QUOTE_PRECISION as QUOTE_PRECISION
+from sweepfarm.calibration._search.outcome import outcome, vol_rmse as vol_rmse
 from sweepfarm.calibration._search.problem import Problem
 from sweepfarm.calibration._search.result import Calibration
-from sweepfarm.calibration._search.robust import DISCOUNTED
-from sweepfarm.calibration._search.space import FELLER, SearchSpace
-from sweepfarm.calibration._search.starts import Search, inverse_diagonal
+from sweepfarm.calibration._search.space import SearchSpace
+from sweepfarm.calibration._search.starts import Search
 from sweepfarm.calibration._search.window import Window, select_quotes as select_quotes
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.calibration._targets import Targets
@@ -91,7 +88,10 @@ def calibrate(
     space = SearchSpace(model, fixed or {}, bounds or {}, feller, starts=guessed | given, spot=spot)
     problem = Problem(space, targets, loss, day)
     states = [space.start(given, each) for each in earlier]
-    others = model.other_guesses(guessed) if start is None and guessed else []
+    usual = {
+        n: each.start for n, each in model.declared_parameters().items() if each.start is not None
+    }
+    others = model.other_guesses(usual | guessed) if start is None else []
     points = (problem.point([*states, space.start(given, guessed | e)]) for e in ({}, *others))
     declared = list({each.tobytes(): each for each in points}.values())
 
@@ -104,7 +104,7 @@ def calibrate(
             f"{first} gives no finite prices for these quotes. Give another start or bounds."
         )
     taken = sorted(space.fixed.keys() & guessed.keys() - given.keys() - (fixed or {}).keys())
-    return _result(chosen, problem, search, best, taken)
+    return outcome(chosen, problem, search, best, taken)
 
 
 def check_search(starts: object, robust: object) -> None:
@@ -112,73 +112,6 @@ def check_search(starts: object, robust: object) -> None:
         raise InputError(f"starts must be a whole number, at least 1, not {starts!r}.")
     if robust not in (True, False):
         raise InputError(f"robust must be true or false, not {robust!r}.")
-
-
-def _result(
-    chosen: Window, problem: Problem, search: Search, best: Solution, taken: list[str]
-) -> Calibration:
-    space, loss, everything, used = problem.space, problem.loss, chosen.everything, chosen.used
-    models, latest = problem.models(best.point), problem.latest(best)
-    price, vol = np.full((2, len(everything)), np.nan)
-    for at, model in enumerate(models):
-        rows = chosen.day == at
-        options = everything.options if rows.all() else everything.options.take(rows)
-        price[rows], vol[rows] = prices_and_vols(model, options)
-    errors = Residuals(space, problem.targets, loss).of_values(price[used], vol[used])
-    weights = problem.robust_weights(errors)
-    root = np.sqrt(weights)
-    design, residuals = problem.design(best.rows, weights) * root[:, None], errors * root
-    scored = used & rows
-    reviewed = review(
-        chosen.quotes, everything, used, loss, price, design, residuals, scored=scored
-    )
-    at_bounds, normals = space.binding(latest)
-    unidentified = search.unidentified(latest)
-
-    remarks = list(_remarks(latest, at_bounds, unidentified, taken))
-    if len(models) > 1 and not len(problem.state):
-        remarks.append("no free parameter is a state, so the days share them all")
-    counts = {
-        "unusable quotes left out": ~chosen.usable,
-        "quotes discounted as outliers": weights < DISCOUNTED,
-        "model prices have no volatility, and count as zero in the RMSE": np.isnan(
-            vol[scored & np.isfinite(everything.vol)]
-        ),
-    }
-    remarks += [f"{which.sum()} {words}" for words, which in counts.items() if which.any()]
-    return Calibration(
-        model=models[-1],
-        rmse=vol_rmse(everything, scored, vol),
-        converged=best.converged,
-        identified=not unidentified,
-        message="; ".join(remarks),
-        loss=loss,
-        sse=problem.sum_of_losses(errors),
-        standard_errors=_standard_errors(space, latest, len(errors), at_bounds, normals),
-        at_bounds=at_bounds,
-        unidentified=unidentified,
-        quotes_used=len(errors),
-        evaluations=sum(each.evaluations for each in search.solutions),
-        starts=len(search.solutions),
-        market_price=chosen.padded(everything.price),
-        model_price=chosen.padded(price),
-        market_vol=chosen.padded(everything.vol),
-        model_vol=chosen.padded(vol),
-        inside_spread=reviewed.inside_spread,
-        models=dict(zip(chosen.dates, models, strict=True)),
-        outlier_scale=problem.outlier_scale,
-        doubts=(
-            *reviewed.doubts,
-            *_doubts(best, at_bounds, unidentified),
-            *search.doubts(best, unidentified),
-        ),
-    )
-
-
-def vol_rmse(market: Targets, used: Flags, vol: Floats) -> float:
-    """Over the used quotes that have a volatility. A model price with none counts as zero."""
-    errors = (np.where(np.isnan(vol), 0.0, vol) - market.vol)[used & np.isfinite(market.vol)]
-    return math.sqrt(np.mean(errors**2)) if len(errors) else math.nan
 
 
 def _given_start(model: type[Model], start: Model | Mapping[str, float] | None) -> dict[str, float]:
@@ -196,46 +129,3 @@ def _guess(model: type[Model], targets: Targets) -> dict[str, float]:
     has_vol = np.isfinite(targets.vol)
     known = targets if has_vol.all() else targets.take(has_vol)
     return model.guess(known.options, known.vol) if len(known) else {}
-
-
-def _standard_errors(
-    space: SearchSpace, best: Solution, count: int, at_bounds: Mapping[str, str], normals: Floats
-) -> dict[str, float]:
-    """s²(JᵀJ)⁻¹, with the constraints that bind held."""
-    basis = np.linalg.svd(normals)[2][len(normals) :].T if at_bounds else np.eye(len(space.names))
-    freedom = count - basis.shape[1]
-    noise = best.loss / freedom if freedom > 0 else math.nan
-    mapping = space.derivatives(best.point).T @ basis
-    errors = np.sqrt(noise * inverse_diagonal(basis.T @ best.curvature @ basis, mapping))
-    pairs = zip(space.names, errors.tolist(), strict=True)
-    return {name: math.nan if name in at_bounds else error for name, error in pairs}
-
-
-def _doubts(
-    best: Solution, at_bounds: Mapping[str, str], unidentified: tuple[str, ...]
-) -> Iterator[Doubt]:
-    if not best.converged:
-        yield Doubt(_core.NOT_CONVERGED, "The search did not settle. Fix a value or raise starts.")
-    # A Feller condition binds only because it was asked for.
-    if ends := [f"{name} ({side})" for name, side in at_bounds.items() if name != FELLER]:
-        remedy = "Widen the bounds, fix the value, or try another model."
-        yield Doubt(_core.ON_BOUND, f"The best fit is on a bound of {', '.join(ends)}. {remedy}")
-    if unidentified:
-        cause = f"Very different values of {', '.join(unidentified)} would fit as well."
-        yield Doubt(_core.NOT_IDENTIFIED, f"{cause} Add expiries or strikes, or fix some.")
-
-
-def _remarks(
-    best: Solution, at_bounds: Mapping[str, str], unidentified: tuple[str, ...], taken: list[str]
-) -> Iterator[str]:
-    yield "converged" if best.converged else "did not converge: fix a parameter or raise starts"
-    if on_bounds := [name for name in at_bounds if name != FELLER]:
-        yield f"on a bound: {', '.join(on_bounds)}"
-    if len(best.walls):
-        yield "the model's formula holds no further"
-    if FELLER in at_bounds:
-        yield "Feller's condition binds"
-    if unidentified:
-        yield f"not identified: {', '.join(unidentified)} (add expiries or strikes, or fix some)"
-    if taken:
-        yield f"held at a value read from the quotes: {', '.join(taken)}"

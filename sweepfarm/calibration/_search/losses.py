@@ -1,5 +1,6 @@
 """Weighted residuals and their derivatives, for each loss and any model."""
 
+from functools import cached_property
 from typing import TypeGuard
 
 import numpy as np
@@ -65,11 +66,14 @@ class Residuals:
             rows[1 + index] = (neighbour - rows[0]) / step[index]
         return rows
 
+    @cached_property
+    def _tolerance(self) -> float:
+        """Four digits of the cheapest quote are enough to steer by."""
+        return float(min(max(1e-4 * self._targets.normalised.min(), model_tools.TOLERANCE), 1e-9))
+
     def _by_inversion(self, model: FourierModel, point: Floats) -> Floats:
         """The derivatives ride on the same integration as the prices."""
-        targets, options = self._targets, self._targets.options
-        # Four digits of the cheapest quote are enough to steer by.
-        tolerance = min(max(1e-4 * targets.normalised.min(), model_tools.TOLERANCE), 1e-9)
+        targets, options, tolerance = self._targets, self._targets.options, self._tolerance
         rows = model_tools.normalised_values(
             model, options, by=self._space.names, tolerance=tolerance, wings=self._loss != "price"
         )

@@ -42,7 +42,7 @@ class Problem:
         self._quotes = [np.flatnonzero(day == each) for each in range(count)]
         self.days = [targets.take(rows) for rows in self._quotes] if count > 1 else [targets]
         self._residuals = [Residuals(space, each, loss) for each in self.days]
-        self.region = self._region()
+        self.region = self._region() if count > 1 else space.region
 
     def _region(self) -> Region:
         one = self.space.region

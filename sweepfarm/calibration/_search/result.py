@@ -27,7 +27,7 @@ class Calibration(Fit):
     sse: float
     """The minimised sum of weighted squared residuals, in the units of the loss."""
     standard_errors: dict[str, float]
-    """Of each free parameter, were the errors independent; NaN for one on a bound."""
+    """Of each free parameter, allowing for correlation within an expiry; NaN on a bound."""
     at_bounds: dict[str, str]
     """The parameters on a bound, as {"rho": "lower"}; "feller" if that condition binds."""
     unidentified: tuple[str, ...]
@@ -39,6 +39,8 @@ class Calibration(Fit):
     model_price: Floats
     market_vol: Floats
     model_vol: Floats
+    independent_errors: dict[str, float] = field(default_factory=dict)
+    """s²(JᵀJ)⁻¹, which holds only if the quotes' errors are independent."""
     inside_spread: float = math.nan
     """The share of the model's prices that lie from the bid to the ask; NaN without those."""
     models: dict[str, Model] = field(default_factory=dict)

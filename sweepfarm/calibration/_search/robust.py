@@ -1,15 +1,18 @@
 """Cauchy's loss, c² log(1 + r²/c²), which gives a gross error almost no say."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from sweepfarm._core import Floats
-from sweepfarm.calibration._review import QUOTE_PRECISION
+from sweepfarm._core import Doubt, Floats
+from sweepfarm.calibration._review import POOR_FIT, QUOTE_PRECISION
 
 # c is 2.385 standard deviations, for 95% efficiency under normal errors.
 _PER_MEDIAN_ERROR = 2.385 * 1.4826
 MOST_ROUNDS, SETTLED = 20, 0.02
 DISCOUNTED = 0.1
 """A quote whose weight is below this has been set aside, for the user's purposes."""
+_MANY = 0.1
 
 
 def outlier_scale(residuals: Floats, per_vol: float) -> float:
@@ -29,6 +32,16 @@ def cauchy_rows(rows: Floats, scale: float) -> Floats:
     changed: Floats = rows / (shrink * (1 + square))
     changed[0] = rows[0] * shrink
     return changed
+
+
+def doubts(weights: Floats) -> Iterator[Doubt]:
+    """The residuals that remain are small by construction, so they cannot show this."""
+    if (share := float(np.mean(weights < DISCOUNTED))) > _MANY:
+        yield Doubt(
+            POOR_FIT,
+            f"The robust fit sets aside {share:.0%} of the quotes, too many for stray errors. "
+            "Check the data, keep fewer strikes or expiries, or try another model.",
+        )
 
 
 def error_inflation(weights: Floats) -> float:

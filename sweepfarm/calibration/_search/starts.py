@@ -23,28 +23,30 @@ class Search:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._space = problem, problem.space
         self.solutions: list[Solution] = []
+        self._loose: dict[bytes, tuple[str, ...]] = {}
 
     def run(
         self, declared: Sequence[Floats], starts: int | None, *, is_given: bool, robust: bool
     ) -> Solution:
-        """From the `declared` points, then from others about the first.
+        """From the `declared` points, then from others about the one that did best.
 
         There are `starts` in all, or by default as many as it takes to trust the best.
         """
-        problem, first = self._problem, declared[0]
-        best = problem.make_robust(first) if robust else problem.solve(first)
+        problem, centre = self._problem, declared[0]
+        best = problem.make_robust(centre) if robust else problem.solve(centre)
         self.solutions.append(best)
         for point in declared[1:starts]:
             if starts is None and self._is_exact(best):
                 break
             best = self._better(best, point)
+            centre = point if best is self.solutions[-1] else centre
         wanted = starts or self._agreement_wanted(best, is_given)
         if wanted < 2:
             return best
         # A fit that is only poor gives way to a better one, but not to its equal.
         keeps_ties = starts is None and wanted == 2
         count = max(starts - len(declared), 0) if starts else _FALLBACK_STARTS
-        *earlier, latest = problem.each_day(first)
+        *earlier, latest = problem.each_day(centre)
         for point in self._space.scattered(latest, count):
             if self._agreeing(best) >= wanted:
                 break
@@ -67,8 +69,8 @@ class Search:
             return 3
         if is_given or self._is_exact(best):
             return 1
-        latest = self._problem.latest(best)
-        if self._space.binding(latest)[0].keys() - {FELLER} or self.unidentified(latest):
+        on_bounds = self._space.binding(self._problem.latest(best))[0].keys() - {FELLER}
+        if on_bounds or self.unidentified(best):
             return 3
         error, level = error_and_level(self._problem.targets, self._problem.loss, best.loss)
         return 2 if error > LARGE_ERROR * level or len(self.solutions) > 1 else 1
@@ -76,8 +78,13 @@ class Search:
     def _is_exact(self, solution: Solution) -> bool:
         return solution.loss <= 1e6 * self._problem.negligible
 
-    def unidentified(self, latest: Solution) -> tuple[str, ...]:
+    def unidentified(self, solution: Solution) -> tuple[str, ...]:
         """The parameters that the quotes do not fix within a factor e, or half their range."""
+        if (key := solution.point.tobytes()) not in self._loose:
+            self._loose[key] = self._unidentified(self._problem.latest(solution))
+        return self._loose[key]
+
+    def _unidentified(self, latest: Solution) -> tuple[str, ...]:
         names, problem = self._space.names, self._problem
         noise = max(latest.loss / len(problem.targets), (QUOTE_PRECISION * problem.per_vol) ** 2)
         loose = noise * inverse_diagonal(latest.curvature) > 1
@@ -93,13 +100,14 @@ class Search:
             n for n, is_loose in zip(names, loose, strict=True) if is_loose or n in term_structure
         )
 
-    def doubts(self, best: Solution, unidentified: Sequence[str]) -> Iterator[Doubt]:
+    def doubts(self, best: Solution) -> Iterator[Doubt]:
         """Worse valleys are no concern. One as deep is, and so is a best that was found once."""
         if self._is_exact(best):
             return
         names, size = self._space.names, len(self._space.names)
+        is_identified = [name not in self.unidentified(best) for name in names]
         for rival in self.solutions:
-            gaps = np.abs(rival.point - best.point)[:size] * ~np.isin(names, unidentified)
+            gaps = np.abs(rival.point - best.point)[:size] * is_identified
             is_close = rival.converged and rival.loss < _RIVAL_LOSS * best.loss
             if is_close and gaps.max(initial=0.0) > _RIVAL_DISTANCE:
                 name = names[gaps.argmax()]

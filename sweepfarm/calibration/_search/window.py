@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import Flags, Floats, Indices, InputError, SweepfarmWarning, whole_number
 from sweepfarm.calibration._search.losses import check_loss
-from sweepfarm.calibration._tables import Quotes, days_of, take_rows, undated
+from sweepfarm.calibration._tables import Quotes, days_of, read_once, take_rows, undated
 from sweepfarm.calibration._targets import Targets
 
 
@@ -33,6 +33,7 @@ class Window:
     ) -> "Window":
         """The last `days` dates. Without `days`, there must be only one."""
         if days is None:
+            quotes = read_once(quotes)
             everything, usable, used = select_quotes(quotes, weights, loss)
             dates, day = days_of(quotes)
             return cls(quotes, np.ones(len(used), bool), everything, usable, used, dates, day)

@@ -34,6 +34,16 @@ class Bates(SquareRootVariance):
         size = min(values["theta"] ** 0.5 / 2, 0.5)
         return {**values, "jump_mean": size if values["rho"] > 0 else -size, "jump_vol": size}
 
+    @classmethod
+    def other_guesses(cls, guess: dict[str, float]) -> list[dict[str, float]]:
+        """Each kind of jump has its own valley, and a search seldom crosses to another."""
+        size, sign = guess["jump_vol"], np.sign(guess["jump_mean"])
+        rare_crashes = {"jump_rate": 0.02, "jump_mean": 0.5 * sign, "jump_vol": 0.4}
+        either_way = {"jump_rate": 2.0, "jump_mean": 0.0, "jump_vol": size}
+        of_one_size = {"jump_rate": 1.5, "jump_mean": size * sign / 1.5, "jump_vol": size / 5}
+        less_diffusion = {name: guess[name] / 2 for name in ("v0", "theta")}
+        return [either_way | less_diffusion, rare_crashes, of_one_size]
+
     def _exact_exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
         of_diffusion = [row for row, name in enumerate(by, start=1) if name in DIFFUSION_NAMES]
         result = np.empty((1 + len(by), 2, nodes.shape[1]))
