@@ -1,4 +1,4 @@
-from ._bootstrap.intervals import check_interval as check_interval
+from ._bootstrap.intervals import check_interval as check_interval, is_pinned as is_pinned
 from ._bootstrap.resampling import (
     BootstrapFit as BootstrapFit,
     Draws as Draws,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sweepfarm._core import Floats, InputError, unknown_name
+from sweepfarm._core import Flags, Floats, InputError, unknown_name
 from sweepfarm.inference._summary import _broadcast, replicates_last
 
 INTERVALS = ("percentile", "basic", "bca", "t")
@@ -56,7 +56,8 @@ def bootstrap_interval(
     - "basic": those, reflected about the estimate θ.
     - "bca": the quantiles at Φ(z₀ + (z₀ + z_α)/(1 − a(z₀ + z_α))), where Φ(z₀) is the share of
       replicates below θ, and a is a sixth of the skewness of the `jackknife` (leave-one-out)
-      estimates' sum. It is NaN if every replicate lies on one side of θ.
+      estimates' sum. It is NaN if every replicate lies on one side of θ. If θ is on a bound,
+      which replicates reach and none passes, neither can be measured, and both are taken as 0.
     - "t": θ − `standard_error` × q(1 − α or α) of (θ* − θ)/`replicate_errors`.
 
     Replicates, their errors and the jackknife run along `axis`; `estimate` and `standard_error`
@@ -117,6 +118,12 @@ def check_interval(method: object, level: object) -> None:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
+def is_pinned(moves: Floats) -> Flags:
+    """Whether replicates reach the estimate but none passes it. `moves` are from it, or NaN."""
+    least, most = np.fmin.reduce(moves, axis=-1), np.fmax.reduce(moves, axis=-1)
+    return np.asarray(np.minimum(np.abs(least), np.abs(most)) < 1e-5 * (most - least))
+
+
 def _quantiles(values: Floats, levels: Floats) -> Floats:
     """Along the last axis, skipping NaN. Each row may have levels of its own."""
     count = np.isfinite(values).sum(axis=-1, keepdims=True)
@@ -136,11 +143,12 @@ def _bca_levels(centre: Floats, values: Floats, jackknife: Floats, tails: Floats
         summed: Floats = np.nansum(terms, axis=-1, keepdims=True)
         return summed
 
-    # Ties count half, so that an estimate on a bound keeps a finite correction.
+    # Ties count half.
     bias = ndtri((total(values < centre) + total(values <= centre)) / total(values < np.inf) / 2)
     influence = total(jackknife) / total(np.isfinite(jackknife)) - jackknife
     spread = total(influence**2)
     acceleration = np.where(spread > 0, total(influence**3) / (6 * spread**1.5), 0.0)
     shifted = bias + ndtri(tails)
     levels: Floats = ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 0.0))
-    return np.where(np.isfinite(bias), levels, np.nan)
+    levels = np.where(np.isfinite(bias), levels, np.nan)
+    return np.where(is_pinned(values - centre)[..., None], tails, levels)
