@@ -39,9 +39,11 @@ def bootstrap_calibration(
     - "gaussian": draw each error from a normal law as wide as that quote's residual.
     - "expiries": draw whole expiries with replacement.
     - "wild-expiries": multiply all of an expiry's residuals by one random number.
-    - "auto": "expiries" with eight expiries or more, "wild-expiries" with four, else "wild".
+    - "smiles": draw errors from a fitted model of their correlation along a smile.
+    - "auto": "expiries" with eight expiries or more, else "smiles".
 
-    Only the schemes by expiry allow for errors that are correlated along a smile.
+    Only the last four allow for errors that are correlated along a smile. In a window of days, an
+    expiry is drawn with all its days.
     """
     check_scheme(scheme)
     streams = replicate_streams(seed, replicates)
@@ -53,7 +55,7 @@ def bootstrap_calibration(
             f"{type(model).__name__}."
         )
     fit = fitter.function(*([model] if is_searched else []), quotes, **options)
-    resampler = QuoteResampler(fitter.refit(fit, quotes, **options), quotes, scheme)
+    resampler = QuoteResampler(fitter.refit(fit, quotes, **options), scheme)
     result = run_bootstrap(fit, resampler, streams)
     if result.failures:
         warnings.warn(

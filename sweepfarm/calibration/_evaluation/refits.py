@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import Flags, Floats, InputError, SweepfarmWarning
+from sweepfarm.calibration._errors.chain import Chain
 from sweepfarm.calibration._scales.result import ScaleFit
 from sweepfarm.calibration._search.problem import Problem
 from sweepfarm.calibration._search.result import Calibration
@@ -41,6 +42,8 @@ class Refit(Protocol):
     names: tuple[str, ...]
     used: Flags
     original: Linearised
+    chain: Chain
+    robust_weights: Floats
     is_linear: bool
 
     def again(self, counts: Floats | None, errors: Floats, by_quote: bool) -> Linearised | None:
@@ -61,8 +64,13 @@ class LinearRefit:
         self.model: Model = fit.model
         self.names, self.used = regression.names, fit.used
         self.original = Linearised(
-            regression.coefficients, regression.design, regression.instruments, regression.residuals
+            regression.coefficients,
+            regression.design,
+            regression.instruments,
+            regression.pseudo_residuals,
         )
+        # A robust regression keeps its weights, which its rows already hold.
+        self.chain, self.robust_weights = fit._chain, np.ones(len(regression.response))
 
     @classmethod
     def restored(
@@ -71,7 +79,9 @@ class LinearRefit:
         """The regression behind a stored cell. σ̄ was fitted if it has a standard error."""
         errors = [cell.get(f"sigma_bar_{each}", np.nan) for each in ("se", "independent_se")]
         sigma_bar = cell["sigma_bar"] if np.isnan(errors).all() else None
-        options = {k: cell[k] for k in ("method", "weights", "moneyness", "min_tau") if k in cell}
+        options = {
+            k: cell[k] for k in ("method", "weights", "moneyness", "min_tau", "robust") if k in cell
+        }
         fit = regress(quotes, sigma_bar=sigma_bar, **options)
         _check_same(fit.market_price[fit.used], cell["market_price"])
         return cls(fit)
@@ -126,6 +136,8 @@ class SearchRefit:
         problem.outlier_scale = outlier_scale
         self._start = problem.point([space.start(each.parameters, {}) for each in models])
         self._rows = problem.linearise(self._start)
+        self.chain = Chain.of(chosen.quotes, chosen.everything, chosen.used, loss)
+        self.robust_weights = problem.robust_weights(self._rows[0])
         self.original = self._linearised(self._start, self._rows, None)
 
     @classmethod

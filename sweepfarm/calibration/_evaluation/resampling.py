@@ -7,14 +7,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from sweepfarm._core import Floats, Indices, InputError, unknown_name
-from sweepfarm.calibration._errors.linear import cross, whitening
+from sweepfarm.calibration._errors.jackknife import FEWEST_EXPIRIES
+from sweepfarm.calibration._errors.linear import LinearFit, cross, whitening
+from sweepfarm.calibration._errors.smile_errors import SmileErrors
 from sweepfarm.calibration._evaluation.refits import Linearised, Refit
-from sweepfarm.calibration._tables import Quotes
 from sweepfarm.inference import BootstrapInterval, bootstrap_interval
-from sweepfarm.inference._internal import Draws
+from sweepfarm.inference._internal import Draws, check_interval, is_pinned
 
-SCHEMES = ("pairs", "residual", "wild", "gaussian", "expiries", "wild-expiries")
-_FEWEST_EXPIRIES = 4
+SCHEMES = ("pairs", "residual", "wild", "gaussian", "expiries", "wild-expiries", "smiles")
+_FEWEST_TO_REUSE = 4
 # With fewer, too many draws hold only an expiry or two.
 _FEWEST_TO_DRAW = 8
 # Webb's weights: with few expiries, signs alone would give too few distinct resamples.
@@ -29,13 +30,13 @@ def check_scheme(scheme: object) -> None:
 class QuoteResampler:
     """Each draw gives the parameters, and their jackknife standard errors for bootstrap-t.
 
-    The jackknife leaves out a quote, or an expiry where whole expiries are drawn. It is exact for
-    a least-squares regression, and one Gauss-Newton step for any other fit.
+    The jackknife leaves out an expiry in the schemes by expiry, and otherwise a quote. It is exact
+    for a least-squares regression, and one Gauss-Newton step for any other fit.
     """
 
     default_interval, caveat = "t", ""
 
-    def __init__(self, refit: Refit, quotes: Quotes, scheme: str) -> None:
+    def __init__(self, refit: Refit, scheme: str) -> None:
         check_scheme(scheme)
         self._refit, self.names, self.model_name = refit, refit.names, refit.model.name
         original = refit.original
@@ -55,13 +56,8 @@ class QuoteResampler:
         # A parameter that can move without changing the fit has no standard error.
         recovered = self._right @ cross(self._white[0], original.design)
         self._is_fixed_by_quotes = np.abs(recovered.diagonal() - 1) < 1e-3
-        # In a window of days, an expiry's errors persist from one day to the next.
-        expiry = np.ravel(quotes["expiry" if "expiry" in quotes else "tau"])
-        if len(expiry) > 1:
-            expiry = expiry[refit.used]
-        expiry = np.broadcast_to(np.unique(expiry, return_inverse=True)[1], size).copy()
-        self.scheme = self._chosen(scheme, expiry)
-        self._by_quote = "expiries" not in self.scheme
+        expiry = refit.chain.expiry
+        self.scheme, self._by_quote = self._chosen(scheme, expiry)
         self._group = np.arange(size) if self._by_quote else expiry
         self._once = np.ones(self._group.max() + 1)
 
@@ -82,6 +78,9 @@ class QuoteResampler:
                 points += _products(steps[:, None], self._right.T)[:, 0]
             values[done], jacobians = self._refit.parameters(points)
             errors[done] = self._errors(jacobians, covariances)
+            # A jackknife over quotes cannot see the errors that this scheme draws.
+            if self.scheme == "smiles" and self._by_quote:
+                errors[done] = self.standard_errors
         # A resample that is fitted exactly has only rounding for an error.
         errors[errors < 1e-9 * self.standard_errors] = np.nan
         return Draws(values, errors)
@@ -91,6 +90,8 @@ class QuoteResampler:
         groups, errors = len(self._once), self._pool
         if self.scheme in ("pairs", "expiries"):
             return np.bincount(_choose(rng, groups, groups), minlength=groups).astype(float), errors
+        if self.scheme == "smiles":
+            return self._once, self._smile_errors.draw(rng)
         if self.scheme == "residual":
             return self._once, errors[_choose(rng, groups, groups)]
         if self.scheme == "wild":
@@ -98,6 +99,12 @@ class QuoteResampler:
         if self.scheme == "gaussian":
             return self._once, errors * rng.standard_normal(groups)
         return self._once, errors * _SIX_POINTS[_choose(rng, 6, groups)][self._group]
+
+    @functools.cached_property
+    def _smile_errors(self) -> SmileErrors:
+        original = self._refit.original
+        tamed = original.errors * np.sqrt(self._refit.robust_weights)
+        return SmileErrors(LinearFit.of(original.design, original.design, tamed), self._refit.chain)
 
     def _solve(self, counts: Floats, errors: Floats) -> tuple[Floats, Floats, Floats] | None:
         """A point, the linear step from it and the covariance; None if a search cannot succeed."""
@@ -114,45 +121,51 @@ class QuoteResampler:
         """They stop at the limits of each parameter.
 
         Reflecting the draws about an estimate on a bound would leave an interval of no width, so
-        such a parameter gets the percentile interval.
+        such a parameter gets the percentile interval. A bound nearby cuts off one tail of every
+        parameter's draws, so a reflected interval then takes its longer side both ways.
         """
+        check_interval(method, level)
         declared = self._refit.model.declared_parameters()
         (values, errors), found = draws, {}
+        pinned = is_pinned((values - self.estimate).T)
+        is_cut = any(_piles_up(each, (1 - level) / 2) for each in values.T)
         for index, name in enumerate(self.names):
-            is_pinned = _is_pinned(self.estimate[index], values[:, index])
             each = bootstrap_interval(
                 self.estimate[index],
                 values[:, index],
-                method="percentile" if is_pinned and method in ("t", "basic") else method,
+                method="percentile" if pinned[index] else method,
                 level=level,
                 standard_error=self.standard_errors[index],
                 replicate_errors=None if errors is None else errors[:, index],
                 jackknife=self._jackknife[:, index],
             )
-            ends = np.clip([each.lower, each.upper], declared[name].lower, declared[name].upper)
+            ends = np.array([each.lower, each.upper])
+            if is_cut and each.method in ("t", "basic"):
+                ends = each.estimate + np.abs(ends - each.estimate).max() * np.array([-1.0, 1.0])
+            ends = np.clip(ends, declared[name].lower, declared[name].upper)
             found[name] = dataclasses.replace(each, lower=ends[0], upper=ends[1])
         return found
 
-    def _chosen(self, scheme: str, expiry: Indices) -> str:
-        if scheme != "auto" and "expiries" not in scheme:
-            return scheme
+    def _chosen(self, scheme: str, expiry: Indices) -> tuple[str, bool]:
+        """The scheme, and whether its jackknife leaves out quotes in place of expiries."""
+        if scheme in ("pairs", "residual", "wild", "gaussian"):
+            return scheme, True
         count = expiry.max() + 1
         shifts = self._leave_out(self._refit.original, expiry, np.ones(count))[1]
-        enough = count >= _FEWEST_EXPIRIES and np.isfinite(shifts).all()
+        can_spare = count >= FEWEST_EXPIRIES and np.isfinite(shifts).all()
         if scheme == "auto":
-            by_expiry = "expiries" if count >= _FEWEST_TO_DRAW else "wild-expiries"
-            return by_expiry if enough else "wild"
-        if not enough:
+            scheme = "expiries" if can_spare and count >= _FEWEST_TO_DRAW else "smiles"
+        if scheme != "smiles" and not (can_spare and count >= _FEWEST_TO_REUSE):
             raise InputError(
-                f"the scheme {scheme!r} needs at least {_FEWEST_EXPIRIES} expiries, and a fit "
-                f"that can spare any one of them; there are {count}. Use 'wild'."
+                f"the scheme {scheme!r} needs at least {_FEWEST_TO_REUSE} expiries, and a fit "
+                f"that can spare any one of them; there are {count}. Use 'smiles'."
             )
-        return scheme
+        return scheme, not can_spare
 
     def _errors_to_draw(self, shifts: Floats) -> Floats:
         """A fit absorbs part of each error, so residuals are enlarged before they are reused."""
         errors, (instruments, design) = self._refit.original.errors, self._white
-        if self.scheme in ("pairs", "expiries"):
+        if self.scheme in ("pairs", "expiries", "smiles"):
             return errors
         if self.scheme == "wild-expiries":  # The errors of a fit that did not see the expiry.
             unseen: Floats = errors - (design * shifts[self._group]).sum(axis=1)
@@ -188,12 +201,13 @@ class QuoteResampler:
         return np.where(self._is_fixed_by_quotes, errors, np.nan)
 
 
-def _is_pinned(estimate: float, values: Floats) -> bool:
-    """Whether draws reach the estimate but none passes it."""
-    moves = values[np.isfinite(values)] - estimate
-    if not moves.any():
+def _piles_up(values: Floats, tail: float) -> bool:
+    """Whether more than a tail of the draws, though not all, end at one extreme, as on a bound."""
+    values = values[np.isfinite(values)]
+    if len(values) < 3:
         return False
-    return bool(min(abs(moves.min()), abs(moves.max())) < 1e-5 * np.ptp(moves))
+    most = max(np.sum(values == values.min()), np.sum(values == values.max()))
+    return bool(max(tail * len(values), 1) < most < len(values))
 
 
 def _products(left: Floats, right: Floats) -> Floats:

@@ -17,19 +17,27 @@ from sweepfarm._core import (
     Floats,
     InputError,
     SweepfarmWarning,
-    doubts_in,
     unknown_name,
     whole_number,
 )
+from sweepfarm.calibration._errors.chain import Chain
 from sweepfarm.calibration._past_volatility import past_volatility
-from sweepfarm.calibration._scales.regression import Regression, Smiles
+from sweepfarm.calibration._review import review
+from sweepfarm.calibration._scales.designs import (
+    ON_PRICES,
+    on_parameters,
+    slow_with_sigma_bar,
+    smiles_of,
+)
+from sweepfarm.calibration._scales.regression import Regression
 from sweepfarm.calibration._scales.result import ScaleFit
+from sweepfarm.calibration._search.robust import DISCOUNTED
 from sweepfarm.calibration._tables import Quotes, undated
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import FastScale, Model, TwoScale
 
 _JOINT = ("iv", "ols", "wrp")
-_ON_PRICES = ("ols", "wrp")
+_LOSS_OF_METHOD = {"two-step": "vol", "iv": "vol", "ols": "price", "wrp": "relative"}
 _ON_THE_EDGE = 1e-12
 _REMEDY = "Add quotes, or widen the filters."
 
@@ -45,12 +53,14 @@ class Scales:
     needs: str = "two strikes in each of two expiries"
 
     def check(self, **given: object) -> None:
-        """Refuse any bad one of `method`, `moneyness` and `min_tau`."""
+        """Refuse any bad one of `method`, `moneyness`, `min_tau` and `robust`."""
         if given.get("method", self.methods[0]) not in self.methods:
             raise unknown_name(f"method for {self.name}:", given["method"], self.methods)
         if given.get("moneyness") is not None:
             POSITIVE.check("moneyness", given["moneyness"])
         FINITE.check("min_tau", given.get("min_tau", 0.0))
+        if given.get("robust", False) not in (True, False):
+            raise InputError(f"robust must be true or false, not {given['robust']!r}.")
 
 
 FAST = Scales("fast-scale", FastScale, ("v2", "v3"), _JOINT, needs="two strikes")
@@ -66,6 +76,7 @@ def fit_fast_scale(
     weights: ArrayLike | str | None = None,
     moneyness: float | None = None,
     min_tau: float = 0.0,
+    robust: bool = False,
 ) -> ScaleFit:
     """Estimate V2 and V3 (Almeida and Dana 2005, section 1.3; Fouque et al. 2000, section 5).
 
@@ -80,12 +91,15 @@ def fit_fast_scale(
         "iv" fits the line I = slope·log(K/S)/τ + intercept to implied volatilities. "ols" fits
         P₀ + P₁ to prices, and "wrp" does so with each error divided by the market's price.
     weights
-        One more factor for each quote's squared error, or the name of a column of them.
+        One more factor for each quote's squared error, the name of a column of them, or "spread"
+        or "vega" as in `calibrate`.
     moneyness, min_tau
         Use only strikes with |K/S − 1| ≤ `moneyness`, and lives of at least `min_tau` years.
         Fouque et al. take 0.03 or 0.05, and 21/365.
+    robust
+        Use Cauchy's loss, as in `calibrate`, in which a gross error has almost no say.
     """
-    return _fit(FAST, quotes, sigma_bar, method, weights, moneyness, min_tau)
+    return _fit(FAST, quotes, sigma_bar, method, weights, moneyness, min_tau, robust)
 
 
 def fit_slow_scale(
@@ -96,12 +110,13 @@ def fit_slow_scale(
     weights: ArrayLike | str | None = None,
     moneyness: float | None = None,
     min_tau: float = 0.0,
+    robust: bool = False,
 ) -> ScaleFit:
     """Estimate V0 and V1 from I = σ̄ + b_delta·τ + a_delta·log(K/S) (Gómez 2010, 3.68).
 
     Without `sigma_bar`, it is this regression's intercept. The rest is as in `fit_fast_scale`.
     """
-    return _fit(SLOW, quotes, sigma_bar, method, weights, moneyness, min_tau)
+    return _fit(SLOW, quotes, sigma_bar, method, weights, moneyness, min_tau, robust)
 
 
 def fit_two_scale(
@@ -112,6 +127,7 @@ def fit_two_scale(
     weights: ArrayLike | str | None = None,
     moneyness: float | None = None,
     min_tau: float = 0.0,
+    robust: bool = False,
 ) -> ScaleFit:
     """Estimate V0 to V3 from I = σ̄ + b_eps + b_delta·τ + (a_eps + a_delta·τ) log(K/S)/τ.
 
@@ -119,7 +135,7 @@ def fit_two_scale(
     expiry counting once (Gómez 2010, section 3.4). "iv", "ols" and "wrp" fit all four at once.
     The rest is as in `fit_fast_scale`.
     """
-    return _fit(TWO, quotes, sigma_bar, method, weights, moneyness, min_tau)
+    return _fit(TWO, quotes, sigma_bar, method, weights, moneyness, min_tau, robust)
 
 
 def _fit(
@@ -130,14 +146,21 @@ def _fit(
     weights: ArrayLike | str | None,
     max_strike_distance: float | None,
     min_tau: float,
+    robust: bool,
 ) -> ScaleFit:
-    scales.check(method=method, moneyness=max_strike_distance, min_tau=min_tau)
-    everything = Targets.of(undated(quotes), weights)
+    scales.check(method=method, moneyness=max_strike_distance, min_tau=min_tau, robust=robust)
+    loss = _LOSS_OF_METHOD[method]
+    everything = Targets.of(undated(quotes), weights, loss)
     used, notes = _selection(everything, method, max_strike_distance, min_tau)
     targets = everything.take(used)
+
+    def solved(plain: Regression) -> Regression:
+        _check_identified(plain, scales)
+        return plain.made_robust(targets.per_vol(loss)) if robust else plain
+
     regression = None
     if scales is SLOW and sigma_bar is None:
-        regression = _identified(_slow_with_sigma_bar(targets), scales)
+        regression = solved(slow_with_sigma_bar(targets))
         sigma_bar = regression.coefficients[2]
         if not sigma_bar > 0:
             raise InputError(f"the fitted sigma_bar is {sigma_bar:.3g}; give a positive one.")
@@ -148,36 +171,48 @@ def _fit(
         **uncorrected | {"sigma_bar": _effective_volatility(sigma_bar, quotes, targets)}
     )
     if regression is None or method != "iv":
-        regression = _identified(_regression(base, scales.free, targets, method), scales)
+        regression = solved(on_parameters(base, scales.free, targets, method))
     values = regression.parameters(regression.coefficients)[0].tolist()
     model = dataclasses.replace(base, **dict(zip(regression.names, values, strict=True)))
 
     options = everything.options
-    on_prices = method in _ON_PRICES
+    on_prices = method in ON_PRICES
     vol = Model.vol_options(model, options) if on_prices else model.vol_options(options)
     compared = used & np.isfinite(everything.vol)
     if lacking := np.isnan(vol[compared]).sum():
         notes.append(f"{lacking} model prices have no volatility, and count as zero in the RMSE")
+    if discounted := np.sum(regression.robust_weights < DISCOUNTED):
+        notes.append(f"{discounted} quotes discounted as outliers")
     errors = np.nan_to_num(vol[compared]) - everything.vol[compared]
     carry = float(np.mean(targets.options.rate - targets.options.dividend))
     coefficients = _coefficients(scales, model, carry)
-    standard_errors = _standard_errors(scales, model, regression, carry)
-    coefficient_errors = {name: standard_errors[name] for name in coefficients}
+    names, mapping = [*regression.names, *coefficients], _slopes(scales, model, regression, carry)
+    chain = Chain.of(quotes, everything, used, loss)
+    independent, found = regression.errors(mapping, chain)
+    independent_errors = dict(zip(names, independent.tolist(), strict=True))
+    coefficient_errors = {name: independent_errors[name] for name in coefficients}
+    price = model.price_options(options)
+    reviewed = review(
+        quotes, everything, used, loss, price, regression.design, regression.residuals
+    )
     return ScaleFit(
         model=model,
         method=method,
         rmse=math.sqrt(np.mean(errors**2)) if len(errors) else math.nan,
-        standard_errors=standard_errors,
+        standard_errors=dict(zip(names, found.values.tolist(), strict=True)),
+        independent_errors=independent_errors,
         coefficients=coefficients,
         smiles=_lines(regression, base, carry),
-        message="; ".join(notes),
+        message="; ".join([*notes, *found.notes]),
         used=used,
         market_price=everything.price,
-        model_price=model.price_options(options),
+        model_price=price,
         market_vol=everything.vol,
         model_vol=vol,
-        doubts=(*doubts_in(quotes), *_doubts(coefficient_errors, model.sigma_bar)),
+        inside_spread=reviewed.inside_spread,
+        doubts=(*reviewed.doubts, *_doubts(coefficient_errors, model.sigma_bar), *found.doubts),
         _regression=regression,
+        _chain=chain,
     )
 
 
@@ -189,7 +224,7 @@ def _selection(
     strike_distance = np.abs(options.strike / options.spot - 1)
     wanted &= strike_distance <= (max_strike_distance or np.inf) + _ON_THE_EDGE
     usable, lack = np.isfinite(targets.vol), "implied volatility"
-    if method in _ON_PRICES:
+    if method in ON_PRICES:
         usable = (targets.price > 0) & (targets.price < np.inf) & (options.tau > 0)
         lack = "positive price or time to expiry"
     used = wanted & usable
@@ -197,7 +232,7 @@ def _selection(
     faults = [f"{count} quotes with no {lack} left out"] if (count := (wanted ^ used).sum()) else []
     if method == "two-step" and used.any():
         some = targets.take(used)
-        smiles = _smiles(np.column_stack([np.ones(len(some)), some.options.log_moneyness]), some)
+        smiles = smiles_of(np.column_stack([np.ones(len(some)), some.options.log_moneyness]), some)
         has_line = smiles.has_line(np.ones(len(some)))[smiles.expiry]
         used[used] = has_line
         if not has_line.all():
@@ -220,58 +255,12 @@ def _effective_volatility(
     return past_volatility(given, quotes) if np.ndim(given) else POSITIVE.check("sigma_bar", given)
 
 
-def _smiles(line: Floats, targets: Targets) -> Smiles:
-    tau, expiry = np.unique(targets.options.tau, return_inverse=True)
-    return Smiles(line, expiry, tau)
-
-
-def _regression(
-    base: FastScale | TwoScale, names: tuple[str, ...], targets: Targets, method: str
-) -> Regression:
-    """Both the price and the first-order volatility are linear in the group parameters."""
-    on_prices = method in _ON_PRICES
-
-    def values(model: Model) -> Floats:
-        return (model.price_options if on_prices else model.vol_options)(targets.options)
-
-    factor = np.sqrt(targets.weight) / (targets.price if method == "wrp" else 1.0)
-    plain = values(base)
-    columns = [values(type(base)(**base.parameters | {name: 1.0})) - plain for name in names]
-    design = np.column_stack(columns) * factor[:, None]
-    response = ((targets.price if on_prices else targets.vol) - plain) * factor
-    smiles = _smiles(design[:, :2], targets) if method == "two-step" else None
-    return Regression(design, response, names, smiles=smiles)
-
-
-def _slow_with_sigma_bar(targets: Targets) -> Regression:
-    targets = targets.take(np.isfinite(targets.vol))
-    options, factor = targets.options, np.sqrt(targets.weight)
-    design = np.column_stack([options.tau, options.log_moneyness, np.ones(len(targets))])
-    names = ("v0", "v1", "sigma_bar")
-    return Regression(design * factor[:, None], targets.vol * factor, names, _slow_parameters)
-
-
-def _slow_parameters(coefficients: Floats) -> tuple[Floats, Floats]:
-    """From I = b·τ + a·log(K/F) + σ."""
-    b, a, sigma = coefficients.T
-    sigma, zero = np.where(sigma > 0, sigma, np.nan), np.zeros_like(sigma)
-    cube = sigma * sigma * sigma
-    values = [a * cube / 2 - b * sigma, -a * cube, sigma]
-    by_coefficient = [
-        [-sigma, zero, zero],
-        [cube / 2, -cube, zero],
-        [1.5 * a * sigma * sigma - b, -3 * a * sigma * sigma, zero + 1],
-    ]
-    return np.array(values).T, np.array(by_coefficient).T
-
-
-def _identified(regression: Regression, scales: Scales) -> Regression:
+def _check_identified(regression: Regression, scales: Scales) -> None:
     if not regression.is_identified:
         raise InputError(
             f"these {len(regression.response)} quotes cannot fix {', '.join(regression.names)}: "
             f"that takes {scales.needs}, within reach of sigma_bar. {_REMEDY}"
         )
-    return regression
 
 
 def _coefficients(scales: Scales, model: FastScale | TwoScale, carry: float) -> dict[str, float]:
@@ -281,9 +270,11 @@ def _coefficients(scales: Scales, model: FastScale | TwoScale, carry: float) -> 
     return {k: v for k, v in found.items() if scales is TWO or k.endswith("delta")}
 
 
-def _standard_errors(
+def _slopes(
     scales: Scales, model: FastScale | TwoScale, regression: Regression, carry: float
-) -> dict[str, float]:
+) -> Floats:
+    """Of the parameters and then the coefficients, by the parameters."""
+
     def reported(name: str, step: float) -> Floats:
         moved = dataclasses.replace(model, **{name: getattr(model, name) + step})
         return np.array(list(_coefficients(scales, moved, carry).values()))
@@ -292,10 +283,7 @@ def _standard_errors(
     slopes = [
         (reported(name, step) - reported(name, -step)) / 2 / step for name in regression.names
     ]
-    mapping = np.vstack([np.eye(len(slopes)), np.transpose(slopes)])
-    variances = np.einsum("ij,jk,ik->i", mapping, regression.covariance(), mapping)
-    names = [*regression.names, *_coefficients(scales, model, carry)]
-    return dict(zip(names, np.sqrt(np.maximum(variances, 0)).tolist(), strict=True))
+    return np.vstack([np.eye(len(slopes)), np.transpose(slopes)])
 
 
 def _doubts(errors: dict[str, float], sigma_bar: float) -> list[Doubt]:

@@ -1,13 +1,18 @@
 """Fits that are linear in their coefficients, by least squares or in two steps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from sweepfarm._core import Flags, Floats, Indices
+from sweepfarm.calibration._errors.chain import Chain
 from sweepfarm.calibration._errors.linear import RANK, cross, whitening
+from sweepfarm.calibration._errors.standard_errors import StandardErrors, standard_errors
+from sweepfarm.calibration._search import robust
+
+_MOST_ROUNDS, _SETTLED = 200, 1e-6
 
 
 def unchanged(coefficients: Floats) -> tuple[Floats, Floats]:
@@ -51,7 +56,8 @@ class Regression:
     """Solves Hᵀ(response − design·θ) = 0, where H is the design unless there are `smiles`.
 
     `parameters` takes θ to the values of the model's parameters `names`, and their Jacobian.
-    It also takes many θ, as rows.
+    It also takes many θ, as rows. The rows of a robust fit are already weighted by its
+    `robust_weights`.
     """
 
     design: Floats
@@ -59,6 +65,23 @@ class Regression:
     names: tuple[str, ...]
     parameters: Callable[[Floats], tuple[Floats, Floats]] = unchanged
     smiles: Smiles | None = None
+    robust_weights: Floats = field(default_factory=lambda: np.ones(1))
+
+    def made_robust(self, per_vol: float) -> "Regression":
+        """Under Cauchy's loss, by reweighting. `per_vol` is the residual of a volatility of 1."""
+        found = self
+        for _ in range(_MOST_ROUNDS):
+            residuals = self.response - np.einsum("ni,i->n", self.design, found.coefficients)
+            weights = robust.cauchy_weights(residuals, robust.outlier_scale(residuals, per_vol))
+            if np.abs(weights - found.robust_weights).max() < _SETTLED:
+                break
+            root = np.sqrt(weights)
+            design = self.design * root[:, None]
+            smiles = self.smiles and replace(self.smiles, line=design[:, :2])
+            found = Regression(
+                design, self.response * root, self.names, self.parameters, smiles, weights
+            )
+        return found
 
     @cached_property
     def instruments(self) -> Floats:
@@ -89,9 +112,24 @@ class Regression:
         fitted: Floats = np.einsum("ni,i->n", self.design, self.coefficients)
         return self.response - fitted
 
-    def covariance(self) -> Floats:
-        """Of the parameters, were the weighted errors independent and of one variance."""
+    @cached_property
+    def pseudo_residuals(self) -> Floats:
+        """Those with which this regression, at fixed weights, is as uncertain as the fit."""
+        return self.residuals * robust.error_inflation(self.robust_weights)
+
+    def errors(self, mapping: Floats, chain: Chain) -> tuple[Floats, StandardErrors]:
+        """Of `mapping` times the parameters: were the errors independent, and by default."""
         freedom = len(self.response) - len(self.names)
-        noise = np.sum(self.residuals**2) / freedom if freedom > 0 else np.nan
+        noise = np.sum(self.pseudo_residuals**2) / freedom if freedom > 0 else np.nan
         jacobian = self.parameters(self.coefficients)[1]
-        return noise * jacobian @ cross(self._influence, self._influence) @ jacobian.T
+        covariance = noise * jacobian @ cross(self._influence, self._influence) @ jacobian.T
+        variances = np.einsum("ij,jk,ik->i", mapping, covariance, mapping)
+        independent = np.sqrt(np.maximum(variances, 0))
+        return independent, standard_errors(
+            chain,
+            self.design,
+            self.pseudo_residuals,
+            mapping @ jacobian,
+            independent,
+            instruments=self.instruments,
+        )

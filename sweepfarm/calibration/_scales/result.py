@@ -1,10 +1,12 @@
 """The result of fitting an asymptotic model by regression."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from sweepfarm._core import Fit, Flags, Floats
+from sweepfarm.calibration._errors.chain import Chain
 from sweepfarm.calibration._scales.regression import Regression
 from sweepfarm.models import FastScale, TwoScale
 
@@ -18,7 +20,7 @@ class ScaleFit(Fit):
     rmse: float
     """In implied volatility, over the quotes used: Almeida and Dana's SRMSE."""
     standard_errors: dict[str, float]
-    """Of the fitted parameters and of `coefficients`, were the errors independent."""
+    """Of the fitted parameters and of `coefficients`. ± 1.96 of them is a 95% interval."""
     coefficients: dict[str, float]
     """The volatility surface in log(K/S), at the quotes' mean rate and dividend yield."""
     smiles: dict[str, Floats]
@@ -30,7 +32,12 @@ class ScaleFit(Fit):
     market_vol: Floats
     model_vol: Floats
     """The first-order line; or, after a fit to prices, the volatility of `model_price`."""
+    independent_errors: dict[str, float] = field(default_factory=dict)
+    """The standard errors, were the quotes' errors independent."""
+    inside_spread: float = math.nan
+    """The share of `model_price` from the bid to the ask; NaN if the quotes have none."""
     _regression: Regression = field(kw_only=True)
+    _chain: Chain = field(kw_only=True)
 
     @property
     def parameters(self) -> dict[str, float]:

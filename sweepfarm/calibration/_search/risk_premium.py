@@ -13,10 +13,14 @@ from numpy.typing import ArrayLike
 from sweepfarm import _core, estimators
 from sweepfarm._core import FINITE, Doubt, Fit, Floats, InputError
 from sweepfarm._numerics import Region, Solution, levenberg_marquardt
-from sweepfarm.calibration._search.calibrate import QUOTE_PRECISION, select_quotes, vol_rmse
+from sweepfarm.calibration._errors.chain import Chain
+from sweepfarm.calibration._errors.standard_errors import standard_errors
+from sweepfarm.calibration._review import QUOTE_PRECISION, review
+from sweepfarm.calibration._search.calibrate import vol_rmse
 from sweepfarm.calibration._search.losses import Residuals, prices_and_vols
 from sweepfarm.calibration._search.result import describe
 from sweepfarm.calibration._search.space import SearchSpace
+from sweepfarm.calibration._search.window import select_quotes
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Heston
@@ -52,6 +56,10 @@ class RiskPremiumFit(Fit):
     """For each "risk_premium" of a grid, the best "v0" and its "sse"."""
     model_price: Floats
     model_vol: Floats
+    independent_errors: dict[str, float] = field(default_factory=dict)
+    """The standard errors, were the quotes' errors independent."""
+    inside_spread: float = math.nan
+    """The share of `model_price` from the bid to the ask; NaN if the quotes have none."""
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -80,7 +88,7 @@ def fit_risk_premium(
     from every local minimum.
     """
     physical, matrix = _first_step(dynamics, covariance)
-    _core.normal_quantile(level)
+    reach = _core.normal_quantile(level)
     everything, usable, used = select_quotes(quotes, weights, loss)
     search = _PremiumSearch(physical, everything.take(used), loss)
     if risk_premium is None:
@@ -98,28 +106,36 @@ def fit_risk_premium(
     names = ("v0", "risk_premium")[: 2 if risk_premium is None else 1]
     count, freedom = int(used.sum()), int(used.sum()) - len(names)
     noise = max(best.loss / freedom, search.least_noise) if freedom > 0 else math.nan
-    own, inherited = search.errors(best.point, len(names), noise, matrix)
-    errors = np.hypot(own, np.nan_to_num(inherited))
+    residuals, design, held = search.derivatives(best.point, len(names))
+    own, inherited = _independent_and_inherited(design, held, noise, matrix)
+    chain = Chain.of(quotes, everything, used, loss)
+    found = standard_errors(chain, design.T, residuals, np.eye(len(names)), own)
+    # What the residuals lack of the least noise is added, as independent errors.
+    unseen = own * np.sqrt(np.maximum(1 - best.loss / max(freedom, 1) / noise, 0.0))
+    errors, independent = np.hypot([np.hypot(found.values, unseen), own], np.nan_to_num(inherited))
 
     interval, weakness = (math.nan, math.nan), "" if freedom > 0 else "there are too few quotes"
     if risk_premium is None and freedom > 0:
         from scipy.special import stdtrit
 
         quantile = float(stdtrit(freedom, (1 + level) / 2))
-        half = quantile * float(errors[1])
+        half = reach * float(errors[1])
         interval = (max(premium - half, -physical.kappa), premium + half)
         if min(profile[0].loss, profile[-1].loss) < best.loss + quantile**2 * noise:
             end = "−kappa" if profile[0].loss < profile[-1].loss else "99 kappa"
             weakness = f"{end}, the end of its range, fits about as well"
-        elif not errors[1] < model.kappa:
+        elif not independent[1] < model.kappa:
             weakness = "its standard error is more than kappa + lambda"
     parts = ["converged" if best.converged else "did not converge"]
     parts += [f"lambda is not identified: {weakness}"] * bool(weakness and risk_premium is None)
     parts += ["v0 is on its bound of zero"] * bool(best.point[0] < _TOUCHING)
     parts += ["the errors leave out the first step's"] * bool(np.isnan(inherited).any())
     parts += [f"{np.sum(~usable)} unusable quotes left out"] * (not usable.all())
+    parts += found.notes
 
-    doubts = [*_core.doubts_in(quotes), *first_step_doubts(getattr(dynamics, "doubts", ()))]
+    price, vol = prices_and_vols(model, everything.options)
+    reviewed = review(quotes, everything, used, loss, price, design.T, residuals)
+    doubts = [*reviewed.doubts, *first_step_doubts(getattr(dynamics, "doubts", ()))]
     if not best.converged:
         doubts.append(Doubt(_core.NOT_CONVERGED, "The search did not settle. Fix risk_premium."))
     if best.point[0] < _TOUCHING:
@@ -129,7 +145,6 @@ def fit_risk_premium(
         advice = "Add longer expiries, lengthen the first step's window, or fix risk_premium."
         doubts.append(Doubt(_core.NOT_IDENTIFIED, f"λ is not determined: {weakness}. {advice}"))
 
-    price, vol = prices_and_vols(model, everything.options)
     return RiskPremiumFit(
         model=model,
         physical=physical,
@@ -150,7 +165,9 @@ def fit_risk_premium(
         },
         model_price=price,
         model_vol=vol,
-        doubts=tuple(doubts),
+        independent_errors=dict(zip(names, independent.tolist(), strict=True)),
+        inside_spread=reviewed.inside_spread,
+        doubts=(*doubts, *found.doubts),
     )
 
 
@@ -174,6 +191,18 @@ def _first_step(dynamics: object, covariance: ArrayLike | None) -> tuple[Heston,
         raise InputError("covariance must be the 4 × 4 one of kappa, theta, xi and rho.")
     # A parameter on a bound has no error of its own, and counts as held.
     return model, matrix if np.isnan(matrix).all() else np.nan_to_num(matrix)
+
+
+def _independent_and_inherited(
+    own: Floats, held: Floats, noise: float, matrix: Floats
+) -> tuple[Floats, Floats]:
+    """Standard errors from independent noise in the quotes, and from the first step's `matrix`."""
+    scale = np.sqrt(np.sum(own**2, axis=1)) + 1e-100
+    own = own / scale[:, None]
+    inverse = np.linalg.inv(np.einsum("in,jn->ij", own, own) + 1e-14 * np.eye(len(own)))
+    passed_on = inverse @ np.einsum("in,jn->ij", own, held)
+    inherited = np.maximum((passed_on @ matrix @ passed_on.T).diagonal(), 0.0)
+    return np.sqrt(noise * inverse.diagonal()) / scale, np.sqrt(inherited) / scale
 
 
 class _HestonCoordinates:
@@ -233,22 +262,15 @@ class _PremiumSearch:
         ]
         return min(found, key=lambda each: each.loss)
 
-    def errors(
-        self, point: Floats, size: int, noise: float, matrix: Floats
-    ) -> tuple[Floats, Floats]:
-        """Standard errors of (v0, λ)[:size]: from the quotes' noise, and from the first step."""
-        _, by_v0, by_kappa, by_theta, by_xi, by_rho = self._by_parameters(point)
+    def derivatives(self, point: Floats, size: int) -> tuple[Floats, Floats, Floats]:
+        """The residuals; and their rows of derivatives by (v0, λ)[:size], and by κ, θ, ξ and ρ."""
+        residuals, by_v0, by_kappa, by_theta, by_xi, by_rho = self._by_parameters(point)
         kappa, theta = self._physical.kappa * math.exp(point[1]), self._physical.theta
         shrink = math.exp(-point[1])
         by_premium = by_kappa - by_theta * theta * shrink / kappa
         own = np.array([by_v0, by_premium][:size])
         held = np.array([by_premium + by_theta * theta / kappa, by_theta * shrink, by_xi, by_rho])
-        scale = np.sqrt(np.sum(own**2, axis=1)) + 1e-100
-        own = own / scale[:, None]
-        inverse = np.linalg.inv(np.einsum("in,jn->ij", own, own) + 1e-14 * np.eye(size))
-        passed_on = inverse @ np.einsum("in,jn->ij", own, held)
-        inherited = np.maximum((passed_on @ matrix @ passed_on.T).diagonal(), 0.0)
-        return np.sqrt(noise * inverse.diagonal()) / scale, np.sqrt(inherited) / scale
+        return residuals, own, held
 
     def _by_parameters(self, point: Floats) -> Floats:
         ratio, held = math.exp(point[1]), self._physical

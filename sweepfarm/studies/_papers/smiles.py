@@ -100,7 +100,9 @@ def almeida_dana_errors(fit: Cell, resamples: xr.Dataset) -> Outputs:
     widening = stdtrit(fit["quotes_used"] - 2, 0.975) / ndtri(0.975)
     rows = {}
     for index, (name, paper) in enumerate(zip(("v2", "v3"), _printed(fit)[3:], strict=True)):
-        ours = schemes["residual"][index] if fit["method"] == "wrp" else fit[f"{name}_se"]
+        # A stage of an earlier release has this figure as its only standard error.
+        classical = fit.get(f"{name}_independent_se", fit[f"{name}_se"])
+        ours = schemes["residual"][index] if fit["method"] == "wrp" else classical
         widened = round(ours * widening, 4) == paper
         remark = "paper's is ours × t/1.96" if widened else "not reproducible"
         if paper < ours and name == "v2":

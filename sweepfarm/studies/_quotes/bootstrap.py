@@ -41,7 +41,7 @@ def _resampler(quotes: pd.DataFrame, fit: Cell, scheme: str) -> calibration_tool
     assert fitter.restore  # Only those store a model.
     with quietly():
         refit = fitter.restore(fitter.function, model, quotes, fit)
-    return calibration_tools.QuoteResampler(refit, quotes, scheme)
+    return calibration_tools.QuoteResampler(refit, scheme)
 
 
 @study(
@@ -56,9 +56,9 @@ def bootstrap_calibration(
 ) -> Outputs:
     """Repeat an earlier stage's fit on one resample of its quotes for each replicate.
 
-    `scheme` is "auto", "pairs", "residual", "wild", "gaussian", "expiries" or "wild-expiries".
-    Each free parameter is an output, with its jackknife error as `<name>_se`. They are NaN in a
-    resample that failed, and bootstrap-intervals counts those.
+    `scheme` is "auto", "pairs", "residual", "wild", "gaussian", "expiries", "wild-expiries" or
+    "smiles". Each free parameter is an output, with its jackknife error as `<name>_se`. They are
+    NaN in a resample that failed, and bootstrap-intervals counts those.
     """
     return resample_outputs(rng, functools.partial(_resampler, quotes, fit), scheme)
 

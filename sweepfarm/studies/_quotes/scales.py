@@ -13,9 +13,14 @@ from sweepfarm._core import POSITIVE, InputError
 from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import Output, study
 from sweepfarm.inference import _internal as inference_tools
-from sweepfarm.studies._gathered import DONE
+from sweepfarm.studies._gathered import DONE, in_doubt
 from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
-from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, quote_outputs
+from sweepfarm.studies._quotes.calibrate import (
+    QUOTE_OUTPUTS,
+    SPREAD_OUTPUTS,
+    quote_outputs,
+    spread_outputs,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +35,7 @@ _OUTPUTS: dict[str, Output | str] = {
     "rmse": Output("Root mean square error in implied volatility", "decimal"),
     "worst_relative_error": "The largest |model − market|/market, in price",
     "quotes_used": "Number of quotes in the regression",
+    **SPREAD_OUTPUTS,
     **FIT_OUTPUTS,
     "model_name": Output("The fitted model, as `model_class` takes it", minor=True),
     "scales": Output("The study that made this fit", minor=True),
@@ -70,6 +76,7 @@ def _fit(
         "rmse": fit.rmse,
         "worst_relative_error": abs(fit.relative_errors[fit.used]).max(),
         "quotes_used": fit.quotes_used,
+        **spread_outputs(fit.inside_spread),
         **fit_outputs(fit),
         **{f"smile_{name}": values for name, values in fit.smiles.items()},
         "model_name": fit.model.name,
@@ -106,6 +113,7 @@ def fast_scale(
     alpha: float | None = None,
     nu: float | None = None,
     excess_return: float = 0.0,
+    robust: bool = False,
 ) -> Outputs:
     """Fit V2 and V3 to a day's quotes, or to a window of days, by "iv", "ols" or "wrp".
 
@@ -114,7 +122,7 @@ def fast_scale(
     (per year) and `nu`: as numbers, or from an earlier stage as the input `dynamics`.
     """
     options = {"method": method, "weights": weights, "moneyness": moneyness, "min_tau": min_tau}
-    fit, outputs = _fit("fast-scale", quotes, prices, sigma_bar, **options)
+    fit, outputs = _fit("fast-scale", quotes, prices, sigma_bar, robust=robust, **options)
     if dynamics is not None:
         if not {"alpha", "nu"} <= dynamics.keys():
             raise InputError("`dynamics` must be an exp-OU estimate, with alpha and nu.")
@@ -144,10 +152,11 @@ def slow_scale(
     weights: str | None = None,
     moneyness: float | None = None,
     min_tau: float = 0.0,
+    robust: bool = False,
 ) -> Outputs:
     """Fit V0 and V1, the slow factor alone. σ̄ is fitted too, without `sigma_bar` or `prices`."""
     options = {"method": method, "weights": weights, "moneyness": moneyness, "min_tau": min_tau}
-    return _fit("slow-scale", quotes, prices, sigma_bar, **options)[1]
+    return _fit("slow-scale", quotes, prices, sigma_bar, robust=robust, **options)[1]
 
 
 @study(
@@ -172,13 +181,14 @@ def two_scale(
     weights: str | None = None,
     moneyness: float | None = None,
     min_tau: float = 0.0,
+    robust: bool = False,
 ) -> Outputs:
     """Fit V0 to V3 by Gómez's "two-step" regression, or jointly by "iv", "ols" or "wrp".
 
     σ̄ is found as in fast-scale.
     """
     options = {"method": method, "weights": weights, "moneyness": moneyness, "min_tau": min_tau}
-    return _fit("two-scale", quotes, prices, sigma_bar, **options)[1]
+    return _fit("two-scale", quotes, prices, sigma_bar, robust=robust, **options)[1]
 
 
 @study(
@@ -190,6 +200,7 @@ def two_scale(
         "typical_change": "Root mean square change from one fit to the next",
         "autocorrelation": "Between one fit and the next. Overlapping windows raise it",
         "dates": "Number of dates with a fit",
+        "dates_in_doubt": "Number of those whose fit has a doubt; they are counted in",
         "failures": "Number of dates without one",
     },
 )
@@ -206,5 +217,9 @@ def fit_stability(fits: xr.Dataset) -> Outputs:
     if not count or not names:
         raise InputError("`fits` holds no finished fit with standard errors.")
     moves = inference_tools.stability(np.array([done[name].to_numpy() for name in names]))
-    failures = fits.sizes["date"] - count
-    return {**labelled(moves, parameter=names), "dates": count, "failures": failures}
+    return {
+        **labelled(moves, parameter=names),
+        "dates": count,
+        "dates_in_doubt": int(in_doubt(done).sum()),
+        "failures": fits.sizes["date"] - count,
+    }

@@ -46,7 +46,9 @@ def test_almeida_and_danas_tables(strikes, method, v2, v3, srmse, errors):
     fit = fit_fast_scale(TELEMAR[:strikes], sigma_bar=0.432, method=method)
     assert (round(fit.model.v2, 4), round(fit.model.v3, 4)) == (v2, v3)
     assert fit.rmse == pytest.approx(srmse, abs=1e-6)
-    assert (fit.standard_errors["v2"], fit.standard_errors["v3"]) == pytest.approx(errors, abs=1e-6)
+    assert [fit.independent_errors[name] for name in ("v2", "v3")] == pytest.approx(
+        errors, abs=1e-6
+    )
 
 
 def test_relative_errors_and_weights():
@@ -78,7 +80,7 @@ def test_pooled_line_with_fouques_filters():
     line, covariance = np.polyfit(np.log(kept.strike / kept.spot) / kept.tau, kept.vol, 1, cov=True)
     assert fit.quotes_used == len(kept)
     assert list(fit.coefficients.values()) == pytest.approx(line)
-    assert fit.standard_errors["intercept"] == pytest.approx(covariance[1, 1] ** 0.5)
+    assert fit.independent_errors["intercept"] == pytest.approx(covariance[1, 1] ** 0.5)
     runs = fast_scale_stability(quotes, days=3)
     assert runs[["first", "last"]].to_numpy().tolist() == [[0, 2], [3, 3]]
     assert fast_scale_stability(quotes, days=4).slope[0] == pytest.approx(line[0])
@@ -106,7 +108,7 @@ def test_slow_scale_finds_its_own_level():
     found = fit.model.parameters | fit.coefficients
     names = ["sigma_bar", "a_delta", "b_delta"]
     assert [found[name] for name in names] == pytest.approx(theirs.params)
-    assert [fit.standard_errors[name] for name in names] == pytest.approx(theirs.bse, rel=1e-5)
+    assert [fit.independent_errors[name] for name in names] == pytest.approx(theirs.bse, rel=1e-5)
     assert fit_slow_scale(quotes, sigma_bar=0.5, method="ols").model.sigma_bar == 0.5
 
 
