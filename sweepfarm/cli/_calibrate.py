@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from sweepfarm import farm
+from sweepfarm._core import InputError
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import QuoteFlags
 from sweepfarm.cli._execute import RunOptions, execute
@@ -20,19 +22,36 @@ def _flag(text: str, *names: str, metavar: str | None = None) -> object:
 class FitFlags:
     loss: Annotated[str | None, _flag("What is squared: vol (default), price or relative.")] = None
     hold: Annotated[list[str] | None, _flag("Hold a parameter fixed.", metavar="NAME=VALUE")] = None
-    weights: Annotated[str | None, _flag("A column that weights the quotes.")] = None
+    bound: Annotated[
+        list[str] | None, _flag("Keep a parameter within limits.", metavar="NAME=LOW:HIGH")
+    ] = None
+    weights: Annotated[
+        str | None, _flag("What weights the quotes.", metavar="spread|vega|COLUMN")
+    ] = None
+    robust: Annotated[bool, _flag("Give gross errors almost no say.", "--robust")] = False
+    window: Annotated[
+        int | None,
+        _flag(
+            "Fit each date with the days before it, so many in all. Each has its own state, such "
+            "as v0.",
+            metavar="DAYS",
+        ),
+    ] = None
+    starts: Annotated[int | None, _flag("Starts of each search; by default, as needed.")] = None
     feller: Annotated[bool, _flag("Require 2κθ ≥ ξ².", "--feller")] = False
     bootstrap: Annotated[int | None, _flag("Resamples of each day, for 95% intervals.")] = None
     scheme: Annotated[
         str | None,
-        _flag("How to resample: auto, pairs, residual, wild, gaussian, expiries or wild-expiries."),
+        _flag(
+            "How to resample: auto, pairs, residual, wild, gaussian, expiries, wild-expiries or "
+            "smiles."
+        ),
     ] = None
     method: Annotated[str | None, _flag("Scales: iv, ols or wrp; two-step for two-scale.")] = None
     sigma_bar: Annotated[
         float | None, _flag("Scales: the effective volatility, if not from --prices or the quotes.")
     ] = None
     moneyness: Annotated[float | None, _flag("Scales: use only |K/S − 1| up to this.")] = None
-    window: Annotated[int | None, _flag("Scales: pool this many days of quotes.")] = None
     alpha: Annotated[float | None, _flag("Fast scale: exp-OU's α per year, for ρ and γ.")] = None
     nu: Annotated[float | None, _flag("Fast scale: exp-OU's ν, for ρ and γ.")] = None
     prices: Annotated[
@@ -47,8 +66,19 @@ class FitFlags:
         from sweepfarm.farm._internal import parse_setting
 
         held = dict(parse_setting(f"{name}={value}") for name, value in pairs("--hold", self.hold))
-        values = dataclasses.asdict(self) | {"hold": held or None}
+        bounds = {name: _limits(text) for name, text in pairs("--bound", self.bound)}
+        values = dataclasses.asdict(self) | {"hold": held or None, "bounds": bounds or None}
+        del values["bound"]
         return {key: each for key, each in values.items() if each is not None and each is not False}
+
+
+def _limits(text: str) -> list[float]:
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        advice = f"write NAME=LOW:HIGH, such as rho=-0.9:0; {text!r} is not two numbers."
+        raise typer.BadParameter(advice, param_hint="--bound") from None
+    return [low, high]
 
 
 @command
@@ -65,7 +95,9 @@ def calibrate(
         str,
         typer.Option(
             help="A model with a formula (heston, bates, cev, …, or module:Class); fast-scale, "
-            "slow-scale or two-scale; or kahale. Several with commas, or all, are compared."
+            "slow-scale or two-scale; or kahale. Several with commas, or all, are compared. "
+            "Alone, two-scale is Gómez's regression; in a comparison that is two-step, and "
+            "two-scale is the search."
         ),
     ] = "heston",
 ) -> None:
@@ -73,4 +105,17 @@ def calibrate(
     from sweepfarm.studies._internal import calibration_job
 
     job = calibration_job({"quotes": quotes, **reading.entry()}, model, fitting.given())
-    execute(job, options, where)
+    execute(job, options, where, remarks=_print_inside_spread)
+
+
+def _print_inside_spread(store: str) -> None:
+    """A small RMSE can hide that the model's prices could not be traded at."""
+    try:
+        shares = farm.open_results(store)["fit"]["inside_spread"].to_series().dropna()
+    except (InputError, KeyError):  # No fit has finished, or there are no bids and asks.
+        return
+    if len(shares) > 1:
+        ends = f"; from {shares.min():.0%} to {shares.max():.0%} over {len(shares):,} fits"
+        print(f"On average {shares.mean():.0%} of the fitted prices lie inside the spread{ends}.\n")
+    elif len(shares):
+        print(f"{shares.mean():.0%} of the fitted prices lie inside the spread.\n")

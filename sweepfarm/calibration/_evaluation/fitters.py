@@ -21,6 +21,7 @@ from sweepfarm.calibration._surface.kahale import kahale_surface
 from sweepfarm.models._internal import built_in_models
 
 _METHOD_OF_LOSS = {"vol": "iv", "price": "ols", "relative": "wrp"}
+_OF_EVERY_FIT = ("loss", "weights", "window", "robust")
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def _regression(
     return Fitter(
         scales.name,
         function,
-        ("loss", "method", "weights", "sigma_bar", "moneyness", "window", "prices", *options),
+        (*_OF_EVERY_FIT, "method", "sigma_bar", "moneyness", "prices", *options),
         check=scales.check,
         method_of_loss=_METHOD_OF_LOSS,
         refit=lambda fit, quotes, **_: LinearRefit(fit),
@@ -82,7 +83,7 @@ def _regression(
 SEARCH = Fitter(
     "calibrate",
     calibrate,
-    ("loss", "hold", "weights", "feller", "bounds", "starts", "window", "robust"),
+    (*_OF_EVERY_FIT, "hold", "bounds", "feller", "starts"),
     refit=SearchRefit.of,
     restore=SearchRefit.restored,
 )

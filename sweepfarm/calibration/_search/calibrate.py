@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.calibration._review import QUOTE_PRECISION as QUOTE_PRECISION
 from sweepfarm.calibration._search.outcome import outcome, vol_rmse as vol_rmse
 from sweepfarm.calibration._search.problem import Problem
 from sweepfarm.calibration._search.result import Calibration
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._search.starts import Search
-from sweepfarm.calibration._search.window import Window, select_quotes as select_quotes
+from sweepfarm.calibration._search.window import Window
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Model, model_class

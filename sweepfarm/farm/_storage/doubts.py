@@ -1,11 +1,10 @@
-"""The doubts of a stage's cells, also of those that were stored before doubts were recorded."""
+"""The doubts of a stage's cells, also of those that were stored before today's checks."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,29 +15,23 @@ from sweepfarm._core import (
     ON_BOUND,
     Doubt,
     doubt_outputs,
+    doubts_in,
 )
-from sweepfarm.farm._cells.axes import Array, Positions
+from sweepfarm.farm._cells.axes import Array, Mask, Positions
 from sweepfarm.farm._cells.outputs import DONE
 from sweepfarm.farm._storage.layout import Variable
 from sweepfarm.farm._storage.stage import Stage
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 CODES, MESSAGES = DOUBT_OUTPUTS
 _TEXT = Variable("text", ())
 _UNCHECKED = "unchecked"
 # The fits that format 1 first held without doubts, and the outputs from which theirs follow.
-_OLDER_FITS = [
-    "calibrate",
-    "fast-scale",
-    "slow-scale",
-    "two-scale",
-    "risk-premium",
-    "estimate",
-    "garch-volatility",
-    "indirect-inference",
-]
+_FITTERS = ["calibrate", "fast-scale", "slow-scale", "two-scale", "risk-premium"]
+_OLDER_FITS = [*_FITTERS, "estimate", "garch-volatility", "indirect-inference"]
+# Version 1 of these made fewer checks, and its `<name>_se` assumed independent quotes.
+_FITS_TO_QUOTES = [*_FITTERS, "compare-models"]
+_ERROR, _INDEPENDENT_ERROR = "_se", "_independent_se"
+_REMEDY = "Run its command with --recompute to have it checked."
 _EVIDENCE = ("converged", "at_bounds", "identified", "message")
 # Their remarks that only repeat what the user chose.
 _HARMLESS = re.compile(
@@ -62,67 +55,90 @@ def _older_doubts(cell: Mapping[str, object]) -> Iterator[Doubt]:
         yield Doubt(_UNCHECKED, f"It was stored before doubts were, with this remark: {said}")
 
 
-def _derived(stage: Stage, tile: int, cells: Positions) -> dict[str, Array]:
-    names = [name for name in _EVIDENCE if name in stage.layout.variables]
-    columns = [stage.tiles.read_cells(name, tile, cells) for name in names]
-    rows = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
-    found = [doubt_outputs(_older_doubts(row)) for row in rows]
+def _is_unreviewed(stage: Stage) -> bool:
+    return stage.recipe["study"] in _FITS_TO_QUOTES and stage.recipe["version"] == 1
+
+
+def _errors(stage: Stage) -> list[str]:
+    """The outputs that have a standard error."""
+    variables = stage.layout.variables
+    return [name for name in variables if name + _ERROR in variables]
+
+
+def _unreviewed_doubt(stage: Stage, *, is_moved: bool) -> Doubt:
+    words = "It was stored by a release that made fewer checks of a fit."
+    if _errors(stage):
+        kept = f", and are kept as <name>{_INDEPENDENT_ERROR}" * is_moved
+        words += f" Its standard errors assume independent quotes, so are too small{kept}."
+    return Doubt(_UNCHECKED, f"{words} {_REMEDY}")
+
+
+def _derived(stage: Stage, tile: int, cells: Positions, *, is_moved: bool) -> dict[str, Array]:
+    is_older = _is_older_fit(stage)
+    names = [n for n in (_EVIDENCE if is_older else [MESSAGES]) if n in stage.layout.variables]
+    columns = {name: stage.tiles.read_cells(name, tile, cells) for name in names}
+    added = [_unreviewed_doubt(stage, is_moved=is_moved)] * _is_unreviewed(stage)
+    found = []
+    for at in range(len(cells)):
+        row = {name: each[at] for name, each in columns.items()}
+        own = _older_doubts(row) if is_older else doubts_in({CODES: [row.get(MESSAGES, "")]})
+        found.append(doubt_outputs([*own, *added]))
     return {name: np.array([each[name] for each in found], object) for name in DOUBT_OUTPUTS}
 
 
-def with_older_doubts(data: xr.Dataset) -> xr.Dataset:
-    """A stage's Dataset, with the doubts that follow from its outputs if it stores none."""
-    import xarray as xr
-
-    names = [name for name in _EVIDENCE if name in data.data_vars]
-    if data.attrs.get("study") not in _OLDER_FITS or CODES in data or not names:
-        return data
-
-    def texts(*cell: object) -> tuple[str, ...]:
-        return tuple(doubt_outputs(_older_doubts(dict(zip(names, cell, strict=True)))).values())
-
-    found = xr.apply_ufunc(
-        np.vectorize(texts, otypes=[object] * 2),
-        *(data[name] for name in names),
-        output_core_dims=[[], []],
-        dask="parallelized",
-        output_dtypes=[object] * 2,
-        keep_attrs=False,
-    )
-    return data.assign(dict(zip(DOUBT_OUTPUTS, found, strict=True)))
+def _needs_deriving(stage: Stage) -> bool:
+    return _is_older_fit(stage) or _is_unreviewed(stage)
 
 
 def has_doubts(stage: Stage) -> bool:
     """Whether its cells can have any."""
-    return stage.layout.variables.get(CODES) == _TEXT or _is_older_fit(stage)
+    return stage.layout.variables.get(CODES) == _TEXT or _needs_deriving(stage)
 
 
 def read_doubts(stage: Stage, name: str, tile: int, cells: Positions) -> Array:
     """The `CODES` or the `MESSAGES` of some done cells of a tile."""
-    if _is_older_fit(stage):
-        return _derived(stage, tile, cells)[name]
+    if _needs_deriving(stage):
+        return _derived(stage, tile, cells, is_moved=False)[name]
     if stage.layout.variables.get(name) != _TEXT:
         return np.full(len(cells), "", object)
     return stage.tiles.read_cells(name, tile, cells)
 
 
+def unchecked_cells(stage: Stage) -> Mask:
+    """The done cells that today's checks have not seen."""
+    found = np.zeros(stage.layout.shape, dtype=bool)
+    if has_doubts(stage) and stage.layout.tile is not None:
+        for tile, cells in stage.layout.tiles(np.asarray(stage.tiles.status() == DONE)):
+            codes = read_doubts(stage, CODES, tile, cells)
+            found.flat[cells] = [_UNCHECKED in each.split(",") for each in codes]
+    return found
+
+
 def record_older_doubts(stage: Stage) -> None:
     """Fill in the doubts of stored cells, which would else pass for sound beside new ones.
 
-    It may be repeated until the stage's recipe declares the outputs.
+    Errors that assume independent quotes move to the name that new cells give that figure. All this
+    may be repeated until the stage has its new recipe.
     """
-    if not _is_older_fit(stage) and (stage.upstream or CODES in stage.recipe["outputs"]):
+    if not _needs_deriving(stage) and (stage.upstream or CODES in stage.recipe["outputs"]):
         return
     if not (done := np.asarray(stage.tiles.status() == DONE)).any():
         return
+    variables, moving = stage.layout.variables, _errors(stage) if _is_unreviewed(stage) else []
+    added = {name + _INDEPENDENT_ERROR: variables[name + _ERROR] for name in moving}
     stage.adopt(
-        replace(stage.layout, variables={**stage.layout.variables, CODES: _TEXT, MESSAGES: _TEXT})
+        replace(stage.layout, variables={**variables, **added, CODES: _TEXT, MESSAGES: _TEXT})
     )
-    advice = "It was stored before doubts were. Compute it in a new store to have it checked."
-    unchecked = doubt_outputs([Doubt(_UNCHECKED, advice)])
+    unchecked = doubt_outputs([Doubt(_UNCHECKED, f"It was stored before doubts were. {_REMEDY}")])
     for tile, cells in stage.layout.tiles(done):
         box = stage.layout.box(tile)
-        found = _derived(stage, tile, cells) if _is_older_fit(stage) else unchecked
+        found = _derived(stage, tile, cells, is_moved=True) if _needs_deriving(stage) else unchecked
         for name in DOUBT_OUTPUTS:
             with stage.tiles.editing(name, box) as stored:
                 stored[stage.layout.offsets(cells, box)] = found[name]
+        for name in moving:
+            with stage.tiles.editing(name + _ERROR, box) as old:
+                # The copy is written first, so that an interruption loses nothing.
+                with stage.tiles.editing(name + _INDEPENDENT_ERROR, box) as new:
+                    np.copyto(new, old, where=~np.isnan(old))
+                old[...] = np.nan

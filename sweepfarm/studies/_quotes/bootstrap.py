@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from sweepfarm.calibration import _internal as calibration_tools
@@ -44,12 +44,24 @@ def _resampler(quotes: pd.DataFrame, fit: Cell, scheme: str) -> calibration_tool
     return calibration_tools.QuoteResampler(refit, scheme)
 
 
+def _same_draws(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    """Version 1 chose and grouped expiries otherwise; its schemes by quote stand."""
+    return set(settings.get("scheme", ["auto"])) <= {"pairs", "residual", "wild", "gaussian"}
+
+
+def _same_intervals(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    """Version 1's other intervals covered too seldom near a bound."""
+    return _same_draws(version, settings) and set(settings.get("interval", ["t"])) == {"percentile"}
+
+
 @study(
     name="bootstrap-calibration",
     outputs=RESAMPLE_OUTPUTS,
     batch=True,
     check=check_bootstrap,
     resamples="fit",
+    version=2,
+    still_valid=_same_draws,
 )
 def bootstrap_calibration(
     rng: Streams, quotes: pd.DataFrame, fit: Cell, scheme: str = "auto"
@@ -72,6 +84,8 @@ def bootstrap_calibration(
     },
     headline=INTERVAL_HEADLINE,
     check=check_bootstrap,
+    version=2,
+    still_valid=_same_intervals,
 )
 def bootstrap_intervals(
     quotes: pd.DataFrame, fit: Cell, resamples: xr.Dataset, interval: str = "t", level: float = 0.95

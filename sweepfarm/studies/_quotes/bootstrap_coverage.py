@@ -58,6 +58,7 @@ def _check(given: Mapping[str, object]) -> None:
     },
     headline=("covered",),
     check=_check,
+    version=2,
 )
 def bootstrap_coverage(
     rng: np.random.Generator,

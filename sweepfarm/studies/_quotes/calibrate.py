@@ -99,6 +99,20 @@ def check_fit(given: Mapping[str, Any]) -> None:
     calibration_tools.SearchSpace(model, fixed, bounds, given.get("feller", False))
 
 
+def has_one_start(model: object) -> bool:
+    """Version 1 of the search began only from a model's `guess`."""
+    try:
+        found = models.model_class(str(model))
+    except InputError:  # Such as a regression, in a comparison.
+        return True
+    return found.other_guesses.__qualname__ == models.Model.other_guesses.__qualname__
+
+
+def _same_optimum(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    """Version 1's standard errors are kept, under their own name, when its stage grows."""
+    return all(map(has_one_start, settings.get("model", ())))
+
+
 @study(
     name="calibrate",
     outputs={
@@ -111,6 +125,8 @@ def check_fit(given: Mapping[str, Any]) -> None:
         **QUOTE_OUTPUTS,
     },
     check=check_fit,
+    version=2,
+    still_valid=_same_optimum,
 )
 def calibrate_day(
     quotes: pd.DataFrame,

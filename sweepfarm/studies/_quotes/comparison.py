@@ -12,6 +12,7 @@ from sweepfarm.farm import study
 from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._gathered import DONE, in_doubt, require_outputs
 from sweepfarm.studies._outputs import Outputs
+from sweepfarm.studies._quotes.calibrate import has_one_start
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,11 +37,19 @@ def _check(given: Mapping[str, object]) -> None:
     inference_tools.check_classes(given.get("loss", "vol"), *edges)
 
 
+def _same_optima(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    lists = settings.get("models", [None])
+    named = (calibration_tools.candidates_by_label(each, has_history=True) for each in lists)
+    return all(has_one_start(model) for each in named for model in each.values())
+
+
 @study(
     name="compare-models",
     outputs={**_OUTPUTS, **DOUBT_OUTPUTS},
     headline=("overall_error",),
     check=_check,
+    version=2,
+    still_valid=_same_optima,
 )
 def compare_models(
     quotes: pd.DataFrame,

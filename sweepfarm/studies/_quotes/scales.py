@@ -58,6 +58,11 @@ def _check(scales: str, given: Mapping[str, object]) -> None:
         raise InputError("give both alpha and nu, from which rho and gamma follow, or neither.")
 
 
+def _same_estimates(version: int, settings: object) -> bool:
+    """Always. Version 1's standard errors are kept, under their own name, when its stage grows."""
+    return True
+
+
 def _fit(
     scales: str,
     quotes: pd.DataFrame,
@@ -100,6 +105,8 @@ def _fit(
     },
     headline=("v2", "v3", "sigma_bar", "slope", "intercept", "rho", "gamma", "rmse", "quotes_used"),
     check=functools.partial(_check, "fast-scale"),
+    version=2,
+    still_valid=_same_estimates,
 )
 def fast_scale(
     quotes: pd.DataFrame,
@@ -143,6 +150,8 @@ def fast_scale(
     outputs={**_SLOW_OUTPUTS, **_OUTPUTS},
     headline=("v0", "v1", "sigma_bar", "a_delta", "b_delta", "rmse", "quotes_used"),
     check=functools.partial(_check, "slow-scale"),
+    version=2,
+    still_valid=_same_estimates,
 )
 def slow_scale(
     quotes: pd.DataFrame,
@@ -172,6 +181,8 @@ def slow_scale(
     },
     headline=("v0", "v1", "v2", "v3", "sigma_bar", "rmse", "quotes_used"),
     check=functools.partial(_check, "two-scale"),
+    version=2,
+    still_valid=_same_estimates,
 )
 def two_scale(
     quotes: pd.DataFrame,

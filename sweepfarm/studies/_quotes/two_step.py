@@ -21,6 +21,7 @@ from sweepfarm.studies._quotes.calibrate import (
     QUOTE_OUTPUTS,
     SEARCH_OUTPUTS,
     quote_outputs,
+    spread_outputs,
     unlike_heston,
 )
 
@@ -168,6 +169,7 @@ def _check_second_step(given: Mapping[str, Any]) -> None:
     },
     headline=("v0", "risk_premium", "risk_premium_se", "identified", *_MOMENTS, "rmse"),
     check=_check_second_step,
+    version=2,
 )
 def risk_premium_day(
     quotes: pd.DataFrame,
@@ -213,6 +215,7 @@ def risk_premium_day(
         "physical_kappa": physical.kappa,
         "physical_theta": physical.theta,
         **{name: getattr(fit, name) for name in ("rmse", "sse", "converged", "quotes_used")},
+        **spread_outputs(fit.inside_spread),
         "message": fit.message + remark,
         "model_name": fit.model.name,
         **doubt_outputs([*fit.doubts, *calibration_tools.first_step_doubts(inherited)]),

@@ -50,8 +50,17 @@ def on_grid(outputs: Mapping[str, object], labels: Mapping[str, Floats]) -> Outp
     return labelled(outputs, **labels) if labels else dict(outputs)
 
 
+def _has_no_biased_barrier(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    """Version 1 left the Brownian bridge's bias in, which these models do not have."""
+    barriers = [*settings.get("lower_barrier", ()), *settings.get("upper_barrier", ())]
+    is_exact = set(settings.get("model", ["heston"])) <= {"black-scholes", "garch", "nagarch"}
+    return is_exact or all(each is None for each in barriers)
+
+
 @study(
     name="simulated-surface",
+    version=2,
+    still_valid=_has_no_biased_barrier,
     outputs=_SIMULATED | {"steps": "Time steps on each path"},
     headline=("price", "price_se", "implied_vol"),
     check=_check_surface,
