@@ -51,9 +51,13 @@ def review(
     targets = everything if used.all() else everything.take(used)
     bid, ask = bids_and_asks(quotes, everything.options)
     dates, day = days_of(quotes)
+    spread, own = (ask - bid)[used], used[used] if scored is None else scored[used]
+    poor = [*_poor_fit(targets, loss, residuals, spread)]
+    if not own.all():  # The other days of a window must not hide this one's errors.
+        poor += _poor_fit(targets.take(own), loss, residuals[own], spread[own])
     doubts = (
         *doubts_in(quotes),
-        *_poor_fit(targets, loss, residuals, (ask - bid)[used]),
+        *poor[-1:],
         *_few_quotes(targets, design, residuals, QUOTE_PRECISION * targets.per_vol(loss)),
         *_event(targets, dates, day[used]),
     )

@@ -6,7 +6,6 @@ from typing import Annotated
 
 import typer
 
-from sweepfarm import farm
 from sweepfarm._core import InputError
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import QuoteFlags
@@ -110,8 +109,10 @@ def calibrate(
 
 def _print_inside_spread(store: str) -> None:
     """A small RMSE can hide that the model's prices could not be traded at."""
+    from sweepfarm.farm._internal import open_results
+
     try:
-        shares = farm.open_results(store)["fit"]["inside_spread"].to_series().dropna()
+        shares = open_results(store)["fit"]["inside_spread"].to_series().dropna()
     except (InputError, KeyError):  # No fit has finished, or there are no bids and asks.
         return
     if len(shares) > 1:

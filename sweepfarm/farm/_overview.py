@@ -12,12 +12,13 @@ import numpy as np
 from sweepfarm.farm._cells.axes import Array, Axis, Mask, Positions, show
 from sweepfarm.farm._cells.outputs import DONE, RESERVED
 from sweepfarm.farm._planning.plan import Plan
+from sweepfarm.farm._storage.doubts import CODES, has_doubts
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.left_out import read_left_out
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 
-_MOST_ROWS, _MOST_OUTPUTS, _MOST_VALUES = 24, 9, 2**20
+_MOST_ROWS, _MOST_OUTPUTS, _MOST_VALUES = 24, 10, 2**20
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,21 @@ def _kept(stage: Stage, index: list[Positions]) -> Mask:
     return ~left_out[np.ix_(*index)] if left_out.ndim else np.ones([*map(len, index)], dtype=bool)
 
 
+def _doubts(stage: Stage, index: list[Positions]) -> Array:
+    """Each cell's codes."""
+    if has_doubts(stage) and CODES in stage.layout.variables:
+        return stage.tiles.read(CODES, index)
+    return np.full([*map(len, index)], "", dtype=object)
+
+
 def _every_cell(
     stage: Stage, index: list[Positions], names: list[str], inner: list[Axis]
 ) -> Overview:
     axes = [*(axis.take(at) for axis, at in zip(stage.axes.values(), index, strict=True)), *inner]
     columns = [stage.tiles.read(name, index).reshape(-1) for name in names]
+    if (doubts := _doubts(stage, index).reshape(-1)).any() and CODES not in names:
+        names = [*names, "the cell's doubts" if inner else CODES]
+        columns.append(np.repeat(doubts, math.prod(map(len, inner))))
     if not axes:
         return Overview(
             ["output", "value"], [[n, _text(c[0])] for n, c in zip(names, columns, strict=True)]
@@ -77,10 +88,14 @@ def _every_cell(
     return Overview([*(axis.name for axis in axes), *names], rows, len(axes))
 
 
-def _spread(values: Array) -> list[str]:
+def _spread(values: Array, is_doubted: Mask | None) -> list[str]:
     finite = values[np.isfinite(values)]
     figures = [finite.mean(), *np.quantile(finite, [0, 0.5, 1])] if len(finite) else [np.nan] * 4
-    return [*map(_text, figures), f"{len(values) - len(finite):,}"]
+    row = [*map(_text, figures), f"{len(values) - len(finite):,}"]
+    if is_doubted is not None:
+        sound = values[np.isfinite(values) & ~is_doubted]
+        row += [f"{len(finite) - len(sound):,}", _text(sound.mean() if len(sound) else np.nan)]
+    return row
 
 
 def _kinds(axes: list[Axis]) -> dict[int, Axis]:
@@ -104,20 +119,23 @@ def _overview(stage: Stage, index: list[Positions], cells: int) -> Overview:
     names = [name for name in names if stage.layout.variables[name].kind == "number"]
     values = {name: stage.tiles.read(name, shown).reshape(*done.shape, -1) for name in names}
     kinds = _kinds([axis.take(at) for axis, at in zip(stage.axes.values(), shown, strict=True)])
+    doubted = done & (_doubts(stage, shown) != "")
     rows = []
     for at in itertools.product(*(range(len(axis)) for axis in kinds.values())):
         chosen = dict(zip(kinds, at, strict=True))
         group = tuple(chosen.get(dimension, slice(None)) for dimension in range(done.ndim))
         kind = [show(axis.values[chosen[dimension]]) for dimension, axis in kinds.items()]
+        is_doubted = doubted[group][done[group]] if doubted.any() else None
         for (position, label), name in itertools.product(enumerate(labels), names):
             found = np.asarray(values[name][group][..., position])[done[group]]
             if not (kinds and np.isnan(found).all()):  # One model lacks another's parameters.
-                rows.append([*kind, *map(show, label), name, *_spread(found)])
+                rows.append([*kind, *map(show, label), name, *_spread(found, is_doubted)])
     header = [*(axis.name for axis in (*kinds.values(), *inner)), "output"]
     remarks = [f"From the first {done.size:,} cells."] * (done.size < cells)
     if (unshown := len(rows) - 2 * _MOST_ROWS) > 0:
         remarks.append(f"{unshown:,} more rows are not shown.")
     figures = ["mean", "min", "median", "max", "missing"]
+    figures += ["in doubt", "mean without them"] * bool(doubted.any())
     return Overview(header + figures, rows[: 2 * _MOST_ROWS], len(header), " ".join(remarks))
 
 

@@ -62,6 +62,7 @@ COMMANDS = {
     "heston": "calibrate quotes --bootstrap 19",
     "thin": "calibrate thin.csv",
     "line": "calibrate quotes --model fast-scale --window 2 --bootstrap 19",
+    "steady": "calibrate quotes --window 2 --robust --weights spread --bootstrap 19",
     "compared": "calibrate quotes --model heston,cev,slow-scale",
     "own-model": "calibrate quotes --model mine:Lognormal",
     "rolling-garch": "estimate prices.csv --model garch --window 300 --every 100 --bootstrap 3",
@@ -136,6 +137,20 @@ inputs = { prices = "history", fit = "estimated" }
 fixed = { scheme = "block" }
 over.model = ["arch", "garch", "exp-ou", "heston"]
 replicates = 5
+
+[stages.knocked-out]
+study = "simulated-surface"
+
+[stages.knocked-out.fixed]
+v0 = 0.04
+kappa = 2
+theta = 0.05
+xi = 0.5
+rho = -0.6
+tau = 0.1
+strike = 100
+upper_barrier = 105
+paths = 500
 
 [stages.basic]
 study = "estimate-intervals"

@@ -91,7 +91,7 @@ def outcome(
         outlier_scale=problem.outlier_scale,
         doubts=(
             *reviewed.doubts,
-            *robust.doubts(weights),
+            *robust.doubts(weights[scored[used]]),
             *_doubts(best, at_bounds, unidentified),
             *search.doubts(best),
             *correlated.doubts,

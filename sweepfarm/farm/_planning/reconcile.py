@@ -35,8 +35,8 @@ from sweepfarm.farm._planning.held import (
 from sweepfarm.farm._planning.input_views import stage_view, table_view
 from sweepfarm.farm._planning.losses import prevent_losses, unlisted_dates
 from sweepfarm.farm._planning.plan import Plan, StagePlan
-from sweepfarm.farm._planning.revision import Revision as Revision
-from sweepfarm.farm._storage.doubts import CODES, record_older_doubts
+from sweepfarm.farm._planning.revision import Revision as Revision, onto
+from sweepfarm.farm._storage.doubts import CODES, record_older_doubts, unchecked_cells
 from sweepfarm.farm._storage.forms import NO_FORM, is_by_position
 from sweepfarm.farm._storage.links import leave_out, reset
 from sweepfarm.farm._storage.rewrite import (
@@ -254,6 +254,9 @@ def compare(
         elif name in has_results or stages[name].owed:
             revision.renewed = _renewed(revision, stages[name], revisions)
         _revise(revision, plan, store)
+        if consent.recompute and revision.kept and revision.plan.study.is_built_in:
+            listed = onto(revision.listed(apart_from=DATE), revision.axes, revision.kept.axes)
+            revision.stale = revision.stale | (unchecked_cells(revision.kept) & listed)
     refused = [each for name, each in revisions.items() if each.changes and name in has_results]
     if refused and not consent.recompute:
         raise _refusal(store, refused, stages, advice)

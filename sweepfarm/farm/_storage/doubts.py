@@ -106,11 +106,12 @@ def read_doubts(stage: Stage, name: str, tile: int, cells: Positions) -> Array:
 
 def unchecked_cells(stage: Stage) -> Mask:
     """The done cells that today's checks have not seen."""
+    if not has_doubts(stage) or stage.layout.tile is None:
+        return np.asarray(False)
     found = np.zeros(stage.layout.shape, dtype=bool)
-    if has_doubts(stage) and stage.layout.tile is not None:
-        for tile, cells in stage.layout.tiles(np.asarray(stage.tiles.status() == DONE)):
-            codes = read_doubts(stage, CODES, tile, cells)
-            found.flat[cells] = [_UNCHECKED in each.split(",") for each in codes]
+    for tile, cells in stage.layout.tiles(np.asarray(stage.tiles.status() == DONE)):
+        codes = read_doubts(stage, CODES, tile, cells)
+        found.flat[cells] = [_UNCHECKED in each.split(",") for each in codes]
     return found
 
 

@@ -1,4 +1,5 @@
 import dataclasses
+import sys
 import warnings
 
 import numpy as np
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 
 import sweepfarm
+from sweepfarm import calibration
 from sweepfarm.calibration import bootstrap_calibration, compare_models, fit_two_scale
 from sweepfarm.calibration._internal import FITTERS
 from sweepfarm.cli import main
@@ -53,6 +55,78 @@ def test_two_scales_pooled_with_a_history_and_intervals(calibrate, folder):
     assert (results["intervals"].lower < results["intervals"].upper).all()
 
 
+def test_a_robust_window_is_stored_resampled_and_shown(calibrate, folder, capsys):
+    flags = "--window 2 --robust --weights spread --starts 2 --bound xi=0.1:2"
+    results = calibrate(f"{flags} --bootstrap 9 --scheme wild")
+    options = {
+        "window": 2,
+        "robust": True,
+        "weights": "spread",
+        "starts": 2,
+        "bounds": {"xi": (0.1, 2)},
+    }
+    quotes = prepare_quotes(folder / "q.csv")
+    direct = bootstrap_calibration("heston", quotes, seed=0, replicates=9, scheme="wild", **options)
+    fit, stored = direct.fit, results["fit"].to_dataset().squeeze("date")
+    assert {name: stored[name].item() for name in fit.parameters} == fit.parameters
+    assert stored.window_v0.to_numpy().tolist() == [each.v0 for each in fit.models.values()]
+    assert (stored.xi_se, stored.xi_independent_se) == (
+        fit.standard_errors["xi"],
+        fit.independent_errors["xi"],
+    )
+    assert stored.sizes["quote"] == (quotes.date == quotes.date.max()).sum()
+    assert f"{fit.inside_spread:.0%} of the fitted prices lie inside" in capsys.readouterr().out
+    intervals = results["intervals"].to_dataset().sel(parameter="xi")
+    assert intervals.estimate.item() == pytest.approx(fit.model.xi)
+    assert 0.3 < intervals.se.item() / direct.intervals()["xi"].se < 3
+
+
+def test_a_comparison_takes_the_options_and_says_which_two_scale(calibrate, folder, capsys):
+    stored = calibrate("--model heston,two-scale --window 2 --robust --bound kappa=3:9")["fit"]
+    options = {"window": 2, "robust": True, "bounds": {"kappa": (3, 9)}}
+    direct = compare_models(prepare_quotes(folder / "q.csv"), ["heston"], **options)
+    assert stored.overall_error.sel(model="heston").item() == pytest.approx(
+        direct.errors.abs().mean().item()
+    )
+    assert "here two-scale is the least-squares search" in capsys.readouterr().out
+
+
+def test_windows_are_tested_out_of_sample():
+    earlier = {"from": "market", "lag": 1}
+    stages = {
+        "fit": {
+            "study": "calibrate",
+            "inputs": {"quotes": {"from": "market", "window": 2}},
+            "fixed": {"robust": True},
+        },
+        "next": {
+            "study": "out-of-sample",
+            "inputs": {"quotes": "market", "earlier": earlier, "pooled": {"from": "fit", "lag": 1}},
+        },
+    }
+    market = {"days": 4, "strikes": 7}
+    job = {"data": {"market": {"simulated_quotes": market}}, "stages": stages}
+    stored = sweepfarm.run(job, workers=0, progress=False)["next"]
+    days = [day for _, day in prepare_quotes(simulate_quotes(**market)).groupby("date")]
+    fit = calibration.calibrate("heston", pd.concat(days[:3]), window=2, robust=True)
+    direct = calibration.price_out_of_sample(fit.model, days[2], days[3])
+    assert stored.sizes["date"] == 2
+    assert stored.model_price[-1, 0].dropna("quote").to_numpy() == pytest.approx(direct.model_price)
+
+
+@pytest.mark.parametrize("cells", [3, 30])
+def test_the_terminal_marks_cells_in_doubt(cli, tmp_path, monkeypatch, cells):
+    code = "def study(a):\n    return {'x': 1e3 if a == 2 else 1.0, 'doubts': 'odd' * (a == 2)}\n"
+    (tmp_path / "doubting.py").write_text(code)
+    job = f'[stages.main]\nstudy = "doubting:study"\nover.a = {list(range(cells))}\n'
+    (tmp_path / "job.toml").write_text(job)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delitem(sys.modules, "doubting", raising=False)
+    rows = [each.split() for each in cli("run", "job.toml", "--workers", 0).out.splitlines()]
+    every_cell, summary = ["2", "1,000", "odd"], ["x", "34.3", "1", "1", "1,000", "0", "1", "1"]
+    assert (every_cell if cells == 3 else summary) in rows
+
+
 def test_kahale(calibrate):
     fit = calibrate("--model kahale")["fit"].to_dataset()
     assert fit.rmse.max() < 1e-3
@@ -81,6 +155,11 @@ def test_the_stored_comparison_pools_as_the_function_does(calibrate, folder):
         ("--model fast-scale --alpha 200", "both alpha and nu"),
         ("--model heston,garch", "need --prices"),
         ("--model kahal", "Did you mean 'kahale'"),
+        ("--bound rho=-0.9", "write NAME=LOW:HIGH"),
+        ("--bound rho=0:-0.9", "lower bound of rho"),
+        ("--starts 0", "at least 1"),
+        ("--model slow-scale --bound v0=0:1", "does not take --bound"),
+        ("--model kahale --robust", "does not take --robust"),
         ("--scheme wild", "needs --bootstrap"),
         ("--bootstrap 10 --scheme wold", "Did you mean 'wild'"),
     ],
@@ -95,6 +174,8 @@ def test_bad_flags(calibrate, capsys, flags, message):
     [
         ("two-scale", {"loss": "price"}, "two-scale", {"method": "ols"}),
         ("two-scale", {"hold": {"v0": 0}}, "calibrate", {"model": "two-scale", "loss": "vol"}),
+        ("two-step", {}, "two-scale", {}),
+        ("two-scale", {"bounds": {"v0": [0, 1]}}, "calibrate", {"bounds": {"v0": [0, 1]}}),
         ("two-scale,two-step", {}, "compare-models", {"models": ["two-scale", "two-step"]}),
     ],
 )
