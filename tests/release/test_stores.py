@@ -17,6 +17,7 @@ import sweepfarm
 from sweepfarm._version import RESULTS_VERSION
 from sweepfarm.farm import read_status
 from sweepfarm.farm._planning.reconcile import version_change
+from sweepfarm.farm._storage.doubts import record_older_doubts
 from sweepfarm.farm._storage.stage import load_stages
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.report import write_report
@@ -67,11 +68,19 @@ def outdated(store):
     ]
 
 
+def as_named_today(old, new):
+    """A stage of fits from before errors allowed for correlation has the other figure as `_se`."""
+    is_older = old.attrs["version"] != new.attrs["version"]
+    names = {f"{name}_se": f"{name}_independent_se" for name in old.data_vars if is_older}
+    return old.rename({was: now for was, now in names.items() if was in old and now in new})
+
+
 def assert_same(new, old, exactly):
     """Prose may be reworded. Another CPU rounds otherwise, which a search can magnify.
 
     Where the data do not identify a fit, it may end anywhere along the valley of its error.
     """
+    old = as_named_today(old, new)
     if not exactly and "rmse" in old and not old.get("identified", np.True_).any():
         old = old[["rmse"]]
     for name, before in old.data_vars.items():
@@ -143,6 +152,8 @@ def test_a_released_store_takes_tomorrows_data_with_no_flag(released, cli, tmp_p
         if not exactly:
             pytest.skip("this machine prepares data with other last bits than the fixture's")
         command.insert(1, "quotes")
+    if store.stem == "heston":  # Its bootstrap has been corrected; see the next test.
+        command = command[: command.index("--bootstrap")]
     grown, fresh = shutil.copytree(store, tmp_path / store), tmp_path / "fresh.zarr"
     for each in (grown, fresh):
         ended = cli(*command, "--store", each, "--workers", 0)
@@ -155,6 +166,53 @@ def test_a_released_store_takes_tomorrows_data_with_no_flag(released, cli, tmp_p
     for part, same_bits in ((before, True), (alone.isel(date=[-1]), exactly)):
         own = {dim: slice(size) for dim, size in part.sizes.items() if dim not in part.coords}
         assert_same(after.sel(date=part.date).isel(own), part, same_bits)
+
+
+@first_release("heston")
+def test_released_errors_keep_their_meaning_until_they_are_computed_again(released, cli, tmp_path):
+    store, command, _ = released
+    grown = shutil.copytree(store, tmp_path / store)
+    command = ["tomorrow.csv" if each == "quotes" else each for each in command]
+
+    def run(*words):
+        ended = cli(*words, "--store", grown, "--workers", 0)
+        return ended, sweepfarm.open_results(grown)["fit"].to_dataset().load()
+
+    before = sweepfarm.open_results(store)["fit"].xi_se.to_numpy()
+    ended, fit = run(*command)
+    assert (ended.status, fit.sizes["date"]) == (2, 3)
+    assert "bootstrap-calibration gives other results" in ended.err
+    assert "--recompute" in ended.err
+
+    ended, fit = run("calibrate", "tomorrow.csv")
+    assert "kept as <name>_independent_se" in ended.out
+    assert fit.doubts.values.tolist() == ["unchecked"] * 3 + [""]
+    assert fit.xi_se.isnull().values.tolist() == [True] * 3 + [False]
+    np.testing.assert_array_equal(fit.xi_independent_se[:3], before)
+
+    ended, fit = run(*command, "--recompute")
+    assert ended.status == 0, ended.err
+    assert fit.doubts.values.tolist() == [""] * 4
+    assert fit.xi_se.notnull().all()
+    np.testing.assert_allclose(fit.xi_independent_se[:3], before, rtol=1e-3)
+    assert (sweepfarm.open_results(grown)["intervals"].status == 1).all()
+
+
+@first_release("heston")
+def test_an_interrupted_renaming_loses_nothing(released, tmp_path):
+    copy = shutil.copytree(released[0], tmp_path / "copy.zarr")
+    for _ in range(2):  # The recipe is still the old one, as if the run had died each time.
+        record_older_doubts(load_stages(Store(copy))["fit"])
+    before, after = (sweepfarm.open_results(each)["fit"] for each in (released[0], copy))
+    np.testing.assert_array_equal(after.xi_independent_se, before.xi_se)
+    assert after.doubts.values.tolist() == ["unchecked"] * 3
+
+
+@first_release("heston", "compared")
+def test_fits_stored_before_todays_checks_are_marked(released):
+    stages = read_status(released[0]).stages.values()
+    for stage in (each for each in stages if each.study in ("calibrate", "compare-models")):
+        assert {each.code: each.count for each in stage.doubts}["unchecked"] == stage.done
 
 
 @first_release("thin")

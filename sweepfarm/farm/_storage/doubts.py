@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,9 +19,12 @@ from sweepfarm._core import (
     doubts_in,
 )
 from sweepfarm.farm._cells.axes import Array, Mask, Positions
-from sweepfarm.farm._cells.outputs import DONE
+from sweepfarm.farm._cells.outputs import DONE, STATUS
 from sweepfarm.farm._storage.layout import Variable
 from sweepfarm.farm._storage.stage import Stage
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 CODES, MESSAGES = DOUBT_OUTPUTS
 _TEXT = Variable("text", ())
@@ -39,10 +43,6 @@ _HARMLESS = re.compile(
 )
 
 
-def _is_older_fit(stage: Stage) -> bool:
-    return stage.recipe["study"] in _OLDER_FITS and CODES not in stage.recipe["outputs"]
-
-
 def _older_doubts(cell: Mapping[str, object]) -> Iterator[Doubt]:
     said = _HARMLESS.sub("", str(cell.get("message", ""))).removeprefix("converged").strip("; ")
     if cell.get("converged") == 0:
@@ -55,49 +55,88 @@ def _older_doubts(cell: Mapping[str, object]) -> Iterator[Doubt]:
         yield Doubt(_UNCHECKED, f"It was stored before doubts were, with this remark: {said}")
 
 
-def _is_unreviewed(stage: Stage) -> bool:
-    return stage.recipe["study"] in _FITS_TO_QUOTES and stage.recipe["version"] == 1
+@dataclass(frozen=True)
+class _Lack:
+    """What the cells of a stage lack, given the release that stored them.
+
+    `errors` are the outputs whose standard error assumes independent quotes.
+    """
+
+    doubts: bool
+    review: bool
+    errors: list[str]
+
+    @classmethod
+    def of(cls, study: object, version: int, has_codes: bool, outputs: Collection[object]) -> _Lack:
+        review = study in _FITS_TO_QUOTES and version == 1
+        errors = [str(name) for name in outputs if review and f"{name}{_ERROR}" in outputs]
+        return cls(study in _OLDER_FITS and not has_codes, review, errors)
+
+    def __bool__(self) -> bool:
+        return self.doubts or self.review
+
+    @property
+    def evidence(self) -> tuple[str, ...]:
+        return _EVIDENCE if self.doubts else (MESSAGES,)
+
+    def outputs(self, cell: Mapping[str, object], *, is_moved: bool = False) -> dict[str, str]:
+        """The `DOUBT_OUTPUTS` of a cell, from its `evidence`."""
+        own = _older_doubts(cell) if self.doubts else doubts_in({CODES: [cell.get(MESSAGES, "")]})
+        words = "It was stored by a release that made fewer checks of a fit."
+        if self.errors:
+            kept = f", and are kept as <name>{_INDEPENDENT_ERROR}" * is_moved
+            words += f" Its standard errors assume independent quotes, so are too small{kept}."
+        return doubt_outputs([*own, *[Doubt(_UNCHECKED, f"{words} {_REMEDY}")] * self.review])
 
 
-def _errors(stage: Stage) -> list[str]:
-    """The outputs that have a standard error."""
-    variables = stage.layout.variables
-    return [name for name in variables if name + _ERROR in variables]
-
-
-def _unreviewed_doubt(stage: Stage, *, is_moved: bool) -> Doubt:
-    words = "It was stored by a release that made fewer checks of a fit."
-    if _errors(stage):
-        kept = f", and are kept as <name>{_INDEPENDENT_ERROR}" * is_moved
-        words += f" Its standard errors assume independent quotes, so are too small{kept}."
-    return Doubt(_UNCHECKED, f"{words} {_REMEDY}")
+def _lack(stage: Stage) -> _Lack:
+    recipe = stage.recipe
+    has_codes = CODES in recipe["outputs"]
+    return _Lack.of(recipe["study"], recipe["version"], has_codes, stage.layout.variables)
 
 
 def _derived(stage: Stage, tile: int, cells: Positions, *, is_moved: bool) -> dict[str, Array]:
-    is_older = _is_older_fit(stage)
-    names = [n for n in (_EVIDENCE if is_older else [MESSAGES]) if n in stage.layout.variables]
+    lack = _lack(stage)
+    names = [name for name in lack.evidence if name in stage.layout.variables]
     columns = {name: stage.tiles.read_cells(name, tile, cells) for name in names}
-    added = [_unreviewed_doubt(stage, is_moved=is_moved)] * _is_unreviewed(stage)
-    found = []
-    for at in range(len(cells)):
-        row = {name: each[at] for name, each in columns.items()}
-        own = _older_doubts(row) if is_older else doubts_in({CODES: [row.get(MESSAGES, "")]})
-        found.append(doubt_outputs([*own, *added]))
+    rows = ({name: each[at] for name, each in columns.items()} for at in range(len(cells)))
+    found = [lack.outputs(row, is_moved=is_moved) for row in rows]
     return {name: np.array([each[name] for each in found], object) for name in DOUBT_OUTPUTS}
 
 
-def _needs_deriving(stage: Stage) -> bool:
-    return _is_older_fit(stage) or _is_unreviewed(stage)
+def with_older_doubts(data: xr.Dataset) -> xr.Dataset:
+    """A stage's Dataset, with the doubts that `read_doubts` gives its cells."""
+    import xarray as xr
+
+    version = int(data.attrs.get("version", 1))
+    lack = _Lack.of(data.attrs.get("study"), version, CODES in data, data.data_vars)
+    names = [name for name in (*lack.evidence, STATUS) if name in data.data_vars]
+    if not lack or not names:
+        return data
+
+    def texts(*values: object) -> tuple[str, ...]:
+        cell = dict(zip(names, values, strict=True))
+        return tuple(lack.outputs(cell).values()) if cell.get(STATUS, DONE) == DONE else ("", "")
+
+    found = xr.apply_ufunc(
+        np.vectorize(texts, otypes=[object] * 2),
+        *(data[name] for name in names),
+        output_core_dims=[[], []],
+        dask="parallelized",
+        output_dtypes=[object] * 2,
+        keep_attrs=False,
+    )
+    return data.assign(dict(zip(DOUBT_OUTPUTS, found, strict=True)))
 
 
 def has_doubts(stage: Stage) -> bool:
     """Whether its cells can have any."""
-    return stage.layout.variables.get(CODES) == _TEXT or _needs_deriving(stage)
+    return stage.layout.variables.get(CODES) == _TEXT or bool(_lack(stage))
 
 
 def read_doubts(stage: Stage, name: str, tile: int, cells: Positions) -> Array:
     """The `CODES` or the `MESSAGES` of some done cells of a tile."""
-    if _needs_deriving(stage):
+    if _lack(stage):
         return _derived(stage, tile, cells, is_moved=False)[name]
     if stage.layout.variables.get(name) != _TEXT:
         return np.full(len(cells), "", object)
@@ -121,11 +160,11 @@ def record_older_doubts(stage: Stage) -> None:
     Errors that assume independent quotes move to the name that new cells give that figure. All this
     may be repeated until the stage has its new recipe.
     """
-    if not _needs_deriving(stage) and (stage.upstream or CODES in stage.recipe["outputs"]):
+    if not (lack := _lack(stage)) and (stage.upstream or CODES in stage.recipe["outputs"]):
         return
     if not (done := np.asarray(stage.tiles.status() == DONE)).any():
         return
-    variables, moving = stage.layout.variables, _errors(stage) if _is_unreviewed(stage) else []
+    variables, moving = stage.layout.variables, lack.errors
     added = {name + _INDEPENDENT_ERROR: variables[name + _ERROR] for name in moving}
     stage.adopt(
         replace(stage.layout, variables={**variables, **added, CODES: _TEXT, MESSAGES: _TEXT})
@@ -133,7 +172,7 @@ def record_older_doubts(stage: Stage) -> None:
     unchecked = doubt_outputs([Doubt(_UNCHECKED, f"It was stored before doubts were. {_REMEDY}")])
     for tile, cells in stage.layout.tiles(done):
         box = stage.layout.box(tile)
-        found = _derived(stage, tile, cells, is_moved=True) if _needs_deriving(stage) else unchecked
+        found = _derived(stage, tile, cells, is_moved=True) if lack else unchecked
         for name in DOUBT_OUTPUTS:
             with stage.tiles.editing(name, box) as stored:
                 stored[stage.layout.offsets(cells, box)] = found[name]

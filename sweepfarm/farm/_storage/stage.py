@@ -128,6 +128,7 @@ class Stage:
     def attributes(self) -> dict[str, str]:
         return {
             "study": self.recipe["study"],
+            "version": str(self.recipe["version"]),
             "fixed": json.dumps(readable(self.recipe["fixed"])),
             "headline": " ".join(self.recipe["headline"]),
             **({"upstream": json.dumps(self.upstream)} if self.upstream else {}),

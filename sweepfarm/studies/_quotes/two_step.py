@@ -141,6 +141,8 @@ def _check_second_step(given: Mapping[str, Any]) -> None:
     plots=(
         "plot_parameters",
         "plot_smiles",
+        "plot_term_structure",
+        "plot_forwards",
         "plot_residuals",
         ("plot_output", {"outputs": ["skewness", "kurtosis"]}),
     ),
