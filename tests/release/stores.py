@@ -68,6 +68,7 @@ COMMANDS = {
     "rolling-garch": "estimate prices.csv --model garch --window 300 --every 100 --bootstrap 3",
     "rolling-exp-ou": "estimate prices.csv --window 300 --every 100",
     "models": "run models.toml",
+    "fits": "run fits.toml",
 }
 OWN_MODEL = """from dataclasses import dataclass
 
@@ -138,24 +139,32 @@ fixed = { scheme = "block" }
 over.model = ["arch", "garch", "exp-ou", "heston"]
 replicates = 5
 
-[stages.knocked-out]
-study = "simulated-surface"
-
-[stages.knocked-out.fixed]
-v0 = 0.04
-kappa = 2
-theta = 0.05
-xi = 0.5
-rho = -0.6
-tau = 0.1
-strike = 100
-upper_barrier = 105
-paths = 500
-
 [stages.basic]
 study = "estimate-intervals"
 inputs = { fit = "estimated", resamples = { from = "blocks", across = ["replicate"] } }
 fixed = { interval = "basic" }
+"""
+# Each fit to quotes, and a barrier, at the least cost.
+FITS = """seed = 3
+data.market.quotes = "quotes/day0.csv"
+
+[stages]
+bates = { study = "calibrate", inputs.quotes = "market", fixed.model = "bates" }
+fast = { study = "fast-scale", inputs.quotes = "market", fixed.robust = true }
+slow = { study = "slow-scale", inputs.quotes = "market", fixed.weights = "vega" }
+both = { study = "two-scale", inputs.quotes = "market" }
+compared = { study = "compare-models", inputs.quotes = "market", fixed.models = ["bates"] }
+coverage = { study = "bootstrap-coverage", fixed = { expiries = 5, resamples = 19 } }
+
+[stages.premium]
+study = "risk-premium"
+inputs.quotes = "market"
+fixed.dynamics = { kappa = 3, theta = 0.04, xi = 0.6, rho = -0.7 }
+
+[stages.knocked-out]
+study = "simulated-surface"
+fixed = { v0 = 0.04, kappa = 2, theta = 0.05, xi = 0.5, rho = -0.6, tau = 0.1, paths = 500 }
+over.upper_barrier = [105]
 """
 SIMULATED = {
     "bates": "v0=0.04, kappa=2, theta=0.05, xi=0.5, rho=-0.6, jump_rate=1, jump_mean=-0.1, "
@@ -197,6 +206,7 @@ def write_inputs(folder):
         for name, values in SIMULATED.items()
     ]
     (folder / "models.toml").write_text(MODELS + "".join(paths))
+    (folder / "fits.toml").write_text(FITS)
     shutil.copytree(Path(sweepfarm.__file__).parents[1] / "jobs", folder / "jobs")
 
 

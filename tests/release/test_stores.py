@@ -70,9 +70,8 @@ def outdated(store):
 
 def as_named_today(old, new):
     """A stage of fits from before errors allowed for correlation has the other figure as `_se`."""
-    is_older = old.attrs["version"] != new.attrs["version"]
-    names = {f"{name}_se": f"{name}_independent_se" for name in old.data_vars if is_older}
-    return old.rename({was: now for was, now in names.items() if was in old and now in new})
+    added = (name for name in new.data_vars if name.endswith("_independent_se") and name not in old)
+    return old.rename({name.replace("_independent", ""): name for name in added})
 
 
 def assert_same(new, old, exactly):
@@ -185,7 +184,7 @@ def test_released_errors_keep_their_meaning_until_they_are_computed_again(releas
     assert "--recompute" in ended.err
 
     ended, fit = run("calibrate", "tomorrow.csv")
-    assert "kept as <name>_independent_se" in ended.out
+    assert "move from <name>_se to <name>_independent_se" in ended.err
     assert fit.doubts.values.tolist() == ["unchecked"] * 3 + [""]
     assert fit.xi_se.isnull().values.tolist() == [True] * 3 + [False]
     np.testing.assert_array_equal(fit.xi_independent_se[:3], before)

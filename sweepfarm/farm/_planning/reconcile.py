@@ -36,7 +36,12 @@ from sweepfarm.farm._planning.input_views import stage_view, table_view
 from sweepfarm.farm._planning.losses import prevent_losses, unlisted_dates
 from sweepfarm.farm._planning.plan import Plan, StagePlan
 from sweepfarm.farm._planning.revision import Revision as Revision, onto
-from sweepfarm.farm._storage.doubts import CODES, record_older_doubts, unchecked_cells
+from sweepfarm.farm._storage.doubts import (
+    CODES,
+    older_errors_in_words,
+    record_older_doubts,
+    unchecked_cells,
+)
 from sweepfarm.farm._storage.forms import NO_FORM, is_by_position
 from sweepfarm.farm._storage.links import leave_out, reset
 from sweepfarm.farm._storage.rewrite import (
@@ -212,6 +217,15 @@ def _renewed(revision: Revision, old: Stage, revisions: Mapping[str, Revision]) 
     return old if unlisted_dates(old, revision).any() and all(each.base for each in dated) else None
 
 
+def _settle_unchecked(revision: Revision, old: Stage, consent: Consent) -> None:
+    """Cells that today's checks have not seen are kept, unless the run may recompute."""
+    if consent.recompute:
+        listed = onto(revision.listed(apart_from=DATE), revision.axes, old.axes)
+        revision.stale = revision.stale | (unchecked_cells(old) & listed)
+    elif (note := older_errors_in_words(old)) and note not in revision.plan.findings:
+        revision.plan.findings.append(note)
+
+
 def compare(
     plan: Plan,
     store: Store,
@@ -254,9 +268,8 @@ def compare(
         elif name in has_results or stages[name].owed:
             revision.renewed = _renewed(revision, stages[name], revisions)
         _revise(revision, plan, store)
-        if consent.recompute and revision.kept and revision.plan.study.is_built_in:
-            listed = onto(revision.listed(apart_from=DATE), revision.axes, revision.kept.axes)
-            revision.stale = revision.stale | (unchecked_cells(revision.kept) & listed)
+        if revision.kept and revision.plan.study.is_built_in:
+            _settle_unchecked(revision, revision.kept, consent)
     refused = [each for name, each in revisions.items() if each.changes and name in has_results]
     if refused and not consent.recompute:
         raise _refusal(store, refused, stages, advice)

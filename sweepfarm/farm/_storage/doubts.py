@@ -154,6 +154,17 @@ def unchecked_cells(stage: Stage) -> Mask:
     return found
 
 
+def older_errors_in_words(stage: Stage) -> str | None:
+    """What `record_older_doubts` will do to its standard errors, if anything."""
+    if not _lack(stage).errors:
+        return None
+    return (
+        f"Stage {stage.name} has fits of an earlier release, whose standard errors assume "
+        f"independent quotes. Those move from <name>{_ERROR} to <name>{_INDEPENDENT_ERROR}, and "
+        "the fits are marked unchecked. --recompute (recompute=True) brings them up to date."
+    )
+
+
 def record_older_doubts(stage: Stage) -> None:
     """Fill in the doubts of stored cells, which would else pass for sound beside new ones.
 
