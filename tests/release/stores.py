@@ -164,7 +164,7 @@ fixed.dynamics = { kappa = 3, theta = 0.04, xi = 0.6, rho = -0.7 }
 [stages.knocked-out]
 study = "simulated-surface"
 fixed = { v0 = 0.04, kappa = 2, theta = 0.05, xi = 0.5, rho = -0.6, tau = 0.1, paths = 500 }
-over.upper_barrier = [105]
+over = { strike = [100], upper_barrier = [105] }
 """
 SIMULATED = {
     "bates": "v0=0.04, kappa=2, theta=0.05, xi=0.5, rho=-0.6, jump_rate=1, jump_mean=-0.1, "
