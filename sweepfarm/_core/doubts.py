@@ -45,8 +45,9 @@ def doubts_in(table: object) -> tuple[Doubt, ...]:
     if not isinstance(column, Iterable):
         return ()
     texts = column
-    if hasattr(column, "cat"):  # By its codes, which costs a fraction as much.
-        kinds, codes = column.array.categories.tolist(), column.array.codes.tolist()
+    array = getattr(column, "array", None)
+    if array is not None and hasattr(array, "codes"):  # Categories, at a fraction of the cost.
+        kinds, codes = array.categories.tolist(), array.codes.tolist()
         texts = [kinds[code] for code in dict.fromkeys(codes) if code >= 0]
     elif hasattr(column, "dropna"):
         texts = column.dropna().unique()

@@ -45,8 +45,9 @@ def read_once(quotes: Quotes) -> Quotes:
     """The same table, with the columns that every fit looks at as plain arrays."""
     if not hasattr(quotes, "columns"):
         return quotes
-    names = _READ.intersection(quotes.columns.tolist())
-    return _overlaid(quotes, {name: quotes[name].to_numpy() for name in names})
+    frame = cast("pd.DataFrame", quotes)
+    names = _READ.intersection(frame.columns.tolist())
+    return _overlaid(quotes, {name: frame[name].to_numpy() for name in names})
 
 
 def days_of(quotes: Quotes) -> tuple[list[str], Indices]:
