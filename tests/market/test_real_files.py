@@ -110,8 +110,9 @@ def test_spx_closes(data):
     assert (quotes.date.nunique(), quotes.attrs["report"]["rows"]) == (659, 84_502)
     # On wild days the index closed well away from where the options last traded.
     ((code, days),) = quotes.attrs["report"]["doubts"].items()
-    assert (code, len(days), days[0]) == ("forward-off-parity", 10, "2011-08-08")
-    assert set(quotes.forward_source) == {"given"}
+    assert (code, len(days), days[0]) == ("forward-off-parity", 9, "2011-08-08")
+    # The index rose 4% in that day's last hour.
+    assert set(quotes.date[quotes.forward_source != "given"]) == {pd.Timestamp("2011-10-04")}
     assert (quotes.expiry.dt.day_of_week < 5).all()
 
 

@@ -20,6 +20,8 @@ _MATERIAL, _MATERIAL_IF_WEAK = (0.025, 0.001), (0.05, 0.005)
 # In widths: how far from the money a pair counts; the mean step between neighbours' gaps that
 # shows stale prices; a gap that is suspect on any evidence; and one that no staleness explains.
 _NEAR, _STALE_STEP, _WIDE, _GROSS = 1.5, 0.004, 0.1, 0.25
+# Of the forward: a gap of the whole day that makes the file's useless even beside last prices.
+_MISTIMED = 0.0125
 # In standard errors.
 _SIGNIFICANT, _SUGGESTIVE = 4.0, 2.5
 _MAD_TO_SD, _MEDIAN_ERROR = 1.4826, 1.25
@@ -31,13 +33,15 @@ class Dispute:
     """`gap` is parity's forward over the given one, less 1. `settled` if parity is the stronger.
 
     The `cause` is "level" if all expiries are off alike, as by a wrong spot, and "carry" if not.
-    It is "either" if the lives are too alike, or the pairs too few, to tell.
+    It is "either" if the lives are too alike, or the pairs too few, to tell. `stale` prices were
+    traded at different times, so that no one spot suits every expiry.
     """
 
     cause: Literal["level", "carry", "either"]
     gap: float
     pairs: int
     settled: bool
+    stale: bool = False
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,7 @@ class _Gaps:
         by_carry = lives_differ and off.any() and self._grow_with(tau)
         if not by_carry and self._shift_explains_all():
             settled = self._settles(shift / median(self.width[self.term]))
-            return Dispute("level" if lives_differ else "either", shift, pairs, settled)
+            return Dispute("level" if lives_differ else "either", shift, pairs, settled, self.stale)
         if off.any():
             widths = np.abs(self.by_expiry / self.width)[off]
             worst = self.by_expiry[off][np.argmax(widths)]
@@ -122,7 +126,7 @@ class _Gaps:
 
     def _settles(self, widths: float) -> bool:
         """Last prices lag a moving spot all together, so only a gross gap convicts the file."""
-        return not self.stale or bool(abs(widths) > _GROSS)
+        return not self.stale or bool(abs(widths) > _GROSS or abs(self.shift) > _MISTIMED)
 
     def suspicion(self) -> Dispute | None:
         """A dispute on pairs that are too few or too scattered to settle it."""

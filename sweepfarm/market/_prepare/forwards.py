@@ -83,7 +83,8 @@ def solve_forwards(
         comparison = Comparison(tau, forward, by_parity, discount, early, american)
         dispute = find_dispute(comparison, pairs)
     if dispute and _gives_way(dispute, american, binding if from_spot else ()):
-        corrected = "spot" if from_spot and dispute.cause != "carry" else "forward"
+        is_one_spot = from_spot and dispute.cause != "carry" and not dispute.stale
+        corrected = "spot" if is_one_spot else "forward"
         forward_source[:] = "parity"
         forward *= np.nan if dispute.cause == "carry" else 1 + dispute.gap
         if corrected == "spot":

@@ -72,7 +72,15 @@ def test_the_users_spot_is_obeyed_and_its_fit_is_doubted(heston):
     assert "forward-off-parity" in [each.code for each in calibrate("heston", quotes).doubts]
 
 
-def test_stale_prices_move_the_spot_only_for_a_gross_gap(chain):
+def test_last_prices_get_paritys_forwards_when_the_index_closed_far_from_them(chain):
+    sound = chain(days=(129, 220, 311)).assign(**CARRY)
+    stale = traded_apart(sound, np.random.default_rng(0))
+    quotes = prepare_quotes(stale.assign(spot=stale.spot * 1.016))
+    true = sound.spot.iloc[0] * np.exp((CARRY["rate"] - CARRY["dividend"]) * quotes.tau)
+    np.testing.assert_allclose(quotes.forward, true, rtol=0.003)
+
+
+def test_stale_prices_overrule_the_spot_only_for_a_gross_gap(chain):
     stale = traded_apart(chain(days=(38, 57, 101)), np.random.default_rng(0)).assign(**CARRY)
     quotes = prepare_quotes(stale.assign(spot=2930.0))
     assert (set(quotes.spot), codes(quotes)) == ({2930}, ["forward-off-parity"])
