@@ -14,7 +14,7 @@ from sweepfarm.calibration._errors.linear import LinearFit, cross
 
 _DECAY = 1.75  # from one end of a smile to the other, which leaves a correlation of 0.17
 # A wave is constant over a run of neighbouring strikes.
-_RUNS_IN_ALL, _MOST_RUNS = 48, 12
+_RUNS_IN_ALL, _RUNS_IN_EACH = 48, (3, 12)
 # Times the number of quotes in a run. Each is as likely as the next beforehand.
 _RATIOS = np.append(0.0, np.geomspace(0.03, 3000, 11))
 _STRONG_EVIDENCE = 100.0  # the odds of a wave
@@ -26,7 +26,7 @@ class SmileErrors:
     def __init__(self, fit: LinearFit, chain: Chain) -> None:
         self._fit, self._sizes = fit, chain.sizes(fit.residuals)
         expiries = len(chain.counts)
-        runs = int(np.clip(_RUNS_IN_ALL // expiries, 1, _MOST_RUNS))
+        runs = int(np.clip(_RUNS_IN_ALL // expiries, *_RUNS_IN_EACH))
         self._run = chain.expiry * runs + (_places(chain) * runs).astype(np.intp)
         apart = np.abs(np.subtract.outer(np.arange(runs), np.arange(runs))) / runs
         root = np.linalg.cholesky(np.exp(-_DECAY * apart))

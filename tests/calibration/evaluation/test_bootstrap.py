@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,8 @@ from sweepfarm.calibration import (
 )
 from sweepfarm.calibration._evaluation.coverage import noisy_quotes
 from sweepfarm.calibration._evaluation.resampling import SCHEMES, _choose
+from sweepfarm.calibration._tables import undated
+from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import BlackScholes, FastScale, Heston
 
 FAST = FastScale(v2=-0.002, v3=0.0002, sigma_bar=0.2)
@@ -95,6 +99,59 @@ def test_only_the_default_covers_when_errors_are_correlated():
             hits[scheme] += found.lower < FAST.v2 < found.upper
     assert hits["auto"] > 0.88 * 120
     assert hits["wild"] < 0.7 * 120
+
+
+def share_covered(true, name, trials, expiries, model, **options):
+    hits = []
+    for seed in range(trials):
+        quotes = quotes_of(true, "correlated", expiries, 11, seed)
+        found = bootstrap_calibration(model, quotes, seed=seed, replicates=39, **options)
+        interval = found.intervals()[name]
+        hits.append(interval.lower <= true.parameters[name] <= interval.upper)
+    return np.mean(hits)
+
+
+@pytest.mark.parametrize(("expiries", "least"), [(1, 0.85), (4, 0.92)])
+def test_the_default_covers_with_few_expiries(expiries, least):
+    assert least < share_covered(FAST, "v3", 200, expiries, fit_fast_scale, sigma_bar=0.2) < 0.99
+
+
+def test_a_bound_nearby_does_not_cut_the_far_side_of_an_interval():
+    flat = quotes_of(BlackScholes(0.2), "correlated", 8)
+    common = {"seed": 0, "replicates": 39}
+    free = bootstrap_calibration("black-scholes", flat, **common).intervals()["sigma"]
+    bounds = {"sigma": (free.estimate - free.se / 10, 1)}
+    near = bootstrap_calibration("black-scholes", flat, bounds=bounds, **common).intervals()["sigma"]
+    assert near.upper > free.estimate + 1.5 * free.se
+
+
+def test_a_resample_of_a_window_draws_each_expiry_with_all_its_days():
+    days = [
+        quotes_of(replace(HESTON, v0=v0), expiries=8, seed=day).assign(date=day)
+        for day, v0 in enumerate((0.09, 0.03, 0.04))
+    ]
+    quotes, options = pd.concat(days), {"window": 2, "weights": "vega", "starts": 2}
+    found = bootstrap_calibration("heston", quotes, seed=5, replicates=2, **options)
+    counts = np.bincount(_choose(np.random.default_rng(5), 8, 8), minlength=8)
+    weights = Targets.of(undated(quotes), "vega").weight * np.tile(np.repeat(counts, 9), 3)
+    fit = calibrate("heston", quotes, window=2, weights=weights)
+    first = {name: values[0] for name, values in found.values.items()}
+    assert first == pytest.approx(fit.parameters, rel=1e-3)
+
+
+@pytest.mark.parametrize("expiries", [5, 8])
+@pytest.mark.parametrize(
+    ("model", "options"), [("fast-scale", {"fixed": {"sigma_bar": 0.2}}), (fit_fast_scale, {"sigma_bar": 0.2})]
+)
+def test_a_gross_error_does_not_widen_a_robust_bootstrap(model, options, expiries):
+    clean = quotes_of(FAST, expiries=expiries)
+    spoilt = clean.assign(price=clean.price * np.where(clean.index == 22, 2, 1))
+
+    def spread(quotes, robust):
+        found = bootstrap_calibration(model, quotes, seed=1, replicates=40, robust=robust, **options)
+        return found.values["v2"].std()
+
+    assert spread(spoilt, True) < 2 * spread(clean, False) < spread(spoilt, False) / 2
 
 
 def test_failed_resamples_are_counted():

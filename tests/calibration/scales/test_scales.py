@@ -69,6 +69,39 @@ def test_regression_and_search_agree(name, method, loss):
     assert ours.standard_errors["v3"] == pytest.approx(searched.standard_errors["v3"], rel=1e-3)
 
 
+@pytest.mark.parametrize(("method", "loss"), [("iv", "vol"), ("ols", "price")])
+def test_a_robust_regression_agrees_with_the_robust_search(method, loss):
+    clean = chain(two_scales, noise=0.003)
+    quotes = clean.assign(price=clean.price * np.where(clean.index == 13, 2, 1))
+    fit, plain = (fit_two_scale(quotes, sigma_bar=0.3, method=method, robust=r) for r in (True, False))
+    searched = calibrate("two-scale", quotes, loss=loss, fixed={"sigma_bar": 0.3}, robust=True)
+    assert fit.parameters == pytest.approx(searched.parameters, rel=0.01)
+    assert fit.standard_errors["v3"] == pytest.approx(searched.standard_errors["v3"], rel=0.05)
+    assert (fit.message, fit.doubts) == ("1 quotes discounted as outliers", ())
+    assert "few-quotes-decide" in [each.code for each in plain.doubts]
+
+
+@pytest.mark.parametrize("fitter", [fit_two_scale, fit_slow_scale])
+def test_a_gross_error_hardly_moves_a_robust_fit(fitter):
+    clean = chain(lambda k, tau: 0.3 - 0.03 * tau - 0.3 * k, noise=0.001)
+    quotes = clean.assign(price=clean.price * np.where(clean.index == 8, 3, 1))
+    sigma_bar = None if fitter is fit_slow_scale else 0.3
+    for robust, is_near in ((True, True), (False, False)):
+        slope = fitter(quotes, sigma_bar=sigma_bar, robust=robust).coefficients["a_delta"]
+        assert (abs(slope + 0.3) < 0.02) == is_near
+
+
+def test_the_share_inside_the_spread_and_weights_by_it():
+    quotes = chain(two_scales, noise=0.003)
+    assert np.isnan(fit_two_scale(quotes, sigma_bar=0.3).inside_spread)
+    half = np.linspace(0.02, 0.08, len(quotes))
+    quotes = quotes.assign(bid=quotes.price - half, ask=quotes.price + half)
+    fit = fit_two_scale(quotes, sigma_bar=0.3, method="ols", weights="spread")
+    by_hand = fit_two_scale(quotes, sigma_bar=0.3, method="ols", weights=half**-2)
+    assert fit.parameters == pytest.approx(by_hand.parameters)
+    assert 0 < fit.inside_spread == np.mean(abs(fit.model_price - quotes.price) <= half) < 1
+
+
 def test_pooled_line_with_fouques_filters():
     days = [
         chain(two_scales, (0.03, 0.2, 0.5), 0.003, day, 100.0 + day).assign(date=day)
@@ -161,6 +194,7 @@ def test_unusable_quotes_are_announced():
         (fit_fast_scale, {"sigma_bar": 0.4, "moneyness": 0.02}, "two strikes"),
         (fit_fast_scale, {"sigma_bar": 0.4, "min_tau": 21}, "no quote is left"),
         (fit_two_scale, {"sigma_bar": 0.4}, "two expiries"),
+        (fit_fast_scale, {"sigma_bar": 0.4, "robust": "yes"}, "true or false"),
         (fit_slow_scale, {}, "two expiries"),
     ],
 )

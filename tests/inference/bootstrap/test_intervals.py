@@ -49,6 +49,17 @@ def test_failures_are_counted_for_each_estimate():
     assert "2 failed" in str(found)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_bca_covers_near_a_bound(side):
+    rng = np.random.default_rng(2)
+    samples = rng.normal(0.2, 1, (600, 30))
+    replicates = np.stack([rng.choice(row, (199, 30)).mean(1) for row in samples])
+    jackknife = (samples.sum(1, keepdims=True) - samples) / 29
+    estimate, *drawn = (side * each.clip(0) for each in (samples.mean(1), replicates, jackknife))
+    found = bootstrap_interval(estimate, drawn[0], method="bca", jackknife=drawn[1])
+    assert 0.92 < np.mean((found.lower <= side * 0.2) & (side * 0.2 <= found.upper)) < 0.98
+
+
 def test_degenerate_replicates():
     same = bootstrap_interval(1, np.ones(50), method="bca", jackknife=np.ones(5))
     assert (same.lower, same.upper) == (1, 1)
