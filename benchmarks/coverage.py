@@ -4,7 +4,8 @@
 
 Every trial is a real fit, to simulated quotes. An entry is the share of intervals that cover, in
 percent, over all parameters; then the least and the most for any one. With 400 trials, one
-parameter's share has a standard error of 1.1. All four tables take about half an hour.
+parameter's share has a standard error of 1.1. Heston's bootstrap gets a quarter of the trials.
+All four tables take about ten minutes.
 """
 
 import argparse
@@ -127,6 +128,8 @@ OPTIONS = {
 def coverage(case, intervals, law, expiries, trials):
     """A parameter on a bound has no standard error, and is not counted."""
     truth = case.true.parameters | {"risk_premium": -0.5}
+    if case.model == "heston" and intervals is Case.bootstrap_intervals:
+        trials //= 4
     hits = []
     for seed in range(trials):
         rng = np.random.default_rng([seed, expiries])
@@ -154,7 +157,7 @@ def spx():
     ratios = []
     for path in sorted(SPX_2019.glob("*")):
         if len(day := prepare_quotes(path)):
-            found = bootstrap_calibration("heston", day, seed=1, replicates=499)
+            found = bootstrap_calibration("heston", day, seed=1, replicates=199)
             errors = pd.Series(found.fit.standard_errors)
             resampled = pd.Series({name: each.se for name, each in found.intervals().items()})
             ratios.append([errors / resampled, errors / pd.Series(found.fit.independent_errors)])
@@ -178,7 +181,7 @@ def main():
     tables = {
         "errors": (MODELS, Case.default_intervals, LAWS, (1, 2, 3, 4, 6, 12)),
         "options": (OPTIONS, Case.default_intervals, two_laws, (4, 8)),
-        "bootstrap": (MODELS, Case.bootstrap_intervals, two_laws, (1, 2, 3, 4, 6, 8)),
+        "bootstrap": (MODELS, Case.bootstrap_intervals, two_laws, (1, 2, 4, 6)),
     }
     for name in given.tables:
         spx() if name == "spx" else table(*tables[name], given.trials)

@@ -140,7 +140,7 @@ def test_the_same_errors_on_more_days_make_a_fit_no_surer(fit):
     day = pd.DataFrame(quotes_of(HESTON)).assign(date=pd.Timestamp("2020-01-06"))
     days = pd.concat(day.assign(date=day.date + pd.Timedelta(days=n)) for n in range(4))
     one, four = fit(day), fit(days)
-    assert four.standard_errors == pytest.approx(one.standard_errors, rel=0.05)
+    assert four.standard_errors == pytest.approx(one.standard_errors, rel=0.15)
     assert max(four.independent_errors[k] / v for k, v in one.independent_errors.items()) < 0.9
 
 

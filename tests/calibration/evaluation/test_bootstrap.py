@@ -121,7 +121,9 @@ def test_a_bound_nearby_does_not_cut_the_far_side_of_an_interval():
     common = {"seed": 0, "replicates": 39}
     free = bootstrap_calibration("black-scholes", flat, **common).intervals()["sigma"]
     bounds = {"sigma": (free.estimate - free.se / 10, 1)}
-    near = bootstrap_calibration("black-scholes", flat, bounds=bounds, **common).intervals()["sigma"]
+    near = bootstrap_calibration("black-scholes", flat, bounds=bounds, **common).intervals()[
+        "sigma"
+    ]
     assert near.upper > free.estimate + 1.5 * free.se
 
 
@@ -141,14 +143,17 @@ def test_a_resample_of_a_window_draws_each_expiry_with_all_its_days():
 
 @pytest.mark.parametrize("expiries", [5, 8])
 @pytest.mark.parametrize(
-    ("model", "options"), [("fast-scale", {"fixed": {"sigma_bar": 0.2}}), (fit_fast_scale, {"sigma_bar": 0.2})]
+    ("model", "options"),
+    [("fast-scale", {"fixed": {"sigma_bar": 0.2}}), (fit_fast_scale, {"sigma_bar": 0.2})],
 )
 def test_a_gross_error_does_not_widen_a_robust_bootstrap(model, options, expiries):
     clean = quotes_of(FAST, expiries=expiries)
     spoilt = clean.assign(price=clean.price * np.where(clean.index == 22, 2, 1))
 
     def spread(quotes, robust):
-        found = bootstrap_calibration(model, quotes, seed=1, replicates=40, robust=robust, **options)
+        found = bootstrap_calibration(
+            model, quotes, seed=1, replicates=40, robust=robust, **options
+        )
         return found.values["v2"].std()
 
     assert spread(spoilt, True) < 2 * spread(clean, False) < spread(spoilt, False) / 2

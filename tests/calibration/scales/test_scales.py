@@ -73,7 +73,9 @@ def test_regression_and_search_agree(name, method, loss):
 def test_a_robust_regression_agrees_with_the_robust_search(method, loss):
     clean = chain(two_scales, noise=0.003)
     quotes = clean.assign(price=clean.price * np.where(clean.index == 13, 2, 1))
-    fit, plain = (fit_two_scale(quotes, sigma_bar=0.3, method=method, robust=r) for r in (True, False))
+    fit, plain = (
+        fit_two_scale(quotes, sigma_bar=0.3, method=method, robust=r) for r in (True, False)
+    )
     searched = calibrate("two-scale", quotes, loss=loss, fixed={"sigma_bar": 0.3}, robust=True)
     assert fit.parameters == pytest.approx(searched.parameters, rel=0.01)
     assert fit.standard_errors["v3"] == pytest.approx(searched.standard_errors["v3"], rel=0.05)
