@@ -3,8 +3,8 @@
 The variance Σ (θ₋g − θ)², where θ₋g leaves out expiry g, assumes nothing of the errors within an
 expiry. But it may rest on one or two of them, and then 1.96 is far too small. Under independent
 normal errors the ratio of θ's error to its root has a law that depends on the design alone, and
-correlation within expiries hardly changes that law. Its 95% point is used, with no approximation
-by Student's law, which covers up to 99%.
+correlation within expiries hardly changes that law. Its own 95% point is used, since Student's with
+Satterthwaite's degrees of freedom covers up to 99%.
 """
 
 import numpy as np

@@ -31,7 +31,7 @@ from sweepfarm.calibration._scales.designs import (
 )
 from sweepfarm.calibration._scales.regression import Regression
 from sweepfarm.calibration._scales.result import ScaleFit
-from sweepfarm.calibration._search.robust import DISCOUNTED
+from sweepfarm.calibration._search.robust import DISCOUNTED, doubts as robust_doubts
 from sweepfarm.calibration._tables import Quotes, undated
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import FastScale, Model, TwoScale
@@ -210,7 +210,12 @@ def _fit(
         market_vol=everything.vol,
         model_vol=vol,
         inside_spread=reviewed.inside_spread,
-        doubts=(*reviewed.doubts, *_doubts(coefficient_errors, model.sigma_bar), *found.doubts),
+        doubts=(
+            *reviewed.doubts,
+            *robust_doubts(regression.robust_weights),
+            *_doubts(coefficient_errors, model.sigma_bar),
+            *found.doubts,
+        ),
         _regression=regression,
         _chain=chain,
     )

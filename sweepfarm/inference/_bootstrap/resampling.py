@@ -84,7 +84,8 @@ class BootstrapFit(Generic[_Fit]):
             f"[{each.lower:.5g}, {each.upper:.5g}]"
             for name, each in intervals.items()
         ]
-        return "\n".join([title, *rows, *map(str, self.fit.doubts), resampler.caveat]).rstrip()
+        remarks = [self.fit.message, *map(str, self.fit.doubts), resampler.caveat]
+        return "\n".join([title, *rows, *filter(None, remarks)])
 
 
 class _PercentileByDefault(BootstrapFit[_Fit]):

@@ -95,7 +95,13 @@ def _fit(
 
 @study(
     name="fast-scale",
-    plots=("plot_parameters", ("plot_smiles", {"against": "lmmr"}), "plot_residuals"),
+    plots=(
+        "plot_parameters",
+        ("plot_smiles", {"against": "lmmr"}),
+        "plot_residuals",
+        "plot_term_structure",
+        "plot_forwards",
+    ),
     outputs={
         **_OUTPUTS,
         "slope": Output("Of implied volatility in log(K/S)/τ: Fouque's a", "years"),
@@ -210,8 +216,10 @@ def two_scale(
         "relative_sd": "sd/|mean|",
         "typical_change": "Root mean square change from one fit to the next",
         "autocorrelation": "Between one fit and the next. Overlapping windows raise it",
+        "sound_mean": "The mean over the dates whose fit has no doubt",
+        "sound_sd": "The standard deviation over those",
         "dates": "Number of dates with a fit",
-        "dates_in_doubt": "Number of those whose fit has a doubt; they are counted in",
+        "dates_in_doubt": "Number of those whose fit has a doubt",
         "failures": "Number of dates without one",
     },
 )
@@ -227,10 +235,11 @@ def fit_stability(fits: xr.Dataset) -> Outputs:
     count = done.sizes["date"]
     if not count or not names:
         raise InputError("`fits` holds no finished fit with standard errors.")
-    moves = inference_tools.stability(np.array([done[name].to_numpy() for name in names]))
+    doubted = in_doubt(done).to_numpy()
+    moves = inference_tools.stability(np.array([done[name].to_numpy() for name in names]), doubted)
     return {
         **labelled(moves, parameter=names),
         "dates": count,
-        "dates_in_doubt": int(in_doubt(done).sum()),
+        "dates_in_doubt": int(doubted.sum()),
         "failures": fits.sizes["date"] - count,
     }
