@@ -152,23 +152,27 @@ def table(cases, intervals, laws, counts, trials):
             print(f"| {name} | {law} |", " | ".join(cells), "|", flush=True)
 
 
-def spx():
-    """The default errors over the bootstrap's, and over the independent ones, on each real day."""
-    ratios = []
-    for path in sorted(SPX_2019.glob("*")):
-        if len(day := prepare_quotes(path)):
-            found = bootstrap_calibration("heston", day, seed=1, replicates=199)
-            errors = pd.Series(found.fit.standard_errors)
-            resampled = pd.Series({name: each.se for name, each in found.intervals().items()})
-            ratios.append([errors / resampled, errors / pd.Series(found.fit.independent_errors)])
-    if not ratios:
+def spx(cases=MODELS):
+    """The default errors of each real day, over those of other methods."""
+    days = [day for day in map(prepare_quotes, sorted(SPX_2019.glob("*"))) if len(day)]
+    if not days:
         sys.exit(f"There are no quotes in {SPX_2019}.")
-    for title, each in zip(("bootstrap's", "independent"), zip(*ratios, strict=True), strict=True):
-        print(f"\nOver the {title} errors\n{pd.DataFrame(each).describe().round(2)}")
-    outside = np.abs(np.log([each[0] for each in ratios])) > np.log(1.5)
-    print(
-        f"\n{outside.sum()} of {outside.size} differ from the bootstrap's by over a factor of 1.5"
-    )
+    for title, case in cases.items():
+        rows = []
+        for day in days:
+            found = bootstrap_calibration(case.model, day, seed=1, replicates=199, **case.options)
+            for name, each in found.intervals().items():
+                others = {
+                    "the bootstrap's": each.se,
+                    "its interval/3.92": (each.upper - each.lower) / 3.92,
+                    "independent": found.fit.independent_errors[name],
+                }
+                rows.append((found.fit.standard_errors[name] / pd.Series(others)).rename(name))
+        ratios = pd.DataFrame(rows)
+        summary = ratios.groupby(level=0, sort=False).agg(["median", "min", "max"])
+        far = (np.abs(np.log(ratios["the bootstrap's"])) > np.log(1.5)).sum()
+        print(f"\n{title}, {len(days)} days\n{summary.round(2).to_string()}")
+        print(f"{far} of {len(rows)} differ from the bootstrap's by over a factor of 1.5")
 
 
 def main():
