@@ -46,11 +46,8 @@ class LinearFit(NamedTuple):
     @classmethod
     def of(cls, instruments: Floats, design: Floats, errors: Floats) -> "LinearFit":
         """From H and X as [quote, coordinate]."""
-        is_least_squares = instruments is design
-        # Sums over the quotes are several times faster along contiguous columns.
-        instruments, design = np.asfortranarray(instruments), np.asfortranarray(design)
         left, right = whitening(instruments, design)
         white = np.einsum("ni,ij->jn", design, right, order="C")
-        other = white if is_least_squares else np.einsum("ni,ij->jn", instruments, left, order="C")
+        other = white if instruments is design else np.einsum("ni,ij->jn", instruments, left)
         step = np.einsum("in,n->i", other, errors)
         return cls(other, white, step, errors - np.einsum("in,i->n", white, step), right)

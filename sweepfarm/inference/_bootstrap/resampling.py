@@ -84,7 +84,7 @@ class BootstrapFit(Generic[_Fit]):
             f"[{each.lower:.5g}, {each.upper:.5g}]"
             for name, each in intervals.items()
         ]
-        remarks = [self.fit.message, *map(str, self.fit.doubts), resampler.caveat]
+        remarks = [getattr(self.fit, "message", ""), *map(str, self.doubts), resampler.caveat]
         return "\n".join([title, *rows, *filter(None, remarks)])
 
 
