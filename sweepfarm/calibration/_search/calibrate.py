@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import InputError, unknown_name
-from sweepfarm.calibration._search.outcome import outcome, vol_rmse as vol_rmse
+from sweepfarm.calibration._search.outcome import outcome
 from sweepfarm.calibration._search.problem import Problem
 from sweepfarm.calibration._search.result import Calibration
 from sweepfarm.calibration._search.space import SearchSpace

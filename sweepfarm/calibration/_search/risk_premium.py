@@ -16,8 +16,8 @@ from sweepfarm._numerics import Region, Solution, levenberg_marquardt
 from sweepfarm.calibration._errors.chain import Chain
 from sweepfarm.calibration._errors.standard_errors import standard_errors
 from sweepfarm.calibration._review import QUOTE_PRECISION, review
-from sweepfarm.calibration._search.calibrate import vol_rmse
 from sweepfarm.calibration._search.losses import Residuals, prices_and_vols
+from sweepfarm.calibration._search.outcome import vol_rmse
 from sweepfarm.calibration._search.result import describe
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._search.window import select_quotes
