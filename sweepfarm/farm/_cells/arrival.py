@@ -17,7 +17,7 @@ import pandas as pd
 
 from sweepfarm._core import Doubt
 from sweepfarm.farm._cells.axes import Array
-from sweepfarm.farm._cells.columns import column_from_stored, index_from_labels
+from sweepfarm.farm._cells.columns import column_from_stored, index_from_labels, tagged_dtype
 from sweepfarm.farm._cells.literals import Node, decode
 from sweepfarm.farm._cells.values import Values, from_stored
 
@@ -123,6 +123,15 @@ class Arrival:
                 found = found.assign_coords({dim: (dim, index.rename(dim))})
         return found
 
+    def _labelled_series(
+        self, node: Node, index: Node, name: Node = ("none",), dtype: Node | None = None
+    ) -> xr.DataArray:
+        from sweepfarm.farm._cells.labelled import AS_SERIES, Labelled
+
+        found = self._labelled(node, {self.outputs[node[1]].dims[0]: index}, Labelled)
+        found.encoding[AS_SERIES] = decode(name), decode(index[1]), dtype and tagged_dtype(dtype)
+        return found
+
     def _index(self, name: str, position: int, tag: Node) -> pd.Index:
         labels = self.labels[self.outputs[name].dims[position]] if tag[0] == "labels" else None
         return index_from_labels(labels, tag)
@@ -173,10 +182,11 @@ class Arrival:
             case ("doubts", name):
                 lines = self.outputs[name].array.item().splitlines()
                 return tuple(Doubt(*line.partition(": ")[::2]) for line in lines)
-            case ("labelled", whole, index):
-                from sweepfarm.farm._cells.labelled import Labelled
-
-                return self._labelled(whole, {self.outputs[whole[1]].dims[0]: index}, Labelled)
+            case ("extended", whole, *fields):
+                base, extra = self._value(whole), {key: self._value(each) for key, each in fields}
+                return type(type(base).__name__, (type(base),), extra)(*base)
+            case ("labelled", *parts):
+                return self._labelled_series(*parts)
             case ("series", name, tag, index, own_name):
                 series = column_from_stored(self.outputs[name].array if name else None, tag)
                 series.name = decode(own_name)

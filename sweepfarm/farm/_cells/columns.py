@@ -14,7 +14,7 @@ from sweepfarm.farm._cells.literals import Node, OutputError, decode, encode, na
 from sweepfarm.farm._cells.values import exactly, from_stored, is_missing, to_stored
 
 
-def _dtype_tag(dtype: Any) -> Node:
+def dtype_tag(dtype: Any) -> Node:
     if isinstance(dtype, pd.CategoricalDtype):
         return ("category", _listed(dtype.categories), encode(dtype.ordered))
     if isinstance(dtype, pd.DatetimeTZDtype):
@@ -22,7 +22,7 @@ def _dtype_tag(dtype: Any) -> Node:
     return ("named", str(dtype))
 
 
-def _dtype(tag: Node) -> Any:
+def tagged_dtype(tag: Node) -> Any:
     match tag:
         case ("category", categories, ordered):
             return pd.CategoricalDtype(_unlisted(categories), decode(ordered))
@@ -32,11 +32,11 @@ def _dtype(tag: Node) -> Any:
 
 
 def _listed(values: pd.Index | pd.Series) -> Node:
-    return (_dtype_tag(values.dtype), encode(values.tolist()))
+    return (dtype_tag(values.dtype), encode(values.tolist()))
 
 
 def _unlisted(node: Node) -> pd.Index:
-    return pd.Index(decode(node[1]), dtype=_dtype(node[0]), tupleize_cols=False)
+    return pd.Index(decode(node[1]), dtype=tagged_dtype(node[0]), tupleize_cols=False)
 
 
 def column_to_stored(name: str, column: pd.Series) -> tuple[Array | None, Node]:
@@ -51,9 +51,12 @@ def column_to_stored(name: str, column: pd.Series) -> tuple[Array | None, Node]:
     stored, tag = to_stored(name, items)
     is_zoned = isinstance(dtype, pd.DatetimeTZDtype)
     if present and (is_zoned or dtype.kind in "biuf" or (is_text and len(present) == len(items))):
-        return stored, ("typed", _dtype_tag(dtype), tag)
+        return stored, ("typed", dtype_tag(dtype), tag)
     literal = exactly(name, items.tolist(), column)[1]
-    return stored if present else None, ("listed", (_dtype_tag(dtype), literal))
+    listed = ("listed", (dtype_tag(dtype), literal))
+    if len(items) and not present and isinstance(dtype, pd.StringDtype):
+        return np.full(len(items), "", dtype=object), listed
+    return stored if present else None, listed
 
 
 def column_from_stored(stored: Array | None, tag: Node) -> pd.Series:
@@ -63,7 +66,7 @@ def column_from_stored(stored: Array | None, tag: Node) -> pd.Series:
     stored = np.zeros(0) if stored is None else stored
     if tag[0] == "numpy":
         return pd.Series(from_stored(stored, tag[1]))
-    return pd.Series(from_stored(stored, tag[2])).astype(_dtype(tag[1]))
+    return pd.Series(from_stored(stored, tag[2])).astype(tagged_dtype(tag[1]))
 
 
 def _plain_labels(index: pd.Index) -> Array | None:
@@ -103,7 +106,7 @@ def index_to_labels(name: str, index: pd.Index, *, listed: bool = False) -> tupl
             return _shown_labels(index), ("listed", names, _listed(index), frequency)
     except (OutputError, InputError) as error:
         raise OutputError(f"the labels of {name!r} cannot be stored: {error}") from None
-    return labels, ("labels", names, _dtype_tag(index.dtype), frequency)
+    return labels, ("labels", names, dtype_tag(index.dtype), frequency)
 
 
 def index_from_labels(labels: Array | None, tag: Node) -> pd.Index:
@@ -113,9 +116,9 @@ def index_from_labels(labels: Array | None, tag: Node) -> pd.Index:
     if tag[0] == "listed":
         index = _unlisted(tag[2])
     elif tag[2][0] == "zoned":
-        index = pd.DatetimeIndex(labels, tz="UTC").astype(_dtype(tag[2]))
+        index = pd.DatetimeIndex(labels, tz="UTC").astype(tagged_dtype(tag[2]))
     else:
-        index = pd.Index(labels).astype(_dtype(tag[2]))
+        index = pd.Index(labels).astype(tagged_dtype(tag[2]))
     if tag[3] and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         with contextlib.suppress(ValueError):  # A calendar's holidays are not in its name.
             index = type(index)(index, freq=tag[3])

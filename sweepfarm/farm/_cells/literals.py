@@ -17,17 +17,21 @@ class OutputError(Exception):
     """A study returned something that cannot be stored."""
 
 
-def zone_name(zone: dt.tzinfo | None) -> str:
-    """Empty for none. A zone with neither a name nor a fixed offset counts as UTC."""
+def zone_name(zone: dt.tzinfo | None, at: dt.datetime | None = None) -> str:
+    """A name that pandas reads, or empty for none: the zone's own, or its offset `at` a moment.
+
+    With no moment, a zone that has neither a name nor a fixed offset counts as UTC.
+    """
     if zone is None:
         return ""
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo's, or pytz's
-    if name := name or str(getattr(zone, "_filename", "")).partition("zoneinfo/")[2]:  # dateutil's
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo's, or pytz's
         return str(name)
-    return str(int((zone.utcoffset(None) or dt.timedelta()).total_seconds()))
+    _, found, name = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")  # dateutil's
+    return name if found else str(dt.timezone(zone.utcoffset(at) or dt.timedelta()))
 
 
 def named_zone(name: str) -> dt.tzinfo | str:
+    """A store may also hold an offset as a number of seconds."""
     if name.lstrip("-").isdigit():
         return dt.timezone(dt.timedelta(seconds=int(name)))
     return name
@@ -53,7 +57,7 @@ def encode(value: object) -> Node:
             return ("complex", repr(complex(value)))
         case dt.datetime() | np.datetime64():
             stamp = pd.Timestamp(value)
-            return ("time", stamp.isoformat(), zone_name(stamp.tzinfo))
+            return ("time", stamp.isoformat(), zone_name(stamp.tzinfo, stamp))
         case dt.date():
             return ("date", value.isoformat())
         case dt.time():

@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, import_reference, reference_to
+from sweepfarm.farm._cells.literals import zone_name
 
 _DEEPEST, _LARGEST_ARRAY = 12, 1_000
 _COLLECTIONS: dict[str, Callable[[Iterable[Any]], object]] = {
@@ -210,7 +211,7 @@ def _tree(value: Any) -> object:
             items.sort(key=repr)
         return [type(value).__name__, *items]
     if type(value) is pd.Timestamp:
-        return ["time", value.value, zone_name(value)]
+        return ["time", value.value, zone_name(value.tzinfo, value) or None]
     if type(value) is dt.date:
         return ["date", value.isoformat()]
     if isinstance(value, enum.Enum) and value.name and _is_importable(type(value)):
@@ -263,13 +264,3 @@ class _Absent(enum.Enum):
 
 
 ABSENT = _Absent.ABSENT
-
-
-def zone_name(stamp: pd.Timestamp) -> str | None:
-    """A name that pandas reads: the zone's own, or else its offset at that moment."""
-    if (zone := stamp.tzinfo) is None:
-        return None
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
-        return str(name)
-    _, found, name = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")  # dateutil's
-    return name if found else str(dt.timezone(stamp.utcoffset()))

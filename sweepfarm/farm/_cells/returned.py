@@ -17,7 +17,7 @@ import pandas as pd
 
 from sweepfarm._core import DOUBT_OUTPUTS, Doubt, Fit, doubt_outputs
 from sweepfarm.farm._cells.axes import Array
-from sweepfarm.farm._cells.columns import column_to_stored
+from sweepfarm.farm._cells.columns import column_to_stored, dtype_tag
 from sweepfarm.farm._cells.literals import Node, OutputError, encode
 from sweepfarm.farm._cells.named_arrays import NamedArrays
 from sweepfarm.farm._cells.values import AS_STORED, exactly, to_stored
@@ -196,7 +196,10 @@ class Parts(NamedArrays):
             fields = ((k, self._part(_inside(name, k), v)) for k, v in _fields(value).items())
             return ("dataclass", _own_package(type(value)), type(value).__name__, *fields)
         if isinstance(value, tuple | list):
-            return self._sequence(name, value)
+            node = self._sequence(name, value)
+            # scipy's results have fields beyond those that unpack, such as `intercept_stderr`.
+            extra = {key: getattr(value, key) for key in getattr(value, "_extra_fields", ())}
+            return ("extended", node, *self._foreign(name, extra)) if extra else node
         return self._array(name, value)
 
     def _items(self, name: str, mapping: Mapping[Any, object]) -> list[Node]:
@@ -323,7 +326,11 @@ class Parts(NamedArrays):
         if self._batch is not None:
             return node
         index = self._index(name, self.outputs[name].dims[0], value.index, shared=True)
-        return ("labelled", node, index)
+        try:
+            return ("labelled", node, index, encode(value.name), dtype_tag(value.dtype))
+        except OutputError:
+            self._say(f"the name or the categories of {name!r} are not stored")
+            return ("labelled", node, index)
 
     def _series(self, name: str, value: pd.Series) -> Node:
         if self._batch is not None:
@@ -349,7 +356,7 @@ class Parts(NamedArrays):
         if self._batch is not None:
             return self._frame_of_batch(name, frame, is_one_array=len(kinds) == 1)
         dims = self._dims(name, 2)
-        is_one_array = len(kinds) == 1 and frame.size > 0
+        is_one_array = len(kinds) == 1 and frame.size > 0 and any(a is not None for a in arrays)
         if is_one_array:
             filled = [np.full(len(frame), np.nan) if each is None else each for each in arrays]
             self._put(name, np.stack(filled, axis=1), AS_STORED, dims)

@@ -83,7 +83,7 @@ def _from_objects(name: str, array: Array, given: object) -> tuple[Array, Node]:
         stored = to_stored(name, times.reshape(array.shape))[0]
         zones = {zone_name(getattr(item, "tzinfo", None)) for item in present}
         if any(zones):
-            return stored, ("zone", zones.pop() if len(zones) == 1 else "0")
+            return stored, ("zone", zones.pop() if len(zones) == 1 else "UTC")
         is_day = not array.ndim and not isinstance(items[0], dt.datetime)
         return stored, ("day",) if is_day else AS_STORED
     if present and all(isinstance(item, dt.timedelta) for item in present):

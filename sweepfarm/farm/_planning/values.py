@@ -31,7 +31,8 @@ from sweepfarm.farm._cells.labels import (
     other_key,
     plain_key,
 )
-from sweepfarm.farm._cells.objects import ABSENT, Words, is_data, show, to_json, zone_name
+from sweepfarm.farm._cells.literals import zone_name
+from sweepfarm.farm._cells.objects import ABSENT, Words, is_data, show, to_json
 from sweepfarm.farm._code.fixed_values import comparable, encode
 
 _LONGEST_LABEL = 240
@@ -96,10 +97,10 @@ def _is_day(value: object) -> bool:
 
 def _dates(items: Sequence[Any], is_day: Sequence[bool]) -> Labels:
     values = as_labels(items)
-    zones = [zone_name(pd.Timestamp(each)) for each in items]
+    zones = [zone_name(each.tzinfo, each) for each in map(pd.Timestamp, items)]
     if any(zones) and not all(zones):
         raise InputError(
-            f"{show(values[zones.index(None)])} has no time zone, and other values have one. Give "
+            f"{show(values[zones.index('')])} has no time zone, and other values have one. Give "
             "all of them a zone, or none."
         )
     if any(zones):

@@ -48,7 +48,9 @@ def _moments(table: Table, dates: Labels) -> tuple[Array, Positions]:
     if times.tz is None and aware.any() and table.has_times:
         raise InputError(
             f"date {show(dates.take(aware).given()[0])} has a time zone and the data's times have "
-            "none, so nothing says which rows are later. Give the data its zone with tz_localize."
+            "none, so nothing says which rows are later. Give the data its zone with tz_localize. "
+            "A `prices` entry keeps no zone: give the Series itself as the data, or write the "
+            "dates without a zone, on the data's clock."
         )
     if not aware.all() and table.has_times and not np.array_equal(wall, instants):
         raise InputError(

@@ -340,3 +340,29 @@ def test_labels_that_cells_do_not_share_are_remarked_on(capsys, monkeypatch):
     monkeypatch.setattr("sweepfarm.farm._storage.writer._MANY_LABELS", 10)
     sweepfarm.sweep(lambda i: pd.Series(1, [i + 0.5]), {"i": range(30)}, workers=0)
     assert capsys.readouterr().err.count("share few of their labels along 'value_dim_0'") == 1
+
+
+def test_a_series_keeps_its_name_its_index_name_and_its_dtype():
+    sent = [
+        pd.Series([1.0, 2.0], ["b", "a"]),
+        pd.Series([1, None], ["a", "c"], dtype="Int64", name=pd.Timestamp("2020-01-02")),
+        pd.Series(pd.Categorical([2, 1], [2, 1, 0], ordered=True), ["a", "b"], name="rank"),
+    ]
+    received, _ = passed_on([{"row": each} for each in sent])
+    for cell, series in zip(received, sent, strict=True):
+        assert_same(cell.row.to_series(), series)
+
+
+def test_scipys_results_keep_the_fields_that_do_not_unpack():
+    line = stats.linregress([1, 2, 3], [1, 2, 4])
+    (cell,), stored = passed_on([{"line": line}])
+    assert_same(cell.line, type(cell.line)(*map(float, line)))
+    assert cell.line.intercept_stderr == stored["line.intercept_stderr"] == line.intercept_stderr
+
+
+@pytest.mark.parametrize("dtype", ["str", object, "category"])
+def test_a_column_of_text_may_be_all_gaps_in_one_cell(dtype):
+    sent = [pd.DataFrame({"note": [each]}, dtype=dtype) for each in (None, "stale")]
+    received, _ = passed_on([{"table": each} for each in sent])
+    for cell, frame in zip(received, sent, strict=True):
+        assert_same(cell.table, frame)
