@@ -8,7 +8,7 @@ import platform
 import tempfile
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,7 @@ from sweepfarm.farm._cells.outputs import DONE, FAILED, PENDING, failures
 from sweepfarm.farm._clusters.placement import Placement
 from sweepfarm.farm._code.basis import Present
 from sweepfarm.farm._code.fixed_values import encode, readable
+from sweepfarm.farm._code.outlook import Outlook
 from sweepfarm.farm._code.worker_check import environment
 from sweepfarm.farm._execution.dispatch import Dispatcher, Session, StoppedEarlyError
 from sweepfarm.farm._execution.precision import replicate_rounds
@@ -264,6 +265,8 @@ class StageRun:
             probe = not (stage.tiles.status() == DONE).any()
             plan = self._plan
             work = Work.of(stage, self._study, plan.spec.fixed, plan.modules)
+            if session.executor.is_remote:
+                work = replace(work, outlook=Outlook.of(plan.fingerprint.findings))
             dispatcher = Dispatcher(session, stage, work, self.links, todo, probe=probe)
             dispatcher.run()
             costs = dispatcher.costs

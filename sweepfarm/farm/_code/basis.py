@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import TypedDict
 
 from sweepfarm.farm._code.fingerprint import RESULTS, Fingerprint, digest
-from sweepfarm.farm._code.fixed_values import canonical, is_plain
+from sweepfarm.farm._code.fixed_values import canonical, is_plain, spelling
 from sweepfarm.farm._code.process_state import GENERATORS, global_generator_name
 from sweepfarm.farm._code.surroundings import LIBRARY, look_around
 
@@ -57,6 +57,8 @@ class Present:
         self.findings = findings = whole.findings
         seen, unsure = look_around(findings)
         self.hints = findings.hints | seen
+        for name, value in fixed.items() if fingerprint.findings.code else ():
+            self.hints[f"the spelling of {FIXED}{name}"] = digest(repr(spelling(value)))
         self.unsure = [*findings.unsure.values(), *unsure]
         self.code = {root: digest(repr(sorted(each))) for root, each in findings.code.items()}
         self.states = {

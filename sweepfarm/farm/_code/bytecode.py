@@ -18,6 +18,10 @@ _LOADS, _STORES = ("LOAD_GLOBAL", "LOAD_DEREF"), ("STORE_GLOBAL", "STORE_DEREF")
 _ATTRIBUTES = ("LOAD_METHOD", "LOAD_ATTR")
 _WRITING = re.compile(r"[wax][bt]?|O_WRONLY|O_APPEND|O_CREAT")
 _AFTER_A_WHOLE_NAME = ("BINARY_SUBSCR", "CALL", "LOAD_CONST")  # Else it may be only a prefix.
+_LOOK_UPS = {"eval", "exec", "globals", ".modules", ".__subclasses__", ".__doc__"}
+# These take their caller's names with no "@", and so does a formula of statsmodels.
+_EVALUATORS = [("pd", "eval"), ("pandas", "eval"), ("ne", "evaluate"), ("numexpr", "evaluate")]
+_FORMULA = re.compile(r"[\w.()]+ ?~ ?[\w(]")
 _LONGEST_CALL = 30  # Instructions between `open` and its mode.
 
 
@@ -222,9 +226,14 @@ def environment_variables(steps: Steps) -> set[str] | None:
 
 def looks_up_names(names: set[str], steps: Steps) -> bool:
     """Whether code with these names in use may reach any global, as pandas' "@name" does."""
-    has_at = any(isinstance(each, str) and "@" in each for each in constants(steps))
-    by_pandas = has_at and not names.isdisjoint({".query", ".eval"})
-    return by_pandas or not names.isdisjoint({"eval", "exec", "globals", ".modules"})
+    texts = [each for each in constants(steps) if isinstance(each, str)]
+    has_at = any("@" in each for each in texts)
+    return (
+        not names.isdisjoint(_LOOK_UPS)
+        or (has_at and not names.isdisjoint({".query", ".eval"}))
+        or any(map(_FORMULA.match, texts))
+        or any((a.argval, b.argval) in _EVALUATORS for a, b in itertools.pairwise(steps))
+    )
 
 
 def _opens_to_write(following: Steps) -> bool:

@@ -61,6 +61,8 @@ class Findings:
     texts: dict[str, None] = field(default_factory=dict)
     libraries: set[str] = field(default_factory=set)
     variables: set[str] = field(default_factory=set)  # Of the environment, where spelt out.
+    # The modules that it imports inside functions, with the names that those functions have.
+    imports: dict[str, set[str]] = field(default_factory=dict)
     module_names: set[str] = field(default_factory=set)  # The parts that only name a module.
     # Namespaces in which it may look up any name.
     namespaces: dict[int, dict[str, object]] = field(default_factory=dict)

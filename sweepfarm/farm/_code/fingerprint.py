@@ -26,7 +26,7 @@ import pandas as pd
 
 from sweepfarm._core import InputError, import_reference
 from sweepfarm._version import RESULTS_VERSION
-from sweepfarm.farm._code import bytecode
+from sweepfarm.farm._code import bytecode, pandas_state
 from sweepfarm.farm._code.findings import Findings, Memo
 from sweepfarm.farm._code.origins import made_afresh
 from sweepfarm.farm._code.own_names import lasting_name
@@ -217,8 +217,8 @@ class Fingerprint:
             return "environ"
         if isinstance(value, Mapping):
             return self.describe(list(value.items()))
-        if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
-            return self._frame(pd.DataFrame(value))
+        if isinstance(value, pandas_state.PandasObject):
+            return self._frame(value)
         if isinstance(value, property):
             return self.describe([value.fget, value.fset])
         for inner in ("py_func", "_pyfunc", "__wrapped__"):  # numba and functools wrappers
@@ -236,9 +236,10 @@ class Fingerprint:
             self.findings.once_loose.add(self._part)
         return f"{{{','.join(sorted(map(self.describe, ordered)))}}}"
 
-    def _frame(self, frame: pd.DataFrame) -> str:
-        form = [list(map(str, frame.dtypes)), str(frame.index.dtype), frame.index.names]
-        self._hint(frame, [repr(form), frame.attrs])
+    def _frame(self, value: pandas_state.PandasObject) -> str:
+        self._hint(frame := pd.DataFrame(value), pandas_state.form_of(value))
+        if own := pandas_state.own_state(value):
+            self._detail(value, own)
         try:
             return self.describe([list(frame), pd.util.hash_pandas_object(frame).to_numpy()])
         except (TypeError, ValueError):  # It holds lists, or the like.
@@ -299,6 +300,8 @@ class Fingerprint:
         return type(value).__qualname__
 
     def _class(self, cls: type) -> str:
+        if is_users_module(type(cls).__module__):
+            self._detail(type(cls), type(cls))
         members = {k: v for k, v in vars(cls).items() if not _CLASS_BOOKKEEPING.fullmatch(k)}
         return self.describe([cls.__bases__, sorted(members.items())])
 
@@ -330,11 +333,13 @@ class Fingerprint:
                 self._scratch(name, value, function, steps)
         package = function.__globals__.get("__package__") or ""
         for module in bytecode.imported_names(function.__code__, package):
-            self._imported_inside(module, attributes)
+            self.imported_inside(module, attributes)
         code = [self._code(each, body) for each, body in bodies.items()]
         if not is_library:
             self.findings.code.setdefault(self._root, set()).update(map(digest, code))
             self._uses(function, bytecode.names_in_use(steps) - outer.keys(), steps)
+            for extension in pandas_state.extensions(attributes):
+                self._detail(extension, extension)
         if hasattr(function, "cache_clear"):
             self.findings.wrappers.setdefault(id(function), (function, function))
         return self.describe([code, function.__defaults__, function.__kwdefaults__])
@@ -381,11 +386,12 @@ class Fingerprint:
             if name in vars(module):  # None is no part, and a change from it must show.
                 self._note(self.findings.hints, str(member is None), part)
 
-    def _imported_inside(self, module: str, names: list[str]) -> None:
+    def imported_inside(self, module: str, names: list[str]) -> None:
         self.findings.libraries.add(top := module.partition(".")[0])
         if top == "sweepfarm":
             self._is_users(module)
         elif users_file(module):
+            self.findings.imports[module] = self.findings.imports.get(module, set()) | set(names)
             self._module_members(importlib.import_module(module), names, set())
 
     def _code(self, code: types.CodeType, steps: bytecode.Steps) -> str:

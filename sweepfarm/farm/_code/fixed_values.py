@@ -66,6 +66,16 @@ def canonical(value: object, leaves: list[object]) -> object:
     return int(value) if type(value) is float and value.is_integer() else value
 
 
+def spelling(value: object) -> object:
+    """What `canonical` passes over and a study may not: the order of keys, True for 1, and -0.0."""
+    if type(value) is list or type(value) is tuple:
+        return list(map(spelling, value))
+    if type(value) is dict:
+        return [(key if type(key) is str else "", spelling(each)) for key, each in value.items()]
+    is_minus_zero = isinstance(value, float) and value == 0 and math.copysign(1, value) < 0
+    return isinstance(value, bool | np.bool_) or is_minus_zero
+
+
 def is_plain(value: object) -> bool:
     """Whether `encode` keeps the value itself, and no digest."""
     plain = (type(None), bool, int, float, str, dt.date, dt.time, dt.datetime, pd.Timestamp)

@@ -20,8 +20,14 @@ LIBRARY = "the library "
 _READS_FILES = re.compile(
     r"\.?(open|open_(dataset|dataarray|mfdataset|zarr|results|array|group)|(read|scan)_\w+|"
     r"load(txt|mat|_dataset|_workbook)?|genfromtxt|fromfile|memmap|File|HDFStore|ExcelFile|"
-    r"ConfigParser|connect|i?glob|listdir|iterdir|urlopen|check_output|Popen|prepare_quotes)"
+    r"ConfigParser|connect|i?glob|listdir|iterdir|urlopen|check_output|Popen|prepare_quotes|"
+    r"Parquet(File|Dataset)|memory_map|urlretrieve|ZipFile|FileIO|scandir|rglob)"
 )
+# Libraries for files, databases and the network, whichever of their functions is called.
+_READERS = {
+    *("duckdb", "fsspec", "h5py", "netCDF4", "openpyxl", "tables", "sqlite3", "sqlalchemy"),
+    *("boto3", "httpx", "requests", "pandas_datareader", "yfinance", "subprocess"),
+}
 _VARIABLE = re.compile(r"[A-Z][A-Z\d_]+")
 _SECRET = re.compile("KEY|TOKEN|SECRET|PASS|CREDENTIAL", re.IGNORECASE)  # Not even as a digest.
 _MOST_HASHED, _MOST_FOLDERS, _MOST_FILES = 2**27, 8, 2_000
@@ -89,18 +95,22 @@ def _looked_up(findings: Findings) -> dict[str, str]:
     return found
 
 
+def variable_digests(names: Iterable[str]) -> dict[str, str]:
+    public = sorted(itertools.filterfalse(_SECRET.search, names))
+    return {f"the variable {name}": digest(repr(os.environ.get(name))) for name in public}
+
+
 def look_around(findings: Findings) -> tuple[dict[str, str], list[str]]:
     """Digests of what can be seen of the surroundings, and why that may not be all."""
     seen, unsure = _looked_up(findings) | _installations(findings.libraries), []
-    if any(map(_READS_FILES.fullmatch, findings.names)):
+    if any(map(_READS_FILES.fullmatch, findings.names)) or findings.libraries & _READERS:
         unsure.append("it reads files")
         seen |= _files(list(findings.texts))
     variables = set(findings.variables)
     if findings.mentions("environ", "getenv", "argv") or any(map(_SECRET.search, variables)):
         unsure.append("it reads its environment")
         variables |= {k for k in findings.texts if k in os.environ or _VARIABLE.fullmatch(k)}
-    for name in sorted(itertools.filterfalse(_SECRET.search, variables)):
-        seen[f"the variable {name}"] = digest(repr(os.environ.get(name)))
+    seen |= variable_digests(variables)
     if findings.mentions("today", "now", "utcnow", "todaysDate"):
         unsure.append("it reads the date")
     if findings.mentions("import_module", "__import__", "run_path", "run_module"):

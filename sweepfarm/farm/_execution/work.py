@@ -13,6 +13,7 @@ from sweepfarm.farm._cells.axes import Array, Axis, Positions
 from sweepfarm.farm._cells.labels import OBJECT
 from sweepfarm.farm._cells.outputs import Results
 from sweepfarm.farm._code.fingerprint import digest
+from sweepfarm.farm._code.outlook import Outlook
 from sweepfarm.farm._code.shipping import pickle_by_value
 from sweepfarm.farm._storage.inputs import Input
 from sweepfarm.farm._storage.tiles import Tiles
@@ -35,6 +36,7 @@ class Work:
     timeout: float | None
     modules: Iterable[str] = ()
     objects: Mapping[str, Array] = field(default_factory=dict)
+    outlook: Outlook | None = None
 
     @classmethod
     def of(cls, stage: Stage, study: Study, fixed: dict[str, object], modules: set[str]) -> Work:
@@ -88,7 +90,10 @@ class Task:
 
 @dataclass(eq=False)
 class Receipt:
-    """`written` counts done cells that the worker stored. `missing` asks for the task again."""
+    """`written` counts done cells that the worker stored. `missing` asks for the task again.
+
+    `unlike` names what the study reads, and the worker has otherwise than the driver.
+    """
 
     results: list[Results] = field(default_factory=list)
     written: int = 0
@@ -96,6 +101,7 @@ class Receipt:
     seconds: float = 0.0
     missing: Literal["work", "store", "worker"] | None = None
     interrupted: bool = False
+    unlike: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -109,10 +109,12 @@ def run_task(task: Task) -> Receipt:
         return Receipt(missing="store")
     inputs = {name: each.loaded() for name, each in task.inputs.items()}
     note_imports()
+    unlike = work.outlook.differences if work.outlook and task.driver != this_process() else []
     stopwatch = Stopwatch(work.timeout) if work.timeout else None
     # A BLAS sum's last bits depend on its thread count, which must not depend on where a cell runs.
     with _thread_pools(len(sys.modules)).limit(limits=1), _time_limit(stopwatch, task):
         receipt = evaluate_watching(work, task, inputs, stopwatch)
+    receipt.unlike = unlike
     if task.tile is not None and _fits(task, receipt) and _sees_store(task):
         with contextlib.suppress(Exception):  # The driver tries next, and reports.
             task.tiles.write(task.tile, receipt.results)

@@ -1,4 +1,4 @@
-"""Telling the user, once a stage, that a study's random numbers do not come from `rng`."""
+"""Telling the user, once a stage, that its results depend on where its cells are computed."""
 
 import warnings
 from typing import Any
@@ -9,17 +9,18 @@ from sweepfarm.farm._code.basis import FIXED, Present
 from sweepfarm.farm._code.bytecode import ignores_parameter
 from sweepfarm.farm._execution.executors import Executor, Finished
 from sweepfarm.farm._execution.randomness import Objection
-from sweepfarm.farm._execution.work import Task
+from sweepfarm.farm._execution.work import Receipt, Task
 from sweepfarm.farm._planning.plan import StagePlan
 
 
 class Objecting:
-    """An executor that warns of the first `Objection` to each stage, and is otherwise the same."""
+    """An executor that warns of what receipts say against a stage, and is otherwise the same."""
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
         self._stage = ""
         self._objected: set[str] = set()
+        self._unlike: set[str] = set()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._executor, name)
@@ -34,6 +35,15 @@ class Objecting:
             if isinstance(outcome, Objection) and self._stage not in self._objected:
                 self._objected.add(self._stage)
                 text = _words(self._stage, outcome.sources)
+                warnings.warn(text, SweepfarmWarning, stacklevel=2)
+            if isinstance(outcome, Receipt) and outcome.unlike and self._stage not in self._unlike:
+                self._unlike.add(self._stage)
+                text = (
+                    f"Stage {self._stage} reads {', '.join(outcome.unlike)}, which a worker has "
+                    "otherwise than this process, and its cells are computed from the worker's. "
+                    "Give such values in `fixed`, or import your module at the top of the file; "
+                    "then they travel with the study."
+                )
                 warnings.warn(text, SweepfarmWarning, stacklevel=2)
         return finished
 

@@ -30,6 +30,72 @@ quote.setValue($K)
 fixed = {"market": {"spot": ql.QuoteHandle(quote), "name": "ABC"}}
 def study(x, market): return x * market["spot"].value()
 """,
+    "a frame's attrs": """
+quotes = pd.DataFrame({"strike": [90.0, 100]})
+quotes.attrs["spot"] = $K
+def study(x): return x * quotes.attrs["spot"]
+""",
+    "an attribute set on a frame": """
+quotes = pd.DataFrame({"strike": [90.0, 100]})
+quotes.spot = $K
+def study(x): return x * quotes.spot
+""",
+    "an index's frequency": """
+fixed = {"days": pd.date_range("2020-01-02", periods=2, freq=" DB"[$K])}
+def study(x, days): return x * days.shift(1)[-1].day
+""",
+    "the order of ratings": """
+ratings = pd.Series(pd.Categorical(["A", "B"], ["A", "B"][:: 3 - 2 * $K], ordered=True))
+def study(x): return x * ord(ratings.max())
+""",
+    "a subclass of Series": """
+class Curve(pd.Series):
+    def discount(self, years): return 1 / (1 + self.iloc[0] * years) ** $K
+curve = Curve([0.05])
+def study(x): return curve.discount(x)
+""",
+    "a method added to pandas": """
+pd.Series.annualised = lambda self: self.mean() * 252 * $K
+def study(x): return pd.Series([x]).annualised()
+""",
+    "a pandas accessor": """
+if hasattr(pd.Series, "risk"): del pd.Series.risk
+@pd.api.extensions.register_series_accessor("risk")
+class Risk:
+    def __init__(self, series): self.series = series
+    def worst(self): return self.series.min() * $K
+def study(x): return pd.Series([x]).risk.worst()
+""",
+    "a name in pd.eval": """
+leverage = $K
+def study(x): return float(pd.eval("leverage * x"))
+""",
+    "a metaclass": """
+class Convention(type):
+    @property
+    def basis(cls): return 360 * $K
+class Money(metaclass=Convention): pass
+def study(x): return x / Money.basis
+""",
+    "payoffs found as subclasses": """
+class Payoff: pass
+class Call(Payoff):
+    def at(self, spot): return spot * $K
+def study(x): return Payoff.__subclasses__()[-1]().at(x)
+""",
+    "a parquet dataset": """
+import pyarrow.parquet as pq
+pd.DataFrame({"vol": [$K]}).to_parquet("vols.parquet")
+def study(x): return x * pq.ParquetDataset("vols.parquet").read().to_pandas().vol[0]
+""",
+    "weights in another order": """
+fixed = {"weights": dict([("stocks", 0.6), ("bonds", 0.4)][:: 3 - 2 * $K])}
+def study(x, weights): return np.dot(list(weights.values()), [x, 1])
+""",
+    "True for 1": """
+fixed = {"lags": [None, 1, True][$K]}
+def study(x, lags): return x * (5 if lags is True else lags)
+""",
     "quantlib evaluation date": """
 import QuantLib as ql
 ql.Settings.instance().evaluationDate = ql.Date($K, 3, 2021)

@@ -1,11 +1,13 @@
 """What a worker imports is what the driver has loaded, not what is on either's disk."""
 
 import importlib
+import os
 import shutil
 import sys
 
 import pytest
 
+import sweepfarm
 from sweepfarm.farm._code.user_modules import collect_modules, install_modules
 
 
@@ -43,3 +45,22 @@ def test_a_file_whose_functions_changed_since_its_import_is_refused(folder):
     install_modules(collect_modules(["shipped.inner.top"]))
     with pytest.raises(ImportError, match="edited after it was imported"):
         importlib.import_module("shipped.inner.top")
+
+
+def test_what_a_worker_has_otherwise_is_named(folder, client, monkeypatch):
+    (folder / "market.py").write_text(
+        "import logging, time\nLOG, START = logging.getLogger(__name__), time.time()\n"
+        "RATES = {'usd': 2}\ndef rate(): LOG.debug(START); return RATES['usd']\n"
+    )
+
+    def study(x):
+        from shipped.inner import market
+
+        return x * market.rate() * float(os.environ.get("SHIPPED_SCALE", "1"))
+
+    assert sweepfarm.sweep(study, {"x": [1]}, client=client).value == 2
+    sys.modules["shipped.inner.market"].RATES["usd"] = 3
+    monkeypatch.setenv("SHIPPED_SCALE", "10")
+    with pytest.warns(sweepfarm.SweepfarmWarning, match="reads RATES, the variable SHIPPED_SCALE,"):
+        sweepfarm.sweep(study, {"x": [1]}, client=client)
+    assert sweepfarm.sweep(study, {"x": [1]}, workers=0).value == 30
