@@ -17,6 +17,11 @@ POOR_FIT, _FEW_QUOTES = "poor-fit", "few-quotes-decide"
 
 # Heston misses SPX by 2.5 to 5% of its volatility, and the median quote by 1 to 3 spreads.
 LARGE_ERROR, _NOTABLE_ERROR, _MANY_SPREADS = 0.1, 0.01, 5.0
+_WILD_ERROR = 0.5  # of the volatility, whatever the weights and the spreads
+_ADVICE = (
+    "This model does not describe these quotes: check the data, keep fewer strikes or expiries, or "
+    "try another."
+)
 # The few are this share. Each adds this many times another's squared error; on SPX, up to 35.
 _FEW, _GROSS = 0.03, 60.0
 _NOTABLE_PULL = 0.1  # of the other quotes' error
@@ -42,11 +47,13 @@ def review(
     residuals: Floats,
     *,
     scored: Flags | None = None,
+    rmse: float = math.nan,
 ) -> Review:
     """The doubts that the data and the residuals raise, and the share of prices within the spread.
 
     `design`, as [used quote, free parameter], and `residuals` are weighted, and in the units of the
     `loss`. The share is of the `scored` quotes, by default those used, that have a bid and an ask.
+    `rmse` is the unweighted one that the fit reports.
     """
     targets = everything if used.all() else everything.take(used)
     bid, ask = bids_and_asks(quotes, everything.options)
@@ -55,6 +62,9 @@ def review(
     poor = [*_poor_fit(targets, loss, residuals, spread)]
     if not own.all():  # The other days of a window must not hide this one's errors.
         poor += _poor_fit(targets.take(own), loss, residuals[own], spread[own])
+    if not poor and rmse > _WILD_ERROR * (level := error_and_level(targets, loss, 0.0)[1]):
+        size = f"The RMSE is {100 * rmse:.3g} volatility points, in a market at {100 * level:.3g}"
+        poor = [Doubt(POOR_FIT, f"{size}, although the loss makes little of it. {_ADVICE}")]
     doubts = (
         *doubts_in(quotes),
         *poor[-1:],
@@ -90,8 +100,7 @@ def _poor_fit(targets: Targets, loss: str, residuals: Floats, spread: Floats) ->
         return
     yield Doubt(
         POOR_FIT,
-        f"The typical error is {100 * error:.3g} volatility points, or {size}. This model does not "
-        "describe these quotes: check the data, keep fewer strikes or expiries, or try another.",
+        f"The typical error is {100 * error:.3g} volatility points, or {size}. {_ADVICE}",
     )
 
 

@@ -81,6 +81,12 @@ def test_an_error_is_judged_by_the_spreads_too():
     assert (doubt.code, "times the spread" in doubt.message) == ("poor-fit", True)
 
 
+def test_weights_do_not_hide_a_wild_error():
+    quotes = chain(lambda options: np.where(options.tau < 0.03, 3.0, 0.2))
+    fit = calibrate("black-scholes", quotes, weights=np.where(quotes["tau"] < 0.03, 1e-9, 1))
+    assert "the loss makes little of it" in fit.doubts[0].message
+
+
 def test_a_large_error_inside_wide_spreads_is_no_doubt():
     flat = BlackScholes(0.2).vol_options
     assert codes(calibrate("black-scholes", chain(flat, noise=0.025))) == ["poor-fit"]

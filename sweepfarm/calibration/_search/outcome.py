@@ -37,8 +37,9 @@ def outcome(
     root = np.sqrt(weights)
     design, residuals = problem.design(best.rows, weights) * root[:, None], errors * root
     scored = used & (chosen.day == len(models) - 1)
+    rmse = vol_rmse(everything, scored, vol)
     reviewed = review(
-        chosen.quotes, everything, used, loss, price, design, residuals, scored=scored
+        chosen.quotes, everything, used, loss, price, design, residuals, scored=scored, rmse=rmse
     )
     at_bounds, normals = space.binding(latest)
     unidentified = search.unidentified(best)
@@ -69,7 +70,7 @@ def outcome(
     remarks += [f"{which.sum()} {words}" for words, which in counts.items() if which.any()]
     return Calibration(
         model=models[-1],
-        rmse=vol_rmse(everything, scored, vol),
+        rmse=rmse,
         converged=best.converged,
         identified=not unidentified,
         message="; ".join(remarks),
