@@ -47,13 +47,13 @@ def review(
     residuals: Floats,
     *,
     scored: Flags | None = None,
-    rmse: float = math.nan,
+    rmse: float | None,
 ) -> Review:
     """The doubts that the data and the residuals raise, and the share of prices within the spread.
 
     `design`, as [used quote, free parameter], and `residuals` are weighted, and in the units of the
     `loss`. The share is of the `scored` quotes, by default those used, that have a bid and an ask.
-    `rmse` is the unweighted one that the fit reports.
+    `rmse` is the fit's unweighted one; None for a robust fit, which is meant to miss some quotes.
     """
     targets = everything if used.all() else everything.take(used)
     bid, ask = bids_and_asks(quotes, everything.options)
@@ -62,7 +62,7 @@ def review(
     poor = [*_poor_fit(targets, loss, residuals, spread)]
     if not own.all():  # The other days of a window must not hide this one's errors.
         poor += _poor_fit(targets.take(own), loss, residuals[own], spread[own])
-    if not poor and rmse > _WILD_ERROR * (level := error_and_level(targets, loss, 0.0)[1]):
+    if not poor and rmse and rmse > _WILD_ERROR * (level := _level(targets)):
         size = f"The RMSE is {100 * rmse:.3g} volatility points, in a market at {100 * level:.3g}"
         poor = [Doubt(POOR_FIT, f"{size}, although the loss makes little of it. {_ADVICE}")]
     doubts = (
@@ -79,10 +79,13 @@ def review(
 
 def error_and_level(targets: Targets, loss: str, sse: float) -> tuple[float, float]:
     """The typical error in volatility, weighted as in the loss; and the mean volatility."""
+    unit = targets.per_vol(loss)
+    return math.sqrt(sse / len(targets)) / unit if unit > 0 else math.nan, _level(targets)
+
+
+def _level(targets: Targets) -> float:
     vols = targets.vol[np.isfinite(targets.vol)]
-    if not len(vols) or not (unit := targets.per_vol(loss)) > 0:
-        return math.nan, math.nan
-    return math.sqrt(sse / len(targets)) / unit, float(vols.mean())
+    return float(vols.mean()) if len(vols) else math.nan
 
 
 def _poor_fit(targets: Targets, loss: str, residuals: Floats, spread: Floats) -> Iterator[Doubt]:

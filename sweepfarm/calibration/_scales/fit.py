@@ -192,13 +192,13 @@ def _fit(
     independent_errors = dict(zip(names, independent.tolist(), strict=True))
     coefficient_errors = {name: independent_errors[name] for name in coefficients}
     price = model.price_options(options)
-    reviewed = review(
-        quotes, everything, used, loss, price, regression.design, regression.residuals
-    )
+    rmse = math.sqrt(np.mean(errors**2)) if len(errors) else math.nan
+    linear = regression.design, regression.residuals
+    reviewed = review(quotes, everything, used, loss, price, *linear, rmse=None if robust else rmse)
     return ScaleFit(
         model=model,
         method=method,
-        rmse=math.sqrt(np.mean(errors**2)) if len(errors) else math.nan,
+        rmse=rmse,
         standard_errors=dict(zip(names, found.values.tolist(), strict=True)),
         independent_errors=independent_errors,
         coefficients=coefficients,

@@ -38,8 +38,9 @@ def outcome(
     design, residuals = problem.design(best.rows, weights) * root[:, None], errors * root
     scored = used & (chosen.day == len(models) - 1)
     rmse = vol_rmse(everything, scored, vol)
+    plain = rmse if problem.outlier_scale is None else None
     reviewed = review(
-        chosen.quotes, everything, used, loss, price, design, residuals, scored=scored, rmse=rmse
+        chosen.quotes, everything, used, loss, price, design, residuals, scored=scored, rmse=plain
     )
     at_bounds, normals = space.binding(latest)
     unidentified = search.unidentified(best)

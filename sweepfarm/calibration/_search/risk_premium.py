@@ -134,7 +134,8 @@ def fit_risk_premium(
     parts += found.notes
 
     price, vol = prices_and_vols(model, everything.options)
-    reviewed = review(quotes, everything, used, loss, price, design.T, residuals)
+    rmse = vol_rmse(everything, used, vol)
+    reviewed = review(quotes, everything, used, loss, price, design.T, residuals, rmse=rmse)
     doubts = [*reviewed.doubts, *first_step_doubts(getattr(dynamics, "doubts", ()))]
     if not best.converged:
         doubts.append(Doubt(_core.NOT_CONVERGED, "The search did not settle. Fix risk_premium."))
@@ -155,7 +156,7 @@ def fit_risk_premium(
         identified=risk_premium is not None or not weakness,
         converged=best.converged,
         message="; ".join(parts),
-        rmse=vol_rmse(everything, used, vol),
+        rmse=rmse,
         sse=best.loss,
         quotes_used=count,
         profile={

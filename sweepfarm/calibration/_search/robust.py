@@ -17,7 +17,7 @@ _MANY = 0.1
 
 def outlier_scale(residuals: Floats, per_vol: float) -> float:
     """c, from the median error. No error within a quote's precision is gross."""
-    return max(_PER_MEDIAN_ERROR * float(np.median(np.abs(residuals))), QUOTE_PRECISION * per_vol)
+    return max(QUOTE_PRECISION * per_vol, _PER_MEDIAN_ERROR * float(np.median(np.abs(residuals))))
 
 
 def cauchy_weights(residuals: Floats, scale: float) -> Floats:
