@@ -4,10 +4,22 @@ from collections import namedtuple
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
+from hypothesis.internal.conjecture import providers
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+# Shrinking an example that runs a job takes minutes. `--hypothesis-profile default` does shrink.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("seeded")
+# Hypothesis also draws constants from whichever modules are loaded, which no seed would fix.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 Ended = namedtuple("Ended", "status out err")
 
