@@ -16,7 +16,9 @@ def calibration_job(
     """`quotes` is an entry of the job's data, and `given` has the other flags that were set."""
     data = {"quotes": quotes}
     if "prices" in given:
-        data["prices"] = {"prices": given["prices"]}
+        chosen = quotes.get("underlying")
+        is_many = chosen == "all" or isinstance(chosen, list)  # Histories are matched by ticker.
+        data["prices"] = {"prices": given["prices"], **({"underlying": chosen} if is_many else {})}
     is_comparison = model == _EVERY_MODEL or "," in model
     stages = (_comparison if is_comparison else _fit)(model, given)
     return {"name": "calibration", "data": data, "stages": stages}
