@@ -173,9 +173,9 @@ def _event(targets: Targets, dates: list[str], day: Indices) -> Iterator[Doubt]:
             yield Doubt(
                 "event",
                 f"{f'On {dates[index]}, the' if len(dates) > 1 else 'The'} expiry at {days:.0f} "
-                f"days prices an extra move of {move:.1%}, as before earnings. The model has no "
-                "such event, and bends its parameters to it. Leave out the short expiries, with "
-                "min_days (--min-days).",
+                f"days prices an extra move of {move:.1%}, as before earnings or in a panic. The "
+                "model can follow that only by bending its parameters. Leave out the short "
+                "expiries, with min_days (--min-days).",
             )
             return
 

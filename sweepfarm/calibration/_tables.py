@@ -3,6 +3,7 @@
 import re
 from collections import ChainMap
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
@@ -60,6 +61,35 @@ def days_of(quotes: Quotes) -> tuple[list[str], Indices]:
 
         day, distinct = pd.factorize(dates, sort=True, use_na_sentinel=False)
     return [re.sub(r"[T ]00:00:00[.0]*$", "", str(each)) for each in distinct], day
+
+
+def check_consecutive(dates: list[str]) -> None:
+    """Refuse labels from `days_of` that are not distinct days in the order of time."""
+    if {"NaT", "nan", "None"}.intersection(dates):
+        raise InputError("some quotes have no date, so a window cannot place them. Drop them.")
+    if all(re.match(r"\d{4}-\d\d-\d\d", each) for each in dates):
+        for first, second in pairwise(dates):
+            if first[:10] == second[:10]:
+                raise InputError(
+                    f"the dates {first} and {second} are times of one day, and a window counts "
+                    "days. Drop the times, as with quotes.date.dt.normalize()."
+                )
+        return
+    are_numbers = all(re.fullmatch(r"-?\d+(\.\d*)?", each) for each in dates)
+    if len(dates) > 1 and not (are_numbers and dates == sorted(dates, key=float)):
+        raise InputError(
+            f"dates such as {dates[-1]!r} are text, whose order need not be that of time. Convert "
+            "them with pandas.to_datetime, or pass the quotes through prepare_quotes."
+        )
+
+
+def aligned(weights: ArrayLike | str | None, quotes: Quotes) -> ArrayLike | str | None:
+    """A Series that has a DataFrame's row labels goes by those, as in pandas; others by place."""
+    if not (hasattr(weights, "reindex") and hasattr(quotes, "columns")):
+        return weights
+    series, rows = cast("pd.Series", weights), cast("pd.DataFrame", quotes).index
+    is_labelled = rows.is_unique and series.index.is_unique and rows.isin(series.index).all()
+    return series.reindex(rows) if is_labelled else weights
 
 
 def take_rows(quotes: Quotes, rows: Indices) -> Quotes:

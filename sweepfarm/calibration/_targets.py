@@ -47,8 +47,8 @@ class Targets:
         price = per_quote("price", quotes["price"], options)
         if "date" in quotes and (count := len(days_of(quotes)[0])) > 1:
             raise InputError(
-                f"the quotes span {count} dates, and a calibration takes one. Loop over "
-                "quotes.groupby('date'), or give calibrate a `window` of days."
+                f"the quotes span {count} dates, and this takes one. Loop over "
+                "quotes.groupby('date'). Only calibrate takes a `window` of days."
             )
         vol = vols_of_time_values(options, price - options.intrinsic)
         vol[~((vol > 0) & (options.tau > 0))] = np.nan

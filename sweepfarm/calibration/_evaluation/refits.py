@@ -36,7 +36,7 @@ class Linearised(NamedTuple):
 
 
 class Refit(Protocol):
-    """`used` marks the quotes in the fit, which are the rows of `original`."""
+    """`used` marks the quotes in the fit, the rows of `original`. `bounds` are the user's."""
 
     model: Model
     names: tuple[str, ...]
@@ -45,6 +45,7 @@ class Refit(Protocol):
     chain: Chain
     robust_weights: Floats
     is_linear: bool
+    bounds: Mapping[str, tuple[float, float]]
 
     def again(self, counts: Floats | None, errors: Floats, by_quote: bool) -> Linearised | None:
         """Where to take the last linear step from, or None if the search fails.
@@ -63,6 +64,7 @@ class LinearRefit:
         self._regression = regression = fit._regression
         self.model: Model = fit.model
         self.names, self.used = regression.names, fit.used
+        self.bounds: Mapping[str, tuple[float, float]] = {}
         self.original = Linearised(
             regression.coefficients,
             regression.design,
@@ -132,6 +134,7 @@ class SearchRefit:
             type(self.model), fixed or {}, bounds or {}, feller, starts=values, spot=spot
         )
         self.names = space.names
+        self.bounds: Mapping[str, tuple[float, float]] = space.given_bounds
         self._problem = problem = Problem(space, targets, loss, chosen.day[chosen.used])
         problem.outlier_scale = outlier_scale
         self._start = problem.point([space.start(each.parameters, {}) for each in models])

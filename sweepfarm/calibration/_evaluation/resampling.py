@@ -118,7 +118,7 @@ class QuoteResampler:
         return found.point, step, covariance
 
     def intervals(self, draws: Draws, method: str, level: float) -> dict[str, BootstrapInterval]:
-        """They stop at the limits of each parameter.
+        """They stop at the limits of each parameter, or at the bounds that the fit was given.
 
         Reflecting the draws about an estimate on a bound would leave an interval of no width, so
         such a parameter gets the percentile interval. A bound nearby cuts off one tail of every
@@ -142,7 +142,8 @@ class QuoteResampler:
             ends = np.array([each.lower, each.upper])
             if is_cut and each.method in ("t", "basic"):
                 ends = each.estimate + np.abs(ends - each.estimate).max() * np.array([-1.0, 1.0])
-            ends = np.clip(ends, declared[name].lower, declared[name].upper)
+            valid = declared[name].lower, declared[name].upper
+            ends = np.clip(ends, *self._refit.bounds.get(name, valid))
             found[name] = dataclasses.replace(each, lower=ends[0], upper=ends[1])
         return found
 

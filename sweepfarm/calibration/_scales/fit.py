@@ -32,7 +32,7 @@ from sweepfarm.calibration._scales.designs import (
 from sweepfarm.calibration._scales.regression import Regression
 from sweepfarm.calibration._scales.result import ScaleFit
 from sweepfarm.calibration._search.robust import DISCOUNTED, doubts as robust_doubts
-from sweepfarm.calibration._tables import Quotes, undated
+from sweepfarm.calibration._tables import Quotes, aligned, check_consecutive, days_of, undated
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import FastScale, Model, TwoScale
 
@@ -150,7 +150,7 @@ def _fit(
 ) -> ScaleFit:
     scales.check(method=method, moneyness=max_strike_distance, min_tau=min_tau, robust=robust)
     loss = _LOSS_OF_METHOD[method]
-    everything = Targets.of(undated(quotes), weights, loss)
+    everything = Targets.of(undated(quotes), aligned(weights, quotes), loss)
     used, notes = _selection(everything, method, max_strike_distance, min_tau)
     targets = everything.take(used)
 
@@ -326,7 +326,9 @@ def fast_scale_stability(
     """
     if not isinstance(quotes, pd.DataFrame) or "date" not in quotes:
         raise InputError("quotes must be a DataFrame with a date column, as prepare_quotes gives.")
-    runs = pd.factorize(quotes["date"], sort=True)[0] // whole_number("days", days, 1)
+    dates, day = days_of(quotes)
+    check_consecutive(dates)
+    runs = day // whole_number("days", days, 1)
     rows = []
     for _, run in quotes.groupby(runs):
         fit = fit_fast_scale(run, sigma_bar=None, moneyness=moneyness, min_tau=min_tau)

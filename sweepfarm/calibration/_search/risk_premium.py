@@ -21,7 +21,7 @@ from sweepfarm.calibration._search.outcome import vol_rmse
 from sweepfarm.calibration._search.result import describe
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._search.window import select_quotes
-from sweepfarm.calibration._tables import Quotes
+from sweepfarm.calibration._tables import Quotes, aligned
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Heston
 from sweepfarm.models._internal import DIFFUSION_NAMES
@@ -89,7 +89,7 @@ def fit_risk_premium(
     """
     physical, matrix = _first_step(dynamics, covariance)
     reach = _core.normal_quantile(level)
-    everything, usable, used = select_quotes(quotes, weights, loss)
+    everything, usable, used = select_quotes(quotes, aligned(weights, quotes), loss)
     search = _PremiumSearch(physical, everything.take(used), loss)
     if risk_premium is None:
         profile = search.profile()

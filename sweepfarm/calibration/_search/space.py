@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sweepfarm._core import Floats, InputError, unknown_name
+from sweepfarm._core import Floats, InputError, SweepfarmWarning, unknown_name
 from sweepfarm._numerics import Region, Solution, nearest_inside
 from sweepfarm.models import Model, _internal as model_tools
 
@@ -40,6 +41,7 @@ class SearchSpace:
         self._spot, self._in_own_units = spot, set(bounds)
         limits = _checked_bounds(model, self.fixed, bounds)
         self.names = tuple(limits)
+        self.given_bounds = {name: limits[name] for name in bounds if name in limits}
         self._lower, self._upper = np.array(list(limits.values())).reshape(-1, 2).T
         self._logarithmic = self._lower > 0
         self._unit = (self._upper - self._lower) / 2
@@ -120,6 +122,8 @@ class SearchSpace:
     def start(self, given: Mapping[str, float], guessed: Mapping[str, float]) -> Floats:
         """The feasible point nearest to the user's values, completed by those from the quotes."""
         declared = self.model.declared_parameters()
+        held = {name: (value, value) for name, value in self.fixed.items()}
+        guessed = self.model._guess_within(guessed, self.given_bounds | held, self._spot)
         values = {}
         for name, low, high in zip(self.names, self._lower, self._upper, strict=True):
             candidates = given.get(name), guessed.get(name), declared[name].start, (low + high) / 2
@@ -214,7 +218,7 @@ def _fixed_values(
 
 
 def _checked_bounds(
-    model: type[Model], fixed: Mapping[str, object], bounds: Mapping[str, tuple[float, float]]
+    model: type[Model], fixed: Mapping[str, Any], bounds: Mapping[str, tuple[float, float]]
 ) -> dict[str, tuple[float, float]]:
     declared = model.declared_parameters()
     limits = {name: each.bounds for name, each in declared.items()}
@@ -228,6 +232,13 @@ def _checked_bounds(
             raise InputError(
                 f"the lower bound of {name} must be below its upper one, not {pair!r}. "
                 "To hold it at one value, use fixed."
+            )
+        if name in fixed and not low <= fixed[name] <= high:
+            warnings.warn(
+                f"{name} is held at {fixed[name]:g}, so its bounds of {low:g} to {high:g} are not "
+                "kept. Leave out one or the other.",
+                SweepfarmWarning,
+                stacklevel=4,
             )
         limits[name] = low, high
     return {name: pair for name, pair in limits.items() if pair and name not in fixed}

@@ -8,7 +8,15 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import Flags, Floats, Indices, InputError, SweepfarmWarning, whole_number
 from sweepfarm.calibration._search.losses import check_loss
-from sweepfarm.calibration._tables import Quotes, days_of, read_once, take_rows, undated
+from sweepfarm.calibration._tables import (
+    Quotes,
+    aligned,
+    check_consecutive,
+    days_of,
+    read_once,
+    take_rows,
+    undated,
+)
 from sweepfarm.calibration._targets import Targets
 
 
@@ -32,6 +40,7 @@ class Window:
         cls, quotes: Quotes, days: int | None, weights: ArrayLike | str | None, loss: str
     ) -> "Window":
         """The last `days` dates. Without `days`, there must be only one."""
+        weights = aligned(weights, quotes)
         if days is None:
             quotes = read_once(quotes)
             everything, usable, used = select_quotes(quotes, weights, loss)
@@ -69,8 +78,7 @@ def check_window(days: object, dates: list[str]) -> int:
             f"a window of {count} days needs as many dates in the quotes' date column, and there "
             f"{'is one' if len(dates) == 1 else f'are {len(dates)}'}."
         )
-    if dates[-1] in ("NaT", "nan"):
-        raise InputError("some quotes have no date, so a window cannot place them. Drop them.")
+    check_consecutive(dates)
     return count
 
 

@@ -1,5 +1,6 @@
 """Confidence intervals from bootstrap replicates, however those were drawn."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -116,6 +117,17 @@ def check_interval(method: object, level: object) -> None:
         raise unknown_name("interval", method, INTERVALS)
     if not (isinstance(level, float) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def too_few_replicates(count: int, level: float) -> str:
+    """What to say if an interval's quantiles lie beyond the extreme replicates; else nothing."""
+    needed = math.ceil(2 / (1 - level) - 1 - 1e-9)
+    if count >= needed:
+        return ""
+    return (
+        f"A {100 * level:g}% interval needs at least {needed} resamples. With {count}, its ends "
+        f"come from the two extremes, and it covers about {max(count - 1, 0) / (count + 1):.0%}."
+    )
 
 
 def is_pinned(moves: Floats) -> Flags:

@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from sweepfarm._core import Doubt, Fit, Flags, Floats, Indices, SweepfarmWarning, whole_number
-from sweepfarm.inference._bootstrap.intervals import BootstrapInterval
+from sweepfarm.inference._bootstrap.intervals import BootstrapInterval, too_few_replicates
 
 _Fit = TypeVar("_Fit", bound=Fit)
 
@@ -85,6 +85,7 @@ class BootstrapFit(Generic[_Fit]):
             for name, each in intervals.items()
         ]
         remarks = [getattr(self.fit, "message", ""), *map(str, self.doubts), resampler.caveat]
+        remarks.append(too_few_replicates(count - self.failures, 0.95))
         return "\n".join([title, *rows, *filter(None, remarks)])
 
 

@@ -7,6 +7,7 @@ import math
 import re
 import traceback
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -119,6 +120,13 @@ class Model:
     def _units(cls, values: dict[str, float], spot: float) -> dict[str, float]:
         """The natural size of any parameter that scales with the price, for the search."""
         return {}
+
+    @classmethod
+    def _guess_within(
+        cls, guess: Mapping[str, float], limits: Mapping[str, tuple[float, float]], spot: float
+    ) -> Mapping[str, float]:
+        """The guess, where a user's limits on one parameter must move another's start too."""
+        return guess
 
     def expected_after(self, log_return: float, years: float, physical: "Model") -> "Model":
         """The model that is expected `years` later, given the return: by default, this one.

@@ -1,5 +1,7 @@
 """Constant elasticity of variance."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +40,20 @@ class CEV(Model):
     @classmethod
     def _units(cls, values: dict[str, float], spot: float) -> dict[str, float]:
         return {"sigma": spot ** (1 - values["beta"])}
+
+    @classmethod
+    def _guess_within(
+        cls, guess: Mapping[str, float], limits: Mapping[str, tuple[float, float]], spot: float
+    ) -> Mapping[str, float]:
+        """Keep today's volatility: far from it, prices are too flat for a search to move."""
+        if "sigma" not in limits or {"sigma", "beta"} - guess.keys():
+            return guess
+        beta = float(np.clip(guess["beta"], *limits.get("beta", (-np.inf, np.inf))))
+        wanted = guess["sigma"] * spot ** (guess["beta"] - beta)
+        sigma = float(np.clip(wanted, *limits["sigma"]))
+        if sigma > 0 and spot != 1:
+            beta += math.log(wanted / sigma, spot)
+        return {**guess, "sigma": sigma, "beta": beta}
 
     def price_options(self, options: Options) -> Floats:
         from scipy.special import exprel
