@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -104,7 +105,28 @@ def calibrate(
     from sweepfarm.studies._internal import calibration_job
 
     job = calibration_job({"quotes": quotes, **reading.entry()}, model, fitting.given())
-    execute(job, options, where, remarks=_print_inside_spread)
+    execute(job, options, where, remarks=partial(_print_remarks, fitting.bootstrap))
+
+
+def _print_remarks(resamples: int | None, store: str) -> None:
+    from sweepfarm.inference._internal import too_few_replicates
+
+    _print_inside_spread(store)
+    _print_doubted_dates(store)
+    if resamples and (remark := too_few_replicates(resamples, 0.95)):
+        print(f"{remark}\n")
+
+
+def _print_doubted_dates(store: str) -> None:
+    from sweepfarm.farm._internal import open_results
+
+    try:
+        summary = open_results(store)["comparison"]
+        doubted, dates = float(summary["dates_in_doubt"]), float(summary["dates"])
+    except (InputError, KeyError):  # No comparison has finished.
+        return
+    if doubted > 0:
+        print(f"The comparison includes the dates in doubt: {doubted:,.0f} of {dates:,.0f}.\n")
 
 
 def _print_inside_spread(store: str) -> None:

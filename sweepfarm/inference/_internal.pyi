@@ -1,4 +1,8 @@
-from ._bootstrap.intervals import check_interval as check_interval, is_pinned as is_pinned
+from ._bootstrap.intervals import (
+    check_interval as check_interval,
+    is_pinned as is_pinned,
+    too_few_replicates as too_few_replicates,
+)
 from ._bootstrap.resampling import (
     BootstrapFit as BootstrapFit,
     Draws as Draws,

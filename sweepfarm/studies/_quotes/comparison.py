@@ -96,7 +96,7 @@ def compare_models(
         "failures": "Number of dates that failed",
         "dates_in_doubt": "Number of the dates compared on which the data or a fit is in doubt",
     },
-    headline=("best", "best_error", "quotes_used", "dates_in_doubt"),
+    headline=("best", "best_error", "quotes_used"),
 )
 def comparison_summary(days: xr.Dataset) -> Outputs:
     """Pool the quotes of all days. `days` gathers a compare-models stage across date."""

@@ -75,7 +75,9 @@ def test_a_robust_window_is_stored_resampled_and_shown(calibrate, folder, capsys
         fit.independent_errors["xi"],
     )
     assert stored.sizes["quote"] == (quotes.date == quotes.date.max()).sum()
-    assert f"{fit.inside_spread:.0%} of the fitted prices lie inside" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert f"{fit.inside_spread:.0%} of the fitted prices lie inside" in printed
+    assert "needs at least 39 resamples. With 9," in printed
     intervals = results["intervals"].to_dataset().sel(parameter="xi")
     assert intervals.estimate.item() == pytest.approx(fit.model.xi)
     assert 0.3 < intervals.se.item() / direct.intervals()["xi"].se < 3
@@ -88,7 +90,10 @@ def test_a_comparison_takes_the_options_and_says_which_two_scale(calibrate, fold
     assert stored.overall_error.sel(model="heston").item() == pytest.approx(
         direct.errors.abs().mean().item()
     )
-    assert "here two-scale is the least-squares search" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "here two-scale is the least-squares search" in printed
+    assert stored.doubts.item()
+    assert "includes the dates in doubt: 1 of 1" in printed
 
 
 def test_windows_are_tested_out_of_sample():
