@@ -49,7 +49,8 @@ def sweep(
     fixed: parameters that every cell shares.
     replicates: adds the axis `replicate`, along which only the random numbers differ.
     inputs: dated data by parameter: a DataFrame with a `date` column, a Series on a DatetimeIndex,
-        or {"from": data, "window": 5} with the keys of a job file's inputs.
+        or {"from": data, "window": 5} with the keys of a job file's inputs. With "by": "ticker",
+        that column is an axis, and each of its values sees only its own rows.
     where: a function of axes and fixed values by name, or an expression such as "low < high".
         Cells for which it is false are left out, with `status` 3.
     common: axes across which cells share their random numbers.

@@ -10,7 +10,7 @@ from ._cells.outputs import (
     RESERVED as RESERVED,
     STATUS as STATUS,
 )
-from ._cells.table import Table as Table
+from ._cells.table import Data as Data, KeyedTable as KeyedTable, Table as Table
 from ._clusters.logs import read_log as read_log
 from ._clusters.placement import Placement as Placement
 from ._clusters.spec import ClusterFile as ClusterFile

@@ -98,9 +98,14 @@ def _spread(values: Array, is_doubted: Mask | None) -> list[str]:
     return row
 
 
-def _kinds(axes: list[Axis]) -> dict[int, Axis]:
-    """Axes of names, such as models, by dimension: a mean across them would mean nothing."""
-    named = {index: axis for index, axis in enumerate(axes) if axis.kind == "strings"}
+def _kinds(axes: list[Axis], key: str | None) -> dict[int, Axis]:
+    """Axes of names, such as models, by dimension: a mean across them would mean nothing.
+
+    The values of a `key` are a cross-section, and are pooled.
+    """
+    named = {
+        at: axis for at, axis in enumerate(axes) if axis.kind == "strings" and axis.name != key
+    }
     return named if math.prod(map(len, named.values())) <= _MOST_ROWS else {}
 
 
@@ -118,7 +123,8 @@ def _overview(stage: Stage, index: list[Positions], cells: int) -> Overview:
     done = np.asarray((stage.tiles.read("status", shown) == DONE) & _kept(stage, shown))
     names = [name for name in names if stage.layout.variables[name].kind == "number"]
     values = {name: stage.tiles.read(name, shown).reshape(*done.shape, -1) for name in names}
-    kinds = _kinds([axis.take(at) for axis, at in zip(stage.axes.values(), shown, strict=True)])
+    axes = [axis.take(at) for axis, at in zip(stage.axes.values(), shown, strict=True)]
+    kinds = _kinds(axes, key := stage.recipe.get("by"))
     doubted = done & (_doubts(stage, shown) != "")
     rows = []
     for at in itertools.product(*(range(len(axis)) for axis in kinds.values())):
@@ -132,6 +138,9 @@ def _overview(stage: Stage, index: list[Positions], cells: int) -> Overview:
                 rows.append([*kind, *map(show, label), name, *_spread(found, is_doubted)])
     header = [*(axis.name for axis in (*kinds.values(), *inner)), "output"]
     remarks = [f"From the first {done.size:,} cells."] * (done.size < cells)
+    if key:
+        count = len(axes[list(stage.axes).index(key)])
+        remarks.append(f"Over {count:,} values of {key}; `sweepfarm report` has a table of them.")
     if (unshown := len(rows) - 2 * _MOST_ROWS) > 0:
         remarks.append(f"{unshown:,} more rows are not shown.")
     figures = ["mean", "min", "median", "max", "missing"]

@@ -17,7 +17,7 @@ import pandas as pd
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._cells.blobs import pack_frame, unpack_frame
-from sweepfarm.farm._cells.table import Table
+from sweepfarm.farm._cells.table import Data, KeyedTable, Table
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._code.fixed_values import decode, encode
 from sweepfarm.farm._code.user_modules import ModuleSource, collect_modules, install_modules
@@ -31,7 +31,12 @@ from sweepfarm.farm._storage.store import Store
 _JOB = "job.json"
 
 
-def _pack_table(table: Table, files: dict[str, bytes]) -> dict[str, object]:
+def _pack_table(table: Data, files: dict[str, bytes]) -> dict[str, object]:
+    words = {"notes": list(table.notes), "details": dict(table.details)}
+    if isinstance(table, KeyedTable):
+        parts = zip(table.axis.values.tolist(), table.parts, strict=True)
+        packed_parts = {key: _pack_table(part, files) for key, part in parts}
+        return {"by": table.axis.name, "parts": packed_parts, "unread": dict(table.unread), **words}
     data = table.data
     if table.is_series:
         data = pd.DataFrame({"time": data.index, "value": data.to_numpy()})
@@ -43,8 +48,7 @@ def _pack_table(table: Table, files: dict[str, bytes]) -> dict[str, object]:
         "file": digest(packed),
         "series": str(table.data.name or "") if table.is_series else None,
         "doubts": table.data.attrs.get("doubts") if table.is_series else None,
-        "notes": list(table.notes),
-        "details": dict(table.details),
+        **words,
     }
 
 
@@ -88,8 +92,15 @@ def unpack_job(store: Store, token: str, library: Library) -> tuple[CheckedJob, 
     install_modules({name: ModuleSource(*each) for name, each in content["modules"].items()})
     job = JobSpec.model_validate(decode(content["job"], store.get))
 
-    def load(entry: Mapping[str, object]) -> Table:
+    def load(entry: Mapping[str, object]) -> Data:
         packed = next(each for name, each in content["tables"].items() if job.data[name] is entry)
+        if "by" not in packed:
+            return table(packed)
+        parts = {key: table(each) for key, each in packed["parts"].items()}
+        words = packed["notes"], packed["details"], packed["unread"]
+        return KeyedTable.of(packed["by"], parts, *words)
+
+    def table(packed: Mapping[str, Any]) -> Table:
         data = unpack_frame(_read(store, token, packed["file"], packed["file"]))
         if packed["series"] is not None:
             data = data.set_index("time")["value"].rename(packed["series"] or None)

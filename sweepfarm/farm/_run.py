@@ -113,7 +113,7 @@ def run_and_load(
             raise
         if status.doubts_in_words:
             listener.note(f"{status.doubts_in_words} See `doubts` and `doubt_messages`.")
-        if trouble := _trouble(status):
+        if trouble := "\n".join(filter(None, [_trouble(status), *checked.plan.unread_in_words()])):
             warnings.warn(trouble, SweepfarmWarning, stacklevel=3)
         return _asked_for(checked.plan, Store(where), may_be_lazy=bool(store))
 

@@ -44,7 +44,7 @@ class DoubtGroup:
 class StageStatus:
     """`doubted` counts the done cells that have any doubt; one may be in several `doubts`.
 
-    Cells that are `left_out` by a condition are not among `cells`.
+    Cells that are `left_out`, by a condition or for a key's missing date, are not among `cells`.
     """
 
     study: str

@@ -12,10 +12,10 @@ from sweepfarm.farm._cells.axes import Array
 Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
 
-def pack_arrays(arrays: Mapping[str, Array | str]) -> bytes:
-    """An .npz archive. Only masks are compressed: for other arrays it is not worth the time."""
+def pack_arrays(arrays: Mapping[str, Array | str], *, compress: bool = False) -> bytes:
+    """An .npz archive. Masks are always compressed: for most arrays it is not worth the time."""
     buffer = io.BytesIO()
-    save: Callable[..., None] = np.savez_compressed if "bits" in arrays else np.savez
+    save: Callable[..., None] = np.savez_compressed if compress or "bits" in arrays else np.savez
     save(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 

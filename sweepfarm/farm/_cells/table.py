@@ -9,8 +9,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import InputError, are_doubts
-from sweepfarm.farm._cells.axes import DATE, LARGEST_EXACT_INTEGER, Array, Positions, check_dates
+from sweepfarm._core import InputError, are_doubts, unknown_name
+from sweepfarm.farm._cells.axes import (
+    DATE,
+    LARGEST_EXACT_INTEGER,
+    Array,
+    Axis,
+    Positions,
+    as_labels,
+    check_dates,
+)
 from sweepfarm.farm._cells.blobs import pack_frame
 from sweepfarm.farm._cells.seeds import Words, mix, text_key
 
@@ -47,6 +55,30 @@ class Table:
     @property
     def is_series(self) -> bool:
         return isinstance(self.data, pd.Series)
+
+    def split(self, by: str) -> KeyedTable:
+        """A table for each value of a column."""
+        if by in self._splits:
+            return self._splits[by]
+        if self.is_series:
+            raise InputError(
+                "`by` names a column, and this data is one series. Give a DataFrame with the "
+                f"columns `date` and {by!r}, or remove `by`."
+            )
+        columns = [str(name) for name in self.data.columns if name != DATE]
+        if by not in columns:
+            raise unknown_name("column in `by`:", by, columns)
+        if missing := int(self.data[by].isna().sum()):
+            raise InputError(f"{by} is missing in {missing:,} of the rows; fill or remove those.")
+        rows = self.data.groupby(by, observed=True, sort=False).indices
+        axis = Axis(by, as_labels(list(rows)))
+        order, parts = np.argsort(axis.values), list(rows.values())
+        tables = [Table(self.data.take(parts[at])) for at in order]
+        return self._splits.setdefault(by, KeyedTable(axis.take(order), tables))
+
+    @cached_property
+    def _splits(self) -> dict[str, KeyedTable]:
+        return {}
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
@@ -148,6 +180,49 @@ class Table:
             rows = self._frame.take(shift + np.arange(len(shift))).reset_index(drop=True)
             pack[days] = put(pack_frame(rows))
         return replace(own, pack=pack, offset=offset)
+
+
+@dataclass(frozen=True, eq=False)
+class KeyedTable:
+    """A table for each label of `axis`, each with its own days, catalogue and packs.
+
+    A kind of data may give one. Then every input from it is keyed, and the keys share their random
+    streams, so that each has the results that it would have alone. `notes` and `details` are as in
+    `Table`, and `unread` says why each of some other keys has no table.
+    """
+
+    axis: Axis
+    parts: Sequence[Table]
+    notes: Sequence[str] = ()
+    details: Mapping[str, object] = field(default_factory=dict)
+    unread: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        by: str,
+        parts: Mapping[str, Table],
+        notes: Sequence[str],
+        details: Mapping[str, object],
+        unread: Mapping[str, str],
+    ) -> KeyedTable:
+        names = sorted(parts)
+        return cls(Axis(by, as_labels(names)), [parts[k] for k in names], notes, details, unread)
+
+    @property
+    def is_series(self) -> bool:
+        return self.parts[0].is_series
+
+    def split(self, by: str) -> KeyedTable:
+        if by != self.axis.name:
+            raise InputError(f"this data is already keyed by {self.axis.name}; remove `by`.")
+        return self
+
+    def parts_at(self, keys: Axis) -> list[Table]:
+        return [self.parts[at] for at in self.axis.positions(keys.values)]
+
+
+Data = Table | KeyedTable
 
 
 @dataclass(frozen=True, eq=False)

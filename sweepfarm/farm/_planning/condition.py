@@ -17,8 +17,10 @@ import pandas as pd
 from sweepfarm._core import InputError, import_reference, unknown_name
 from sweepfarm.farm._cells.axes import DATE, Axis, Mask
 from sweepfarm.farm._cells.objects import Words
+from sweepfarm.farm._planning.inherited import StageAxes
 from sweepfarm.farm._planning.job import InputSpec
 from sweepfarm.farm._planning.windows import lagged
+from sweepfarm.farm._storage.links import at_earlier_dates
 
 _Values = Mapping[str, Any]
 _Formula = Callable[[_Values], Any]
@@ -200,19 +202,26 @@ def _compiled(node: ast.expr, names: dict[str, None]) -> _Formula:
 
 
 def inherited_mask(
-    left_out: Mask, upstream: Mapping[str, Axis], spec: InputSpec, axes: Mapping[str, Axis]
+    left_out: Mask, earlier: StageAxes, spec: InputSpec, axes: Mapping[str, Axis]
 ) -> Mask:
     """The cells whose input from an earlier stage is left out: all of it, if they gather."""
     if not left_out.ndim or not left_out.any():
         return np.asarray(left_out.any())
+    upstream, _, keying = earlier
+    keying = keying if keying and keying.lags_within(spec.lag, spec.across) else None
     for dimension, (name, axis) in reversed(list(enumerate(upstream.items()))):
         if name in spec.across:
             left_out = np.asarray(left_out.all(dimension))
-        elif left_out.shape[dimension] > 1:
+        elif left_out.shape[dimension] > 1 and not (keying and name == DATE):
             values, lag = axes[name].values, spec.lag if name == DATE else 0
             found = lagged(axis, values, lag) if lag else axis.positions(values)
             left_out = left_out.take(found, dimension)
     shared = [name for name in upstream if name not in spec.across]
     sizes = dict(zip(shared, left_out.shape, strict=True))
     left_out = left_out.transpose([shared.index(name) for name in axes if name in sizes])
-    return left_out.reshape([sizes.get(name, 1) for name in axes])
+    left_out = left_out.reshape([sizes.get(name, 1) for name in axes])
+    if keying and sizes[DATE] > 1:
+        return at_earlier_dates(
+            left_out, keying.earlier(upstream, axes, spec.lag), keying.name, axes
+        )
+    return left_out

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,10 @@ from sweepfarm._core import InputError, SweepfarmWarning, unknown_name
 from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask, show, show_some
 from sweepfarm.farm._cells.labels import KEY
 from sweepfarm.farm._cells.limits import check_cells
-from sweepfarm.farm._cells.table import Table
+from sweepfarm.farm._cells.table import Data, KeyedTable, Table
 from sweepfarm.farm._planning.growth import adopted
 from sweepfarm.farm._planning.job import InputSpec, StageSpec, at_key
+from sweepfarm.farm._planning.keys import Keying, Offer, dates_by_key, key_of
 from sweepfarm.farm._planning.windows import (
     dates_offered,
     in_time_order,
@@ -24,12 +25,13 @@ from sweepfarm.farm._planning.windows import (
 
 
 class StageAxes(NamedTuple):
-    axes: Mapping[str, Axis]
+    axes: dict[str, Axis]
     spec: StageSpec
+    keying: Keying | None = None
 
 
 def _inherited(spec: InputSpec, offered: Mapping[str, Axis]) -> list[Axis]:
-    if spec.window or spec.rows or spec.whole or spec.every > 1:
+    if spec.by or spec.window or spec.rows or spec.whole or spec.every > 1:
         raise InputError("an earlier stage takes only the keys `from`, `across` and `lag`.")
     for name in spec.across:
         if name not in offered:
@@ -67,7 +69,7 @@ def _check_same_time(first: Axis, second: Axis, *, may_be_earlier: bool = False)
 
 
 def _has_seen_all_dates(stage: str, earlier: Mapping[str, StageAxes]) -> bool:
-    axes, spec = earlier[stage]
+    axes, spec, _ = earlier[stage]
     return not _is_dated(axes) and any(
         each.source not in earlier
         or DATE in each.across
@@ -80,12 +82,13 @@ def all_axes(
     stage: str,
     spec: StageSpec,
     own: Mapping[str, Axis],
-    data: Mapping[str, Table],
+    data: Mapping[str, Data],
     earlier: Mapping[str, StageAxes],
     notes: list[str],
-) -> dict[str, Axis]:
-    """Inherited axes first, then the stage's own."""
+) -> StageAxes:
+    """Inherited axes first, then the stage's own. In the spec, every keyed input has its `by`."""
     axes: dict[str, Axis] = {}
+    offers: dict[str, Offer] = {}
 
     def leave_out(axis: Axis, reason: str) -> None:
         # Values that the stage's own list excludes were never wanted.
@@ -111,7 +114,16 @@ def all_axes(
         narrow(held, axis.holds(held.values), name, "has no such value")
         leave_out(axis.take(~held.holds(axis.values)), f"only input {name} has it")
 
-    tables = {k: data[v.source] for k, v in spec.inputs.items() if v.source in data}
+    tables: dict[str, Data] = {}
+    for name, each in spec.inputs.items():
+        with at_key(f"stages.{stage}.inputs.{name}"):
+            if (whole := data.get(each.source)) is not None:
+                tables[name] = whole if each.by is None else whole.split(each.by)
+    keyed = {name: each for name, each in tables.items() if isinstance(each, KeyedTable)}
+    keyings = {
+        name: Keying(each.axis.name, None, each is data[spec.inputs[name].source])
+        for name, each in keyed.items()
+    }
     stages = [each for name, each in spec.inputs.items() if name not in tables]
     # Data brings whole days, so it brings nothing to a stage whose dates are moments.
     is_timed = _is_timed(own) or any(_is_timed(earlier[each.source].axes) for each in stages)
@@ -120,12 +132,25 @@ def all_axes(
         each = spec.inputs[name]
         with at_key(f"stages.{stage}.inputs.{name}"):
             if name not in tables:
-                for axis in _inherited(each, earlier[each.source].axes):
+                upstream, _, keying = earlier[each.source]
+                for axis in _inherited(each, upstream):
                     bring(axis, name)
+                if keying and keying.name not in each.across:
+                    keyings[name] = keying
+                    if keying.has is not None and DATE not in each.across:
+                        offers[name] = keying.offer(upstream, each.lag)
                 continue
-            is_led = is_timed or (tables[name].is_series and (DATE in axes or DATE in own))
-            if not is_led and (offered := dates_offered(tables[name], each)) is not None:
+            table = tables[name]
+            is_led = is_timed or (table.is_series and (DATE in axes or DATE in own))
+            if isinstance(table, KeyedTable):
+                bring(table.axis, name)
+                if not is_led and (offer := Offer.of(table, each)) is not None:
+                    offers[name] = offer
+                    bring(offer.dates, name)
+            elif not is_led and (offered := dates_offered(table, each)) is not None:
                 bring(Axis(DATE, offered), name)
+    with at_key(f"stages.{stage}.inputs"):
+        keying = key_of(keyings)
     for name, axis in own.items():
         with at_key(f"stages.{stage}.over.{name}"):
             axes[name] = _selected(axes[name], axis) if name in axes else axis
@@ -141,14 +166,29 @@ def all_axes(
                         "learn of days after its own."
                     )
             elif sees_dates(each, dated):
-                kept = usable_dates(tables[name], each, axes[DATE].labels())
-                narrow(axes[DATE], kept, name, "has no full window of data that ends then")
-                _warn_if_early(about, tables[name], each, axes[DATE])
+                if isinstance(table := tables[name], Table):
+                    kept = usable_dates(table, each, axes[DATE].labels())
+                    narrow(axes[DATE], kept, name, "has no full window of data that ends then")
+                parts = [table] if isinstance(table, Table) else table.parts
+                _warn_if_early(about, parts, each, axes[DATE])
             elif not each.whole and (others := [k for k, v in own.items() if v.kind == "dates"]):
                 notes.append(
                     f"{about} is seen whole at every {others[0]}. Name that axis `date` to keep "
                     "later rows from a cell, or say `whole = true`."
                 )
+    if keying is not None:
+        axes = {keying.name: axes[keying.name], **axes}  # So that a block reads few keys' data.
+        inputs = {k: v.model_copy(update={"by": keying.name}) for k, v in spec.inputs.items()}
+        shared = [keying.name] * (keying.share_draws and keying.name not in spec.common)
+        changed = {"inputs": spec.inputs | {name: inputs[name] for name in keyed}}
+        spec = spec.model_copy(update=changed | {"common": [*spec.common, *shared]})
+    if keying is not None and dated:
+        seen = {name: (table, spec.inputs[name]) for name, table in keyed.items()}
+        with at_key(f"stages.{stage}.inputs"):
+            has = dates_by_key(stage, axes[keying.name], axes[DATE], offers, seen, notes)
+        keys, dates = np.flatnonzero(has.any(1)), np.flatnonzero(has.any(0))
+        axes[keying.name], axes[DATE] = axes[keying.name].take(keys), axes[DATE].take(dates)
+        keying = Keying(keying.name, has[np.ix_(keys, dates)], keying.share_draws)
     with at_key(f"stages.{stage}"):
         check_cells(math.prod(map(len, axes.values())) * (spec.most_replicates or 1))
     if spec.most_replicates:
@@ -158,7 +198,7 @@ def all_axes(
                 "stage's own, or gather the input's with across = ['replicate']."
             )
         axes[REPLICATE] = Axis(REPLICATE, np.arange(spec.most_replicates))
-    return axes
+    return StageAxes(axes, spec, keying)
 
 
 def _check_no_later_dates(spec: InputSpec, axes: Mapping[str, Axis], *, is_table: bool) -> None:
@@ -176,8 +216,8 @@ def _check_no_later_dates(spec: InputSpec, axes: Mapping[str, Axis], *, is_table
         )
 
 
-def _warn_if_early(about: str, table: Table, spec: InputSpec, dates: Axis) -> None:
-    if (early := may_be_early(table, spec, dates.labels())).any():
+def _warn_if_early(about: str, tables: Iterable[Table], spec: InputSpec, dates: Axis) -> None:
+    if (early := np.any([may_be_early(each, spec, dates.labels()) for each in tables], 0)).any():
         warnings.warn(
             f"{about} has dates but no times, so the cell at "
             f"{show(dates.labels().take(early).given()[0])} sees that day's rows, which may not "

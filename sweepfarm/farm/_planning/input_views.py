@@ -6,29 +6,46 @@ that has lost or altered data also has a `change` to name, and needs the user's 
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from sweepfarm._core import SweepfarmWarning
-from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, Positions, show_some
-from sweepfarm.farm._cells.table import Catalogue, Table
+from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, Positions, show, show_some
+from sweepfarm.farm._cells.table import Catalogue, Data, KeyedTable, Table
 from sweepfarm.farm._planning.job import InputSpec
 from sweepfarm.farm._planning.plan import StagePlan
 from sweepfarm.farm._planning.windows import lagged, windows
-from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.links import by_key, over_grid
+from sweepfarm.farm._storage.store import KEYED_TABLES, Store
 
 Arrays = Mapping[str, Array]
+
+_KEYS_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
 class InputView:
-    """`stale` runs along the stored dates, or is a scalar. `write` returns the view's blob."""
+    """`stale` runs along the grown dates, or is a scalar. `write` returns the view's blob.
+
+    With `keys`, `stale` has such a row for each of them.
+    """
 
     stale: Mask
     change: str | None
     write: Callable[[], str]
+    keys: Axis | None = None
+
+    def stale_cells(self, stored: Mapping[str, Axis]) -> Mask:
+        """It broadcasts over the stored grid."""
+        stale, dims = self.stale, list[str]()
+        if self.keys is not None:
+            rows = {"keys": self.keys.values, "stale": stale}
+            stale, dims = by_key(rows, "stale", stored[self.keys.name], False), [self.keys.name]
+        if stale.ndim > len(dims):
+            stale, dims = stale[..., : len(stored[DATE])], [*dims, DATE]
+        return over_grid(stale, dims, stored) if dims else stale
 
 
 def _lengthened(old: Arrays | None, key: str, size: int, fill: object, dtype: DTypeLike) -> Array:
@@ -38,10 +55,14 @@ def _lengthened(old: Arrays | None, key: str, size: int, fill: object, dtype: DT
     return values
 
 
+def _put_table(store: Store, table: Table, latest: str | None, *, compress: bool = False) -> str:
+    """Its catalogue's blob. Days that the `latest` catalogue has are not written again."""
+    earlier = Catalogue(**store.get_arrays(latest)) if latest else None
+    return store.put_arrays(table.store(earlier, store.put).to_arrays(), compress=compress)
+
+
 def _store_table(store: Store, name: str, table: Table) -> str:
-    latest = store.read(f"data/{name}")
-    earlier = Catalogue(**store.get_arrays(latest["catalogue"])) if latest else None
-    blob = store.put_arrays(table.store(earlier, store.put).to_arrays())
+    blob = _put_table(store, table, (store.read(f"data/{name}") or {}).get("catalogue"))
     store.write(f"data/{name}", {"catalogue": blob})
     return blob
 
@@ -72,9 +93,80 @@ def table_view(
     stage: StagePlan,
     axes: Mapping[str, Axis],
     spec: InputSpec,
-    table: Table,
+    data: Data,
     old: Arrays | None,
 ) -> InputView:
+    if isinstance(data, Table) and spec.by is None:
+        return _view(
+            store, stage, axes, spec, data, old, lambda: _store_table(store, spec.source, data)
+        )
+    assert stage.keying is not None
+    return _keyed_view(store, stage, axes, spec, data.split(stage.keying.name), old)
+
+
+def _keyed_view(
+    store: Store,
+    stage: StagePlan,
+    axes: Mapping[str, Axis],
+    spec: InputSpec,
+    table: KeyedTable,
+    old: Arrays | None,
+) -> InputView:
+    """Each key has the view that its table would have alone, on the dates that it has."""
+    by, has = table.axis.name, stage.keying.has if stage.keying else None
+    listed, record = stage.axes[by], f"data/{spec.source}.{by}"
+    names, parts = list(map(str, listed.values.tolist())), table.parts_at(listed)
+    rows = axes[by].positions(listed.values)
+    blobs = np.full(len(axes[by]), "", "U32") if old is None else by_key(old, "views", axes[by], "")
+    catalogues: dict[str, str] = {}
+
+    def view_of(at: int, findings: list[str]) -> InputView:
+        def put() -> str:
+            latest = catalogues.get(names[at])
+            catalogues[names[at]] = _put_table(store, parts[at], latest, compress=True)
+            return catalogues[names[at]]
+
+        own = {} if has is None else {DATE: stage.axes[DATE].take(has[at])}
+        before = store.get_arrays(str(blobs[rows[at]])) if blobs[rows[at]] else None
+        alone = replace(stage, axes=own, findings=findings)
+        return _view(store, alone, axes, spec, parts[at], before, put)
+
+    stale = np.zeros((len(axes[by]), *([] if has is None else [len(axes[DATE])])), dtype=bool)
+    changes, findings = list[str](), list[str]()
+    for at in np.flatnonzero(blobs[rows] != "").tolist():
+        found: list[str] = []
+        view, key = view_of(at, found), f"{by} {show(listed.values[at])}"
+        stale[rows[at]] = view.stale
+        changes += [f"for {key}, {view.change}"] if view.change else []
+        findings += [f"For {key}: {text}" for text in found]
+    for texts in (changes, findings):
+        if len(texts) > _KEYS_NAMED:
+            texts[_KEYS_NAMED:] = [f"and likewise for {len(texts) - _KEYS_NAMED:,} more"]
+    stage.findings.extend(findings)
+
+    def write() -> str:
+        store.need(KEYED_TABLES)
+        catalogues.update(store.read(record) or {})
+        views = blobs.copy()
+        # They are worked out again, since all of them at once would fill the memory.
+        views[rows] = [view_of(at, []).write() for at in range(len(listed))]
+        store.write(record, catalogues)
+        dated = np.array(has is not None)
+        return store.put_arrays({"dated": dated, "keys": axes[by].values, "views": views})
+
+    return InputView(stale, "; ".join(changes) or None, write, axes[by])
+
+
+def _view(
+    store: Store,
+    stage: StagePlan,
+    axes: Mapping[str, Axis],
+    spec: InputSpec,
+    table: Table,
+    old: Arrays | None,
+    put: Callable[[], str],
+) -> InputView:
+    """`put` stores the table, and returns its catalogue's blob."""
     new = table.catalogue
     dated = DATE in axes and axes[DATE].kind == "dates"
     size, at, start, stop = 1, np.array([0]), np.array([0]), np.array([len(new.day)])
@@ -121,7 +213,7 @@ def table_view(
 
     def write() -> str:
         if differs.any():
-            view["catalogue"][at[differs]] = _store_table(store, spec.source, table)
+            view["catalogue"][at[differs]] = put()
             for key, values in now.items():
                 view[key][at[differs]] = values[differs]
         view["timed"][at] = timed
@@ -129,7 +221,7 @@ def table_view(
             del view["timed"], view["cut"]
         if not view["doubts"].any():
             del view["doubts"]
-        return store.put_arrays(view)
+        return store.put_arrays(view, compress=bool(spec.by))
 
     return InputView(stale if dated else np.asarray(stale[0]), change, write)
 
@@ -143,8 +235,25 @@ def stage_view(
     old: Arrays | None,
 ) -> InputView:
     view: dict[str, Array] = {}
-    stale, change = np.asarray(False), None
-    if spec.lag:
+    stale, change, keys = np.asarray(False), None, None
+    if (keying := upstream.keying) and keying.lags_within(spec.lag, spec.across):
+        keys, offered = axes[keying.name], upstream.axes[DATE]
+        dates = np.full((len(keys), len(axes[DATE])), "NaT", "datetime64[ns]")
+        if old is not None:
+            dates[:, : old["dates"].shape[1]] = by_key(old, "dates", keys, "NaT")
+        view = {"by": np.array(keys.name), "keys": keys.values, "dates": dates}
+        earlier = keying.earlier(upstream.axes, stage.axes, spec.lag)
+        rows, columns = (axes[k].positions(stage.axes[k].values) for k in (keys.name, DATE))
+        key, date = np.nonzero(earlier >= 0)
+        seen, cells = offered.values[earlier[key, date]], (rows[key], columns[date])
+        stale = np.zeros(dates.shape, dtype=bool)
+        stale[cells] = has_moved = ~np.isnat(dates[cells]) & (dates[cells] != seen)
+        if (is_gone := has_moved & (seen < dates[cells])).any():
+            names = show_some(np.unique(keys.values[cells[0][is_gone]]))
+            days = f"date {show_some(np.unique(dates[cells][is_gone]))} of {keys.name} {names}"
+            change = f"stage {upstream.name} no longer has {days}, which it read"
+        dates[cells] = seen
+    elif spec.lag:
         offered = upstream.axes[DATE]
         at = axes[DATE].positions(stage.axes[DATE].values)
         seen = offered.values[lagged(offered, stage.axes[DATE].values, spec.lag)]
@@ -158,12 +267,12 @@ def stage_view(
     for name, axis in gathered.items() if old is not None else ():
         before = Axis.from_arrays(name, store.get_arrays(str((old or {})[f"across:{name}"])))
         if axis.kind != before.kind or not np.array_equal(axis.values, before.values):
-            stale = np.asarray(True)
+            stale, keys = np.asarray(True), None
             if len(gone := before.values[~axis.holds(before.values)]):
                 change = f"it gathered {name} {show_some(gone)}, which the job now leaves out"
 
     def write() -> str:
         blobs = {f"across:{name}": store.put_arrays(a.to_arrays()) for name, a in gathered.items()}
-        return store.put_arrays({**view, **blobs})
+        return store.put_arrays({**view, **blobs}, compress="by" in view)
 
-    return InputView(stale, change, write)
+    return InputView(stale, change, write, keys)

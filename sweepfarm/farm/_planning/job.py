@@ -35,6 +35,7 @@ class InputSpec(_Keys):
     """Where one of a study's inputs comes from, and how much of it a cell sees."""
 
     source: str = Field(alias="from")
+    by: str | None = None
     window: Count | Literal["all"] | None = None
     rows: Count | None = None
     lag: int = Field(default=0, ge=0)

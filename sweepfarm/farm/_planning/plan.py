@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, check_size, unknown_name
-from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask
+from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask, show_some
 from sweepfarm.farm._cells.limits import check_cells
 from sweepfarm.farm._cells.outputs import RESERVED, check_name
-from sweepfarm.farm._cells.table import Table
+from sweepfarm.farm._cells.table import Data, KeyedTable, Table
 from sweepfarm.farm._code.fingerprint import Fingerprint, fingerprint_study
 from sweepfarm.farm._planning.cases import as_cases
 from sweepfarm.farm._planning.condition import Condition, inherited_mask, read_condition
@@ -24,13 +24,15 @@ from sweepfarm.farm._planning.designs import axis_size, build_axis
 from sweepfarm.farm._planning.growth import adopted
 from sweepfarm.farm._planning.inherited import StageAxes, all_axes
 from sweepfarm.farm._planning.job import JobSpec, StageSpec, at_key, load_job
+from sweepfarm.farm._planning.keys import Keying
 from sweepfarm.farm._planning.values import named_objects
+from sweepfarm.farm._storage.links import over_grid
 from sweepfarm.farm._study import Study, find_study
 
 _VALUES_CHECKED = 200
 
 # Given a [data] entry and the job's folder, a source checks the entry and returns its loader.
-DataSource = Callable[[Mapping[str, object], Path], Callable[[], Table]]
+DataSource = Callable[[Mapping[str, object], Path], Callable[[], Data]]
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class StagePlan:
     condition: Condition | None = None
     left_out: Mask = field(default_factory=lambda: np.asarray(False))
     findings: list[str] = field(default_factory=list)
+    keying: Keying | None = None
 
     @property
     def modules(self) -> set[str]:
@@ -94,7 +97,7 @@ class StagePlan:
 class Plan:
     job: JobSpec
     folder: Path
-    tables: dict[str, Table]
+    tables: dict[str, Data]
     stages: dict[str, StagePlan]
 
     def add(
@@ -102,15 +105,19 @@ class Plan:
     ) -> None:
         """Plan a stage, after those that it reads."""
         spec, notes = self.job.stages[name], list[str]()
-        earlier = {key: StageAxes(each.axes, each.spec) for key, each in self.stages.items()}
-        axes = all_axes(name, spec, own, self.tables, earlier, notes)
+        earlier = {k: StageAxes(v.axes, v.spec, v.keying) for k, v in self.stages.items()}
+        axes, spec, keying = all_axes(name, spec, own, self.tables, earlier, notes)
         reads = [(v, self.stages[v.source]) for v in spec.inputs.values() if v.source in earlier]
         stage = StagePlan(name, spec, study, axes, notes, [v for _, v in reads], own, condition)
         with at_key(f"stages.{name}"):
             _check_stage(stage)
         left_out = stage.left_out
+        if keying is not None and keying.has is not None and not keying.has.all():
+            left_out = over_grid(~keying.has, (keying.name, DATE), axes)
         for each, upstream in reads:
-            left_out = left_out | inherited_mask(upstream.left_out, upstream.axes, each, axes)
+            left_out = left_out | inherited_mask(
+                upstream.left_out, earlier[each.source], each, axes
+            )
         if condition is not None:
             with at_key(f"stages.{name}.where"):
                 left_out = left_out | condition.left_out(axes, spec.fixed)
@@ -119,7 +126,17 @@ class Plan:
             with at_key(f"stages.{name}"):
                 kept = _around_first_kept(axes, left_out)
                 _check_values(spec, study, {key: kept[key] for key in own})
-        self.stages[name] = replace(stage, left_out=np.asarray(left_out))
+        self.stages[name] = replace(stage, left_out=np.asarray(left_out), keying=keying)
+
+    def unread_in_words(self) -> list[str]:
+        """A sentence for each table that lacks keys which could not be read."""
+        return [
+            f"Data {name} lacks {len(each.unread):,} of {len(each.unread) + len(each.axis):,} "
+            f"values of {each.axis.name}, which could not be read: "
+            f"{show_some(np.array(list(each.unread)), 12)}. The notes say why."
+            for name, each in self.tables.items()
+            if isinstance(each, KeyedTable) and each.unread
+        ]
 
     def follow(self, stored: Mapping[str, Mapping[str, Axis]]) -> None:
         """Take on the labels under which a store, whose axes these are, holds the same values."""
@@ -193,11 +210,11 @@ def _passed(spec: StageSpec, study: Study, axes: Mapping[str, Axis]) -> list[str
     ]
 
 
-def _loader(name: str, entry: object, folder: Path, library: Library) -> Callable[[], Table]:
+def _loader(name: str, entry: object, folder: Path, library: Library) -> Callable[[], Data]:
     with at_key(f"data.{name}"):
         check_name(name)
-        if isinstance(entry, pd.DataFrame | pd.Series | Table):
-            table = entry if isinstance(entry, Table) else Table(entry)
+        if isinstance(entry, pd.DataFrame | pd.Series | Table | KeyedTable):
+            table = entry if isinstance(entry, Table | KeyedTable) else Table(entry)
             return lambda: table
         if not isinstance(entry, Mapping) or not entry:
             raise InputError("must be a table that says what it is, such as { quotes = 'a.csv' }.")
@@ -256,6 +273,7 @@ def _check_keys(
 ) -> None:
     spec = job.stages[stage]
     inheritable = [name for each in sources if each in job.stages for name in job.stages[each].over]
+    inheritable += [v.by for each in job.stages.values() for v in each.inputs.values() if v.by]
     inheritable = [DATE, *inheritable] if spec.inputs else []
     keys = [(f"fixed.{name}", name) for name in spec.fixed]
     keys += [(f"inputs.{name}", name) for name in spec.inputs]

@@ -81,6 +81,7 @@ def _recipe(stage: StagePlan, plan: Plan, blobs: dict[str, bytes]) -> dict[str, 
         "common": sorted(spec.common) if is_random else [],
         "fixed": {name: encode(value, blobs) for name, value in spec.fixed.items()},
         "inputs": inputs,
+        **({"by": stage.keying.name} if stage.keying else {}),
         "passed": stage.passed,
         "timeout": spec.timeout,
         "precision": spec.precision and spec.precision.model_dump(),
@@ -201,12 +202,7 @@ def _revise(revision: Revision, plan: Plan, store: Store) -> None:
         revision.views[name] = view
         revision.changes += [view.change] if view.change else []
         if old is not None and view.stale.any():
-            stale = view.stale
-            if stale.ndim:
-                stale = along(
-                    stale[: len(old.axes[DATE])], list(old.axes).index(DATE), len(old.axes)
-                )
-            revision.stale = revision.stale | stale
+            revision.stale = revision.stale | view.stale_cells(old.axes)
 
 
 def _renewed(revision: Revision, old: Stage, revisions: Mapping[str, Revision]) -> Stage | None:
@@ -387,5 +383,5 @@ def apply(revisions: list[Revision], store: Store, stages: dict[str, Stage]) -> 
     for name, revision in by_name.items():
         stages[name] = _grow(revision, store)
     for name, revision in by_name.items():
-        if (stage := stages[name]).left_out or revision.plan.left_out.any():
+        if (stage := stages[name]).left_out or revision.plan.left_out.any() or revision.plan.keying:
             leave_out(stage, revision.plan.left_out_of(stage.axes), revision.listed(), stages)

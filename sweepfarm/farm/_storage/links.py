@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._cells.axes import DATE, Axis, Mask, Positions, along, ravel, unravel
+from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, Positions, along, ravel, unravel
 from sweepfarm.farm._cells.outputs import DONE, FAILED, LEFT_OUT, PENDING
 from sweepfarm.farm._cells.table import Catalogue
 from sweepfarm.farm._code.fixed_values import decode
@@ -16,40 +16,85 @@ from sweepfarm.farm._storage.inputs import StageInput, TableInput
 from sweepfarm.farm._storage.left_out import read_left_out, set_status, write_left_out
 from sweepfarm.farm._storage.stage import Stage
 
+_BLOBS_HELD = 128
+
 
 def _positions(stage: Stage, cells: Positions) -> dict[str, Positions]:
     return dict(zip(stage.axes, unravel(cells, stage.layout.shape), strict=True))
 
 
+def over_grid(values: Array, dims: Sequence[str], grid: Collection[str]) -> Array:
+    """An array along some of a grid's axes, shaped to broadcast over it."""
+    sizes = dict(zip(dims, values.shape, strict=True))
+    values = values.transpose([dims.index(name) for name in grid if name in sizes])
+    return values.reshape([sizes.get(name, 1) for name in grid])
+
+
+def at_earlier_dates(mask: Mask, earlier: Positions, key: str, grid: Collection[str]) -> Mask:
+    """A mask that runs along an earlier stage's dates, at the one that each key and date reads."""
+    found = over_grid(earlier, (key, DATE), grid)
+    return np.asarray(np.take_along_axis(mask, found, list(grid).index(DATE)) & (found >= 0))
+
+
+def by_key(view: Mapping[str, Array], name: str, keys: Axis, fill: object) -> Array:
+    """An array of a keyed view, with a row for each of `keys`."""
+    rows = view[name]
+    padded = np.concatenate([rows, np.full((1, *rows.shape[1:]), fill, rows.dtype)])
+    return padded[Axis(keys.name, view["keys"]).positions(keys.values)]
+
+
 class TableLink:
-    """Its view holds, for each date or once for all, a catalogue and a run of days in it."""
+    """Its view holds, for each date or once for all, a catalogue and a run of days in it.
+
+    That of a keyed input names such a view for each key.
+    """
 
     bytes_per_cell = 0
 
     def __init__(self, stage: Stage, parameter: str) -> None:
         self._stage = stage
         self._spec = stage.recipe["inputs"][parameter]
-        self._view = stage.store.get_arrays(stage.views[parameter])
-        self._catalogues: dict[str, Catalogue] = {}
+        self._arrays = lru_cache(_BLOBS_HELD)(stage.store.get_arrays)
+        self._by: str | None = self._spec.get("by")
+        self._views = np.array([stage.views[parameter]])
+        view = self._arrays(stage.views[parameter])
+        self._dated = bool(view["dated"])
+        if self._by:
+            self._views = by_key(view, "views", stage.axes[self._by], "")
 
-    def _pieces(self, entry: int) -> list[tuple[str, int, int]]:
-        name = str(self._view["catalogue"][entry])
-        if name not in self._catalogues:
-            self._catalogues[name] = Catalogue(**self._stage.store.get_arrays(name))
-        start, stop = self._view["start"][entry], self._view["stop"][entry]
-        cut = self._view["cut"][entry] if "cut" in self._view else 0
-        return self._catalogues[name].pieces(start, stop, cut)
+    def has_data(self) -> Mask:
+        """Which cells some job has given data to; it broadcasts."""
+        if not self._by:
+            return np.asarray(True)
+        has = np.zeros((len(self._views), len(self._stage.axes[DATE]) if self._dated else 1), bool)
+        for row, blob in zip(has, self._views.tolist(), strict=True):
+            if blob:
+                seen = self._arrays(blob)["catalogue"] != ""
+                row[: len(seen)] = seen
+        if self._dated:
+            return over_grid(has, (self._by, DATE), self._stage.axes)
+        return over_grid(has[:, 0], (self._by,), self._stage.axes)
+
+    def _pieces(self, key: int, entry: int) -> list[tuple[str, int, int]]:
+        view = self._arrays(str(self._views[key]))
+        catalogue = Catalogue(**self._arrays(str(view["catalogue"][entry])))
+        cut = view["cut"][entry] if "cut" in view else 0
+        return catalogue.pieces(view["start"][entry], view["stop"][entry], cut)
 
     def input_for(self, cells: Positions) -> TableInput:
-        dated = self._view["dated"]
-        entry = _positions(self._stage, cells)[DATE] if dated else np.zeros(len(cells), np.intp)
+        own, first = _positions(self._stage, cells), np.zeros(len(cells), np.intp)
+        dates = len(self._stage.axes[DATE]) if self._dated else 1
+        entry = (own[self._by] if self._by else first) * dates + (own[DATE] if self._dated else 0)
         entries, keys = np.unique(entry, return_inverse=True)
-        pieces = [self._pieces(each) for each in entries]
+        pieces = [self._pieces(*divmod(each, dates)) for each in entries.tolist()]
         return TableInput(self._stage.store.address, keys, pieces, self._spec.get("rows"))
 
 
 class StageLink:
-    """Its view holds the values gathered on each axis and, with a lag, the date each date saw."""
+    """Its view holds the values gathered on each axis and, with a lag, the date each date saw.
+
+    With a key, that is for each key and date.
+    """
 
     def __init__(self, stage: Stage, parameter: str, upstream: Stage) -> None:
         self._stage, self.upstream = stage, upstream
@@ -57,10 +102,14 @@ class StageLink:
         across = stage.recipe["inputs"][parameter].get("across", [])
         self.gathered: dict[str, Positions] = {}
         self._shared: dict[str, Positions] = {}
+        self._by = str(view["by"]) if "by" in view else None
         for name, axis in upstream.axes.items():
             if name in across:
                 seen = Axis.from_arrays(name, stage.store.get_arrays(str(view[f"across:{name}"])))
                 self.gathered[name] = axis.positions(seen.values)
+            elif name == DATE and self._by:
+                dates = by_key(view, "dates", stage.axes[self._by], "NaT")
+                self._shared[name] = axis.positions(dates.ravel()).reshape(dates.shape)
             else:
                 lagged = name == DATE and "dates" in view
                 self._shared[name] = axis.positions(
@@ -77,13 +126,15 @@ class StageLink:
         for dimension, name in reversed(list(enumerate(self.upstream.axes))):
             if name in self.gathered:
                 mask = np.asarray(mask.take(self.gathered[name], dimension).any(dimension))
-            else:
-                found = self._shared[name]
+            elif (found := self._shared[name]).ndim == 1:
                 mask = mask.take(found, dimension) & along(found >= 0, dimension, mask.ndim)
-        names = list(self._shared)
         own = self._stage.axes
-        mask = mask.transpose([names.index(name) for name in own if name in names])
-        return mask.reshape([len(axis) if name in names else 1 for name, axis in own.items()])
+        mask = over_grid(mask, list(self._shared), own)
+        return at_earlier_dates(mask, self._shared[DATE], self._by, own) if self._by else mask
+
+    def has_data(self) -> Mask:
+        """Which cells read one that is not left out; it broadcasts."""
+        return self.project(np.broadcast_to(~self._left_out, self.upstream.layout.shape))
 
     def has_input(self) -> Mask:
         """A cell needs its one earlier cell done. One that gathers can count the failures."""
@@ -108,7 +159,8 @@ class StageLink:
         own = _positions(self._stage, cells)
         positions, inverses = dict(self.gathered), {}
         for name, found in self._shared.items():
-            positions[name], inverses[name] = np.unique(found[own[name]], return_inverse=True)
+            at = found[own[self._by], own[name]] if self._by and name == DATE else found[own[name]]
+            positions[name], inverses[name] = np.unique(at, return_inverse=True)
         keys = ravel(inverses.values(), (len(positions[name]) for name in inverses), len(cells))
         upstream = self.upstream
         left_out = None
@@ -157,11 +209,17 @@ def reset(stage: Stage, mask: Mask, stages: Mapping[str, Stage]) -> None:
 
 
 def leave_out(stage: Stage, mask: Mask, listed: Mask, stages: Mapping[str, Stage]) -> None:
-    """Record that a job leaves out `mask` of the cells that it has `listed`, and wants the rest."""
-    if stage.left_out is None and not mask.any():
+    """Record that a job leaves out `mask` of the cells that it has `listed`, and wants the rest.
+
+    In a keyed stage, one job's keys have no cells on the dates that only another job brought.
+    """
+    before = unlisted = read_left_out(stage)
+    if "by" in stage.recipe and not listed.all():
+        for link in links_of(stage, stages).values():
+            unlisted = unlisted | (~link.has_data() & (stage.tiles.status() == PENDING))
+    if stage.left_out is None and not mask.any() and not unlisted.any():
         return
-    before = read_left_out(stage)
-    now = np.asarray(np.where(listed, mask, before))
+    now = np.asarray(np.where(listed, mask, unlisted))
     reset(stage, np.asarray(now & (stage.tiles.status() == FAILED)), stages)  # No result is lost.
     status = stage.tiles.status()
     # What gathered these cells, or gathered without them, is out of date, unless none is left.

@@ -132,6 +132,7 @@ class Stage:
             "fixed": json.dumps(readable(self.recipe["fixed"])),
             "headline": " ".join(self.recipe["headline"]),
             **({"upstream": json.dumps(self.upstream)} if self.upstream else {}),
+            **({"by": self.recipe["by"]} if "by" in self.recipe else {}),
             **self.recipe.get("presentation", {}),
         }
 

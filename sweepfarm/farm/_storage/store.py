@@ -23,7 +23,8 @@ RECORDS = "sweepfarm"
 
 # A later addition to the format that may not be ignored is named in this attribute of the root.
 _NEEDS = "sweepfarm_needs"
-_ADDITIONS: frozenset[str] = frozenset()  # Those that this release knows.
+KEYED_TABLES = "keyed tables"
+_ADDITIONS = frozenset({KEYED_TABLES})  # Those that this release knows.
 _SAME_IN_ALL_FORMATS = ("zarr", "run", "cancel", "submission")
 
 _ROOT = {"zarr_format": 3, "node_type": "group", "attributes": {"sweepfarm_format": FORMAT}}
@@ -131,6 +132,13 @@ class Store:
             self.write("zarr", _RECORDS_ARRAY)
         self._is_current = True
 
+    def need(self, addition: str) -> None:
+        """Keep out a release that lacks this addition. Call it before the first record with it."""
+        root = json.loads(self.folder.read("zarr.json") or json.dumps(_ROOT))
+        if addition not in (needs := root["attributes"].setdefault(_NEEDS, [])):
+            needs.append(addition)
+            self.folder.write("zarr.json", json.dumps(root).encode())
+
     def delete(self, record: str) -> None:
         self.folder.delete(f"{RECORDS}/{record}.json")
 
@@ -172,8 +180,8 @@ class Store:
             raise self._damaged(f"blobs/{name}")
         return data
 
-    def put_arrays(self, arrays: Mapping[str, Array | str]) -> str:
-        return self.put(pack_arrays(arrays))
+    def put_arrays(self, arrays: Mapping[str, Array | str], *, compress: bool = False) -> str:
+        return self.put(pack_arrays(arrays, compress=compress))
 
     def get_arrays(self, name: str) -> dict[str, Array]:
         return unpack_arrays(self.get(name))

@@ -12,7 +12,7 @@ from sweepfarm import estimators, inference
 from sweepfarm._core import POSITIVE, InputError
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import Output, study
-from sweepfarm.studies._gathered import DONE, require_outputs
+from sweepfarm.studies._gathered import FAILED, require_outputs
 from sweepfarm.studies._history.estimate import check_preparation, returns_asked_for
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
 
@@ -114,7 +114,7 @@ def choose_smoothing(runs: xr.Dataset) -> Outputs:
         "response_se": response.se,
         "constant_alpha": constant,
         "determined": determined,
-        "failures": int((runs.status != DONE).sum()),
+        "failures": int((runs.status == FAILED).sum()),
         "message": " ".join(remarks),
     }
 
