@@ -12,6 +12,7 @@ import typer
 from sweepfarm.cli._app import pairs
 from sweepfarm.market._internal import FileOptions, PrepareOptions, QuoteOptions, flag_name
 
+_REPEATED = "underlying"
 _PANELS = {
     FileOptions: "Reading the files",
     QuoteOptions: "What a file of quotes lacks",
@@ -22,17 +23,22 @@ _PANELS = {
 class _Flags:
     def entry(self) -> dict[str, object]:
         """The options that were given, as the readers' keywords."""
-        return {
+        given = dict(vars(self))
+        names = list(dict.fromkeys(given.pop(_REPEATED) or ()))
+        entry: dict[str, object] = {
             name: dict(pairs(flag_name(name), value)) if isinstance(value, list) else value
-            for name, value in vars(self).items()
+            for name, value in given.items()
             if value is not None and value is not False and value != []
         }
+        return entry | ({_REPEATED: names if len(names) > 1 else names[0]} if names else {})
 
 
 def _flag(option: dataclasses.Field[object]) -> tuple[str, object, object]:
     takes, choices = option.metadata["takes"], option.metadata["choices"]
     kind = {dict: list[str] | None, float: float | None, bool: bool}.get(takes, str | None)
     metavar = {dict: "FIELD=VALUE", float: "NUMBER", dt.date: "DATE", object: "VALUE"}.get(takes)
+    if option.name == _REPEATED:
+        kind, metavar = list[str] | None, "NAME|all"
     default = f"{option.default:g}" if isinstance(option.default, float) else option.default
     details = typer.Option(
         flag_name(option.name),

@@ -45,9 +45,7 @@ class PreparationFlags:
 def estimate(
     prices: Annotated[
         list[str],
-        typer.Argument(
-            help="Files, folders or globs of one history of prices or returns.", show_default=False
-        ),
+        typer.Argument(help="Files, folders or globs of prices or returns.", show_default=False),
     ],
     options: RunOptions,
     where: PlacementOptions,
@@ -104,6 +102,12 @@ def _print_remarks(store: str, model: str, asked: dict[str, list[str]]) -> None:
     except (InputError, KeyError):  # No fit has finished.
         return
     table = fits[["preparation", "message"]].expand_dims("_row").to_dataframe().reset_index()
+    if key := fits.attrs.get("by"):  # Each has a preparation of its own, which the store keeps.
+        if len(warned := table[table.message != ""]):
+            share = f"{len(warned):,} of {(table.preparation != '').sum():,} fits"
+            last = f"for {warned[key].iloc[-1]}: {warned.message.iloc[-1]}"
+            print(printable(f"The last of the warnings in {share}, {last}\n"))
+        return
     if "date" in table:
         if warned := list(filter(None, table.message)):
             share = f"{len(warned):,} of {len(table):,} fits"

@@ -74,7 +74,7 @@ def run_and_report(
     remarks: Callable[[str], None] | None = None,
 ) -> None:
     """`remarks` is given the store, and prints what a command has to say before the last lines."""
-    from sweepfarm.cli._output import print_results, print_status
+    from sweepfarm.cli._output import print_results, print_status, printable
     from sweepfarm.farm import read_status
     from sweepfarm.farm._internal import StoppedEarlyError, display, run_job
 
@@ -93,7 +93,9 @@ def run_and_report(
     if remarks:
         remarks(store)
     print_status(status)
-    raise typer.Exit(0 if status.state == "done" else 1)
+    for text in (unread := checked.plan.unread_in_words()):
+        print(printable(text))
+    raise typer.Exit(0 if status.state == "done" and not unread else 1)
 
 
 def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", cores: int) -> None:

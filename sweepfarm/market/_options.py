@@ -13,6 +13,7 @@ from typing import Any, Self
 
 from sweepfarm._core import InputError, unknown_name
 
+EVERY_UNDERLYING = "all"  # In capitals it is a ticker.
 UNITS = {
     "strike": ("plain", "cents", "thousandths"),
     "price": ("plain", "coin", "cents", "volatility"),
@@ -44,6 +45,19 @@ def setting(name: str, value: object) -> str:
     return f"{keyword} ({flag_name(name)} {shlex.quote(str(value))})"
 
 
+def is_universe(underlying: object) -> bool:
+    """Whether this value of the option asks for more than one underlying."""
+    return underlying == EVERY_UNDERLYING or isinstance(underlying, list | tuple)
+
+
+def choose_among(name: object) -> str:
+    """The remedy for files that have several underlyings."""
+    return (
+        f"Choose one with {setting('underlying', name)}, or in calibrate, estimate or a job take "
+        f"each with {setting('underlying', EVERY_UNDERLYING)}."
+    )
+
+
 def flag_name(name: str) -> str:
     """A table's flag is singular, since it is given once for each entry."""
     tables = ("columns", "units", "kind_codes")
@@ -68,7 +82,10 @@ class FileOptions:
         "A field's unit, as rate=percent, strike=cents, price=volatility or days=trading.",
         takes=dict,
     )
-    underlying: str | None = _option("Which underlying to take from a file that has several.")
+    underlying: str | None = _option(
+        "Which underlying to take from files that have several. In calibrate, estimate and a job, "
+        "all or several names give the axis underlying."
+    )
     date_order: str | None = _option(
         "Order of day, month and year in dates such as 01/02/03.", choices=("dmy", "mdy", "ymd")
     )
@@ -207,6 +224,11 @@ def _checked(option: dataclasses.Field[object], value: object) -> object:
         if not isinstance(value, Mapping):
             raise InputError(f"{name} must map fields to names, not be {value!r}")
         return {str(key): "" if item is None else str(item) for key, item in value.items()}
+    elif name == "underlying" and isinstance(value, list | tuple):
+        raise InputError(
+            f"one underlying is read here, and not {', '.join(map(str, value))}. Several go in "
+            "calibrate, estimate, or the quotes or prices of a job."
+        )
     elif takes is dt.date:
         try:
             return dt.date.fromisoformat(str(value).strip()[:10])

@@ -1,4 +1,5 @@
 from ._page.html import write_report as write_report
+from ._plots.cross_section import plot_cross_section as plot_cross_section
 from ._plots.declared import plot_for as plot_for
 from ._plots.defaults import plot as plot
 from ._plots.history import (

@@ -54,6 +54,12 @@ class View:
         return dims_of(self.data[STATUS])
 
     @property
+    def key(self) -> str | None:
+        """The axis that its data is keyed by, such as `underlying`, if it has several values."""
+        key = str(self.data.attrs.get("by", ""))
+        return key if self.data.sizes.get(key, 0) > 1 else None
+
+    @property
     def study(self) -> str:
         return str(self.data.attrs.get("study", ""))
 

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -118,27 +118,41 @@ class PreparedDays:
         else:
             given = GivenTerms(options)
             tables = [given.apply(standard)]
-        days = {}
-        for date, quotes in by_day(tables):
-            prepared, days[date] = prepare_day(quotes, options)
-            yield prepared
-        reading = file_report(accounts)
-        if standard is not None:
-            earlier = getattr(self._quotes, "attrs", {}).get("report", {})
-            if isinstance(earlier, dict) and earlier.keys() == reading.keys():
-                reading.update(earlier)
-            reading["notes"] = [*reading["notes"], *given.notes]
-        screen = screen_summary(days)
-        for message in screen["warnings"]:
-            warn(message)
-        self.report.update(
-            screen,
-            files=reading["files"],
-            rows=screen["rows"] + sum(reading["dropped"].values()),
-            dropped=total([screen["dropped"], reading["dropped"]]),
-            notes=[*reading["notes"], *screen["notes"]],
-            warnings=[*reading["warnings"], *screen["warnings"]],
-        )
+
+        def reading() -> Report:
+            report = file_report(accounts)
+            if standard is not None:
+                earlier = getattr(self._quotes, "attrs", {}).get("report", {})
+                if isinstance(earlier, dict) and earlier.keys() == report.keys():
+                    report.update(earlier)
+                report["notes"] = [*report["notes"], *given.notes]
+            return report
+
+        yield from prepared_days(tables, options, reading, self.report)
+
+
+def prepared_days(
+    tables: Iterable[pa.Table],
+    options: PrepareOptions,
+    report_of_reading: Callable[[], Report],
+    report: Report,
+) -> Iterator[pa.Table]:
+    """Each day of one underlying's quotes. `report` is filled once the last is out."""
+    days = {}
+    for date, quotes in by_day(tables):
+        prepared, days[date] = prepare_day(quotes, options)
+        yield prepared
+    reading, screen = report_of_reading(), screen_summary(days)
+    for message in screen["warnings"]:
+        warn(message)
+    report.update(
+        screen,
+        files=reading["files"],
+        rows=screen["rows"] + sum(reading["dropped"].values()),
+        dropped=total([screen["dropped"], reading["dropped"]]),
+        notes=[*reading["notes"], *screen["notes"]],
+        warnings=[*reading["warnings"], *screen["warnings"]],
+    )
 
 
 def _standard_table(quotes: Paths, options: PrepareOptions) -> "pa.Table | None":

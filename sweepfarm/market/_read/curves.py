@@ -1,8 +1,11 @@
 """What the user supplies beside quotes: rates, dividend yields and spots."""
 
+import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,10 +14,10 @@ import pyarrow as pa
 from sweepfarm._core import Floats, InputError
 from sweepfarm.market._options import FileOptions, QuoteOptions, flag_name, given_number, setting
 from sweepfarm.market._read.dates import DAY, rows_by_stamp
-from sweepfarm.market._read.each_file import read_each
-from sweepfarm.market._read.fields import Cells, match_fields
+from sweepfarm.market._read.each_file import Result, read_each
+from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
 from sweepfarm.market._read.files import Paths
-from sweepfarm.market._read.history.columns import dated_rows, with_date_column
+from sweepfarm.market._read.history.columns import dated_rows, ticker_column, with_date_column
 from sweepfarm.market._read.layouts import PRICE_FIELDS
 from sweepfarm.market._read.prices import read_prices
 from sweepfarm.market._read.table import Table, tenor_years
@@ -33,10 +36,13 @@ def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.Da
     Columns named by term are bond-equivalent yields y, as treasuries publish them, and become
     2 ln(1 + y/2). They stand in for zero rates, which they nearly are up to two years.
     """
-    vocabulary = {key: PRICE_FIELDS[key] for key in ("date", "time")}
-    found = with_date_column(table, match_fields(table, vocabulary, options))
+    by_ticker = name == "dividend"
+    column = ticker_column(table, options) if by_ticker else None
+    vocabulary = {key: PRICE_FIELDS[key] for key in ("date", "time", *["underlying"] * by_ticker)}
+    found = with_date_column(table, {} if column else match_fields(table, vocabulary, options))
     taken = {index for indices in found.values() for index in indices}
     others = [index for index, header in enumerate(table.headers) if index not in taken and header]
+    others = [column] if column else others
     terms = {years: index for index in others if (years := tenor_years(table.headers[index]))}
     if not terms and len(others) != 1:
         raise table.account.error(
@@ -48,6 +54,9 @@ def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.Da
     if terms and all(table.headers[index][0].isalpha() for index in indices):
         options = replace(options, units={name: "percent", **(options.units or {})})
     cells = Cells(table, [*taken, *indices], options)
+    if "underlying" in found:
+        names = cells.use("underlying", found["underlying"][0]).translate(underlying_name)
+        cells.choose_underlying(names)
     stamps = dated_rows(cells, found)
     dates = stamps.astype("M8[D]").astype("M8[us]")
     rates = fractions(cells, name, *indices).reshape(len(indices), -1).T
@@ -84,9 +93,17 @@ class GivenTerms:
             if (value := getattr(options, name)) is None:
                 continue
             if given_number(value) is None:
-                self._lookups[name], self._reports[name] = _file_lookup(name, value, options)
+                read = _spots if name == "spot" else partial(curve_lookup, name)
+                self._lookups[name], self._reports[name] = read_beside(name, value, options, read)
             else:
                 self._lookups[name] = _constant(name, value, options)
+
+    def with_terms(self, terms: Mapping[str, tuple[Lookup, Report]]) -> Self:
+        """With one underlying's own spots or dividend yields."""
+        own = copy.copy(self)
+        own._lookups = self._lookups | {name: each[0] for name, each in terms.items()}
+        own._reports = self._reports | {name: each[1] for name, each in terms.items()}
+        return own
 
     @property
     def notes(self) -> list[str]:
@@ -129,17 +146,21 @@ def _constant(name: str, value: object, options: QuoteOptions) -> Lookup:
     return lambda date, years: number
 
 
-def _file_lookup(name: str, value: object, options: QuoteOptions) -> tuple[Lookup, Report]:
+def read_beside(
+    name: str, value: object, options: QuoteOptions, read: Callable[[Paths, FileOptions], Result]
+) -> Result:
+    """Read a file of spots, rates or yields, with such of the quotes' options as it needs."""
     if not isinstance(value, str | os.PathLike | pd.DataFrame | pd.Series):
         raise InputError(f"{name} must be a number, a file or a pandas table, not {value!r}")
     own = FileOptions(
         units=None if name == "spot" else options.units,
+        underlying=options.underlying if name == "dividend" else None,
         date_order=options.date_order,
         max_megabytes=options.max_megabytes,
     )
     while True:
         try:
-            return _spots(value, own) if name == "spot" else _curves(name, value, own)
+            return read(value, own)
         except InputError as error:
             asked = [each for each in _ON_REQUEST if f"({flag_name(each)} " in str(error)]
             answers = {each: vars(options)[each] for each in asked if vars(own)[each] is None}
@@ -155,7 +176,10 @@ def _file_lookup(name: str, value: object, options: QuoteOptions) -> tuple[Looku
 
 
 def _spots(value: Paths, options: FileOptions) -> tuple[Lookup, Report]:
-    history = read_prices(value, bars=False, **vars(options))
+    return spot_lookup(read_prices(value, bars=False, **vars(options)))
+
+
+def spot_lookup(history: pd.Series) -> tuple[Lookup, Report]:
     for file in history.attrs["report"]["files"]:
         if "returns" in file["units"]:
             raise InputError(f"{file['file']}: holds returns, which give no spot. Give prices.")
@@ -163,16 +187,16 @@ def _spots(value: Paths, options: FileOptions) -> tuple[Lookup, Report]:
     return lambda date, years: closes.get(pd.Timestamp(date), np.nan), history.attrs["report"]
 
 
-def _curves(name: str, value: Paths, options: FileOptions) -> tuple[Lookup, Report]:
+def curve_lookup(name: str, value: Paths, options: FileOptions) -> tuple[Lookup, Report]:
     accounts: list[FileAccount] = []
     parts = read_each(value, options, lambda table, own: read_curves(table, own, name), accounts)
+    return joined_curves(name, parts), file_report(accounts)
+
+
+def joined_curves(name: str, parts: Iterable[pd.DataFrame]) -> Lookup:
+    """The latest curve known on a date: linear between its terms and flat beyond them."""
     # Treasuries publish a file a year, and add terms now and then.
     curves = pd.concat(list(parts)).sort_index(kind="stable").sort_index(axis=1)
-    return _latest_curve(name, curves), file_report(accounts)
-
-
-def _latest_curve(name: str, curves: pd.DataFrame) -> Lookup:
-    """The latest curve known on a date: linear between its terms and flat beyond them."""
     dates, terms, rates = curves.index.to_numpy(), curves.columns.to_numpy(float), curves.to_numpy()
     spacing = np.median(np.diff(dates) / DAY) if len(dates) > 1 else 0
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 import pandas as pd
 
 from sweepfarm._core import InputError
-from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._options import FileOptions, choose_among, setting
 from sweepfarm.market._read.blocks.text import TOO_LONG
 from sweepfarm.market._read.containers import open_table
 from sweepfarm.market._read.fields import NothingWanted
@@ -46,8 +46,7 @@ def read_each(
         if named is not None and account.underlying not in (None, named.underlying):
             raise InputError(
                 f"the files have several underlyings: {named.underlying} in {named.file} and "
-                f"{account.underlying} in {account.file}. "
-                f"Choose one with {setting('underlying', named.underlying)}."
+                f"{account.underlying} in {account.file}. {choose_among(named.underlying)}"
             )
         named = named or (account if account.underlying else None)
     if unwanted is not None and not found:
@@ -111,7 +110,7 @@ def _read_pieces(
         except NothingWanted as error:
             unwanted = error
         else:
-            _check_alike(whole, piece.account, units=not entire)
+            check_alike(whole, piece.account, units=not entire)
             yield from results
         finally:
             whole.absorb(piece.account)
@@ -127,13 +126,13 @@ def _can_be_split(source: Source, table: Table) -> bool:
     return b"\0" not in start and b"\n" in start
 
 
-def _check_alike(whole: FileAccount, part: FileAccount, *, units: bool) -> None:
+def check_alike(whole: FileAccount, part: FileAccount, *, units: bool) -> None:
     if not whole.kept:
         return
     if part.underlying != whole.underlying and (units or (part.underlying and whole.underlying)):
         raise whole.error(
             f"has several underlyings ({whole.underlying}, {part.underlying} and perhaps more). "
-            f"Choose one with {setting('underlying', whole.underlying)}."
+            f"{choose_among(whole.underlying)}"
         )
     for name in whole.units.keys() & part.units.keys() if units else ():
         if whole.units[name] != part.units[name]:

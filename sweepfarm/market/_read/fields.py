@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweepfarm._core import Doubt, Flags, Floats, Indices, InputError, unknown_name
-from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._options import FileOptions, choose_among, setting
 from sweepfarm.market._read import dates, numbers
 from sweepfarm.market._read.dates import Reading
 from sweepfarm.market._read.layouts import (
@@ -32,6 +33,27 @@ _SUMMARY = re.compile(
 
 class NothingWanted(InputError):
     """The file holds only other underlyings, which is no fault if another file has the one."""
+
+
+class SeveralUnderlyings(InputError):
+    """None was chosen among those `present` in `table`.
+
+    Unless each has a column, `by_row` names each row's: "" if it has none, and null if the row is
+    blank or among those `dropped` already.
+    """
+
+    table: Table
+    present: Sequence[str]
+    by_row: "pa.Array | None" = None
+    dropped: dict[str, int]
+
+    @classmethod
+    def of(cls, table: Table, present: Sequence[str], hint: str = "", text: str = "") -> Self:
+        """`text` replaces the usual words."""
+        usual = f"has several underlyings ({listed(present, 12)}). {choose_among(present[0])}"
+        error = cls(f"{table.account.file}: {text or usual}{hint}")
+        error.table, error.present = table, present
+        return error
 
 
 def match_fields(
@@ -334,21 +356,22 @@ class Cells:
         """Keep the rows of one underlying, and ask which if there are several."""
         present = sorted(names.filter(self.sieve.kept).drop_null().unique().to_pylist())
         if present:
-            chosen = self.pick_underlying(present)
+            chosen = self.pick_underlying(present, names)
             others = pc.not_equal(names, chosen).fill_null(len(present) > 1)
             self.sieve.drop("another underlying", np.asarray(others))
 
-    def pick_underlying(self, present: Sequence[str]) -> str:
+    def pick_underlying(self, present: Sequence[str], by_row: "pa.Array | None" = None) -> str:
         wanted = self.options.underlying
         if wanted is None and len(present) > 1:
             header = plain(self.account.columns.get("underlying", ""))
             hint = ""
             if "kind" in self.account.columns and header in QUOTE_FIELDS["contract"]:
                 hint = f" If they are contracts, give {setting('columns.underlying', '')}."
-            raise self.account.error(
-                f"has several underlyings ({listed(present, 12)}). "
-                f"Choose one with {setting('underlying', present[0])}.{hint}"
-            )
+            error = SeveralUnderlyings.of(self.table, present, hint)
+            if by_row is not None:
+                error.by_row = pc.if_else(self.sieve.kept, by_row.fill_null(""), None)
+                error.dropped = self.sieve.dropped
+            raise error
         chosen = present[0] if wanted is None else underlying_name(wanted)
         if chosen not in present:
             self.sieve.drop("another underlying", True)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._core import Doubt, Flags, Floats, Indices, InputError
-from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._options import EVERY_UNDERLYING, FileOptions, setting
 from sweepfarm.market._read.each_file import read_each
 from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
 from sweepfarm.market._read.files import Paths
@@ -34,7 +34,7 @@ Span = tuple[np.datetime64, np.datetime64, Doubt]
 
 
 @dataclass(frozen=True)
-class _History:
+class History:
     """`values` has a row for each stamp: the price, and any open, high and low, or a log return."""
 
     stamps: Stamps
@@ -43,11 +43,11 @@ class _History:
     start: np.datetime64 | None = None
     """For returns, when the first one began."""
 
-    def as_prices(self) -> "_History":
+    def as_prices(self) -> "History":
         if self.start is None:
             return self
         prices = returns.compounded(self.values[:, 0])[:, None]
-        return _History(np.insert(self.stamps, 0, self.start), prices, self.doubts)
+        return History(np.insert(self.stamps, 0, self.start), prices, self.doubts)
 
 
 def read_prices(path: Paths, *, bars: bool = False, **options: object) -> pd.Series | pd.DataFrame:
@@ -76,7 +76,14 @@ def read_prices(path: Paths, *, bars: bool = False, **options: object) -> pd.Ser
     `.attrs["doubts"]`, each as its first stamp, its last, and "code: message".
     """
     accounts: list[FileAccount] = []
-    parts = list(read_each(path, FileOptions.of(options), _read, accounts))
+    parts = list(read_each(path, FileOptions.of(options), read_part, accounts))
+    return assembled(parts, accounts, bars=bars)
+
+
+def assembled(
+    parts: list[History], accounts: list[FileAccount], *, bars: bool
+) -> pd.Series | pd.DataFrame:
+    """What `read_prices` returns, from each file's part of the history."""
     history = (parts[0] if len(parts) == 1 else _joined(parts, accounts)).as_prices()
     stamps, prices = history.stamps, history.values[:, 0]
     doubts = history.doubts + flag_splits(stamps, prices, accounts[-1])
@@ -98,11 +105,11 @@ def read_prices(path: Paths, *, bars: bool = False, **options: object) -> pd.Ser
 
 def read_history(table: Table, options: FileOptions) -> tuple[Stamps, Floats]:
     """The stamps and prices of one table."""
-    history = _read(table, options).as_prices()
+    history = read_part(table, options).as_prices()
     return history.stamps, history.values[:, 0]
 
 
-def _read(table: Table, options: FileOptions) -> _History:
+def read_part(table: Table, options: FileOptions) -> History:
     account = table.account
     found = find_columns(table, options)
     bars = find_bars(table, found, options)
@@ -132,10 +139,10 @@ def _read(table: Table, options: FileOptions) -> _History:
     spans = [(stamps[rows[0]], stamps[rows[-1]], doubt) for doubt in doubts]
     if unit:
         start = returns.start_of(stamps[rows], stamps[dated])
-        return _History(stamps[rows], values[rows, None], spans, start)
+        return History(stamps[rows], values[rows, None], spans, start)
     beside, strays = read_bars(cells, bars, rows, stamps[rows], values[rows])
     spans += [(stamps[row], stamps[row], doubt) for row, doubt in strays]
-    return _History(stamps[rows], np.column_stack([values[rows], *beside]), spans)
+    return History(stamps[rows], np.column_stack([values[rows], *beside]), spans)
 
 
 def _choose_rows(cells: Cells, found: Found) -> None:
@@ -228,7 +235,7 @@ def _without_repeated_days(cells: Cells, stamps: Stamps, prices: Floats, rows: I
     return np.delete(rows, repeats)
 
 
-def _joined(parts: list[_History], accounts: list[FileAccount]) -> _History:
+def _joined(parts: list[History], accounts: list[FileAccount]) -> History:
     """Several files as one history. Where they overlap they must agree."""
     read = [account for account in accounts if account.kept]
     ordered = sorted(zip(parts, read, strict=True), key=lambda pair: pair[0].stamps[0])
@@ -249,7 +256,8 @@ def _joined(parts: list[_History], accounts: list[FileAccount]) -> _History:
             ):
                 raise InputError(
                     f"{account.file}: gives other prices than an earlier file for the same dates, "
-                    f"from {account.first} on. Read one history at a time."
+                    f"from {account.first} on. Read one history at a time. If each file is an "
+                    f"underlying, give {setting('underlying', EVERY_UNDERLYING)}."
                 )
             if count := int(seen.sum()):
                 account.dropped["duplicate"] = account.dropped.get("duplicate", 0) + count

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from sweepfarm._core import Flags, InputError
+from sweepfarm._core import Flags, Indices, InputError
 from sweepfarm.market._read import layouts
 from sweepfarm.market._read.layouts import KNOWN_NAMES, SIDES, name_forms, plain, split_side
 from sweepfarm.market._report import FileAccount
@@ -75,6 +75,12 @@ class Column:
     def as_text(self) -> "Column":
         return self if self.is_text else Column.of(self.header, self.values.cast(pa.string()))
 
+    def take(self, rows: Indices) -> "Column":
+        if self.codes is None:
+            return Column(self.header, self.values.take(rows))
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Column(self.header, self.values.take(used), codes.astype(np.int32))
+
     def cell(self, row: int) -> str:
         return str(self.values[row if self.codes is None else self.codes[row]].as_py())
 
@@ -119,6 +125,8 @@ class Table:
     """Where each row stands, if the rows were gathered from several tables."""
     parts: Sequence["Table"] = ()
     """The file's tables, if their headers differ. This one then only stands for the first."""
+    rows: Indices | None = None
+    """Which of the file's rows it has, if it is one underlying's part."""
 
     def __post_init__(self) -> None:
         self.labels = self.labels or [() for _ in self.headers]
@@ -128,6 +136,7 @@ class Table:
         return layouts.find_layout(self.headers)
 
     def place(self, row: int) -> str:
+        row = row if self.rows is None else int(self.rows[row])
         if self.places:
             return self.places[row]
         return f"{'line' if self.separator else 'row'} {self.first_line + row}"

@@ -26,6 +26,7 @@ from sweepfarm._version import __version__
 from sweepfarm.farm import read_status
 from sweepfarm.farm._internal import DONE, StageStatus, Store, open_results
 from sweepfarm.report._page import tables
+from sweepfarm.report._page.by_key import key_tables
 from sweepfarm.report._page.job_text import job_text, needs_python
 from sweepfarm.report._page.tables import Table
 from sweepfarm.report._plots.declared import Plot, own_plots
@@ -164,6 +165,7 @@ def _section(
             notes.append(f"A plot could not be drawn: {type(error).__name__}: {error}")
             warnings.warn(f"stage {view.name}: {notes[-1]}", SweepfarmWarning, stacklevel=2)
     has_results = bool(view.count(DONE))
+    by_key, folded = key_tables(view) if has_results else ([], [])
     meanings = [[name, view.data[name].attrs.get("long_name", "")] for name in view.outputs]
     return Section(
         view.name,
@@ -174,10 +176,10 @@ def _section(
         with_older_errors(view)[1],
         _cautions(view) if has_results else [],
         tables.doubted_cells(view),
-        tables.headline_tables(view) if has_results else [],
+        [*tables.headline_tables(view), *by_key] if has_results else [],
         pictures,
         tables.messages(view),
-        tables.other_tables(view) if has_results else [],
+        [*folded, *tables.other_tables(view)] if has_results else [],
         Table(["output", "meaning"], [row for row in meanings if row[1]], frozenset({0, 1})),
     )
 

@@ -68,16 +68,16 @@ def _tables(view: View, names: list[str], budget: int) -> list[Table]:
         if REPLICATE not in sizes and points <= most:
             tables.append(_every_value(view, group))
         elif numbers and REPLICATE in sizes and points * len(numbers) <= most:
-            tables.append(_narrowed(_over_replicates(view.within(numbers[0], budget), numbers)))
+            tables.append(narrowed(_over_replicates(view.within(numbers[0], budget), numbers)))
         elif numbers:
-            tables += map(_narrowed, _spreads(view, numbers, budget))
+            tables += map(narrowed, _spreads(view, numbers, budget))
     if rest := names[_MOST_OUTPUTS:]:
         listed = shortened(", ".join(rest), 300)
         tables.append(Table([], [], caption=f"{counted(len(rest), 'more output')}: {listed}."))
     return tables
 
 
-def _narrowed(table: Table) -> Table:
+def narrowed(table: Table) -> Table:
     """Without the last columns' counts, where they are nothing but zeros. Failures always show."""
     kept = [
         at

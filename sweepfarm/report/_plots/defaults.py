@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 
 from sweepfarm._core import SweepfarmWarning, unknown_name
 from sweepfarm.farm._internal import DONE, REPLICATE
+from sweepfarm.report._cross_section import has_cross_section, key_to_show
 from sweepfarm.report._plots import outputs, sampling
-from sweepfarm.report._plots.canvas import new_figure
+from sweepfarm.report._plots.canvas import GREY, SMALL, new_figure, plain
+from sweepfarm.report._plots.cross_section import plot_cross_section
 from sweepfarm.report._plots.curves import MOST_PANELS, is_categorical
 from sweepfarm.report._plots.declared import (
     Plot,
@@ -23,6 +25,7 @@ from sweepfarm.report._plots.declared import (
     own_plots,
 )
 from sweepfarm.report._view import Results, View, Where, open_view, stages_of
+from sweepfarm.report._words import label_of
 
 _MOST_SHAPES = 3
 _BOOKKEEPING = ("converged", "failures")
@@ -54,14 +57,40 @@ def missing_plots(view: View) -> list[str]:
 def plots_of(view: View, own: Sequence[Plot] = ()) -> list[Plot]:
     """Those that the study declares, or else those that suit; then the user's `own` that suit.
 
-    Each takes the results, with `stage`, `where` and `ax`.
+    Each takes the results, with `stage`, `where` and `ax`. A stage with many keys gets their
+    cross-section, and then the plots of just one of them.
     """
     if not view.count(DONE):
         return []
     chosen = [(plot, options) for name, options in _declared(view) if (plot := loaded_plot(name))]
-    found = [each for plot, options in chosen for each in _suited(plot, view, options)]
-    extra = [plot for plot in own if plot not in dict(chosen)]
-    return (found or _undeclared(view)) + [e for plot in extra for e in _suited(plot, view, {})]
+    extra = [e for plot in own if plot not in dict(chosen) for e in _suited(plot, view, {})]
+
+    def suited(view: View) -> list[Plot]:
+        found = [each for plot, options in chosen for each in _suited(plot, view, options)]
+        return found or _undeclared(view)
+
+    if (key := view.key) is None:
+        return suited(view) + extra
+    label, why = key_to_show(view)
+    one = view.taking({key: view.data[key].values == label})
+    of_one = [partial(_for_one_key, plot, key, label, why) for plot in suited(one)]
+    return [*[plot_cross_section] * has_cross_section(view), *of_one, *extra]
+
+
+def _for_one_key(
+    plot: Plot,
+    key: str,
+    label: object,
+    why: str,
+    results: Results,
+    *,
+    stage: str,
+    ax: Figure,
+    where: Where = None,
+) -> None:
+    plot(results, stage=stage, where={**(where or {}), key: label}, ax=ax)
+    words = plain(f"{label_of(label)}, which {why}")
+    ax.text(0.992, 0.992, words, ha="right", va="top", fontsize=SMALL, color=GREY)
 
 
 def warn_if_unsuited(own: Sequence[Plot], views: Sequence[View]) -> None:

@@ -22,7 +22,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Entry = Mapping[str, object]
-Load = Callable[[], "farm.Table"]
+Load = Callable[[], "farm.Data"]
+
+UNDERLYING = "underlying"
+_MOST_NOTES = 20
 
 
 def _located(given: Any, folder: Path) -> Any:
@@ -62,12 +65,41 @@ def _with_notes(read: Callable[[], pd.DataFrame | pd.Series]) -> farm.Table:
     report["warnings"] = list(dict.fromkeys([*report.get("warnings", ()), *raised]))
     if data.empty:
         raise InputError(" ".join(report["warnings"]) or "the data has no rows.")
+    return farm.Table(data, _notes(report), report)
+
+
+def _notes(report: Mapping[str, Any]) -> list[str]:
     notes = []
     if dropped := report.get("dropped"):
         reasons = ", ".join(f"{reason} {count:,}" for reason, count in dropped.items())
         notes.append(f"kept {report['kept']:,} of {report['rows']:,} rows. Dropped: {reasons}.")
-    notes += [*report.get("notes", ()), *report["warnings"]]
-    return farm.Table(data, notes, report)
+    return [*notes, *report.get("notes", ()), *report["warnings"]]
+
+
+def _keyed(read: Callable[[], readers.Universe]) -> farm.KeyedTable:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SweepfarmWarning)
+        universe = read()
+    report = dict(universe.report)
+    raised = [str(one.message) for one in caught if issubclass(one.category, SweepfarmWarning)]
+    unread = [f"{name} is left out: {reason}" for name, reason in universe.unread.items()]
+    report["warnings"] = list(dict.fromkeys([*unread, *raised, *report["warnings"]]))
+    shown = {
+        kind: [*texts[:_MOST_NOTES], f"{more:,} more {kind} are in the store's report."]
+        for kind in ("notes", "warnings")
+        if (more := len(texts := report[kind]) - _MOST_NOTES) > 0
+    }
+    count = f"{len(universe.data):,} of {len(universe.data) + len(unread):,} underlyings read"
+    notes = [f"{count}: {readers.listed(universe.data)}.", *_notes(report | shown)]
+    parts = {name: farm.Table(data) for name, data in universe.data.items()}
+    return farm.KeyedTable.of(UNDERLYING, parts, notes, report, universe.unread)
+
+
+def _one_or_many(entry: Entry) -> tuple[Entry, bool, list[str] | None]:
+    """The entry without a choice of several underlyings; whether it has one; and those it names."""
+    if not readers.is_universe(chosen := entry.get(UNDERLYING)):
+        return entry, False, None
+    return {**entry, UNDERLYING: None}, True, readers.wanted_names(chosen)
 
 
 def _arguments(entry: Entry, kind: str, simulate: Callable[..., object]) -> dict[str, Any]:
@@ -90,23 +122,33 @@ def _refuse_options(entry: Entry, kind: str, file_key: str | None = None) -> Non
 
 
 def _quotes(entry: Entry, folder: Path) -> Load:
+    entry, is_many, names = _one_or_many(entry)
     paths, options = _located(entry["quotes"], folder), _options(entry, "quotes", folder)
+    if is_many:
+        checked = readers.PrepareOptions.of(options)
+        return lambda: _keyed(lambda: readers.universe_quotes(paths, names, checked))
     return lambda: _with_notes(lambda: market.prepare_quotes(paths, **options))
 
 
 def _prices(entry: Entry, folder: Path) -> Load:
     """`start` and `end` cut the history before any window is laid on it."""
+    entry, is_many, names = _one_or_many(entry)
     period, paths = history.parse_period(entry), _located(entry["prices"], folder)
     if not isinstance(bars := entry.get("bars", False), bool):
         raise InputError(f"bars must be true or false, not {bars!r}.")
     reading = {key: value for key, value in entry.items() if key not in ("start", "end", "bars")}
     options = _options(reading, "prices", folder)
 
-    def read() -> pd.DataFrame | pd.Series:
-        prices = history.within(market.read_prices(paths, bars=bars, **options), period)
+    def cut(prices: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+        prices = history.within(prices, period)
         return prices.reset_index() if bars else prices
 
-    return lambda: _with_notes(read)
+    if is_many:
+        checked = readers.FileOptions.of(options)
+        return lambda: _keyed(
+            lambda: readers.universe_prices(paths, names, checked, bars=bars, then=cut)
+        )
+    return lambda: _with_notes(lambda: cut(market.read_prices(paths, bars=bars, **options)))
 
 
 def _simulated_quotes(entry: Entry, folder: Path) -> Load:

@@ -4,12 +4,18 @@ import re
 
 import numpy as np
 
-from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._options import EVERY_UNDERLYING, FileOptions, setting
 from sweepfarm.market._read.dates import in_sequence, in_zone
-from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
+from sweepfarm.market._read.fields import (
+    Cells,
+    NothingWanted,
+    SeveralUnderlyings,
+    match_fields,
+    underlying_name,
+)
 from sweepfarm.market._read.history.bars import BAR_FIELDS
 from sweepfarm.market._read.history.returns import names_returns
-from sweepfarm.market._read.layouts import KNOWN_NAMES, PRICE_FIELDS, SIDES, plain
+from sweepfarm.market._read.layouts import KNOWN_NAMES, PRICE_FIELDS, SIDES, name_forms, plain
 from sweepfarm.market._read.sides import holds_options
 from sweepfarm.market._read.table import PADDING, Table, tenor_years
 from sweepfarm.market._report import Stamps, listed
@@ -20,15 +26,58 @@ FIELDS = {**PRICE_FIELDS, **dict.fromkeys(("returns", *BAR_FIELDS), ())}
 _UNNAMED = ("", "index", "Unnamed: 0")
 # Numbers of up to four digits are no dates, in any spelling.
 _SMALL_NUMBER = re.compile(r"[-+−]?\d{0,4}(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*%?")
+_TICKER = re.compile(r"[\^$]?[A-Z\d][A-Z\d.=/&-]{0,11}")
 
 
 def holds_curve(table: Table) -> bool:
     return sum(tenor_years(header) is not None for header in table.headers) > 1
 
 
+def ticker_columns(table: Table) -> dict[str, int]:
+    """Those of a table with dates and then a column for each ticker; otherwise none.
+
+    Tickers are in capitals. Some are also a field's name, as C and LOW are, but most are not.
+    """
+    headers = table.headers[1:]
+    if len(headers) < 2 or not all(map(_TICKER.fullmatch, headers)) or holds_curve(table):
+        return {}
+    columns = {underlying_name(header): at for at, header in enumerate(headers, 1)}
+    unknown = [h for h in headers if not h.isdigit() and KNOWN_NAMES.isdisjoint(name_forms(h))]
+    if len(columns) < len(headers) or 2 * len(unknown) <= len(headers) or any(table.labels):
+        return {}
+    found = match_fields(table, FIELDS, FileOptions())
+    named = [table.headers[at] for name in ("price", "underlying") for at in found.get(name, ())]
+    named += filter(names_returns, headers)
+    is_bars = {"H", "L", "C"} <= columns.keys() and len(columns) < 10
+    if is_bars or any(len(each) > 1 for each in named) or {"bid", "ask"} <= found.keys():
+        return {}
+    is_dated = found.get("date", [0]) == [0] and re.search(r"\d", "".join(first_cells(table, 0)))
+    return (
+        columns if is_dated and not all(map(_SMALL_NUMBER.fullmatch, first_cells(table, 0))) else {}
+    )
+
+
+def ticker_column(table: Table, options: FileOptions) -> int | None:
+    """That of the chosen underlying, if the table has one for each."""
+    if not (columns := ticker_columns(table)):
+        return None
+    if options.underlying is None:
+        hint = f" If they are not tickers, name one with {setting('columns.price', 'HEADER')}."
+        raise SeveralUnderlyings.of(table, list(columns), hint)
+    if (name := underlying_name(options.underlying)) not in columns:
+        raise NothingWanted(
+            f"{table.account.file}: has no column for the underlying {options.underlying!r}, only "
+            f"for {listed(columns, 12)}."
+        )
+    table.account.underlying = name
+    return columns[name]
+
+
 def find_columns(table: Table, options: FileOptions) -> Found:
     """The values are under `price`, `returns`, or `bid` and `ask`. There may be no `date`."""
     headers, layout = table.headers, table.layout
+    if not options.columns and (column := ticker_column(table, options)) is not None:
+        return {"date": [0], "price": [column]}
     found = _with_any_dates(table, match_fields(table, FIELDS, options), options)
     by_hand = {name for name, header in (options.columns or {}).items() if header}
     if layout.has_shares:
@@ -94,10 +143,15 @@ def _only(
         indices = [i for i in indices if underlying_name(headers[i]) == wanted] or indices
     if len(indices) != 1:
         other = f", or returns with {setting('columns.returns', 'HEADER')}" * (name == "price")
-        raise table.account.error(
+        text = (
             f"does not show which column is the {name}, among {listed(map(repr, headers), 12)}. "
             f"Name it with {setting(f'columns.{name}', 'HEADER')}{other}."
         )
+        if not indices or options.underlying is not None or "underlying" in found:
+            raise table.account.error(text)
+        hint = f" If each is an underlying, give {setting('underlying', EVERY_UNDERLYING)}."
+        present = [underlying_name(headers[index]) for index in indices]
+        raise SeveralUnderlyings.of(table, present, hint, text)
     return indices
 
 
