@@ -140,7 +140,7 @@ def _overview(stage: Stage, index: list[Positions], cells: int) -> Overview:
     remarks = [f"From the first {done.size:,} cells."] * (done.size < cells)
     if key:
         count = len(axes[list(stage.axes).index(key)])
-        remarks.append(f"Over {count:,} values of {key}; `sweepfarm report` has a table of them.")
+        remarks.append(f"Over {count:,} values of {key}.")
     if (unshown := len(rows) - 2 * _MOST_ROWS) > 0:
         remarks.append(f"{unshown:,} more rows are not shown.")
     figures = ["mean", "min", "median", "max", "missing"]

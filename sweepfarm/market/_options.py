@@ -53,8 +53,8 @@ def is_universe(underlying: object) -> bool:
 def choose_among(name: object) -> str:
     """The remedy for files that have several underlyings."""
     return (
-        f"Choose one with {setting('underlying', name)}, or in calibrate, estimate or a job take "
-        f"each with {setting('underlying', EVERY_UNDERLYING)}."
+        f"Choose one with {setting('underlying', name)}, or fit each of them with "
+        f"--underlying {EVERY_UNDERLYING}, or the same key in a job."
     )
 
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from sweepfarm.farm._internal import REPLICATE
 from sweepfarm.report._view import DATE, PARAMETER, View
+from sweepfarm.report._words import label_of
 
 FIT_ERROR = "rmse"
 
@@ -15,29 +16,34 @@ def has_cross_section(view: View, **options: object) -> bool:
     return view.key is not None and REPLICATE not in view.axes and bool(figures_in(view))
 
 
-def figures_in(view: View) -> list[str]:
-    """Its parameters, or else those of its leading outputs that are one number a cell."""
-    if _table_in(view):
-        return [str(name) for name in view.data[PARAMETER].values]
+def figures_in(view: View) -> dict[str, tuple[str, dict[str, object]]]:
+    """Its parameters, or else its leading outputs, each as an output and a place within that."""
+
+    def entries(output: str, prefix: str) -> dict[str, tuple[str, dict[str, object]]]:
+        (dim,) = view.inner(output)
+        return {prefix + label_of(each): (output, {dim: each}) for each in view.data[dim].values}
+
+    if view.has("estimate") and view.inner("estimate") == (PARAMETER,):
+        return entries("estimate", "")
     scalars = [name for name in view.numbers if not view.inner(name)]
-    parameters = [name for name in scalars if view.has(f"{name}_se")]
-    leading = parameters or [name for name in view.headline if name in scalars]
-    return list(dict.fromkeys([*leading, *[FIT_ERROR] * (FIT_ERROR in scalars)]))
-
-
-def _table_in(view: View) -> bool:
-    return view.has("estimate") and view.inner("estimate") == (PARAMETER,)
+    leading = [name for name in scalars if view.has(f"{name}_se")]
+    leading = leading or [name for name in view.headline if name in scalars]
+    for name in () if leading else (name for name in view.headline if name in view.numbers):
+        dim, *others = view.inner(name)
+        if not others and dim in view.data.coords and view.data[dim].dtype.kind in "OUT":
+            return entries(name, f"{name}, ")
+    return {name: (name, {}) for name in [*leading, *[FIT_ERROR] * (FIT_ERROR in scalars)]}
 
 
 def by_key_and_date(view: View, names: list[str]) -> tuple[View, dict[str, xr.DataArray]]:
-    """The view with any other axis fixed, and each figure's values in its done cells."""
-    tabled = [name for name in names if _table_in(view) and name in view.data[PARAMETER]]
-    outputs = ["estimate" if name in tabled else name for name in names]
-    view = view.sliced(outputs[0], view.key, DATE, PARAMETER).loaded(*outputs)
+    """The view with any other axis fixed, and each figure's or output's values in done cells."""
+    known = figures_in(view)
+    places = {name: known.get(name, (name, {})) for name in names}
+    outputs = [output for output, _ in places.values()]
+    view = view.sliced(outputs[0], view.key, DATE, *view.inner(outputs[0])).loaded(*outputs)
     figures = {}
-    for name, output in zip(names, outputs, strict=True):
-        values = view.data[output]
-        values = values.sel({PARAMETER: name}, drop=True) if name in tabled else values
+    for name, (output, place) in places.items():
+        values = view.data[output].sel(place, drop=True)
         figures[name] = values.where(view.done & np.isfinite(values)).transpose(view.key, ...)
     return view, figures
 

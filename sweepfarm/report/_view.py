@@ -382,6 +382,11 @@ def open_view(
     for dim, wanted in (where or {}).items():
         checked_names("axis", dim, dims_of(view.data))
         view = view.taking({dim: _positions(view.data, dim, wanted)})
+    if view.data.attrs.get("by") in (where or {}) and DATE in view.axes:
+        # Other keys' dates would break these keys' lines.
+        others = [dim for dim in view.axes if dim != DATE]
+        has_cell = (view.data[STATUS] != LEFT_OUT).any(others).values
+        view = view.taking({DATE: has_cell}) if has_cell.any() else view
     return view.noting(view.progress())
 
 

@@ -30,7 +30,7 @@ def key_tables(view: View) -> tuple[list[Table], list[Table]]:
 
 
 def _row_for_each(view: View) -> Table:
-    key, names = str(view.key), figures_in(view)
+    key, names = str(view.key), list(figures_in(view))
     names = list(dict.fromkeys([*names[: _MOST_FIGURES - 1], names[-1]]))
     labels = [view.label(name) for name in names]
     view, figures = by_key_and_date(view, names)

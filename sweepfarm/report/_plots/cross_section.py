@@ -44,7 +44,7 @@ def plot_cross_section(
     value, in order. `parameters` may also name any output that is one number a cell.
     """
     view = open_view(results, stage, where, has_cross_section, "several values of a key")
-    known, key = figures_in(view), str(view.key)
+    known, key = list(figures_in(view)), str(view.key)
     if parameters is None:
         view, names = first_of(view, known, room_in(ax, MOST_PANELS))
     else:
@@ -67,7 +67,7 @@ def plot_cross_section(
         f"Over {view.data.sizes[key]:,} values of {key}.",
         "Between its own dates, each counts with its latest value." * is_ragged,
     )
-    return canvas.finish(f"Across {key}{', through time' * is_dated}", view.caption())
+    return canvas.finish(f"Cross-section by {key}{', through time' * is_dated}", view.caption())
 
 
 def _draw_bands(ax: Axes, values: xr.DataArray, has_cell: np.ndarray) -> None:

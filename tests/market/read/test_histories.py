@@ -217,7 +217,7 @@ def test_bars_are_known_by_numbered_headers_or_by_their_order(dated, write):
     path = dated({"1. open": opens, "2. high": high, "3. low": low, "4. close": CLOSES})
     assert_allclose(read_prices(path, bars=True), np.column_stack([opens, high, low, CLOSES]))
     assert_allclose(read_prices(write(path.read_text().split("\n", 1)[1], "bare.csv")), CLOSES)
-    with pytest.raises(InputError, match="does not show which column is the price"):
+    with pytest.raises(InputError, match=r"several underlyings \(AA, BB, CC, DD\)"):
         read_prices(
             dated({"AA": CLOSES, "BB": 1.2 * CLOSES, "CC": CLOSES / 1.1, "DD": 1.1 * CLOSES})
         )

@@ -154,6 +154,7 @@ def test_calibrate_takes_several_names_and_reports_the_cross_section(chains, tmp
 
     median = report.plot_cross_section(many, "rmse").lines[0].get_ydata()
     np.testing.assert_allclose(median, 100 * fits.rmse.median("underlying"))
+    assert list(report.tidy(many, where={"underlying": "BBB"}).status) == ["done", "done"]
     page = report.write_report(many, tmp_path / "page.html").read_text()
     worst = fits.rmse.max("date").idxmax().item()
     assert f"{worst}, which has the worst fit" in page
