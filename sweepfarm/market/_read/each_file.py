@@ -1,7 +1,9 @@
 """Takes a reader through many files, and through long ones part by part."""
 
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path, PurePath
 from typing import TypeVar
 
 import pandas as pd
@@ -10,13 +12,37 @@ from sweepfarm._core import InputError
 from sweepfarm.market._options import FileOptions, choose_among, setting
 from sweepfarm.market._read.blocks.text import TOO_LONG
 from sweepfarm.market._read.containers import open_table
-from sweepfarm.market._read.fields import NothingWanted
-from sweepfarm.market._read.files import Paths, Source, find_sources, split_lines
+from sweepfarm.market._read.fields import NothingWanted, underlying_name
+from sweepfarm.market._read.files import Paths, Source, find_files, find_sources, split_lines
 from sweepfarm.market._read.table import Restacked, Table
-from sweepfarm.market._report import FileAccount
+from sweepfarm.market._report import FileAccount, total
 
 ReadOptions = TypeVar("ReadOptions", bound=FileOptions)
 Result = TypeVar("Result")
+
+_ENDINGS = re.compile(
+    r"(?i)(\.(csv|tsv|txt|dat|json\w?|parquet|pq|feather|arrow|xls\w?|ods|gz|bz2|xz|zst|zip))+$"
+)
+_DATES = re.compile(r"(?:^|[-_ .])(?:19|20)\d\d(?:[-_]?[01]\d(?:[-_]?[0-3]\d)?)?(?=$|[-_ ])")
+
+
+def files_named(paths: Paths) -> list[Path]:
+    """Each once; or none, if there is a DataFrame among them."""
+    items = list(paths) if isinstance(paths, list | tuple) else [paths]
+    named = [each for each in items if isinstance(each, str | PurePath)]
+    found = {file.resolve(): file for item in named for file in find_files(item)}
+    return list(found.values()) if len(named) == len(items) else []
+
+
+def name_of_file(file: str, wanted: Collection[str] | None) -> str:
+    """AAPL for aapl.csv, AAPL_2020-01-02.csv.gz and AAPL/2020.csv; if wanted, for AAPL_1d.csv."""
+    path = PurePath(file.replace("\\", "/"))
+    stem = _ENDINGS.sub("", path.name)
+    name = underlying_name(_DATES.sub("", stem).strip("-_ ") or path.parent.name or stem)
+    words = [
+        word for word in map(underlying_name, re.split("[_ ]", name)) if word in (wanted or ())
+    ]
+    return words[0] if len(words) == 1 and name not in (wanted or ()) else name
 
 
 def read_each(
@@ -31,14 +57,21 @@ def read_each(
     unwanted: NothingWanted | None = None
     named: FileAccount | None = None
     found = False
+    wanted = [underlying_name(options.underlying)] if options.underlying else []
+    files = map(str, files_named(paths) if wanted else ())
+    namesakes = tuple(file for file in files if name_of_file(file, wanted) in wanted)
     for source in find_sources(paths, options.max_megabytes):
         table = open_table(source, options)
         accounts.append(account := table.account)
         try:
-            if in_parts:
-                yield from read_in_parts(source, table, options, read)
-            else:
-                yield from read_whole(table, options, read)
+            results: Iterable[Result] = (
+                read_in_parts(source, table, options, read)
+                if in_parts
+                else read_whole(table, options, read)
+            )
+            if namesakes and not account.file.startswith(namesakes):
+                results = _if_named(results, account, wanted[0])
+            yield from results
         except NothingWanted as error:
             unwanted = error
             continue
@@ -51,6 +84,20 @@ def read_each(
         named = named or (account if account.underlying else None)
     if unwanted is not None and not found:
         raise unwanted
+
+
+def _if_named(results: Iterable[Result], account: FileAccount, wanted: str) -> list[Result]:
+    """Beside a file that is named after the underlying, another counts only if its rows name it."""
+    results = list(results)
+    if account.underlying is None:
+        account.dropped = total([account.dropped, {"another underlying": account.kept}])
+        account.kept = 0
+        account.warnings.append(
+            f"left out, since another file is named after {wanted} and nothing here names it. "
+            "To read them as one, choose no underlying."
+        )
+        raise NothingWanted(f"{account.file}: does not name the underlying {wanted}.")
+    return results
 
 
 def read_in_parts(

@@ -2,10 +2,8 @@
 
 import contextlib
 import copy
-import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import PurePath
 from typing import Generic
 
 import numpy as np
@@ -14,18 +12,20 @@ import pandas as pd
 from sweepfarm._core import Indices, InputError
 from sweepfarm.market._options import FileOptions
 from sweepfarm.market._read.containers import open_table
-from sweepfarm.market._read.each_file import Result, check_alike, read_in_parts, read_whole
-from sweepfarm.market._read.fields import SeveralUnderlyings, underlying_name
-from sweepfarm.market._read.files import Paths, Source, find_files, find_sources
+from sweepfarm.market._read.each_file import (
+    Result,
+    check_alike,
+    files_named,
+    name_of_file,
+    read_in_parts,
+    read_whole,
+)
+from sweepfarm.market._read.fields import SeveralUnderlyings
+from sweepfarm.market._read.files import Paths, Source, find_sources
 from sweepfarm.market._read.table import Column, Table
 from sweepfarm.market._report import FileAccount, rows_were, total
 
 Load = Callable[[Sequence[int]], list[Column]]
-
-_ENDINGS = re.compile(
-    r"(?i)(\.(csv|tsv|txt|dat|json\w?|parquet|pq|feather|arrow|xls\w?|ods|gz|bz2|xz|zst|zip))+$"
-)
-_DATES = re.compile(r"(?:^|[-_ .])(?:19|20)\d\d(?:[-_]?[01]\d(?:[-_]?[0-3]\d)?)?(?=$|[-_ ])")
 
 
 @dataclass
@@ -87,27 +87,13 @@ def _sources(
     paths: Paths, limit: float, fail: Callable[[str, InputError], None]
 ) -> Iterator["Source | pd.DataFrame"]:
     """As `find_sources`, but a file that cannot be unpacked does not end the others."""
-    items = list(paths) if isinstance(paths, list | tuple) else [paths]
-    named = [each for each in items if isinstance(each, str | PurePath)]
-    if not named or len(named) < len(items):
+    if not (files := files_named(paths)):
         yield from find_sources(paths, limit)
-        return
-    for file in {file.resolve(): file for item in named for file in find_files(item)}.values():
+    for file in files:
         try:
             yield from find_sources(file, limit)
         except InputError as error:
             fail(str(file), error)
-
-
-def name_of_file(file: str, wanted: Collection[str] | None) -> str:
-    """AAPL for aapl.csv, AAPL_2020-01-02.csv.gz and AAPL/2020.csv; if wanted, for AAPL_1d.csv."""
-    path = PurePath(file.replace("\\", "/"))
-    stem = _ENDINGS.sub("", path.name)
-    name = underlying_name(_DATES.sub("", stem).strip("-_ ") or path.parent.name or stem)
-    words = [
-        word for word in map(underlying_name, re.split("[_ ]", name)) if word in (wanted or ())
-    ]
-    return words[0] if len(words) == 1 and name not in (wanted or ()) else name
 
 
 @dataclass

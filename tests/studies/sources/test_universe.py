@@ -1,5 +1,7 @@
 """Many underlyings in one run: each must get just what it gets alone. All data is simulated."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,7 +74,8 @@ def test_every_layout_of_prices_is_parsed_once(wide, layout, tmp_path, monkeypat
     assert list(load(tmp_path, "prices", path, ["jpm", "C"])[1]) == ["C", "JPM"]
     with pytest.raises(InputError, match="--underlying all"):
         market.read_prices(path)
-    if layout != "folder":
+    others = pytest.warns(sweepfarm.SweepfarmWarning, match="another file is named after LOW")
+    with others if layout == "folder" else contextlib.nullcontext():
         pd.testing.assert_series_equal(market.read_prices(path, underlying="LOW"), found["LOW"])
 
 
