@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from sweepfarm import models
 from sweepfarm._core import InputError, unknown_name
 from sweepfarm.calibration import _internal as calibration_tools
+from sweepfarm.market import _internal as readers
 
 _EVERY_MODEL = "all"
 _EACH_DATE = {"from": "fit", "across": ["date"]}
@@ -17,7 +18,7 @@ def calibration_job(
     data = {"quotes": quotes}
     if "prices" in given:
         chosen = quotes.get("underlying")
-        is_many = chosen == "all" or isinstance(chosen, list)  # Histories are matched by ticker.
+        is_many = readers.is_universe(chosen)  # Histories are matched by ticker.
         data["prices"] = {"prices": given["prices"], **({"underlying": chosen} if is_many else {})}
     is_comparison = model == _EVERY_MODEL or "," in model
     stages = (_comparison if is_comparison else _fit)(model, given)

@@ -166,6 +166,31 @@ def test_calibrate_takes_several_names_and_reports_the_cross_section(chains, tmp
     assert "not be drawn" not in page
 
 
+def test_price_histories_are_matched_by_ticker(chains, wide, tmp_path, cli):
+    chains.to_csv(quotes := tmp_path / "q.csv", index=False)
+    histories = wide[["C", "XOM"]].set_axis(["BBB", "AAA"], axis=1)
+    histories.index = pd.bdate_range(end=chains.date.max(), periods=len(wide), name="Date")
+    histories.to_csv(tmp_path / "both.csv")
+    histories.BBB.to_csv(tmp_path / "one.csv")
+    found = []
+    for name, prices in (("all", "both"), ("BBB", "one")):
+        flags = ["--prices", tmp_path / f"{prices}.csv", "--store", tmp_path / prices]
+        cli(
+            "calibrate",
+            quotes,
+            "--underlying",
+            name,
+            "--model",
+            "fast-scale",
+            "--workers",
+            0,
+            *flags,
+        )
+        found.append(sweepfarm.open_results(tmp_path / prices)["fit"]["sigma_bar"].to_series())
+    assert found[0]["BBB"].dropna().to_dict() == found[1].to_dict()
+    assert found[0]["AAA"].iloc[-1] != found[1].iloc[-1]
+
+
 def test_a_submitted_job_keeps_its_underlyings(wide, tmp_path):
     from sweepfarm.studies._internal import estimate_job, library
 
