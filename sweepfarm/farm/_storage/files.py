@@ -154,7 +154,11 @@ class Folder:
         with contextlib.suppress(FileNotFoundError):
             if not self.is_local:
                 with self._remotely() as remote:
-                    remote.rm(self.path(key), recursive=True)
+                    if re.search(r"[*?\[]", path := self.path(key)):  # `rm` would see a pattern.
+                        for file in remote.find(path):
+                            remote.rm_file(file)
+                    else:
+                        remote.rm(path, recursive=True)
             elif os.path.isdir(self.path(key)):
                 shutil.rmtree(self.path(key))
             else:

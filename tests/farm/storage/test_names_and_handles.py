@@ -7,6 +7,7 @@ import pytest
 
 import sweepfarm
 from sweepfarm import InputError, SweepfarmWarning, open_results
+from sweepfarm.farm._storage.files import Folder
 
 
 def sweep(study, over, store, **options):
@@ -73,3 +74,12 @@ def test_an_old_handle_keeps_its_values_while_the_store_grows_and_retries(store,
     np.testing.assert_array_equal(old.value, [1, np.nan])
     with pytest.raises(InputError, match="Open them again"):
         old.failure_message.compute()
+
+
+@pytest.mark.parametrize("name", ["run[2]", "run*"])
+def test_a_folder_whose_name_looks_like_a_pattern_deletes_only_its_own(name):
+    own, other = (Folder(f"memory://patterns/{each}.zarr") for each in (name, "run2"))
+    for folder in (own, other):
+        folder.write("fit/x/c/0", b"kept")
+    own.delete("fit")
+    assert (own.read("fit/x/c/0"), other.read("fit/x/c/0")) == (None, b"kept")
