@@ -47,8 +47,9 @@ def doubts_in(table: object) -> tuple[Doubt, ...]:
     texts = column
     array = getattr(column, "array", None)
     if array is not None and hasattr(array, "codes"):  # Categories, at a fraction of the cost.
-        kinds, codes = array.categories.tolist(), array.codes.tolist()
-        texts = [kinds[code] for code in dict.fromkeys(codes) if code >= 0]
+        codes = array.codes
+        firsts = [*codes[:1].tolist(), *codes[1:][codes[1:] != codes[:-1]].tolist()]
+        texts = [array.categories[code] for code in dict.fromkeys(firsts) if code >= 0]
     elif hasattr(column, "dropna"):
         texts = column.dropna().unique()
     lines = "\n".join(dict.fromkeys(texts)).splitlines() if are_doubts(texts) else []

@@ -15,10 +15,17 @@ def cross(left: Floats, right: Floats) -> Floats:
     return product
 
 
+def _unit_columns(matrix: Floats) -> tuple[Floats, Floats]:
+    """Each column's length, and the columns divided by it."""
+    lengths = np.sqrt((matrix**2).sum(axis=0)) + 1e-150
+    return lengths, matrix / lengths
+
+
 def whitening(instruments: Floats, design: Floats) -> tuple[Floats, Floats]:
     """S and T with (HS)ᵀ(XT) = I. They lack a column for each direction that is not identified."""
-    rows, columns = (np.sqrt((each**2).sum(axis=0)) + 1e-150 for each in (instruments, design))
-    left, values, right = np.linalg.svd(cross(instruments / rows, design / columns))
+    columns, unit_design = _unit_columns(design)
+    rows, unit = (columns, unit_design) if instruments is design else _unit_columns(instruments)
+    left, values, right = np.linalg.svd(cross(unit, unit_design))
     kept = values > RANK * values.max(initial=0.0)
     root = np.sqrt(values[kept])
     return left[:, kept] / root / rows[:, None], right[kept].T / root / columns[:, None]
