@@ -138,6 +138,8 @@ def _keyed_view(
         view, key = view_of(at, found), f"{by} {show(listed.values[at])}"
         stale[rows[at]] = view.stale
         changes += [f"for {key}, {view.change}"] if view.change else []
+        if has is not None and not has[at].all():
+            found += _orphans(stage, axes[DATE], store.get_arrays(str(blobs[rows[at]])), ~has[at])
         findings += [f"For {key}: {text}" for text in found]
     for texts in (changes, findings):
         if len(texts) > _KEYS_NAMED:
@@ -155,6 +157,18 @@ def _keyed_view(
         return store.put_arrays({"dated": dated, "keys": axes[by].values, "views": views})
 
     return InputView(stale, "; ".join(changes) or None, write, axes[by])
+
+
+def _orphans(stage: StagePlan, dates: Axis, old: Arrays, lacking: Mask) -> list[str]:
+    """Words for a key's dates that an earlier run had, and that this one is `lacking`."""
+    seen = _lengthened(old, "catalogue", len(dates), "", "U32") != ""
+    days = stage.axes[DATE].values[lacking]
+    if not len(days := days[seen[dates.positions(days)]]):
+        return []
+    return [
+        f"stage {stage.name} leaves out date {show_some(days)}, which an earlier run had. What "
+        "that run stored stays, for open_results to show, but is in no gather."
+    ]
 
 
 def _view(

@@ -184,3 +184,15 @@ def test_mistakes_are_refused(other, message):
     inputs = {"rows": {"from": panel(), "by": "ticker"}, "other": other, "market": panel()}
     with pytest.raises(InputError, match=message):
         sweep(both, inputs=inputs)
+
+
+def test_a_day_that_a_key_has_lost_is_named_while_its_cell_stays(tmp_path, capsys):
+    table, store = panel(), tmp_path / "s.zarr"
+    run(job(table), store)
+    days = table.date[table.ticker == "A"].iloc[1:]
+    row = next(row for row, day in days.items() if (table.date == day).sum() > 1 and day > DAYS[3])
+    results = sweepfarm.run(job(table.drop(row)), store, recompute=True, workers=0)
+    check(results, table.drop(row))
+    assert f"ticker A: stage sums leaves out date {table.date[row]:%F}" in "".join(
+        capsys.readouterr()
+    )
