@@ -251,7 +251,10 @@ class _Chain:
         # A vendor's number for the underlying says less than the root does.
         at = shared.get("underlying")
         numbered = self.contract and at is not None and columns[at].cell(0).isdigit()
-        underlying = None if numbered else self._text("underlying", underlying_name)
+        underlying = None if numbered or at is None else self.cells.tickers(at)
+        if underlying is not None and underlying.null_count == len(underlying):
+            underlying = None
+            del self.account.columns["underlying"]
         if underlying is None and roots is not None:
             underlying = roots.translate(underlying_name)
         if underlying is not None:

@@ -15,7 +15,7 @@ from sweepfarm._core import Floats, InputError
 from sweepfarm.market._options import FileOptions, QuoteOptions, flag_name, given_number, setting
 from sweepfarm.market._read.dates import DAY, rows_by_stamp
 from sweepfarm.market._read.each_file import Result, read_each
-from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
+from sweepfarm.market._read.fields import Cells, match_fields
 from sweepfarm.market._read.files import Paths
 from sweepfarm.market._read.history.columns import dated_rows, ticker_column, with_date_column
 from sweepfarm.market._read.layouts import PRICE_FIELDS
@@ -55,8 +55,7 @@ def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.Da
         options = replace(options, units={name: "percent", **(options.units or {})})
     cells = Cells(table, [*taken, *indices], options)
     if "underlying" in found:
-        names = cells.use("underlying", found["underlying"][0]).translate(underlying_name)
-        cells.choose_underlying(names)
+        cells.choose_underlying(cells.tickers(found["underlying"][0]))
     stamps = dated_rows(cells, found)
     dates = stamps.astype("M8[D]").astype("M8[us]")
     rates = fractions(cells, name, *indices).reshape(len(indices), -1).T

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import TypeVar
+from urllib.parse import unquote
 
 import pandas as pd
 
@@ -24,6 +25,8 @@ _ENDINGS = re.compile(
     r"(?i)(\.(csv|tsv|txt|dat|json\w?|parquet|pq|feather|arrow|xls\w?|ods|gz|bz2|xz|zst|zip))+$"
 )
 _DATES = re.compile(r"(?:^|[-_ .])(?:19|20)\d\d(?:[-_]?[01]\d(?:[-_]?[0-3]\d)?)?(?=$|[-_ ])")
+_GENERIC = re.compile(r"(?i)prices|closes|history|daily|quotes|options|chains?|part[-_]\d+")
+_PARTITION = re.compile(r"(?i)(?:ticker|symbol|underlying)=(.+)")
 
 
 def files_named(paths: Paths) -> list[Path]:
@@ -35,14 +38,25 @@ def files_named(paths: Paths) -> list[Path]:
 
 
 def name_of_file(file: str, wanted: Collection[str] | None) -> str:
-    """AAPL for aapl.csv, AAPL_2020-01-02.csv.gz and AAPL/2020.csv; if wanted, for AAPL_1d.csv."""
+    """AAPL for aapl.csv, AAPL_2020-01-02.csv.gz, AAPL/2020.csv, AAPL/prices.csv and
+    ticker=AAPL/0.parquet; if wanted, for AAPL_1d.csv."""
     path = PurePath(file.replace("\\", "/"))
     stem = _ENDINGS.sub("", path.name)
-    name = underlying_name(_DATES.sub("", stem).strip("-_ ") or path.parent.name or stem)
+    if partitions := [found[1] for part in path.parts if (found := _PARTITION.fullmatch(part))]:
+        return underlying_name(unquote(partitions[-1]))
+    own = stem if stem in (wanted or ()) else _DATES.sub("", stem).strip("-_ ")
+    name = underlying_name(own if own and not _GENERIC.fullmatch(own) else path.parent.name or stem)
     words = [
         word for word in map(underlying_name, re.split("[_ ]", name)) if word in (wanted or ())
     ]
     return words[0] if len(words) == 1 and name not in (wanted or ()) else name
+
+
+def numbered_tickers(files: Iterable[Path]) -> set[str]:
+    """Beside 1101.csv and 2330.csv, 2002.csv is named after a ticker and not a year."""
+    stems = {_ENDINGS.sub("", file.name) for file in files}
+    numbers = {stem for stem in stems if stem.isdigit() and len(stem) in (4, 6)}
+    return set() if all(map(_DATES.fullmatch, numbers)) else numbers
 
 
 def read_each(

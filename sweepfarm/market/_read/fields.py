@@ -25,6 +25,7 @@ from sweepfarm.market._report import Sieve, Stamps, listed, rows_were
 
 # Beyond this share of bad cells, the column was misunderstood and is not merely blemished.
 _MAX_UNREADABLE = 0.2
+_LIKE_MISSING = ("NA", "NAN")
 _SUMMARY = re.compile(
     r"(?i)(grand |sub)?(tota(l|ls|is|les)|sum|soma|suma|average|mean|m[eé]dia)\b"
     r"|(summe|gesamt|somme|moyenne)\b|[合总總小][计計]"
@@ -351,6 +352,18 @@ class Cells:
         column = self.use("time", index)
         self.refuse("time", column, np.isnat(clock), "a time of day")
         return Reading(days + np.where(np.isnat(clock), np.timedelta64(0), clock), offsets)
+
+    def tickers(self, index: int) -> pa.Array:
+        """Each row's underlying. NA and NAN are listed, but also mark a missing cell: they are
+        tickers if one is chosen, or if they are more than a blemish in another's rows."""
+        column = self.use("underlying", index)
+        names = column.translate(underlying_name)
+        if (full := column.with_text(_LIKE_MISSING)).values.null_count == column.values.null_count:
+            return names
+        others, share = pc.count_distinct(names).as_py(), 1 - column.present().mean()
+        is_chosen = underlying_name(self.options.underlying or "") in _LIKE_MISSING
+        are_tickers = is_chosen or others > 1 or (others and share > _MAX_UNREADABLE)
+        return full.translate(underlying_name) if are_tickers else names
 
     def choose_underlying(self, names: pa.Array) -> None:
         """Keep the rows of one underlying, and ask which if there are several."""

@@ -162,8 +162,7 @@ def _choose_rows(cells: Cells, found: Found) -> None:
         kinds = cells.columns[found["kind"][0]].translate(str).to_numpy(zero_copy_only=False)
         cells.sieve.drop("not a share", kinds != "share")
     if "underlying" in found:
-        names = cells.use("underlying", found["underlying"][0]).translate(underlying_name)
-        cells.choose_underlying(names)
+        cells.choose_underlying(cells.tickers(found["underlying"][0]))
 
 
 def _in_order(stamps: Stamps, kept: Flags) -> Indices:
@@ -206,6 +205,8 @@ def _one_column(cells: Cells, indices: list[int]) -> int:
         if (labels := cells.table.labels[index])
     }
     if len(indices) == 1:
+        if tickers and "Ticker" in cells.table.labels[0]:
+            _note_ticker(cells, *tickers)
         return indices[0]
     if len(tickers) < len(indices):
         raise cells.account.error(
@@ -213,6 +214,14 @@ def _one_column(cells: Cells, indices: list[int]) -> int:
             f"Choose with {setting('columns.price', str(indices[0] + 1))}."
         )
     return tickers[cells.pick_underlying(list(tickers))]
+
+
+def _note_ticker(cells: Cells, name: str) -> None:
+    """The one ticker of yfinance's header. It may be another vendor's name for the one chosen."""
+    if (chosen := underlying_name(cells.options.underlying or name)) == name:
+        cells.account.underlying = name
+    else:
+        cells.account.note(f"its header names the ticker {name}, and not {chosen}")
 
 
 def _without_repeated_days(cells: Cells, stamps: Stamps, prices: Floats, rows: Indices) -> Indices:

@@ -43,6 +43,8 @@ class Column:
     header: str
     values: pa.Array
     codes: NDArray[np.int32] | None = None
+    written: "pa.Array | None" = None
+    """`values` before padding and the marks of missing values were taken out."""
 
     @classmethod
     def of(cls, header: str, cells: "pa.Array | pa.ChunkedArray") -> "Column":
@@ -56,7 +58,7 @@ class Column:
             if pa.types.is_primitive(cells.type) and not pa.types.is_null(cells.type):
                 return cls(header, cells)
             cells = cells.cast(pa.string()).fill_null("").dictionary_encode()
-        return cls(header, _tidied(cells.dictionary), cells.indices.to_numpy())
+        return cls(header, _tidied(cells.dictionary), cells.indices.to_numpy(), cells.dictionary)
 
     @property
     def is_text(self) -> bool:
@@ -79,7 +81,16 @@ class Column:
         if self.codes is None:
             return Column(self.header, self.values.take(rows))
         used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return Column(self.header, self.values.take(used), codes.astype(np.int32))
+        written = None if self.written is None else self.written.take(used)
+        return Column(self.header, self.values.take(used), codes.astype(np.int32), written)
+
+    def with_text(self, marks: Collection[str]) -> "Column":
+        """With the cells that are written as one of `marks` kept, and not taken for missing."""
+        if self.written is None or not self.values.null_count:
+            return self
+        text = pc.utf8_trim(self.written.cast(pa.string()), PADDING)
+        values = pc.if_else(pc.is_in(text, pa.array(marks)), text, self.values)
+        return Column(self.header, values, self.codes)
 
     def cell(self, row: int) -> str:
         return str(self.values[row if self.codes is None else self.codes[row]].as_py())
@@ -192,11 +203,20 @@ def _is_name(cell: str, extra_names: Collection[str]) -> bool:
     )
 
 
+def _lists_tickers(row: Sequence[str]) -> bool:
+    """Whether a header's figures are tickers, as Hong Kong's, Tokyo's and Shanghai's are."""
+    figures = [cell for cell in row if is_datum(cell)]
+    is_headed = len(row) > 2 and plain(row[0]) in ("date", "ticker") and all(row)
+    return (
+        is_headed and all(map(str.isdigit, figures)) and 3 < max(map(len, figures), default=0) < 7
+    )
+
+
 def header_score(row: Sequence[str], extra_names: Collection[str] = ()) -> int:
     """How many of a row's cells are recognised names, or 0 if it looks like data."""
     if sum(map(bool, row)) < 2 and not (len(row) == 2 and row[1]):
         return 0
-    data = sum(map(is_datum, row))
+    data = 0 if _lists_tickers(row) else sum(map(is_datum, row))
     return 0 if 3 * data >= len(row) else sum(_is_name(cell, extra_names) for cell in row)
 
 
@@ -213,7 +233,9 @@ def find_header(opening: TextRows, extra_names: Collection[str] = ()) -> Header 
         return _unnamed_header(rows)
     at = scores.index(max(scores))
     body = at + 1
-    while body < len(rows) and not any(_has_figures(cell) for cell in rows[body]):
+    while body < len(rows) and (
+        not any(map(_has_figures, rows[body])) or _lists_tickers(rows[body])
+    ):
         body += 1
     if body - at > 4:  # Rows of words alone, so no header rows: the cells will be refused.
         body = at + 1

@@ -127,8 +127,11 @@ def _terms(
     def read(paths: Paths, own: FileOptions) -> Callable[[str], Term]:
         own = replace(own, underlying=None)
         if term == "spot":
-            return _matched(term, _split(paths, own, prices.read_part, None), spots)
+            return _matched(
+                term, _by_header(_split(paths, own, prices.read_part, None), "price", names), spots
+            )
         split = _split(paths, own, lambda table, its: curves.read_curves(table, its, term), None)
+        split = _by_header(split, term, names)
         if split.rows.keys() <= split.named_after_files - {*names} and not split.unread:
             for_all = curves.curve_lookup(term, paths, own)
             return lambda name: for_all
@@ -141,6 +144,17 @@ def _terms(
         return curves.joined_curves(term, rows.results), file_report(rows.accounts)
 
     return curves.read_beside(term, value, options, read)
+
+
+def _by_header(split: Split[Result], field: str, names: Collection[str]) -> Split[Result]:
+    """A file's one column of values belongs to the underlying, if any, that heads it."""
+    for file in split.named_after_files & split.rows.keys() - {*names}:
+        first, *others = (
+            underlying_name(each.columns.get(field, "")) for each in split.rows[file].accounts
+        )
+        if first in names and first not in split.rows and {*others} <= {first}:
+            split.rows[first] = split.rows.pop(file)
+    return split
 
 
 def _matched(

@@ -17,11 +17,13 @@ from sweepfarm.market._read.each_file import (
     check_alike,
     files_named,
     name_of_file,
+    numbered_tickers,
     read_in_parts,
     read_whole,
 )
 from sweepfarm.market._read.fields import SeveralUnderlyings
 from sweepfarm.market._read.files import Paths, Source, find_sources
+from sweepfarm.market._read.history.columns import possible_tickers
 from sweepfarm.market._read.table import Column, Table
 from sweepfarm.market._report import FileAccount, rows_were, total
 
@@ -57,14 +59,22 @@ def split_files(
     *,
     in_parts: bool = False,
 ) -> Split[Result]:
-    """Read those `wanted`, or all. `read` takes a table, an underlying and an order of dates."""
-    split = Split[Result]()
+    """Read those `wanted`, or all. `read` takes a table, an underlying and an order of dates.
+
+    Quotes are read `in_parts`, and never have a column for each underlying.
+    """
+    split, files = Split[Result](), files_named(paths)
+    known = numbered_tickers(files) if wanted is None else wanted
+    # Unless the files' names tell underlyings apart, their headers must.
+    are_alike = len({name_of_file(str(file), known) for file in files}) < 2
 
     def read_table(table: Table, own: FileOptions) -> list[_Piece[Result]]:
-        return list(_pieces(table, own.date_order, read, wanted))
+        columns = {} if in_parts or own.columns else possible_tickers(table)
+        is_wide = are_alike if wanted is None else not columns.keys().isdisjoint(wanted)
+        return list(_pieces(table, own.date_order, read, wanted, list(columns) if is_wide else []))
 
     def fail(file: str, error: InputError) -> None:
-        split.unread.setdefault(name_of_file(file, wanted), str(error))
+        split.unread.setdefault(name_of_file(file, known), str(error))
 
     for source in _sources(paths, options.max_megabytes, fail):
         try:
@@ -75,7 +85,7 @@ def split_files(
                 else read_whole(table, options, read_table)
             )
             pieces = [piece for each in tables for piece in each]
-            _add_file(split, table, pieces, wanted)
+            _add_file(split, table, pieces, wanted, name_of_file(table.account.file, known))
         except InputError as error:
             fail(source.name if isinstance(source, Source) else "the DataFrame", error)
     for name in split.unread:
@@ -108,7 +118,11 @@ class _Piece(Generic[Result]):
 
 
 def _add_file(
-    split: Split[Result], table: Table, pieces: list[_Piece[Result]], wanted: Collection[str] | None
+    split: Split[Result],
+    table: Table,
+    pieces: list[_Piece[Result]],
+    wanted: Collection[str] | None,
+    file_name: str,
 ) -> None:
     whole, accounts = table.account, dict[str, FileAccount]()
     names = {name for piece in pieces if (name := piece.account.underlying)}
@@ -124,7 +138,7 @@ def _add_file(
         split.shared.append(whole)
     for piece in pieces:
         if (name := piece.account.underlying) is None:
-            split.named_after_files.add(name := name_of_file(whole.file, wanted))
+            split.named_after_files.add(name := file_name)
             piece.account.underlying = name
         if wanted is not None and name not in wanted:
             continue
@@ -146,9 +160,12 @@ def _pieces(
     date_order: str | None,
     read: Callable[[Table, str | None, str | None], Result],
     wanted: Collection[str] | None,
+    in_header: Sequence[str],
 ) -> Iterator[_Piece[Result]]:
     table.load = _remembering(table.load)
     try:
+        if in_header:
+            raise SeveralUnderlyings.of(table, in_header)
         result = read(table, None, date_order)
     except SeveralUnderlyings as error:
         several = error

@@ -27,39 +27,91 @@ _UNNAMED = ("", "index", "Unnamed: 0")
 # Numbers of up to four digits are no dates, in any spelling.
 _SMALL_NUMBER = re.compile(r"[-+−]?\d{0,4}(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*%?")
 _TICKER = re.compile(r"[\^$]?[A-Z\d][A-Z\d.=/&-]{0,11}")
+_FIELD = "(?P<field>(?i:adj[ _.]?close|adjusted|close|open|high|low|volume))"
+_JOINED = [
+    re.compile(f"(?P<ticker>{_TICKER.pattern})[ _.]{_FIELD}"),
+    re.compile(f"{_FIELD}[ _.](?P<ticker>{_TICKER.pattern})"),
+]
+_BAR_OR_BOOK = ({"H", "L", "C"}, {"HIGH", "LOW"}, {"BID", "ASK"})
+_LONGEST_NAMESAKE, _MANY_TICKERS = 4, 8
 
 
 def holds_curve(table: Table) -> bool:
     return sum(tenor_years(header) is not None for header in table.headers) > 1
 
 
-def ticker_columns(table: Table) -> dict[str, int]:
-    """Those of a table with dates and then a column for each ticker; otherwise none.
+def possible_tickers(table: Table) -> dict[str, int]:
+    """The columns of a table that may have dates and then one for each ticker; otherwise none.
 
-    Tickers are in capitals. Some are also a field's name, as C and LOW are, but most are not.
+    Tickers are in capitals. Short ones may also be a field's name, as C, LOW and NAV are.
     """
     headers = table.headers[1:]
     if len(headers) < 2 or not all(map(_TICKER.fullmatch, headers)) or holds_curve(table):
         return {}
     columns = {underlying_name(header): at for at, header in enumerate(headers, 1)}
-    unknown = [h for h in headers if not h.isdigit() and KNOWN_NAMES.isdisjoint(name_forms(h))]
-    if len(columns) < len(headers) or 2 * len(unknown) <= len(headers) or any(table.labels):
+    unknown = _unknown(headers)
+    if len(columns) < len(headers) or not unknown or any(table.labels):
         return {}
+    if any(len(each) > _LONGEST_NAMESAKE for each in _value_headers(table)):
+        return {}
+    if len(unknown) < _MANY_TICKERS and any(fields <= columns.keys() for fields in _BAR_OR_BOOK):
+        return {}
+    return columns if _starts_with_dates(table) else {}
+
+
+def ticker_columns(table: Table) -> dict[str, int]:
+    """Those of a table that plainly has a column for each ticker, with no option to say so."""
+    if not (columns := possible_tickers(table)):
+        return _prices_among_fields(table)
+    unknown = len(_unknown(table.headers[1:]))
+    is_plain = 2 * unknown > len(columns) and all(len(each) < 2 for each in _value_headers(table))
+    return columns if is_plain or unknown >= 2 * _MANY_TICKERS else {}
+
+
+def _unknown(headers: list[str]) -> list[str]:
+    """Those that are neither a field's name nor the number of a column without a header."""
+    named = [header for header in headers if not (header.isdigit() and len(header) < 4)]
+    return [header for header in named if KNOWN_NAMES.isdisjoint(name_forms(header))]
+
+
+def _value_headers(table: Table) -> list[str]:
     found = match_fields(table, FIELDS, FileOptions())
     named = [table.headers[at] for name in ("price", "underlying") for at in found.get(name, ())]
-    named += filter(names_returns, headers)
-    is_bars = {"H", "L", "C"} <= columns.keys() and len(columns) < 10
-    if is_bars or any(len(each) > 1 for each in named) or {"bid", "ask"} <= found.keys():
-        return {}
-    is_dated = found.get("date", [0]) == [0] and re.search(r"\d", "".join(first_cells(table, 0)))
-    return (
-        columns if is_dated and not all(map(_SMALL_NUMBER.fullmatch, first_cells(table, 0))) else {}
-    )
+    return [*named, *filter(names_returns, table.headers[1:])]
+
+
+def _starts_with_dates(table: Table) -> bool:
+    if match_fields(table, FIELDS, FileOptions()).get("date", [0]) != [0]:
+        return False
+    cells = first_cells(table, 0)
+    return bool(re.search(r"\d", "".join(cells))) and not all(map(_SMALL_NUMBER.fullmatch, cells))
+
+
+def _prices_among_fields(table: Table) -> dict[str, int]:
+    """Each ticker's price, if every header joins a ticker to a field, as `AAPL.Close` does."""
+    for pattern in _JOINED:
+        matches = [match for header in table.headers[1:] if (match := pattern.fullmatch(header))]
+        if len(matches) < max(2, len(table.headers) - 1):
+            continue
+        fields = {
+            (underlying_name(each["ticker"]), plain(each["field"])): at
+            for at, each in enumerate(matches, 1)
+        }
+        columns: dict[str, int] = {}
+        for price in reversed(PRICE_FIELDS["price"]):
+            columns |= {name: at for (name, field), at in fields.items() if field == price}
+        is_whole = len(fields) == len(matches) and columns.keys() == {name for name, _ in fields}
+        if is_whole and len(columns) > 1 and _starts_with_dates(table):
+            return columns
+    return {}
 
 
 def ticker_column(table: Table, options: FileOptions) -> int | None:
     """That of the chosen underlying, if the table has one for each."""
-    if not (columns := ticker_columns(table)):
+    chosen = underlying_name(options.underlying or "")
+    if not (chosen and chosen in (columns := possible_tickers(table))):
+        columns = ticker_columns(table)
+    if not columns or (chosen not in columns and chosen in map(underlying_name, table.headers[1:])):
         return None
     if options.underlying is None:
         hint = f" If they are not tickers, name one with {setting('columns.price', 'HEADER')}."
@@ -103,6 +155,7 @@ def find_columns(table: Table, options: FileOptions) -> Found:
         raise table.account.error(
             f"is a yield curve, not a price history. Give it as {setting('rate', 'FILE')}."
         )
+    found = {name: at for name, at in found.items() if name not in ("bid", "ask")}  # A lone side.
     if (close := _close_of_bars(table, free)) is not None:
         evidence = f"columns {close - 2} to {close + 1} are taken for open, high, low and close"
         table.account.followed("price", "the columns with the order of a bar's prices", evidence)
