@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -89,18 +90,32 @@ def _days_in(cell: str) -> set[dt.date]:
     return set(filter(None, parse_day(re.sub(r"[ T]\d\d?:.*", "", cell))))
 
 
+def _sliced(text: pa.Array, start: int, stop: int) -> pa.Array:
+    return pc.binary_slice(text.view(pa.binary()), start, stop).view(pa.string())
+
+
+def _distinct(text: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
+    encoded = text.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def _cut_occ(symbols: pa.Array) -> tuple[Column, pa.Array] | None:
+    """Each symbol's head and strike, if all are OCC's. Thousands of symbols share a few heads."""
+    strikes = _sliced(symbols, -8, 99)
+    if pc.ascii_is_decimal(strikes).false_count:
+        return None
+    heads = Column("head", *_distinct(_sliced(symbols, 0, -8)))
+    fitting = pc.match_substring_regex(heads.values, r"^[A-Z]\w{0,5} *\d{6}[CP]$")
+    return None if fitting.false_count else (heads, strikes)
+
+
 class Contracts:
     """The parts of a column of symbols, per row. Each is worked out only when asked for."""
 
     def __init__(self, column: Column, scheme: Scheme) -> None:
         self.column, self.scheme = column, scheme
         self._symbols = pc.ascii_upper(column.values)
-        self._parts: pa.Array | None = None
-        # Matching is ten times quicker than capturing, and OCC symbols can be cut by position.
-        self._all_occ = scheme is _OCC and (
-            pc.match_substring_regex(self._symbols, r"^[A-Z]\w{0,5} *\d{6}[CP]\d{8}$").false_count
-            == 0
-        )
+        self._cut = _cut_occ(self._symbols) if scheme is _OCC else None
 
     @classmethod
     def find(cls, column: Column) -> "Contracts | None":
@@ -119,26 +134,28 @@ class Contracts:
             return None
         return cls(column, SCHEMES[counts.index(max(counts))])
 
-    def _part(self, name: str) -> pa.Array:
-        if self._all_occ:
-            start, stop = {"root": (0, -15), "day": (-15, -9), "side": (-9, -8)}.get(name, (-8, 99))
-            part = pc.binary_slice(self._symbols.view(pa.binary()), start, stop)
-            return pc.ascii_rtrim(part.view(pa.string()), " ")
-        if self._parts is None:
-            self._parts = pc.extract_regex(self._symbols, self.scheme.pattern)
-        return pc.struct_field(self._parts, name)
+    @cached_property
+    def _parts(self) -> pa.Array:
+        return pc.extract_regex(self._symbols, self.scheme.pattern)
 
     def _coded(self, name: str) -> Column:
-        encoded = self._part(name).dictionary_encode(null_encoding="encode")
-        return Column(name, encoded.dictionary, self.column.spread(encoded.indices.to_numpy()))
+        if self._cut is None:
+            values, codes = _distinct(pc.struct_field(self._parts, name))
+            return Column(name, values, self.column.spread(codes))
+        heads, _ = self._cut
+        start, stop = {"root": (0, -7), "day": (-7, -1), "side": (-1, 99)}[name]
+        values, codes = _distinct(pc.ascii_rtrim(_sliced(heads.values, start, stop), " "))
+        return Column(name, values, self.column.spread(heads.spread(codes)))
 
     def roots(self) -> Column:
         return self._coded("root")
 
     def strikes(self) -> Floats:
-        text = self._part("strike")
-        if not self._all_occ:
+        if self._cut is None:
+            text = pc.struct_field(self._parts, "strike")
             text = pc.replace_substring(pc.replace_substring(text, "D", "."), ",", "")
+        else:
+            _, text = self._cut
         figures = text.cast(pa.float64())
         return self.column.spread(figures.to_numpy(False) / self.scheme.strike_divisor)
 

@@ -60,6 +60,15 @@ def test_the_contract_comes_from_its_symbol(chain, read, template):
     assert set(zip(result.underlying, result.settlement, strict=True)) == {("SPX", "evening")}
 
 
+@pytest.mark.parametrize("stray", ["", "7", "12345678", "SPX190426X02900000", "SPXé1234567"])
+def test_a_cell_that_is_no_symbol_is_counted_among_those_that_are(read, stray):
+    symbols = [f"SPXW190621C0{strike}000" for strike in range(2800, 2850, 10)]
+    frame = pd.DataFrame({"date": "2019-04-25", "symbol": [*symbols, stray]})
+    result = read(frame.assign(price=[150, 142, 134, 126, 119, 1]))
+    assert list(result.strike) == [2800, 2810, 2820, 2830, 2840]
+    assert result.attrs["report"]["dropped"] == {"not an option": 1}
+
+
 @pytest.mark.parametrize(
     "header",
     [
