@@ -20,7 +20,7 @@ from sweepfarm.market._read.blocks.text import (
     shows_sections,
     split_cells,
 )
-from sweepfarm.market._read.files import Source
+from sweepfarm.market._read.files import HEAD_BYTES, Source
 from sweepfarm.market._read.table import (
     PADDING,
     SAMPLE_ROWS,
@@ -298,15 +298,16 @@ class _LastByte(io.RawIOBase):
         return True
 
     def read(self, size: int = -1) -> bytes:
-        data = self._pending
-        while len(data) < size:
-            chunk = self._stream.read(size - len(data))
-            if self._is_utf8 and chunk.isascii() and not self._decoder.getstate()[0]:
-                data += chunk
-            else:
-                data += self._decoder.decode(chunk, final=not chunk).encode()
-            if not chunk:
+        chunks, held = [self._pending], len(self._pending)
+        while held < size:
+            # Small reads reuse memory; one of a whole block takes fresh pages in every layer.
+            raw = self._stream.read(min(size - held, HEAD_BYTES))
+            is_plain = self._is_utf8 and raw.isascii() and not self._decoder.getstate()[0]
+            chunks.append(raw if is_plain else self._decoder.decode(raw, final=not raw).encode())
+            held += len(chunks[-1])
+            if not raw:
                 break
+        data = b"".join(chunks)
         data, self._pending = data[:size], data[size:]
         self.last = data[-1:] or self.last
         return data
