@@ -315,6 +315,7 @@ def find_layout(headers: Iterable[str]) -> Layout:
     return next((one for one in LAYOUTS if present >= set(one.signature.split())), GENERAL)
 
 
+@lru_cache(maxsize=4096)
 def name_forms(header: str) -> tuple[str, ...]:
     """A header as it stands, and without a unit: `Rate (%)`, `strike_usd`, `Close, R$`.
 
@@ -331,6 +332,7 @@ def name_forms(header: str) -> tuple[str, ...]:
     return (*forms, *(half for half in halves if len(half) > 1))
 
 
+@lru_cache(maxsize=4096)
 def split_side(header: str) -> tuple[str, str] | None:
     """The side and the rest of a header such as `C_BID`, `PutAsk` or `bid (call)`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:(?<=^call)|(?<=^put))(?!s\b|S\b)", " ", header)
