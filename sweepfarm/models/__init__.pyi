@@ -11,16 +11,18 @@ from ._families.garch import Garch as Garch, Nagarch as Nagarch
 from ._families.heston import Heston as Heston
 from ._families.hull_white import HullWhite as HullWhite
 from ._families.stein_stein import SteinStein as SteinStein
+from ._pricing.american import (
+    american_implied_vol as american_implied_vol,
+    american_price as american_price,
+)
 from ._pricing.black import (
     Greeks as Greeks,
     black76_implied_vol as black76_implied_vol,
     black76_price as black76_price,
 )
-from ._pricing.implied_vol import (
-    implied_vol as implied_vol,
-    implied_vol_reason as implied_vol_reason,
-)
+from ._pricing.implied_vol import implied_vol as implied_vol
 from ._pricing.options import Options as Options
+from ._pricing.reasons import implied_vol_reason as implied_vol_reason
 from ._simulation.paths import Paths as Paths, simulate_paths as simulate_paths
 from ._simulation.premium import RiskPremium as RiskPremium
 from ._simulation.prices import (
