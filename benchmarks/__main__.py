@@ -8,7 +8,7 @@ from importlib.metadata import version
 import llvmlite.binding
 import numpy as np
 
-from benchmarks import bounds, commands, estimators, farm, heston, implied_vol, paths
+from benchmarks import american, bounds, commands, estimators, farm, heston, implied_vol, paths
 from benchmarks._timing import best_time, duration, one_core, times
 
 PACKAGES = (
@@ -19,6 +19,7 @@ ON_ONE_CORE = (
     heston.compare_calibrations,
     heston.compare_prices,
     implied_vol.compare,
+    american.compare,
     paths.compare,
     estimators.compare_garch,
     estimators.compare_variogram,

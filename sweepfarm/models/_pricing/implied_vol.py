@@ -39,24 +39,6 @@ def implied_vol(
     return invert(price, strike, tau, spot, rate, dividend, kind)[0][()]
 
 
-def implied_vol_reason(
-    price: ArrayLike,
-    strike: ArrayLike,
-    tau: ArrayLike,
-    *,
-    spot: ArrayLike,
-    rate: ArrayLike = 0.0,
-    dividend: ArrayLike = 0.0,
-    kind: ArrayLike = "call",
-) -> NDArray[np.str_]:
-    """Why `implied_vol` gives NaN for each quote, or "" where it gives a volatility.
-
-    The reasons are "missing or invalid input", "expired", "below the lower bound",
-    "no time value" (on the lower bound, within rounding) and "at or above the upper bound".
-    """
-    return np.array(REASONS)[invert(price, strike, tau, spot, rate, dividend, kind)[1]]
-
-
 def vols_at_price(options: Options, price: ArrayLike) -> Floats:
     """`implied_vol` for each of the options."""
     terms = options.strike, options.tau, options.spot, options.rate, options.dividend

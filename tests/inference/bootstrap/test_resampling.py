@@ -42,7 +42,7 @@ def test_a_caveat_is_warned_of_and_shown():
     resampler = OfTheMean()
     resampler.caveat = "Too narrow."
     with pytest.warns(SweepfarmWarning, match="Too narrow"):
-        assert repr(run_bootstrap(FIT, resampler, replicate_streams(1, 9))).endswith("narrow.")
+        assert repr(run_bootstrap(FIT, resampler, replicate_streams(1, 99))).endswith("narrow.")
 
 
 @pytest.mark.parametrize(("seed", "count", "name"), [(-1, 9, "seed"), (0, 1, "replicates")])
