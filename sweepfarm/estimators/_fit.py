@@ -4,9 +4,19 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, Self, TypedDict
 
-from sweepfarm._core import NOT_CONVERGED, NOT_IDENTIFIED, Doubt, Fit, SweepfarmWarning
+from numpy.typing import ArrayLike
+
+from sweepfarm._core import (
+    NOT_CONVERGED,
+    NOT_IDENTIFIED,
+    Doubt,
+    Fit,
+    Floats,
+    InputError,
+    SweepfarmWarning,
+)
 from sweepfarm.models import Model
 
 
@@ -53,6 +63,36 @@ class HistoryFit(Fit):
         if lacking and not self.doubts:
             words = f"There is no estimate of {', '.join(lacking)}. Try more data or another model."
             object.__setattr__(self, "doubts", (Doubt(NOT_IDENTIFIED, words),))
+
+    def forecast(self, steps: ArrayLike, /) -> Floats:
+        """Volatility per √year: the root of the mean variance expected of the next `steps` returns.
+
+        `steps` is a whole number, or an array of them. Prepared intraday returns have no daily
+        pattern, and nor has their forecast. The pattern's mean square is 1, so whole days need no
+        correction; for one bar, multiply by its `pattern`. Nights are not included.
+        """
+        raise self._lacks("forecast")
+
+    def updated(self, log_returns: ArrayLike, /) -> Self:
+        """The same estimates, with the state carried on through returns that follow those seen.
+
+        Nothing is refitted, and the cost is that of the new returns alone. They must be prepared
+        as the fitted ones were. `fit.updated(a).updated(b)` forecasts as one update by both does.
+        """
+        raise self._lacks("updated")
+
+    def value_at_risk(self, level: float = 0.99, steps: int = 1) -> float:
+        """The loss in log return, over the next `steps`, that is exceeded with chance 1 − `level`.
+
+        It is positive for a loss, follows the fitted shocks, and has no daily pattern.
+        """
+        raise self._lacks("value_at_risk")
+
+    def _lacks(self, method: str) -> InputError:
+        return InputError(
+            f"this {type(self).__name__} has no `{method}`. Have the estimator return a subclass "
+            "of HistoryFit that defines it, or use a built-in model such as multiscale or garch."
+        )
 
     def _title(self) -> str:
         return type(self).__name__
