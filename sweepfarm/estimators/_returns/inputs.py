@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from sweepfarm._core import POSITIVE, Floats, InputError
-
-TRADING_DAYS = 252
+from sweepfarm.estimators._returns.calendar import TRADING_DAYS as TRADING_DAYS, spacing
 
 
 def checked_returns(log_returns: object, least: int) -> Floats:
@@ -39,11 +39,23 @@ def checked_returns(log_returns: object, least: int) -> Floats:
 
 
 def checked_step(log_returns: object, dt: float | None, default: float | None = None) -> float:
-    """The years between returns: `dt`, else that of prepared returns, else `default`."""
-    for step in (dt, getattr(log_returns, "dt", None), default):
-        if step is not None:
-            return POSITIVE.check("dt", step)
+    """The years between returns: `dt`, that of prepared returns, their dates', or `default`."""
+    if dt is None:
+        dt = getattr(log_returns, "dt", None) or _dated_step(log_returns) or default
+    if dt is not None:
+        return POSITIVE.check("dt", dt)
     raise InputError(
         "give dt, the years between returns (1/252 for daily ones), or pass the result of "
         "prepare_returns."
     )
+
+
+def _dated_step(log_returns: object) -> float | None:
+    index = log_returns.index if isinstance(log_returns, pd.Series) else None
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index is not None and index.inferred_type in ("date", "datetime"):
+        index = pd.to_datetime(index, utc=True)
+    if not isinstance(index, pd.DatetimeIndex):
+        return None
+    return spacing(index.dropna().tz_localize(None).as_unit("ns").to_numpy().view(np.int64))

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats, Integers
-from sweepfarm.estimators._returns.sampling import DAY, Sample
+from sweepfarm.estimators._returns.calendar import DAY
+from sweepfarm.estimators._returns.sampling import Sample
 
 FEWEST_DAYS = 5
 _FEWEST_IN_SLOT = 40

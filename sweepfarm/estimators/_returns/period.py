@@ -25,7 +25,12 @@ def parse_period(given: Mapping[str, object]) -> slice:
     return slice(first, last)
 
 
+def dated(prices: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    """Bars reach a study with their dates in a column."""
+    return prices.set_index("date") if "date" in getattr(prices, "columns", ()) else prices
+
+
 def within(prices: pd.Series, period: slice) -> pd.Series:
-    if period != slice(None) and (prices := prices.loc[period]).empty:
+    if period != slice(None) and (prices := dated(prices).loc[period]).empty:
         raise InputError(f"there are no prices from start {period.start} to end {period.stop}.")
     return prices

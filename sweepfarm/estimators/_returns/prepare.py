@@ -1,8 +1,10 @@
 """Preparing a price history for estimation."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,19 +17,16 @@ from sweepfarm._core import (
     Floats,
     Indices,
     InputError,
-    doubts_in,
+    Integers,
+    SweepfarmWarning,
     whole_number,
 )
+from sweepfarm.estimators._returns.calendar import days_in_year, last_of_each, trading_days
+from sweepfarm.estimators._returns.history import History, checked_history
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
 from sweepfarm.estimators._returns.pattern import FEWEST_DAYS, time_of_day_pattern
 from sweepfarm.estimators._returns.rounding import ZERO_SIZE, stale_rows, tick_sizes
-from sweepfarm.estimators._returns.sampling import (
-    Sample,
-    checked_prices,
-    counted,
-    days_in_year,
-    sample_prices,
-)
+from sweepfarm.estimators._returns.sampling import Sample, counted, sample_prices
 
 _NOTABLE_CORRELATION = 0.1
 
@@ -48,6 +47,22 @@ class Recipe:
         return Recipe(self.sample.take(rows), self.resolution[rows], pattern, self.decimate)
 
 
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The prices behind some returns, and the ends of all the returns that were made of them."""
+
+    history: History
+    ends: Integers
+
+    @cached_property
+    def closing_returns(self) -> pd.Series:
+        """The trading day that each day's last return closes, by that return's end."""
+        stamps = self.history.stamps
+        days = trading_days(stamps)[np.searchsorted(stamps, self.ends, "right") - 1]
+        last = last_of_each(days)
+        return pd.Series(days[last].astype("datetime64[D]"), self.ends[last])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Returns:
     """Log returns that each stand for `dt` years of trading time. Every estimator takes them.
@@ -55,7 +70,7 @@ class Returns:
     Each has been divided by √`span`, its length in steps, and by `pattern`, the relative
     volatility of its time of day. `resolution` is one tick in the same units, or 0. `times` are
     the returns' ends, `notes` say what was done, and `doubts` are those that the prices were read
-    with. Slicing gives a part of the history.
+    with, and any bad ticks. Slicing gives a part of the history.
     """
 
     log_returns: Floats
@@ -68,6 +83,7 @@ class Returns:
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = field(default=(), kw_only=True)
     _recipe: Recipe | None = field(default=None, kw_only=True)
+    _source: Source | None = field(default=None, kw_only=True)
 
     @property
     def fluctuations(self) -> Floats:
@@ -116,7 +132,7 @@ def as_returns(log_returns: object, dt: float | None, least: int) -> Returns:
 
 
 def prepare_returns(
-    prices: pd.Series,
+    prices: pd.Series | pd.DataFrame,
     *,
     step: str = "auto",
     hours: str | None = None,
@@ -124,6 +140,7 @@ def prepare_returns(
     average: bool = False,
     decimate: int = 1,
     days_per_year: float | None = None,
+    bad_ticks: str = "name",
 ) -> Returns:
     """Turn ticks, bars or closes into returns in trading time.
 
@@ -133,11 +150,12 @@ def prepare_returns(
     Parameters
     ----------
     prices
-        A Series on an ascending DatetimeIndex, as `read_prices` gives.
+        A Series on an ascending DatetimeIndex, as `read_prices` gives, or its table of bars.
     step
         Such as "5min", "1h" or "5d". "auto" keeps bars of a minute or more, and samples ticks
         every 5 minutes, or less often if they are sparse. "tick" keeps every time stamp. Steps
-        of days run close to close.
+        of days run close to close, and end at the last close. In a round-the-clock market a
+        Sunday evening belongs to Monday.
     hours
         Keep only prices stamped within these times, such as "09:30-16:00".
     pattern
@@ -149,21 +167,26 @@ def prepare_returns(
         must be a product of twos and threes.
     days_per_year
         Trading days in a year: 252, or 365 if the prices run through weekends.
+    bad_ticks
+        For a price that leaps away from calm neighbours and comes straight back: "name" it in a
+        warning and a doubt, "drop" it, or "keep" it unremarked.
     """
     for name, flag in (("pattern", pattern), ("average", average)):
         if not isinstance(flag, bool | np.bool_):
             raise InputError(f"{name} must be true or false, not {flag!r}.")
-    stamps, values = checked_prices(prices)
+    history = checked_history(prices, hours, bad_ticks)
+    stamps, values = history.stamps, history.prices
     year = POSITIVE.check(
         "days_per_year", days_in_year(stamps) if days_per_year is None else days_per_year
     )
-    sample = sample_prices(stamps, values, step, hours, average, year)
+    sample = sample_prices(stamps, values, step, average, year)
     moves = sample.after - sample.before
     if not moves.any():
         raise InputError(f"the price never changes over a step of {sample.step}.")
     raw, resolution = np.log(sample.after / sample.before), tick_sizes(moves) / sample.before
     notes = [
         f"The step is {sample.step}: {sample.per_day:.4g} a day, {year:g} days a year.",
+        *history.notes,
         *sample.notes,
     ]
     root = np.sqrt(sample.span)
@@ -178,20 +201,11 @@ def prepare_returns(
         raw, sample, resolution, pattern, whole_number("decimate", decimate, 1), year
     )
     notes += _notes_on(returns, raw, pattern)
-    return replace(returns, notes=tuple(notes), doubts=_doubts_of(prices))
-
-
-def _doubts_of(prices: pd.Series) -> tuple[Doubt, ...]:
-    """Those of `read_prices` that concern a return of these prices, which may be a slice."""
-    if not (spans := prices.attrs.get("doubts")):
-        return ()
-    start, end = prices.index[[0, -1]].tz_localize(None)
-    lines = [
-        line
-        for first, last, line in spans
-        if pd.Timestamp(first) <= end and pd.Timestamp(last) > start
-    ]
-    return doubts_in({"doubts": lines})
+    used = values if average else np.append(sample.before, sample.after)
+    if suspect := history.bad_ticks_among(used):
+        warnings.warn(" ".join(each.message for each in suspect), SweepfarmWarning, stacklevel=2)
+    source = Source(history, returns.times.view(np.int64))
+    return replace(returns, notes=tuple(notes), doubts=history.doubts + suspect, _source=source)
 
 
 def normalised(

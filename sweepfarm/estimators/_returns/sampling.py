@@ -5,13 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sweepfarm._core import Flags, Floats, InputError, Integers
-from sweepfarm.estimators._returns.inputs import TRADING_DAYS
+from sweepfarm.estimators._returns.calendar import (
+    DAY,
+    MINUTE,
+    ends_early,
+    last_of_each,
+    trading_days,
+    usual_gap,
+)
 
-MINUTE = 60 * 10**9
-DAY = 1440 * MINUTE
 _TICK_STEP = 5 * MINUTE
 _TICK_STEPS = tuple(minutes * MINUTE for minutes in (5, 15, 30, 60, 120, 240))
 _LONGEST_PAUSE = 30 * MINUTE
@@ -78,43 +82,11 @@ def show_step(length: int) -> str:
     return f"{length // _UNITS[units[-1]]}{units[-1]}" if units else f"{length / 1e9:g}s"
 
 
-def checked_prices(prices: pd.Series) -> tuple[Integers, Floats]:
-    """Local clock times and prices."""
-    if not (isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)):
-        raise InputError("prices must be a Series on a DatetimeIndex, as read_prices returns.")
-    if prices.index.hasnans or not prices.index.is_monotonic_increasing:
-        raise InputError("the prices' times must all be known and ascend; use sort_index().")
-    values = pd.to_numeric(prices, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-    if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
-        raise InputError(
-            f"{len(bad):,} prices are missing or not positive, the first at "
-            f"{prices.index[bad[0]]}. Remove them."
-        )
-    stamps = prices.index.tz_localize(None).as_unit("ns").to_numpy().view(np.int64)
-    return stamps, values
-
-
-def days_in_year(stamps: Integers) -> int:
-    """365 for a market that trades through the weekend."""
-    weekdays = np.bincount((np.unique(stamps // DAY) + 3) % 7, minlength=7)
-    return 365 if weekdays[5:].min() > 0.1 * weekdays.sum() else TRADING_DAYS
-
-
 def sample_prices(
-    stamps: Integers, prices: Floats, step: str, hours: str | None, average: bool, year: float
+    stamps: Integers, prices: Floats, step: str, average: bool, year: float
 ) -> Sample:
     wanted, notes = parse_step(step), list[str]()
-    if hours is not None:
-        opens, closes = parse_hours(hours)
-        late, early = stamps % DAY >= opens, stamps % DAY <= closes
-        inside = late & early if opens < closes else late | early
-        notes.append(f"Left out {counted(np.count_nonzero(~inside), 'price')} outside {hours}.")
-        stamps, prices = stamps[inside], prices[inside]
-    gaps = np.diff(stamps)
-    if np.count_nonzero(gaps > 0) < 2:
-        where = f" within {hours}" if hours else ""
-        raise InputError(f"there are prices at fewer than three times{where}; more are needed.")
-    usual = int(np.quantile(gaps[gaps > 0], 0.5, method="lower"))
+    gaps, usual = np.diff(stamps), usual_gap(stamps)
     if usual > 0.8 * DAY:
         apart = 1 if usual < 4 * DAY else round(usual / DAY * year / 365)
         if wanted and wanted % (apart * DAY):
@@ -138,10 +110,6 @@ def sample_prices(
     return _intraday(stamps, prices, bar, wanted, pause, average, notes)
 
 
-def _last_of_each(groups: Integers) -> Integers:
-    return np.flatnonzero(np.append(groups[1:] != groups[:-1], True))
-
-
 def _means(prices: Floats, last: Integers) -> Floats:
     first = np.append(0, last[:-1] + 1)
     return np.asarray(np.add.reduceat(prices[: last[-1] + 1], first) / (last + 1 - first))
@@ -150,9 +118,19 @@ def _means(prices: Floats, last: Integers) -> Floats:
 def _daily(
     stamps: Integers, prices: Floats, apart: int, days: int, average: bool, notes: list[str]
 ) -> Sample:
-    """Close to close. A weekend or holiday takes no trading time."""
-    closes = _last_of_each(stamps // DAY)
-    last = closes[:: days // apart]
+    """Close to close, by trading days. A weekend or holiday takes no trading time."""
+    day = trading_days(stamps)
+    closes = last_of_each(day)
+    if moved := np.count_nonzero(day != stamps // DAY):
+        notes.append(
+            f"The week spills into the weekend, so {counted(moved, 'price')} count to the next or "
+            "the previous date, as a Sunday evening does to Monday."
+        )
+        if ends_early(stamps, closes):
+            closes = closes[:-1]
+            notes.append("Left out the last trading day, which has only begun.")
+    # Steps are counted back from the last close, which matters most to a forecast.
+    last = closes[(len(closes) - 1) % (days // apart) :: days // apart]
     if len(last) < 3:
         raise InputError(f"a step of {days}d is longer than half of this history.")
     if len(last) < len(stamps):
@@ -219,7 +197,7 @@ def _intraday(
     day = np.unique((end - 1) // DAY, return_inverse=True)[1]
     averaged = round(len(stamps) / len(last)) if average else 1
     width = max(step or _TICK_STEP, MINUTE)
-    closing = times[_last_of_each(session)][session[1:][kept]]
+    closing = times[last_of_each(session)][session[1:][kept]]
     return Sample(
         end, values[:-1][kept], values[1:][kept], span, (end - 1) % DAY // width,
         (closing - 1) % DAY // max(width, _LONGEST_PAUSE),
