@@ -5,10 +5,15 @@ from sweepfarm.estimators._declaration import Estimator, Fitter, estimator
 from sweepfarm.estimators._exp_ou.fit import EXP_OU
 from sweepfarm.estimators._exp_ou.two_scale import TWO_SCALE
 from sweepfarm.estimators._garch.arch import ARCH
-from sweepfarm.estimators._garch.fit import GARCH, NAGARCH
+from sweepfarm.estimators._garch.fit import GARCH, GJR_GARCH, NAGARCH
+from sweepfarm.estimators._garch.moving_averages import EWMA
 from sweepfarm.estimators._indirect.heston import HESTON
+from sweepfarm.estimators._realised.har import HAR
 
-BUILT_IN = {each.name: each for each in (EXP_OU, TWO_SCALE, GARCH, NAGARCH, ARCH, HESTON)}
+BUILT_IN = {
+    each.name: each
+    for each in (EXP_OU, TWO_SCALE, GARCH, GJR_GARCH, NAGARCH, ARCH, EWMA, HAR, HESTON)
+}
 
 
 def find_estimator(model: str | Fitter) -> Estimator:

@@ -8,6 +8,12 @@ from ._families.black_scholes import BlackScholes as BlackScholes
 from ._families.cev import CEV as CEV
 from ._families.exp_ou import ExpOU as ExpOU, TwoScaleExpOU as TwoScaleExpOU
 from ._families.garch import Garch as Garch, Nagarch as Nagarch
+from ._families.garch_variants import (
+    GarchT as GarchT,
+    GjrGarch as GjrGarch,
+    GjrGarchT as GjrGarchT,
+    NagarchT as NagarchT,
+)
 from ._families.heston import Heston as Heston
 from ._families.hull_white import HullWhite as HullWhite
 from ._families.stein_stein import SteinStein as SteinStein

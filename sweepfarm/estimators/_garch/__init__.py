@@ -1,1 +1,1 @@
-"""ARCH, GARCH and NAGARCH."""
+"""ARCH, GARCH, GJR, NAGARCH and moving averages."""

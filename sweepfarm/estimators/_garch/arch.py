@@ -1,6 +1,7 @@
 """ARCH(m) by Gaussian maximum likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,12 +10,18 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import Floats, InputError, whole_number
 from sweepfarm._numerics import damped_newton
 from sweepfarm.estimators._fit import warn_and_record
+from sweepfarm.estimators._forecasts import checked_steps, last_time
 from sweepfarm.estimators._garch import fit as garch
+from sweepfarm.estimators._garch.result import RISK_PATHS, VarianceFit
+from sweepfarm.estimators._garch.search import better_of
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_step
+
+# The sum of the weights at each start. One huge return makes maxima at both extremes.
+_STARTS = (0.5, 0.02, 2.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ArchFit(garch.VarianceFit):
+class ArchFit(VarianceFit):
     """`weights` are α₁ … α_m, and `recent` the last m squared shocks, the latest first."""
 
     weights: Floats
@@ -22,13 +29,24 @@ class ArchFit(garch.VarianceFit):
 
     def forecast(self, periods: ArrayLike) -> Floats:
         """The term structure: volatility per √year over the next `periods`."""
-        counts = np.array([whole_number("periods", n, least=1) for n in np.ravel(periods)], int)
+        counts = checked_steps(periods)
         recent, expected = self.recent, np.empty(counts.max(initial=1))
         for step in range(len(expected)):
             expected[step] = self.parameters["omega"] + self.weights @ recent
             recent = np.concatenate([expected[step : step + 1], recent[:-1]])
         average = np.cumsum(expected)[counts - 1] / counts
-        return np.sqrt(average / self.dt).reshape(np.shape(periods))[()]  # type: ignore[no-any-return]
+        return np.asarray(np.sqrt(average / self.dt))[()]
+
+    def _after(self, shocks: Floats) -> Self:
+        return replace(self, recent=np.append(shocks[::-1] ** 2, self.recent)[: len(self.recent)])
+
+    def _summed_shocks(self, steps: int) -> Floats:
+        rng, total = np.random.default_rng(0), np.zeros(RISK_PATHS)
+        recent = np.repeat(self.recent[:, None], RISK_PATHS, axis=1)
+        for _ in range(steps):
+            shocks = rng.normal(0, np.sqrt(self.parameters["omega"] + self.weights @ recent))
+            total, recent = total + shocks, np.vstack([shocks**2, recent[:-1]])
+        return total
 
     def _title(self) -> str:
         return f"ARCH({len(self.weights)}) with persistence {self.weights.sum():.4f}"
@@ -44,7 +62,7 @@ def fit_arch(
 ) -> ArchFit:
     """Fit r = μ + u, hₙ = ω + Σ αᵢ u²ₙ₋ᵢ for i up to `order` (Lin 2002, 4.3).
 
-    Squared shocks before the sample equal the sample variance. The options are `fit_garch`'s.
+    Squared shocks before the sample equal the sample variance. Options are as in `fit_garch`.
     """
     dt, order = checked_step(log_returns, dt, 1 / TRADING_DAYS), whole_number("order", order, 1)
     returns, centre, scale = garch.standardised(log_returns, mean)
@@ -59,7 +77,9 @@ def fit_arch(
         loss, rows, hessian, _ = _derivatives(returns, theta)
         return loss, -rows.sum(axis=1), hessian
 
-    best = damped_newton(objective, np.array([0.0, 0.5] + [0.5 / order] * order), lower, upper)
+    starts = (np.array([0.0, max(1 - total, 0.3)] + [total / order] * order) for total in _STARTS)
+    best, *others = (damped_newton(objective, start, lower, upper) for start in starts)
+    best = better_of(best, others)
     _, rows, hessian, variance = _derivatives(returns, best.point)
     names = ["mu", "omega", *(f"alpha_{lag + 1}" for lag in range(order))]
     free = (best.point > lower) & (best.point < upper)
@@ -79,7 +99,8 @@ def fit_arch(
         dt=dt,
         returns_used=count,
         converged=best.converged,
-        **warn_and_record(garch.remarks_on(best, count, weights.sum(), bounded), log_returns),
+        _seen_until=last_time(log_returns),
+        **warn_and_record(garch.remarks_on(best, count / 2, weights.sum(), bounded), log_returns),
     )
 
 

@@ -1,16 +1,26 @@
 """Historical, windowed and exponentially weighted volatility (Lin 2002, 2.5, 4.1 and 4.4)."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import FINITE, Floats, InputError, whole_number
+from sweepfarm.estimators._fit import warn_and_record
+from sweepfarm.estimators._forecasts import last_time
+from sweepfarm.estimators._garch import fit as garch
+from sweepfarm.estimators._garch.result import GarchFit
+from sweepfarm.estimators._garch.search import scores
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
+from sweepfarm.models import Garch
+
+# Estimates are sought on this grid first, as the likelihood may have two maxima.
+_DECAYS = 1 - np.geomspace(0.5, 1e-4, 25)
 
 
 def historical_volatility(log_returns: ArrayLike, *, dt: float | None = None) -> float:
-    """The standard deviation (divisor n − 1) over √dt. For a plain array `dt` defaults to 1/252."""
+    """The standard deviation (divisor n − 1) over √dt. `dt` is by default the dates', or 1/252."""
     dt = checked_step(log_returns, dt, 1 / TRADING_DAYS)
     return float(np.std(checked_returns(log_returns, least=2), ddof=1)) / math.sqrt(dt)
 
@@ -35,9 +45,73 @@ def ewma_volatility(
     from sweepfarm.estimators._garch.kernels import filter_variance
 
     dt = checked_step(log_returns, dt, 1 / TRADING_DAYS)
-    if not 0 < FINITE.check("decay", decay) < 1:
-        raise InputError(f"decay must lie between 0 and 1, such as 0.94, not {decay}.")
+    _check_decay(decay)
     returns = checked_returns(log_returns, least=2)
     variance, first = np.empty(len(returns) + 1), max(float(returns[0]) ** 2, 1e-300)
     filter_variance(returns, np.array([0.0, 0.0, 1 - decay, decay]), first, variance)
     return np.sqrt(variance[1:] / dt)
+
+
+def _check_decay(decay: float) -> None:
+    if not 0 < FINITE.check("decay", decay) < 1:
+        raise InputError(f"decay must lie between 0 and 1, such as 0.94, not {decay}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EwmaFit(GarchFit):
+    """Its `model` is GARCH with ω = 0 and α + β = 1, so every horizon has the same forecast."""
+
+    def _title(self) -> str:
+        return "EWMA"
+
+
+def fit_ewma(
+    log_returns: ArrayLike, *, dt: float | None = None, decay: float | str = 0.94
+) -> EwmaFit:
+    """h' = decay·h + (1 − decay) r², as a fit that forecasts. Returns are normal with mean 0.
+
+    h starts at the mean squared return. `decay="estimate"` maximises the likelihood.
+    """
+    from sweepfarm.estimators._garch.kernels import filter_variance
+
+    dt = checked_step(log_returns, dt, 1 / TRADING_DAYS)
+    returns, _, scale = garch.standardised(log_returns, 0.0)
+    variance, spread, remarks = np.empty(len(returns) + 1), math.nan, []
+
+    def loss(decay: float) -> float:
+        return filter_variance(returns, np.array([0.0, 0.0, 1 - decay, decay]), 1.0, variance)
+
+    if decay == "estimate":
+        from scipy.optimize import minimize_scalar
+
+        at = int(np.nanargmin([loss(each) for each in _DECAYS]))
+        if 0 < at < len(_DECAYS) - 1:
+            bounds = _DECAYS[at - 1], _DECAYS[at + 1]
+            decay = float(minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-9}).x)
+            rows, step = scores(returns, np.array([0, 0, 1 - decay, decay]), 1.0)[0], 1e-5
+            curvature = (loss(decay + step) - 2 * loss(decay) + loss(decay - step)) / step**2
+            spread = float(np.sum((rows[3] - rows[2]) ** 2)) / curvature**2
+        else:
+            decay, remarks = float(_DECAYS[at]), garch.on_bounds(["decay"])
+    elif isinstance(decay, str):
+        raise InputError(f'decay must be a number such as 0.94, or "estimate", not {decay!r}.')
+    _check_decay(decay)
+    log_likelihood = garch.log_likelihood(loss(decay), len(returns), scale)
+    return EwmaFit(
+        model=Garch(0.0, 1 - decay, decay, variance0=float(variance[-1]) * scale**2, period=dt),
+        parameters={"decay": float(decay)},
+        standard_errors={"decay": math.sqrt(spread)},
+        covariance=np.array([[spread]]),
+        log_likelihood=log_likelihood,
+        variance=variance[:-1] * scale**2,
+        dt=dt,
+        returns_used=len(returns),
+        _seen_until=last_time(log_returns),
+        **warn_and_record(remarks, log_returns),
+    )
+
+
+# Simulated EWMA variances collapse to zero, so it declares no model, and is resampled in blocks.
+EWMA = garch.variance_estimator(
+    name="ewma", time_scales=lambda parameters, dt: [dt / (1 - parameters["decay"])]
+)(fit_ewma)

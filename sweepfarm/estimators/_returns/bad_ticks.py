@@ -11,7 +11,7 @@ _NEIGHBOURS = 20
 # A tenth of the neighbours may be wild themselves. In a crash more are, and so it is not named.
 _LARGE_MOVE = 0.9
 # Both the leap and the way back must be this many large moves, and more if the price stays away.
-_LEAPS = {1: 7.0, 2: 12.0, 3: 12.0}
+_LEAPS = {1: 8.0, 2: 12.0, 3: 12.0}
 _LEFT_OVER = 0.2
 # A sweep through the order book is real, and comes back as fast.
 _SMALLEST = 0.003

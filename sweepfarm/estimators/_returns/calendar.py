@@ -10,6 +10,7 @@ DAY = 1440 * MINUTE
 _FRIDAY, _SATURDAY, _SUNDAY = 4, 5, 6
 # A market that pauses for no longer than this at midnight trades round the clock.
 _LONGEST_BREAK = DAY // 4
+_LONGEST_STUB = DAY // 8
 
 
 def _weekday(days: Integers) -> Integers:
@@ -23,9 +24,11 @@ def usual_gap(stamps: Integers) -> int:
 
 
 def days_in_year(stamps: Integers) -> int:
-    """365 for a market that trades through the weekend."""
-    weekdays = np.bincount(_weekday(np.unique(stamps // DAY)), minlength=7)
-    return 365 if weekdays[_SATURDAY:].min() > 0.1 * weekdays.sum() else TRADING_DAYS
+    """365 for a market that trades all week, and not just from Saturday to Wednesday."""
+    dates = np.unique(stamps // DAY)
+    weekdays = np.bincount(_weekday(dates), minlength=7)
+    every_day = weekdays.min() > 0.02 * len(dates) or np.all(np.diff(dates) == 1)
+    return 365 if every_day and weekdays[_SATURDAY:].min() > 0.1 * len(dates) else TRADING_DAYS
 
 
 def trading_days(stamps: Integers) -> Integers:
@@ -53,7 +56,21 @@ def trading_days(stamps: Integers) -> Integers:
     early = early[np.abs(early) < DAY]
     shift = int(np.quantile(early, 0.25, method="lower")) if len(early) else 1
     days = (stamps + shift - 1) // DAY
-    return days + (_weekday(days) == _SUNDAY) - (_weekday(days) == _SATURDAY)
+    return _without_stubs(
+        stamps, days + (_weekday(days) == _SUNDAY) - (_weekday(days) == _SATURDAY)
+    )
+
+
+def _without_stubs(stamps: Integers, days: Integers) -> Integers:
+    """Around a holiday, an hour's trading may spill over the usual close. It joins its session."""
+    last = last_of_each(days)
+    first = np.append(0, last[:-1] + 1)
+    joined = stamps[first[1:]] - stamps[last[:-1]] <= _LONGEST_BREAK
+    stub, labels = stamps[last] - stamps[first] < _LONGEST_STUB, days[last]
+    forward = np.flatnonzero(stub[:-1] & joined)
+    backward = np.flatnonzero(stub[1:-1] & joined[:-1] & ~joined[1:]) + 1
+    labels[forward], labels[backward] = labels[forward + 1], labels[backward - 1]
+    return np.repeat(labels, last + 1 - first)
 
 
 def last_of_each(groups: Integers) -> Integers:
@@ -61,9 +78,11 @@ def last_of_each(groups: Integers) -> Integers:
 
 
 def ends_early(stamps: Integers, closes: Integers) -> bool:
-    """Whether the last day, of those that end at the rows `closes`, is under half as long as most."""
+    """Whether the last of the days that end at the rows `closes` is under half as long as most."""
     lengths = stamps[closes] - stamps[np.append(0, closes[:-1] + 1)]
-    return bool(2 * lengths[-1] < np.median(lengths[-20:]))
+    if not (usual := np.median(lengths[-20:])):  # Daily bars, of which a Sunday's is an evening.
+        return bool(trading_days(stamps)[-1] > stamps[-1] // DAY)
+    return bool(2 * lengths[-1] < usual)
 
 
 def spacing(stamps: Integers) -> float | None:

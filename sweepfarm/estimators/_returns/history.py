@@ -29,7 +29,7 @@ class History:
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     suspects: dict[int, Doubt] = field(default_factory=dict)
-    measured: dict[str, pd.Series] = field(default_factory=dict)
+    measured: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def take(self, rows: Flags, note: str) -> "History":
         ranges = None if self.ranges is None else self.ranges[rows]
@@ -49,7 +49,7 @@ class History:
 def checked_history(
     prices: pd.Series | pd.DataFrame, hours: str | None = None, bad_ticks: str = "name"
 ) -> History:
-    """The prices within `hours`. A table has the column `close`, and may have open, high and low."""
+    """The prices within `hours`. A table has the column close, and may have open, high and low."""
     if bad_ticks not in BAD_TICKS:
         raise unknown_name("treatment of bad ticks:", bad_ticks, BAD_TICKS)
     history = _read(dated(prices))

@@ -54,11 +54,15 @@ class Source:
     history: History
     ends: Integers
 
+    def days_of(self, ends: Integers) -> Integers:
+        """The trading day of the returns with these ends."""
+        stamps = self.history.stamps
+        return trading_days(stamps)[np.searchsorted(stamps, ends, "right") - 1]
+
     @cached_property
     def closing_returns(self) -> pd.Series:
         """The trading day that each day's last return closes, by that return's end."""
-        stamps = self.history.stamps
-        days = trading_days(stamps)[np.searchsorted(stamps, self.ends, "right") - 1]
+        days = self.days_of(self.ends)
         last = last_of_each(days)
         return pd.Series(days[last].astype("datetime64[D]"), self.ends[last])
 

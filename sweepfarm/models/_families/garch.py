@@ -1,7 +1,8 @@
 """GARCH(1,1) and its asymmetric form, NAGARCH(1,1)."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_sta
 
 @dataclass(frozen=True)
 class GarchFamily(Model):
-    """What GARCH and NAGARCH share. Variances are per period, in the units of the returns."""
+    """What the GARCH models share. Variances are per period, in the units of the returns."""
 
     omega: float = parameter("Constant in the variance", "variance a period", at_least=0)
     alpha: float = parameter("Weight of the last squared shock", at_least=0)
@@ -38,9 +39,13 @@ class GarchFamily(Model):
         return 0.0
 
     @property
+    def _extra_for_falls(self) -> float:
+        return 0.0
+
+    @property
     def persistence(self) -> float:
         """The share of the variance's gap to its long-run level that survives a period."""
-        return self.alpha * (1 + self._asymmetry**2) + self.beta
+        return self.alpha * (1 + self._asymmetry**2) + self._extra_for_falls / 2 + self.beta
 
     @property
     def time_scales(self) -> tuple[float, ...]:
@@ -74,6 +79,14 @@ class GarchFamily(Model):
         average: Floats = np.cumsum(expected)[counts.astype(np.int64) - 1] / counts
         return average
 
+    def after(self, shocks: Floats) -> Self:
+        """The same model, starting from the variance that follows these shocks u."""
+        h, shift, extra = self.first_variance, self._asymmetry, self._extra_for_falls
+        for shock in np.ravel(shocks).tolist():
+            news = shock + shift * math.sqrt(h)
+            h = self.omega + (self.alpha + extra * (news < 0)) * news**2 + self.beta * h
+        return replace(self, variance0=h)
+
     def simulate_returns(
         self, count: int, *, seed: int | np.random.Generator, paths: int = 1, mean: float = 0.0
     ) -> Floats:
@@ -90,9 +103,11 @@ class GarchFamily(Model):
         """Periods that each have the return √h·ε − convexity·h."""
         from sweepfarm.models._families.garch_steps import advance
 
-        recursion = self.omega, self.alpha, self.beta, self._asymmetry
-        step = bind(advance, *recursion, self.period, equity, convexity)
-        return Scheme(fixed_start(self.first_variance / self.period), step, period=self.period)
+        degrees = self.parameters.get("degrees", math.inf)
+        recursion = self.omega, self.alpha, self.beta, self._asymmetry, self._extra_for_falls
+        step = bind(advance, *recursion, degrees, self.period, equity, convexity)
+        start, normal = fixed_start(self.first_variance / self.period), degrees == math.inf
+        return Scheme(start, step, 1 if normal else 2, period=self.period, has_forward=normal)
 
     def _price_scheme(self, setting: Setting) -> Scheme:
         if self.first_variance > 25 * self.period:

@@ -86,6 +86,11 @@ def simulate_prices(
     carry = options.rate - options.dividend
     setting = Setting(options.spot[0], carry[0], checked_premium(premium), scheme)
     stepper = scheme_for(model, setting)
+    if not stepper.has_forward:
+        raise InputError(
+            f"under {model.name} the expected price is infinite, so options have no price. Use "
+            "the same model with normal shocks."
+        )
     barriers = _barriers(lower_barrier, upper_barrier, setting.spot)
     if (stepper.local or barriers) and (np.ptp(options.spot) > 0 or np.ptp(carry) > 1e-15):
         raise InputError(

@@ -33,6 +33,8 @@ class Scheme:
     """Whether the volatility depends on the price's level."""
     loses_mass: bool = False
     """Whether the expected price falls short of the forward: a strict local martingale."""
+    has_forward: bool = True
+    """False if the expected price is infinite, as with Student's t log returns."""
 
 
 @dataclass(frozen=True)
