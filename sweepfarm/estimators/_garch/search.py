@@ -19,9 +19,9 @@ _TOLERANCE = 1e-10
 # (α, β): the usual valley, then those of slow drifts and of short bursts.
 _STARTS = (
     *((0.09, 0.88), (0.008, 0.99), (0.003, 0.996), (0.1, 0.0), (0.6, 0.0), (0.3, 0.68)),
-    (0.04, 0.8),
+    (0.2, 0.5),
 )
-# One huge return can be explained by a huge α. These are tried beyond that squared residual.
+# One huge return can be explained by a huge α. These are tried beyond that squared size.
 _WILD_STARTS, _WILD = ((0.9, 0.6), (1.5, 0.05), (0.0, 0.999)), 40.0
 # (α, β, γ) at which NAGARCH's variance follows the sign of the shock more than its size.
 _SHIFTED_STARTS = (
@@ -29,7 +29,8 @@ _SHIFTED_STARTS = (
     *((0.05, 0.8, 1.5), (0.02, 0.3, 5.5), (0.003, 0.85, 7.0)),
 )
 # Other maxima occur where the gain over constant variance is small beside this plus the largest
-# squared residual: in weak dynamics, and where one return could decide between two accounts.
+# squared return, over its own variance or the sample's: in weak dynamics, and where one return
+# could decide between two accounts.
 _CLEAR_GAIN = 30.0
 _SAME_MAXIMUM = 1e-7
 
@@ -109,7 +110,7 @@ class Likelihood:
         """The best of as many searches as the first one's residuals call for, and its `scores`."""
         best = self.nearest(self._start(*_STARTS[0]))
         rows, variance = self.scores(best.point)
-        largest = float(((self.returns - best.point[0]) ** 2 / variance[:-1]).max())
+        largest = float((self.returns**2 / np.minimum(variance[:-1], 1.0)).max())
         if best.converged and self.constant_loss - best.value > _CLEAR_GAIN + largest:
             return best, rows, variance
         best = better_of(best, map(self.nearest, self._further_starts(wild=largest > _WILD)))

@@ -78,7 +78,7 @@ def summed_squares(
     days, number = np.unique(day[rows], return_inverse=True)
     squares, night = np.diff(np.log(history.prices[rows])) ** 2, np.diff(number) > 0
     within, nights, counts = (
-        np.bincount(number[1:], each, len(days))
+        np.bincount(number[1:], each, len(days)).astype(np.float64)
         for each in (squares * ~night, squares * night, ~night)
     )
     follows = np.append(False, np.diff(days) <= LONGEST_CLOSURE)

@@ -47,7 +47,7 @@ def trading_days(stamps: Integers) -> Integers:
     if usual > 0.8 * DAY:
         # A daily bar on a Sunday is an evening if that market also trades on Fridays.
         by_friday = np.isin(dates - 2, dates) | np.isin(dates + 5, dates)
-        return dates + ((weekday == _SUNDAY) & by_friday & (usual < 2 * DAY))
+        return np.where((weekday == _SUNDAY) & by_friday & (usual < 2 * DAY), dates + 1, dates)
     midnight = (np.diff(dates) == 1) & (gaps <= _LONGEST_BREAK)
     if not np.isin(weekday[:-1][midnight], (_FRIDAY, _SUNDAY)).any():
         return dates
