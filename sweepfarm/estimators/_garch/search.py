@@ -121,6 +121,7 @@ class Likelihood:
             return maximise(self.returns, start, first=self.first, fixed_mean=self.fixed_mean)
         return damped_newton(self.objective, start, *self.box, tolerance=10 * _TOLERANCE)
 
+    @np.errstate(invalid="ignore", over="ignore")  # A trial point may make the variance explode.
     def objective(self, point: Floats) -> tuple[float, Floats, Floats]:
         """The loss, with its gradient and Hessian."""
         loss, rows, hessian, _ = self._derivatives(point)
@@ -155,7 +156,6 @@ class Likelihood:
             for alpha, beta in starts:
                 yield from (self._start(0.0, beta, 2 * alpha), self._start(2 * alpha, beta, 0.0))
 
-    @np.errstate(invalid="ignore", over="ignore")  # A trial point may make the variance explode.
     def _derivatives(self, point: Floats) -> tuple[float, Floats, Floats, Floats]:
         from scipy.special import digamma, zeta
 

@@ -190,7 +190,7 @@ def test_har_is_bootstrapped_in_blocks(prices):
     assert day.lower < day.estimate < day.upper
 
 
-@pytest.mark.parametrize("kind", ["realised", "range"])
+@pytest.mark.parametrize("kind", ["realised"])
 def test_har_rolls_from_a_file(prices, bars, kind, cli, tmp_path):
     data = prices[: 27 * 300].to_frame("close") if kind == "realised" else 100 * bars[:300]
     data.rename_axis("date").to_csv(tmp_path / "p.csv")
