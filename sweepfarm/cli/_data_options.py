@@ -39,6 +39,7 @@ def _flag(option: dataclasses.Field[object]) -> tuple[str, object, object]:
     metavar = {dict: "FIELD=VALUE", float: "NUMBER", dt.date: "DATE", object: "VALUE"}.get(takes)
     if option.name == _REPEATED:
         kind, metavar = list[str] | None, "NAME|all"
+    metavar = "FILE" if option.name == "dividends" else metavar
     default = f"{option.default:g}" if isinstance(option.default, float) else option.default
     details = typer.Option(
         flag_name(option.name),

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -62,6 +63,10 @@ def _described(found: "market.Inspection") -> Iterator[tuple[str, str]]:
             sources = market.total(day[f"{name}_source"] for day in screen["days"].values())
             if sources:
                 yield f"{name}s", ", ".join(f"{n:,} {source}" for source, n in sources.items())
+        styles = Counter(day["exercise"] for day in screen["days"].values() if day["exercise"])
+        many = len(styles) > 1
+        lines = [text + f" (days: {count:,})" * many for text, count in styles.most_common()]
+        yield from _labelled("exercise", lines)
     yield from _labelled("checks", list(_checks(found)))
     told = {check["evidence"] for check in account.checks if check["outcome"] == "followed"}
     for code, dates in screen.get("doubts", {}).items():

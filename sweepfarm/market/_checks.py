@@ -15,6 +15,13 @@ READING_DOUBTS = "reading_doubts"
 """Each row's doubts, a line each, or null. A table with no doubt has no such column."""
 STATED_VOL = "stated_vol"
 """The file's own implied volatility as a decimal, where it has prices too."""
+STYLE_FROM = "style_from"
+"""What suggests the style, where the file has no column for it: "root" or "file name"."""
+CASH_DIVIDENDS = "cash_dividends"
+"""The dividends after the row's date: the days to each ex-date and its amount, between spaces."""
+
+# Columns that only days of American options gain.
+QUOTED_PRICE, PREMIUM = "quoted_price", "early_exercise_premium"
 
 
 class Check(TypedDict):

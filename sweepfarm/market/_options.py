@@ -135,6 +135,9 @@ class QuoteOptions(FileOptions):
     spot: object = _option("The underlying's price: a number or a price history.", takes=object)
     rate: object = _option("The interest rate: 0.024, 2.4% or a yield-curve file.", takes=object)
     dividend: object = _option("The dividend yield: 0.018, 1.8% or a dated file.", takes=object)
+    dividends: object = _option(
+        "Cash dividends: a file of ex-dates and amounts, by ticker if several.", takes=object
+    )
     smile_axis: str | None = _option(
         "What the numbers along the smile of a volatility table are.",
         choices=(
@@ -190,6 +193,12 @@ class PrepareOptions(QuoteOptions):
         "auto uses rates, dividends and forwards where given; parity ignores them.",
         default="auto",
         choices=("auto", "parity"),
+    )
+    exercise: str = _option(
+        "American prices lose their early-exercise premium. auto goes by a style column, the "
+        "root and the quotes.",
+        default="auto",
+        choices=("auto", "european", "american"),
     )
     clock: str = _option(
         "Time to expiry in calendar days over 365, or trading days over 252.",

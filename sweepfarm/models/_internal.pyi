@@ -14,6 +14,7 @@ from ._base.undeclared import (
 )
 from ._families.garch import GarchFamily as GarchFamily
 from ._families.heston import DIFFUSION_NAMES as DIFFUSION_NAMES
+from ._pricing.american import invert_american as invert_american, rough_premium as rough_premium
 from ._pricing.black import black_price as black_price, price_at_vol as price_at_vol
 from ._pricing.black_kernels import normalised_vol as normalised_vol, refine_vol as refine_vol
 from ._pricing.implied_vol import vols_at_price as vols_at_price

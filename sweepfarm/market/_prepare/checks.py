@@ -8,6 +8,8 @@ import numpy as np
 from sweepfarm._core import Doubt, Flags
 from sweepfarm.market._checks import Check, Outcome
 from sweepfarm.market._options import PrepareOptions, setting
+from sweepfarm.market._prepare.american import EarlyExercise
+from sweepfarm.market._prepare.exercise import MATERIAL_VOL, Decision, vol_at_stake
 from sweepfarm.market._prepare.forwards import Solution
 from sweepfarm.market._prepare.smile import Smile, stated_vol_gap
 
@@ -33,14 +35,46 @@ class Evidence:
 
     solution: Solution
     kept: Flags
-    looks_american: bool
+    decision: Decision
+    early: EarlyExercise | None
     smile: Smile
     options: PrepareOptions
 
 
+def _exercise_unknown(day: Evidence) -> Finding:
+    decision, is_call = day.decision, day.smile.is_call
+    if decision.style is not None:
+        return None
+    stake = vol_at_stake(day.solution.terms, day.kept, is_call, decision.on_futures)
+    if stake < MATERIAL_VOL:
+        return None
+    return "doubted", (
+        f"the options are {decision}. If they are American, volatilities are up to about "
+        f"{100 * stake:.1f} points too high. Give {setting('exercise', 'american')} or 'european'"
+    )
+
+
+def _exercise_contradicted(day: Evidence) -> Finding:
+    if not day.decision.contradicted:
+        return None
+    return "doubted", (
+        "the column of styles says American, but the prices obey parity as European ones do. "
+        f"Premiums were removed. Give {setting('exercise', 'european')} or 'american'"
+    )
+
+
+def _premiums_unsettled(day: Evidence) -> Finding:
+    if day.early is None or day.early.settled:
+        return None
+    return "doubted", (
+        "the forwards and the early-exercise premiums did not settle on one answer. Check the "
+        f"spot, include the strikes near it, and give {setting('rate', 'RATE')}"
+    )
+
+
 def _rate_off_parity(day: Evidence) -> Finding:
     gap = day.solution.rate_gap
-    if gap is None or day.looks_american:  # Early exercise biases parity's rate.
+    if gap is None:
         return None
     if not gap:
         return _AGREED
@@ -102,9 +136,21 @@ def _rate_assumed(day: Evidence) -> Finding:
     solution = day.solution
     # Without pairs, the rate decides the forward as well, and that matters at any life.
     matters = (solution.terms.tau > _SHORT_LIFE) | (solution.forward_source == "assumed")
-    if not (day.kept & matters & (solution.rate_source == "assumed")).any():
-        return None
     remedy = setting("rate", "RATE")
+    assumed = day.kept & (solution.rate_source == "assumed")
+    if day.early and (solution.rate_source != "given").all():
+        rate, error = solution.terms.rate[-1], day.early.estimate.error
+        within = f"to within {error:.2%}, one standard error" if error < 1 else "not at all"
+        if not assumed.any():
+            how = "with the yield given" if day.early.by_yield else within
+            return "followed", f"the American quotes fix the rate at {rate:.2%}, {how}"
+        if (assumed & matters).any():
+            return "doubted", (
+                f"the American quotes fix the rate poorly ({within}), so {rate:.2%} is assumed: "
+                f"the forwards' growth, or zero. Give {remedy}"
+            )
+    if not (assumed & matters).any():
+        return None
     return "doubted", f"parity gives no reliable rate, so zero is assumed. Give {remedy}"
 
 
@@ -228,6 +274,13 @@ class DayCheck:
 
 
 CHECKS = {
+    "exercise-unknown": DayCheck(
+        "exercise", "what is needed with what is known", _exercise_unknown, "exercise"
+    ),
+    "exercise-contradicted": DayCheck(
+        "exercise", "its label with parity", _exercise_contradicted, "exercise"
+    ),
+    "premiums-unsettled": DayCheck("forward", "each step with the last", _premiums_unsettled),
     "rate-off-parity": DayCheck("rate", "the rates given with parity's", _rate_off_parity, "rate"),
     "forward-off-parity": DayCheck(
         "forward", "the forwards given with parity's", _forward_off_parity, "dividend"
@@ -277,4 +330,6 @@ def check_day(day: Evidence, earlier: Iterable[Doubt]) -> tuple[list[Check], dic
 def _is_answered(check: DayCheck, options: PrepareOptions) -> bool:
     if check.answer is None:
         return False
+    if check.answer == "exercise":
+        return options.exercise != "auto"
     return options.forwards == "parity" or getattr(options, check.answer) is not None

@@ -8,12 +8,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweepfarm._core import Doubt, Flags, Floats, Indices, InputError, doubts_in
-from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL, Check, reading_doubts
+from sweepfarm.market._checks import (
+    CASH_DIVIDENDS,
+    PREMIUM,
+    QUOTED_PRICE,
+    READING_DOUBTS,
+    STATED_VOL,
+    STYLE_FROM,
+    Check,
+    reading_doubts,
+)
 from sweepfarm.market._options import PrepareOptions, setting
 from sweepfarm.market._prepare import calendar
+from sweepfarm.market._prepare.american import EarlyExercise, solve_day
 from sweepfarm.market._prepare.checks import Evidence, check_day
-from sweepfarm.market._prepare.forwards import Exercise, Solution, Terms, solve_forwards
-from sweepfarm.market._prepare.parity import Pairs, edges_of, medians
+from sweepfarm.market._prepare.early_exercise import Chain
+from sweepfarm.market._prepare.exercise import by_labels
+from sweepfarm.market._prepare.forwards import Cash, Solution, Terms
+from sweepfarm.market._prepare.parity import edges_of, medians
 from sweepfarm.market._prepare.smile import Smile, lacks_other_kind, least_time_value
 from sweepfarm.market._read.dates import DAY, rows_by_stamp
 from sweepfarm.market._report import Sieve, total
@@ -23,8 +35,12 @@ from sweepfarm.models._internal import black_price
 CLOSED = "market closed"
 CONFLICTING = "conflicting duplicates"
 OFF_RECORD, KEPT_IN_THE_MONEY = "holidays not on record", "kept in the money"
+_NO_DIVIDENDS = "the dividends given have no later ex-date for this underlying, so parity finds any"
+_SHORT_SCHEDULE = "the dividends given end well before the last expiry, so parity finds the rest"
+AMERICAN_RATE = "assumed rate of American options"
 _OUT_OF_BOUNDS = "outside the no-arbitrage bounds"
-_USED_UP = (READING_DOUBTS, STATED_VOL, "bid_vol", "ask_vol")
+_USED_UP = (READING_DOUBTS, STATED_VOL, STYLE_FROM, CASH_DIVIDENDS, "bid_vol", "ask_vol")
+_LITTLE_TIME_VALUE = "too little time value"
 _KINDS = pa.array(["put", "call"])
 
 
@@ -41,6 +57,9 @@ class DayAccount:
     doubts: dict[str, str] = field(default_factory=dict)
     """Messages by code."""
     checks: list[Check] = field(default_factory=list)
+    exercise: str = ""
+    """The style that was decided on, and why."""
+    notes: list[str] = field(default_factory=list)
 
 
 def prepare_day(quotes: pa.Table, options: PrepareOptions) -> tuple[pa.Table, DayAccount]:
@@ -51,6 +70,8 @@ def prepare_day(quotes: pa.Table, options: PrepareOptions) -> tuple[pa.Table, Da
     account.flags += [one for one in (CLOSED, CONFLICTING, "no forward") if one in account.dropped]
     for name, sources in (("rate", account.rate_source), ("forward", account.forward_source)):
         account.flags += [f"{one} {name}" for one in ("interpolated", "assumed") if one in sources]
+    if day.early and "assumed rate" in account.flags:  # It is not always zero.
+        account.flags[account.flags.index("assumed rate")] = AMERICAN_RATE
     return prepared, account
 
 
@@ -67,6 +88,8 @@ class _Day:
         self.morning = self._settles("morning")
         self.quoted_vol = np.where(np.isnan(self.price), self._numbers("implied_vol"), np.nan)
         self.calendar = options.calendar or min(self._labels("calendar"), default="none")
+        self.early: EarlyExercise | None = None
+        self.premium = np.zeros(len(quotes))
 
     def _numbers(self, name: str) -> Floats:
         if name not in self.names:
@@ -121,15 +144,20 @@ class _Day:
             "implied_vol": vols,
             "doubts": pa.DictionaryArray.from_arrays(np.zeros(len(rows), np.int32), [text]),
         }
-        if "bid_vol" in self.names:
-            columns |= {"bid": self.bid[rows], "ask": self.ask[rows]}
+        if "bid_vol" in self.names or self.early:
+            sides = {"bid": self.bid, "ask": self.ask}
+            columns |= {n: v[rows] for n, v in sides.items() if {n, "bid_vol"} & {*self.names}}
+        if self.early:
+            quoted_price = np.fmax(self._numbers("price"), self.price)[rows]
+            columns |= {QUOTED_PRICE: quoted_price, PREMIUM: self.premium[rows]}
+            columns["style"] = pa.repeat("european", len(rows))  # So that none is removed twice.
         carried = [name for name in self.names if name not in columns and name not in _USED_UP]
         kept = self.quotes.select(carried).take(rows)
         return pa.table({**dict(zip(carried, kept.columns, strict=True)), **columns})
 
     def _check(self, solution: Solution, quoted: Flags, smile: Smile) -> None:
-        account, american = self.account, "American" in self.account.flags
-        evidence = Evidence(solution, quoted, american, smile, self.options)
+        account = self.account
+        evidence = Evidence(solution, quoted, self.decision, self.early, smile, self.options)
         earlier = doubts_in({"doubts": self._labels("doubts")})
         account.checks, doubts = check_day(evidence, earlier)
         account.doubts |= doubts
@@ -261,29 +289,40 @@ class _Day:
         if self.options.forwards == "parity":
             stated |= dict.fromkeys(("rate", "dividend", "forward"), np.full(len(self.tau), np.nan))
         given = Terms(typical(self.tau), **{name: typical(one) for name, one in stated.items()})
-        # Where the underlying differs by expiry it is a future, and the nearest is most like spot.
-        spots = given.spot[np.isfinite(given.spot)]
-        spread = self.ask[rows] - self.bid[rows]
-        pairs = Pairs.of(term, len(given.tau), self.strike[rows], self.price[rows], spread)
-        exercise = self._exercise(given.tau, pairs)
-        binding = [name for name in ("spot", "dividend") if vars(self.options)[name] is not None]
-        spot = spots[0] if len(spots) else np.nan
-        solution = solve_forwards(given, spot, pairs, exercise=exercise, binding=binding)
+        labels = {
+            n: self._labels(n) for n in (STYLE_FROM, "settlement", "calendar", "forward_source")
+        }
+        styles = {style: self._is("style", style)[rows] for style in ("american", "european")}
+        labels["style"] = [style for style, its in styles.items() if its.any()]
+        removed = bool(np.isfinite(self._numbers(PREMIUM)).any())
+        labelled = by_labels(self.options.exercise, labels, self.date, removed)
+        american = ~self._is("style", "european") | (self.options.exercise != "auto")
+        prices = self.price[rows], self.bid[rows], self.ask[rows]
+        chain = Chain(term, self.strike[rows], self.is_call[rows], *prices, american[rows])
+        lives = (self.expiry[rows[edges[:-1]]] - self.date) / DAY
+        schedule = max(self._labels(CASH_DIVIDENDS), default="")
+        cash = Cash.of(schedule, lives, given.tau)
+        if CASH_DIVIDENDS in self.names and cash.ends_early(given.tau[-1]):
+            self.account.notes.append(_SHORT_SCHEDULE if cash.is_given else _NO_DIVIDENDS)
+        solution, self.decision, self.early = solve_day(chain, given, cash, labelled, self.options)
+        self.account.exercise = str(self.decision)
         if solution.spot_is_inferred:
             self.account.flags.append("inferred spot")
-        if exercise == "american":
-            self.account.flags.append("American")
+        if self.early:
+            self.account.notes += self.early.notes(solution, self.decision)
+        elif labelled and labelled.style == "american":
+            self.account.notes.append(f"no premium is removed: the quotes are {self.decision}")
         return solution
 
-    def _exercise(self, tau: Floats, pairs: Pairs) -> Exercise:
-        if self._labels("style"):
-            american = (self._is("style", "american") & self.sieve.kept).any()
-            return "american" if american else "european"
-        # Only index options are known by their settlement, and they are European.
-        if self.settlements:
-            return "european"
-        signs = [pairs.shows_early_exercise(int(term)) for term in np.flatnonzero(tau > 0.2)]
-        return "american" if signs.count(True) >= max(signs.count(False), 1) else "unknown"
+    def _remove_premiums(self, solved: Indices, terms: Terms) -> Indices:
+        """Make the prices European. Returns the rows that no American volatility explains."""
+        if self.early is None:
+            return solved[:0]
+        premium = self.early.underlying.premiums(terms, self.early.chain, self.sieve.kept[solved])
+        self.premium[solved] = np.nan_to_num(premium)
+        self.price, self.ask = self.price - self.premium, self.ask - self.premium
+        self.bid = np.maximum(self.bid - self.premium, np.minimum(self.bid, 0))
+        return solved[np.isnan(premium)]
 
     def _screen_values(self, rows: Indices, term: Indices, terms: Terms) -> tuple[Indices, Smile]:
         """The screens that need a forward. Returns the rows left, and their volatilities."""
@@ -294,21 +333,26 @@ class _Day:
             self._drop_rows(reason, rows[~good])
             return rows[good], term[good]
 
+        solved = rows
         rows, term = keep("no forward", np.isfinite(terms.forward[term]))
         above = self.strike[rows] >= terms.forward[term]
         if self.quotes["kind"].null_count:
             unsided = ~self.is_call[rows] & ~self._is("kind", "put")[rows]
             self.is_call[rows[unsided]] = above[unsided]
-        stand_ins = rows[:0]
+        stand_ins = their_term = rows[:0]
         if not self.options.keep_in_the_money:
             outside = self.is_call[rows] == above
             alone = ~outside & lacks_other_kind(term, self.strike[rows], self.is_call[rows])
             stand_ins, their_term = rows[alone], term[alone]
             rows, term = keep("in the money", outside | alone)
-            if len(stand_ins):
-                self._screen_time_values(stand_ins, their_term, terms)
-                rows, term = rows[self.sieve.kept[rows]], term[self.sieve.kept[rows]]
+        unexplained = self._remove_premiums(solved, terms)
+        if len(stand_ins):
+            self._screen_time_values(stand_ins, their_term, terms)
+            rows, term = rows[self.sieve.kept[rows]], term[self.sieve.kept[rows]]
         vols = self._volatilities(rows, term, terms)
+        if len(unexplained):  # They cost no more than exercise would pay.
+            self._drop_rows(_LITTLE_TIME_VALUE, np.intersect1d(unexplained, rows[vols > 0]))
+            vols[~self.sieve.kept[rows]] = np.nan
         rows, term = keep(_OUT_OF_BOUNDS, vols > 0)
         vols = vols[vols > 0]
         moneyness = np.log(self.strike[rows] / terms.forward[term])
@@ -332,12 +376,12 @@ class _Day:
 
     def _screen_time_values(self, rows: Indices, term: Indices, terms: Terms) -> None:
         """Of quotes in the money, leave those that can stand in for the other kind."""
-        is_call, spread = self.is_call[rows], self.ask[rows] - self.bid[rows]
+        spread = self.ask[rows] - self.bid[rows]
         intrinsic = np.abs(terms.forward[term] - self.strike[rows])
         value = self.price[rows] - np.exp(-terms.rate * terms.tau)[term] * intrinsic
-        least = least_time_value(terms, term, is_call, spread, "American" in self.account.flags)
+        least = least_time_value(terms, term, spread, self.premium[rows])
         self._drop_rows(_OUT_OF_BOUNDS, rows[value < -least])
-        self._drop_rows("too little time value", rows[value <= least])
+        self._drop_rows(_LITTLE_TIME_VALUE, rows[value <= least])
 
     def _volatilities(self, rows: Indices, term: Indices, terms: Terms) -> Floats:
         """Implied volatilities from prices, and prices for the rows quoted in volatility."""

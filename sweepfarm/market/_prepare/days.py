@@ -13,6 +13,7 @@ from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL
 from sweepfarm.market._options import PrepareOptions, setting
 from sweepfarm.market._prepare.checks import CHECK_FORWARD, CHECK_RATE, CHECKS
 from sweepfarm.market._prepare.day import (
+    AMERICAN_RATE,
     CLOSED,
     CONFLICTING,
     KEPT_IN_THE_MONEY,
@@ -33,9 +34,6 @@ _NUMBERS = (
     *("implied_vol", "bid_vol", "ask_vol", STATED_VOL),
 )
 _WARNINGS = {
-    "American": "the options look American, but the models are European. Out-of-the-money quotes "
-    "carry little early-exercise premium; rates from parity are biased, so give "
-    + setting("rate", "RATE"),
     "rate-off-parity": f"the rates given are far from those of put-call parity. {CHECK_RATE}",
     "forward-off-parity": "the spot, rate and dividend given make forwards far from those of "
     f"put-call parity. {CHECK_FORWARD}",
@@ -48,6 +46,8 @@ _WARNINGS = {
     "record each day of the nearest trading week counts as open",
     "assumed rate": "parity gives no reliable rate, so zero is assumed. Give "
     + setting("rate", "RATE"),
+    AMERICAN_RATE: "the American quotes fix no reliable rate, so the forwards' growth or zero is "
+    f"assumed. Give {setting('rate', 'RATE')}",
     "assumed forward": "there are no call-put pairs, so forwards are the spot grown at the rate, "
     f"less any yield given with {setting('dividend', 'YIELD')}",
     "no forward": f"there is neither a spot nor a call-put pair. Give {setting('spot', 'PRICE')}",
@@ -83,7 +83,9 @@ def prepare_quotes(quotes: Paths, **options: object) -> pd.DataFrame:
         Those of `read_quotes`. The screen: `min_days` (7), `max_days` (730), `max_deviations` (3),
         `min_bid` (0), `max_spread`, `min_volume`, `keep_crossed` and `keep_in_the_money`.
         Conventions: `settlement` ("auto", "evening", "morning"), `forwards` ("auto", "parity"),
-        `clock` ("calendar", "trading") and `calendar`.
+        `clock` ("calendar", "trading") and `calendar`. With `exercise` ("auto", "european",
+        "american"), American prices, bids and asks lose their early-exercise premium, and gain the
+        columns quoted_price and early_exercise_premium. `dividends` is a file of cash dividends.
 
     Returns
     -------
@@ -228,7 +230,7 @@ def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
 
 def screen_summary(days: dict[str, DayAccount]) -> Report:
     """The days' counts, and what the user should be told about them."""
-    marks = {date: {*day.flags, *day.doubts} for date, day in days.items()}
+    marks = {date: {*day.flags, *day.doubts, *day.notes} for date, day in days.items()}
 
     def told(messages: dict[str, str]) -> list[str]:
         dates = {flag: [d for d in days if flag in marks[d]] for flag in messages}
@@ -254,7 +256,7 @@ def screen_summary(days: dict[str, DayAccount]) -> Report:
         dropped=total(day.dropped for day in days.values()),
         days={date: dict(vars(day)) for date, day in days.items()},
         doubts=doubts,
-        notes=told(_NOTES),
+        notes=told({text: text for day in days.values() for text in day.notes} | _NOTES),
         warnings=warnings,
     )
 

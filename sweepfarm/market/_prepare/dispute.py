@@ -14,8 +14,8 @@ import numpy as np
 from sweepfarm._core import Flags, Floats
 from sweepfarm.market._prepare.parity import Pairs, edges_of, median, medians
 
-# The least gap that matters, in widths and as a share of the forward. Parity is weak on American
-# options, and on last prices, which were traded at different times and so fit no one forward.
+# The least gap that matters, in widths and as a share of the forward. Parity is weak on last
+# prices, which were traded at different times and so fit no one forward.
 _MATERIAL, _MATERIAL_IF_WEAK = (0.025, 0.001), (0.05, 0.005)
 # In widths: how far from the money a pair counts; the mean step between neighbours' gaps that
 # shows stale prices; a gap that is suspect on any evidence; and one that no staleness explains.
@@ -48,7 +48,7 @@ class Dispute:
 class Comparison:
     """By expiry: the forwards given and parity's, and how far early exercise could part them.
 
-    `early_exercise` is zero for options known to be European. Unless they look `american`, it
+    `early_exercise` is zero for options known to be European. It
     excuses no gap, but it does clear the spot of the blame.
     """
 
@@ -57,7 +57,6 @@ class Comparison:
     by_parity: Floats
     discount: Floats
     early_exercise: Floats
-    american: bool
 
 
 def find_dispute(terms: Comparison, pairs: Pairs) -> Dispute | None:
@@ -89,9 +88,8 @@ class _Gaps:
         steps = np.abs(np.diff(self.each))[np.diff(term) == 0]
         in_step = len(steps) > 1 and steps.mean() < _STALE_STEP * median(width[term])
         self.stale = bool(np.isnan(slack).all()) and not in_step
-        widths, share = _MATERIAL_IF_WEAK if self.stale or terms.american else _MATERIAL
+        widths, share = _MATERIAL_IF_WEAK if self.stale else _MATERIAL
         self.least = np.fmax(np.maximum(widths * width, share), slack)
-        self.least += terms.early_exercise * terms.american
 
     @property
     def scatter(self) -> float:

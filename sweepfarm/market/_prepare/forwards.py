@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sweepfarm._core import Flags, Floats
+from sweepfarm._core import Flags, Floats, InputError
 from sweepfarm.market._prepare.dispute import Comparison, Dispute, find_dispute
 from sweepfarm.market._prepare.parity import Pairs, median
 
@@ -15,7 +15,45 @@ from sweepfarm.market._prepare.parity import Pairs, median
 _RATE_ERROR = 0.005
 _RATE_RANGE = (-0.05, 1.2)
 
-Exercise = Literal["european", "american", "unknown"]
+
+@dataclass(frozen=True)
+class Cash:
+    """The cash dividends to come, as rows of the years to the ex-date and the amount."""
+
+    pairs: Floats
+
+    @classmethod
+    def of(cls, schedule: str, lives: Floats, tau: Floats) -> "Cash":
+        """From a cell of `CASH_DIVIDENDS`, and each expiry's life in days and in years.
+
+        Ex-dates are put on the day's own clock, so that one on an expiry falls within that life.
+        """
+        days, amounts = np.array(schedule.split(), float).reshape(-1, 2).T
+        beyond = np.maximum(days - lives[-1], 0) / 365
+        return cls(np.column_stack([np.interp(days, [0, *lives], [0, *tau]) + beyond, amounts]))
+
+    def ends_early(self, tau: float) -> bool:
+        """Whether there are none, or too few to keep their pace up to this life."""
+        times = np.r_[0, self.pairs[:, 0]]
+        return not self.is_given or tau - times[-1] > 1.5 * np.diff(times).max(initial=0.25)
+
+    @property
+    def is_given(self) -> bool:
+        return len(self.pairs) > 0
+
+    def value(self, growth: Floats, tau: Floats) -> Floats:
+        """For each life, the part of the spot that grows into its dividends."""
+        times, amounts = self.pairs.T
+        worth = amounts * np.exp(-growth[:, None] * times)
+        return np.asarray(np.sum(worth, axis=1, where=times <= tau[:, None]))
+
+    def growth(self, spot: float, forward: Floats, tau: Floats) -> Floats:
+        """The g of forward = (spot - value) exp(g tau)."""
+        growth = np.log(forward / spot) / tau
+        for _ in range(8 * self.is_given):
+            grown = forward + self.value(growth, tau) * np.exp(growth * tau)
+            growth = np.log(grown / spot) / tau
+        return np.asarray(growth)
 
 
 @dataclass(frozen=True)
@@ -51,15 +89,16 @@ class Solution:
 
 
 def solve_forwards(
-    given: Terms, spot: float, pairs: Pairs, *, exercise: Exercise, binding: Collection[str]
+    given: Terms, spot: float, pairs: Pairs, cash: Cash, *, european: bool, binding: Collection[str]
 ) -> Solution:
     """Complete a day's terms so that forward = spot exp((rate - dividend) tau).
 
     What is given comes first, then put-call parity, then the day's other expiries, and last an
     assumed zero. Nothing is taken from another day. A given spot, dividend or forward gives way
-    where parity is the stronger evidence, unless it is named in `binding`.
+    where parity is the stronger evidence, unless it is named in `binding`. A given yield is paid
+    beside the `cash`, and the yield that is returned covers both.
     """
-    tau, given_spot, american = given.tau, spot, exercise == "american"
+    tau, given_spot = given.tau, spot
     implied, error = _parity_rates(tau, pairs)
     rate, rate_source = given.rate.copy(), np.full(len(tau), "given", dtype=object)
     _fill(rate, rate_source, implied, "parity")
@@ -70,7 +109,9 @@ def solve_forwards(
     discount = np.exp(-rate * tau)
     by_parity = pairs.forwards(discount)
     own_spot = np.where(np.isfinite(given.spot), given.spot, spot)
-    carried = own_spot * np.exp((given.rate - given.dividend) * tau)
+    escrow = cash.value(rate - np.nan_to_num(given.dividend), tau)
+    _check_escrow(escrow, spot if spot > 0 else median(by_parity))
+    carried = (own_spot - escrow) * np.exp((given.rate - given.dividend) * tau)
     forward, forward_source = given.forward.copy(), np.full(len(tau), "given", dtype=object)
     from_spot = bool(np.isnan(forward).all())
     column_gap = None if from_spot or np.isnan(carried).all() else forward / carried - 1
@@ -79,10 +120,10 @@ def solve_forwards(
     dispute: Dispute | None = None
     corrected: Literal["spot", "forward"] | None = None
     if compared := bool(np.isfinite(forward + by_parity).any()):
-        early = 0 * tau if exercise == "european" else _early_exercise(tau, rate, given.dividend)
-        comparison = Comparison(tau, forward, by_parity, discount, early, american)
+        early = 0 * tau if european else _early_exercise(tau, rate, given.dividend)
+        comparison = Comparison(tau, forward, by_parity, discount, early)
         dispute = find_dispute(comparison, pairs)
-    if dispute and _gives_way(dispute, american, binding if from_spot else ()):
+    if dispute and _gives_way(dispute, binding if from_spot else ()):
         is_one_spot = from_spot and dispute.cause != "carry" and not dispute.stale
         corrected = "spot" if is_one_spot else "forward"
         forward_source[:] = "parity"
@@ -98,17 +139,19 @@ def solve_forwards(
     if inferred and known.any():
         first = int(np.argmax(known))
         spot = forward[first] * np.exp((np.nan_to_num(given.dividend) - rate) * tau)[first]
+        spot += escrow[first]
+    left = 1 - escrow / spot
     if not known.all():
         if known.any():
-            between = _interpolated(tau, spot, rate, given.dividend, forward)
+            between = _interpolated(tau, spot, rate, given.dividend, forward / left) * left
             _fill(forward, forward_source, between, "interpolated")
-        assumed = own_spot * np.exp((rate - np.nan_to_num(given.dividend)) * tau)
+        assumed = (own_spot - escrow) * np.exp((rate - np.nan_to_num(given.dividend)) * tau)
         _fill(forward, forward_source, assumed, "assumed")
 
     carry = np.log(forward / spot) / tau
     # A dividend yield given without a rate is kept, and the forward then decides the rate.
     from_carry = np.isfinite(given.dividend) & np.isnan(given.rate) & (forward_source == "parity")
-    rate = np.where(from_carry, given.dividend + carry, rate)
+    rate = np.where(from_carry, given.dividend + cash.growth(spot, forward, tau), rate)
     rate_source[from_carry] = "parity"
     agrees = np.abs(rate - carry - given.dividend) * tau < 1e-13
     dividend = np.where(agrees, given.dividend, rate - carry)
@@ -121,15 +164,23 @@ def solve_forwards(
         forward_source,
         spot_is_inferred=inferred and spot > 0,
         given_spot=given_spot,
-        lacks_dividend=np.isnan(given.dividend),
+        lacks_dividend=np.isnan(given.dividend) & (not cash.is_given),
         has_parity=np.isfinite(by_parity),
-        rate_gap=_rate_gap(given.rate - implied, error),
+        rate_gap=rate_gap(given.rate - implied, error),
         column_gap=column_gap,
         from_spot=from_spot,
         forwards_compared=compared,
         dispute=dispute,
         corrected=corrected,
     )
+
+
+def _check_escrow(escrow: Floats, spot: float) -> None:
+    if escrow[-1] >= spot:
+        raise InputError(
+            f"the dividends up to the last expiry are worth {escrow[-1]:g}, which leaves nothing "
+            f"of a spot of {spot:g}. Give them as cash per share, in the spot's units."
+        )
 
 
 def _interpolated(
@@ -154,12 +205,10 @@ def _early_exercise(tau: Floats, rate: Floats, dividend: Floats) -> Floats:
     return np.asarray((np.abs(rate) * tau + paid) / 2)
 
 
-def _gives_way(dispute: Dispute, american: bool, binding: Collection[str]) -> bool:
+def _gives_way(dispute: Dispute, binding: Collection[str]) -> bool:
     """Whether parity is the stronger evidence, and nothing that the user gave may be to blame."""
     blamed = {"level": ["spot"], "carry": ["dividend"], "either": ["spot", "dividend"]}
-    # Early exercise and discrete dividends leave American parity good for the spot alone.
-    weak = american and dispute.cause == "carry"
-    return dispute.settled and not weak and all(n not in binding for n in blamed[dispute.cause])
+    return dispute.settled and all(n not in binding for n in blamed[dispute.cause])
 
 
 def _fill(values: Floats, sources: NDArray[np.object_], fallback: Floats, source: str) -> None:
@@ -175,7 +224,7 @@ def _parity_rates(tau: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
     return np.where(trusted, rate, np.nan), error
 
 
-def _rate_gap(gaps: Floats, error: Floats) -> float | None:
+def rate_gap(gaps: Floats, error: Floats) -> float | None:
     """Most expiries must be 3 points off, beyond five standard errors."""
     known = np.isfinite(gaps)
     if np.count_nonzero(known) < 2:

@@ -1,6 +1,7 @@
 """Put-call parity on one day's quotes, fitted so that a few bad ones do not move it."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -27,6 +28,12 @@ def median(values: Floats) -> float:
     return float(medians(values, np.array([0, len(values)]))[0])
 
 
+def paired(term: Indices, strike: Floats, price: Floats) -> Indices:
+    """The calls that are followed by their put, among quotes sorted as for `Pairs.of`."""
+    twins = (strike[1:] == strike[:-1]) & (term[1:] == term[:-1])
+    return np.flatnonzero(twins & (price[1:] > 0) & (price[:-1] > 0))
+
+
 @dataclass(frozen=True)
 class Pairs:
     """The strikes that have both a call and a put, by expiry and then in ascending order."""
@@ -46,8 +53,7 @@ class Pairs:
     @classmethod
     def of(cls, term: Indices, terms: int, strike: Floats, price: Floats, spread: Floats) -> Self:
         """From quotes sorted by expiry (numbered in `term`), strike and kind, the call first."""
-        paired = (strike[1:] == strike[:-1]) & (term[1:] == term[:-1])
-        calls = np.flatnonzero(paired & (price[1:] > 0) & (price[:-1] > 0))
+        calls = paired(term, strike, price)
         edges = edges_of(term[calls], terms)
         noise = np.hypot(spread[calls], spread[calls + 1])
         usual = medians(noise, edges)[term[calls]]
@@ -62,11 +68,35 @@ class Pairs:
         np.fmin.at(cheapest, self.term, self.straddle)
         return cheapest
 
-    def discounts(self, edges: Indices | None = None) -> Floats:
+    def take(self, rows: Indices) -> Self:
+        columns = {name: each[rows] for name, each in vars(self).items() if name != "edges"}
+        return type(self)(**columns, edges=edges_of(columns["term"], len(self.edges) - 1))
+
+    def distances(self, forward: Floats) -> Floats:
+        """ln(K/F) in widths, a width being about σ√τ."""
+        width = self.cheapest_straddles() / (0.8 * forward)
+        return np.asarray(np.log(self.strike / forward[self.term]) / width[self.term])
+
+    def spanning(self, distance: Floats, within: float, most: int) -> Indices:
+        """Of each expiry, up to `most` evenly through those `within`, or the nearest three."""
+        near = np.union1d(np.flatnonzero(np.abs(distance) <= within), self.nearest(distance, 3))
+        chosen = [
+            np.linspace(start, stop - 1, min(stop - start, most)).round().astype(np.intp)
+            for start, stop in pairwise(edges_of(self.term[near], len(self.edges) - 1))
+        ]
+        return np.asarray(near[np.concatenate(chosen)])
+
+    def nearest(self, distance: Floats, most: int) -> Indices:
+        """Of each expiry, the `most` pairs that are nearest to the money."""
+        order = np.lexsort((np.abs(distance), self.term))
+        rank = np.arange(len(order)) - self.edges[self.term]
+        return np.sort(order[(rank < most) & np.isfinite(distance[order])])
+
+    def discounts(self) -> Floats:
         """Two rows: each discount factor, and its standard error."""
         from sweepfarm.market._prepare.parity_kernels import fit_discounts
 
-        edges = self.edges if edges is None else edges
+        edges = self.edges
         out = np.full((2, len(edges) - 1), np.nan)
         fit_discounts(self.strike, self.gap, self.noise, edges, np.empty((2, len(self.gap))), out)
         return out
@@ -77,21 +107,3 @@ class Pairs:
         out, work = np.full(len(discount), np.nan), np.empty((4, len(self.gap)))
         fit_forwards(self.strike, self.gap, self.noise, self.edges, discount, work, out)
         return np.where(out > 0, out, np.nan)
-
-    def shows_early_exercise(self, term: int) -> bool | None:
-        """Whether puts in the money cost more than parity allows, as early exercise makes them.
-
-        The line through the lower strikes is carried on to the highest. None if there are too few.
-        """
-        start, stop = self.edges[term : term + 2]
-        middle = start + np.count_nonzero(self.gap[start:stop] > 0)
-        if min(middle - start, stop - middle) < 4:
-            return None
-        discount, error = self.discounts(np.array([start, middle]))[:, 0]
-        if not discount > 0:
-            return None
-        lower, top = slice(start, middle), slice(stop - max((stop - middle) // 3, 2), stop)
-        forward = np.median(self.strike[lower] + self.gap[lower] / discount)
-        excess = discount * (forward - self.strike[top]) - self.gap[top]
-        margin = 3 * error * (self.strike[top] - self.strike[lower].mean()) + 0.002 * forward
-        return bool(np.median(excess - margin) > 0)

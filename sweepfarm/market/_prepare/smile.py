@@ -57,16 +57,11 @@ def lacks_other_kind(term: Indices, strike: Floats, is_call: Flags) -> Flags:
     )
 
 
-def least_time_value(
-    terms: Terms, term: Indices, is_call: Flags, spread: Floats, american: bool
-) -> Floats:
+def least_time_value(terms: Terms, term: Indices, spread: Floats, premium: Floats) -> Floats:
     """What an option in the money needs, if its volatility is not to be mostly error."""
     forward = terms.forward[term]
     least = np.where(spread > 0, np.maximum(spread, 1e-5 * forward), _MISTIMING * forward)
-    if american:  # Early exercise gains at most the interest on the strike, or the dividends.
-        gain = np.where(is_call, terms.dividend[term], terms.rate[term]) * terms.tau[term]
-        least = np.maximum(least, 4 * gain * forward)
-    return least
+    return np.maximum(least, 2 * premium)  # An early-exercise premium is only a model's.
 
 
 def stated_vol_gap(smile: Smile, solution: Solution) -> VolGap | None:

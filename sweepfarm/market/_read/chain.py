@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sweepfarm._core import Flags, Floats
-from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL, with_doubt
+from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL, STYLE_FROM, with_doubt
 from sweepfarm.market._options import QuoteOptions, setting
 from sweepfarm.market._read import units
 from sweepfarm.market._read.blocks.facts import facts_in
@@ -22,6 +22,7 @@ from sweepfarm.market._read.evidence.strikes import settle_bids, settle_strikes
 from sweepfarm.market._read.fields import underlying_name
 from sweepfarm.market._read.layouts import US_INDEX_ROOTS, plain
 from sweepfarm.market._read.sides import header_forms, on_each_side, split_sides
+from sweepfarm.market._read.styles import STYLES, suggested_style
 from sweepfarm.market._read.symbols import SIGNS, Contracts, Signs
 from sweepfarm.market._read.table import Column, Scalar, Table
 from sweepfarm.market._report import counted
@@ -267,10 +268,9 @@ class _Chain:
         settlement = self._text("settlement", lambda cell: meanings.get(plain(cell)))
         if settlement is None and roots is not None and name in US_INDEX_ROOTS:
             settlement = roots.translate(lambda root: US_INDEX_ROOTS.get(root, (0, None))[1])
-        style = self._text("style", lambda c: {"a": "american", "e": "european"}.get(c[0].lower()))
+        style = self._text("style", lambda cell: STYLES.get(plain(cell)[:1]))
         in_us = name in US_INDEX_ROOTS or bool(self.contract and self.contract.scheme.listed_in_us)
-        if style is None and in_us and name not in US_INDEX_ROOTS:
-            style = self._constant("american")
+        hint, source = (None, None) if style else suggested_style(self.table, name, in_us)
         calendar = self._text("calendar", str)
         if calendar is None:
             calendar = self._constant("XNYS" if in_us else self.table.layout.calendar)
@@ -278,7 +278,8 @@ class _Chain:
             "underlying": self._constant(name),
             "series": None if roots is None else roots.translate(str.upper),
             "settlement": settlement,
-            "style": style,
+            "style": style or self._constant(hint),
+            STYLE_FROM: self._constant(source),
             "calendar": calendar,
         }
         return {key: cells for key, cells in labels.items() if cells is not None}

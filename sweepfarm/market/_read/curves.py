@@ -1,4 +1,4 @@
-"""What the user supplies beside quotes: rates, dividend yields and spots."""
+"""What the user supplies beside quotes: rates, dividends and spots."""
 
 import copy
 import os
@@ -12,10 +12,12 @@ import pandas as pd
 import pyarrow as pa
 
 from sweepfarm._core import Floats, InputError
+from sweepfarm.market._checks import CASH_DIVIDENDS
 from sweepfarm.market._options import FileOptions, QuoteOptions, flag_name, given_number, setting
 from sweepfarm.market._read.dates import DAY, rows_by_stamp
+from sweepfarm.market._read.dividends import Schedules, as_table, still_to_come
 from sweepfarm.market._read.each_file import Result, read_each
-from sweepfarm.market._read.fields import Cells, match_fields
+from sweepfarm.market._read.fields import Cells, match_fields, underlying_name
 from sweepfarm.market._read.files import Paths
 from sweepfarm.market._read.history.columns import dated_rows, ticker_column, with_date_column
 from sweepfarm.market._read.layouts import PRICE_FIELDS
@@ -28,6 +30,7 @@ Lookup = Callable[[np.datetime64, Floats], Floats | float]
 
 # Options of the quotes that serve a file beside them too, if it is refused for the lack of one.
 _ON_REQUEST = ("decimal", "separator", "encoding", "sheet", "underlying")
+_VALUE_COLUMNS = {"spot": "close", "dividends": "amount"}
 
 
 def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.DataFrame:
@@ -83,7 +86,7 @@ def read_curves(table: Table, options: FileOptions, name: str = "rate") -> pd.Da
 
 
 class GivenTerms:
-    """Writes the user's spot, rate and dividend yield into tables of quotes."""
+    """Writes the user's spot, rate and dividends into tables of quotes."""
 
     def __init__(self, options: QuoteOptions) -> None:
         self._lookups: dict[str, Lookup] = {}
@@ -96,10 +99,21 @@ class GivenTerms:
                 self._lookups[name], self._reports[name] = read_beside(name, value, options, read)
             else:
                 self._lookups[name] = _constant(name, value, options)
+        self._name = options.underlying and underlying_name(options.underlying)
+        self._schedules: Schedules | None = None
+        self._among_many = False
+        if options.dividends is not None:
+            self._schedules = read_beside(
+                "dividends", as_table(options.dividends), options, Schedules
+            )
+            self._reports["schedule of dividends"] = self._schedules.report
 
-    def with_terms(self, terms: Mapping[str, tuple[Lookup, Report]]) -> Self:
-        """With one underlying's own spots or dividend yields."""
+    def with_terms(
+        self, terms: Mapping[str, tuple[Lookup, Report]], underlying: str | None = None
+    ) -> Self:
+        """For one underlying of many, with its own spots or dividend yields."""
         own = copy.copy(self)
+        own._name, own._among_many = underlying, True
         own._lookups = self._lookups | {name: each[0] for name, each in terms.items()}
         own._reports = self._reports | {name: each[1] for name, each in terms.items()}
         return own
@@ -116,6 +130,8 @@ class GivenTerms:
         return notes
 
     def apply(self, quotes: pa.Table) -> pa.Table:
+        if self._schedules is not None:
+            quotes = self._with_cash(quotes, self._schedules)
         if not self._lookups:
             return quotes
         dates = quotes["date"].to_numpy()
@@ -129,6 +145,15 @@ class GivenTerms:
                 values[rows] = lookup(dates[rows[0]], years[rows])
             quotes = quotes.append_column(name, pa.array(values))
         return quotes
+
+    def _with_cash(self, quotes: pa.Table, schedules: Schedules) -> pa.Table:
+        """The schedule replaces the file's own yield, which would count the dividends twice."""
+        names, name = quotes.column_names, self._name
+        if not name and "underlying" in names and len(quotes):
+            name = underlying_name(str(quotes["underlying"][0].as_py() or "")) or None
+        paid = schedules.of(name, among_many=self._among_many)
+        quotes = quotes.drop_columns([n for n in ("dividend", CASH_DIVIDENDS) if n in names])
+        return quotes.append_column(CASH_DIVIDENDS, still_to_come(paid, quotes["date"].to_numpy()))
 
 
 def _constant(name: str, value: object, options: QuoteOptions) -> Lookup:
@@ -149,8 +174,11 @@ def read_beside(
     name: str, value: object, options: QuoteOptions, read: Callable[[Paths, FileOptions], Result]
 ) -> Result:
     """Read a file of spots, rates or yields, with such of the quotes' options as it needs."""
-    if not isinstance(value, str | os.PathLike | pd.DataFrame | pd.Series):
-        raise InputError(f"{name} must be a number, a file or a pandas table, not {value!r}")
+    is_schedule = name == "dividends"
+    files = value if is_schedule and isinstance(value, list | tuple) and value else [value]
+    if not all(isinstance(each, str | os.PathLike | pd.DataFrame | pd.Series) for each in files):
+        number = "" if is_schedule else "a number, "
+        raise InputError(f"{name} must be {number}a file or a pandas table, not {value!r}")
     own = FileOptions(
         units=None if name == "spot" else options.units,
         underlying=options.underlying if name == "dividend" else None,
@@ -168,7 +196,7 @@ def read_beside(
             elif "(--column " in str(error):
                 raise InputError(
                     f"{error} That option serves the quotes alone: for the {name}, give a file "
-                    f"with just the columns date and {'close' if name == 'spot' else name}."
+                    f"with just the columns date and {_VALUE_COLUMNS.get(name, name)}."
                 ) from None
             else:
                 raise

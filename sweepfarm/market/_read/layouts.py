@@ -217,6 +217,12 @@ US_INDEX_ROOTS = {
     "NDXP": ("NDX", "evening"),
     "VIXW": ("VIX", "morning"),
 }
+# Other European roots there: of sector, size and world indices, and of currencies.
+OTHER_EUROPEAN_ROOTS = {
+    *("MNX", "RUI", "RLG", "RLV", "NANOS", "SPESG", "SPEQX", "SPIKE", "VOLQ", "MXACW", "MXUSA"),
+    *("MXWLD", "CBTX", "CBTXW", "MBTX", "MBTXW", "XAU", "OSX", "SOX", "HGX", "UTY", "BKX", "XDA"),
+    *("XDB", "XDC", "XDE", "XDN", "XDS", "XDZ"),
+}
 
 
 @dataclass(frozen=True)
@@ -238,6 +244,8 @@ class Layout:
     expiry_in_name: bool = False
     spot_is_forward: bool = False
     expiry_hour_utc: int | None = None
+    root_in_name: bool = False
+    """Whether its options are listed in the United States, and only its name says on what."""
 
 
 GENERAL = Layout("general", "")
@@ -250,7 +258,7 @@ LAYOUTS = (
         likely_units={"strike": "thousandths"},
     ),
     Layout("CBOE DataShop", "quotedate root expiration optiontype", calendar="XNYS"),
-    Layout("optionsDX", "quotedate underlyinglast expiredate cbid pbid"),
+    Layout("optionsDX", "quotedate underlyinglast expiredate cbid pbid", root_in_name=True),
     Layout("CBOE download", "calls puts lastsale net", calendar="XNYS"),
     Layout("yfinance chain", "contractsymbol lasttradedate strike"),
     # Its Time column is the last trade's, and not the quote's.

@@ -85,7 +85,8 @@ def universe_quotes(
     terms = {name: _terms(name, value, options, list(split.rows)) for name, value in files.items()}
 
     def prepared(name: str, rows: Rows[pa.Table]) -> Frame:
-        given, report = shared.with_terms({k: of(name) for k, of in terms.items()}), Report()
+        given = shared.with_terms({k: of(name) for k, of in terms.items()}, name)
+        report = Report()
         for note in given.notes:
             rows.accounts[0].note(note)
         tables = (given.apply(each) for each in rows.results)

@@ -128,6 +128,25 @@ def invert_american(
     return Inverted(vol.reshape(shape), european.reshape(shape), reason.reshape(shape))
 
 
+def rough_premium(
+    vol: Floats,
+    strike: Floats,
+    tau: Floats,
+    spot: Floats,
+    rate: Floats,
+    dividend: Floats,
+    kind: ArrayLike,
+    dividends: ArrayLike | None,
+) -> Floats:
+    """The American price less the European, on the coarse lattice. NaN where `vol` is."""
+    rows, premium = np.flatnonzero(vol > 0), np.full(len(vol), np.nan)
+    options = Options(strike, tau, spot, rate, dividend, np.asarray(kind) == "call", vol.shape)
+    pricer = _Pricer(options.take(rows), Dividends.of(dividends), rough=True)
+    american = pricer.price(vol[rows], np.arange(len(rows)))
+    premium[rows] = american - price_at_vol(pricer.european, vol[rows])
+    return premium
+
+
 class _Pricer:
     """Options to be priced at one volatility after another, remembering their boundaries."""
 

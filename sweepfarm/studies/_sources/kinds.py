@@ -25,6 +25,7 @@ Entry = Mapping[str, object]
 Load = Callable[[], "farm.Data"]
 
 UNDERLYING = "underlying"
+_SIDE_FILES = ("spot", "rate", "dividend", "dividends")
 _MOST_NOTES = 20
 
 
@@ -48,7 +49,7 @@ def _options(entry: Entry, content: str, folder: Path) -> dict[str, object]:
     """A file given beside a simulation replaces it, so that one `--set` brings the user's data."""
     kinds = (content, f"simulated_{content}", f"simulated_market_{content}")
     options = {
-        key: _located(value, folder) if key in ("spot", "rate", "dividend") else value
+        key: _located(value, folder) if key in _SIDE_FILES else value
         for key, value in entry.items()
         if key not in kinds
     }

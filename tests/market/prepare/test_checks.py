@@ -30,7 +30,7 @@ def panel(chain):
 def test_sound_days_have_none(chain):
     given = chain().assign(rate=0.025, dividend=0.018)
     simulated = simulate_quotes(20), simulate_market(20, history_days=0).quotes
-    for quotes in (chain(), given, calls(given), chain().assign(style="american"), *simulated):
+    for quotes in (chain(), given, calls(given), *simulated):
         prepared = prepare_quotes(quotes)
         assert (set(prepared.doubts), prepared.attrs["report"]["doubts"]) == ({""}, {})
 

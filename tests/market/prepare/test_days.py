@@ -191,22 +191,6 @@ def test_trading_clock(chain):
         prepare_quotes(quotes, calendar="XNYSE")
 
 
-def test_american_prices_are_warned_of(chain):
-    quotes = chain(days=[365], strikes=range(2000, 4001, 100), rate=0.05, dividend=0)
-    up, steps = np.exp(0.2 / np.sqrt(200)), 200
-    chance, discount = (np.exp(0.05 / steps) - 1 / up) / (up - 1 / up), np.exp(-0.05 / steps)
-    sign, strike = (
-        np.where(quotes.kind == "call", 1, -1)[:, None],
-        quotes.strike.to_numpy()[:, None],
-    )
-    value = np.zeros((len(quotes), steps + 2))
-    for step in range(steps, -1, -1):
-        held = discount * (chance * value[:, 1:] + (1 - chance) * value[:, :-1])
-        value = np.maximum(held, sign * (2900 * up ** np.arange(-step, step + 1, 2) - strike))
-    with pytest.warns(SweepfarmWarning, match="look American"):
-        prepare_quotes(quotes.assign(price=value[:, 0]).drop(columns=["bid", "ask"]), rate=0.05)
-
-
 def test_a_day_depends_on_its_own_rows_alone(tmp_path, monkeypatch):
     quotes = simulate_quotes(4, seed=2).drop(columns="price")
     days = [day for _, day in quotes.groupby("date")]

@@ -133,7 +133,9 @@ def test_forwards_are_right_or_doubted_and_sound_ones_are_left_alone(chain, seed
     sound = sound[rng.random(len(sound)) < rng.uniform(0.7, 1)].assign(rate=rate, dividend=dividend)
     sound = [sound, last_prices(sound), traded_apart(sound, rng)][seed % 3]
     quotes = prepare_quotes(sound)
-    assert (set(quotes.forward_source), codes(quotes)) == ({"given"}, [])
+    assert set(quotes.forward_source) == {"given"}
+    # Unlabelled prices that were traded apart could hide early exercise.
+    assert set(codes(quotes)) <= ({"exercise-unknown"} if seed % 3 == 2 else set())
     error = rng.choice([-1, 1]) * rng.uniform(0.01, 0.06)
     wrong = {
         "spot": 2900 * (1 + error),
@@ -143,7 +145,8 @@ def test_forwards_are_right_or_doubted_and_sound_ones_are_left_alone(chain, seed
     for name, value in wrong.items():
         quotes = prepare_quotes(sound.assign(**{name: value}))
         allowed = np.maximum(0.02 * np.sqrt(quotes.tau), 0.005 if seed % 3 == 2 else 0)
-        assert codes(quotes) or (forward_error(quotes, rate - dividend) < allowed).all(), name
+        doubted = set(codes(quotes)) - {"exercise-unknown"}
+        assert doubted or (forward_error(quotes, rate - dividend) < allowed).all(), name
 
 
 @pytest.fixture(scope="module")

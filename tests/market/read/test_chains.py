@@ -266,8 +266,10 @@ def test_columns_mapped_by_hand(chain, read):
 def test_equity_options_look_american_and_dead_quotes_are_reported(chain, read):
     quotes = chain()
     symbols = spelled(quotes, lambda e, side, k: f"ACME{e:%y%m%d}{side}{k * 1000:08}")
-    with pytest.warns(SweepfarmWarning, match="look American"):
-        prepare_quotes(read(quotes.assign(symbol=symbols)))
+    assert set(read(quotes.assign(symbol=symbols))["style"]) == {"american"}
+    assert set(
+        read(quotes.assign(symbol=[s.replace("ACME", "XAU") for s in symbols]))["style"]
+    ) == {"european"}
     dead = quotes.assign(bid=0, ask=0).rename(columns={"price": "Last"})
     with pytest.warns(SweepfarmWarning, match="almost no live quotes.*price=last"):
         read(dead)

@@ -241,7 +241,7 @@ def test_a_layout_gives_back_its_volatilities(write, layout):
         ("named_spot_and_rates.csv", {"kind": "call"}, 10, 0.2),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*look American", "ignore:.*(zero is assumed|is unseen)")
+@pytest.mark.filterwarnings("ignore:.*(zero is assumed|is unseen)")
 def test_files_with_invented_numbers(name, options, rows, vol):
     assert len(read_quotes(FILES / name, **options)) == rows
     quotes = prepare_quotes(FILES / name, **options)

@@ -1,0 +1,166 @@
+"""Whether a day's options are American, by their labels and by the shape of put-call parity.
+
+European calls less puts lie on a straight line in the strike, whatever the rate and the forward.
+Early exercise bends it: down where puts are in the money, and up where calls are.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sweepfarm._core import Flags, Floats
+from sweepfarm.market._checks import STYLE_FROM
+from sweepfarm.market._prepare.early_exercise import Unwound
+from sweepfarm.market._prepare.forwards import Terms
+from sweepfarm.market._prepare.parity import Pairs, median
+
+Style = Literal["european", "american"]
+
+# By the calendar that a layout gives. India's options on shares were American until 2011.
+_EUROPEAN_MARKETS = {
+    "24/7": ("crypto exchanges", "2009-01-01"),
+    "XBOM": ("India's exchanges", "2011-02-01"),
+}
+# Early exercise that would move no volatility by this much is not worth a doubt.
+MATERIAL_VOL = 0.005
+_NEAR, _FEWEST_PAIRS, _SIGNIFICANT = 2.0, 5, 3.0
+# As rates a year: a bend that is only rounding, and the least share of the carry that would show.
+_LEAST_BEND, _SHOWN = 2e-4, 0.25
+# A rate and a yield that offset each other gain this share of what either would alone.
+_BOTH = 0.3
+
+
+@dataclass(frozen=True)
+class Decision:
+    """`style` is None if nothing tells, and the options are then taken as European."""
+
+    style: Style | None
+    reason: str
+    basis: Literal["option", "label", "name", "quotes"]
+    """A name, such as a root, only suggests the style."""
+    contradicted: bool = False
+    on_futures: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.style.title() if self.style else 'taken as European'}, since {self.reason}"
+
+
+def by_labels(
+    option: str, labels: Mapping[str, Sequence[str]], date: np.datetime64, removed: bool
+) -> Decision | None:
+    """`labels` has the values of the day's columns. None if they leave it to the quotes."""
+    if removed:
+        return Decision("european", "the premiums have been removed already", "label")
+    if option != "auto":
+        return Decision("american" if option == "american" else "european", "you say so", "option")
+    if labels["style"]:
+        style: Style = "american" if "american" in labels["style"] else "european"
+        if not labels[STYLE_FROM]:
+            some = " of some, and the rest are European" * (len(labels["style"]) > 1)
+            return Decision(style, f"the column of styles says so{some}", "label")
+        what = "a US share or fund" if style == "american" else "a US index or currency"
+        return Decision(style, f"the {labels[STYLE_FROM][0]} is that of {what}", "name")
+    if labels["settlement"]:
+        return Decision("european", "the root or settlement is that of an index", "label")
+    for calendar, (market, since) in _EUROPEAN_MARKETS.items():
+        if calendar in labels["calendar"] and date >= np.datetime64(since):
+            return Decision("european", f"{market} list no other kind", "name")
+    if labels["forward_source"]:  # The pairs that showed it are gone, and any doubt stands.
+        return Decision("european", "they were prepared as such before", "name")
+    return None
+
+
+def vol_at_stake(terms: Terms, kept: Flags, is_call: Flags, on_futures: bool) -> float:
+    """About how far early exercise would raise the longest life's volatility at the money."""
+    last = np.flatnonzero(kept)[-1]
+    rate, paid = max(terms.rate[last], 0.0), max(terms.dividend[last], 0.0)
+    paid, has_calls, has_puts = rate if on_futures else paid, is_call.any(), not is_call.all()
+    gain = max((rate - paid) * has_puts, (paid - rate) * has_calls, 0.0) + _BOTH * min(rate, paid)
+    return float(0.25 * gain * np.sqrt(terms.tau[last]))
+
+
+def is_plainly_straight(pairs: Pairs, terms: Terms) -> bool:
+    """A quick look, which prices nothing. False if the pairs are bent, or could hide a bend.
+
+    The gaps are regressed on rough shapes of the puts' premium, the calls', and both, as they
+    would be at a rate or yield of 1.
+    """
+    distance = pairs.distances(terms.forward)
+    near = np.abs(distance) < _NEAR
+    near &= np.bincount(pairs.term[near], minlength=len(terms.tau))[pairs.term] >= _FEWEST_PAIRS
+    if not near.any():
+        return False
+    pairs, distance = pairs.take(np.flatnonzero(near)), distance[near]
+    size = (terms.tau * terms.forward)[pairs.term]
+    shapes = [-size * np.logaddexp(0, 3 * distance - 1), size * np.logaddexp(0, -3 * distance - 1)]
+    noise = _noise(pairs)
+    gap = _off_line(pairs, pairs.gap, noise)
+    verdicts = []
+    rate, paid = terms.rate[pairs.term[-1]], terms.dividend[pairs.term[-1]]
+    gains = rate - paid, paid - rate, _BOTH * min(rate, paid)
+    for shape, gain in zip([*shapes, shapes[0] + shapes[1]], gains, strict=True):
+        shape = _off_line(pairs, shape / 4, noise)
+        if not (mass := shape @ shape) > 0:
+            continue
+        bend = shape @ gap / mass
+        error = np.sqrt(np.sum((gap - bend * shape) ** 2) / (_freedom(pairs) - 1) / mass)
+        if bend > _SIGNIFICANT * error + _LEAST_BEND:
+            return False
+        verdicts.append(max(bend, 0) + 2 * error < _SHOWN * gain)
+    return any(verdicts)
+
+
+def can_show_style(pairs: Pairs) -> bool:
+    return _freedom(pairs) >= _FEWEST_PAIRS
+
+
+def straighter_as(unwound: Unwound) -> Style | None:
+    """The style under which parity's line is clearly the straighter."""
+    if not can_show_style(unwound.quoted):
+        return None
+    noise = usual = _noise(unwound.quoted)
+    for _ in range(4):  # A stale pair is off both lines, and gets less and less say.
+        both = (unwound.quoted, unwound.european)
+        misses = np.abs([_off_line(each, each.gap, noise) for each in both])
+        least = misses.min(axis=0) * noise / usual
+        noise = usual * np.hypot(1, least / (3 * median(misses.max(axis=0)) + 1e-9))
+    as_quoted, as_american = misses.sum(axis=1) + 1e-9
+    clearly = min(np.exp(-_SIGNIFICANT / np.sqrt(_freedom(unwound.quoted))), 0.75)
+    if as_american < clearly * as_quoted:
+        return "american"
+    # The model's own error may overdo a small premium, so this asks for more.
+    return "european" if as_quoted < 0.5 * clearly * as_american else None
+
+
+def under_exercise_value(strike: Floats, is_call: Flags, ask: Floats, terms: Terms) -> bool:
+    """Whether options are on offer for less than exercise would pay, as no American one is."""
+    first = int(np.argmax(np.isfinite(terms.forward)))
+    # Whichever of the two spots is the less favourable, since the file's may be mistimed.
+    spots = terms.spot[first], terms.forward[first] * np.exp(-terms.rate * terms.tau)[first]
+    value = np.where(is_call, np.min(spots) - strike, strike - np.max(spots))
+    short = (value - ask)[(value > 0) & (ask > 0)]
+    count = np.count_nonzero(short > 0.005 * spots[0])
+    return bool(count >= max(3, 0.05 * len(short)))
+
+
+def _noise(pairs: Pairs) -> Floats:
+    """Without spreads, errors are taken to grow with the prices."""
+    return pairs.noise if median(pairs.slack) > 0 else pairs.straddle
+
+
+def _freedom(pairs: Pairs) -> int:
+    return int(np.maximum(np.diff(pairs.edges) - 2, 0).sum())
+
+
+def _off_line(pairs: Pairs, values: Floats, noise: Floats) -> Floats:
+    """What each expiry's best line in the strike leaves of `values`, over the noise."""
+    term, weight = pairs.term, noise**-2.0
+
+    def mean(of: Floats) -> Floats:
+        return np.asarray(np.bincount(term, weight * of)[term] / np.bincount(term, weight)[term])
+
+    strike, values = pairs.strike - mean(pairs.strike), values - mean(values)
+    slope = mean(strike * values) / np.maximum(mean(strike**2), 1e-300)
+    return (values - slope * strike) / noise
