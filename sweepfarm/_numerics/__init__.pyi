@@ -21,6 +21,7 @@ from .least_squares import (
     nearest_inside as nearest_inside,
 )
 from .newton import Minimum as Minimum, covariance as covariance, damped_newton as damped_newton
+from .newton_kernels import boxed_step as boxed_step
 from .streams import (
     fill_normals as fill_normals,
     gamma as gamma,

@@ -16,13 +16,12 @@ FEWEST_DEGREES, MOST_DEGREES = 2.05, 500.0
 _LOWER = np.array([-10.0, 1e-10, 0.0, 0.0, -20.0])
 _UPPER = np.array([10.0, 100.0, 5.0, 1.0, 20.0])
 _TOLERANCE = 1e-10
-# (α, β): the usual valley, then those of slow drifts and of short bursts.
-_STARTS = (
-    *((0.09, 0.88), (0.008, 0.99), (0.003, 0.996), (0.1, 0.0), (0.6, 0.0), (0.3, 0.68)),
-    (0.2, 0.5),
+# (α, β): the usual valley; then those of slow drifts, of short bursts, and of one huge return.
+_USUAL = (0.09, 0.88)
+_FURTHER = (
+    *((0.008, 0.99), (0.001, 0.998), (0.02, 0.95)),
+    *((0.1, 0.0), (0.6, 0.0), (0.2, 0.5), (0.3, 0.68), (1.2, 0.4)),
 )
-# One huge return can be explained by a huge α. These are tried beyond that squared size.
-_WILD_STARTS, _WILD = ((0.9, 0.6), (1.5, 0.05), (0.0, 0.999)), 40.0
 # (α, β, γ) at which NAGARCH's variance follows the sign of the shock more than its size.
 _SHIFTED_STARTS = (
     *((0.05, 0.8, -1.5), (0.02, 0.3, -5.5), (0.003, 0.85, -7.0), (0.1, 0.3, -2.0)),
@@ -32,7 +31,12 @@ _SHIFTED_STARTS = (
 # squared return, over its own variance or the sample's: in weak dynamics, and where one return
 # could decide between two accounts.
 _CLEAR_GAIN = 30.0
+# With less gain than this the likelihood is so flat that rough searches stall.
+_FLAT_GAIN = 4.0
 _SAME_MAXIMUM = 1e-7
+# A rough search is finished properly if its loss is within this of the best, plus a share of that
+# squared return, and its α or β differs by more than a share from those of each one finished.
+_PROMISING, _SHARE_OF_LARGEST, _DISTINCT = 1.0, 0.1, 0.25
 
 
 def maximise(
@@ -60,6 +64,11 @@ def scores(returns: Floats, theta: Floats, first: float = 0.0) -> tuple[Floats, 
     work, rows = np.empty((WORK_ROWS, len(returns) + 1)), np.empty((len(theta), len(returns)))
     fill_scores(returns, theta, first, work, rows)
     return rows, work[0]
+
+
+def _omega(news: float, beta: float) -> float:
+    """For a start: that which gives unit variance, if any does."""
+    return 1 - news - beta if news + beta < 1 else 0.1
 
 
 def better_of(best: Minimum, others: Iterable[Minimum]) -> Minimum:
@@ -108,13 +117,16 @@ class Likelihood:
 
     def highest(self) -> tuple[Minimum, Floats, Floats]:
         """The best of as many searches as the first one's residuals call for, and its `scores`."""
-        best = self.nearest(self._start(*_STARTS[0]))
+        best = self.nearest(self._start(*_USUAL))
         rows, variance = self.scores(best.point)
         largest = float((self.returns**2 / np.minimum(variance[:-1], 1.0)).max())
-        if best.converged and self.constant_loss - best.value > _CLEAR_GAIN + largest:
+        gain = self.constant_loss - best.value
+        if best.converged and gain > _CLEAR_GAIN + largest:
             return best, rows, variance
-        best = better_of(best, map(self.nearest, self._further_starts(wild=largest > _WILD)))
-        return best, *self.scores(best.point)
+        can_scout = self.asymmetry == "none" and not self.student and gain > _FLAT_GAIN
+        starts = self._scouted(best, largest) if can_scout else self._further_starts()
+        found = better_of(best, map(self.nearest, starts))
+        return (best, rows, variance) if found is best else (found, *self.scores(found.point))
 
     def nearest(self, start: Floats) -> Minimum:
         if self._is_common:
@@ -143,17 +155,35 @@ class Likelihood:
         if asymmetry is None:
             asymmetry = alpha if self.asymmetry == "threshold" else 0.0
         news = (alpha + asymmetry) / 2 if self.asymmetry == "threshold" else alpha
-        omega = 1 - news * (1 + asymmetry**2 * (self.asymmetry == "shift")) - beta
+        omega = _omega(news * (1 + asymmetry**2 * (self.asymmetry == "shift")), beta)
         rest = [asymmetry] * (self.asymmetry != "none") + [1 / 8] * self.student
-        return np.array([0.0, omega if omega > 0 else 0.1, alpha, beta, *rest])
+        return np.array([0.0, omega, alpha, beta, *rest])
 
-    def _further_starts(self, *, wild: bool) -> Iterator[Floats]:
-        starts = _STARTS + _WILD_STARTS * wild
-        yield from (self._start(*each) for each in starts[1:])
+    def _scouted(self, best: Minimum, largest: float) -> Iterator[Floats]:
+        """The ends of rough searches that may lead higher than `best`."""
+        from sweepfarm.estimators._garch.scout_kernels import scout
+
+        mu, points = best.point[0], np.array([(_omega(a, b), a, b) for a, b in _FURTHER])
+        losses = scout((self.returns - mu) ** 2, self.first, points, _LOWER[1:4], _UPPER[1:4])
+        limit = best.value + _PROMISING + _SHARE_OF_LARGEST * largest
+        seen = [best.point[2:].tolist()] if best.converged else []
+        for loss, (omega, alpha, beta) in sorted(
+            zip(losses.tolist(), points.tolist(), strict=True)
+        ):
+            is_new = all(
+                abs(alpha - a) > _DISTINCT * a or abs(beta - b) > _DISTINCT * (1 - b)
+                for a, b in seen
+            )
+            if loss < limit and (is_new or loss < best.value - 1e-4):
+                seen.append([alpha, beta])
+                yield np.array([mu, omega, alpha, beta])
+
+    def _further_starts(self) -> Iterator[Floats]:
+        yield from (self._start(*each) for each in _FURTHER)
         if self.asymmetry == "shift":
             yield from (self._start(*each) for each in _SHIFTED_STARTS)
         elif self.asymmetry == "threshold":
-            for alpha, beta in starts:
+            for alpha, beta in (_USUAL, *_FURTHER):
                 yield from (self._start(0.0, beta, 2 * alpha), self._start(2 * alpha, beta, 0.0))
 
     def _derivatives(self, point: Floats) -> tuple[float, Floats, Floats, Floats]:

@@ -18,6 +18,7 @@ from sweepfarm.estimators import (
     prepare_returns,
     simulate_history,
 )
+from sweepfarm.estimators._garch.scout_kernels import LANES, scout
 from sweepfarm.estimators._garch.search import Likelihood, maximise
 from sweepfarm.models import Garch, GarchT, GjrGarch, GjrGarchT, NagarchT, simulate_prices
 
@@ -52,6 +53,14 @@ def test_a_crash_does_not_hide_the_highest_likelihood(quiet):
         missed_by_one_start += found > single + 0.5
         assert min(fit(y).log_likelihood for fit in (fit_gjr_garch, fit_nagarch)) > found - 1e-3
     assert missed_by_one_start
+
+
+@pytest.mark.parametrize("first", [0.0, 0.7])
+def test_rough_searches_end_near_the_maximum(returns, first):
+    data, points = returns / returns.std(), np.linspace([0.01, 0.02, 0.97], [0.5, 0.3, 0.2], LANES)
+    losses = scout(data**2, first, points, np.full(3, 1e-10), np.ones(3))
+    best = maximise(data, np.array([0, 0.03, 0.09, 0.88]), first=first, fixed_mean=True)
+    np.testing.assert_allclose(losses, best.value, atol=0.05, rtol=0)
 
 
 @pytest.mark.parametrize("first", [0.0, 0.7])
