@@ -50,7 +50,8 @@ def sweep(
     replicates: adds the axis `replicate`, along which only the random numbers differ.
     inputs: dated data by parameter: a DataFrame with a `date` column, a Series on a DatetimeIndex,
         or {"from": data, "window": 5} with the keys of a job file's inputs. With "by": "ticker",
-        that column is an axis, and each of its values sees only its own rows.
+        that column is an axis, and each of its values sees only its own rows. Data in many files
+        is a `sweepfarm.farm.Files`, which the workers read.
     where: a function of axes and fixed values by name, or an expression such as "low < high".
         Cells for which it is false are left out, with `status` 3.
     common: axes across which cells share their random numbers.
@@ -64,7 +65,7 @@ def sweep(
     for name, given in (inputs or {}).items():
         spec = dict(given) if isinstance(given, Mapping) else {"from": given}
         source = spec.get("from")
-        if isinstance(source, pd.DataFrame | pd.Series | Mapping):
+        if isinstance(source, pd.DataFrame | pd.Series | Mapping | farm.Source):
             data[name], spec["from"] = source, name
         specs[name] = spec
     keys = {

@@ -102,7 +102,7 @@ def _dry_run(checked: "CheckedJob", store: str, consent: "Consent", cores: int) 
     from sweepfarm.cli._output import print_table
     from sweepfarm.farm._internal import display, dry_run, show_bytes, show_duration
 
-    estimates = dry_run(checked.plan, store, display(command_line=True), consent)
+    estimates = dry_run(checked, store, display(command_line=True), consent)
     rows = [
         [
             name,

@@ -28,6 +28,15 @@ def submit(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the script or manifests, and submit nothing.")
     ] = False,
+    read_here: Annotated[
+        bool | None,
+        typer.Option(
+            "--read-here/--read-there",
+            help="Read the data files before submitting, or leave them to the workers. By default "
+            "the workers read over 20 MB of new files at URLs or on the store's disk.",
+            show_default=False,
+        ),
+    ] = None,
     recompute: Recompute = False,
     accept_code: AcceptCode = False,
     retry_failed: RetryFailed = False,
@@ -42,7 +51,7 @@ def submit(
         return
     consent = farm.Consent(recompute, accept_code, retry_failed)
     listener = farm.display(command_line=True)
-    print(farm.submit_job(checked, store, placement, listener, consent, fail_fast))
+    print(farm.submit_job(checked, store, placement, listener, consent, fail_fast, read_here))
     for words in ("status --watch", "logs", "cancel"):
         print(f"  sweepfarm {words} {shlex.quote(store)}")
 

@@ -10,8 +10,9 @@ from sweepfarm.farm._execution.dispatch import Session
 from sweepfarm.farm._execution.executors import InProcess
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._ownership.claim import scratch_claim
-from sweepfarm.farm._planning.plan import Plan
+from sweepfarm.farm._planning.plan import CheckedJob, Plan
 from sweepfarm.farm._planning.reconcile import Consent, Revision, apply, compare
+from sweepfarm.farm._reading.reader import scratch_reader
 from sweepfarm.farm._run import StageRun, show_notes
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import StageLink
@@ -90,11 +91,18 @@ def _estimate(run: StageRun, cells: int, to_compute: int) -> StageEstimate:
 
 
 def dry_run(
-    plan: Plan, where: Where, listener: Listener, consent: Consent
+    checked: CheckedJob, where: Where, listener: Listener, consent: Consent
 ) -> dict[str, StageEstimate]:
     """Time a few cells of each stage in a scratch store. The real store is only read."""
+    (real := Store(where)).exists()
+    with scratch_reader(real, listener) as reader:
+        return _estimates(checked.read(reader), real, listener, consent)
+
+
+def _estimates(
+    plan: Plan, real: Store, listener: Listener, consent: Consent
+) -> dict[str, StageEstimate]:
     show_notes(plan, listener)
-    real = Store(where)
     stored = load_stages(real) if real.exists() else {}
     vouching = Vouching(plan, real, stored, consent)
     counts = _to_compute(vouching.by_fingerprint(), consent)

@@ -1,4 +1,5 @@
 from ._cells.axes import REPLICATE as REPLICATE, show as show
+from ._cells.blobs import Json as Json
 from ._cells.limits import show_bytes as show_bytes
 from ._cells.objects import Words as Words
 from ._cells.outputs import (
@@ -31,6 +32,19 @@ from ._planning.plan import (
 from ._planning.reconcile import Consent as Consent
 from ._rerun import Rerun as Rerun, rerun_store as rerun_store
 from ._run import run_and_load as run_and_load, run_job as run_job
+from ._sources.file import File as File
+from ._sources.source import (
+    ONLY_KEY as ONLY_KEY,
+    Account as Account,
+    DailySource as DailySource,
+    Fault as Fault,
+    Keep as Keep,
+    Parsed as Parsed,
+    Prepare as Prepare,
+    Source as Source,
+    Summary as Summary,
+    WholeSource as WholeSource,
+)
 from ._status import StageStatus as StageStatus, Status as Status
 from ._storage.doubts import with_older_doubts as with_older_doubts
 from ._storage.files import Where as Where

@@ -5,10 +5,12 @@ the user's modules, so it is named by its hash, which reaches the driver on its 
 someone who can write to the store cannot make the driver run other code.
 """
 
+import contextlib
 import functools
 import json
+import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,8 +18,8 @@ from typing import Any
 import pandas as pd
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._cells.blobs import pack_frame, unpack_frame
-from sweepfarm.farm._cells.table import Data, KeyedTable, Table
+from sweepfarm.farm._cells.blobs import pack_arrays, pack_frame, unpack_arrays, unpack_frame
+from sweepfarm.farm._cells.table import Catalogue, Data, KeyedTable, Table
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._code.fixed_values import decode, encode
 from sweepfarm.farm._code.user_modules import ModuleSource, collect_modules, install_modules
@@ -26,13 +28,18 @@ from sweepfarm.farm._ownership.liveness import PACKED_JOBS
 from sweepfarm.farm._planning.job import JobSpec
 from sweepfarm.farm._planning.plan import CheckedJob, Library, Plan
 from sweepfarm.farm._planning.reconcile import Consent
+from sweepfarm.farm._sources.stored import StoredTable
 from sweepfarm.farm._storage.store import Store
 
 _JOB = "job.json"
 
 
 def _pack_table(table: Data, files: dict[str, bytes]) -> dict[str, object]:
-    words = {"notes": list(table.notes), "details": dict(table.details)}
+    words = {"notes": [*table.notes], "details": dict(table.details), "faults": [*table.faults]}
+    if isinstance(table, StoredTable):
+        packed = pack_arrays(table.catalogue.to_arrays(), compress=True)
+        files[digest(packed)] = packed
+        return {"catalogue": digest(packed), "has_times": table.has_times, **words}
     if isinstance(table, KeyedTable):
         parts = zip(table.axis.values.tolist(), table.parts, strict=True)
         packed_parts = {key: _pack_table(part, files) for key, part in parts}
@@ -53,7 +60,9 @@ def _pack_table(table: Data, files: dict[str, bytes]) -> dict[str, object]:
 
 
 def pack_job(plan: Plan, consent: Consent, *, fail_fast: bool) -> tuple[str, dict[str, bytes]]:
-    """The packed job's token, and its files by their key in the store."""
+    """The packed job's token, and its files by their key in the store.
+
+    Data that the plan lacks is left for the driver to read."""
     files: dict[str, bytes] = {}
     modules = {name for stage in plan.stages.values() for name in stage.fingerprint.modules}
     modules |= {stage.study.reference.rpartition(":")[0] for stage in plan.stages.values()}
@@ -64,6 +73,7 @@ def pack_job(plan: Plan, consent: Consent, *, fail_fast: bool) -> tuple[str, dic
         "environment": environment(),
         "job": encode(plan.job.model_dump(by_alias=True, exclude_unset=True), {}),
         "folder": str(plan.folder),
+        "working_folder": os.getcwd(),
         "tables": {name: _pack_table(table, files) for name, table in plan.tables.items()},
         "modules": {
             name: [each.path, each.text] for name, each in collect_modules(modules).items()
@@ -92,22 +102,34 @@ def unpack_job(store: Store, token: str, library: Library) -> tuple[CheckedJob, 
     install_modules({name: ModuleSource(*each) for name, each in content["modules"].items()})
     job = JobSpec.model_validate(decode(content["job"], store.get))
 
-    def load(entry: Mapping[str, object]) -> Data:
-        packed = next(each for name, each in content["tables"].items() if job.data[name] is entry)
+    def source(kind: str, entry: Mapping[str, object], folder: Path) -> Callable[[], Data]:
+        name = next(name for name, each in job.data.items() if each is entry)
+        if name in content["tables"] or name not in used:
+            return lambda: load(content["tables"][name])
+        with contextlib.suppress(OSError):  # A path may be relative to where the user stood.
+            os.chdir(content["working_folder"])
+        return library.sources[kind](entry, folder)
+
+    def load(packed: Mapping[str, Any]) -> Data:
         if "by" not in packed:
             return table(packed)
         parts = {key: table(each) for key, each in packed["parts"].items()}
-        words = packed["notes"], packed["details"], packed["unread"]
+        words = packed["notes"], packed["details"], packed["unread"], packed["faults"]
         return KeyedTable.of(packed["by"], parts, *words)
 
     def table(packed: Mapping[str, Any]) -> Table:
+        words = packed["notes"], packed["details"], packed["faults"]
+        if name := packed.get("catalogue"):
+            catalogue = Catalogue(**unpack_arrays(_read(store, token, name, name)))
+            return StoredTable(store, catalogue, packed["has_times"], *words)
         data = unpack_frame(_read(store, token, packed["file"], packed["file"]))
         if packed["series"] is not None:
             data = data.set_index("time")["value"].rename(packed["series"] or None)
             data.attrs = {"doubts": packed["doubts"]} if packed["doubts"] else {}
-        return Table(data, packed["notes"], packed["details"])
+        return Table(data, *words)
 
-    sources = dict.fromkeys(library.sources, lambda entry, _: functools.partial(load, entry))
+    used = {each.source for spec in job.stages.values() for each in spec.inputs.values()}
+    sources = {kind: functools.partial(source, kind) for kind in library.sources}
     checked = CheckedJob(job, Path(content["folder"]), Library(library.studies, sources))
     return checked, Consent(**content["consent"]), content["fail_fast"]
 

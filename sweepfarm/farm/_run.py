@@ -6,15 +6,16 @@ import contextlib
 import datetime as dt
 import platform
 import tempfile
+import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sweepfarm._core import RunStoppedError, SweepfarmWarning
+from sweepfarm._core import InputError, RunStoppedError, SweepfarmWarning
 from sweepfarm.farm._cells.axes import Mask
 from sweepfarm.farm._cells.blobs import Json
 from sweepfarm.farm._cells.outputs import DONE, FAILED, PENDING, failures
@@ -32,6 +33,7 @@ from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._planning.held import pinned_axes
 from sweepfarm.farm._planning.plan import CheckedJob, Plan, StagePlan
 from sweepfarm.farm._planning.reconcile import Consent, apply
+from sweepfarm.farm._reading.reader import Reader
 from sweepfarm.farm._status import Status, read_status
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.left_out import mark_left_out, without_left_out
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
 
 _LONGEST_LIST = 1_000  # Longer axes are in the stage's own record.
 _LARGEST_LOADED = 2**28
+_WORTH_KEEPING = 60.0  # Seconds of reading.
 
 
 def run_job(
@@ -66,17 +69,20 @@ def run_job(
     with placement.open(listener.note) as (executor, prepare):
         if checked.job.data:
             prepare()  # Workers start while the data is read.
-        plan = checked.plan
-        show_notes(plan, listener)
-        store = Store.create(where)
+        if not checked.sources:
+            show_notes(checked.plan, listener)
         try:
-            with store.folder.os_errors(), Claim(store, submission) as claim:
-                stages = load_stages(store)
-                vouching = Vouching(plan, store, stages, consent)
-                revisions = vouching.in_full(executor, listener)
+            with claimed(where, submission) as claim:
+                store, reader = claim.store, Reader(Session(executor, claim, listener))
+                with claim.on_trial():
+                    plan = read_plan(checked, reader, listener)
+                    stages = load_stages(store)
+                    vouching = Vouching(plan, store, stages, consent)
+                    revisions = vouching.in_full(executor, listener)
                 for text in (text for each in plan.stages.values() for text in each.findings):
                     listener.note(text)
                 claim.begin()
+                reader.take()
                 _record_job(plan, store, consent, vouching.ways, listener)
                 apply(revisions, store, stages)
                 del revisions
@@ -87,9 +93,32 @@ def run_job(
                         stage_run.run(retry_failed=consent.retry_failed)
         except OSError as error:
             raise RunStoppedError(
-                f"could not write to {store.address}: {error.strerror or error}."
+                f"could not write to {Store(where).address}: {error.strerror or error}."
             ) from error
     return read_status(where, asked_only=True)
+
+
+@contextlib.contextmanager
+def claimed(where: Where, submission: str | None = None) -> Iterator[Claim]:
+    """A store that was made for a job goes if that is refused, unless much was read into it."""
+    is_new, started = not Store(where).exists(), time.monotonic()
+    store, is_ours = Store.create(where), False
+    try:
+        with store.folder.os_errors(), Claim(store, submission) as claim:
+            is_ours = True
+            yield claim
+    except InputError:
+        is_cheap = time.monotonic() - started < _WORTH_KEEPING
+        if is_new and is_ours and is_cheap and store.read("run") is None:
+            store.remove_unused()
+        raise
+
+
+def read_plan(checked: CheckedJob, reader: Reader, listener: Listener) -> Plan:
+    """That of a job with no sources is made, and its notes shown, before there is a store."""
+    if checked.sources:
+        show_notes(checked.read(reader), listener)
+    return checked.plan
 
 
 def run_and_load(
@@ -106,6 +135,8 @@ def run_and_load(
         try:
             status = run_job(checked, where, placement, listener, consent, fail_fast)
         except StoppedEarlyError:
+            if not checked.is_planned:
+                raise
             status = read_status(where, asked_only=True)  # It has the reason.
         except KeyboardInterrupt as interrupt:
             if store:

@@ -1,10 +1,12 @@
 """Leaving a job with a driver on the cluster, driving it there, and clearing up after it."""
 
 import contextlib
+import os
 import socket
 import sys
 import traceback
 from collections.abc import Callable
+from pathlib import Path
 
 from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.detach import detach
@@ -12,19 +14,27 @@ from sweepfarm.farm._clusters.launchers import launcher_for
 from sweepfarm.farm._clusters.logs import new_log_folder, output_copied_to
 from sweepfarm.farm._clusters.placement import Placement
 from sweepfarm.farm._clusters.spec import ClusterFile, load_cluster
+from sweepfarm.farm._execution.dispatch import Session
+from sweepfarm.farm._execution.executors import InProcess
 from sweepfarm.farm._execution.progress import Listener
-from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._ownership.liveness import PACKED_JOBS, withdraw
 from sweepfarm.farm._packed_job import pack_job, read_packed_job, unpack_job
 from sweepfarm.farm._planning.plan import CheckedJob, Library
 from sweepfarm.farm._planning.reconcile import Consent
-from sweepfarm.farm._run import show_notes
+from sweepfarm.farm._reading.reader import Reader, unread_files
+from sweepfarm.farm._run import claimed, read_plan, show_notes
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.records import ProcessRecord
 from sweepfarm.farm._storage.secrets import redacted
 from sweepfarm.farm._storage.stage import load_stages
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._vouching.resume import Vouching
+
+_WORTH_WORKERS = 20e6  # Bytes of files; fewer take seconds.
+_LEFT_TO_WORKERS = (
+    "The cluster reads the files, so what it finds in them will be in the log. If it cannot see "
+    "them, submit with --read-here."
+)
 
 
 def submit_job(
@@ -34,16 +44,26 @@ def submit_job(
     listener: Listener,
     consent: Consent,
     fail_fast: bool,
+    read_here: bool | None = None,
 ) -> str:
-    """Returns words for where it went. The data is read and compared with the store here, while
-    someone is there to be told."""
+    """Returns words for where it went. With `read_here`, the files are read and compared with the
+    store while someone is there to be told; by default, unless they are large and in sight."""
     store = Store(where)
     store.exists()
     with contextlib.closing(launcher_for(placement, store)) as launcher:
-        show_notes(plan := checked.plan, listener)
-        token, files = pack_job(plan, consent, fail_fast=fail_fast)
-        with store.folder.os_errors(), Claim(Store.create(where)) as claim:
-            Vouching(plan, store, load_stages(store), consent).by_fingerprint()
+        is_left = _leaves_reading(checked, store, read_here)
+        if is_left or not checked.sources:
+            show_notes(plan := checked.outline() if is_left else checked.plan, listener)
+        with claimed(where) as claim:
+            reader = Reader(Session(InProcess(), claim, listener))
+            with claim.on_trial():
+                plan = plan if is_left else read_plan(checked, reader, listener)
+                token, files = pack_job(plan, consent, fail_fast=fail_fast)
+                if is_left:
+                    listener.note(_LEFT_TO_WORKERS)
+                else:
+                    Vouching(plan, store, load_stages(store), consent).by_fingerprint()
+            reader.take()
             store.folder.delete(PACKED_JOBS)
             for key, data in files.items():
                 store.folder.write(key, data)
@@ -56,6 +76,18 @@ def submit_job(
     record = {"token": token, "host": socket.gethostname(), **launched}
     store.write("submission", dict.fromkeys(("job", "process", "logs")) | record)
     return f"Submitted as {launched['description']}. {launched['other_logs']}"
+
+
+def _leaves_reading(checked: CheckedJob, store: Store, read_here: bool | None) -> bool:
+    """The cluster has to see the store, so it should see URLs, and files on the store's disk."""
+    if read_here or not checked.sources:
+        return False
+    files = [e for name, each in checked.sources.items() for e in unread_files(store, name, each)]
+    disks = {os.stat(each.address).st_dev for each in files if each.is_local}
+    if store.folder.is_local:
+        path = Path(store.address)
+        disks.discard(next(each for each in (path, *path.parents) if each.exists()).stat().st_dev)
+    return read_here is False or (not disks and sum(each.size for each in files) > _WORTH_WORKERS)
 
 
 def preview_submission(where: Where, placement: Placement) -> str:

@@ -1,5 +1,6 @@
 """The account of what was read and dropped, which travels in `.attrs["report"]`."""
 
+import copy
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -84,6 +85,13 @@ class FileAccount:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     checks: Checks = field(default_factory=Checks)
+
+    @classmethod
+    def of(cls, plain: Mapping[str, Any]) -> "FileAccount":
+        """From its fields as JSON, which it does not alter."""
+        own: dict[str, Any] = {name: copy.copy(value) for name, value in plain.items()}
+        own["checks"] = Checks(own["checks"])
+        return cls(**own)
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.file}: {message}")

@@ -35,5 +35,18 @@ def pack_frame(frame: pd.DataFrame) -> bytes:
     return bytes(sink.getvalue())
 
 
+def pack_rows(table: pa.Table) -> bytes:
+    """An Arrow IPC stream, which keeps every type as it is."""
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
+        writer.write_table(table.combine_chunks())
+    return bytes(sink.getvalue())
+
+
+def unpack_rows(data: bytes) -> pa.Table:
+    return pa.ipc.open_stream(data, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
+
+
 def unpack_frame(data: bytes) -> pd.DataFrame:
     return pa.ipc.open_file(data).read_all().to_pandas(use_threads=False)

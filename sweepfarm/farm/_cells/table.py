@@ -34,11 +34,13 @@ class Table:
 
     By default a cell sees one day of a DataFrame, and all of a Series up to the cell's date.
     `notes` are shown to the user, and `details` (plain JSON) are kept in the store for reports.
+    `faults` names the files that could not be read, and whose days it lacks.
     """
 
     data: pd.DataFrame | pd.Series
     notes: Sequence[str] = ()
     details: Mapping[str, object] = field(default_factory=dict)
+    faults: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         times = self.data.index if self.is_series else self.data.get(DATE)
@@ -88,15 +90,7 @@ class Table:
             frame = pd.DataFrame({time: frame.index, str(frame.name or ""): frame.to_numpy()})
             if (spans := self.data.attrs.get(_DOUBTS)) and _DOUBTS not in frame:
                 frame[_DOUBTS] = _doubts_by_row(frame[time], spans)
-        frame = frame.sort_values(time, kind="stable", ignore_index=True).rename(columns=str)
-        frame.attrs = {}
-        for name, column in frame.items():
-            # Categories and time units depend on the other days; a day's content must not.
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                frame[name] = column.astype(column.cat.categories.dtype)
-            elif column.dtype.kind == "M":
-                frame[name] = column.dt.as_unit("ns")
-        return frame
+        return _plain(frame.sort_values(time, kind="stable", ignore_index=True))
 
     @cached_property
     def times(self) -> pd.DatetimeIndex:
@@ -136,7 +130,7 @@ class Table:
         whole = self.catalogue.digest_of(start, stop)
         if not cut.any():
             return whole
-        end = np.append(self.catalogue.offset, len(self._frame))[stop]
+        end = np.append(self._days[1], len(self._frame))[stop]
         return whole - _sums(self._row_digests, end - cut, end)
 
     @cached_property
@@ -182,13 +176,46 @@ class Table:
         return replace(own, pack=pack, offset=offset)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DaysInTurn(Table):
+    """`days` of any keys one after another, with so many `rows` each, to be hashed and packed."""
+
+    days: Array
+    rows: Positions
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return _plain(self.data)
+
+    @cached_property
+    def _days(self) -> tuple[Array, Positions, Positions]:
+        return self.days, np.cumsum(self.rows) - self.rows, self.rows
+
+    @property
+    def timed_days(self) -> Array:
+        clock = self.times.tz_localize(None).to_numpy()
+        return np.logical_or.reduceat(clock != clock.astype("datetime64[D]"), self._days[1])
+
+
+def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """Categories and time units depend on the other days; a day's content must not."""
+    frame = frame.rename(columns=str)
+    frame.attrs = {}
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = column.astype(column.cat.categories.dtype)
+        elif column.dtype.kind == "M":
+            frame[name] = column.dt.as_unit("ns")
+    return frame
+
+
 @dataclass(frozen=True, eq=False)
 class KeyedTable:
     """A table for each label of `axis`, each with its own days, catalogue and packs.
 
     A kind of data may give one. Then every input from it is keyed, and the keys share their random
-    streams, so that each has the results that it would have alone. `notes` and `details` are as in
-    `Table`, and `unread` says why each of some other keys has no table.
+    streams, so that each has the results that it would have alone. `notes`, `details` and `faults`
+    are as in `Table`, and `unread` says why each of some other keys has no table.
     """
 
     axis: Axis
@@ -196,6 +223,7 @@ class KeyedTable:
     notes: Sequence[str] = ()
     details: Mapping[str, object] = field(default_factory=dict)
     unread: Mapping[str, str] = field(default_factory=dict)
+    faults: Sequence[str] = ()
 
     @classmethod
     def of(
@@ -205,9 +233,11 @@ class KeyedTable:
         notes: Sequence[str],
         details: Mapping[str, object],
         unread: Mapping[str, str],
+        faults: Sequence[str] = (),
     ) -> KeyedTable:
         names = sorted(parts)
-        return cls(Axis(by, as_labels(names)), [parts[k] for k in names], notes, details, unread)
+        tables = [parts[name] for name in names]
+        return cls(Axis(by, as_labels(names)), tables, notes, details, unread, faults)
 
     @property
     def is_series(self) -> bool:

@@ -48,6 +48,13 @@ class Session:
     on_failure: Callable[[], bool] | None = None
 
 
+def check_claim(claim: Claim) -> None:
+    if claim.lost:
+        raise RunStoppedError("the store was removed, or taken over by another run.")
+    if claim.cancelled:
+        raise StoppedEarlyError("the run was cancelled.")
+
+
 def _stop_at_once() -> bool:
     return True
 
@@ -96,10 +103,7 @@ class Dispatcher:
         executor, claim = self._session.executor, self._session.claim
         try:
             while self._blocks.remaining or self._in_flight:
-                if claim.lost:
-                    raise RunStoppedError("the store was removed, or taken over by another run.")
-                if claim.cancelled:
-                    raise StoppedEarlyError("the run was cancelled.")
+                check_claim(claim)
                 self._submit()
                 for ticket, outcome in executor.wait():
                     block = self._in_flight.pop(ticket)

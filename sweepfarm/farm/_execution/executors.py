@@ -14,9 +14,10 @@ from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._code.worker_check import ask_workers, checked_call
 from sweepfarm.farm._execution.connection import Connection, Demand, Note
 from sweepfarm.farm._execution.progress import show_duration
-from sweepfarm.farm._execution.work import Receipt, Task, WorkerDeath
+from sweepfarm.farm._execution.work import Errand, Receipt, Task, WorkerDeath
 from sweepfarm.farm._execution.worker import overrun_topic, run_task
 from sweepfarm.farm._ownership.claim import holds_store
+from sweepfarm.farm._storage.store import Store
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -40,7 +41,7 @@ class Executor(Protocol):
     def slots(self) -> int:
         """How many tasks can run at once, now."""
 
-    def submit(self, task: Task) -> object:
+    def submit(self, task: Task | Errand) -> object:
         """Returns a ticket."""
 
     def wait(self) -> Finished:
@@ -54,7 +55,7 @@ class InProcess:
     is_remote = False
 
     def __init__(self) -> None:
-        self._waiting: list[Task] = []
+        self._waiting: list[Task | Errand] = []
 
     def expect(self, cells: int, cost: float | None) -> None:
         pass
@@ -62,7 +63,7 @@ class InProcess:
     def slots(self) -> int:
         return 1
 
-    def submit(self, task: Task) -> object:
+    def submit(self, task: Task | Errand) -> object:
         self._waiting.append(task)
         return task
 
@@ -90,7 +91,7 @@ class OnDask:
 
     def __init__(self, connection: Connection, note: Note) -> None:
         self._connection, self._note = connection, note
-        self._futures: dict[str, tuple[Future, Task]] = {}
+        self._futures: dict[str, tuple[Future, Task | Errand]] = {}
         self._ended: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._threads: dict[str, int] = {}
         self._slots = 0
@@ -155,11 +156,11 @@ class OnDask:
             self._said_waiting = True
             self._note(f"Waiting for workers, for up to {show_duration(limit)}.")
 
-    def _check_workers(self, client: Client, task: Task) -> None:
+    def _check_workers(self, client: Client, store: Store, run: str) -> None:
         """Every task repeats both checks, so workers that are late or slow to answer get them."""
-        self._workers_checked, store = True, task.tiles.store
+        self._workers_checked = True
         try:
-            sees, unfit = ask_workers(client, _SILENT_WORKERS, holds_store, store, task.run)
+            sees, unfit = ask_workers(client, _SILENT_WORKERS, holds_store, store, run)
         except OSError:
             return
         if unfit:
@@ -169,7 +170,7 @@ class OnDask:
                 f"{blind} of {len(sees)} workers cannot see the store; the driver writes for them."
             )
 
-    def submit(self, task: Task) -> object:
+    def submit(self, task: Task | Errand) -> object:
         import dask
 
         key = f"sweepfarm-{uuid.uuid4().hex}"  # Dask answers a known key with its old result.
@@ -177,8 +178,9 @@ class OnDask:
         # Only a preference: a task must not wait for ever if those workers leave.
         only = {"workers": list(self._threads), "allow_other_workers": True}
         try:
-            if not self._workers_checked:
-                self._check_workers(client, task)
+            store = task.store if isinstance(task, Errand) else task.tiles.store
+            if not self._workers_checked and store is not None:
+                self._check_workers(client, store, task.run)
             with dask.config.set(_LARGE_TASKS):
                 future = client.submit(
                     pickle.loads,
@@ -210,7 +212,7 @@ class OnDask:
         future.release()  # While it is held, Dask would run the task again if its worker died.
         return [(key, outcome)]
 
-    def _outcome(self, future: Future, task: Task) -> Receipt | WorkerDeath | None:
+    def _outcome(self, future: Future, task: Task | Errand) -> Receipt | WorkerDeath | None:
         """None if the result was lost with its worker, and Dask is computing it again."""
         from distributed import KilledWorker
 
@@ -220,6 +222,8 @@ class OnDask:
                 return None
             receipt: Receipt | str = future.result(timeout=_SILENT_WORKERS)
         except KilledWorker:
+            if isinstance(task, Errand):
+                return WorkerDeath()
             events = client.get_events(overrun_topic(task.run))
             return WorkerDeath(
                 frozenset(cell for _, (name, cell) in events if name == task.tiles.stage)

@@ -27,13 +27,14 @@ def show_duration(seconds: float) -> str:
 
 @dataclass
 class Progress:
-    """The cells that this run computes for one stage."""
+    """The cells that this run computes for one stage, or another `unit` of its work."""
 
     stage: str
     total: int
     done: int = 0
     failed: int = 0
     started: float = field(default_factory=time.monotonic)
+    unit: str = "cells"
     _first: tuple[float, int] | None = None
 
     @property
@@ -53,7 +54,7 @@ class Progress:
         return {"stage": self.stage, "seconds_left": self.seconds_left()}
 
     def describe(self) -> str:
-        text = f"{self.ended:,}/{self.total:,} cells"
+        text = f"{self.ended:,}/{self.total:,} {self.unit}"
         text += f", {self.failed:,} failed" if self.failed else ""
         if self.ended == self.total:
             return f"{text} in {show_duration(time.monotonic() - self.started)}"

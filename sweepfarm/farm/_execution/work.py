@@ -16,6 +16,7 @@ from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._code.outlook import Outlook
 from sweepfarm.farm._code.shipping import pickle_by_value
 from sweepfarm.farm._storage.inputs import Input
+from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.tiles import Tiles
 from sweepfarm.farm._study import Study
 
@@ -88,6 +89,16 @@ class Task:
     on_failure: Callable[[], bool] | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Errand:
+    """Work that is no stage's. `call` is given `store`, which the worker must see unless it is
+    None, and what it returns is the receipt's `answer`."""
+
+    run: str
+    store: Store | None
+    call: Callable[[Store | None], object]
+
+
 @dataclass(eq=False)
 class Receipt:
     """`written` counts done cells that the worker stored. `missing` asks for the task again.
@@ -102,6 +113,7 @@ class Receipt:
     missing: Literal["work", "store", "worker"] | None = None
     interrupted: bool = False
     unlike: list[str] = field(default_factory=list)
+    answer: object = None
 
 
 @dataclass(frozen=True)

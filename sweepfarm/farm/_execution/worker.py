@@ -17,8 +17,9 @@ from sweepfarm.farm._code.user_modules import ModuleSources, install_modules
 from sweepfarm.farm._execution.leftovers import note_imports
 from sweepfarm.farm._execution.randomness import evaluate_watching
 from sweepfarm.farm._execution.time_limit import Stopwatch
-from sweepfarm.farm._execution.work import PackedWork, Receipt, Task, Work
+from sweepfarm.farm._execution.work import Errand, PackedWork, Receipt, Task, Work
 from sweepfarm.farm._ownership.claim import holds_store
+from sweepfarm.farm._storage.store import Store
 
 _REMEMBERED_WORKS = 4
 _SLOW_LOOK = 5.0
@@ -70,12 +71,12 @@ def _unpack(task: Task) -> Work | None:
     return unpacked
 
 
-def _sees_store(task: Task) -> bool:
+def _sees_store(store: Store, run: str) -> bool:
     """The run's token proves that this is the driver's store, and that the driver still owns it."""
-    store, started = task.tiles.store, time.monotonic()
+    started = time.monotonic()
     if started < _unreachable_until.get(store.address, 0.0):
         return False
-    if holds_store(store, task.run):
+    if holds_store(store, run):
         return True
     if (spent := time.monotonic() - started) > _SLOW_LOOK:  # Behind a firewall, each look hangs.
         _unreachable_until[store.address] = started + 100 * spent
@@ -101,11 +102,23 @@ def _time_limit(stopwatch: Stopwatch | None, task: Task) -> contextlib.AbstractC
     )
 
 
-def run_task(task: Task) -> Receipt:
+def _run_errand(errand: Errand) -> Receipt:
+    if errand.store is not None and not _sees_store(errand.store, errand.run):
+        return Receipt(missing="store")
+    note_imports()
+    started = time.monotonic()
+    with _thread_pools(len(sys.modules)).limit(limits=1):
+        answer = errand.call(errand.store)
+    return Receipt(answer=answer, seconds=time.monotonic() - started)
+
+
+def run_task(task: Task | Errand) -> Receipt:
+    if isinstance(task, Errand):
+        return _run_errand(task)
     work = _unpack(task)
     if work is None:
         return Receipt(missing="work")
-    if task.inputs and not task.carries_inputs and not _sees_store(task):
+    if task.inputs and not task.carries_inputs and not _sees_store(task.tiles.store, task.run):
         return Receipt(missing="store")
     inputs = {name: each.loaded() for name, each in task.inputs.items()}
     note_imports()
@@ -115,7 +128,7 @@ def run_task(task: Task) -> Receipt:
     with _thread_pools(len(sys.modules)).limit(limits=1), _time_limit(stopwatch, task):
         receipt = evaluate_watching(work, task, inputs, stopwatch)
     receipt.unlike = unlike
-    if task.tile is not None and _fits(task, receipt) and _sees_store(task):
+    if task.tile is not None and _fits(task, receipt) and _sees_store(task.tiles.store, task.run):
         with contextlib.suppress(Exception):  # The driver tries next, and reports.
             task.tiles.write(task.tile, receipt.results)
             receipt.written = sum(len(results.cells) for results in receipt.results)

@@ -115,13 +115,41 @@ class Claim:
 
     def queue(self, submission: str) -> None:
         """Hold the store for a driver that has yet to start."""
+        self._stand_down(None)
         self._take_store(submission, submission, "queued")
 
     def begin(self) -> None:
+        if self._record:
+            return
         self._record = self._take_store(self.token, self._submission, "running")
         self._heart.start()
         if not self._submission:
             self.store.folder.delete(PACKED_JOBS)  # What a killed submission left.
+
+    @contextlib.contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """A run that begins in here, to read its data, and is then refused, was never a run."""
+        before = self.store.read("run")
+        try:
+            yield
+        except InputError:
+            self._stand_down(before)
+            raise
+
+    def _stand_down(self, before: object) -> None:
+        if not self._record:
+            return
+        self._stop_heart()
+        self._record = {}
+        with contextlib.suppress(OSError):
+            if not self.lost:
+                self.store.write("run", before) if before else self.store.delete("run")
+
+    def _stop_heart(self) -> None:
+        self._ending.set()
+        if self._heart.is_alive():
+            self._heart.join()
+        self.check()
 
     def _is_cancelled(self) -> bool:
         request = self.store.read("cancel")
@@ -148,10 +176,7 @@ class Claim:
     def _end(self, stopped_because: str | None) -> None:
         if not self._record:
             return
-        self._ending.set()
-        if self._heart.is_alive():
-            self._heart.join()
-        self.check()
+        self._stop_heart()
         with contextlib.suppress(OSError):
             if not self.lost:
                 self._write("stopped" if stopped_because else "finished", stopped_because)

@@ -17,6 +17,7 @@ from sweepfarm.farm._cells.table import Catalogue, Data, KeyedTable, Table
 from sweepfarm.farm._planning.job import InputSpec
 from sweepfarm.farm._planning.plan import StagePlan
 from sweepfarm.farm._planning.windows import lagged, windows
+from sweepfarm.farm._sources.stored import StoredTable
 from sweepfarm.farm._storage.links import by_key, over_grid
 from sweepfarm.farm._storage.store import KEYED_TABLES, Store
 
@@ -57,6 +58,8 @@ def _lengthened(old: Arrays | None, key: str, size: int, fill: object, dtype: DT
 
 def _put_table(store: Store, table: Table, latest: str | None, *, compress: bool = False) -> str:
     """Its catalogue's blob. Days that the `latest` catalogue has are not written again."""
+    if isinstance(table, StoredTable):
+        return store.put_arrays(table.catalogue_in(store).to_arrays(), compress=compress)
     earlier = Catalogue(**store.get_arrays(latest)) if latest else None
     return store.put_arrays(table.store(earlier, store.put).to_arrays(), compress=compress)
 

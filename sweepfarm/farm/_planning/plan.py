@@ -26,12 +26,14 @@ from sweepfarm.farm._planning.inherited import StageAxes, all_axes
 from sweepfarm.farm._planning.job import JobSpec, StageSpec, at_key, load_job
 from sweepfarm.farm._planning.keys import Keying
 from sweepfarm.farm._planning.values import named_objects
+from sweepfarm.farm._sources.source import Source
 from sweepfarm.farm._storage.links import over_grid
 from sweepfarm.farm._study import Study, find_study
 
 _VALUES_CHECKED = 200
 
 # Given a [data] entry and the job's folder, a source checks the entry and returns its loader.
+# One that is a `Source` is read by the workers.
 DataSource = Callable[[Mapping[str, object], Path], Callable[[], Data]]
 
 
@@ -129,8 +131,15 @@ class Plan:
         self.stages[name] = replace(stage, left_out=np.asarray(left_out), keying=keying)
 
     def unread_in_words(self) -> list[str]:
-        """A sentence for each table that lacks keys which could not be read."""
-        return [
+        """A sentence for each table that lacks keys or files which could not be read."""
+        files = [
+            f"Data {name} lacks what {len(each.faults):,} file{'s' * (len(each.faults) > 1)} would "
+            f"give, which could not be read: {show_some(np.array(each.faults), 12)}. The notes say "
+            "why."
+            for name, each in self.tables.items()
+            if each.faults
+        ]
+        return files + [
             f"Data {name} lacks {len(each.unread):,} of {len(each.unread) + len(each.axis):,} "
             f"values of {each.axis.name}, which could not be read: "
             f"{show_some(np.array(list(each.unread)), 12)}. The notes say why."
@@ -179,14 +188,47 @@ class CheckedJob:
             self._studies[name] = study
 
     @cached_property
+    def _used(self) -> dict[str, Callable[[], Data]]:
+        used = {each.source for spec in self.job.stages.values() for each in spec.inputs.values()}
+        return {name: load for name, load in self._loaders.items() if name in used}
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """The data that workers can read."""
+        return {name: each for name, each in self._used.items() if isinstance(each, Source)}
+
+    @cached_property
     def plan(self) -> Plan:
-        stages = self.job.stages
-        used = {each.source for spec in stages.values() for each in spec.inputs.values()}
-        tables = {name: load() for name, load in self._loaders.items() if name in used}
-        plan = Plan(self.job, self.folder, tables, {})
-        for name in stages:
+        """The latest that `read` made; or else this process reads everything."""
+        return self.read(lambda name, source: source())
+
+    @property
+    def is_planned(self) -> bool:
+        return "plan" in vars(self)
+
+    def read(self, reader: Callable[[str, Source], Data]) -> Plan:
+        """Plan the job, with its `sources` from `reader`."""
+        tables = self._tables_here() | {k: reader(k, each) for k, each in self.sources.items()}
+        plan = Plan(self.job, self.folder, {name: tables[name] for name in self._used}, {})
+        for name in self.job.stages:
             plan.add(name, self._studies[name], self._own_axes[name], self._conditions[name])
+        self.plan = plan
         return plan
+
+    def outline(self) -> Plan:
+        """Without its `sources`, and so with only each stage's code and its own axes."""
+        stages = {
+            name: StagePlan(
+                name, spec, self._studies[name], own, [], [], own, self._conditions[name]
+            )
+            for (name, spec), own in zip(
+                self.job.stages.items(), self._own_axes.values(), strict=True
+            )
+        }
+        return Plan(self.job, self.folder, self._tables_here(), stages)
+
+    def _tables_here(self) -> dict[str, Data]:
+        return {name: load() for name, load in self._used.items() if name not in self.sources}
 
 
 def check_job(
@@ -216,6 +258,8 @@ def _loader(name: str, entry: object, folder: Path, library: Library) -> Callabl
         if isinstance(entry, pd.DataFrame | pd.Series | Table | KeyedTable):
             table = entry if isinstance(entry, Table | KeyedTable) else Table(entry)
             return lambda: table
+        if isinstance(entry, Source):
+            return entry
         if not isinstance(entry, Mapping) or not entry:
             raise InputError("must be a table that says what it is, such as { quotes = 'a.csv' }.")
         kinds = [kind for kind in library.sources if kind in entry]

@@ -8,11 +8,11 @@ import re
 import shutil
 import unicodedata
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from sweepfarm._core import InputError
@@ -104,6 +104,25 @@ class Folder:
             with self._remotely() as remote:
                 return bytes(remote.cat_file(self.path(key)))
         return None
+
+    def info(self) -> Mapping[str, object]:
+        """What an object store says of the file at this very address."""
+        with self._remotely() as remote:
+            return dict(remote.info(self.address))
+
+    def open(self) -> IO[bytes]:
+        """The file at this very address."""
+        if self.is_local:
+            return open(self.address, "rb")
+        with self._remotely() as remote:
+            stream: IO[bytes] = remote.open(self.address, "rb", block_size=1 << 23)
+            return stream
+
+    def matching(self) -> list[str]:
+        """The files of an object store that the address names as a glob."""
+        with self._remotely() as remote:
+            found = remote.glob(self.address, detail=True)
+            return [remote.unstrip_protocol(k) for k, v in found.items() if v["type"] == "file"]
 
     def write(self, key: str, data: bytes) -> None:
         if not self.is_local:

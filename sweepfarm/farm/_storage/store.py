@@ -6,7 +6,9 @@ inside an array's folder, so they see a clean hierarchy with one group a stage.
 
 from __future__ import annotations
 
+import contextlib
 import json
+import os
 import uuid
 from collections.abc import Mapping
 from typing import Any, Literal, overload
@@ -112,7 +114,7 @@ class Store:
         try:
             return None if data is None else json.loads(data)
         except ValueError:
-            raise self._damaged(f"{record}.json") from None
+            raise self.damaged(f"{record}.json") from None
 
     def write(self, record: str, content: object) -> None:
         if record not in _SAME_IN_ALL_FORMATS and not self._is_current:
@@ -141,6 +143,15 @@ class Store:
 
     def delete(self, record: str) -> None:
         self.folder.delete(f"{RECORDS}/{record}.json")
+
+    def remove_unused(self) -> None:
+        """Undo `create`, for a store in which no job has begun. Nobody else's files are touched."""
+        with contextlib.suppress(OSError):
+            if self.read("job") is None:
+                self.folder.delete(RECORDS)
+                self.folder.delete("zarr.json")
+                if self.folder.is_local:
+                    os.rmdir(self.address)
 
     def job(self) -> JobRecord:
         """Empty until a run has begun."""
@@ -177,7 +188,7 @@ class Store:
     def get(self, name: str) -> bytes:
         data = self.folder.read(f"{RECORDS}/blobs/{name}")
         if data is None or digest(data) != name:
-            raise self._damaged(f"blobs/{name}")
+            raise self.damaged(f"blobs/{name}")
         return data
 
     def put_arrays(self, arrays: Mapping[str, Array | str], *, compress: bool = False) -> str:
@@ -186,7 +197,7 @@ class Store:
     def get_arrays(self, name: str) -> dict[str, Array]:
         return unpack_arrays(self.get(name))
 
-    def _damaged(self, key: str) -> InputError:
+    def damaged(self, key: str) -> InputError:
         return InputError(
             f"{self.address}/{RECORDS}/{key} is missing or damaged. Restore it from a copy, or "
             "run into a new store; xarray.open_zarr can still read this one's stages."

@@ -9,7 +9,7 @@ from sweepfarm.farm._code.basis import FIXED, Present
 from sweepfarm.farm._code.bytecode import ignores_parameter
 from sweepfarm.farm._execution.executors import Executor, Finished
 from sweepfarm.farm._execution.randomness import Objection
-from sweepfarm.farm._execution.work import Receipt, Task
+from sweepfarm.farm._execution.work import Errand, Receipt, Task
 from sweepfarm.farm._planning.plan import StagePlan
 
 
@@ -25,8 +25,8 @@ class Objecting:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._executor, name)
 
-    def submit(self, task: Task) -> object:
-        self._stage = task.tiles.stage
+    def submit(self, task: Task | Errand) -> object:
+        self._stage = task.tiles.stage if isinstance(task, Task) else ""
         return self._executor.submit(task)
 
     def wait(self) -> Finished:

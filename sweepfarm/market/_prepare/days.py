@@ -144,10 +144,15 @@ def prepared_days(
     for date, quotes in by_day(tables):
         prepared, days[date] = prepare_day(quotes, options)
         yield prepared
-    reading, screen = report_of_reading(), screen_summary(days)
+    report.update(report_of_days(days, report_of_reading()))
+
+
+def report_of_days(days: dict[str, DayAccount], reading: Report) -> Report:
+    """The account of one underlying's files and days. The days' warnings are issued."""
+    screen = screen_summary(days)
     for message in screen["warnings"]:
         warn(message)
-    report.update(
+    return Report(
         screen,
         files=reading["files"],
         rows=screen["rows"] + sum(reading["dropped"].values()),

@@ -1,6 +1,7 @@
 """Opens any container as a `Table`. The content decides what a file is, never its suffix."""
 
 import datetime as dt
+import functools
 import io
 import itertools
 import json
@@ -15,6 +16,7 @@ import pyarrow.compute as pc
 
 from sweepfarm._core import InputError, unknown_name
 from sweepfarm.market._options import FileOptions, QuoteOptions, setting
+from sweepfarm.market._read.blocks.columnar import ARROW_STREAM, arrow_cells, row_group_spans
 from sweepfarm.market._read.blocks.facts import field_of, states_facts
 from sweepfarm.market._read.blocks.records import QuoteCount, flat_records
 from sweepfarm.market._read.blocks.sections import split_sections
@@ -38,7 +40,6 @@ from sweepfarm.market._report import FileAccount, listed
 Grid = Sequence[Sequence[object]]
 
 _NOT_TABLES = {b"%PDF": "a PDF document", b"\x89PNG": "an image", b"\xff\xd8\xff": "an image"}
-_ARROW_STREAM = b"\xff\xff\xff\xff"
 _DATE_PARTS = (("year", "month", "day"), ("ano", "mes", "dia"))
 # Comments and code fences, which come along when JSON is copied from somewhere.
 _NOT_JSON = re.compile(r"^[ \t]*(?://|```).*", re.MULTILINE)
@@ -83,7 +84,7 @@ def _file_table(source: Source, account: FileAccount, options: FileOptions) -> T
     head = source.read(HEAD_BYTES)
     extra_names = {plain(name) for name in (options.columns or {}).values() if not name.isdigit()}
     extra_names.discard("")
-    if head.startswith((b"PAR1", b"ARROW1", _ARROW_STREAM)):
+    if head.startswith((b"PAR1", b"ARROW1", ARROW_STREAM)):
         return _arrow_table(source, account, parquet=head.startswith(b"PAR1"))
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook_table(source, account, options, extra_names)
@@ -152,24 +153,13 @@ def _as_text(cell: object) -> str:
 
 
 def _arrow_table(source: Source, account: FileAccount, *, parquet: bool) -> Table:
-    from pyarrow import parquet as pq
-
     account.format = "Parquet" if parquet else "Arrow"
-    where = pa.BufferReader(source.read()) if source.wrapping else source.name
-    try:
-        if parquet:
-            with pq.ParquetFile(where) as file:
-                groups = map(file.metadata.row_group, range(file.num_row_groups))
-                source.check_size(sum(group.total_byte_size for group in groups))
-                # Runs of equal values are stored in a few bytes, so the cells are counted too.
-                source.check_size(file.metadata.num_rows * file.metadata.num_columns * 4)
-                cells = file.read(use_threads=False)
-        elif source.read(4) == _ARROW_STREAM:
-            cells = pa.ipc.open_stream(where).read_all()
-        else:
-            cells = pa.ipc.open_file(where).read_all()
-    except (pa.ArrowException, OSError):
-        raise account.error("is cut short or damaged. Download or save it again.") from None
+    if parquet and source.row_groups is None and len(row_group_spans(source)) > 1:
+        # It may be read part by part, so its cells wait until they are asked for.
+        first = _flat_table(account, arrow_cells(replace(source, row_groups=range(0)), account))
+        whole = functools.cache(lambda: _flat_table(account, arrow_cells(source, account)))
+        return replace(first, load=lambda wanted: whole().load(wanted))
+    cells = arrow_cells(source, account)
     if any(name.startswith("('") for name in cells.column_names):
         return frame_table(cells.to_pandas(), account)
     if any(_holds_records(one.type) for one in cells.schema) and not any(
@@ -177,6 +167,10 @@ def _arrow_table(source: Source, account: FileAccount, *, parquet: bool) -> Tabl
     ):
         source.check_size(_OBJECT_OVERHEAD * cells.nbytes)
         return _records_table(account, flat_records(cells.to_pylist(), account, 0))
+    return replace(_flat_table(account, cells), first_line=1 + source.lines_omitted)
+
+
+def _flat_table(account: FileAccount, cells: pa.Table) -> Table:
     cells = cells.select([i for i, one in enumerate(cells.schema) if not one.type.num_fields])
     headers = [re.sub(r"^__index_level_\d+__$", "", name) for name in cells.column_names]
     return Table(account, headers, lambda wanted: [Column.of(headers[i], cells[i]) for i in wanted])

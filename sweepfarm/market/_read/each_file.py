@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import TypeVar
 from urllib.parse import unquote
 
@@ -11,10 +11,21 @@ import pandas as pd
 
 from sweepfarm._core import InputError
 from sweepfarm.market._options import FileOptions, choose_among, setting
+from sweepfarm.market._read.blocks.columnar import row_group_spans
 from sweepfarm.market._read.blocks.text import TOO_LONG
 from sweepfarm.market._read.containers import open_table
 from sweepfarm.market._read.fields import NothingWanted, underlying_name
-from sweepfarm.market._read.files import Paths, Source, find_files, find_sources, split_lines
+from sweepfarm.market._read.files import (
+    Found,
+    Paths,
+    Source,
+    Span,
+    find_files,
+    find_sources,
+    line_spans,
+    part_of,
+    split_lines,
+)
 from sweepfarm.market._read.table import Restacked, Table
 from sweepfarm.market._report import FileAccount, total
 
@@ -29,7 +40,7 @@ _GENERIC = re.compile(r"(?i)prices|closes|history|daily|quotes|options|chains?|p
 _PARTITION = re.compile(r"(?i)(?:ticker|symbol|underlying)=(.+)")
 
 
-def files_named(paths: Paths) -> list[Path]:
+def files_named(paths: Paths) -> list[Found]:
     """Each once; or none, if there is a DataFrame among them."""
     items = list(paths) if isinstance(paths, list | tuple) else [paths]
     named = [each for each in items if isinstance(each, str | PurePath)]
@@ -52,7 +63,7 @@ def name_of_file(file: str, wanted: Collection[str] | None) -> str:
     return words[0] if len(words) == 1 and name not in (wanted or ()) else name
 
 
-def numbered_tickers(files: Iterable[Path]) -> set[str]:
+def numbered_tickers(files: Iterable[Found]) -> set[str]:
     """Beside 1101.csv and 2330.csv, 2002.csv is named after a ticker and not a year."""
     stems = {_ENDINGS.sub("", file.name) for file in files}
     numbers = {stem for stem in stems if stem.isdigit() and len(stem) in (4, 6)}
@@ -72,8 +83,7 @@ def read_each(
     named: FileAccount | None = None
     found = False
     wanted = [underlying_name(options.underlying)] if options.underlying else []
-    files = map(str, files_named(paths) if wanted else ())
-    namesakes = tuple(file for file in files if name_of_file(file, wanted) in wanted)
+    namesakes = namesakes_among(map(str, files_named(paths) if wanted else ()), options.underlying)
     for source in find_sources(paths, options.max_megabytes):
         table = open_table(source, options)
         accounts.append(account := table.account)
@@ -84,23 +94,34 @@ def read_each(
                 else read_whole(table, options, read)
             )
             if namesakes and not account.file.startswith(namesakes):
-                results = _if_named(results, account, wanted[0])
+                results = if_named(results, account, wanted[0])
             yield from results
         except NothingWanted as error:
             unwanted = error
             continue
         found = True
-        if named is not None and account.underlying not in (None, named.underlying):
-            raise InputError(
-                f"the files have several underlyings: {named.underlying} in {named.file} and "
-                f"{account.underlying} in {account.file}. {choose_among(named.underlying)}"
-            )
-        named = named or (account if account.underlying else None)
+        named = check_same_underlying(named, account)
     if unwanted is not None and not found:
         raise unwanted
 
 
-def _if_named(results: Iterable[Result], account: FileAccount, wanted: str) -> list[Result]:
+def namesakes_among(files: Iterable[str], underlying: str | None) -> tuple[str, ...]:
+    """The files that are named after the underlying, if one is chosen."""
+    wanted = [underlying_name(underlying)] if underlying else []
+    return tuple(file for file in files if wanted and name_of_file(file, wanted) in wanted)
+
+
+def check_same_underlying(named: FileAccount | None, account: FileAccount) -> FileAccount | None:
+    """`named` is the first file so far that names an underlying; so is the result."""
+    if named is not None and account.underlying not in (None, named.underlying):
+        raise InputError(
+            f"the files have several underlyings: {named.underlying} in {named.file} and "
+            f"{account.underlying} in {account.file}. {choose_among(named.underlying)}"
+        )
+    return named or (account if account.underlying else None)
+
+
+def if_named(results: Iterable[Result], account: FileAccount, wanted: str) -> list[Result]:
     """Beside a file that is named after the underlying, another counts only if its rows name it."""
     results = list(results)
     if account.underlying is None:
@@ -121,15 +142,26 @@ def read_in_parts(
     read: Callable[[Table, ReadOptions], Result],
 ) -> Iterator[Result]:
     """Read one file with bounded memory. What its first part settles holds for the rest."""
-    if not (isinstance(source, Source) and _can_be_split(source, table)):
+    parts: Iterable[Source]
+    if isinstance(source, Source) and _can_be_split(source, table):
+        parts = split_lines(source, table.first_line - 1)
+    elif isinstance(source, Source) and len(spans := spans_of(source, table)) > 1:
+        parts = (part_of(source, span) for span in spans)
+    else:
         yield from read_whole(table, options, read)
         return
-    parts = split_lines(source, table.first_line - 1)
-    pieces = (_open_part(part, options) for part in parts)
-    yield from _read_pieces(table.account, pieces, options, read)
+    pieces = (open_part(part, options) for part in parts)
+    yield from read_pieces(table.account, pieces, options, read)
 
 
-def _open_part(part: Source, options: FileOptions) -> tuple[Table, bool]:
+def spans_of(source: Source, table: Table) -> list[Span]:
+    """Where the parts that `read_in_parts` takes lie in a file that is not packed."""
+    if table.account.format == "Parquet":
+        return row_group_spans(source)
+    return line_spans(source, table.first_line - 1) if _can_be_split(source, table) else []
+
+
+def open_part(part: Source, options: FileOptions) -> tuple[Table, bool]:
     table = open_table(part, options)
     if table.places and part.is_part:
         raise table.account.error(TOO_LONG)
@@ -153,10 +185,10 @@ def read_whole(
             yield result
         return
     account.rows = sum(account.dropped.values())
-    yield from _read_pieces(account, [(part, True) for part in table.parts], options, read)
+    yield from read_pieces(account, [(part, True) for part in table.parts], options, read)
 
 
-def _read_pieces(
+def read_pieces(
     whole: FileAccount,
     pieces: Iterable[tuple[Table, bool]],
     options: ReadOptions,

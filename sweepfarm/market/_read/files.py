@@ -13,20 +13,22 @@ import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from sweepfarm._core import InputError
 from sweepfarm.market._options import FileOptions, setting
 from sweepfarm.market._read.layouts import KNOWN_NAMES
+from sweepfarm.market._read.remote import RemoteFile, is_url, remote_files
 
 Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Paths]"
+Found: TypeAlias = Path | RemoteFile
 _Member: TypeAlias = tuple[str, int, Callable[[], IO[bytes]]]
 
 HEAD_BYTES = 1 << 17
@@ -55,6 +57,10 @@ _MARKS = (
 )
 
 
+class NoSuchFile(InputError):
+    """A path that leads to no data."""
+
+
 @dataclass(frozen=True)
 class Source:
     """One table's bytes: a file, or a member of an archive, perhaps compressed."""
@@ -69,6 +75,8 @@ class Source:
     is_part: bool = False
     passed_over: tuple[str, ...] = ()
     """In an archive's first table, the members that might be data but are not read."""
+    row_groups: range | None = None
+    """In a part of a Parquet file, those that it has."""
 
     @contextmanager
     def open(self, buffered: int = HEAD_BYTES) -> Iterator[IO[bytes]]:
@@ -127,6 +135,38 @@ def split_lines(source: Source, header_lines: int) -> Iterator[Source]:
             block, omitted = following, omitted + block.count(b"\n")
 
 
+class Span(NamedTuple):
+    """Where a part lies in a file that is not packed: its bytes, which go under the first `header`
+    bytes; or with no header its row groups. `omitted` rows come before it."""
+
+    start: int
+    stop: int
+    omitted: int
+    header: int | None = None
+
+
+def line_spans(source: Source, header_lines: int) -> list[Span]:
+    """Those of the parts of `split_lines`."""
+    with source.open() as stream:
+        stop = header = sum(map(len, itertools.islice(stream, header_lines)))
+    spans = []
+    for part in split_lines(source, header_lines):
+        start, stop = stop, stop + part.open_raw().seek(0, os.SEEK_END) - header
+        spans.append(Span(start, stop, part.lines_omitted, header))
+    return spans
+
+
+def part_of(source: Source, span: Span) -> Source:
+    if span.header is None:
+        groups = range(span.start, span.stop)
+        return replace(source, lines_omitted=span.omitted, is_part=True, row_groups=groups)
+    with source.open_raw() as raw:
+        header = raw.read(span.header)
+        raw.seek(span.start)
+        opener = partial(io.BytesIO, header + raw.read(span.stop - span.start))
+    return Source(source.name, opener, math.inf, 0, (), span.omitted, is_part=True)
+
+
 class _Limited(io.RawIOBase):
     def __init__(self, stream: IO[bytes], source: Source) -> None:
         self._stream, self._source, self._count = stream, source, 0
@@ -148,28 +188,30 @@ def _damaged(name: str, error: Exception) -> InputError:
     return InputError(f"{name}: is cut short or damaged ({error}). Download or save it again.")
 
 
-def find_files(path: "str | os.PathLike[str]") -> list[Path]:
-    """The files that a path, a folder or a glob names, in sorted order."""
-    text = os.path.expanduser(os.fspath(path))
+def find_files(path: "str | os.PathLike[str]") -> list[Found]:
+    """The files that a path, a folder, a glob or an fsspec URL names, in sorted order."""
+    text = os.path.expanduser(os.fspath(path).removeprefix("file://"))
     if not text.strip():
         raise InputError("the path of a data file is empty")
+    if is_url(text):
+        if remote := remote_files(text, lambda inner: _is_data(Path(inner))):
+            return [*remote]
+        raise NoSuchFile(f"{text}: no data file is there.")
     for spelling in (text, text.replace("\\", "/")) if "\0" not in text else ():
         named = [spelling] if os.path.exists(spelling) else glob.glob(spelling, recursive=True)
         files = [file for name in named for file in _files_under(Path(name))]
         if files:
-            return sorted(set(files))
+            return [*sorted(set(files))]
     if os.path.isdir(text):
-        raise InputError(f"{text}: the folder holds no data files (.csv, .gz, .xlsx, .parquet...).")
+        raise NoSuchFile(f"{text}: the folder holds no data files (.csv, .gz, .xlsx, .parquet...).")
     if re.search(r"[\x00-\x1f]", text):
         raise InputError(
             f"{text!r}: no such file. A backslash in double quotes starts an escape: write a "
             "Windows path with forward slashes, or in a job file in 'single quotes'."
         )
-    if "://" in text:
-        raise InputError(f"{text}: only local files are read. Download it first.")
     if os.name != "nt" and re.search(r"(^|/)[A-Za-z]:[\\/]|^\\\\", text):
         raise InputError(f"{text}: is a Windows path. Give the file's path on this machine.")
-    raise InputError(f"{text}: {'no file matches' if '*' in text else 'no such file'}.")
+    raise NoSuchFile(f"{text}: {'no file matches' if '*' in text else 'no such file'}.")
 
 
 def _files_under(path: Path) -> list[Path]:
@@ -194,7 +236,7 @@ def find_sources(paths: Paths, limit: float) -> Iterator["Source | pd.DataFrame"
     items = list(paths) if isinstance(paths, Iterable) and not single else [paths]
     if not items:
         raise InputError("no data files were given")
-    found: dict[object, Path | pd.DataFrame] = {}
+    found: dict[object, Found | pd.DataFrame] = {}
     for item in items:
         if isinstance(item, pd.Series):
             found[id(item)] = item.to_frame("price" if item.name is None else item.name)
@@ -205,18 +247,27 @@ def find_sources(paths: Paths, limit: float) -> Iterator["Source | pd.DataFrame"
         else:
             raise InputError(f"expected a path or a DataFrame, not {type(item).__name__}")
     for item in found.values():
-        yield from _unpack(item, limit) if isinstance(item, Path) else [item]
+        yield from [item] if isinstance(item, pd.DataFrame) else tables_of(source_of(item, limit))
 
 
-def _unpack(path: Path, limit: float) -> Iterator[Source]:
+def source_of(file: Found, limit: float) -> Source:
+    """A file's own bytes, whatever is packed in them."""
+    if isinstance(file, RemoteFile):
+        return Source(str(file), file.opener(), limit, file.size)
     try:
-        if not path.is_file():
-            raise InputError(f"{path}: is not a regular file. Save the data to a file first.")
-        plain = Source(str(path), lambda: path.open("rb"), limit, path.stat().st_size)
-        plain.check_size(plain.stored_bytes)
-        yield from _tables_in(plain, 0)
+        if not file.is_file():
+            raise InputError(f"{file}: is not a regular file. Save the data to a file first.")
+        return Source(str(file), lambda: file.open("rb"), limit, file.stat().st_size)
+    except OSError as error:
+        raise _damaged(str(file), error) from None
+
+
+def tables_of(file: Source) -> Generator[Source, None, None]:
+    try:
+        file.check_size(file.stored_bytes)
+        yield from _tables_in(file, 0)
     except (*_DAMAGE, NotImplementedError) as error:
-        raise _damaged(str(path), error) from None
+        raise _damaged(file.name, error) from None
 
 
 def _tables_in(packed: Source, depth: int) -> Iterator[Source]:

@@ -1,7 +1,7 @@
 """The prices, or the prepared quotes, of each of many underlyings."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -24,7 +24,7 @@ from sweepfarm.market._read.files import Paths
 from sweepfarm.market._read.quotes import as_frame, joined, read_table
 from sweepfarm.market._read.table import Table
 from sweepfarm.market._report import FileAccount, Report, file_report, listed, total
-from sweepfarm.market._universe.split import Rows, Split, split_files
+from sweepfarm.market._universe.split import Rows, Split, split_files, with_choices
 
 Frame: TypeAlias = pd.DataFrame | pd.Series
 Term = tuple[curves.Lookup, Report]
@@ -59,34 +59,60 @@ def universe_prices(
     then: Callable[[Frame], Frame],
 ) -> Universe:
     """What `read_prices` gives for each underlying, passed through `then`."""
+    split = split_files(paths, options, with_choices(prices.read_part, options), wanted)
+    return joined_prices(split, wanted, bars=bars, then=then)
 
+
+def joined_prices(
+    split: Split[prices.History],
+    wanted: Collection[str] | None,
+    *,
+    bars: bool,
+    then: Callable[[Frame], Frame],
+) -> Universe:
     def history(name: str, rows: Rows[prices.History]) -> Frame:
         return then(prices.assembled(rows.results, rows.accounts, bars=bars))
 
-    return _universe(_split(paths, options, prices.read_part, wanted), wanted, history)
+    return _universe(_checked(split), wanted, history)
+
+
+def check_spot_of_many(options: PrepareOptions) -> None:
+    if given_number(options.spot) is not None:
+        raise InputError(
+            "one number cannot be the spot of several underlyings. Give a file of their prices, "
+            "or leave it out."
+        )
+
+
+class GivenByName:
+    """The terms that the user gives: those for all underlyings, and then each one's own."""
+
+    def __init__(self, options: PrepareOptions) -> None:
+        check_spot_of_many(options)
+        self._options = options
+        self._files = {
+            name: value
+            for name in ("spot", "dividend")
+            if (value := vars(options)[name]) is not None and given_number(value) is None
+        }
+        shared = PrepareOptions.of(vars(options) | dict.fromkeys(self._files))
+        self._shared = curves.GivenTerms(shared)
+
+    def of(self, names: list[str]) -> Callable[[str], curves.GivenTerms]:
+        terms = {k: _terms(k, value, self._options, names) for k, value in self._files.items()}
+        return lambda name: self._shared.with_terms({k: of(name) for k, of in terms.items()}, name)
 
 
 def universe_quotes(
     paths: Paths, wanted: Collection[str] | None, options: PrepareOptions
 ) -> Universe:
     """What `prepare_quotes` gives for each underlying, with its own spots and dividends."""
-    if given_number(options.spot) is not None:
-        raise InputError(
-            "one number cannot be the spot of several underlyings. Give a file of their prices, "
-            "or leave it out."
-        )
-    files = {
-        name: value
-        for name in ("spot", "dividend")
-        if (value := vars(options)[name]) is not None and given_number(value) is None
-    }
-    shared = curves.GivenTerms(PrepareOptions.of(vars(options) | dict.fromkeys(files)))
+    given_by_name = GivenByName(options)
     split = _split(paths, options, read_table, wanted, in_parts=True)
-    terms = {name: _terms(name, value, options, list(split.rows)) for name, value in files.items()}
+    given_for = given_by_name.of(list(split.rows))
 
     def prepared(name: str, rows: Rows[pa.Table]) -> Frame:
-        given = shared.with_terms({k: of(name) for k, of in terms.items()}, name)
-        report = Report()
+        given, report = given_for(name), Report()
         for note in given.notes:
             rows.accounts[0].note(note)
         tables = (given.apply(each) for each in rows.results)
@@ -104,16 +130,19 @@ def _split(
     *,
     in_parts: bool = False,
 ) -> Split[Result]:
-    def read_one(table: Table, underlying: str | None, date_order: str | None) -> Result:
-        return read(table, replace(options, underlying=underlying, date_order=date_order))
+    read_one = with_choices(read, options)
+    return _checked(split_files(paths, options, read_one, wanted, in_parts=in_parts))
 
-    split = split_files(paths, options, read_one, wanted, in_parts=in_parts)
+
+def _checked(split: Split[Result]) -> Split[Result]:
+    for name in split.unread:
+        split.rows.pop(name, None)
     if split.unread and not split.rows:
-        raise _nothing_read(split.unread)
+        raise nothing_read(split.unread)
     return split
 
 
-def _nothing_read(unread: Mapping[str, str]) -> InputError:
+def nothing_read(unread: Mapping[str, str]) -> InputError:
     name, reason = next(iter(unread.items()))
     if len(set(unread.values())) == 1:
         return InputError(reason)
@@ -177,10 +206,8 @@ def _universe(
     wanted: Collection[str] | None,
     make: Callable[[str, Rows[Result]], Frame],
 ) -> Universe:
-    data, unread, accounts = dict[str, Frame](), dict(split.unread), dict[str, list[FileAccount]]()
-    for name in wanted or ():
-        if name not in split.rows:
-            unread.setdefault(name, f"the files have nothing for {name}. Check its spelling.")
+    data, accounts = dict[str, Frame](), dict[str, list[FileAccount]]()
+    unread = with_absent(split.unread, wanted, split.rows)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SweepfarmWarning)  # The report has them, by underlying.
         for name in sorted(split.rows):
@@ -188,42 +215,59 @@ def _universe(
             try:
                 frame = make(name, rows)
                 if frame.empty:
-                    raise InputError(" ".join(frame.attrs["report"]["warnings"]) or "has no rows.")
+                    raise InputError(no_rows(frame.attrs["report"]))
             except InputError as error:
                 unread[name] = str(error)
             else:
                 data[name], accounts[name] = frame, rows.accounts
     if not data:
-        raise _nothing_read(unread)
-    return Universe(data, unread, _report(split, data, accounts))
-
-
-def _report(
-    split: Split[Result], data: Mapping[str, Frame], accounts: Mapping[str, list[FileAccount]]
-) -> Report:
-    """Each note and warning once, after the underlyings that share it."""
-    reports = {name: frame.attrs["report"] for name, frame in data.items()}
+        raise nothing_read(unread)
     files: dict[str, FileAccount] = {}
     for each in (each for own in accounts.values() for each in own):
         file = files.setdefault(each.file, FileAccount(each.file, each.format))
         file.absorb(replace(each, notes=[], warnings=[], underlying=None))
+    reports = {k: (v.attrs["report"], [each.file for each in accounts[k]]) for k, v in data.items()}
+    report = summed_report(reports, files.values(), split.shared, split.named_after_files)
+    return Universe(data, unread, report)
+
+
+def with_absent(
+    unread: Mapping[str, str], wanted: Collection[str] | None, found: Collection[str]
+) -> dict[str, str]:
+    absent = [name for name in wanted or () if name not in found and name not in unread]
+    return {**unread, **{k: f"the files have nothing for {k}. Check its spelling." for k in absent}}
+
+
+def no_rows(report: Report) -> str:
+    return " ".join(report["warnings"]) or "has no rows."
+
+
+def summed_report(
+    own: Mapping[str, tuple[Report, list[str]]],
+    files: Iterable[FileAccount],
+    shared: Collection[FileAccount],
+    named_after_files: set[str],
+) -> Report:
+    """From each underlying's report and files: each note and warning once, after the underlyings
+    that share it. `shared` and `named_after_files` are as in `Split`."""
+    reports = {name: report for name, (report, _) in own.items()}
     words: dict[str, list[str]] = {}
     for kind in ("notes", "warnings"):
         sharing: dict[str, list[str]] = {}
         for name, report in reports.items():
-            prefix = f"{listed((each.file for each in accounts[name]), 2)}: "
+            prefix = f"{listed(own[name][1], 2)}: "
             for text in report[kind]:
                 sharing.setdefault(text.removeprefix(prefix), []).append(name)
-        of_files = [(e.file, text) for e in split.shared for text in vars(e)[kind]]
+        of_files = [(e.file, text) for e in shared for text in vars(e)[kind]]
         for path, text in [each for each in of_files if each[1] not in sharing]:
             sharing.setdefault(text, []).append(path)
         words[kind] = [f"{listed(names, 3)}: {text}" for text, names in sharing.items()]
-    if named := sorted(split.named_after_files & data.keys()):
+    if named := sorted(named_after_files & own.keys()):
         words["notes"].append(f"{listed(named, 3)}: named after the files, which name no ticker.")
     kept = sum(report["kept"] for report in reports.values())
-    dropped = total([*(r["dropped"] for r in reports.values()), *(e.dropped for e in split.shared)])
+    dropped = total([*(r["dropped"] for r in reports.values()), *(e.dropped for e in shared)])
     return Report(
-        files=[dict(vars(each), checks=list(each.checks)) for each in files.values()],
+        files=[dict(vars(each), checks=list(each.checks)) for each in files],
         rows=kept + sum(dropped.values()),
         kept=kept,
         dropped=dropped,

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic
 
@@ -13,6 +13,7 @@ from sweepfarm._core import Indices, InputError
 from sweepfarm.market._options import FileOptions
 from sweepfarm.market._read.containers import open_table
 from sweepfarm.market._read.each_file import (
+    ReadOptions,
     Result,
     check_alike,
     files_named,
@@ -22,7 +23,7 @@ from sweepfarm.market._read.each_file import (
     read_whole,
 )
 from sweepfarm.market._read.fields import SeveralUnderlyings
-from sweepfarm.market._read.files import Paths, Source, find_sources
+from sweepfarm.market._read.files import Found, Paths, Source, find_sources, source_of, tables_of
 from sweepfarm.market._read.history.columns import possible_tickers
 from sweepfarm.market._read.table import Column, Table
 from sweepfarm.market._report import FileAccount, rows_were, total
@@ -65,32 +66,67 @@ def split_files(
     """
     split, files = Split[Result](), files_named(paths)
     known = numbered_tickers(files) if wanted is None else wanted
-    # Unless the files' names tell underlyings apart, their headers must.
-    are_alike = len({name_of_file(str(file), known) for file in files}) < 2
-
-    def read_table(table: Table, own: FileOptions) -> list[_Piece[Result]]:
-        columns = {} if in_parts or own.columns else possible_tickers(table)
-        is_wide = are_alike if wanted is None else not columns.keys().isdisjoint(wanted)
-        return list(_pieces(table, own.date_order, read, wanted, list(columns) if is_wide else []))
+    pieces = piece_reader(read, wanted, None if in_parts else are_named_alike(files, known))
 
     def fail(file: str, error: InputError) -> None:
         split.unread.setdefault(name_of_file(file, known), str(error))
 
     for source in _sources(paths, options.max_megabytes, fail):
-        try:
-            table = open_table(source, options)
-            tables = (
-                read_in_parts(source, table, options, read_table)
-                if in_parts
-                else read_whole(table, options, read_table)
-            )
-            pieces = [piece for each in tables for piece in each]
-            _add_file(split, table, pieces, wanted, name_of_file(table.account.file, known))
-        except InputError as error:
-            fail(source.name if isinstance(source, Source) else "the DataFrame", error)
-    for name in split.unread:
-        split.rows.pop(name, None)
+        add_source(split, source, options, pieces, wanted, known, in_parts=in_parts)
     return split
+
+
+def are_named_alike(files: Iterable[Found], known: Collection[str]) -> bool:
+    """Unless the files' names tell underlyings apart, their headers must."""
+    return len({name_of_file(str(file), known) for file in files}) < 2
+
+
+def with_choices(
+    read: Callable[[Table, ReadOptions], Result], options: ReadOptions
+) -> Callable[[Table, str | None, str | None], Result]:
+    """A reader that takes a table, an underlying and an order of dates."""
+    return lambda table, name, order: read(
+        table, replace(options, underlying=name, date_order=order)
+    )
+
+
+def piece_reader(
+    read: Callable[[Table, str | None, str | None], Result],
+    wanted: Collection[str] | None,
+    are_alike: bool | None,
+) -> Callable[[Table, FileOptions], list["Piece[Result]"]]:
+    """`are_alike` is None where no table can have a column for each underlying."""
+
+    def read_table(table: Table, own: FileOptions) -> list[Piece[Result]]:
+        columns = {} if are_alike is None or own.columns else possible_tickers(table)
+        is_wide = are_alike if wanted is None else not columns.keys().isdisjoint(wanted)
+        return list(_pieces(table, own.date_order, read, wanted, list(columns) if is_wide else []))
+
+    return read_table
+
+
+def add_source(
+    split: Split[Result],
+    source: "Source | pd.DataFrame",
+    options: FileOptions,
+    read: Callable[[Table, FileOptions], list["Piece[Result]"]],
+    wanted: Collection[str] | None,
+    known: Collection[str],
+    *,
+    in_parts: bool,
+) -> None:
+    name = name_of_file(source.name if isinstance(source, Source) else "the DataFrame", known)
+    try:
+        table = open_table(source, options)
+        tables = (
+            read_in_parts(source, table, options, read)
+            if in_parts
+            else read_whole(table, options, read)
+        )
+        pieces = [piece for each in tables for piece in each]
+        add_file(split, table.account, bool(table.parts), pieces, wanted, name)
+    except InputError as error:
+        split.unread.setdefault(name, str(error))
 
 
 def _sources(
@@ -101,13 +137,13 @@ def _sources(
         yield from find_sources(paths, limit)
     for file in files:
         try:
-            yield from find_sources(file, limit)
+            yield from tables_of(source_of(file, limit))
         except InputError as error:
             fail(str(file), error)
 
 
 @dataclass
-class _Piece(Generic[Result]):
+class Piece(Generic[Result]):
     """One underlying's part of a table: a result, or else an error."""
 
     account: FileAccount
@@ -117,20 +153,21 @@ class _Piece(Generic[Result]):
     """Whether the table has no other underlying."""
 
 
-def _add_file(
+def add_file(
     split: Split[Result],
-    table: Table,
-    pieces: list[_Piece[Result]],
+    whole: FileAccount,
+    has_parts: bool,
+    pieces: list[Piece[Result]],
     wanted: Collection[str] | None,
     file_name: str,
 ) -> None:
-    whole, accounts = table.account, dict[str, FileAccount]()
+    accounts: dict[str, FileAccount] = {}
     names = {name for piece in pieces if (name := piece.account.underlying)}
     units = {tuple(sorted(piece.account.units.items())) for piece in pieces}
     if len(names) < 2 and len(units) == 1 and all(piece.is_whole for piece in pieces):
         # Lines that could not be parsed are in the file's own account.
         whole.underlying, whole.units = next(iter(names), None), pieces[0].account.units
-        pieces = [_Piece(whole, [result for piece in pieces for result in piece.results])]
+        pieces = [Piece(whole, [result for piece in pieces for result in piece.results])]
     else:
         for piece in (piece for piece in pieces if piece.is_whole):
             own = {reason: -count for reason, count in piece.account.dropped.items()}
@@ -146,7 +183,7 @@ def _add_file(
         if name not in accounts:
             rows.accounts.append(accounts.setdefault(name, FileAccount(whole.file, whole.format)))
         try:
-            check_alike(accounts[name], piece.account, units=not table.parts)
+            check_alike(accounts[name], piece.account, units=not has_parts)
         except InputError as error:
             piece.error = piece.error or str(error)
         if piece.error:
@@ -161,7 +198,7 @@ def _pieces(
     read: Callable[[Table, str | None, str | None], Result],
     wanted: Collection[str] | None,
     in_header: Sequence[str],
-) -> Iterator[_Piece[Result]]:
+) -> Iterator[Piece[Result]]:
     table.load = _remembering(table.load)
     try:
         if in_header:
@@ -170,7 +207,7 @@ def _pieces(
     except SeveralUnderlyings as error:
         several = error
     else:
-        yield _Piece(copy.deepcopy(table.account), [result], is_whole=True)
+        yield Piece(copy.deepcopy(table.account), [result], is_whole=True)
         # The next stretch of a long file may have another underlying, in other units.
         table.account.underlying, table.account.units = None, {}
         return
@@ -189,9 +226,9 @@ def _pieces(
     for name in (name for name in several.present if wanted is None or name in wanted):
         part = _part(table, rows.get(name))
         try:
-            piece = _Piece(part.account, [read(part, name, date_order)])
+            piece = Piece(part.account, [read(part, name, date_order)])
         except InputError as error:
-            piece = _Piece(part.account, [], str(error))
+            piece = Piece(part.account, [], str(error))
         part.account.underlying = name
         part.account.rows -= part.account.dropped.pop("another underlying", 0)
         yield piece

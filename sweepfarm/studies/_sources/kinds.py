@@ -5,17 +5,17 @@ from __future__ import annotations
 import glob
 import inspect
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweepfarm import estimators, market
-from sweepfarm._core import InputError, SweepfarmWarning, unknown_name
+from sweepfarm._core import InputError, unknown_name
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import _internal as farm
 from sweepfarm.market import _internal as readers
+from sweepfarm.studies._sources.notes import UNDERLYING, keyed, with_notes
 from sweepfarm.studies._sources.printed_quotes import PAPERS, printed_calls
 
 if TYPE_CHECKING:
@@ -24,9 +24,7 @@ if TYPE_CHECKING:
 Entry = Mapping[str, object]
 Load = Callable[[], "farm.Data"]
 
-UNDERLYING = "underlying"
 _SIDE_FILES = ("spot", "rate", "dividend", "dividends")
-_MOST_NOTES = 20
 
 
 def _located(given: Any, folder: Path) -> Any:
@@ -55,45 +53,6 @@ def _options(entry: Entry, content: str, folder: Path) -> dict[str, object]:
     }
     (readers.PrepareOptions if content == "quotes" else readers.FileOptions).of(options)
     return options
-
-
-def _with_notes(read: Callable[[], pd.DataFrame | pd.Series]) -> farm.Table:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SweepfarmWarning)  # They are shown among the notes.
-        data = read()
-    report = dict(data.attrs.get("report", {}))
-    raised = [str(one.message) for one in caught if issubclass(one.category, SweepfarmWarning)]
-    report["warnings"] = list(dict.fromkeys([*report.get("warnings", ()), *raised]))
-    if data.empty:
-        raise InputError(" ".join(report["warnings"]) or "the data has no rows.")
-    return farm.Table(data, _notes(report), report)
-
-
-def _notes(report: Mapping[str, Any]) -> list[str]:
-    notes = []
-    if dropped := report.get("dropped"):
-        reasons = ", ".join(f"{reason} {count:,}" for reason, count in dropped.items())
-        notes.append(f"kept {report['kept']:,} of {report['rows']:,} rows. Dropped: {reasons}.")
-    return [*notes, *report.get("notes", ()), *report["warnings"]]
-
-
-def _keyed(read: Callable[[], readers.Universe]) -> farm.KeyedTable:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SweepfarmWarning)
-        universe = read()
-    report = dict(universe.report)
-    raised = [str(one.message) for one in caught if issubclass(one.category, SweepfarmWarning)]
-    unread = [f"{name} is left out: {reason}" for name, reason in universe.unread.items()]
-    report["warnings"] = list(dict.fromkeys([*unread, *raised, *report["warnings"]]))
-    shown = {
-        kind: [*texts[:_MOST_NOTES], f"{more:,} more {kind} are in the store's report."]
-        for kind in ("notes", "warnings")
-        if (more := len(texts := report[kind]) - _MOST_NOTES) > 0
-    }
-    count = f"{len(universe.data):,} of {len(universe.data) + len(unread):,} underlyings read"
-    notes = [f"{count}: {readers.listed(universe.data)}.", *_notes(report | shown)]
-    parts = {name: farm.Table(data) for name, data in universe.data.items()}
-    return farm.KeyedTable.of(UNDERLYING, parts, notes, report, universe.unread)
 
 
 def _one_or_many(entry: Entry) -> tuple[Entry, bool, list[str] | None]:
@@ -125,10 +84,18 @@ def _refuse_options(entry: Entry, kind: str, file_key: str | None = None) -> Non
 def _quotes(entry: Entry, folder: Path) -> Load:
     entry, is_many, names = _one_or_many(entry)
     paths, options = _located(entry["quotes"], folder), _options(entry, "quotes", folder)
-    if is_many:
-        checked = readers.PrepareOptions.of(options)
-        return lambda: _keyed(lambda: readers.universe_quotes(paths, names, checked))
-    return lambda: _with_notes(lambda: market.prepare_quotes(paths, **options))
+    checked = readers.PrepareOptions.of(options)
+
+    def at_once() -> farm.Data:
+        if is_many:
+            return keyed(lambda: readers.universe_quotes(paths, names, checked))
+        return with_notes(lambda: market.prepare_quotes(paths, **options))
+
+    if not readers.are_files(paths):
+        return at_once
+    from sweepfarm.studies._sources.on_workers import QuoteFiles
+
+    return QuoteFiles(paths, checked, is_many, names, at_once)
 
 
 def _prices(entry: Entry, folder: Path) -> Load:
@@ -144,19 +111,26 @@ def _prices(entry: Entry, folder: Path) -> Load:
         prices = history.within(prices, period)
         return prices.reset_index() if bars else prices
 
-    if is_many:
-        checked = readers.FileOptions.of(options)
-        return lambda: _keyed(
-            lambda: readers.universe_prices(paths, names, checked, bars=bars, then=cut)
-        )
-    return lambda: _with_notes(lambda: cut(market.read_prices(paths, bars=bars, **options)))
+    if not is_many:
+        return lambda: with_notes(lambda: cut(market.read_prices(paths, bars=bars, **options)))
+    checked = readers.FileOptions.of(options)
+
+    def at_once() -> farm.Data:
+        return keyed(lambda: readers.universe_prices(paths, names, checked, bars=bars, then=cut))
+
+    if not readers.are_files(paths):
+        return at_once
+    from sweepfarm.studies._sources.on_workers import PriceFiles
+
+    finish = partial(readers.joined_prices, wanted=names, bars=bars, then=cut)
+    return PriceFiles(paths, checked, names, finish, at_once)
 
 
 def _simulated_quotes(entry: Entry, folder: Path) -> Load:
     simulate = market.simulate_quotes
     given = _arguments(entry, "simulated_quotes", simulate)
     options = _options(entry, "quotes", folder)
-    return lambda: _with_notes(lambda: market.prepare_quotes(simulate(**given), **options))
+    return lambda: with_notes(lambda: market.prepare_quotes(simulate(**given), **options))
 
 
 def _simulated_prices(entry: Entry, folder: Path) -> Load:
@@ -182,7 +156,7 @@ def _printed_quotes(entry: Entry, folder: Path) -> Load:
 
 def _variables(entry: Entry, folder: Path) -> Load:
     paths, options = _located(entry["variables"], folder), _options(entry, "variables", folder)
-    return lambda: _with_notes(lambda: readers.read_variables(paths, **options))
+    return lambda: with_notes(lambda: readers.read_variables(paths, **options))
 
 
 # Files come first: an entry with both a file and a simulation is read from the file.

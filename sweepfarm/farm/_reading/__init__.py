@@ -1,0 +1,1 @@
+"""Reading data into a store as tasks: first each file, then each day."""

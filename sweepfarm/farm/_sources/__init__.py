@@ -1,0 +1,1 @@
+"""Data that lies in many files, and what a store remembers of reading it."""

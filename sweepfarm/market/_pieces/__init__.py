@@ -1,0 +1,1 @@
+"""Reading in pieces that different processes can take: files and their parts, and then days."""

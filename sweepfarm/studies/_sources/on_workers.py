@@ -1,0 +1,223 @@
+"""Files of quotes, and of many underlyings' prices, as sources that the farm's workers read."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import importlib.metadata
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from sweepfarm.farm import _internal as farm
+from sweepfarm.market import _internal as readers
+from sweepfarm.studies._sources.notes import (
+    UNDERLYING,
+    gathering,
+    keyed,
+    words_of_many,
+    words_of_one,
+)
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_A_TABLE = "a table"  # A reader needs to know only that one is given.
+
+
+def _bytes_of(file: farm.File, options: readers.FileOptions) -> readers.Source:
+    return readers.Source(file.name, file.open, options.max_megabytes, file.size)
+
+
+def _parsed(parsed: readers.Parsed) -> farm.Parsed:
+    return farm.Parsed(parsed.account, parsed.keys, [farm.Fault(*each) for each in parsed.faults])
+
+
+def _known(file: str, tickers: Collection[str], wanted: Collection[str] | None) -> list[str]:
+    """The tickers that a file may be named after."""
+    return sorted((each for each in tickers if each in file) if wanted is None else wanted)
+
+
+def _in_words(options: readers.FileOptions, *others: object) -> str:
+    """Those that are given, so that a release which adds one changes nothing."""
+    given = {k: v for k, v in vars(options).items() if v is not None and k != "max_megabytes"}
+    ordered = {k: sorted(v.items()) if isinstance(v, dict) else v for k, v in given.items()}
+    return repr([sorted(ordered.items()), *others])
+
+
+@dataclass(frozen=True)
+class _Quotes:
+    parser: readers.QuoteParser
+
+    def _for(self, file: farm.File) -> readers.QuoteParser:
+        facts: Any = file.facts
+        order: Any = file.hint
+        return replace(self.parser, **facts, order=order)
+
+    def cut(self, file: farm.File) -> Sequence[farm.Json]:
+        return self._for(file).cut(_bytes_of(file, self.parser.options))
+
+    def read(self, file: farm.File, part: object, keep: farm.Keep) -> object:
+        return self._for(file).read(_bytes_of(file, self.parser.options), part, keep)
+
+    def join(self, file: farm.File, results: Sequence[Any]) -> farm.Parsed:
+        return _parsed(self._for(file).join(results))
+
+
+class QuoteFiles(farm.DailySource):
+    """It gives what `at_once` gives, apart from what it does about damaged and archived files."""
+
+    def __init__(
+        self,
+        paths: readers.Paths,
+        options: readers.PrepareOptions,
+        is_many: bool,
+        wanted: Collection[str] | None,
+        at_once: Callable[[], farm.Data],
+    ) -> None:
+        self._paths, self._wanted, self._at_once, self._given = paths, wanted, at_once, options
+        tables = dict.fromkeys(readers.side_tables(options), _A_TABLE)
+        self._preparing = readers.PrepareOptions.of(vars(options) | tables)
+        names = [each.name for each in dataclasses.fields(readers.QuoteOptions)]
+        # Of the terms that the user gives, only the spot has a say in how a file is read.
+        terms = {*tables, "rate", "dividend"} - {"spot"}
+        reading = readers.QuoteOptions.of({k: vars(self._preparing)[k] for k in {*names} - terms})
+        self.parser = _Quotes(readers.QuoteParser(reading, is_many, wanted))
+        self.options = _in_words(reading, is_many, wanted and sorted(wanted))
+        self.version = str(options.max_megabytes)
+        self.by = UNDERLYING if is_many else None
+        self.frame = readers.day_frame  # type: ignore[method-assign]
+        self._raised: list[str] = []
+
+    def __call__(self) -> farm.Data:
+        return self._at_once()
+
+    def files(self, remembered: Collection[str]) -> list[farm.File]:
+        if self.by:
+            readers.check_spot_of_many(self._given)
+        found = readers.present_files(self._paths, remembered)
+        tickers, names = readers.numbered_tickers(found), list(map(str, found))
+        namesakes = readers.namesakes_among(names, self._given.underlying)
+
+        def facts(name: str) -> farm.Json:
+            if self.by:
+                return {"known": _known(name, tickers, self._wanted)}
+            return {"must_name": bool(namesakes) and not name.startswith(namesakes)}
+
+        return [farm.File(readers.address_of(e), str(e), facts(str(e))) for e in found]
+
+    def hints(self, accounts: Sequence[farm.Account]) -> Mapping[str, farm.Json]:
+        """Dates that leave their order open take the one on which all the other files agree."""
+        sure = [each.account for each in accounts if each.account and not each.file.hint]
+        if len(orders := {order for each in sure for order in each["orders"]}) > 1:
+            return {}
+        return {
+            each.file.address: next(iter(orders), each.file.hint)  # The others may be archived.
+            for each in accounts
+            if each.file.hint or any(readers.ORDER_IS_OPEN in one.message for one in each.faults)
+        }
+
+    def belongs(self, archived: farm.Account, present: Sequence[farm.Account]) -> bool:
+        if self.by:
+            return True
+        now = (readers.underlyings_in([each.account]) for each in present if each.account)
+        return len(readers.underlyings_in([archived.account]) | next(filter(None, now), set())) < 2
+
+    def might_share(self, damaged: farm.Account, other: farm.File, key: str, day: str) -> bool:
+        if damaged.account and all(each.key not in (None, key) for each in damaged.faults):
+            return False
+        return readers.might_share_day(damaged.file.name, other.name, key, day)
+
+    def begin(self, accounts: Sequence[farm.Account], keys: Sequence[str]) -> str:
+        read, options = [each.account for each in accounts if each.account], self._given
+        with gathering(self._raised):
+            self._panel = (
+                readers.ManyPanels(options, read, keys, self._wanted)
+                if self.by
+                else readers.OnePanel(options, read)
+            )
+        calendars = importlib.metadata.version("exchange_calendars")
+        return _in_words(self._preparing, self.by, readers.side_digest(options), calendars)
+
+    def preparer(self, key: str) -> farm.Prepare:
+        with gathering([]):  # They are among the notes of the key's terms.
+            given = self._panel.given(key)
+        return functools.partial(readers.prepared_day, given, self._preparing, bool(self.by))
+
+    def summary(
+        self,
+        accounts: Sequence[farm.Account],
+        days: Callable[[str], Mapping[str, Any]],
+        keys: Sequence[str],
+        unread: Mapping[str, str],
+    ) -> farm.Summary:
+        if isinstance(self._panel, readers.OnePanel):
+            with gathering(self._raised):
+                report = self._panel.report(days(farm.ONLY_KEY))
+            return farm.Summary(*words_of_one(report, self._raised, is_empty=not report["kept"]))
+        lost = {f.key: f.message for e in reversed(accounts) for f in e.faults if f.key}
+        lost = {name: lost[name] for name in sorted(lost.keys() - {*keys})}
+        names, unread, report = self._panel.report(days, keys, lost | dict(unread))
+        return farm.Summary(*words_of_many(names, unread, report, self._raised), unread)
+
+
+@dataclass(frozen=True)
+class _Prices:
+    parser: readers.PriceParser
+
+    def cut(self, file: farm.File) -> Sequence[farm.Json]:
+        return [None]
+
+    def read(self, file: farm.File, part: None, keep: farm.Keep) -> farm.Parsed:
+        facts: Any = file.facts
+        return _parsed(
+            replace(self.parser, **facts).read(_bytes_of(file, self.parser.options), keep)
+        )
+
+    def join(self, file: farm.File, results: Sequence[farm.Parsed]) -> farm.Parsed:
+        return results[0]
+
+
+class PriceFiles(farm.WholeSource):
+    """A history is checked as a whole, and is small, so the driver joins what workers parse."""
+
+    by = UNDERLYING
+
+    def __init__(
+        self,
+        paths: readers.Paths,
+        options: readers.FileOptions,
+        wanted: Collection[str] | None,
+        finish: Callable[[readers.Split[readers.History]], readers.Universe],
+        at_once: Callable[[], farm.Data],
+    ) -> None:
+        self._paths, self._wanted, self._finish, self._at_once = paths, wanted, finish, at_once
+        self.parser = _Prices(readers.PriceParser(options, wanted))
+        self.options = _in_words(options, "prices", wanted and sorted(wanted))
+        self.version = str(options.max_megabytes)
+
+    def __call__(self) -> farm.Data:
+        return self._at_once()
+
+    def files(self, remembered: Collection[str]) -> list[farm.File]:
+        found, wanted = readers.present_files(self._paths, ()), self._wanted
+        tickers = self._tickers = readers.numbered_tickers(found) if wanted is None else wanted
+        facts = {"are_alike": readers.are_named_alike(found, tickers)}
+        return [
+            farm.File(
+                readers.address_of(e), str(e), {**facts, "known": _known(str(e), tickers, wanted)}
+            )
+            for e in found
+        ]
+
+    def assemble(
+        self, accounts: Sequence[farm.Account], rows: Sequence[Sequence[pa.Table]]
+    ) -> farm.Data:
+        split = readers.Split[readers.History]()
+        for each, tables in zip(accounts, rows, strict=True):
+            if each.account is None:
+                name = readers.name_of_file(each.file.name, self._tickers)
+                split.unread.setdefault(name, each.faults[0].message)
+            else:
+                readers.add_histories(split, each.account, iter(tables))
+        return keyed(lambda: self._finish(split))
