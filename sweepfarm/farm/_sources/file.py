@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import io
 import os
 import time
 from dataclasses import dataclass, replace
+from stat import S_ISREG
 from typing import IO
 
 from sweepfarm.farm._cells.blobs import Json
@@ -48,6 +50,8 @@ class File:
             size = int(str(info["size"]))
             return replace(self, size=size, version=f"{size} {tag}", stamp=tag)
         stat = os.stat(self.address)
+        if not S_ISREG(stat.st_mode):
+            raise OSError(errno.EINVAL, "it is not a regular file, so save the data to one first")
         # A program can set the time of modification, but not that of the inode's last change.
         stamp = f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {stat.st_ino}"
         is_sure = os.name != "nt" and time.time() - stat.st_ctime > _COARSEST_CLOCK

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import sweepfarm
+from sweepfarm import market
 from sweepfarm.farm import read_status
 
 SECRET = "a-dummy-secret-for-moto"
@@ -70,6 +71,26 @@ def test_a_run_is_killed_and_resumed_grown_and_read_on_s3(s3, project, processes
         SECRET.encode() in data
         for data in s3.cat("bucket", recursive=True, on_error="omit").values()
     )
+
+
+def test_quotes_are_read_from_s3_once(s3, tmp_path, cli):
+    quotes = market.simulate_quotes(3, expiries=(28, 91), strikes=7).filter(regex="^(?!true)")
+    for at, (_, day) in enumerate(quotes.groupby("date")):
+        s3.pipe_file(f"bucket/quotes/{at}.parquet", day.to_parquet())
+    expected = market.prepare_quotes(quotes)
+    assert market.prepare_quotes("s3://bucket/quotes").implied_vol.equals(expected.implied_vol)
+    store = tmp_path / "s.zarr"
+    command = ["calibrate", "s3://bucket/quotes/*.parquet", "--model=fast-scale", "--store", store]
+    first = cli(*command, "--workers=1")
+    assert (first.status, "reading quotes: 3/3 files" in first.err) == (0, True)
+    assert "cannot see" not in first.err
+    assert sweepfarm.open_results(store)["fit"].sizes["date"] == 3
+    s3.rm_file("bucket/quotes/0.parquet")
+    again = cli(*command, "--workers=0")
+    assert (again.status, "reading" in again.err, "1 file now archived" in again.err) == (0, 0, 1)
+    s3.pipe_file("bucket/quotes/2.parquet", day.assign(spot=day.spot + 0.01).to_parquet())
+    assert "different or missing on 2023-01-04" in cli(*command, "--workers=0").err
+    assert "no data file is there" in cli("calibrate", "s3://bucket/none/*.csv", "--workers=0").err
 
 
 def test_workers_read_and_write_s3_themselves_and_an_outage_is_explained(

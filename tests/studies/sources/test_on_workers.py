@@ -1,0 +1,218 @@
+"""Quotes that are read in pieces into a store, against those that one process reads at once."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sweepfarm
+from sweepfarm import market
+from sweepfarm.farm import _internal as farm
+from sweepfarm.farm._execution.progress import Listener
+from sweepfarm.farm._packed_job import pack_job, unpack_job
+from sweepfarm.farm._reading import parsing
+from sweepfarm.farm._reading.reader import scratch_reader
+from sweepfarm.farm._submit import _leaves_reading
+from sweepfarm.market._read import files
+from sweepfarm.market._read.blocks import columnar
+from sweepfarm.studies._internal import calibration_job, library
+from sweepfarm.studies._sources.kinds import SOURCES
+
+FIT = ["--model=fast-scale", "--workers=0"]
+
+
+@pytest.fixture(scope="module")
+def chains():
+    tables = [
+        market.simulate_quotes(4 - at, seed=at, spot=50.0 * (at + 1), expiries=(28, 91), strikes=7)
+        for at in range(2)
+    ]
+    columns = ["date", "expiry", "strike", "kind", "bid", "ask", "spot"]
+    both = pd.concat(
+        e[columns].assign(ticker=k) for k, e in zip(["AAA", "BBB"], tables, strict=True)
+    )
+    return both.sort_values("date", kind="stable", ignore_index=True).round({"bid": 4, "ask": 4})
+
+
+@pytest.fixture
+def quotes(chains):
+    return chains[chains.ticker == "AAA"]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "quotes").mkdir()
+    return tmp_path / "quotes"
+
+
+def by_day(quotes, folder, **options):
+    for date, day in quotes.groupby("date"):
+        day.to_csv(folder / f"{date:%Y-%m-%d}.csv", index=False, **options)
+
+
+def write(quotes, layout, folder, monkeypatch):
+    monkeypatch.setattr(files, "PART_BYTES", 2500)
+    monkeypatch.setattr(columnar, "PART_ROWS", 40)
+    if layout == "days":
+        by_day(quotes, folder)
+    elif layout == "sides":
+        for (date, kind), rows in quotes.groupby(["date", "kind"]):
+            rows.to_csv(folder / f"{kind}s_{date:%Y%m%d}.csv.gz", index=False)
+    elif layout == "parquet":
+        quotes.to_parquet(folder / "all.parquet", row_group_size=20)
+    else:
+        quotes.to_csv(folder / f"all.{layout}", index=False, date_format="%d/%m/%Y")
+
+
+def in_pieces(entry, tmp_path):
+    """Each key's days and rows, and the table's notes and details, both ways."""
+
+    def seen(table):
+        parts = getattr(table, "parts", [table])
+        days = [(e.catalogue.day.tolist(), e.catalogue.identity.tolist()) for e in parts]
+        details = json.loads(json.dumps(table.details))
+        return days, [e._frame.to_csv() for e in parts], list(table.notes), details
+
+    source = SOURCES[next(iter(entry))](entry, tmp_path)
+    with scratch_reader(farm.Store(tmp_path / "none"), Listener()) as reader:
+        return seen(reader("data", source)), seen(source())
+
+
+@pytest.mark.parametrize("underlying", ["BBB", "all"])
+@pytest.mark.parametrize("layout", ["days", "sides", "csv", "csv.gz", "zip", "parquet"])
+def test_days_and_accounts_are_those_of_one_process(
+    chains, folder, monkeypatch, layout, underlying
+):
+    flawed = chains.copy()
+    flawed.loc[[3, 40], "strike"] = np.nan
+    flawed.loc[flawed.date == flawed.date.min(), "spot"] *= 1.5
+    write(flawed, layout, folder, monkeypatch)
+    closes = chains.groupby(["date", "ticker"]).spot.first().rename("close").reset_index()
+    closes.to_csv(spots := folder.parent / "spots.csv", index=False)
+    given = {"spot": str(spots), "rate": 0.09} if layout in ("days", "parquet") else {}
+    found, expected = in_pieces({"quotes": str(folder), "underlying": underlying, **given}, folder)
+    assert found == expected
+    assert found[3]["warnings"]
+
+
+def test_a_day_has_the_same_bits_however_it_is_split(chains, tmp_path, monkeypatch):
+    days = []
+    for layout in ("days", "sides", "csv"):
+        (folder := tmp_path / layout).mkdir()
+        write(chains, layout, folder, monkeypatch)
+        days.append(in_pieces({"quotes": str(folder), "underlying": "all"}, folder)[0][0])
+    assert days[0] == days[1] == days[2]
+
+
+def test_the_histories_of_many_are_those_of_one_process(folder):
+    days, rng = pd.bdate_range("2020-01-01", periods=300, name="date"), np.random.default_rng(0)
+    returns = pd.Series(0.01 * rng.standard_normal(300), days)
+    split = (100 * np.exp(returns.cumsum()) / np.repeat([1, 2], 150)).rename("close")
+    split[:200].to_csv(folder / "aaa_2020.csv")
+    split[190:].to_csv(folder / "aaa_2021.csv")
+    returns.rename("return").to_csv(folder / "bbb.csv")
+    (folder / "ccc.csv").write_bytes(b"\x1f\x8b\x08 cut")
+    found, expected = in_pieces({"prices": str(folder), "underlying": "all"}, folder)
+    assert found == expected
+    assert ("split" in found[1][0], "CCC is left out" in str(found[2])) == (True, True)
+
+
+def test_an_open_order_of_dates_is_settled_by_the_other_files(quotes, folder, tmp_path):
+    lives = quotes.assign(days=(quotes.expiry - quotes.date).dt.days).drop(columns="expiry")
+    for at, shift in enumerate((0, 21)):  # 3 January, which might be 1 March; and the 24th.
+        day = lives[lives.date == "2023-01-03"]
+        day = day.assign(date=day.date + pd.Timedelta(days=shift))
+        day.to_csv(folder / f"{'ab'[at]}.csv", index=False, date_format="%d/%m/%Y")
+    source = SOURCES["quotes"]({"quotes": str(folder)}, folder)
+    with pytest.raises(sweepfarm.InputError, match="nothing shows the order"):
+        source()
+    with scratch_reader(farm.Store(tmp_path / "none"), Listener()) as reader:
+        table = reader("data", source)
+    assert table.catalogue.day.astype("M8[D]").astype(str).tolist() == ["2023-01-03", "2023-01-24"]
+    assert any("are read dmy as in the rest" in each for each in table.notes)
+
+
+def test_a_damaged_file_is_named_and_its_day_waits_for_it(quotes, folder, monkeypatch, cli):
+    write(quotes, "sides", folder, monkeypatch)
+    sound = (damaged := folder / "puts_20230103.csv.gz").read_bytes()
+    damaged.write_bytes(sound[:200])
+    command = ["calibrate", folder, "--store", store := folder.parent / "s.zarr", *FIT]
+    ended = cli(*command)
+    assert (ended.status, "puts_20230103.csv.gz: is cut short" in ended.err) == (1, True)
+    assert "lacks what 1 file would give" in ended.out.splitlines()[-1]
+    assert sweepfarm.open_results(store)["fit"].date.dt.day.values.tolist() == [2, 4, 5]
+    damaged.write_bytes(sound)
+    ended = cli(*command)
+    assert (ended.status, "fit: 1/1 cells" in ended.err) == (0, True)
+
+
+def test_one_tickers_damaged_day_spares_its_other_days_and_other_tickers(chains, folder, cli):
+    for (date, ticker), rows in chains.groupby(["date", "ticker"]):
+        rows.drop(columns="ticker").to_csv(folder / f"{ticker}_{date:%Y-%m-%d}.csv", index=False)
+    (folder / "AAA_2023-01-03.csv").write_text("")
+    store = folder.parent / "s.zarr"
+    assert cli("calibrate", folder, "--underlying=all", "--store", store, *FIT).status == 1
+    done = sweepfarm.open_results(store)["fit"].status == 1
+    assert done.values.tolist() == [[True, False, True, True], [True, True, True, False]]
+
+
+def test_options_side_files_and_versions_undo_just_what_they_touch(
+    quotes, folder, cli, monkeypatch
+):
+    by_day(quotes, folder)
+    (rates := folder.parent / "rates.csv").write_text("date,rate\n2023-01-02,3.0%\n")
+    command = ["calibrate", folder, "--store", folder.parent / "s.zarr", "--rate", rates, *FIT]
+
+    def work(*flags):
+        with monkeypatch.context() as patch:
+            patch.setattr(parsing.Parsing, "run", counted)
+            ended = cli(*command, "--recompute", *flags)
+        assert ended.status == 0
+        return parsed.pop(), "preparing quotes" in ended.err, " cells in " in ended.err
+
+    def counted(self):
+        run(self)
+        parsed.append(len(self.parsed))
+
+    parsed, run = [], parsing.Parsing.run
+    assert work() == (4, True, True)
+    assert work() == (0, False, False)
+    (folder / "2023-01-02.csv").unlink()
+    rates.write_text("date,rate\n2023-01-02,3.1%\n")
+    assert work() == (0, True, True)
+    assert work("--max-days=700") == (0, True, False)
+    monkeypatch.setattr(parsing, "code_version", lambda: "later")
+    assert work("--max-days=700") == (3, False, False)
+    ended = cli(*command, "--dry-run")
+    assert ("date 4" in ended.out, "another version of the reader" in ended.err) == (True, True)
+    assert work("--decimal=point")[0] == 3
+    assert "were read with other options" in cli(*command, "--decimal=point").err
+
+
+def test_files_of_two_underlyings_are_refused(chains, folder, cli):
+    for name, rows in chains.groupby("ticker"):
+        rows.to_csv(folder / f"{name}.csv", index=False)
+    ended = cli("calibrate", folder, "--store", store := folder.parent / "s.zarr", *FIT)
+    assert (ended.status, "several underlyings" in ended.err, store.exists()) == (2, True, False)
+
+
+@pytest.mark.parametrize("read_here", [True, False])
+def test_a_submission_brings_its_days_or_leaves_them_to_the_driver(quotes, folder, read_here):
+    by_day(quotes, folder)
+    job = calibration_job({"quotes": str(folder)}, "fast-scale", {})
+    checked, store = farm.check_job(job, None, library()), farm.Store(folder.parent / "s.zarr")
+    assert not _leaves_reading(checked, store, None)
+    assert _leaves_reading(checked, store, read_here) is not read_here
+    here = farm.Placement(workers=0), Listener(), farm.Consent()
+    if read_here:
+        farm.run_job(checked, store.address, *here)
+        for each in folder.iterdir():
+            each.unlink()
+    plan = checked.plan if read_here else checked.outline()
+    token, packed = pack_job(plan, farm.Consent(), fail_fast=False)
+    for key, content in packed.items():
+        farm.Store.create(store.address).folder.write(key, content)
+    driven = unpack_job(store, token, library())[0]
+    assert bool(driven.sources) is not read_here
+    assert farm.run_job(driven, store.address, *here).stages["fit"].done == 4
