@@ -50,6 +50,7 @@ class Declaration:
     still_valid: StillValid | None = None
     plots: tuple[tuple[str, Mapping[str, object]], ...] = ()
     resamples: str | None = None
+    former_defaults: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def presentation(self) -> dict[str, str]:
@@ -87,6 +88,7 @@ def study(
     still_valid: StillValid | None = None,
     plots: Sequence[PlotChoice] = (),
     resamples: str | None = None,
+    former_defaults: Mapping[str, object] | None = None,
 ) -> Callable[[Function], Function]:
     """Declare more about a study than its signature says. The function is returned unchanged.
 
@@ -105,6 +107,8 @@ def study(
     plots: what a report draws, in place of its own choice. Each is a name such as "plot_output",
         a function made with `report.plot_for`, or a pair of either and its options.
     resamples: for a bootstrap, the input whose fit each replicate repeats.
+    former_defaults: for parameters that earlier versions lacked, the values that they in effect
+        had. If a job fixes those, `still_valid` sees them among an older stage's values.
     """
     named_plots = tuple(map(_named_plot, [plots] if isinstance(plots, str) else plots))
     version = whole_number("a study's version", version, least=1)
@@ -120,8 +124,9 @@ def study(
 
     def declare(function: Function) -> Function:
         function.__dict__["declaration"] = Declaration(
-            name, described, batch, headline, check, version, still_valid, named_plots, resamples
-        )
+            name, described, batch, headline, check, version, still_valid, named_plots, resamples,
+            former_defaults or {},
+        )  # fmt: skip
         return function
 
     return declare

@@ -124,17 +124,37 @@ def _settings(stage: Stage, stages: Mapping[str, Stage]) -> dict[str, list[objec
     return found
 
 
-def version_change(old: Stage, study: Study, stages: Mapping[str, Stage]) -> str | None:
-    """Words for it, if the study's declared version gives other results than are stored."""
+def _implied(old: Stage, study: Study) -> dict[str, Any]:
+    """The fixed values that a stage of an earlier version had in effect, and does not record."""
+    declared = study.declaration
+    former = declared.former_defaults if old.recipe["version"] < declared.version else {}
+    return {k: encode(v, {}) for k, v in former.items() if k not in old.recipe["fixed"]}
+
+
+def version_change(
+    old: Stage, study: Study, stages: Mapping[str, Stage], restated: Mapping[str, Any] | None = None
+) -> str | None:
+    """Words for it, if the study's declared version gives other results than are stored.
+
+    `restated` are the former defaults that the job fixes.
+    """
     was, declared = old.recipe["version"], study.declaration
     if was == declared.version:
         return None
     still_valid = declared.still_valid if was < declared.version else None
-    if still_valid and still_valid(was, _settings(old, stages)):
+
+    def is_valid_with(fixed: Mapping[str, Any]) -> bool:
+        settings = _settings(old, stages) | {k: [v] for k, v in readable(dict(fixed)).items()}
+        return bool(still_valid and still_valid(was, settings))
+
+    if is_valid_with(restated or {}):
         return None
+    implied = _implied(old, study)
+    remedy = ", ".join(f"{k} = {json.dumps(readable(v))}" for k, v in implied.items())
     return (
         f"{study.reference} gives other results in version {declared.version} than in the "
         f"stored version {was}"
+        + (f"; with {remedy} it gives the same, and can grow" if is_valid_with(implied) else "")
     )
 
 
@@ -154,8 +174,9 @@ def _whole_stage_changes(
     consent: Consent,
     stages: Mapping[str, Stage],
 ) -> list[str]:
-    changes = []
-    if not consent.accept_code and (change := version_change(old, stage.study, stages)):
+    changes, now = [], recipe["fixed"]
+    restated = {k: v for k, v in _implied(old, stage.study).items() if now.get(k) == v}
+    if not consent.accept_code and (change := version_change(old, stage.study, stages, restated)):
         changes.append(change)
     if not consent.accept_code and (parts := changed_code(old.recipe["code"], recipe["code"])):
         study = f"{old.recipe['study']}, now {recipe['study']}"
@@ -165,7 +186,7 @@ def _whole_stage_changes(
         changes.append(f"the tuple that it returns now has the names {json.dumps(names)}")
     random = [{key: each[key] for key in ("seed", "common")} for each in (old.recipe, recipe)]
     changes += _differences("", *random)
-    was, now = old.recipe["fixed"], recipe["fixed"]
+    was = old.recipe["fixed"] | restated
     fixed = without_defaults(was, now, stage.study), without_defaults(now, was, stage.study)
     changes += _differences("fixed value ", *fixed) + _grid_changes(old, stage, recipe)
     if not changes and not consent.accept_code:
