@@ -1,6 +1,6 @@
 """GARCH's optimum and speed beside arch's, on windows of real daily returns.
 
-python -m benchmarks.garch [WINDOWS] [garch|gjr-garch] [normal|t]
+python -m benchmarks.garch [WINDOWS] [garch|gjr-garch] [normal|t] [SEED]
 
 Both answers are scored by one likelihood, written here, which starts from the mean squared shock.
 """
@@ -45,10 +45,10 @@ def log_likelihood(returns, mu, omega, alpha, beta, gamma=0.0, degrees=None):
     return stats.t.logpdf(shocks, degrees, scale=np.sqrt(variance * (degrees - 2) / degrees)).sum()
 
 
-def main(count=2000, model="garch", shocks="normal"):
+def main(count=2000, model="garch", shocks="normal", seed=0):
     asymmetric = model == "gjr-garch"
     fitter = estimators.fit_gjr_garch if asymmetric else estimators.fit_garch
-    windows = list(real_windows(int(count)))
+    windows = list(real_windows(int(count), int(seed)))
     fitter(windows[0], shocks=shocks)
     start = time.process_time()
     ours = [fitter(each, shocks=shocks) for each in windows]

@@ -27,9 +27,9 @@ _SHIFTED_STARTS = (
     *((0.05, 0.8, -1.5), (0.02, 0.3, -5.5), (0.003, 0.85, -7.0), (0.1, 0.3, -2.0)),
     *((0.05, 0.8, 1.5), (0.02, 0.3, 5.5), (0.003, 0.85, 7.0)),
 )
-# Other maxima occur where the gain over constant variance is small beside this plus the largest
-# squared return, over its own variance or the sample's: in weak dynamics, and where one return
-# could decide between two accounts.
+# Other maxima occur in weak dynamics, and where one return could decide between two accounts. So
+# the gain over constant variance must exceed this beyond the largest squared return (over its own
+# variance or the sample's), and twice that return.
 _CLEAR_GAIN = 30.0
 # With less gain than this the likelihood is so flat that rough searches stall.
 _FLAT_GAIN = 4.0
@@ -121,7 +121,7 @@ class Likelihood:
         rows, variance = self.scores(best.point)
         largest = float((self.returns**2 / np.minimum(variance[:-1], 1.0)).max())
         gain = self.constant_loss - best.value
-        if best.converged and gain > _CLEAR_GAIN + largest:
+        if best.converged and gain > largest + max(_CLEAR_GAIN, largest):
             return best, rows, variance
         can_scout = self.asymmetry == "none" and not self.student and gain > _FLAT_GAIN
         starts = self._scouted(best, largest) if can_scout else self._further_starts()

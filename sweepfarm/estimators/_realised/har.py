@@ -16,6 +16,7 @@ from sweepfarm.estimators._forecasts import checked_steps, last_time, later_retu
 from sweepfarm.estimators._garch.fit import term_structure
 from sweepfarm.estimators._garch.result import RISK_PATHS, risk_steps
 from sweepfarm.estimators._realised.daily import MEASURES, DailyVariances, daily_variances
+from sweepfarm.estimators._realised.ranges import disagreement
 from sweepfarm.estimators._returns.history import named
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
 from sweepfarm.estimators._returns.prepare import Returns
@@ -258,7 +259,8 @@ def _regression(earlier: Floats, target: Floats, errors: str) -> tuple[Floats, F
 
 
 def _remarks(days: DailyVariances, logs: bool, weights: Floats) -> list[Remark]:
-    remarks = []
+    biased = disagreement(days.variance, days.log_return**2)
+    remarks = [Remark(each.message, each.code) for each in biased]
     if days.replaced.any():
         dates = named([str(each) for each in days.dates[days.replaced].astype("datetime64[D]")])
         text = f"Squared returns stand in for the bad bars of {dates}."

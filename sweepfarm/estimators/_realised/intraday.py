@@ -91,7 +91,8 @@ def summed_squares(
         notes.append("Left out the last day, which has only begun.")
     if not kept.any() or (overnight == "scale" and not within[follows].any()):
         raise InputError("these prices do not cover a whole day after a close; more are needed.")
-    if thin := np.count_nonzero(kept & (counts < 0.75 * np.median(counts))):
+    usual = pd.Series(counts).rolling(21, center=True, min_periods=1).median().to_numpy()
+    if thin := np.count_nonzero(kept & (counts < 0.75 * usual)):
         notes.append(f"Kept {counted(thin, 'day')} with under three quarters of the usual bars.")
     share = nights[follows].sum() / max((within + nights)[follows].sum(), 1e-300)
     notes.append(f'Nights hold {share:.0%} of the variance; overnight is "{overnight}".')

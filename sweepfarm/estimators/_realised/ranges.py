@@ -6,7 +6,15 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import Doubt, Flags, InputError, SweepfarmWarning, unknown_name, whole_number
+from sweepfarm._core import (
+    Doubt,
+    Flags,
+    Floats,
+    InputError,
+    SweepfarmWarning,
+    unknown_name,
+    whole_number,
+)
 from sweepfarm.estimators._realised.intraday import LONGEST_CLOSURE, by_day, is_intraday
 from sweepfarm.estimators._returns.calendar import DAY, last_of_each, trading_days, usual_gap
 from sweepfarm.estimators._returns.history import History, checked_history, named
@@ -17,6 +25,8 @@ METHODS = ("parkinson", "garman-klass", "rogers-satchell", "yang-zhang")
 _SLACK = 0.005
 # A high or low is a misprint if it lies this many of the largest nearby moves beyond the body.
 _LONGEST_WICK, _NEARBY_DAYS = 8.0, 21
+# Measures whose means differ by this factor, and by this many standard errors, disagree.
+_FAR_RATIO, _FAR_ERRORS = 1.3, 4.0
 
 
 def range_variance(
@@ -36,6 +46,7 @@ def range_variance(
 
     `bars` is as from `read_prices(path, bars=True)`; intraday bars are joined into days. A bad bar
     is named in a warning, and the windows that hold it are NaN, as are those not yet full.
+    It also warns if the ranges contradict the variance from close to close.
     """
     history = checked_history(bars, bad_ticks="keep")
     variances, bad = from_ranges(history, method, window, overnight)
@@ -53,7 +64,7 @@ def has_ranges(history: History) -> bool:
 def from_ranges(
     history: History, method: str = "garman-klass", window: int = 1, overnight: bool = True
 ) -> tuple[pd.Series, list[Doubt]]:
-    """The variances, and a doubt for each kind of bad bar."""
+    """The variances, and a doubt for each kind of bad bar, and if the closes disagree."""
     if method not in METHODS:
         raise unknown_name("range estimator", method, METHODS)
     window = whole_number("window", window, least=1)
@@ -90,8 +101,31 @@ def from_ranges(
         for fault, rows in faults.items()
         if rows.any()
     ]
+    if overnight:
+        doubts += disagreement((o**2 + session).to_numpy(), ((o + c) ** 2).to_numpy())
     notes = [*history.notes, *(each.message for each in doubts)]
     return by_day(total.to_numpy(), days, method, notes), doubts
+
+
+def disagreement(measured: Floats, squared_returns: Floats) -> list[Doubt]:
+    """A doubt if two measures of the same days' variance have clearly different means."""
+    both = measured + squared_returns > 0
+    if np.count_nonzero(both) < _NEARBY_DAYS:
+        return []
+    ours, closes = measured[both], squared_returns[both]
+    # Each day is weighed by the level around it, so that a crash does not decide.
+    level = pd.Series(ours + closes).rolling(_NEARBY_DAYS, center=True, min_periods=1).mean()
+    ours, closes = ours / level.to_numpy(), closes / level.to_numpy()
+    ratio, gaps = ours.sum() / max(closes.sum(), 1e-300), ours - closes
+    is_clear = abs(gaps.mean()) * math.sqrt(len(gaps)) > _FAR_ERRORS * gaps.std()
+    if not is_clear or 1 / _FAR_RATIO < ratio < _FAR_RATIO:
+        return []
+    cause = "Stale opens or few trades" if ratio < 1 else "Bid-ask bounce or stray prices"
+    text = (
+        f"The measured variance is typically {ratio:.2f} times that from close to close. {cause} "
+        "cause that. For the level of volatility, trust a model of the closes, such as garch."
+    )
+    return [Doubt("biased-variance", text)]
 
 
 def _daily_bars(history: History) -> tuple[pd.DataFrame, np.typing.NDArray[np.int64]]:

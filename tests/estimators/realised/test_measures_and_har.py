@@ -116,6 +116,14 @@ def test_bad_bars_are_named(bars, change, words):
     assert (fit.measure, fit.doubts[0].code) == ("range", "bad-bar")
 
 
+def test_ranges_that_contradict_the_closes_are_doubted():
+    thinly_traded = as_bars(brownian_days(1000, 3))
+    with pytest.warns(SweepfarmWarning, match="few trades"):
+        range_variance(thinly_traded)
+    with pytest.warns(SweepfarmWarning, match="few trades"):
+        assert fit_har(prepare_returns(thinly_traded)).doubts[0].code == "biased-variance"
+
+
 @pytest.mark.parametrize("logs", [False, True])
 def test_har_agrees_with_arch(prices, logs):
     fit, variance = fit_har(prepare_returns(prices), logs=logs), realised_variance(prices)
