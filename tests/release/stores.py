@@ -65,11 +65,24 @@ COMMANDS = {
     "steady": "calibrate quotes --window 2 --robust --weights spread --bootstrap 19",
     "compared": "calibrate quotes --model heston,cev,slow-scale",
     "own-model": "calibrate quotes --model mine:Lognormal",
+    "optimum": "run optimum.toml",
     "rolling-garch": "estimate prices.csv --model garch --window 300 --every 100 --bootstrap 3",
     "rolling-exp-ou": "estimate prices.csv --window 300 --every 100",
     "models": "run models.toml",
     "fits": "run fits.toml",
 }
+# The studies of quotes that rest on GARCH's search.
+OPTIMUM = """seed = 3
+data.market.simulated_market_quotes.days = 1
+data.history.simulated_market_prices.days = 1
+
+[stages]
+dynamics = { study = "indirect-inference", inputs.prices = "history", fixed.length = 2450 }
+
+[stages.garch]
+study = "garch-volatility"
+inputs = { quotes = "market", prices = { from = "history", window = 490 } }
+"""
 OWN_MODEL = """from dataclasses import dataclass
 
 from sweepfarm.models import FourierModel, parameter
@@ -199,6 +212,7 @@ def write_inputs(folder):
     prices = simulate_history(parameters=dynamics, bars=800, bars_per_day=1, seed=7).round(4)
     prices.rename("close")[:-100].to_csv(folder / "prices.csv")
     prices.rename("close").to_csv(folder / "longer.csv")
+    (folder / "optimum.toml").write_text(OPTIMUM)
     (folder / "mine.py").write_text(OWN_MODEL)
     paths = [
         f'\n[stages.{name}]\nstudy = "simulated-surface"\n'

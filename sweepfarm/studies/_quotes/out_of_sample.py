@@ -43,6 +43,7 @@ def _check_garch(given: Mapping[str, object]) -> None:
     },
     headline=("alpha", "beta", "gamma", "volatility", "returns_used"),
     check=_check_garch,
+    version=2,
 )
 def garch_volatility(quotes: pd.DataFrame, prices: pd.Series, model: str = "garch") -> Outputs:
     """Fit "garch" or "nagarch" to daily closes up to each date of `quotes`, for out-of-sample."""

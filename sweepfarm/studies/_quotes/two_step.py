@@ -68,6 +68,7 @@ def _check_first_step(given: Mapping[str, Any]) -> None:
     },
     headline=("mu", *_DYNAMICS, "mismatch", "converged", "returns_used"),
     check=_check_first_step,
+    version=2,
 )
 def indirect_inference(
     rng: np.random.Generator,
