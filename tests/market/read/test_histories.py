@@ -36,7 +36,7 @@ def logs(prices):
 
 
 def codes(prices):
-    return [doubt.code for doubt in prepare_returns(prices).doubts]
+    return [doubt.code for doubt in prepare_returns(prices, bad_ticks="keep").doubts]
 
 
 @pytest.mark.parametrize(
