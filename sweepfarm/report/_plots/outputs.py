@@ -150,9 +150,17 @@ def _with_errors(view: View, names: list[str]) -> tuple[View, dict[str, xr.Datas
         return view, {name: curve(*(each[key] for key in ends)) for name, each in found.items()}
     view, older = with_older_errors(view)
     older *= any(view.has(f"{name}_se") for name in names)
-    view = view.loaded(*(name + end for name in names for end in ("", "_se", "_lower", "_upper")))
-    curves = {}
+    # A table's intervals stay inside each parameter's range, as ± errors need not.
+    has_table = estimates_in(view) and view.has("lower", "upper")
+    tabled = set(parameters_in(view)) & set(names) if has_table else set()
+    own = (name + end for name in names for end in ("", "_se", "_lower", "_upper"))
+    view, curves = view.loaded(*own, *(("lower", "upper") if tabled else ())), {}
     for name in names:
+        if name in tabled:
+            low, high = (view.data[k].sel({PARAMETER: name}, drop=True) for k in ("lower", "upper"))
+            curves[name] = curve(view.data[name], low, high)
+            view = view.noting("Intervals are the stage's own.")
+            continue
         if view.has(*(ends := (name, f"{name}_lower", f"{name}_upper"))):
             curves[name] = curve(*(view.data[key] for key in ends))
             view = view.noting(f"The interval of {name} is the stage's own.")

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
-from sweepfarm import InputError
+from sweepfarm import InputError, open_results
 from sweepfarm.estimators import (
     bootstrap_estimate,
     fit_arch,
@@ -21,6 +21,7 @@ from sweepfarm.estimators import (
 from sweepfarm.estimators._garch.scout_kernels import LANES, scout
 from sweepfarm.estimators._garch.search import Likelihood, maximise
 from sweepfarm.models import Garch, GarchT, GjrGarch, GjrGarchT, NagarchT, simulate_prices
+from sweepfarm.report import plot_output
 
 TRUE = GjrGarchT(0.03, 0.04, 0.87, gamma=0.12, degrees=6)
 
@@ -186,3 +187,14 @@ def test_bad_input_is_refused(returns):
     prepared = prepare_returns(simulate_history(bars=600, bars_per_day=1))
     with pytest.raises(InputError, match="only those that follow"):
         fit_ewma(prepared[:500]).updated(prepared[499:])
+
+
+def test_stored_and_plotted_intervals_stay_in_range(cli, tmp_path):
+    dynamics = {"omega": 1e-6, "alpha": 0.05, "beta": 0.94}
+    prices = simulate_history("garch", parameters=dynamics, bars=1000, bars_per_day=1)
+    prices.rename("close").to_csv(tmp_path / "p.csv")
+    words = ["--model", "garch", "--window", 400, "--every", 150, "--workers", 0]
+    assert cli("estimate", tmp_path / "p.csv", *words, "--store", tmp_path / "s.zarr").status == 0
+    results = open_results(tmp_path / "s.zarr")
+    assert results["fit"].lower.sel(parameter="omega").min() == 0
+    assert np.ravel(plot_output(results, "omega"))[0].dataLim.y0 == 0
