@@ -3,14 +3,20 @@
 python -m benchmarks.american
 """
 
+from functools import partial
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import QuantLib as ql
 
 from benchmarks._timing import Comparison, best_time, duration, one_core, race
+from sweepfarm.market import prepare_quotes
 from sweepfarm.models import american_implied_vol, american_price
 from tests.models.quantlib_american import peers, precise, prices, random_options
 
 COUNT = 2000
+SPY = Path(__file__).parents[2] / "shared/data/options/american/SPY_2026-02-11.csv.gz"
 QUARTERLY = [(quarter / 4 + 0.1, 0.5) for quarter in range(12)]
 
 
@@ -53,6 +59,18 @@ def with_dividends():
     return f"With quarterly cash dividends: {duration(seconds / len(vol))} each"
 
 
+def real_day():
+    """Reading and preparing SPY's 8,778 rows, with the rate left to be found."""
+    if not SPY.exists():
+        return f"{SPY} is missing, so no real day is timed"
+    ex_dates = pd.date_range("2026-03-01", periods=24, freq="WOM-3FRI")[::3]
+    plain, cash = (
+        duration(best_time(partial(prepare_quotes, SPY, dividends=each), 3)[0])
+        for each in (None, dict.fromkeys(ex_dates, 1.85))
+    )
+    return f"A day of SPY is prepared in {plain}, or {cash} with its cash dividends"
+
+
 if __name__ == "__main__":
     with one_core():
-        print(*compare(), with_dividends(), sep="\n")
+        print(*compare(), with_dividends(), real_day(), sep="\n")

@@ -72,6 +72,23 @@ def _premiums_unsettled(day: Evidence) -> Finding:
     )
 
 
+def _dividends_off_parity(day: Evidence) -> Finding:
+    """Too few pass for a cost of borrowing, but nobody pays to lend a share."""
+    solution, terms = day.solution, day.solution.terms
+    tested = np.flatnonzero(day.kept & (solution.forward_source == "parity"))
+    if day.early is None or not day.early.underlying.cash.is_given or not len(tested):
+        return None
+    last, cash = tested[-1], day.early.underlying.cash
+    paid = cash.value(terms.rate, terms.tau)[last] / terms.spot[last]
+    allowed = terms.dividend[last] * terms.tau[last]
+    if paid - max(allowed, 0) < max(paid / 2, 0.025 * max(terms.tau[last], _SHORT_LIFE)):
+        return _AGREED
+    return "doubted", (
+        f"the dividends given pay {paid:.1%} of the spot within {365 * terms.tau[last]:.0f} days, "
+        f"but parity allows {allowed:.1%}. Check their ticker, unit and splits, and the rate"
+    )
+
+
 def _rate_off_parity(day: Evidence) -> Finding:
     gap = day.solution.rate_gap
     if gap is None:
@@ -281,6 +298,9 @@ CHECKS = {
         "exercise", "its label with parity", _exercise_contradicted, "exercise"
     ),
     "premiums-unsettled": DayCheck("forward", "each step with the last", _premiums_unsettled),
+    "dividends-off-parity": DayCheck(
+        "dividend", "the cash given with parity's forwards", _dividends_off_parity, "dividends"
+    ),
     "rate-off-parity": DayCheck("rate", "the rates given with parity's", _rate_off_parity, "rate"),
     "forward-off-parity": DayCheck(
         "forward", "the forwards given with parity's", _forward_off_parity, "dividend"

@@ -199,6 +199,12 @@ def test_cash_dividends(given):
         assert_allclose(quotes.rate, 0.05, atol=2e-3)
 
 
+def test_dividends_that_the_forwards_do_not_allow_are_doubted():
+    raw = american(cash=1.0, days=(31, 101, 199))
+    quotes = prepare_quotes(raw, dividends=schedule(4.0), rate=0.05, exercise="american")
+    assert "pay 11.8% of the spot" in day_of(quotes)["doubts"]["dividends-off-parity"]
+
+
 def test_cash_dividends_give_the_forwards_where_no_pair_does():
     calls = american(cash=1.0, days=(31, 101, 199)).query("kind == 'call'")
     options = {"rate": 0.05, "exercise": "american"}
