@@ -20,6 +20,7 @@ from .doubts import (
     NOT_CONVERGED as NOT_CONVERGED,
     NOT_IDENTIFIED as NOT_IDENTIFIED,
     ON_BOUND as ON_BOUND,
+    PREPARED_BY as PREPARED_BY,
     Doubt as Doubt,
     are_doubts as are_doubts,
     doubt_outputs as doubt_outputs,

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 NOT_CONVERGED, ON_BOUND, NOT_IDENTIFIED = "not-converged", "on-bound", "not-identified"
 
+PREPARED_BY = "prepared_by"
+"""A column of words for a step that makes prepared days unlike those that have not had it."""
+
 DOUBT_OUTPUTS = {
     "doubts": "Codes of the reasons to doubt this result, joined by commas; empty if it is sound",
     "doubt_messages": "A line for each of those doubts: its code, the cause, and what to try",

@@ -16,6 +16,7 @@ from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, Positions, show,
 from sweepfarm.farm._cells.table import Catalogue, Data, KeyedTable, Table
 from sweepfarm.farm._planning.job import InputSpec
 from sweepfarm.farm._planning.plan import StagePlan
+from sweepfarm.farm._planning.treatments import lacking_step
 from sweepfarm.farm._planning.windows import lagged, windows
 from sweepfarm.farm._sources.stored import StoredTable
 from sweepfarm.farm._storage.links import by_key, over_grid
@@ -227,6 +228,17 @@ def _view(
     change = (
         f"data {spec.source!r} is different or missing on {show_some(days)}" if len(days) else None
     )
+    if change and (step := lacking_step(store, table, view["catalogue"], view["stop"] * stale)):
+        change += f": the stored days were prepared without {step}"
+    unlisted = np.delete(view["catalogue"], at), np.delete(view["stop"], at)
+    if step := lacking_step(store, table, *unlisted):
+        warnings.warn(
+            f"stage {stage.name} also holds dates that were prepared without {step}, so they "
+            "cannot be compared with this run's. Run all the files with --recompute, or use "
+            "another store.",
+            SweepfarmWarning,
+            stacklevel=2,
+        )
 
     def write() -> str:
         if differs.any():

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sweepfarm._core import Doubt, Flags, Floats, Indices, InputError, doubts_in
+from sweepfarm._core import PREPARED_BY, Doubt, Flags, Floats, Indices, InputError, doubts_in
 from sweepfarm.market._checks import (
     CASH_DIVIDENDS,
     PREMIUM,
@@ -38,6 +38,7 @@ OFF_RECORD, KEPT_IN_THE_MONEY = "holidays not on record", "kept in the money"
 _NO_DIVIDENDS = "the dividends given have no later ex-date for this underlying, so parity finds any"
 _SHORT_SCHEDULE = "the dividends given end well before the last expiry, so parity finds the rest"
 AMERICAN_RATE = "assumed rate of American options"
+_REMOVAL = "removing American options' early-exercise premiums"
 _OUT_OF_BOUNDS = "outside the no-arbitrage bounds"
 _USED_UP = (READING_DOUBTS, STATED_VOL, STYLE_FROM, CASH_DIVIDENDS, "bid_vol", "ask_vol")
 _LITTLE_TIME_VALUE = "too little time value"
@@ -89,7 +90,7 @@ class _Day:
         self.quoted_vol = np.where(np.isnan(self.price), self._numbers("implied_vol"), np.nan)
         self.calendar = options.calendar or min(self._labels("calendar"), default="none")
         self.early: EarlyExercise | None = None
-        self.premium = np.zeros(len(quotes))
+        self.premium, self.is_overruled = np.zeros(len(quotes)), False
 
     def _numbers(self, name: str) -> Floats:
         if name not in self.names:
@@ -147,13 +148,21 @@ class _Day:
         if "bid_vol" in self.names or self.early:
             sides = {"bid": self.bid, "ask": self.ask}
             columns |= {n: v[rows] for n, v in sides.items() if {n, "bid_vol"} & {*self.names}}
-        if self.early:
-            quoted_price = np.fmax(self._numbers("price"), self.price)[rows]
-            columns |= {QUOTED_PRICE: quoted_price, PREMIUM: self.premium[rows]}
-            columns["style"] = pa.repeat("european", len(rows))  # So that none is removed twice.
-        carried = [name for name in self.names if name not in columns and name not in _USED_UP]
+        columns |= self._exercise_columns(rows)
+        # A style that only the file's name gave is no part of its rows.
+        used_up = {*_USED_UP, *(["style"] * ("file name" in self._labels(STYLE_FROM)))}
+        carried = [name for name in self.names if name not in columns and name not in used_up]
         kept = self.quotes.select(carried).take(rows)
         return pa.table({**dict(zip(carried, kept.columns, strict=True)), **columns})
+
+    def _exercise_columns(self, rows: Indices) -> dict[str, pa.Array]:
+        """The style becomes European, so that preparing the rows again removes nothing more."""
+        style = {"style": pa.repeat("european", len(rows))}
+        if self.early is None:
+            return style if self.is_overruled else {}
+        quoted = np.fmax(self._numbers("price"), self.price)[rows]
+        treated = {PREPARED_BY: pa.repeat(_REMOVAL, len(rows))}
+        return {**style, **treated, QUOTED_PRICE: quoted, PREMIUM: self.premium[rows]}
 
     def _check(self, solution: Solution, quoted: Flags, smile: Smile) -> None:
         account = self.account
@@ -311,6 +320,7 @@ class _Day:
         if self.early:
             self.account.notes += self.early.notes(solution, self.decision)
         elif labelled and labelled.style == "american":
+            self.is_overruled = self.decision.basis == "quotes"
             self.account.notes.append(f"no premium is removed: the quotes are {self.decision}")
         return solution
 

@@ -13,7 +13,7 @@ from sweepfarm.models._pricing.options import Options, broadcastable
 
 _INVALID, _EXPIRED, _BELOW_BOUND, _NO_TIME_VALUE, _ABOVE_BOUND = range(1, len(REASONS))
 # The boundary's nodes and quadrature points, and the stiffness up to which they are enough.
-_USUAL, _USUAL_UP_TO = (8, 9, 40), 1.5
+_USUAL, _USUAL_UP_TO = (8, 7, 32), 1.5
 _FINE, _FINE_UP_TO = (20, 31, 128), 10.0
 # The lattice's steps: when in a hurry, out of the money with cash dividends, and otherwise.
 _ROUGH_STEPS, _FEW_STEPS, _MANY_STEPS = 27, 147, 300

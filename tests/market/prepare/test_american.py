@@ -184,6 +184,7 @@ def test_parity_overrules_a_root_and_casts_doubt_on_a_column(chain):
     quotes = prepare_quotes(raw.assign(symbol=symbols), underlying="ACME")
     assert (PREMIUM in quotes, day_of(quotes)["doubts"]) == (False, {})
     assert "although the root" in day_of(quotes)["exercise"]
+    assert PREMIUM not in prepare_quotes(quotes)
     labelled = prepare_quotes(raw.assign(style="american"))
     assert "exercise-contradicted" in day_of(labelled)["doubts"]
 
