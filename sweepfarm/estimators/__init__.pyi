@@ -18,6 +18,7 @@ from ._garch.moving_averages import (
 )
 from ._garch.result import GarchFit as GarchFit
 from ._indirect.heston import HestonFit as HestonFit, fit_heston as fit_heston
+from ._multiscale.fit import MultiscaleFit as MultiscaleFit, fit_multiscale as fit_multiscale
 from ._realised.har import fit_har as fit_har
 from ._realised.intraday import realised_variance as realised_variance
 from ._realised.ranges import range_variance as range_variance

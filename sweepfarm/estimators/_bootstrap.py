@@ -11,12 +11,20 @@ from numpy.typing import ArrayLike
 
 from sweepfarm._core import POSITIVE, Floats, InputError, SweepfarmWarning, unknown_name
 from sweepfarm.estimators._catalogue import find_estimator
-from sweepfarm.estimators._declaration import UNBOUNDED, Estimator, Fitter, Refit, Simulator
+from sweepfarm.estimators._declaration import (
+    UNBOUNDED,
+    Dynamics,
+    Estimator,
+    Fitter,
+    Refit,
+    Simulator,
+)
 from sweepfarm.estimators._exp_ou.spectrum import fit_whittle
 from sweepfarm.estimators._fit import HistoryFit
 from sweepfarm.estimators._returns.inputs import checked_step
 from sweepfarm.estimators._returns.prepare import Returns, as_returns, normalised
 from sweepfarm.estimators._returns.rounding import rounded
+from sweepfarm.estimators._returns.shocks import with_tails
 from sweepfarm.inference import BootstrapInterval, _internal as resampling, bootstrap_interval
 from sweepfarm.inference._internal import Draws, stationary_blocks
 from sweepfarm.models import Model, simulate_paths
@@ -32,14 +40,17 @@ _TIME_SCALES_IN_BLOCK = 20
 _MOST_AVERAGED = 30
 
 
-def resimulate(returns: Returns, source: Model | Simulator, rng: np.random.Generator) -> Returns:
+def resimulate(
+    returns: Returns, source: Model | Dynamics | Simulator, rng: np.random.Generator
+) -> Returns:
     """A path of `source` on the data's own time grid, prepared as the data were.
 
     It gets the data's daily pattern, ticks, averaging and decimation (Fouque et al. 2000, 4.4.3).
     A model's path also gets their mean.
     """
     recipe, mean, offset = returns._recipe, float(returns.log_returns.mean()), rng.random()
-    if not isinstance(source, Model):
+    source = Dynamics(source) if isinstance(source, Model) else source
+    if not isinstance(source, Dynamics):
         values = np.asarray(source(returns, rng), dtype=np.float64)
         if values.shape != (len(returns),):
             raise InputError(f"`simulate` must give {len(returns):,} returns, not {values.shape}.")
@@ -61,12 +72,13 @@ def resimulate(returns: Returns, source: Model | Simulator, rng: np.random.Gener
 
 
 def _moves(
-    model: Model, steps: Floats, averaged: int, drift: float, rng: np.random.Generator
+    source: Dynamics, steps: Floats, averaged: int, drift: float, rng: np.random.Generator
 ) -> Floats:
     """Log returns over `steps`, between prices that are each the mean of `averaged`."""
     fine = np.repeat(np.append(steps[0], steps) / averaged, averaged)
-    path = simulate_paths(model, np.cumsum(fine), seed=rng, drift=drift).log_price[0]
-    return np.diff(np.asarray(path.reshape(-1, averaged).mean(axis=1)))
+    path = simulate_paths(source.model, np.cumsum(fine), seed=rng, drift=drift).log_price[0]
+    moves = np.diff(np.asarray(path.reshape(-1, averaged).mean(axis=1)))
+    return with_tails(moves, source.degrees, rng)
 
 
 def check_bootstrap(
@@ -113,17 +125,18 @@ class HistoryResampler:
             return declared.residual_refit(returns, self.options)
         if self.scheme == "block":
             length = self._block_length()
-            return lambda rng: self._fit(returns[stationary_blocks(len(returns), length, rng)])
+            return lambda rng: self._fit(returns[stationary_blocks(len(returns), length, rng)], rng)
         if (source := declared.source(self.parameters, self.model)) is None:
             raise InputError(f'{declared.name} cannot be simulated; use scheme = "block".')
-        return lambda rng: self._fit(resimulate(returns, source, rng))
+        return lambda rng: self._fit(resimulate(returns, source, rng), rng)
 
-    def _fit(self, resample: Returns) -> Mapping[str, float]:
+    def _fit(self, resample: Returns, rng: np.random.Generator) -> Mapping[str, float]:
         """Empty if the fit fails."""
+        options = self.estimator.replicate_options(self.options, self.parameters, rng)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SweepfarmWarning)
             try:
-                fit = self.estimator(resample, **self.options)
+                fit = self.estimator(resample, **options)
             except InputError:  # The options fitted the data, so this resample is degenerate.
                 return {}
         return fit.parameters if fit.converged else {}

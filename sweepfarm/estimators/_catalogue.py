@@ -8,11 +8,12 @@ from sweepfarm.estimators._garch.arch import ARCH
 from sweepfarm.estimators._garch.fit import GARCH, GJR_GARCH, NAGARCH
 from sweepfarm.estimators._garch.moving_averages import EWMA
 from sweepfarm.estimators._indirect.heston import HESTON
+from sweepfarm.estimators._multiscale.fit import MULTISCALE
 from sweepfarm.estimators._realised.har import HAR
 
 BUILT_IN = {
     each.name: each
-    for each in (EXP_OU, TWO_SCALE, GARCH, GJR_GARCH, NAGARCH, ARCH, EWMA, HAR, HESTON)
+    for each in (EXP_OU, TWO_SCALE, MULTISCALE, GARCH, GJR_GARCH, NAGARCH, ARCH, EWMA, HAR, HESTON)
 }
 
 

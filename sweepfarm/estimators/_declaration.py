@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,15 @@ Options = Mapping[str, Any]
 Fitter = Callable[..., HistoryFit]
 Simulator = Callable[[Returns, np.random.Generator], Floats]
 Refit = Callable[[np.random.Generator], Parameters]
+Again = Callable[[Options, Parameters, np.random.Generator], Options]
 NOT_NEGATIVE, UNBOUNDED = (0.0, math.inf), (-math.inf, math.inf)
+
+
+class Dynamics(NamedTuple):
+    """A model to simulate, and its shocks' degrees of freedom: infinite if they are normal."""
+
+    model: Model
+    degrees: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,8 @@ class Estimator:
     outputs: Mapping[str, Callable[..., object]]
     curves: Mapping[str, Callable[..., object]]
     headline: tuple[str, ...]
+    degrees: str | None = None
+    again: Again | None = None
     residual_refit: Callable[[Returns, Options], Refit] | None = None
 
     def __call__(self, log_returns: object, **options: object) -> HistoryFit:
@@ -69,6 +79,14 @@ class Estimator:
     def default_scheme(self) -> str:
         return "parametric" if self.model or self.simulate else "block"
 
+    def takes(self, option: str) -> bool:
+        return option in inspect.signature(self.function).parameters
+
+    def replicate_options(
+        self, options: Options, parameters: Parameters, rng: np.random.Generator
+    ) -> Options:
+        return self.again(options, parameters, rng) if self.again else options
+
     def check_options(self, options: Options) -> None:
         """Refuse an unknown option, and whatever `check` does, without any data."""
         arguments = list(inspect.signature(self.function).parameters.values())[1:]
@@ -80,11 +98,12 @@ class Estimator:
         if self.check:
             self.check(options)
 
-    def source(self, parameters: Parameters, model: Model | None) -> Model | Simulator | None:
+    def source(self, parameters: Parameters, model: Model | None) -> Dynamics | Simulator | None:
         """What `resimulate` draws from, for a fit with these parameters and this model."""
         if self.simulate:
             return partial(self.simulate, parameters)
-        return model if self.model else None
+        degrees = parameters.get(self.degrees or "", math.inf)
+        return Dynamics(model, degrees) if self.model and model else None
 
     def true_values(self, true: Model, returns: Returns) -> Parameters:
         if self.truth:
@@ -106,6 +125,8 @@ def estimator(
     outputs: Mapping[str, Callable[..., object]] | None = None,
     curves: Mapping[str, Callable[..., object]] | None = None,
     headline: tuple[str, ...] = (),
+    degrees: str | None = None,
+    again: Again | None = None,
 ) -> Callable[[Fitter], Estimator]:
     """Declare more about a function that takes `Returns` and options, and gives a `HistoryFit`.
 
@@ -138,6 +159,13 @@ def estimator(
         are long, and by default a rolling fit does not store them.
     headline
         The parameters to show when fits are compared; by default all.
+    degrees
+        The parameter, where a fit has it, that is the degrees of freedom of Student's t shocks. A
+        parametric bootstrap gives such shocks to the model's paths.
+    again
+        `again(options, parameters, rng)` gives the options for one replicate: of a bootstrap of
+        the estimates `parameters`, or of a trial if those are empty. It can hold what the data
+        chose, or give a fit that simulates its own draws.
     """
     declared: dict[str, Any] = dict(locals(), outputs=outputs or {}, curves=curves or {})
     declared["model"] = model and model_class(model)

@@ -99,10 +99,11 @@ class HistoryFit(Fit):
 
     def __repr__(self) -> str:
         lines = [f"{self._title()}, from {self.returns_used:,} returns"]
+        width = max([20, *map(len, self.parameters)]) + 1
         for name, value in self.parameters.items():
             lower, upper = self.interval(name)
             ends = "" if math.isnan(lower) else f"   95%: {lower:.5g} to {upper:.5g}"
-            lines.append(f"  {name:<21}{value:>12.5g}{ends}")
+            lines.append(f"  {name:<{width}}{value:>12.5g}{ends}")
         return "\n".join([*lines, self.message]).rstrip()
 
 

@@ -16,6 +16,7 @@ from ._families.garch_variants import (
 )
 from ._families.heston import Heston as Heston
 from ._families.hull_white import HullWhite as HullWhite
+from ._families.multiscale import Multiscale as Multiscale
 from ._families.stein_stein import SteinStein as SteinStein
 from ._pricing.american import (
     american_implied_vol as american_implied_vol,

@@ -4,6 +4,10 @@
 
 x is the factor in units of its stationary standard deviation. The densities are smooth, so sums
 over an even grid converge geometrically once the spacing is near the width of one step's noise.
+
+A Student's t shock is a normal one times an independent scale, and leverage acts through the
+normal part. The return does not fix that part, so its mean given the return stands for ε in the
+second equation, and the variance that this leaves, averaged over returns, joins η's.
 """
 
 import math
@@ -11,7 +15,7 @@ import math
 import numpy as np
 
 from sweepfarm._core import Floats
-from sweepfarm._numerics import clamp, exp, kernel, polynomial, summing_kernel
+from sweepfarm._numerics import clamp, exp, kernel, log_positive, polynomial, summing_kernel
 
 EXTENT = 6.0
 # The step's noise in grid spacings, below which a sampled normal density loses its variance.
@@ -35,6 +39,23 @@ def _observe(
         weight = (prior[i] + _FLOOR) * inverse * exp(max(-0.5 * z * z, -200.0))
         score[i], mass[i] = z, weight
         total += weight
+    return total
+
+
+@summing_kernel
+def _observe_student(
+    shock: float, noise: float, variance: Floats, prior: Floats, mass: Floats, score: Floats,
+    degrees: float, height: float, normal_part: float,
+) -> float:  # fmt: skip
+    """As `_observe`. `score` gets the mean of the shock's normal part."""
+    total, power, narrowing = 0.0, 0.5 * (degrees + 1.0), 1.0 / (degrees - 2.0)
+    for i in range(len(mass)):
+        inverse = 1.0 / math.sqrt(variance[i] + noise)
+        z = shock * inverse
+        base = 1.0 + narrowing * z * z
+        density = height * inverse * exp(max(-power * log_positive(base), -200.0))
+        score[i], mass[i] = normal_part * z / math.sqrt(base), (prior[i] + _FLOOR) * density
+        total += mass[i]
     return total
 
 
@@ -82,16 +103,24 @@ def _spread(mass: Floats, target: Floats, growth: Floats, bell: Floats, padded: 
 @kernel
 def run_filter(
     returns: Floats, noise: Floats, mean: float, sigma_bar: float, rate: float, nu: float,
-    rho: float, nodes: int, density: Floats, volatility: Floats,
+    rho: float, degrees: float, nodes: int, density: Floats, volatility: Floats, law: Floats,
 ) -> None:  # fmt: skip
     """Fill `density` with √(2π) times each return's density given the earlier ones.
 
     Everything is per step. `noise` is a variance added to each return's. `volatility`, unless it
-    is empty, gets the mean of σ given the returns up to and including each one.
+    is empty, gets the mean of σ given the returns up to and including each one. `law`, unless it is
+    empty, has the nodes' chances before the first return, in place of the stationary ones, and gets
+    those before the next. `degrees` is infinite for normal shocks.
     """
+    is_student, height, normal_part, explained = degrees < math.inf, 1.0, 1.0, rho
+    if is_student:
+        half, unit = 0.5 * degrees, math.sqrt(2.0 / (degrees - 2.0))
+        ratio = math.exp(math.lgamma(half + 0.5) - math.lgamma(half))
+        height, normal_part = unit * ratio, unit * half / ratio
+        explained = rho * half / ratio / math.sqrt(half + 0.5)
     spacing = 2.0 * EXTENT / (nodes - 1)
     kept, fresh = math.exp(-rate), math.sqrt(-math.expm1(-2.0 * rate)) / spacing
-    width = max(fresh * math.sqrt(1.0 - rho * rho), NARROWEST)
+    width = max(fresh * math.sqrt(1.0 - explained * explained), NARROWEST)
     reach = int(_TAIL * width + 0.5)
     bell, padded = np.empty(reach + 1), np.empty(nodes + 2 * reach)
     for j in range(reach + 1):
@@ -103,8 +132,16 @@ def run_filter(
         prior[i] = spacing * math.exp(-0.5 * x * x) / math.sqrt(2.0 * math.pi)
         vol[i] = sigma_bar * math.exp(nu * (x - nu))
         variance[i], anchor[i] = vol[i] ** 2, (kept * x + EXTENT) / spacing
+    for i in range(len(law)):
+        prior[i] = law[i]
     for t in range(len(returns)):
-        total = _observe(returns[t] - mean, noise[t], variance, prior, mass, score)
+        shock = returns[t] - mean
+        if is_student:
+            total = _observe_student(
+                shock, noise[t], variance, prior, mass, score, degrees, height, normal_part
+            )
+        else:
+            total = _observe(shock, noise[t], variance, prior, mass, score)
         density[t] = total
         if len(volatility):
             expected = 0.0
@@ -113,3 +150,5 @@ def run_filter(
             volatility[t] = expected / total
         _aim(anchor, rho * fresh, width, 1.0 / total, mass, score, growth)
         _spread(mass, score, growth, bell, padded)
+    for i in range(len(law)):
+        law[i] = prior[i]

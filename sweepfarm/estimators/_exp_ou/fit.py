@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import FINITE, ON_BOUND, Floats, InputError, unknown_name
@@ -18,7 +19,7 @@ from sweepfarm.estimators._declaration import (
     estimator,
 )
 from sweepfarm.estimators._exp_ou.evidence import SIGNIFICANCE, factor_p_value, no_factor
-from sweepfarm.estimators._exp_ou.likelihood import filtered_volatility, fit_likelihood
+from sweepfarm.estimators._exp_ou.likelihood import GridState, filtered_volatility, fit_likelihood
 from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve, MethodResult
 from sweepfarm.estimators._exp_ou.moments import (
     fit_moments,
@@ -34,8 +35,11 @@ from sweepfarm.estimators._exp_ou.variogram import (
     residual_refit,
     variogram_curve,
 )
-from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, warn_and_record
+from sweepfarm.estimators._factors.review import OneFactorReview
+from sweepfarm.estimators._factors.state import FactorFit
+from sweepfarm.estimators._fit import UNFINISHED, Remark, warn_and_record
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
+from sweepfarm.estimators._returns.shocks import degrees_interval
 from sweepfarm.models import ExpOU, Model
 from sweepfarm.models._internal import GarchFamily
 
@@ -50,15 +54,19 @@ METHODS: dict[str, Callable[..., MethodResult]] = {
     "fourier-euler": partial(fit_fourier, False),
     "fourier-martingale": partial(fit_fourier, True),
 }
-METHOD_OPTIONS = ("lags", "median_filter", "first_lag", "window", "smoothing")
+METHOD_OPTIONS = ("lags", "median_filter", "first_lag", "window", "smoothing", "variance_floor")
+SHOCKS = ("auto", "normal", "t")
+# Fat tails bias these. The variograms and the windowed spectrum fit the noise's level freely.
+_NEED_THEIR_SHOCKS = ("likelihood", "whittle", "moments", "moments-line")
 FEWEST_RETURNS = 50
 _POSITIVE = ("sigma_bar", "alpha", "nu", "time_scale_days")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ExpOUFit(HistoryFit):
+class ExpOUFit(FactorFit):
     """`parameters` has the model's, `time_scale_days` (1/α in trading days), and the method's own.
 
+    With t `shocks` it also has their `degrees` of freedom, which `model` leaves out.
     `factor_p_value` tests constant volatility. `log_likelihood` is None for other methods.
     """
 
@@ -66,7 +74,6 @@ class ExpOUFit(HistoryFit):
     method: str
     factor_p_value: float
     log_likelihood: float | None
-    _returns: Returns
     _result: MethodResult
     _window: int | None
 
@@ -82,7 +89,7 @@ class ExpOUFit(HistoryFit):
         The Fourier methods give their own estimate, which also draws on later returns.
         """
         own = self._result.volatility
-        return filtered_volatility(self._returns, self.model) if own is None else own
+        return filtered_volatility(self._returns, self.model, self._degrees) if own is None else own
 
     @cached_property
     def variogram(self) -> Curve:
@@ -95,16 +102,28 @@ class ExpOUFit(HistoryFit):
         return spectrum_curve(self._returns, self._factors, self._window)
 
     @property
+    def finding(self) -> str:
+        """In words, the shocks that were fitted."""
+        if self.shocks == "normal":
+            return "The shocks are taken to be normal."
+        return f"The shocks are Student's t, with {self._degrees:.3g} degrees of freedom."
+
+    def _first_state(self) -> GridState:
+        return GridState.first(self._returns, self.model, self._degrees)
+
+    @property
     def _factors(self) -> list[tuple[float, float]]:
         return [(self._result.rate, self._result.nu)]
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """A confidence interval, normal in the logarithm of the parameter, or in atanh ρ."""
+        """A confidence interval, normal in the logarithm of the parameter, atanh ρ or 1/degrees."""
         value, half_width = self._estimate_and_half_width(name, level)
         if not self.has_factor and name in ("alpha", "time_scale_days", "rho"):
             return (-1.0, 1.0) if name == "rho" else (0.0, math.inf)
         if math.isnan(half_width):
             return math.nan, math.nan
+        if name == "degrees":
+            return degrees_interval(value, half_width)
         if name == "rho":
             centre, half_width = math.atanh(value), half_width / (1 - value**2)
             return math.tanh(centre - half_width), math.tanh(centre + half_width)
@@ -112,7 +131,7 @@ class ExpOUFit(HistoryFit):
         return value / factor if self.has_factor or name != "nu" else 0.0, value * factor
 
     def _title(self) -> str:
-        return f"exp-OU by {self.method}"
+        return f"exp-OU by {self.method}, with {self.shocks} shocks"
 
 
 def fit_exp_ou(
@@ -126,6 +145,9 @@ def fit_exp_ou(
     first_lag: int | None = None,
     window: int | None = None,
     smoothing: float | None = None,
+    variance_floor: float | None = None,
+    shocks: str = "auto",
+    review: bool = True,
 ) -> ExpOUFit:
     """Estimate σ̄, α, ν and ρ of r = σ√dt ε, with log σ an Ornstein-Uhlenbeck process.
 
@@ -148,9 +170,18 @@ def fit_exp_ou(
         Spectrum: the length of the windows that are averaged, 512 by default.
     smoothing
         Fourier methods: λ, as in `spot_variance`.
+    variance_floor
+        Fourier methods: the share of the mean variance, 0.01 by default, to which lower spot
+        variances are raised. Where many are, it sets α, and the fit says so.
+    shocks
+        The law of ε: "normal" as in the papers, or Student's "t", which only the likelihood fits.
+        "auto" takes t if normal shocks are rejected at 1%, and `fit.shocks` says which.
+    review
+        Test the fit against several factors, fat tails and its residuals, and raise doubts. It
+        costs a few microseconds a return, which is most of the time of the quicker methods.
     """
     options = {k: v for k, v in locals().items() if k in METHOD_OPTIONS and v is not None}
-    _check_options({"method": method, **options})
+    _check_options({"method": method, "shocks": shocks, "review": review, **options})
     if rho is not None and abs(FINITE.check("rho", rho)) >= 1:
         raise InputError(f"rho must lie strictly between -1 and 1, not {rho}.")
     returns = as_returns(log_returns, dt, FEWEST_RETURNS)
@@ -158,6 +189,9 @@ def fit_exp_ou(
     if "rho" in _options_of(method):
         # Without a factor there is nothing to correlate with, and a search would run to ±1.
         options["rho"] = 0.0 if rho is None and p_value >= SIGNIFICANCE else rho
+    evidence = OneFactorReview(returns)
+    if method == "likelihood" and (shocks == "t" or (shocks == "auto" and evidence.has_fat_tails)):
+        options["student"] = evidence.fitted
     result = METHODS[method](returns, **options)
 
     alpha = result.rate / returns.dt
@@ -180,6 +214,10 @@ def fit_exp_ou(
         elif result.rate < 1.001 * result.slowest:
             text = "alpha is on its bound: the factor is too slow for this sample or lags."
             remarks.append(Remark(text, ON_BOUND, "Use more history, lags or window."))
+        if review:
+            remarks += evidence.against_one_factor()
+            if method in _NEED_THEIR_SHOCKS and "degrees" not in values:
+                remarks += evidence.against_normal_shocks()
     return ExpOUFit(
         model=ExpOU(values["sigma_bar"], alpha, result.nu, values.get("rho", 0.0)),
         parameters=values,
@@ -202,15 +240,30 @@ def fit_exp_ou(
 
 @cache
 def _options_of(method: str) -> tuple[str, ...]:
-    return tuple(inspect.signature(METHODS[method]).parameters)[1:]
+    arguments = inspect.signature(METHODS[method]).parameters
+    return tuple(name for name in arguments if name in ("rho", *METHOD_OPTIONS))
 
 
 def _check_options(options: Options) -> None:
     if not isinstance(method := options.get("method", "likelihood"), str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    for name in sorted(options.keys() - {"method", "rho", *_options_of(method)}):
+    if (shocks := options.get("shocks", "auto")) not in SHOCKS:
+        raise unknown_name("kind of shocks", shocks, SHOCKS)
+    if shocks == "t" and method != "likelihood":
+        raise InputError(f"only the method 'likelihood' fits t shocks, and not {method!r}.")
+    if not isinstance(review := options.get("review", True), bool | np.bool_):
+        raise InputError(f"review must be true or false, not {review!r}.")
+    for name in sorted(
+        options.keys() - {"method", "rho", "shocks", "review", *_options_of(method)}
+    ):
         users = ", ".join(each for each in METHODS if name in _options_of(each))
         raise InputError(f"{name} is not an option of the method {method!r}, only of {users}.")
+
+
+def _again(options: Options, parameters: Parameters, _: np.random.Generator) -> Options:
+    """Nobody reads a replicate's doubts, and a resample keeps the shocks that the data chose."""
+    held = {"shocks": "t" if "degrees" in parameters else "normal"} if parameters else {}
+    return {**options, **held, "review": False}
 
 
 def true_values(true: Model, returns: Returns) -> Parameters:
@@ -232,10 +285,18 @@ EXP_OU = estimator(
     name="exp-ou",
     check=_check_options,
     model=ExpOU,
-    ranges={"rho": (-1, 1), "beta_rho": UNBOUNDED, "mean_log_vol": UNBOUNDED, "*": NOT_NEGATIVE},
+    degrees="degrees",
+    again=_again,
+    ranges={
+        "rho": (-1, 1),
+        "degrees": (2, math.inf),
+        "beta_rho": UNBOUNDED,
+        "mean_log_vol": UNBOUNDED,
+        "*": NOT_NEGATIVE,
+    },
     in_logs=("time_scale_days", "alpha", "sigma_bar"),
     truth=true_values,
-    outputs=attributes("factor_p_value", "has_factor", "log_likelihood"),
+    outputs=attributes("factor_p_value", "has_factor", "log_likelihood", "shocks", "finding"),
     curves=attributes("volatility") | CURVES,
     headline=("time_scale_days",),
 )(fit_exp_ou)

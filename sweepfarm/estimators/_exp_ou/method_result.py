@@ -3,10 +3,8 @@
 from dataclasses import dataclass, field
 
 from sweepfarm._core import Floats
+from sweepfarm.estimators._factors.search import FASTEST as FASTEST
 from sweepfarm.estimators._fit import Remark
-
-# Mean reversion per step. Beyond it, successive volatilities are as good as independent.
-FASTEST = 3.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

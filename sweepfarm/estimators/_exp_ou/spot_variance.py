@@ -16,7 +16,7 @@ from sweepfarm.models._internal import as_floats
 _HALF_WIDTH = 7
 _TAYLOR_TERMS = 14
 _FLOOR = 0.01
-_STABLE_RATIO = 1.5
+_STABLE_RATIO, _STABLE_UNDER_FLOOR = 1.5, 1.2
 
 
 def spot_variance(
@@ -115,19 +115,26 @@ def factor_regression(log_vol: Floats, shocks: Floats, rho: float) -> tuple[floa
 
 
 def fit_fourier(
-    exact: bool, returns: Returns, rho: float | None = None, smoothing: float | None = None
+    exact: bool,
+    returns: Returns,
+    rho: float | None = None,
+    smoothing: float | None = None,
+    variance_floor: float = _FLOOR,
 ) -> MethodResult:
     """Spot variance, then at a given ρ the discrete likelihood, or else the `exact` equations.
 
-    Those are Bibby and Sørensen's martingale estimating equations.
+    Those are Bibby and Sørensen's martingale estimating equations. Spot variances are raised to
+    `variance_floor` times the mean variance, since their logarithm is needed.
     """
+    if POSITIVE.check("variance_floor", variance_floor) >= 1:
+        raise InputError(f"variance_floor is a share of the mean, under 1, not {variance_floor}.")
     smoothing, slowest = checked_smoothing(smoothing, len(returns)), 0.01 / len(returns)
     shocks = returns.fluctuations
-    floor = _FLOOR * shocks.var()
+    floor = variance_floor * shocks.var()
 
-    def fit_at(damping: float) -> tuple[float, float, float, Floats]:
+    def fit_at(damping: float, least: float = floor) -> tuple[float, float, float, Floats]:
         variance = spot_variance(returns, smoothing=damping)
-        vol = np.sqrt(np.maximum(variance, floor))
+        vol = np.sqrt(np.maximum(variance, least))
         slope, level, beta = factor_regression(np.log(vol), shocks / vol, rho or 0.0)
         rate = -math.log(max(slope, 1e-9)) if exact else 1 - slope
         return min(max(rate, slowest), FASTEST), level, beta, variance
@@ -142,9 +149,13 @@ def fit_fourier(
         )
         remarks.append(Remark(text, NOT_IDENTIFIED, "Take alpha from the likelihood."))
     if floored := np.count_nonzero(variance < floor):
-        remarks.append(
-            Remark(f"{floored:,} spot variances were raised to {_FLOOR:.0%} of the mean.")
-        )
+        text = f"{floored:,} spot variances were raised to {100 * variance_floor:g}% of the mean."
+        lower = fit_at(smoothing, floor / 10)[0]
+        if lower > _STABLE_UNDER_FLOOR * rate:
+            text += f" That floor sets alpha: a tenth of it gives {lower / returns.dt:.3g}."
+            remarks.append(Remark(text, NOT_IDENTIFIED, "Use more smoothing, or the likelihood."))
+        else:
+            remarks.append(Remark(text))
     return MethodResult(
         rate,
         min(beta / math.sqrt(2 * rate), 3.0),

@@ -17,7 +17,8 @@ from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve
 from sweepfarm.estimators._exp_ou.moments import mean_volatility
 from sweepfarm.estimators._exp_ou.spectrum import spectrum_curve
 from sweepfarm.estimators._exp_ou.variogram import last_lag, observed_variogram
-from sweepfarm.estimators._fit import UNFINISHED, HistoryFit, Remark, warn_and_record
+from sweepfarm.estimators._factors.state import FactorFit, FactorState
+from sweepfarm.estimators._fit import UNFINISHED, Remark, warn_and_record
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
 from sweepfarm.models import TwoScaleExpOU
 
@@ -27,19 +28,21 @@ _LEAST_SEPARATION, _LEAST_SHARE = 4.0, 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TwoScaleExpOUFit(HistoryFit):
+class TwoScaleExpOUFit(FactorFit):
     """The correlations are not estimated, and are 0 in `model`. Curves are as in `ExpOUFit`."""
 
     model: TwoScaleExpOU
     factor_p_value: float
     variogram: Curve
-    _returns: Returns
 
     @cached_property
     def spectrum(self) -> Curve:
-        model = self.model
-        factors = [(model.alpha * self.dt, model.nu), (model.delta * self.dt, model.nu_slow)]
+        factors = [(rate * self.dt, nu) for rate, nu in self.model.factors]
         return spectrum_curve(self._returns, factors, None)
+
+    def _first_state(self) -> FactorState:
+        model = self.model
+        return FactorState.stationary(self._returns, model.sigma_bar, model.factors, math.inf)
 
     def _title(self) -> str:
         return "Two-scale exp-OU by variogram"
@@ -60,12 +63,7 @@ def fit_two_scale_exp_ou(
     intervals, use `bootstrap_estimate`.
     """
     returns = as_returns(log_returns, dt, least=200)
-    last = last_lag(returns, lags, _LONGEST_DAYS)
-    steps, values = observed_variogram(returns, last, median_filter, first_lag)
-    edges = np.unique(np.geomspace(steps[0], last, _BINS, endpoint=False).round() - steps[0])
-    starts = edges.astype(np.int64)
-    sizes = np.diff(starts, append=len(steps))
-    steps, values = (np.add.reduceat(each, starts) / sizes for each in (steps, values))
+    steps, values, last = pooled_variogram(returns, lags, median_filter, first_lag)
 
     def objective(point: Floats) -> tuple[float, Floats, Floats]:
         curve, slopes = _curve(point, steps)
@@ -113,6 +111,18 @@ def fit_two_scale_exp_ou(
         **warn_and_record(remarks, log_returns),
         _returns=returns,
     )
+
+
+def pooled_variogram(
+    returns: Returns, lags: int | None = None, median_filter: int = 1, first_lag: int | None = None
+) -> tuple[Floats, Floats, int]:
+    """Mean lags in steps and the variogram, in bins even in log lag; and the last lag."""
+    last = last_lag(returns, lags, _LONGEST_DAYS)
+    steps, values = observed_variogram(returns, last, median_filter, first_lag)
+    edges = np.unique(np.geomspace(steps[0], last, _BINS, endpoint=False).round() - steps[0])
+    starts = edges.astype(np.int64)
+    sizes = np.diff(starts, append=len(steps))
+    return np.add.reduceat(steps, starts) / sizes, np.add.reduceat(values, starts) / sizes, last
 
 
 def _curve(point: Floats, steps: Floats) -> tuple[Floats, Floats]:

@@ -14,6 +14,7 @@ from sweepfarm.estimators._returns.prepare import Returns
 
 _LAGS, _DAYS = 200, 10
 _DIRECT_LAGS = 500
+_OWN_OPTIONS = ("lags", "median_filter", "first_lag")
 
 
 def last_lag(returns: Returns, lags: int | None, days: float = _DAYS) -> int:
@@ -109,7 +110,7 @@ def residual_refit(returns: Returns, options: Options) -> Refit:
     """Almeida and Dana's (2005, 3.1) bootstrap. It says nothing of σ̄."""
     if options.get("method") != "variogram":
         raise InputError('the residual bootstrap needs a fit with method = "variogram".')
-    own = {name: value for name, value in options.items() if name not in ("method", "rho")}
+    own = {name: value for name, value in options.items() if name in _OWN_OPTIONS}
     curve, dt = fit_variogram(returns, **own).variogram, returns.dt
     fixed = {} if options.get("rho") is None else {"rho": float(options["rho"])}
 

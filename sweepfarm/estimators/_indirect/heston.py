@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +17,15 @@ from sweepfarm._core import (
     whole_number,
 )
 from sweepfarm._numerics import Minimum, covariance, damped_newton
-from sweepfarm.estimators._declaration import NOT_NEGATIVE, UNBOUNDED, estimator
+from sweepfarm.estimators._declaration import (
+    NOT_NEGATIVE,
+    UNBOUNDED,
+    Options,
+    Parameters,
+    estimator,
+)
 from sweepfarm.estimators._fit import HistoryFit, Remark, warn_and_record
+from sweepfarm.estimators._forecasts import checked_steps, last_time, later_returns, tail_chance
 from sweepfarm.estimators._garch import fit as garch
 from sweepfarm.estimators._indirect.binding import Binding
 from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
@@ -30,6 +38,7 @@ FEWEST_RETURNS = 100
 _MOST_DRAWS = 2 * 10**8
 _MATCHED = 0.1  # standard errors of the auxiliary estimates
 _HIGHEST_VOL = 5.0
+_NEVER = last_time(())
 # Wide, because a path that touches zero is rough in the parameters.
 _DIFFERENCES = np.array([0.01, 0.05, 0.02, 0.05, 0.02])
 
@@ -48,6 +57,31 @@ class HestonFit(HistoryFit):
     auxiliary: dict[str, float]
     simulated: dict[str, float]
     mismatch: float
+    _seen: np.datetime64 = _NEVER
+
+    def forecast(self, steps: ArrayLike) -> Floats:
+        """√(θ + (v0 − θ)(1 − e^(−κT))/κT), where T is the length of the `steps` in years."""
+        model, ages = self.model, self.model.kappa * self.dt * checked_steps(steps)
+        return np.sqrt(model.theta - (model.v0 - model.theta) * np.expm1(-ages) / ages)
+
+    def updated(self, log_returns: ArrayLike) -> Self:
+        """`model.v0` is carried on by the auxiliary NAGARCH's recursion."""
+        mu, omega, alpha, beta, gamma = self.auxiliary.values()
+        variance = self.model.v0 * self.dt
+        for each in later_returns(log_returns, self.dt, self._seen).tolist():
+            shock = each - mu + gamma * math.sqrt(variance)
+            variance = omega + alpha * shock**2 + beta * variance
+        seen = np.fmax(self._seen, last_time(log_returns))
+        return replace(self, model=replace(self.model, v0=variance / self.dt), _seen=seen)
+
+    def value_at_risk(self, level: float = 0.99, steps: int = 1) -> float:
+        """From the model's own distribution, which is the slope of its put prices by strike."""
+        chance, years = tail_chance(level), whole_number("steps", steps, least=1) * self.dt
+        logs = float(self.forecast(steps)) * math.sqrt(years) * np.linspace(-15, 2, 1701)
+        puts = self.model.price(np.exp(logs), years, spot=1.0, kind="put")
+        below = np.maximum.accumulate(np.diff(puts) / np.diff(np.exp(logs)))
+        quantile = float(np.interp(chance, below, (logs[1:] + logs[:-1]) / 2))
+        return -(quantile + self.parameters["mu"] * years)
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """Normal in the logarithm of κ, θ and ξ, and within ±1 for ρ."""
@@ -125,6 +159,7 @@ def fit_heston(
         returns_used=count,
         converged=mismatch < _MATCHED,
         **warn_and_record(remarks, log_returns),
+        _seen=last_time(log_returns),
     )
 
 
@@ -246,9 +281,15 @@ def _remarks(
     return remarks
 
 
+def _again(options: Options, parameters: Parameters, rng: np.random.Generator) -> Options:
+    """Draws shared by all replicates would turn their noise into a bias. A trial may ask for it."""
+    return {**options, "seed": rng} if parameters else {"seed": rng, **options}
+
+
 HESTON = estimator(
     name="heston",
     model=Heston,
+    again=_again,
     ranges={"mu": UNBOUNDED, "rho": (-1, 1), "*": NOT_NEGATIVE},
     truth=lambda true, _: parameters_meant_alike(true, Heston),
 )(fit_heston)

@@ -17,6 +17,8 @@ from sweepfarm._core import (
     whole_number,
 )
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS
+from sweepfarm.estimators._returns.shocks import checked_degrees, with_tails
+from sweepfarm.inference._internal import as_generator
 from sweepfarm.models import ExpOU, Model, model_class, simulate_paths
 from sweepfarm.models._internal import GarchFamily, build_model
 
@@ -40,13 +42,14 @@ def simulate_history(
     drift: float = 0.0,
     substeps: int = 1,
     start: str = "2001-01-02",
+    degrees: float | None = None,
 ) -> pd.Series:
     """Simulate `bars` returns, as prices on weekdays' time stamps.
 
     `model` is a model, or a name with its `parameters`; those of "exp-ou" default to Almeida and
     Dana's. A session opens at 10:00 at the last close; one bar a day gives daily closes. `pattern`
     is the ratio of the day's highest volatility, at the open, to its lowest. Prices are rounded
-    to `tick`.
+    to `tick`. With `degrees` of freedom, the shocks are Student's t.
     """
     bars, per_day = whole_number("bars", bars, 2), whole_number("bars_per_day", bars_per_day, 1)
     if per_day > _LONGEST_SESSION:
@@ -61,6 +64,9 @@ def simulate_history(
     dynamics = model_to_simulate(model, parameters, dt)
     times = np.arange(bars + 1) * dt
     returns = simulate_paths(dynamics, times, seed=seed, drift=drift, substeps=substeps).log_returns
+    # An integer seed has served the path, so the tails take a stream that is spawned from it.
+    if (degrees := checked_degrees(degrees)) < np.inf:
+        returns[0] = with_tails(returns[0], degrees, as_generator(seed).spawn(1)[0])
     moves = returns[0] * np.resize(_daily_shape(per_day, pattern), bars)
     prices = POSITIVE.check("spot", spot) * np.exp(np.append(0.0, np.cumsum(moves)))
     if tick:

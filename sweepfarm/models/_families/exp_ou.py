@@ -33,6 +33,11 @@ class ExpOU(Model):
         check_positive(self, "vol0", optional=True)
 
     @property
+    def factors(self) -> tuple[tuple[float, float], ...]:
+        """The rate and ν of its one factor."""
+        return ((self.alpha, self.nu),)
+
+    @property
     def mean_log_vol(self) -> float:
         """m = log(sigma_bar) − ν²."""
         return math.log(self.sigma_bar) - self.nu**2
@@ -84,6 +89,11 @@ class TwoScaleExpOU(Model):
                 f"[{centre - reach:.4g}, {centre + reach:.4g}] for the three to be correlations, "
                 f"not at {self.rho_factors:g}."
             )
+
+    @property
+    def factors(self) -> tuple[tuple[float, float], ...]:
+        """The rate and ν of the fast factor, and of the slow one."""
+        return (self.alpha, self.nu), (self.delta, self.nu_slow)
 
     @property
     def factor_covariance(self) -> float:

@@ -1,0 +1,52 @@
+"""What the likelihoods of volatility factors share: their data, limits and curvature."""
+
+import itertools
+
+import numpy as np
+
+from sweepfarm._core import Floats
+from sweepfarm.estimators._returns.prepare import Returns
+
+# Mean reversion per step. Beyond it, successive volatilities are as good as independent.
+FASTEST = 3.0
+# Searches run over the tail, 1/degrees, in which the likelihood is near quadratic.
+THINNEST, FATTEST = 1 / 200, 1 / 2.5
+_SCORE_BLOCKS = 100
+_SECANTS = 5
+
+
+def rounding_noise(resolution: Floats) -> Floats:
+    """Rounding both of a return's prices adds two uniform errors, with this variance."""
+    return resolution**2 / 6
+
+
+def standardised(returns: Returns) -> tuple[Floats, Floats, float]:
+    """Centred returns of unit variance, their `rounding_noise`, and the scale."""
+    scale = float(returns.log_returns.std())
+    centred = returns.log_returns - returns.log_returns.mean()
+    return centred / scale, rounding_noise(returns.resolution / scale), scale
+
+
+def block_starts(count: int) -> np.typing.NDArray[np.int64]:
+    """For the sandwich, scores are summed in blocks, as a false model correlates them."""
+    return np.linspace(0, count, min(_SCORE_BLOCKS, count), endpoint=False).astype(np.int64)
+
+
+class Secants:
+    """The scores' outer product is the Hessian only if the model is true.
+
+    So BFGS updates correct it along the search's latest steps.
+    """
+
+    def __init__(self) -> None:
+        self._latest: list[tuple[Floats, Floats]] = []
+
+    def corrected(self, point: Floats, gradient: Floats, curvature: Floats) -> Floats:
+        self._latest = [*self._latest[-_SECANTS:], (point, gradient)]
+        for (start, slope), (end, next_slope) in itertools.pairwise(self._latest):
+            step, change = end - start, next_slope - slope
+            implied = curvature @ step
+            if np.abs(step).max() < 0.5 and step @ change > 0.1 * step @ implied > 0:
+                curvature += np.outer(change, change) / (step @ change)
+                curvature -= np.outer(implied, implied) / (step @ implied)
+        return curvature

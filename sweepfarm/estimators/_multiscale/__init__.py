@@ -1,0 +1,1 @@
+"""One to three volatility factors, with Student's t shocks."""
