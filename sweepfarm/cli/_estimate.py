@@ -54,7 +54,8 @@ def estimate(
     model: Annotated[
         str,
         typer.Option(
-            help="exp-ou, two-scale-exp-ou, heston, garch, nagarch, arch or module:function."
+            help="exp-ou, multiscale, two-scale-exp-ou, heston, garch, gjr-garch, nagarch, arch, "
+            "har, ewma or module:function."
         ),
     ] = "exp-ou",
     method: Annotated[
@@ -63,6 +64,10 @@ def estimate(
             help="For exp-ou: likelihood (the default), whittle, spectrum, variogram, moments and "
             "others. Repeat it to compare methods."
         ),
+    ] = None,
+    shocks: Annotated[
+        str | None,
+        typer.Option(help="normal or t. For exp-ou the default is auto: the data chooses."),
     ] = None,
     option: Annotated[
         list[str] | None,
@@ -79,6 +84,8 @@ def estimate(
     """Estimate volatility dynamics from a price history, into a stage named fit."""
     fixed = {name: value for name, value in asdict(preparing).items() if value is not None}
     fixed["pattern"] = not fixed.pop("keep_pattern")
+    if shocks:
+        fixed["shocks"] = shocks
     if option:
         fixed["options"] = dict(
             farm.parse_setting(f"{k}={v}") for k, v in pairs("--option", option)
@@ -98,10 +105,12 @@ def estimate(
 def _print_remarks(store: str, model: str, asked: dict[str, list[str]]) -> None:
     """The fits side by side, what was done to the prices, and what the fits warn of."""
     try:
-        fits = farm.open_results(store)["fit"].to_dataset()[_SHOWN].sel(asked).load()
+        stage = farm.open_results(store)["fit"].to_dataset()
+        words = [name for name in ("preparation", "message", "finding") if name in stage]
+        fits = stage[[*_SHOWN, *words[2:]]].sel(asked).load()
     except (InputError, KeyError):  # No fit has finished.
         return
-    table = fits[["preparation", "message"]].expand_dims("_row").to_dataframe().reset_index()
+    table = fits[words].expand_dims("_row").to_dataframe().reset_index()
     if key := fits.attrs.get("by"):  # Each has a preparation of its own, which the store keeps.
         if len(warned := table[table.message != ""]):
             share = f"{len(warned):,} of {(table.preparation != '').sum():,} fits"
@@ -120,9 +129,12 @@ def _print_remarks(store: str, model: str, asked: dict[str, list[str]]) -> None:
     for text in dict.fromkeys(filter(None, table.preparation)):
         title = "Preparation of the last window" if "date" in table else "Preparation"
         print(printable(f"\n{title}:\n  " + text.replace("\n", "\n  ")))
-    for row in table[table.message != ""].to_dict("records"):
-        place = "".join(f", {name} {row[name]}" for name in asked)
-        print(printable(f"\nWarning{place}: {row['message']}"))
+    for name, title in (("finding", "Found"), ("message", "Warning")):
+        for row in table[table[name] != ""].to_dict("records") if name in table else ():
+            place = "".join(f", {axis} {row[axis]}" for axis in asked)
+            if "date" in table:
+                place += ", in the last window"
+            print(printable(f"\n{title}{place}: {row[name]}"))
     print()
 
 

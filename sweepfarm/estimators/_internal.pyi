@@ -18,6 +18,6 @@ from ._realised.daily import DailyVariances as DailyVariances, daily_variances a
 from ._returns.inputs import TRADING_DAYS as TRADING_DAYS
 from ._returns.period import parse_period as parse_period, within as within
 from ._returns.prepare import as_returns as as_returns
-from ._returns.sampling import parse_hours as parse_hours, parse_step as parse_step
+from ._returns.sampling import DAY as DAY, parse_hours as parse_hours, parse_step as parse_step
 from ._returns.shocks import checked_degrees as checked_degrees, with_tails as with_tails
 from ._returns.simulate import TELEMAR as TELEMAR, model_to_simulate as model_to_simulate

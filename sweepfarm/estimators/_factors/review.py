@@ -23,7 +23,7 @@ _TOLERANCE = 0.02
 _FALSE_ALARMS, _NOTABLE_CORRELATION = 0.001, 0.05
 _FEWEST_LAGS, _CAP = 10, 4.0
 TOO_FAT = Remark(
-    f"The shocks' degrees of freedom are on their bound of {1 / FATTEST:g}, so sigma_bar is unsure.",
+    f"The shocks' degrees of freedom are on their bound of {1 / FATTEST:g}: sigma_bar is unsure.",
     ON_BOUND,
     "Look for bad or stale prices, or use a longer step.",
 )
@@ -57,9 +57,8 @@ class OneFactorReview:
         if self._tail_gain < _CLEARLY_FAT:
             return []
         text = (
-            f"The returns contradict normal shocks: Student's t with {1 / self.fitted.point[1]:.2g} "
-            f"degrees gains {self._tail_gain:.0f} in log-likelihood. Fat tails read as strong, "
-            "fast volatility."
+            f"The returns contradict normal shocks: Student's t gains {self._tail_gain:.0f} in "
+            "log-likelihood. Fat tails read as strong, fast volatility."
         )
         remedy = "Use the likelihood with --shocks t, or --model multiscale."
         return [Remark(text, "poor-fit", remedy)]

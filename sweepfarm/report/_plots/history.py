@@ -27,7 +27,12 @@ from sweepfarm.report._view import PARAMETER, Results, View, Where, open_view
 from sweepfarm.report._words import shortened
 
 _MOST_FITS, _MOST_SEARCHED, _MOST_POINTS = 6, 500, 800
-_PATHS = {"volatility": "filtered", "windowed": "windowed", "ewma": "EWMA"}
+_PATHS = {
+    "volatility": "filtered",
+    "slow_volatility": "slow factor",
+    "windowed": "windowed",
+    "ewma": "EWMA",
+}
 
 
 def has_variogram(view: View, **options: object) -> bool:

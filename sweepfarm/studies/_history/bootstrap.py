@@ -13,6 +13,7 @@ from sweepfarm.farm import study
 from sweepfarm.studies import _resampling as resampling
 from sweepfarm.studies._gathered import require_outputs
 from sweepfarm.studies._history.estimate import returns_asked_for
+from sweepfarm.studies._history.versions import resampled_alike
 from sweepfarm.studies._outputs import Outputs
 
 if TYPE_CHECKING:
@@ -27,15 +28,6 @@ def check_resampling(given: Mapping[str, Any]) -> None:
         **{k: given[k] for k in ("scheme", "block_days", "interval") if k in given}
     )
     normal_quantile(given.get("level", 0.95))
-
-
-def has_no_heston_blocks(version: int, stored: Mapping[str, list[object]]) -> bool:
-    """Version 1 gave Heston's resamples blocks that were too short, unless they were set."""
-    return not (
-        "heston" in stored.get("model", [])
-        and "block" in [*stored.get("scheme", []), *stored.get("bootstrap", [])]
-        and None in stored.get("block_days", [None])
-    )
 
 
 def _stored_fit(
@@ -59,8 +51,8 @@ def _stored_fit(
     batch=True,
     check=check_resampling,
     resamples="fit",
-    version=2,
-    still_valid=has_no_heston_blocks,
+    version=3,
+    still_valid=resampled_alike,
 )
 def bootstrap_estimate(
     rng: Streams,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ from sweepfarm._core import (
 )
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import Output, study
+from sweepfarm.studies._history.versions import FORMER_DEFAULTS, fitted_alike
 from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
 
 if TYPE_CHECKING:
@@ -48,12 +49,16 @@ SPECTRUM_OUTPUTS = {
 }
 
 
-def fit_options(given: Mapping[str, object]) -> dict[str, Any]:
+def fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """The fitting function's keywords, from a study's parameters."""
     others = given.get("options") or {}
     if not isinstance(others, Mapping):
         raise InputError("`options` must be a table, such as { order = 3 }.")
     named = {name: given.get(name) for name in _FIT_OPTIONS} | {"rho": given.get("hold_rho")}
+    # An estimator with no choice of shocks has normal ones, so any model may be asked for them.
+    estimator = history.find_estimator(given.get("model", "exp-ou"))
+    if given.get("shocks") != "normal" or estimator.takes("shocks"):
+        named["shocks"] = given.get("shocks")
     return {**others, **{name: value for name, value in named.items() if value is not None}}
 
 
@@ -86,9 +91,11 @@ def returns_asked_for(prices: pd.Series, given: Mapping[str, Any]) -> estimators
     return replace(returns, doubts=(*returns.doubts, cut))
 
 
-def table_columns(fit: Fit, level: float) -> Outputs:
-    lower, upper = zip(*(fit.interval(name, level) for name in fit.parameters), strict=True)
-    return {"estimate": list(fit.parameters.values()), "lower": lower, "upper": upper}
+def table_columns(fit: Fit, level: float, names: Iterable[str] | None = None) -> Outputs:
+    """For each of `names`, by default the fit's parameters; NaN for one that it lacks."""
+    rows = {name: (value, *fit.interval(name, level)) for name, value in fit.parameters.items()}
+    columns = zip(*(rows.get(name, (np.nan,) * 3) for name in names or rows), strict=True)
+    return dict(zip(TABLE_OUTPUTS, map(list, columns), strict=True))
 
 
 def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
@@ -101,7 +108,16 @@ def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
     outputs={
         **TABLE_OUTPUTS,
         "time_scale_days": Output("1/alpha, in which volatility forgets", "trading days"),
-        "slow_time_scale_days": Output("1/delta, that of a second, slow factor", "trading days"),
+        "slow_time_scale_days": Output("That of the slowest of several factors", "trading days"),
+        "middle_time_scale_days": Output("That of multiscale's middle factor", "trading days"),
+        "fast_time_scale_days": Output(
+            "That of its fastest; it moves with the step", "trading days"
+        ),
+        "factors": "The number of multiscale's factors",
+        "hurst": "The Hurst exponent, were the spectrum of log volatility a power law",
+        "shocks": 'The law of the shocks that was fitted: "normal" or "t"',
+        "degrees": "The degrees of freedom of t shocks",
+        "finding": "In words: the shocks, and the time scales that the data fixes",
         "mu": "The mean return: per step for GARCH and ARCH, and per year for Heston",
         "factor_p_value": "Of the test that volatility is constant; above 0.01 it may be",
         "has_factor": "1 if constant volatility was rejected",
@@ -114,6 +130,8 @@ def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
         **_PATH_OUTPUTS,
         "daily_pattern": Output("Relative volatility of the return's time of day", dims=_TIME),
         "volatility": Output("Filtered volatility, without that pattern", "per √year", _TIME),
+        "slow_volatility": Output("The same, from the slowest factor alone", "per √year", _TIME),
+        "factor_paths": "Each factor's part of the filtered log volatility",
         "lag_days": Output("The variogram's lags", "trading days", _LAG),
         "variogram": Output("The variogram of log|D|", dims=_LAG),
         "variogram_fit": Output("The fitted model's variogram", dims=_LAG),
@@ -121,6 +139,9 @@ def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
     },
     headline=tuple(TABLE_OUTPUTS),
     check=check_estimate,
+    version=2,
+    still_valid=fitted_alike,
+    former_defaults=FORMER_DEFAULTS,
 )
 def estimate(
     prices: pd.Series,
@@ -145,11 +166,13 @@ def estimate(
     level: float = 0.95,
     curves: bool | None = None,
     date: object = None,
+    shocks: str | None = None,
 ) -> Outputs:
     """Estimate volatility dynamics from a price history, or from a rolling window of one.
 
     `step` to `days_per_year` are `prepare_returns`' options, and `start` and `end` are dates.
     `method` and `hold_rho` to `smoothing` are `fit_exp_ou`'s; `options` has any other model's.
+    `shocks` is "normal" or "t"; by default exp-OU's likelihood lets the data choose.
     `model` is a built-in estimator, or your own as "module:function".
     `choice` is a choose-smoothing stage. Each parameter is an output, with `<name>_se`. Paths and
     `curves` are stored by default unless the stage has dates.
@@ -255,6 +278,9 @@ def _by_segment(output: Output) -> Output:
     },
     headline=tuple(TABLE_OUTPUTS),
     check=check_estimate,
+    version=2,
+    still_valid=fitted_alike,
+    former_defaults=FORMER_DEFAULTS,
 )
 def estimate_segments(
     rng: np.random.Generator,
@@ -274,6 +300,7 @@ def estimate_segments(
     hold_rho: float | None = None,
     options: Mapping[str, object] | None = None,
     level: float = 0.95,
+    shocks: str | None = None,
 ) -> Outputs:
     """Find segments of stationarity, and estimate within each (Fouque et al. 2000, 4.2 to 4.4).
 
@@ -286,7 +313,9 @@ def estimate_segments(
     parts, numbers = [returns[rows] for rows in slices], range(1, len(slices) + 1)
     with quietly():
         fits = [estimator(part, **fit_options(given)) for part in parts]
-    tables = [table_columns(fit, level) for fit in fits]
+    # The data may choose other shocks or factors in each segment.
+    names = list(dict.fromkeys(name for fit in fits for name in fit.parameters))
+    tables = [table_columns(fit, level, names) for fit in fits]
     by_parameter = {key: [each[key] for each in tables] for key in TABLE_OUTPUTS}
     columns = {
         "segment_start": [part.times[0] for part in parts],
@@ -301,7 +330,7 @@ def estimate_segments(
         if each not in returns.doubts
     )
     outputs = {
-        **labelled(by_parameter, segment=numbers, parameter=fits[0].parameters),
+        **labelled(by_parameter, segment=numbers, parameter=names),
         **labelled(columns, segment=numbers),
         **doubt_outputs([*returns.doubts, *doubts]),
         "segments": len(parts),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,13 +55,11 @@ def smoothing_trial(
     returns = returns_asked_for(prices, locals())
     smoothing = math.pi * POSITIVE.check("half_width", half_width) / len(returns)
     with quietly():
-        pilot = estimators.fit_exp_ou(returns, method="variogram").model
+        pilot = estimators.fit_exp_ou(returns, method="variogram", review=False).model
         models = [replace(pilot, alpha=pilot.alpha * speed) for speed in _SPEEDS]
         paths = [history.resimulate(returns, m, rng) for m in [*models, replace(pilot, nu=0.0)]]
-        *found, constant = (
-            estimators.fit_exp_ou(one, method="fourier-martingale", smoothing=smoothing).model.alpha
-            for one in paths
-        )
+        fit = partial(estimators.fit_exp_ou, method="fourier-martingale", review=False)
+        *found, constant = (fit(one, smoothing=smoothing).model.alpha for one in paths)
     alphas = {"true_alpha": [each.alpha for each in models], "found_alpha": found}
     return {"smoothing": smoothing, **labelled(alphas, speed=_SPEEDS), "constant_alpha": constant}
 

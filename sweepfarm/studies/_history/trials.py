@@ -13,27 +13,22 @@ from sweepfarm import estimators, inference, models
 from sweepfarm._core import InputError, check_size, show_count, unknown_name, whole_number
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import study
+from sweepfarm.inference import _internal as resampling
 from sweepfarm.studies._gathered import require_outputs
-from sweepfarm.studies._history.bootstrap import check_resampling, has_no_heston_blocks
+from sweepfarm.studies._history.bootstrap import check_resampling
 from sweepfarm.studies._history.estimate import (
     TABLE_OUTPUTS,
     check_estimate,
     fit_options,
     table_columns,
 )
+from sweepfarm.studies._history.versions import FORMER_DEFAULTS, fitted_alike
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _QUANTILES = {"low": 0.025, "median": 0.5, "high": 0.975}
-
-
-def _scored_alike(version: int, stored: Mapping[str, list[object]]) -> bool:
-    """Version 1 also scored Heston's estimates against any model's parameters of the same name."""
-    others = set(stored.get("true_model", [])) - {None, "heston", "bates"}
-    is_crossed = bool(others) and "heston" in stored.get("model", [])
-    return has_no_heston_blocks(version, stored) and not is_crossed
 
 
 def _true_model(given: Mapping[str, Any], truth: Mapping[str, float]) -> models.Model:
@@ -48,6 +43,7 @@ def _check(given: Mapping[str, Any]) -> None:
     check_estimate(given)
     check_resampling({**given, "scheme": given.get("bootstrap") or "parametric"})
     whole_number("bars", given.get("bars", 50), least=20)
+    history.checked_degrees(given.get("degrees"))
     named = inspect.signature(estimator_trial).parameters
     _true_model(given, {name: value for name, value in given.items() if name not in named})
 
@@ -55,14 +51,17 @@ def _check(given: Mapping[str, Any]) -> None:
 def _simulated(
     rng: np.random.Generator, true: models.Model, given: Mapping[str, Any]
 ) -> estimators.Returns:
+    degrees = history.checked_degrees(given["degrees"])
     if (given["true_pattern"], given["tick"], given["step"]) == (1, 0, "auto"):
         dt = 1 / (history.TRADING_DAYS * given["bars_per_day"])
         bars = int(given["bars"])
         check_size(f"{show_count(bars)} bars", "Simulate fewer.", numbers=10 * bars)
         times = np.arange(bars + 1) * dt
         paths = models.simulate_paths(true, times, seed=rng, substeps=given["substeps"])
-        return history.as_returns(paths.log_returns[0], dt, least=20)
-    grid = {name: given[name] for name in ("bars", "bars_per_day", "tick", "substeps")}
+        return history.as_returns(
+            history.with_tails(paths.log_returns[0], degrees, rng), dt, least=20
+        )
+    grid = {name: given[name] for name in ("bars", "bars_per_day", "tick", "substeps", "degrees")}
     prices = estimators.simulate_history(true, seed=rng, pattern=given["true_pattern"], **grid)
     return estimators.prepare_returns(prices, step=given["step"], pattern=given["pattern"])
 
@@ -77,8 +76,9 @@ def _simulated(
     },
     headline=("estimate",),
     check=_check,
-    version=2,
-    still_valid=_scored_alike,
+    version=3,
+    still_valid=fitted_alike,
+    former_defaults=FORMER_DEFAULTS,
 )
 def estimator_trial(
     rng: np.random.Generator,
@@ -103,6 +103,8 @@ def estimator_trial(
     resamples: int = 99,
     interval: str = "percentile",
     level: float = 0.95,
+    shocks: str | None = None,
+    degrees: float | None = None,
     **truth: float,
 ) -> Outputs:
     """Simulate a history, and estimate `model` from it.
@@ -110,25 +112,30 @@ def estimator_trial(
     Any other parameter is one of the true model's, such as `alpha` (per year), `nu` or `rho`;
     exp-OU's default to Almeida and Dana's. With a `true_pattern`, a `tick` (the price starts at 25)
     or a `step`, prices are simulated and prepared. `bootstrap` names a scheme whose intervals
-    replace the fit's own. The rest is as in the study estimate.
+    replace the fit's own. With `degrees` of freedom the simulated shocks are Student's t, while
+    `shocks` are those to fit. The rest is as in the study estimate.
     """
     given = dict(locals())
     estimator, true = history.find_estimator(model), _true_model(given, truth)
     returns = _simulated(rng, true, given)
+    options = fit_options(given)
     with quietly():
+        fit = estimator(returns, **estimator.replicate_options(options, {}, rng))
         if bootstrap is None:
-            fit = estimator(returns, **fit_options(given))
             columns = table_columns(fit, level)
         else:
-            drawn = estimators.bootstrap_estimate(
-                returns, seed=rng, model=estimator, scheme=bootstrap, replicates=resamples,
-                **fit_options(given),
-            )  # fmt: skip
-            fit, intervals = drawn.fit, drawn.intervals(interval, level=level).values()
+            same_fit = returns, estimator, options, fit.parameters, fit.model
+            streams = resampling.replicate_streams(rng, resamples)
+            drawn = resampling.run_bootstrap(
+                fit, history.HistoryResampler(*same_fit, bootstrap), streams
+            )
+            intervals = drawn.intervals(interval, level=level).values()
             columns = {key: [getattr(each, key) for each in intervals] for key in TABLE_OUTPUTS}
     if not fit.converged:
         columns["estimate"] = [math.nan] * len(fit.parameters)
     known, has_factor = estimator.true_values(true, returns), estimator.outputs.get("has_factor")
+    if degrees and estimator.degrees:
+        known = {**known, estimator.degrees: degrees}
     columns["true"] = [known.get(name, math.nan) for name in fit.parameters]
     return {
         **labelled(columns, parameter=fit.parameters),

@@ -136,7 +136,7 @@ def simulated_spectrum(
     prices = estimators.simulate_history(model, bars=bars, bars_per_day=bars_per_day, seed=rng)
     returns = estimators.prepare_returns(prices, pattern=False)
     with quietly():
-        fit = estimators.fit_exp_ou(returns, method="spectrum", window=window)
+        fit = estimators.fit_exp_ou(returns, method="spectrum", window=window, review=False)
     lower, upper = fit.interval("alpha")
     return {
         "reading": history.crossing(fit.spectrum.x, fit.spectrum.observed),

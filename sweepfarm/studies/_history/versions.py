@@ -1,0 +1,32 @@
+"""Which stored stages of earlier versions the studies of histories would still reproduce."""
+
+from collections.abc import Mapping
+
+from sweepfarm.estimators import _internal as history
+
+Stored = Mapping[str, list[object]]
+
+FORMER_DEFAULTS = {"shocks": "normal"}
+_SEARCHED_OTHERWISE = ("garch", "nagarch", "arch", "heston")
+
+
+def resampled_alike(version: int, stored: Stored) -> bool:
+    """Earlier versions cut steps of days elsewhere, and could miss GARCH's highest likelihood.
+
+    Heston's fit rests on GARCH's, and its replicates shared their draws.
+    """
+    steps = (history.parse_step(each) or 0 for each in stored.get("step", []))
+    has_moved = any(each in _SEARCHED_OTHERWISE for each in stored.get("model", []))
+    return not has_moved and max(steps, default=0) < history.DAY
+
+
+def fitted_alike(version: int, stored: Stored) -> bool:
+    """They also gave the exp-OU likelihood normal shocks, whatever the data."""
+    options = [each for each in stored.get("options", []) if isinstance(each, Mapping)]
+    methods = [*stored.get("method", []), *(each["method"] for each in options if "method" in each)]
+    chooses_shocks = (
+        "exp-ou" in stored.get("model", ["exp-ou"])
+        and any(each in (None, "likelihood") for each in methods or [None])
+        and stored.get("shocks") != ["normal"]
+    )
+    return resampled_alike(version, stored) and not chooses_shocks
