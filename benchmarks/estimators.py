@@ -65,7 +65,9 @@ def variogram_refit(scale=1):
 def compare_variogram():
     lags = np.arange(1.0, 201)
     with warnings.catch_warnings(action="ignore", category=sweepfarm.SweepfarmWarning):
-        fits = [fit_exp_ou(each, method="variogram") for each in simulated_histories()]
+        fits = [
+            fit_exp_ou(each, method="variogram", review=False) for each in simulated_histories()
+        ]
     curves = [fit.variogram.observed for fit in fits]
 
     def ours():

@@ -101,7 +101,9 @@ def next_day_qlike(returns, fitter, first=250, every=21):
         if (day - first) % every == 0:
             fit = fitter(returns[: edges[day]])
         today = returns[edges[day] : edges[day + 1]]
-        ratios.append(np.mean(today.log_returns**2) / returns.dt / fit.forecast(len(today)) ** 2)
+        weights = today.pattern**2 * today.span
+        forecast = fit.forecast(len(today)) ** 2 * returns.dt * weights.sum()
+        ratios.append(weights @ today.log_returns**2 / forecast)
         fit = fit.updated(today)
     return np.mean(ratios - np.log(ratios) - 1)
 
@@ -133,8 +135,7 @@ def real(trials):
             ", ".join(each.code for each in several.doubts),
         )
     returns = prepare_returns(prices)
-    for fitter in (fit_multiscale, lambda each: fit_multiscale(each, factors=1)):
-        print(f"Next day's QLIKE: {next_day_qlike(returns, fitter):.3f}")
+    print(f"Multiscale's next-day QLIKE: {next_day_qlike(returns, fit_multiscale):.3f}")
 
 
 def speed(trials):

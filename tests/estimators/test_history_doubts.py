@@ -9,6 +9,7 @@ from sweepfarm.estimators import (
     fit_exp_ou,
     fit_garch,
     fit_heston,
+    fit_multiscale,
     fit_nagarch,
     fit_two_scale_exp_ou,
     prepare_returns,
@@ -16,7 +17,15 @@ from sweepfarm.estimators import (
 from sweepfarm.market import read_prices
 from sweepfarm.models import Garch
 
-FITTERS = [fit_exp_ou, fit_two_scale_exp_ou, fit_garch, fit_nagarch, fit_arch, fit_heston]
+FITTERS = [
+    fit_exp_ou,
+    fit_multiscale,
+    fit_two_scale_exp_ou,
+    fit_garch,
+    fit_nagarch,
+    fit_arch,
+    fit_heston,
+]
 
 
 @pytest.mark.parametrize("fitter", FITTERS)

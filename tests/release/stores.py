@@ -68,6 +68,7 @@ COMMANDS = {
     "optimum": "run optimum.toml",
     "rolling-garch": "estimate prices.csv --model garch --window 300 --every 100 --bootstrap 3",
     "rolling-exp-ou": "estimate prices.csv --window 300 --every 100",
+    "tails": "run tails.toml",
     "models": "run models.toml",
     "fits": "run fits.toml",
 }
@@ -179,6 +180,20 @@ study = "simulated-surface"
 fixed = { v0 = 0.04, kappa = 2, theta = 0.05, xi = 0.5, rho = -0.6, tau = 0.1, paths = 500 }
 over = { strike = [100], upper_barrier = [105] }
 """
+# Student's t shocks and several factors, in each study of histories.
+TAILS = """seed = 3
+data.history.simulated_prices = { bars = 1400, degrees = 5 }
+
+[stages]
+fit = { study = "estimate", inputs.prices = "history", over.model = ["exp-ou", "multiscale"] }
+segments = { study = "estimate-segments", inputs.prices = "history", fixed.depth = 1 }
+trial = { study = "estimator-trial", fixed = { bars = 1400, degrees = 5 }, replicates = 2 }
+
+[stages.resamples]
+study = "bootstrap-estimate"
+inputs = { prices = "history", fit = "fit" }
+replicates = 2
+"""
 SIMULATED = {
     "bates": "v0=0.04, kappa=2, theta=0.05, xi=0.5, rho=-0.6, jump_rate=1, jump_mean=-0.1, "
     "jump_vol=0.1",
@@ -221,6 +236,7 @@ def write_inputs(folder):
     ]
     (folder / "models.toml").write_text(MODELS + "".join(paths))
     (folder / "fits.toml").write_text(FITS)
+    (folder / "tails.toml").write_text(TAILS)
     shutil.copytree(Path(sweepfarm.__file__).parents[1] / "jobs", folder / "jobs")
 
 

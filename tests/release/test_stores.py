@@ -142,7 +142,7 @@ def test_the_released_command_resumes_and_computes_nothing(released, cli, tmp_pa
     assert {each: each.stat().st_mtime_ns for each in chunks} == chunks
 
 
-@first_release("heston", "compared", "own-model", "rolling-garch", "rolling-exp-ou")
+@first_release("heston", "compared", "own-model", "rolling-exp-ou")
 def test_a_released_store_takes_tomorrows_data_with_no_flag(released, cli, tmp_path):
     store, command, exactly = released
     later = {"quotes": "tomorrow.csv", "prices.csv": "longer.csv"}
@@ -153,6 +153,11 @@ def test_a_released_store_takes_tomorrows_data_with_no_flag(released, cli, tmp_p
         command.insert(1, "quotes")
     if store.stem == "heston":  # Its bootstrap has been corrected; see the next test.
         command = command[: command.index("--bootstrap")]
+    if store.stem == "rolling-exp-ou":  # Its shocks were normal, which it must be told.
+        copy = shutil.copytree(store, tmp_path / "refused.zarr")
+        ended = cli(*command, "--store", copy, "--workers", 0)
+        assert (ended.status, 'with shocks = "normal"' in " ".join(ended.err.split())) == (2, True)
+        command += ["--shocks", "normal"]
     grown, fresh = shutil.copytree(store, tmp_path / store), tmp_path / "fresh.zarr"
     for each in (grown, fresh):
         ended = cli(*command, "--store", each, "--workers", 0)

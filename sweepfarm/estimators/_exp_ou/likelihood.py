@@ -18,6 +18,7 @@ from sweepfarm.estimators._factors.search import (
     THINNEST,
     Secants,
     block_starts,
+    cautious_covariance,
     standardised,
 )
 from sweepfarm.estimators._factors.state import FactorState
@@ -95,7 +96,8 @@ class Likelihood:
             together = np.sum(self.terms(point + steps[i] + steps[j]) - base)
             hessian[i, j] = hessian[j, i] = gains[i] + gains[j] - together
         outer = scores @ scores.T * len(edges) / (len(edges) - len(free))
-        return covariance(hessian / _HESSIAN_STEP**2, outer, np.isin(np.arange(size), free))
+        sandwich = cautious_covariance if size > 5 else covariance
+        return sandwich(hessian / _HESSIAN_STEP**2, outer, np.isin(np.arange(size), free))
 
 
 def fit_likelihood(

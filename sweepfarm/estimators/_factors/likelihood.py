@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweepfarm._core import Flags, Floats
-from sweepfarm._numerics import covariance, damped_newton
+from sweepfarm._numerics import damped_newton
 from sweepfarm.estimators._factors.search import (
     FASTEST,
     FATTEST,
     THINNEST,
     Secants,
     block_starts,
+    cautious_covariance,
     standardised,
 )
 from sweepfarm.estimators._returns.prepare import Returns
@@ -43,8 +44,9 @@ class Maximum:
         return _factors(self.point)[1]
 
 
-def _factors(point: Floats) -> Floats:
-    return np.exp(point[2:]).reshape(2, -1)
+def _factors(point: Floats) -> tuple[Floats, Floats]:
+    rates, nus = np.exp(point[2:]).reshape(2, -1)
+    return rates, nus
 
 
 class FactorLikelihood:
@@ -118,7 +120,7 @@ class FactorLikelihood:
             moved = self.scores(fitted.point + _HESSIAN_STEP * np.eye(size)[i])[1]
             hessian[i] = (blocks.sum(axis=0) - ones @ moved) / _HESSIAN_STEP
         outer = blocks.T @ blocks * len(blocks) / (len(blocks) - size)
-        return covariance((hessian + hessian.T) / 2, outer, fitted.free)
+        return cautious_covariance((hessian + hessian.T) / 2, outer, fitted.free)
 
     def _run(self, point: Floats, scores: Floats, path: Floats) -> float:
         from sweepfarm.estimators._factors.filter_kernels import run_filter

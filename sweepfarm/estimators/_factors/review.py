@@ -45,13 +45,17 @@ class OneFactorReview:
         return self._likelihood.one_factor(_TOLERANCE)
 
     @cached_property
+    def _normal(self) -> Maximum:
+        return self._likelihood.with_normal_shocks(self.fitted, _TOLERANCE)
+
+    @property
     def _tail_gain(self) -> float:
-        normal = self._likelihood.with_normal_shocks(self.fitted, _TOLERANCE)
-        return self.fitted.log_likelihood - normal.log_likelihood
+        return self.fitted.log_likelihood - self._normal.log_likelihood
 
     @property
     def has_fat_tails(self) -> bool:
-        return self._tail_gain > _FAT
+        """A factor that forgets within a step is fat tails by another name, so any gain will do."""
+        return self._tail_gain > (0.0 if self._normal.rates[0] > 1 else _FAT)
 
     def against_normal_shocks(self) -> list[Remark]:
         if self._tail_gain < _CLEARLY_FAT:

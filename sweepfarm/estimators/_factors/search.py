@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Flags, Floats
+from sweepfarm._numerics import covariance
 from sweepfarm.estimators._returns.prepare import Returns
 
 # Mean reversion per step. Beyond it, successive volatilities are as good as independent.
@@ -30,6 +31,16 @@ def standardised(returns: Returns) -> tuple[Floats, Floats, float]:
 def block_starts(count: int) -> np.typing.NDArray[np.int64]:
     """For the sandwich, scores are summed in blocks, as a false model correlates them."""
     return np.linspace(0, count, min(_SCORE_BLOCKS, count), endpoint=False).astype(np.int64)
+
+
+def cautious_covariance(hessian: Floats, outer: Floats, free: Flags) -> Floats:
+    """The sandwich, with no variance below the inverse Hessian's.
+
+    Under fat tails the blocks' outer product is noisy, and more often too small than too large.
+    """
+    sandwich, plain = covariance(hessian, outer, free), covariance(hessian, None, free)
+    np.fill_diagonal(sandwich, np.maximum(sandwich.diagonal(), plain.diagonal()))
+    return sandwich
 
 
 class Secants:

@@ -62,7 +62,8 @@ class HestonFit(HistoryFit):
     def forecast(self, steps: ArrayLike) -> Floats:
         """√(θ + (v0 − θ)(1 − e^(−κT))/κT), where T is the length of the `steps` in years."""
         model, ages = self.model, self.model.kappa * self.dt * checked_steps(steps)
-        return np.sqrt(model.theta - (model.v0 - model.theta) * np.expm1(-ages) / ages)
+        variance: Floats = model.theta - (model.v0 - model.theta) * np.expm1(-ages) / ages
+        return np.sqrt(variance)
 
     def updated(self, log_returns: ArrayLike) -> Self:
         """`model.v0` is carried on by the auxiliary NAGARCH's recursion."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import NOT_IDENTIFIED, ON_BOUND, Floats, InputError, whole_number
+from sweepfarm._core import NOT_IDENTIFIED, ON_BOUND, Flags, Floats, InputError, whole_number
 from sweepfarm.estimators._declaration import (
     NOT_NEGATIVE,
     Options,
@@ -195,6 +195,7 @@ def _estimates(
     speeds, nus, errors = SPEEDS[len(best.rates)], best.nus, np.sqrt(spread.diagonal())
     names = [f"{each}_time_scale_days" for each in speeds] + [f"nu_{each}" for each in speeds]
     sizes = np.append(returns.dt * returns.days_per_year / best.rates, nus)
+    found: dict[str, tuple[float, float]]
     found = dict(zip(names, zip(sizes, sizes * errors[2:], strict=True), strict=True))
     # log σ̄ = level + Σν²
     sigma_bar = math.exp(best.point[0] + nus @ nus) * scale / math.sqrt(returns.dt)
@@ -209,11 +210,11 @@ def _estimates(
     )
 
 
-def _determined(best: Maximum, spread: Floats) -> np.typing.NDArray[np.bool_]:
+def _determined(best: Maximum, spread: Floats) -> Flags:
     """For each factor, whether its time scale has a small error and is clear of the others."""
     errors = np.sqrt(spread.diagonal())[2 : 2 + len(best.rates)]
     apart = best.rates[:-1] > _LEAST_SEPARATION * best.rates[1:]
-    return (errors < _WIDEST_ERROR) & np.append(True, apart) & np.append(apart, True)
+    return np.asarray((errors < _WIDEST_ERROR) & np.append(True, apart) & np.append(apart, True))
 
 
 def _remarks(best: Maximum, is_slowest_determined: bool) -> list[Remark]:

@@ -43,7 +43,7 @@ def test_the_filter_matches_dense_quadrature(telemar, rate, nu, rho):
 
 def test_precision_and_coverage_at_almeida_and_danas_setting(telemar, quiet):
     # Fewer paths could not tell an RMSE of 0.12 from one of 0.11.
-    fits = [fit_exp_ou(path, dt=DT) for path in telemar(500)]
+    fits = [fit_exp_ou(path, dt=DT, shocks="normal", review=False) for path in telemar(500)]
     assert all(fit.converged and fit.has_factor for fit in fits)
     rmse = summarise_replicates([fit.model.alpha / 252 for fit in fits], truth=0.476).rmse
     assert rmse.value <= 0.12
@@ -66,7 +66,8 @@ def test_a_daily_pattern_alone_is_not_a_factor():
     assert not fit.has_factor
     assert fit.interval("alpha") == (0, math.inf)
     assert fit.model.sigma_bar == pytest.approx(0.432, rel=0.04)
-    left_in = fit_exp_ou(prepare_returns(prices, pattern=False), method="whittle")
+    with pytest.warns(SweepfarmWarning, match="residuals contradict.* lag of (14|28)"):
+        left_in = fit_exp_ou(prepare_returns(prices, pattern=False), method="whittle")
     assert left_in.has_factor
     assert left_in.parameters["time_scale_days"] < 1
 
@@ -100,7 +101,8 @@ def test_two_factors_are_not_passed_off_as_one():
     model = TwoScaleExpOU(0.3, 1500.0, 0.4, 8.0, 0.4)
     returns = simulate_paths(model, np.arange(10_001) * DT, seed=1).log_returns[0]
     with pytest.warns(SweepfarmWarning, match="One factor does not describe"):
-        fit_exp_ou(returns, dt=DT, rho=0)
+        (doubt,) = fit_exp_ou(returns, dt=DT, rho=0).doubts
+    assert (doubt.code, "--model multiscale" in doubt.message) == ("several-scales", True)
 
 
 def test_a_crash_leaves_the_fit_finite(telemar, quiet):
@@ -118,6 +120,9 @@ def test_a_crash_leaves_the_fit_finite(telemar, quiet):
         ({"dt": -1}, "dt"),
         ({"dt": DT, "method": "whitle"}, "Did you mean 'whittle'"),
         ({"dt": DT, "lags": 100}, "only of variogram"),
+        ({"dt": DT, "shocks": "student"}, "kind of shocks"),
+        ({"dt": DT, "shocks": "t", "method": "whittle"}, "only the method 'likelihood'"),
+        ({"dt": DT, "method": "fourier-euler", "variance_floor": 1}, "share of the mean"),
         ({"dt": DT, "rho": 1}, "strictly between"),
         ({"dt": DT, "method": "variogram", "lags": 400}, "at most half"),
         ({"dt": DT, "method": "variogram", "lags": 10, "median_filter": 9}, "must exceed"),

@@ -31,7 +31,7 @@ DT = 1 / (252 * 14)
 
 
 def estimates(paths, *names, **options):
-    fits = [fit_exp_ou(path, dt=DT, **options).parameters for path in paths]
+    fits = [fit_exp_ou(path, dt=DT, review=False, **options).parameters for path in paths]
     return [np.array([fit[name] for fit in fits]) for name in names]
 
 
@@ -110,7 +110,7 @@ def test_the_papers_reading_of_the_spectrum_grows_like_a_root():
 
 @pytest.mark.parametrize(("method", "rmse"), [("whittle", 0.16), ("spectrum", 0.21)])
 def test_spectral_fits_have_their_precision_and_coverage(telemar, quiet, method, rmse):
-    fits = [fit_exp_ou(path, dt=DT, method=method) for path in telemar(300)]
+    fits = [fit_exp_ou(path, dt=DT, method=method, review=False) for path in telemar(300)]
     errors = [fit.model.alpha / 252 - 0.476 for fit in fits]
     assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(rmse, rel=0.2)
     for name, true in [("alpha", 120), ("nu", 0.32), ("sigma_bar", 0.432)]:

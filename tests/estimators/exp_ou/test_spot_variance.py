@@ -74,7 +74,7 @@ def test_only_the_martingale_equations_are_unbiased_at_coarse_steps():
     assert found == pytest.approx((0.802, 0.661, 0.363), abs=0.01)
 
 
-@pytest.mark.parametrize(("smoothing", "low", "high"), [(0.0021, 1.5, 3.5), (0.01, 0.01, 0.1)])
+@pytest.mark.parametrize(("smoothing", "low", "high"), [(0.0021, 1.8, 2.6), (0.01, 0.01, 0.1)])
 def test_the_fourier_route_returns_its_smoothing(smoothing, low, high):
     dt = 1 / (252 * 78)
     for per_day in (0.2, 0.88, 3):
@@ -87,3 +87,13 @@ def test_the_fourier_route_returns_its_smoothing(smoothing, low, high):
             )
         assert low < euler / 252 < high
         assert exact == pytest.approx(-math.log(1 - euler * dt) / dt)
+
+
+@pytest.mark.parametrize(("floor", "alpha"), [(0.01, 2.1), (0.001, 3.1), (0.0001, 4.8)])
+def test_the_variance_floor_sets_alpha_and_the_fit_says_so(floor, alpha):
+    dt = 1 / (252 * 78)
+    path = simulate_paths(ExpOU(0.3, 252 * 0.88, 0.31), np.arange(10_453) * dt, seed=1)
+    options = {"method": "fourier-euler", "smoothing": 0.0021, "variance_floor": floor}
+    with pytest.warns(SweepfarmWarning, match="That floor sets alpha"):
+        fit = fit_exp_ou(path.log_returns[0], dt=dt, **options)
+    assert fit.model.alpha / 252 == pytest.approx(alpha, rel=0.1)

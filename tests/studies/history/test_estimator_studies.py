@@ -1,9 +1,13 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import sweepfarm
 from sweepfarm import InputError, open_results
 from sweepfarm.estimators import fit_exp_ou, fit_garch, prepare_returns, simulate_history
+from sweepfarm.models import Multiscale
+from sweepfarm.report import plot_volatility
+from sweepfarm.studies._history.estimate import estimate_segments
 from sweepfarm.studies._library import built_in_studies
 
 HISTORY = {"history": {"simulated_prices": {"pattern": 3.0, "tick": 0.02, "seed": 4}}}
@@ -61,15 +65,18 @@ def test_doubts_are_stored_with_fits_segments_and_intervals():
 @pytest.mark.parametrize(
     ("study", "stored", "valid"),
     [
-        ("bootstrap-estimate", {"model": ["garch", "heston"], "scheme": ["block"]}, False),
-        ("bootstrap-estimate", {"model": ["heston"], "scheme": ["block"], "block_days": [9]}, True),
-        ("bootstrap-estimate", {"model": ["heston"]}, True),
+        ("bootstrap-estimate", {"model": ["exp-ou", "heston"]}, False),
         ("bootstrap-estimate", {"scheme": ["block"]}, True),
-        ("estimator-trial", {"model": ["heston"], "bootstrap": ["block"]}, False),
-        ("estimator-trial", {"model": ["heston"], "bootstrap": ["parametric"]}, True),
+        ("estimator-trial", {"model": ["heston"]}, False),
+        ("estimate", {}, False),
+        ("estimate", {"method": ["whittle", "likelihood"]}, False),
+        ("estimate", {"shocks": ["normal"]}, True),
+        ("estimate", {"options": [{"method": "whittle"}]}, True),
+        ("estimate", {"model": ["two-scale-exp-ou"], "step": ["30min"]}, True),
+        ("estimate", {"model": ["two-scale-exp-ou"], "step": ["5d"]}, False),
     ],
 )
-def test_only_hestons_default_blocks_are_out_of_date(study, stored, valid):
+def test_only_what_has_moved_is_out_of_date(study, stored, valid):
     assert built_in_studies()[study].declaration.still_valid(1, stored) is valid
 
 
@@ -223,4 +230,64 @@ def test_the_command_on_spy(cli, shared, tmp_path):
     path = shared / "data" / "prices" / "spy-30min.csv.gz"
     assert cli("estimate", path, "--workers", 0, "--store", store).status == 0
     days = open_results(store)["fit"].to_dataset().sel(parameter="time_scale_days")
-    assert 0.3 < days.lower < days.estimate < days.upper < 2
+    assert 3 < days.lower < days.estimate < days.upper < 15
+    assert (days.shocks.compute().item(), days.doubts.compute().item()) == ("t", "several-scales")
+
+
+def test_multiscale_rolls_bootstraps_and_plots_from_the_command(cli, tmp_path):
+    model = Multiscale(0.3, alpha_slow=25, nu_slow=0.4, alpha_fast=900, nu_fast=0.4)
+    path, store = tmp_path / "prices.csv", tmp_path / "store.zarr"
+    simulate_history(model, bars=5600, degrees=6).rename("close").to_csv(path)
+    command = ["estimate", path, "--model", "multiscale", "--workers", 0]
+    ended = cli(*command, "--bootstrap", 5, "--store", store)
+    assert ended.status == 0, ended.err
+    assert "Two factors, with Student's t shocks. The data fixes the slow time scale" in ended.out
+    stored = open_results(store)
+    assert stored["fit"].factor_paths.squeeze().shape == (2, 5600)
+    assert (stored["intervals"].failures == 0).all()
+    assert "slow factor" in [line.get_label() for line in plot_volatility(store).lines]
+    assert cli(*command, "--window", 300, "--every", 50, "--store", tmp_path / "roll").status == 0
+    slow = open_results(tmp_path / "roll")["fit"].slow_time_scale_days
+    assert slow.size > 1
+    assert ((slow > 3) & (slow < 30)).all()
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        {"alpha": 25.2, "nu": 0.4},
+        {"model": "multiscale", "sigma_bar": 0.2, "alpha_slow": 25.2, "nu_slow": 0.4},
+    ],
+)
+def test_trials_simulate_and_score_t_shocks(truth):
+    fixed = {**truth, "degrees": 5, "bars": 3000, "bars_per_day": 1}
+    runs = sweepfarm.sweep("estimator-trial", fixed=fixed, replicates=3, seed=1, workers=0)
+    scale = "slow_time_scale_days" if "model" in truth else "time_scale_days"
+    runs = runs.sel(parameter=[scale, "degrees"]).median("replicate")
+    np.testing.assert_allclose(runs["true"], [10, 5])
+    np.testing.assert_allclose(runs.estimate, [10, 5], rtol=0.35)
+
+
+def test_heston_trials_do_not_share_their_simulation_draws():
+    fixed = {"model": "heston", "v0": 0.04, "kappa": 6, "theta": 0.04, "xi": 0.5, "rho": -0.6}
+    fixed |= {"bars": 1500, "bars_per_day": 1}
+
+    def estimates(**options):
+        given = fixed | {"options": {"length": 3000, **options}}
+        return sweepfarm.sweep("estimator-trial", fixed=given, replicates=2, seed=1, workers=0)
+
+    own, shared = estimates(), estimates(seed=0)
+    assert own.estimate.notnull().any()
+    assert not (own.estimate == shared.estimate).any()
+
+
+def test_segments_may_choose_different_shocks():
+    calm = simulate_history(bars=1024, bars_per_day=1, parameters={"alpha": 20, "sigma_bar": 0.1})
+    wild = simulate_history(bars=1024, bars_per_day=1, parameters={"alpha": 20}, degrees=3, seed=1)
+    values = np.append(calm, wild[1:] * calm.iloc[-1] / wild.iloc[0])
+    prices = pd.Series(values, pd.bdate_range("2001", periods=len(values)))
+    found = estimate_segments(np.random.default_rng(0), prices, depth=1)
+    _, estimates, labels = found["estimate"]
+    first, second = np.array(estimates)[:, labels["parameter"].index("degrees")]
+    assert np.isnan(first)
+    assert second == pytest.approx(3, abs=1)
