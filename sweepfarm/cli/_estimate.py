@@ -36,6 +36,9 @@ class PreparationFlags:
     start: Annotated[str | None, _flag("The first day to use.", metavar="DATE")] = None
     end: Annotated[str | None, _flag("The last day to use.", metavar="DATE")] = None
     days_per_year: Annotated[float | None, _flag("252, or 365 with weekend prices.")] = None
+    bad_ticks: Annotated[
+        str | None, _flag("A price that leaps and comes back: name (the default), drop or keep.")
+    ] = None
     keep_pattern: Annotated[
         bool, _flag("Leave the time-of-day pattern in the returns.", "--keep-pattern")
     ] = False

@@ -15,9 +15,11 @@ from ._exp_ou.spectrum import (
 )
 from ._indirect.heston import FEWEST_RETURNS as FEWEST_RETURNS, checked_sizes as checked_sizes
 from ._realised.daily import DailyVariances as DailyVariances, daily_variances as daily_variances
+from ._returns.calendar import DAY as DAY
+from ._returns.history import BAD_TICKS as BAD_TICKS
 from ._returns.inputs import TRADING_DAYS as TRADING_DAYS
 from ._returns.period import parse_period as parse_period, within as within
 from ._returns.prepare import as_returns as as_returns
-from ._returns.sampling import DAY as DAY, parse_hours as parse_hours, parse_step as parse_step
+from ._returns.sampling import parse_hours as parse_hours, parse_step as parse_step
 from ._returns.shocks import checked_degrees as checked_degrees, with_tails as with_tails
 from ._returns.simulate import TELEMAR as TELEMAR, model_to_simulate as model_to_simulate

@@ -186,6 +186,7 @@ data.history.simulated_prices = { bars = 1400, degrees = 5 }
 
 [stages]
 fit = { study = "estimate", inputs.prices = "history", over.model = ["exp-ou", "multiscale"] }
+moving = { study = "historical-volatility", inputs.prices = "history", fixed.window = 20 }
 segments = { study = "estimate-segments", inputs.prices = "history", fixed.depth = 1 }
 trial = { study = "estimator-trial", fixed = { bars = 1400, degrees = 5 }, replicates = 2 }
 

@@ -38,6 +38,7 @@ from sweepfarm.estimators._exp_ou.variogram import (
 from sweepfarm.estimators._factors.review import OneFactorReview
 from sweepfarm.estimators._factors.state import FactorFit
 from sweepfarm.estimators._fit import UNFINISHED, Remark, warn_and_record
+from sweepfarm.estimators._garch.fit import term_structure
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
 from sweepfarm.estimators._returns.shocks import degrees_interval
 from sweepfarm.models import ExpOU, Model
@@ -296,7 +297,8 @@ EXP_OU = estimator(
     },
     in_logs=("time_scale_days", "alpha", "sigma_bar"),
     truth=true_values,
-    outputs=attributes("factor_p_value", "has_factor", "log_likelihood", "shocks", "finding"),
+    outputs=attributes("factor_p_value", "has_factor", "log_likelihood", "shocks", "finding")
+    | {"forecast": term_structure},
     curves=attributes("volatility") | CURVES,
     headline=("time_scale_days",),
 )(fit_exp_ou)

@@ -19,6 +19,7 @@ from sweepfarm.estimators._exp_ou.spectrum import spectrum_curve
 from sweepfarm.estimators._exp_ou.variogram import last_lag, observed_variogram
 from sweepfarm.estimators._factors.state import FactorFit, FactorState
 from sweepfarm.estimators._fit import UNFINISHED, Remark, warn_and_record
+from sweepfarm.estimators._garch.fit import term_structure
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
 from sweepfarm.models import TwoScaleExpOU
 
@@ -150,7 +151,7 @@ TWO_SCALE = estimator(
     ranges={"*": NOT_NEGATIVE},
     in_logs=("time_scale_days", "slow_time_scale_days", "alpha", "delta", "sigma_bar"),
     truth=true_values,
-    outputs=attributes("factor_p_value"),
+    outputs=attributes("factor_p_value") | {"forecast": term_structure},
     curves=CURVES,
     headline=("time_scale_days",),
 )(fit_two_scale_exp_ou)

@@ -291,6 +291,7 @@ HESTON = estimator(
     name="heston",
     model=Heston,
     again=_again,
+    outputs={"forecast": garch.term_structure},
     ranges={"mu": UNBOUNDED, "rho": (-1, 1), "*": NOT_NEGATIVE},
     truth=lambda true, _: parameters_meant_alike(true, Heston),
 )(fit_heston)

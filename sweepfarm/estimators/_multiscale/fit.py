@@ -26,6 +26,7 @@ from sweepfarm.estimators._factors.review import TOO_FAT, residual_remarks
 from sweepfarm.estimators._factors.search import FATTEST
 from sweepfarm.estimators._factors.state import FactorFit, FactorState
 from sweepfarm.estimators._fit import UNFINISHED, Remark, warn_and_record
+from sweepfarm.estimators._garch.fit import term_structure
 from sweepfarm.estimators._multiscale.power_law import HIGHEST_HURST, LOWEST_HURST, fit_hurst
 from sweepfarm.estimators._returns.prepare import Returns, as_returns
 from sweepfarm.estimators._returns.shocks import degrees_interval
@@ -267,7 +268,7 @@ MULTISCALE = estimator(
     in_logs=(*_TIME_SCALES, "sigma_bar"),
     truth=_true_values,
     outputs=attributes("factor_p_value", "log_likelihood", "shocks", "finding")
-    | {"factors": lambda fit, _: len(fit.speeds)},
+    | {"factors": lambda fit, _: len(fit.speeds), "forecast": term_structure},
     curves=attributes("volatility")
     | {"slow_volatility": _slow_volatility, "factor_paths": _factor_paths}
     | CURVES,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,16 +20,27 @@ from sweepfarm._core import (
     InputError,
     doubt_outputs,
     normal_quantile,
+    unknown_name,
 )
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import Output, study
-from sweepfarm.studies._history.versions import FORMER_DEFAULTS, fitted_alike
+from sweepfarm.studies._history.versions import FORMER_DEFAULTS, fitted_alike, sampled_alike
 from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
 
 if TYPE_CHECKING:
     import pandas as pd
 
-PREPARATION = ("step", "hours", "pattern", "average", "decimate", "days_per_year", "start", "end")
+PREPARATION = (
+    "step",
+    "hours",
+    "pattern",
+    "average",
+    "decimate",
+    "days_per_year",
+    "bad_ticks",
+    "start",
+    "end",
+)
 _FIT_OPTIONS = ("method", "lags", "median_filter", "first_lag", "window", "smoothing")
 _TIME, _LAG, _FREQUENCY = ("observation",), ("variogram_point",), ("spectrum_point",)
 
@@ -74,13 +86,16 @@ def check_preparation(given: Mapping[str, object]) -> None:
     if given.get("hours") is not None:
         history.parse_hours(given["hours"])
     history.parse_period(given)
+    if (treatment := given.get("bad_ticks", "name")) not in history.BAD_TICKS:
+        raise unknown_name("treatment of bad ticks:", treatment, history.BAD_TICKS)
 
 
 def returns_asked_for(prices: pd.Series, given: Mapping[str, Any]) -> estimators.Returns:
     """Prepared as a study's parameters say."""
     used = history.within(prices, history.parse_period(given))
     options = {name: given[name] for name in PREPARATION[:-2] if name in given}
-    returns = estimators.prepare_returns(used, **options)
+    with quietly():
+        returns = estimators.prepare_returns(used, **options)
     if given.get("date") is None or len(used) == len(prices):
         return returns
     cut = Doubt(
@@ -126,7 +141,7 @@ def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
         "returns_used": "Number of returns",
         "dt": Output("Trading time between returns", "years"),
         "settings": Output("All that is needed to repeat or simulate the fit, as JSON", minor=True),
-        "forecast": Output("GARCH volatility over the next `horizon` steps", "per √year"),
+        "forecast": Output("Volatility forecast over the next `horizon` steps", "per √year"),
         **_PATH_OUTPUTS,
         "daily_pattern": Output("Relative volatility of the return's time of day", dims=_TIME),
         "volatility": Output("Filtered volatility, without that pattern", "per √year", _TIME),
@@ -167,10 +182,11 @@ def estimate(
     curves: bool | None = None,
     date: object = None,
     shocks: str | None = None,
+    bad_ticks: str = "name",
 ) -> Outputs:
     """Estimate volatility dynamics from a price history, or from a rolling window of one.
 
-    `step` to `days_per_year` are `prepare_returns`' options, and `start` and `end` are dates.
+    `step` to `days_per_year`, and `bad_ticks`, are `prepare_returns`'; `start` and `end` are dates.
     `method` and `hold_rho` to `smoothing` are `fit_exp_ou`'s; `options` has any other model's.
     `shocks` is "normal" or "t"; by default exp-OU's likelihood lets the data choose.
     `model` is a built-in estimator, or your own as "module:function".
@@ -228,6 +244,8 @@ def estimate(
     },
     headline=("historical", "latest_windowed", "latest_ewma"),
     check=check_preparation,
+    version=2,
+    still_valid=partial(sampled_alike, default_step="1d"),
 )
 def historical(
     prices: pd.Series,
@@ -239,6 +257,7 @@ def historical(
     decay: float = 0.94,
     curves: bool | None = None,
     date: object = None,
+    bad_ticks: str = "name",
 ) -> Outputs:
     """Historical, windowed and EWMA volatility. `curves` is as in the study estimate."""
     returns = returns_asked_for(prices, locals())
@@ -301,6 +320,7 @@ def estimate_segments(
     options: Mapping[str, object] | None = None,
     level: float = 0.95,
     shocks: str | None = None,
+    bad_ticks: str = "name",
 ) -> Outputs:
     """Find segments of stationarity, and estimate within each (Fouque et al. 2000, 4.2 to 4.4).
 

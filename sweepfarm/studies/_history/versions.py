@@ -10,14 +10,19 @@ FORMER_DEFAULTS = {"shocks": "normal"}
 _SEARCHED_OTHERWISE = ("garch", "nagarch", "arch", "heston")
 
 
+def sampled_alike(version: int, stored: Stored, default_step: str = "auto") -> bool:
+    """Earlier versions cut steps of days elsewhere."""
+    steps = stored.get("step", [default_step])
+    return all((history.parse_step(each) or 0) < history.DAY for each in steps)
+
+
 def resampled_alike(version: int, stored: Stored) -> bool:
-    """Earlier versions cut steps of days elsewhere, and could miss GARCH's highest likelihood.
+    """They could also miss GARCH's highest likelihood.
 
     Heston's fit rests on GARCH's, and its replicates shared their draws.
     """
-    steps = (history.parse_step(each) or 0 for each in stored.get("step", []))
     has_moved = any(each in _SEARCHED_OTHERWISE for each in stored.get("model", []))
-    return not has_moved and max(steps, default=0) < history.DAY
+    return sampled_alike(version, stored) and not has_moved
 
 
 def fitted_alike(version: int, stored: Stored) -> bool:
