@@ -74,9 +74,11 @@ class GarchFamily(Model):
         if counts.dtype.kind not in "iuf" or not np.all((counts >= 1) & (counts % 1 == 0)):
             raise InputError(f"periods must be whole numbers of at least 1, not {periods!r}.")
         # Summed term by term, as the closed form divides by 1 − persistence.
-        powers = self.persistence ** np.arange(counts.max(initial=1))
-        expected = self.first_variance * powers + self.omega * (np.cumsum(powers) - powers)
-        average: Floats = np.cumsum(expected)[counts.astype(np.int64) - 1] / counts
+        with np.errstate(over="ignore", invalid="ignore"):  # An explosive model reaches infinity.
+            powers = self.persistence ** np.arange(counts.max(initial=1))
+            expected = self.first_variance * powers + self.omega * (np.cumsum(powers) - powers)
+            expected[np.isinf(powers)] = np.inf
+            average: Floats = np.cumsum(expected)[counts.astype(np.int64) - 1] / counts
         return average
 
     def after(self, shocks: Floats) -> Self:
