@@ -39,6 +39,9 @@ class PreparationFlags:
     bad_ticks: Annotated[
         str | None, _flag("A price that leaps and comes back: name (the default), drop or keep.")
     ] = None
+    bars: Annotated[
+        bool, _flag("Read the open, high and low too, for HAR on daily ranges.", "--bars")
+    ] = False
     keep_pattern: Annotated[
         bool, _flag("Leave the time-of-day pattern in the returns.", "--keep-pattern")
     ] = False
@@ -87,6 +90,7 @@ def estimate(
     """Estimate volatility dynamics from a price history, into a stage named fit."""
     fixed = {name: value for name, value in asdict(preparing).items() if value is not None}
     fixed["pattern"] = not fixed.pop("keep_pattern")
+    bars = {"bars": True} if fixed.pop("bars") else {}
     if shocks:
         fixed["shocks"] = shocks
     if option:
@@ -98,7 +102,7 @@ def estimate(
     over = {name: values for name, values in repeated.items() if len(values) > 1}
     if os.getcwd() not in sys.path:  # The recipe asks the user's estimator for its scheme.
         sys.path.insert(0, os.getcwd())
-    data = {"prices": prices, **reading.entry()}
+    data = {"prices": prices, **reading.entry(), **bars}
     job = studies.estimate_job(
         data, model, fixed, over, window=window, every=every, bootstrap=bootstrap
     )

@@ -53,7 +53,6 @@ class Estimator:
     headline: tuple[str, ...]
     degrees: str | None = None
     again: Again | None = None
-    reads_bars: bool = False
     residual_refit: Callable[[Returns, Options], Refit] | None = None
 
     def __call__(self, log_returns: object, **options: object) -> HistoryFit:
@@ -128,7 +127,6 @@ def estimator(
     headline: tuple[str, ...] = (),
     degrees: str | None = None,
     again: Again | None = None,
-    reads_bars: bool = False,
 ) -> Callable[[Fitter], Estimator]:
     """Declare more about a function that takes `Returns` and options, and gives a `HistoryFit`.
 
@@ -168,8 +166,6 @@ def estimator(
         `again(options, parameters, rng)` gives the options for one replicate: of a bootstrap of
         the estimates `parameters`, or of a trial if those are empty. It can hold what the data
         chose, or give a fit that simulates its own draws.
-    reads_bars
-        Whether it uses the open, high and low, which `sweepfarm estimate` then reads too.
     """
     declared: dict[str, Any] = dict(locals(), outputs=outputs or {}, curves=curves or {})
     declared["model"] = model and model_class(model)

@@ -305,6 +305,5 @@ HAR = estimator(
     default_dt=1 / TRADING_DAYS,
     time_scales=lambda parameters, dt: [_LAGS[-1] / TRADING_DAYS],
     outputs=attributes("r_squared", "measure") | {"forecast": term_structure},
-    reads_bars=True,
     curves={"volatility": _on_each_return},
 )(fit_har)

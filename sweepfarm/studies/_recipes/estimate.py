@@ -24,8 +24,6 @@ def estimate_job(
         period = {key: fixed[key] for key in ("start", "end") if key in fixed}
         data = {**data, **period}
         fixed = {key: value for key, value in fixed.items() if key not in period}
-    if "prices" in data and history.find_estimator(model).reads_bars:
-        data = {**data, "bars": True}
     stages: dict[str, object] = {
         "fit": {
             "study": "estimate",

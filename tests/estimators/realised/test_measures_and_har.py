@@ -198,11 +198,12 @@ def test_har_is_bootstrapped_in_blocks(prices):
     assert day.lower < day.estimate < day.upper
 
 
-@pytest.mark.parametrize("kind", ["realised"])
+@pytest.mark.parametrize("kind", ["realised", "range"])
 def test_har_rolls_from_a_file(prices, bars, kind, cli, tmp_path):
     data = prices[: 27 * 300].to_frame("close") if kind == "realised" else 100 * bars[:300]
     data.rename_axis("date").to_csv(tmp_path / "p.csv")
     words = ["--model", "har", "--window", 200, "--every", 50, "--workers", 0]
+    words += ["--bars"] * (kind == "range")
     ended = cli("estimate", tmp_path / "p.csv", *words, "--store", tmp_path / "s.zarr")
     assert ended.status == 0, ended.err
     fit = sweepfarm.open_results(tmp_path / "s.zarr")["fit"]
