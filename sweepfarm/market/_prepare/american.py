@@ -16,8 +16,7 @@ from sweepfarm.market._prepare.early_exercise import (
 )
 from sweepfarm.market._prepare.exercise import (
     Decision,
-    can_show_style,
-    is_plainly_straight,
+    shape_of_parity,
     straighter_as,
     under_exercise_value,
 )
@@ -72,10 +71,11 @@ def solve_day(
     is_share = cash.is_given or (labelled is not None and labelled.basis == "name")
     is_future = not is_share and _is_future(given, spot, plain.terms)
     held = replace(plain.terms, dividend=plain.terms.rate) if is_future else plain.terms
-    if labelled is None and is_plainly_straight(pairs, held):
+    shape = shape_of_parity(pairs, held) if labelled is None else "bent"
+    if shape == "straight":
         reason = "parity holds where early exercise would bend it"
         return plain, Decision("european", reason, "quotes"), None
-    if labelled is None and not can_show_style(pairs):
+    if shape is None:
         return plain, _by_bounds(chain, held, is_future), None
 
     start = _start(given, pairs, plain.terms)

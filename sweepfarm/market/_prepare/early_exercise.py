@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sweepfarm._core import Flags, Floats, Indices
 from sweepfarm.market._prepare.forwards import Cash, Terms
 from sweepfarm.market._prepare.parity import Pairs, median, medians, paired
+from sweepfarm.market._prepare.smile import MISTIMING
 from sweepfarm.models import _internal as pricing
 
 # A rate is taken from the quotes if its standard error is below this.
@@ -88,9 +89,10 @@ class Underlying:
             premium[led] = self.premiums_at(*at(led), vol[twin[led]])
         forward = terms.forward[term]
         spot = self.delivered(terms)[term]
+        bid = np.where(np.isnan(chain.bid), chain.price - MISTIMING * forward, chain.bid)
         inside = np.where(is_call, strike < np.fmax(spot, forward), strike > np.fmin(spot, forward))
-        if (alone := own & inside & (twin < 0) & (chain.bid > 0)).any():
-            bid_vol, _ = self.invert(*at(alone), chain.bid[alone])
+        if (alone := own & inside & (twin < 0) & (bid > 0)).any():
+            bid_vol, _ = self.invert(*at(alone), bid[alone])
             premium[alone] = np.where(bid_vol > 0, premium[alone], np.nan)
         return np.where(wanted, premium, 0.0)
 
@@ -223,7 +225,8 @@ def _is_blind(quoted: Pairs, european: Pairs, spot: Floats) -> bool:
     """Whether all pairs of an expiry have an option exercised at once, which hides the forward."""
     gain, term = spot[quoted.term] - quoted.strike, quoted.term
     time_value = (quoted.straddle + np.sign(gain) * quoted.gap) / 2 - np.abs(gain)
-    matters = quoted.straddle - european.straddle > 0.1 * quoted.cheapest_straddles()[term]
+    cheaper = (quoted.straddle - np.abs(quoted.gap)) / 2
+    matters = quoted.straddle - european.straddle > np.fmax(cheaper / 4, quoted.slack)
     exercised = matters & (time_value <= np.fmax(quoted.slack, 1e-4 * spot[term]))
     return not np.isin(term, term[~exercised]).all()
 

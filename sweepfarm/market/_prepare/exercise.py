@@ -25,7 +25,10 @@ _EUROPEAN_MARKETS = {
 }
 # Early exercise that would move no volatility by this much is not worth a doubt.
 MATERIAL_VOL = 0.005
-_NEAR, _FEWEST_PAIRS, _SIGNIFICANT = 2.0, 5, 3.0
+# In widths from the money, and in standard errors.
+_NEAR, _SUGGESTIVE, _SIGNIFICANT = 2.0, 2.0, 3.0
+# How many pairs are needed, beyond the two of each expiry that fix its line.
+_FREEDOM_TO_LOOK, _FREEDOM_TO_TELL = 3, 5
 # As rates a year: a bend that is only rounding, and the least share of the carry that would show.
 _LEAST_BEND, _SHOWN = 2e-4, 0.25
 # A rate and a yield that offset each other gain this share of what either would alone.
@@ -81,23 +84,24 @@ def vol_at_stake(terms: Terms, kept: Flags, is_call: Flags, on_futures: bool) ->
     return float(0.25 * gain * np.sqrt(terms.tau[last]))
 
 
-def is_plainly_straight(pairs: Pairs, terms: Terms) -> bool:
-    """A quick look, which prices nothing. False if the pairs are bent, or could hide a bend.
+def shape_of_parity(pairs: Pairs, terms: Terms) -> Literal["straight", "bent"] | None:
+    """A quick look, which prices nothing. None if the pairs show no bend, but could hide one.
 
     The gaps are regressed on rough shapes of the puts' premium, the calls', and both, as they
     would be at a rate or yield of 1.
     """
     distance = pairs.distances(terms.forward)
     near = np.abs(distance) < _NEAR
-    near &= np.bincount(pairs.term[near], minlength=len(terms.tau))[pairs.term] >= _FEWEST_PAIRS
-    if not near.any():
-        return False
+    near &= np.bincount(pairs.term[near], minlength=len(terms.tau))[pairs.term] > 2
     pairs, distance = pairs.take(np.flatnonzero(near)), distance[near]
+    if _freedom(pairs) < _FREEDOM_TO_LOOK:
+        return None
+    bent: Literal["bent"] | None = "bent" if _freedom(pairs) >= _FREEDOM_TO_TELL else None
     size = (terms.tau * terms.forward)[pairs.term]
     shapes = [-size * np.logaddexp(0, 3 * distance - 1), size * np.logaddexp(0, -3 * distance - 1)]
     noise = _noise(pairs)
     gap = _off_line(pairs, pairs.gap, noise)
-    verdicts = []
+    is_straight = may_bend = False
     rate, paid = terms.rate[pairs.term[-1]], terms.dividend[pairs.term[-1]]
     gains = rate - paid, paid - rate, _BOTH * min(rate, paid)
     for shape, gain in zip([*shapes, shapes[0] + shapes[1]], gains, strict=True):
@@ -107,18 +111,15 @@ def is_plainly_straight(pairs: Pairs, terms: Terms) -> bool:
         bend = shape @ gap / mass
         error = np.sqrt(np.sum((gap - bend * shape) ** 2) / (_freedom(pairs) - 1) / mass)
         if bend > _SIGNIFICANT * error + _LEAST_BEND:
-            return False
-        verdicts.append(max(bend, 0) + 2 * error < _SHOWN * gain)
-    return any(verdicts)
-
-
-def can_show_style(pairs: Pairs) -> bool:
-    return _freedom(pairs) >= _FEWEST_PAIRS
+            return bent
+        is_straight |= max(bend, 0) + 2 * error < _SHOWN * gain
+        may_bend |= abs(bend) > _SUGGESTIVE * error  # The shapes are rough, so either way counts.
+    return "straight" if is_straight else bent if may_bend else None
 
 
 def straighter_as(unwound: Unwound) -> Style | None:
     """The style under which parity's line is clearly the straighter."""
-    if not can_show_style(unwound.quoted):
+    if _freedom(unwound.quoted) < _FREEDOM_TO_TELL:
         return None
     noise = usual = _noise(unwound.quoted)
     for _ in range(4):  # A stale pair is off both lines, and gets less and less say.

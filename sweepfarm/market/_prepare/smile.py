@@ -15,7 +15,7 @@ _NEAR = 1.5
 _FEW = 10
 _PLACEHOLDER = 0.005
 # Of the forward: how far a last price may be from it, for being traded at another time.
-_MISTIMING = 0.001
+MISTIMING = 0.001
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def lacks_other_kind(term: Indices, strike: Floats, is_call: Flags) -> Flags:
 def least_time_value(terms: Terms, term: Indices, spread: Floats, premium: Floats) -> Floats:
     """What an option in the money needs, if its volatility is not to be mostly error."""
     forward = terms.forward[term]
-    least = np.where(spread > 0, np.maximum(spread, 1e-5 * forward), _MISTIMING * forward)
+    least = np.where(spread > 0, np.maximum(spread, 1e-5 * forward), MISTIMING * forward)
     return np.maximum(least, 2 * premium)  # An early-exercise premium is only a model's.
 
 

@@ -150,9 +150,20 @@ def test_a_rate_that_the_quotes_do_not_fix_or_contradict_is_doubted():
 
 
 def test_pairs_that_say_nothing_of_the_forward_are_doubted():
-    exercised = american(0.05, 0.4).query("strike < 88")
-    quotes = prepare_quotes(exercised, exercise="american", rate=0.05)
-    assert "premiums-unsettled" in day_of(quotes)["doubts"]
+    for rate, dividend, below in ((0.05, 0.4, 88), (0.0, 0.03, 70)):
+        exercised = american(rate, dividend).query("strike < @below")
+        quotes = prepare_quotes(exercised, exercise="american", rate=rate)
+        assert "premiums-unsettled" in day_of(quotes)["doubts"], below
+
+
+def test_a_last_price_at_its_exercise_value_is_dropped():
+    calls = american(0.05, 0.4).query("kind == 'call'").drop(columns=["bid", "ask"])
+    market = {"rate": 0.05, "dividend": "40%", "exercise": "american"}
+    quotes = prepare_quotes(
+        calls.assign(price=calls.price + 1e-6), keep_in_the_money=True, **market
+    )
+    assert_flat(quotes, doubts=["one-sided"])
+    assert day_of(quotes)["dropped"]["too little time value"] > 5
 
 
 def test_european_rows_beside_american_ones_keep_their_prices():
