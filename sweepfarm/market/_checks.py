@@ -20,6 +20,9 @@ STYLE_FROM = "style_from"
 CASH_DIVIDENDS = "cash_dividends"
 """The dividends after the row's date: the days to each ex-date and its amount, between spaces."""
 
+SIMULATED = "SIMULATED"
+"""The underlying of `simulate_quotes`."""
+
 # Columns that only days of American options gain.
 QUOTED_PRICE, PREMIUM = "quoted_price", "early_exercise_premium"
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sweepfarm._core import InputError, check_size, show_count
+from sweepfarm.market._checks import SIMULATED
 from sweepfarm.market._report import file_report
 from sweepfarm.models import Heston
 from sweepfarm.models._internal import black_price
@@ -96,7 +97,7 @@ def simulate_quotes(
             "bid": price - half,
             "ask": price + half,
             "spot": float(spot),
-            "underlying": "SIMULATED",
+            "underlying": SIMULATED,
             **{f"true_{name}": value for name, value in model.parameters.items()},
         }
         chains.append({name: np.broadcast_to(cells, len(tau)) for name, cells in chain.items()})

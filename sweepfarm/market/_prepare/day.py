@@ -298,9 +298,8 @@ class _Day:
         if self.options.forwards == "parity":
             stated |= dict.fromkeys(("rate", "dividend", "forward"), np.full(len(self.tau), np.nan))
         given = Terms(typical(self.tau), **{name: typical(one) for name, one in stated.items()})
-        labels = {
-            n: self._labels(n) for n in (STYLE_FROM, "settlement", "calendar", "forward_source")
-        }
+        names = (STYLE_FROM, "settlement", "calendar", "underlying", "forward_source")
+        labels = {name: self._labels(name) for name in names}
         styles = {style: self._is("style", style)[rows] for style in ("american", "european")}
         labels["style"] = [style for style, its in styles.items() if its.any()]
         removed = bool(np.isfinite(self._numbers(PREMIUM)).any())

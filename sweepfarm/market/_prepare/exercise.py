@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from sweepfarm._core import Flags, Floats
-from sweepfarm.market._checks import STYLE_FROM
+from sweepfarm.market._checks import SIMULATED, STYLE_FROM
 from sweepfarm.market._prepare.early_exercise import Unwound
 from sweepfarm.market._prepare.forwards import Terms
 from sweepfarm.market._prepare.parity import Pairs, median
@@ -70,6 +70,8 @@ def by_labels(
     for calendar, (market, since) in _EUROPEAN_MARKETS.items():
         if calendar in labels["calendar"] and date >= np.datetime64(since):
             return Decision("european", f"{market} list no other kind", "name")
+    if SIMULATED in labels["underlying"]:
+        return Decision("european", "they are simulated as such", "name")
     if labels["forward_source"]:  # The pairs that showed it are gone, and any doubt stands.
         return Decision("european", "they were prepared as such before", "name")
     return None
@@ -112,8 +114,8 @@ def shape_of_parity(pairs: Pairs, terms: Terms) -> Literal["straight", "bent"] |
         error = np.sqrt(np.sum((gap - bend * shape) ** 2) / (_freedom(pairs) - 1) / mass)
         if bend > _SIGNIFICANT * error + _LEAST_BEND:
             return bent
-        is_straight |= max(bend, 0) + 2 * error < _SHOWN * gain
-        may_bend |= abs(bend) > _SUGGESTIVE * error  # The shapes are rough, so either way counts.
+        is_straight |= bool(max(bend, 0) + 2 * error < _SHOWN * gain)
+        may_bend |= bool(abs(bend) > _SUGGESTIVE * error)  # Either way, since shapes are rough.
     return "straight" if is_straight else bent if may_bend else None
 
 

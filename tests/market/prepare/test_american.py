@@ -177,7 +177,14 @@ def test_european_rows_beside_american_ones_keep_their_prices():
 
 
 def test_european_quotes_are_left_alone(chain):
-    for raw in (chain(), simulate_quotes(3), chain(rate=0.02, dividend=0.15)):
+    assert not prepare_quotes(simulate_quotes(3, expiries=[700], strikes=4), rate=0.03).attrs[
+        "report"
+    ]["doubts"]
+    for raw in (
+        chain(),
+        simulate_quotes(3).drop(columns="underlying"),
+        chain(rate=0.02, dividend=0.15),
+    ):
         quotes = prepare_quotes(raw)
         assert_frame_equal(quotes, prepare_quotes(raw, exercise="european"), check_exact=True)
         for day in quotes.attrs["report"]["days"].values():
