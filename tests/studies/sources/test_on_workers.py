@@ -91,6 +91,9 @@ def test_days_and_accounts_are_those_of_one_process(
     closes = chains.groupby(["date", "ticker"]).spot.first().rename("close").reset_index()
     closes.to_csv(spots := folder.parent / "spots.csv", index=False)
     given = {"spot": str(spots), "rate": 0.09} if layout in ("days", "parquet") else {}
+    if layout == "sides":
+        (paid := folder.parent / "paid.csv").write_text("ticker,ex_date,amount\nBBB,2023-02-01,1\n")
+        given = {"dividends": str(paid), "exercise": "american", "rate": 0.03}
     found, expected = in_pieces({"quotes": str(folder), "underlying": underlying, **given}, folder)
     assert found == expected
     assert found[3]["warnings"]
