@@ -21,7 +21,7 @@ from sweepfarm.farm._storage.store import Store
 
 Item = TypeVar("Item")
 
-_SECONDS_A_TASK = 1.0
+_SECONDS_A_TASK, _TASKS_A_SECOND = 1.0, 40  # The second is what a scheduler can afford.
 DIED = "it killed its worker, again when taken alone: too much memory, or a crash."
 
 
@@ -121,13 +121,16 @@ class Crew:
                 flying[executor.submit(self._errand(chore, alone))] = alone, True
             is_clear = not suspects and not any(alone for _, alone in flying.values())
             while is_clear and chore.waiting and len(flying) < (2 * slots if self.is_remote else 1):
-                most = min(_SECONDS_A_TASK * weight / seconds, chore.heaviest) if seconds else 0
+                length = max(_SECONDS_A_TASK, slots / _TASKS_A_SECOND)
+                most = min(length * weight / seconds, chore.heaviest) if seconds else 0
                 items = self._batch(chore, min(most, 2 * weight), slots)
                 flying[executor.submit(self._errand(chore, items))] = items, False
             for ticket, outcome in executor.wait():
                 items, was_alone = flying.pop(ticket)
-                if isinstance(outcome, WorkerDeath):
-                    chore.receive(items[0], None) if was_alone else suspects.extend(items)
+                if isinstance(outcome, WorkerDeath) and was_alone:
+                    chore.receive(items[0], None)
+                elif isinstance(outcome, WorkerDeath):
+                    suspects.extend(items)
                 elif outcome.missing:
                     self._carries_blobs |= outcome.missing == "store"
                     chore.waiting.extendleft(reversed(items))

@@ -32,6 +32,14 @@ def account_of(file: File, reading: Reading) -> Account:
     return Account(file, reading.account, [Fault(*each) for each in reading.faults])
 
 
+def archived_account(reading: Reading) -> Account:
+    return Account(File(reading.address, reading.name, hint=reading.hint), reading.account, [])
+
+
+def _unopened(file: File, error: OSError) -> str:
+    return f"{file.name}: cannot be opened: {(error.strerror or str(error)).lower()}."
+
+
 def looked_at(files: Sequence[File]) -> list[File | OSError]:
     def look(file: File) -> File | OSError:
         try:
@@ -46,31 +54,43 @@ def looked_at(files: Sequence[File]) -> list[File | OSError]:
 
 
 class Parsing:
-    """After `run`, each of `files` has the name of its reading in `read`, or else an error."""
+    """After `run`, each of `files` has the name of its reading in `read`, or else an error.
+
+    `gone` has the last readings of files that a run has taken, and that are not there any more.
+    """
 
     def __init__(self, name: str, source: Source, memory: Memory, crew: Crew) -> None:
         self._name, self._source, self._memory, self._crew = name, source, memory, crew
         self.files = {file.address: file for file in source.files(memory.taken)}
         self.options = digest(source.options)
         self.version = digest(code_version() + source.version)
+        self.gone = self._gone() if isinstance(source, DailySource) else []
         self.read: dict[str, str] = {}
         self.errors: dict[str, str] = {}
-        self.parsed: set[str] = set()
         self._parts: dict[str, tuple[str, list[Part | str | None]]] = {}
         self._carries_files = False
+
+    def _gone(self) -> list[Reading]:
+        memory = self._memory
+        absent = [
+            memory.readings[v.reading] for k, v in memory.taken.items() if k not in self.files
+        ]
+        found = looked_at([File(each.address, each.name) for each in absent])
+        lost = FileNotFoundError, NotADirectoryError
+        return [each for each, now in zip(absent, found, strict=True) if isinstance(now, lost)]
 
     def run(self) -> None:
         found = looked_at(list(self.files.values()))
         for (address, file), each in zip(list(self.files.items()), found, strict=True):
             if isinstance(each, OSError):
-                reason = (each.strerror or str(each)).lower()
-                self.errors[address] = f"{file.name}: cannot be opened: {reason}."
+                self.errors[address] = _unopened(file, each)
             else:
                 last = self._last(each)
                 self.files[address] = replace(each, hint=last.hint if last else None)
         self._visit([file for address, file in self.files.items() if address not in self.errors])
+        archived = [archived_account(each) for each in self.gone if each.options == self.options]
         for _ in range(2):  # A file that has changed may no longer need its hint, or need another.
-            hints = self._source.hints(self.accounts())
+            hints = self._source.hints([*archived, *self.accounts()])
             again = [
                 replace(file, hint=hints.get(address))
                 for address, file in self.files.items()
@@ -141,8 +161,7 @@ class Parsing:
             try:
                 file.open().close()
             except OSError as error:
-                reason = (error.strerror or str(error)).lower()
-                return Visit(error=f"{file.name}: cannot be opened: {reason}.")
+                return Visit(error=_unopened(file, error))
             return Visit(error=f"{file.name}: changed while it was read. Run the job again.")
         self._carries_files = True
         self._crew.note(
@@ -202,6 +221,5 @@ class Parsing:
             name = digest(json.dumps([file.address, content, how, file.hint]))
             about = file.address, file.name, content, self.options, how, file.hint
             reading = Reading(*about, parsed.account, list(parsed.faults), fragments)
-            self.parsed.add(file.address)
         self._memory.add_reading(name, reading, file.stamp)
         self.read[file.address] = name

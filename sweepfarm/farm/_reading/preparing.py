@@ -15,8 +15,7 @@ from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._execution.progress import Progress
 from sweepfarm.farm._reading.crew import DIED, Chore, Crew
 from sweepfarm.farm._reading.errands import ROWS_PER_BLOB, Order, prepare_days
-from sweepfarm.farm._reading.parsing import Parsing, account_of, code_version
-from sweepfarm.farm._sources.file import File
+from sweepfarm.farm._reading.parsing import Parsing, account_of, archived_account, code_version
 from sweepfarm.farm._sources.memory import Day, Fragment, Memory, Reading
 from sweepfarm.farm._sources.source import ONLY_KEY, Account, DailySource, Prepare
 from sweepfarm.farm._sources.stored import StoredTable, catalogue_of
@@ -111,11 +110,8 @@ class Preparing:
     def _archived(self, present: Sequence[Account]) -> list[_Giver]:
         """Files that a run has taken, and that are gone. One that is just not named is left out."""
         parsing, givers, others = self._parsing, list[_Giver](), list[str]()
-        for address, tenure in sorted(self._memory.taken.items()):
-            reading = self._memory.readings[tenure.reading]
-            if address in parsing.files or not (file := File(address, reading.name)).is_gone():
-                continue
-            account = account_of(file, reading._replace(faults=[]))
+        for reading in sorted(parsing.gone, key=lambda each: each.address):
+            account, tenure = archived_account(reading), self._memory.taken[reading.address]
             if reading.options == parsing.options and self._source.belongs(account, present):
                 givers.append(_Giver(account, reading, tenure.first, tenure.last))
             else:
@@ -204,7 +200,7 @@ class Preparing:
             arguments,
             receive,
             lambda order: _ROWS_A_DAY + sum(each.rows for each in order.fragments),
-            _ROWS_A_BAND,
+            4 * _ROWS_A_BAND,
             progress,
             lambda order: [each.blob for each in order.fragments],
         )

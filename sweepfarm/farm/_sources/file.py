@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from stat import S_ISREG
 from typing import IO
 
+from sweepfarm._core import InputError
 from sweepfarm.farm._cells.blobs import Json
 from sweepfarm.farm._storage.files import Folder
 
@@ -58,20 +59,13 @@ class File:
         version = f"{stat.st_size} {int(stat.st_mtime)}"
         return replace(self, size=stat.st_size, version=version, stamp=stamp if is_sure else None)
 
-    def is_gone(self) -> bool:
-        try:
-            self.looked_at()
-        except OSError as error:
-            return isinstance(error, FileNotFoundError | NotADirectoryError)
-        return False
-
     def is_in_sight(self) -> bool:
         """Whether this machine can read the file that was looked at."""
         try:
             if self.content is None:
                 self.open().close()
             return self.content is not None or self.looked_at().version == self.version
-        except OSError:
+        except (OSError, InputError):  # It may lack the library of that storage.
             return False
 
     def open(self) -> IO[bytes]:

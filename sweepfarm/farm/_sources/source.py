@@ -85,7 +85,8 @@ class Source(ABC):
         """In order. A path may lead nowhere if it names some of the `remembered` addresses."""
 
     def hints(self, accounts: Sequence[Account]) -> Mapping[str, Json]:
-        """What the files settle for one another, by address. Those are read again with it."""
+        """What the files, archived ones too, settle for one another, by address. Those are read
+        again with it."""
         return {}
 
     @abstractmethod

@@ -123,11 +123,15 @@ class ManyPanels:
     ) -> None:
         self._accounts, self._wanted = accounts, wanted
         self.given = functools.cache(GivenByName(options).of(list(names)))
+        self._holding: dict[str, list[Plain]] = {}
+        for account in accounts:
+            for name in account["own"]:
+                self._holding.setdefault(name, []).append(account)
 
     def _own_accounts(self, name: str) -> list[FileAccount]:
         own = []
-        for account in self._accounts:
-            for at, *words in account["own"].get(name, ()):
+        for account in self._holding[name]:
+            for at, *words in account["own"][name]:
                 dropped, notes, warned = words or ({}, [], [])
                 file = account["files"][at]["file"]
                 own.append(FileAccount(file, dropped=dropped, notes=[*notes], warnings=warned))

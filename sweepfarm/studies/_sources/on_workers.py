@@ -96,6 +96,7 @@ class QuoteFiles(farm.DailySource):
         if self.by:
             readers.check_spot_of_many(self._given)
         found = readers.present_files(self._paths, remembered)
+        self._side = readers.side_digest(self._given)  # A misspelt path should not wait its turn.
         tickers, names = readers.numbered_tickers(found), list(map(str, found))
         namesakes = readers.namesakes_among(names, self._given.underlying)
 
@@ -109,10 +110,10 @@ class QuoteFiles(farm.DailySource):
     def hints(self, accounts: Sequence[farm.Account]) -> Mapping[str, farm.Json]:
         """Dates that leave their order open take the one on which all the other files agree."""
         sure = [each.account for each in accounts if each.account and not each.file.hint]
-        if len(orders := {order for each in sure for order in each["orders"]}) > 1:
+        if len(orders := {order for each in sure for order in each["orders"]}) != 1:
             return {}
         return {
-            each.file.address: next(iter(orders), each.file.hint)  # The others may be archived.
+            each.file.address: next(iter(orders))
             for each in accounts
             if each.file.hint or any(readers.ORDER_IS_OPEN in one.message for one in each.faults)
         }
@@ -137,7 +138,7 @@ class QuoteFiles(farm.DailySource):
                 else readers.OnePanel(options, read)
             )
         calendars = importlib.metadata.version("exchange_calendars")
-        return _in_words(self._preparing, self.by, readers.side_digest(options), calendars)
+        return _in_words(self._preparing, self.by, self._side, calendars)
 
     def preparer(self, key: str) -> farm.Prepare:
         with gathering([]):  # They are among the notes of the key's terms.

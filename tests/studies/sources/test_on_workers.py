@@ -11,7 +11,7 @@ from sweepfarm import market
 from sweepfarm.farm import _internal as farm
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._packed_job import pack_job, unpack_job
-from sweepfarm.farm._reading import parsing
+from sweepfarm.farm._reading import errands, parsing
 from sweepfarm.farm._reading.reader import scratch_reader
 from sweepfarm.farm._submit import _leaves_reading
 from sweepfarm.market._read import files
@@ -121,19 +121,21 @@ def test_the_histories_of_many_are_those_of_one_process(folder):
     assert ("split" in found[1][0], "CCC is left out" in str(found[2])) == (True, True)
 
 
-def test_an_open_order_of_dates_is_settled_by_the_other_files(quotes, folder, tmp_path):
+def test_an_open_order_of_dates_is_settled_by_the_other_files(quotes, folder, cli):
     lives = quotes.assign(days=(quotes.expiry - quotes.date).dt.days).drop(columns="expiry")
     for at, shift in enumerate((0, 21)):  # 3 January, which might be 1 March; and the 24th.
         day = lives[lives.date == "2023-01-03"]
         day = day.assign(date=day.date + pd.Timedelta(days=shift))
         day.to_csv(folder / f"{'ab'[at]}.csv", index=False, date_format="%d/%m/%Y")
-    source = SOURCES["quotes"]({"quotes": str(folder)}, folder)
     with pytest.raises(sweepfarm.InputError, match="nothing shows the order"):
-        source()
-    with scratch_reader(farm.Store(tmp_path / "none"), Listener()) as reader:
-        table = reader("data", source)
-    assert table.catalogue.day.astype("M8[D]").astype(str).tolist() == ["2023-01-03", "2023-01-24"]
-    assert any("are read dmy as in the rest" in each for each in table.notes)
+        market.prepare_quotes(folder)
+    command = ["calibrate", folder, "--store", store := folder.parent / "s.zarr", *FIT]
+    assert "are read dmy as in the rest" in cli(*command).err
+    (folder / "c.csv").write_text((folder / "a.csv").read_text().replace("03/01/", "10/01/"))
+    (folder / "b.csv").unlink()
+    assert cli(*command).status == 0
+    dates = sweepfarm.open_results(store)["fit"].date.dt.strftime("%m-%d")
+    assert dates.values.tolist() == ["01-03", "01-10", "01-24"]
 
 
 def test_a_damaged_file_is_named_and_its_day_waits_for_it(quotes, folder, monkeypatch, cli):
@@ -168,17 +170,13 @@ def test_options_side_files_and_versions_undo_just_what_they_touch(
     command = ["calibrate", folder, "--store", folder.parent / "s.zarr", "--rate", rates, *FIT]
 
     def work(*flags):
-        with monkeypatch.context() as patch:
-            patch.setattr(parsing.Parsing, "run", counted)
-            ended = cli(*command, "--recompute", *flags)
+        parsed.clear()
+        ended = cli(*command, "--recompute", *flags)
         assert ended.status == 0
-        return parsed.pop(), "preparing quotes" in ended.err, " cells in " in ended.err
+        return len(parsed), "preparing quotes" in ended.err, " cells in " in ended.err
 
-    def counted(self):
-        run(self)
-        parsed.append(len(self.parsed))
-
-    parsed, run = [], parsing.Parsing.run
+    parsed, joined = [], errands.joined
+    monkeypatch.setattr(errands, "joined", lambda *given: parsed.append(1) or joined(*given))
     assert work() == (4, True, True)
     assert work() == (0, False, False)
     (folder / "2023-01-02.csv").unlink()
