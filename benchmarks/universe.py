@@ -1,9 +1,10 @@
 """How reading scales: the driver's share and memory, two workers against one, and one more day.
 
 python -m benchmarks.universe [--repeats 10]
-python -m benchmarks.universe --underlyings 500 --days 250 [--keep FOLDER]
+python -m benchmarks.universe --underlyings 500 --days 250 [--model line] [--keep FOLDER]
 
 The panel is spx-2019, repeated with shifted dates, or simulated days of its size if that is absent.
+The model `line` is no calibration: it costs so little that a run measures the farm and reading.
 """
 
 import argparse
@@ -26,6 +27,20 @@ from sweepfarm import market
 
 SHIFT = pd.Timedelta(weeks=13)
 COLUMNS = ["date", "expiry", "strike", "kind", "bid", "ask", "spot"]
+
+LINE = """
+import numpy as np
+
+def line(quotes):
+    moneyness = np.log(quotes["strike"].to_numpy() / quotes["forward"].to_numpy())
+    vols = quotes["implied_vol"].to_numpy()
+    (skew, level), squares, *_ = np.polyfit(moneyness, vols, 1, full=True)
+    return {"level": level, "skew": skew, "rmse": np.sqrt(squares.sum() / len(quotes))}
+"""
+LINE_JOB = """
+data.quotes = {{ quotes = '{}', underlying = "{}" }}
+stages.fit = {{ study = "smile_line:line", inputs = {{ quotes = "quotes" }} }}
+"""
 
 
 @dataclass
@@ -131,12 +146,21 @@ def write_universe(folder, underlyings, days):
 def universe(folder, underlyings, days, model):
     write_universe(files := folder / "universe", underlyings, days)
     store, alone = folder / "universe.zarr", folder / "alone.zarr"
-    command = ["calibrate", "--model", model]
-    cost = measured(*command, files, "--underlying=all", "--workers=2", "--store", store)
+
+    def fit(paths, underlying, *flags):
+        if model != "line":
+            return measured(
+                "calibrate", paths, "--model", model, "--underlying", underlying, *flags
+            )
+        (folder / "smile_line.py").write_text(LINE)
+        (folder / "line.toml").write_text(LINE_JOB.format(paths, underlying))
+        return measured("run", folder / "line.toml", *flags)
+
+    cost = fit(files, "all", "--workers=2", "--store", store)
     print(f"{underlyings} simulated underlyings by {days} days, {model}: {cost}", flush=True)
     print("Its report:", measured("report", store, "--output", folder / "universe.html"))
     name = f"S{underlyings // 3:04}"
-    measured(*command, files / f"{name}.parquet", "--workers=0", "--store", alone)
+    fit(files / f"{name}.parquet", name, "--workers=0", "--store", alone)
     among, own = (sweepfarm.open_results(each)["fit"].to_dataset() for each in (store, alone))
     for output, values in own.items():
         np.testing.assert_array_equal(among[output].sel(underlying=name), values)
