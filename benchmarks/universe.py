@@ -62,13 +62,15 @@ class Cost:
 
 
 def measured(*arguments):
-    seconds, peak, start = {}, 0, time.perf_counter()
+    seconds, children, peak, start = {}, [], 0, time.perf_counter()
     with tempfile.TemporaryFile("w+") as output:
         driver = psutil.Popen([*SWEEPFARM, *map(str, arguments)], stdout=output, stderr=output)
         while driver.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, driver.memory_info().rss)
-                for each in [driver, *driver.children(recursive=True)]:
+                if time.perf_counter() - start < 30:  # Looking for them is costly.
+                    children = driver.children(recursive=True)
+                for each in [driver, *children]:
                     seconds[each.pid] = sum(each.cpu_times()[:2])
             time.sleep(0.1)
         wall = time.perf_counter() - start
@@ -140,7 +142,8 @@ def write_universe(folder, underlyings, days):
     for at in range(underlyings):
         quotes = markets[at % 10].copy()
         quotes[["strike", "bid", "ask", "spot"]] *= 1 + at // 10 / 8
-        quotes.assign(ticker=f"S{at:04}").to_parquet(folder / f"S{at:04}.parquet")
+        quotes = quotes.assign(ticker=f"S{at:04}", style="european")
+        quotes.to_parquet(folder / f"S{at:04}.parquet")
 
 
 def universe(folder, underlyings, days, model):
