@@ -27,6 +27,7 @@ RECORDS = "sweepfarm"
 _NEEDS = "sweepfarm_needs"
 KEYED_TABLES = "keyed tables"
 _ADDITIONS = frozenset({KEYED_TABLES})  # Those that this release knows.
+_LONGEST_INDENTED = 2**17  # Python indents JSON several times slower than it writes it.
 _SAME_IN_ALL_FORMATS = ("zarr", "run", "cancel", "submission")
 
 _ROOT = {"zarr_format": 3, "node_type": "group", "attributes": {"sweepfarm_format": FORMAT}}
@@ -119,7 +120,10 @@ class Store:
     def write(self, record: str, content: object) -> None:
         if record not in _SAME_IN_ALL_FORMATS and not self._is_current:
             self._migrate()
-        self.folder.write(f"{RECORDS}/{record}.json", json.dumps(content, indent=1).encode())
+        text = json.dumps(content)
+        if len(text) < _LONGEST_INDENTED:
+            text = json.dumps(content, indent=1)
+        self.folder.write(f"{RECORDS}/{record}.json", text.encode())
 
     def _migrate(self) -> None:
         """Format 2 only adds to format 1, so a new number is all that it takes.
