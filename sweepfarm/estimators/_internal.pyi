@@ -21,5 +21,9 @@ from ._returns.inputs import TRADING_DAYS as TRADING_DAYS
 from ._returns.period import parse_period as parse_period, within as within
 from ._returns.prepare import as_returns as as_returns
 from ._returns.sampling import parse_hours as parse_hours, parse_step as parse_step
-from ._returns.shocks import checked_degrees as checked_degrees, with_tails as with_tails
-from ._returns.simulate import TELEMAR as TELEMAR, model_to_simulate as model_to_simulate
+from ._returns.shocks import with_tails as with_tails
+from ._returns.simulate import (
+    TELEMAR as TELEMAR,
+    added_degrees as added_degrees,
+    model_to_simulate as model_to_simulate,
+)

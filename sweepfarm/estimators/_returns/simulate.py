@@ -65,7 +65,7 @@ def simulate_history(
     times = np.arange(bars + 1) * dt
     returns = simulate_paths(dynamics, times, seed=seed, drift=drift, substeps=substeps).log_returns
     # An integer seed has served the path, so the tails take a stream that is spawned from it.
-    if (degrees := checked_degrees(degrees)) < np.inf:
+    if (degrees := added_degrees(dynamics, degrees)) < np.inf:
         returns[0] = with_tails(returns[0], degrees, as_generator(seed).spawn(1)[0])
     moves = returns[0] * np.resize(_daily_shape(per_day, pattern), bars)
     prices = POSITIVE.check("spot", spot) * np.exp(np.append(0.0, np.cumsum(moves)))
@@ -74,6 +74,16 @@ def simulate_history(
     if not np.all(prices > 0):
         raise InputError("the simulated price fell to zero; raise spot or drift, or lower tick.")
     return pd.Series(prices[rows], index=pd.DatetimeIndex(stamps, name="date"), name="simulated")
+
+
+def added_degrees(model: Model, degrees: float | None) -> float:
+    """Those of t shocks that are to be laid on the model's paths; infinite for none."""
+    if degrees is not None and isinstance(model, GarchFamily):
+        raise InputError(
+            "GARCH's shocks feed its variance, so tails cannot be added to its paths. Simulate a "
+            "model with `degrees` among its parameters, such as garch-t."
+        )
+    return checked_degrees(degrees)
 
 
 def model_to_simulate(

@@ -36,32 +36,39 @@ def _true_model(given: Mapping[str, Any], truth: Mapping[str, float]) -> models.
     estimator = history.find_estimator(given.get("model", "exp-ou"))
     if not (family := given.get("true_model") or estimator.model):
         raise InputError(f"{estimator.name} has no model to simulate; name one as `true_model`.")
+    if "degrees" in models.model_class(family).declared_parameters() and given.get("degrees"):
+        truth = {**truth, "degrees": given["degrees"]}
     return history.model_to_simulate(family, truth, 1 / (history.TRADING_DAYS * per_day))
+
+
+def _added_degrees(true: models.Model, given: Mapping[str, Any]) -> float | None:
+    """`degrees`, unless the true model has taken them as its own."""
+    return None if "degrees" in true.parameters else given.get("degrees")
 
 
 def _check(given: Mapping[str, Any]) -> None:
     check_estimate(given)
     check_resampling({**given, "scheme": given.get("bootstrap") or "parametric"})
     whole_number("bars", given.get("bars", 50), least=20)
-    history.checked_degrees(given.get("degrees"))
     named = inspect.signature(estimator_trial).parameters
-    _true_model(given, {name: value for name, value in given.items() if name not in named})
+    true = _true_model(given, {name: value for name, value in given.items() if name not in named})
+    history.added_degrees(true, _added_degrees(true, given))
 
 
 def _simulated(
     rng: np.random.Generator, true: models.Model, given: Mapping[str, Any]
 ) -> estimators.Returns:
-    degrees = history.checked_degrees(given["degrees"])
+    degrees = _added_degrees(true, given)
     if (given["true_pattern"], given["tick"], given["step"]) == (1, 0, "auto"):
         dt = 1 / (history.TRADING_DAYS * given["bars_per_day"])
         bars = int(given["bars"])
         check_size(f"{show_count(bars)} bars", "Simulate fewer.", numbers=10 * bars)
         times = np.arange(bars + 1) * dt
         paths = models.simulate_paths(true, times, seed=rng, substeps=given["substeps"])
-        return history.as_returns(
-            history.with_tails(paths.log_returns[0], degrees, rng), dt, least=20
-        )
-    grid = {name: given[name] for name in ("bars", "bars_per_day", "tick", "substeps", "degrees")}
+        moves = history.with_tails(paths.log_returns[0], history.added_degrees(true, degrees), rng)
+        return history.as_returns(moves, dt, least=20)
+    grid = {name: given[name] for name in ("bars", "bars_per_day", "tick", "substeps")}
+    grid["degrees"] = degrees
     prices = estimators.simulate_history(true, seed=rng, pattern=given["true_pattern"], **grid)
     return estimators.prepare_returns(prices, step=given["step"], pattern=given["pattern"])
 

@@ -268,6 +268,16 @@ def test_trials_simulate_and_score_t_shocks(truth):
     np.testing.assert_allclose(runs.estimate, [10, 5], rtol=0.35)
 
 
+def test_a_garch_trial_takes_its_tails_from_its_model():
+    fixed = {"model": "garch", "shocks": "t", "omega": 2e-6, "alpha": 0.05, "beta": 0.9}
+    fixed |= {"degrees": 6, "bars": 5000, "bars_per_day": 1}
+    with pytest.raises(InputError, match="such as garch-t"):
+        sweepfarm.sweep("estimator-trial", fixed=fixed, seed=1, workers=0)
+    fixed["true_model"] = "garch-t"
+    found = sweepfarm.sweep("estimator-trial", fixed=fixed, seed=1, workers=0)
+    assert float(found.estimate.sel(parameter="degrees")) == pytest.approx(6, rel=0.2)
+
+
 def test_heston_trials_do_not_share_their_simulation_draws():
     fixed = {"model": "heston", "v0": 0.04, "kappa": 6, "theta": 0.04, "xi": 0.5, "rho": -0.6}
     fixed |= {"bars": 1500, "bars_per_day": 1}
