@@ -3,7 +3,7 @@
     python -m benchmarks.time_scales [coverage] [two_scales] [real] [speed] [--trials N]
 
 With the default 400 trials, a share near 95% has a standard error of 1.1 points. `two_scales`
-gets a quarter of the trials. All four tables take about five minutes. `real` needs ../shared.
+gets a quarter of the trials. All four tables take about ten minutes. `real` needs ../shared.
 """
 
 import argparse
