@@ -12,15 +12,9 @@ from sweepfarm._core import InputError
 from sweepfarm.market._checks import READING_DOUBTS, STATED_VOL
 from sweepfarm.market._options import PrepareOptions, setting
 from sweepfarm.market._prepare.checks import CHECK_FORWARD, CHECK_RATE, CHECKS
-from sweepfarm.market._prepare.day import (
-    AMERICAN_RATE,
-    CLOSED,
-    CONFLICTING,
-    KEPT_IN_THE_MONEY,
-    OFF_RECORD,
-    DayAccount,
-    prepare_day,
-)
+from sweepfarm.market._prepare.day import AMERICAN_RATE, DayAccount, prepare_day
+from sweepfarm.market._prepare.screen import CLOSED, CONFLICTING, OFF_RECORD
+from sweepfarm.market._prepare.values import KEPT_IN_THE_MONEY
 from sweepfarm.market._read.curves import GivenTerms
 from sweepfarm.market._read.dates import rows_by_stamp
 from sweepfarm.market._read.files import Paths
