@@ -136,7 +136,8 @@ class Preparing:
             for key, day, *_ in giver.reading.fragments:
                 newest[key, day] = max(newest.get((key, day), 0), giver.first)
         withheld: set[tuple[str, str]] = set()
-        for giver in list(givers):
+        # A day's rows keep their order when one of its files is archived.
+        for giver in sorted(givers, key=lambda each: each.reading.address):
             fragments = [Fragment(*each) for each in giver.reading.fragments]
             if giver.last is not None:
                 fragments = [each for each in fragments if newest[each[:2]] <= giver.last]

@@ -71,7 +71,7 @@ class Files(DailySource):
 
     paths: a file, a glob or an fsspec URL, or a list of them.
     read: from an open binary file to a DataFrame with a datetime column `date`.
-    prepare: from all of a day's rows, whichever files hold them, to those that cells see.
+    prepare: from all of a day's rows, in order of time and then of file, to those that cells see.
     by: a column whose values, as text, are an axis. Each has its own days.
     """
 
@@ -100,8 +100,8 @@ class Files(DailySource):
             names = [pattern.address] if os.path.isfile(pattern.address) else _matching(pattern)
             if not names and not fnmatch.filter(remembered, pattern.address):
                 raise InputError(f"{pattern.address}: no file matches.")
-            found += sorted(names)
-        return [File(address, address) for address in dict.fromkeys(found)]
+            found += names
+        return [File(address, address) for address in sorted({*found})]
 
     def begin(self, accounts: Sequence[Account], keys: Sequence[str]) -> str:
         return self._preparing

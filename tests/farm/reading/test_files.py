@@ -114,7 +114,7 @@ def test_archived_files_keep_their_days_but_refused_ones_are_forgotten(folder, s
     panel[4:5].to_csv(folder / "wrong.csv", index=False)
     with pytest.raises(sweepfarm.InputError, match="different"):
         run(folder, store)
-    for name in ("wrong", "0", "2"):
+    for name in ("wrong", "more", "2"):
         (folder / f"{name}.csv").unlink()
     xr.testing.assert_identical(run(folder, store), first)
     assert first.total[0] == 146
