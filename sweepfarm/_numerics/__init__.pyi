@@ -12,6 +12,15 @@ from .intrinsics import (
     to_bits as to_bits,
 )
 from .jit import inline as inline, kernel as kernel, summing_kernel as summing_kernel
+from .lanes import (
+    LANES as LANES,
+    Table as Table,
+    frexp_lanes as frexp_lanes,
+    load_lanes as load_lanes,
+    spread_lanes as spread_lanes,
+    sqrt_lanes as sqrt_lanes,
+    store_lanes as store_lanes,
+)
 from .least_squares import (
     Linearise as Linearise,
     Region as Region,

@@ -6,8 +6,10 @@ from arch import arch_model
 from scipy import stats
 from scipy.optimize import minimize
 from scipy.signal import lfilter
+from scipy.special import gammaln, polygamma
 
 from sweepfarm import InputError, open_results
+from sweepfarm._numerics import LANES
 from sweepfarm.estimators import (
     bootstrap_estimate,
     fit_arch,
@@ -18,7 +20,8 @@ from sweepfarm.estimators import (
     prepare_returns,
     simulate_history,
 )
-from sweepfarm.estimators._garch.scout_kernels import LANES, scout
+from sweepfarm.estimators._garch.general_kernels import student_constant
+from sweepfarm.estimators._garch.scout_kernels import scout
 from sweepfarm.estimators._garch.search import Likelihood, maximise
 from sweepfarm.models import Garch, GarchT, GjrGarch, GjrGarchT, NagarchT, simulate_prices
 from sweepfarm.report import plot_output
@@ -57,11 +60,42 @@ def test_a_crash_does_not_hide_the_highest_likelihood(quiet):
 
 
 @pytest.mark.parametrize("first", [0.0, 0.7])
-def test_rough_searches_end_near_the_maximum(returns, first):
-    data, points = returns / returns.std(), np.linspace([0.01, 0.02, 0.97], [0.5, 0.3, 0.2], LANES)
-    losses = scout(data**2, first, points, np.full(3, 1e-10), np.ones(3))
-    best = maximise(data, np.array([0, 0.03, 0.09, 0.88]), first=first, fixed_mean=True)
-    np.testing.assert_allclose(losses, best.value, atol=0.05, rtol=0)
+@pytest.mark.parametrize("student", [False, True])
+@pytest.mark.parametrize("asymmetry", ["none", "shift", "threshold"])
+def test_rough_searches_end_near_the_maximum(returns, asymmetry, student, first):
+    data = returns / returns.std()
+    likelihood = Likelihood(data, asymmetry, student, first, fixed_mean=True)
+    best, moved = likelihood.highest()[0], slice(1, -1 if student else None)
+    nu, losses = 1 / best.point[-1] if student else np.inf, np.empty(LANES)
+    starts = np.linspace([0.02, 0.97], [0.3, 0.2], LANES)
+    points = np.array([likelihood.start(*each)[moved] for each in starts])
+    box = np.array([side[moved] for side in likelihood.box])
+    scout(data, asymmetry == "threshold", nu, first, box, points, losses)
+    constant = len(data) * student_constant(nu)[0] if student else 0
+    assert losses.min() + constant == pytest.approx(best.value, abs=0.02)
+    np.testing.assert_allclose(points[losses.argmin()], best.point[moved], atol=0.02)
+
+
+@pytest.mark.parametrize("student", [False, True])
+@pytest.mark.parametrize("asymmetry", ["none", "threshold"])
+def test_random_starts_find_nothing_higher_in_weak_dynamics(asymmetry, student):
+    rng = np.random.default_rng(0)
+    for y in GarchT(0.3, 0.04, 0.7, degrees=4).simulate_returns(300, seed=3, paths=20):
+        likelihood = Likelihood((y - y.mean()) / y.std(), asymmetry, student)
+        starts = zip(rng.random(12) ** 3, 1 - rng.random(12) ** 3, strict=True)
+        least = min(likelihood.nearest(likelihood.start(*each)).value for each in starts)
+        assert likelihood.highest()[0].value < least + 0.01
+
+
+@pytest.mark.parametrize("nu", [2.05, 7.3, 61.0, 500.0])
+def test_students_constant(nu):
+    x = nu / 2
+    expected = (
+        gammaln(x) - gammaln(x + 0.5) + np.log(x - 1) / 2,
+        (polygamma(0, x) - polygamma(0, x + 0.5)) / 2 + 0.5 / (nu - 2),
+        (polygamma(1, x) - polygamma(1, x + 0.5)) / 4 - 0.5 / (nu - 2) ** 2,
+    )
+    np.testing.assert_allclose(student_constant(nu), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("first", [0.0, 0.7])
