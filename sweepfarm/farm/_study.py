@@ -103,7 +103,7 @@ def study(
         results change for a reason that the code does not show, such as a file that it reads.
     still_valid: given a stored stage's version, and the values that each parameter takes in it
         and in the stages that it reads (with their studies as "study"), says whether this version
-        would give the same results.
+        would give the same results. The names of the stage's own inputs are under "inputs".
     plots: what a report draws, in place of its own choice. Each is a name such as "plot_output",
         a function made with `report.plot_for`, or a pair of either and its options.
     resamples: for a bootstrap, the input whose fit each replicate repeats.

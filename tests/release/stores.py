@@ -66,6 +66,7 @@ COMMANDS = {
     "compared": "calibrate quotes --model heston,cev,slow-scale",
     "own-model": "calibrate quotes --model mine:Lognormal",
     "optimum": "run optimum.toml",
+    "past": "run past.toml",
     "rolling-garch": "estimate prices.csv --model garch --window 300 --every 100 --bootstrap 3",
     "rolling-exp-ou": "estimate prices.csv --window 300 --every 100",
     "tails": "run tails.toml",
@@ -83,6 +84,40 @@ dynamics = { study = "indirect-inference", inputs.prices = "history", fixed.leng
 [stages.garch]
 study = "garch-volatility"
 inputs = { quotes = "market", prices = { from = "history", window = 490 } }
+"""
+# The studies of quotes that may take a volatility from past prices.
+PAST = """seed = 3
+data.market.simulated_market_quotes.days = 3
+data.history.simulated_market_prices.days = 3
+
+[stages.fast]
+study = "fast-scale"
+inputs = { quotes = "market", prices = { from = "history", window = 100 } }
+
+[stages.slow]
+study = "slow-scale"
+inputs = { quotes = "market", prices = { from = "history", window = 100 } }
+
+[stages.both]
+study = "two-scale"
+inputs = { quotes = "market", prices = { from = "history", window = 100 } }
+
+[stages.compared]
+study = "compare-models"
+inputs = { quotes = "market", prices = { from = "history", window = 490 } }
+fixed.models = ["historical", "garch"]
+
+[stages.tomorrow]
+study = "out-of-sample"
+inputs.quotes = "market"
+inputs.earlier = { from = "market", lag = 1 }
+inputs.fast = { from = "fast", lag = 1 }
+
+[stages.regression]
+study = "error-regression"
+inputs.forecasts = { from = "tomorrow", across = ["date"] }
+inputs.prices = { from = "history", whole = true }
+fixed.variables = ["moneyness", "volatility"]
 """
 OWN_MODEL = """from dataclasses import dataclass
 
@@ -229,6 +264,7 @@ def write_inputs(folder):
     prices.rename("close")[:-100].to_csv(folder / "prices.csv")
     prices.rename("close").to_csv(folder / "longer.csv")
     (folder / "optimum.toml").write_text(OPTIMUM)
+    (folder / "past.toml").write_text(PAST)
     (folder / "mine.py").write_text(OWN_MODEL)
     paths = [
         f'\n[stages.{name}]\nstudy = "simulated-surface"\n'

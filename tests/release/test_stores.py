@@ -118,6 +118,18 @@ def test_every_study_is_pinned_at_its_present_version(unpacked):
     assert sum(version - 1 for version in versions.values()) == RESULTS_VERSION - 1
 
 
+@pytest.mark.parametrize("released", ["past-3/past"], indirect=True)
+def test_earlier_stages_are_outdated_only_if_they_read_prices(released):
+    stages, studies = load_stages(Store(released[0])), built_in_studies()
+    for name in ("fast", "slow", "both", "compared", "regression"):
+        stage = stages[name]
+        study = studies[stage.recipe["study"]]
+        stage.recipe["version"] -= 1
+        assert version_change(stage, study, stages)
+        del stage.recipe["inputs"]["prices"]
+        assert not version_change(stage, study, stages)
+
+
 def first_release(*names):
     return pytest.mark.parametrize("released", [f"375ee8c/{each}" for each in names], indirect=True)
 

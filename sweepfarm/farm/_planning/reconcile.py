@@ -117,6 +117,7 @@ def _settings(stage: Stage, stages: Mapping[str, Stage]) -> dict[str, list[objec
     for name in stage.upstream.values():
         for key, values in _settings(stages[name], stages).items():
             found.setdefault(key, []).extend(values)
+    found["inputs"] = list(stage.recipe["inputs"])
     for key, value in readable(stage.recipe["fixed"]).items():
         found.setdefault(key, []).append(value)
     for axis in stage.axes.values():

@@ -108,6 +108,11 @@ def has_one_start(model: object) -> bool:
     return found.other_guesses.__qualname__ == models.Model.other_guesses.__qualname__
 
 
+def reads_no_prices(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    """Earlier versions' daily returns took a Sunday evening for a day of its own."""
+    return "prices" not in settings["inputs"]
+
+
 def _same_optimum(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
     """Version 1's standard errors are kept, under their own name, when its stage grows."""
     return all(map(has_one_start, settings.get("model", ())))

@@ -12,7 +12,7 @@ from sweepfarm.farm import study
 from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._gathered import DONE, in_doubt, require_outputs
 from sweepfarm.studies._outputs import Outputs
-from sweepfarm.studies._quotes.calibrate import has_one_start
+from sweepfarm.studies._quotes.calibrate import has_one_start, reads_no_prices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +40,10 @@ def _check(given: Mapping[str, object]) -> None:
 def _same_optima(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
     lists = settings.get("models", [None])
     named = (calibration_tools.candidates_by_label(each, has_history=True) for each in lists)
-    return all(has_one_start(model) for each in named for model in each.values())
+    candidates = [model for each in named for model in each.values()]
+    from_history = any(str(model) in calibration_tools.FROM_HISTORY for model in candidates)
+    same_history = reads_no_prices(version, settings) or not from_history
+    return same_history and (version > 1 or all(map(has_one_start, candidates)))
 
 
 @study(
@@ -48,7 +51,7 @@ def _same_optima(version: int, settings: Mapping[str, Sequence[object]]) -> bool
     outputs={**_OUTPUTS, **DOUBT_OUTPUTS},
     headline=("overall_error",),
     check=_check,
-    version=2,
+    version=3,
     still_valid=_same_optima,
 )
 def compare_models(

@@ -14,6 +14,7 @@ from sweepfarm.farm import Output, study
 from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._gathered import DONE
 from sweepfarm.studies._outputs import Outputs, labelled
+from sweepfarm.studies._quotes.calibrate import reads_no_prices
 from sweepfarm.studies._quotes.out_of_sample import COLUMN
 
 if TYPE_CHECKING:
@@ -165,6 +166,8 @@ def spread_test(
     },
     headline=("r_squared", "count"),
     check=_check,
+    version=2,
+    still_valid=reads_no_prices,
 )
 def error_regression(
     forecasts: xr.Dataset,

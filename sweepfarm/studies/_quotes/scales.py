@@ -19,6 +19,7 @@ from sweepfarm.studies._quotes.calibrate import (
     QUOTE_OUTPUTS,
     SPREAD_OUTPUTS,
     quote_outputs,
+    reads_no_prices,
     spread_outputs,
 )
 
@@ -56,11 +57,6 @@ def _check(scales: str, given: Mapping[str, object]) -> None:
             POSITIVE.check(name, given[name])
     if ("alpha" in given) != ("nu" in given):
         raise InputError("give both alpha and nu, from which rho and gamma follow, or neither.")
-
-
-def _same_estimates(version: int, settings: object) -> bool:
-    """Always. Version 1's standard errors are kept, under their own name, when its stage grows."""
-    return True
 
 
 def _fit(
@@ -111,8 +107,8 @@ def _fit(
     },
     headline=("v2", "v3", "sigma_bar", "slope", "intercept", "rho", "gamma", "rmse", "quotes_used"),
     check=functools.partial(_check, "fast-scale"),
-    version=2,
-    still_valid=_same_estimates,
+    version=3,
+    still_valid=reads_no_prices,
 )
 def fast_scale(
     quotes: pd.DataFrame,
@@ -156,8 +152,8 @@ def fast_scale(
     outputs={**_SLOW_OUTPUTS, **_OUTPUTS},
     headline=("v0", "v1", "sigma_bar", "a_delta", "b_delta", "rmse", "quotes_used"),
     check=functools.partial(_check, "slow-scale"),
-    version=2,
-    still_valid=_same_estimates,
+    version=3,
+    still_valid=reads_no_prices,
 )
 def slow_scale(
     quotes: pd.DataFrame,
@@ -187,8 +183,8 @@ def slow_scale(
     },
     headline=("v0", "v1", "v2", "v3", "sigma_bar", "rmse", "quotes_used"),
     check=functools.partial(_check, "two-scale"),
-    version=2,
-    still_valid=_same_estimates,
+    version=3,
+    still_valid=reads_no_prices,
 )
 def two_scale(
     quotes: pd.DataFrame,
