@@ -19,7 +19,7 @@ Table = np.typing.NDArray[np.float32]
 _FLOATS, _BITS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 
 
-class _LanesType(types.Type):
+class _LanesType(types.Type):  # type: ignore[misc]
     """numba's name for them."""
 
 

@@ -8,8 +8,10 @@ variance and the squared shock before the sample both equal mean(u²).
 
 import math
 
+import numpy as np
+
 from sweepfarm._core import Floats
-from sweepfarm._numerics import kernel, log_positive, summing_kernel
+from sweepfarm._numerics import boxed_step, kernel, log_positive, summing_kernel
 
 MU, OMEGA, ALPHA, BETA, GAMMA = range(5)
 WORK_ROWS = 14
@@ -193,3 +195,35 @@ def derivatives(
         for j in range(i + 1):
             hessian[i, j] = hessian[j, i] = hessian[i, j] + hessian[j, i]
     return loss
+
+
+@kernel
+def descend(
+    returns: Floats, point: Floats, first: float, box: Floats, tolerance: float, evaluations: int
+) -> tuple[float, Floats, bool]:
+    """Move `point` as `damped_newton` would, whose calls from Python add a third to the cost.
+
+    `box` is (lower, upper). Returns the loss, its Hessian, and whether the search converged.
+    """
+    size, work = len(point), np.empty((WORK_ROWS, len(returns) + 1))
+    trial, gradient, hessian = np.empty(size), np.empty(size), np.empty((size, size))
+    new_gradient, new_hessian = np.empty(size), np.empty((size, size))
+    for i in range(size):
+        point[i] = min(max(point[i], box[0, i]), box[1, i])
+    loss, damping = derivatives(returns, point, first, work, gradient, hessian), 0.0
+    while evaluations and damping < 1e12:
+        expected = boxed_step(point, gradient, hessian, box[0], box[1], damping, trial)
+        if 0 <= expected < tolerance:
+            return loss, hessian, damping < 1e3
+        if expected > 0:
+            evaluations -= 1
+            found = derivatives(returns, trial, first, work, new_gradient, new_hessian)
+            if found < loss:
+                for i in range(size):
+                    point[i] = trial[i]
+                gradient, new_gradient = new_gradient, gradient
+                hessian, new_hessian = new_hessian, hessian
+                loss, damping = found, damping / 10 if damping > 1e-4 else 0.0
+                continue
+        damping = max(5 * damping, 1e-3)
+    return loss, hessian, False

@@ -14,23 +14,15 @@ from sweepfarm._numerics import Minimum, damped_newton
 
 Asymmetry = Literal["none", "shift", "threshold"]
 FEWEST_DEGREES, MOST_DEGREES = 2.05, 500.0
-_LOWER = np.array([-10.0, 1e-10, 0.0, 0.0, -20.0])
-_UPPER = np.array([10.0, 100.0, 5.0, 1.0, 20.0])
+_BOX = np.array([[-10.0, 1e-10, 0.0, 0.0, -20.0], [10.0, 100.0, 5.0, 1.0, 20.0]])
 # (α, β): the usual valley; then those of slow drifts, of short bursts, and of one huge return.
 _USUAL = (0.09, 0.88)
 _FURTHER = (
     *((0.008, 0.99), (0.001, 0.998), (0.02, 0.95)),
     *((0.1, 0.0), (0.6, 0.0), (0.2, 0.5), (0.3, 0.68), (1.2, 0.4)),
     # GJR tries only those above for rises alone and for falls alone.
-    *(
-        (0.0, 0.9999),
-        (0.0, 0.99),
-        (0.003, 0.98),
-        (0.03, 0.8),
-        (0.02, 0.4),
-        (0.05, 0.94),
-        (2.5, 0.05),
-    ),
+    *((0.0, 0.9999), (0.0, 0.99), (0.003, 0.98), (0.03, 0.8)),
+    *((0.02, 0.4), (0.05, 0.94), (2.5, 0.05)),
 )
 # (α, β, γ) at which NAGARCH's variance follows the sign of the shock more than its size. Each is
 # also tried with −γ.
@@ -47,8 +39,8 @@ _SAME_MAXIMUM = 1e-7
 # is over the least by more than freeing μ and ν might gain. That grows with the largest squared
 # return, which matters as far as the weights of news differ.
 _PROMISING, _SHARE_OF_LARGEST, _DISTINCT = 0.3, 0.1, 0.25
-# Some maxima exist only at another μ or ν, which rough searches hold. They occur with less gain than
-# this, or when one return has this share of the sum of squares.
+# Some maxima exist only at another μ or ν, which rough searches hold. They occur with less gain
+# than this, or when one return has this share of the sum of squares.
 _WEAK_GAIN, _CRASH = 10.0, 0.15
 
 
@@ -65,27 +57,16 @@ _FULL, _BRIEF, _PATIENT = _Effort(1e-10, 200), _Effort(1e-4, 25), _Effort(1e-10,
 def maximise(
     returns: Floats,
     start: Floats,
-    *,
     first: float = 0.0,
-    fixed_mean: bool = False,
+    box: Floats | None = None,
     effort: _Effort = _FULL,
 ) -> Minimum:
     """The Gaussian maximum nearest to `start`, (μ, ω, α, β[, γ]), of GARCH or NAGARCH."""
-    from sweepfarm.estimators._garch.kernels import WORK_ROWS, derivatives
+    from sweepfarm.estimators._garch.kernels import descend
 
-    size, work = len(start), np.empty((WORK_ROWS, len(returns) + 1))
-    lower, upper = _LOWER[:size].copy(), _UPPER[:size].copy()
-    if fixed_mean:
-        lower[0] = upper[0] = start[0]
-
-    def objective(theta: Floats) -> tuple[float, Floats, Floats]:
-        gradient, hessian = np.empty(size), np.empty((size, size))
-        return derivatives(returns, theta, first, work, gradient, hessian), gradient, hessian
-
-    tolerance, evaluations = effort
-    return damped_newton(
-        objective, start, lower, upper, tolerance=tolerance, evaluations=evaluations
-    )
+    point = np.array(start, dtype=np.float64)
+    box = _BOX[:, : len(point)].copy() if box is None else box
+    return Minimum(point, *descend(returns, point, first, box, *effort))
 
 
 def scores(returns: Floats, theta: Floats, first: float = 0.0) -> tuple[Floats, Floats]:
@@ -142,16 +123,16 @@ class Likelihood:
     fixed_mean: bool = False
 
     @cached_property
-    def box(self) -> tuple[Floats, Floats]:
-        size = 4 if self.asymmetry == "none" else 5
-        lower, upper = _LOWER[:size].copy(), _UPPER[:size].copy()
+    def box(self) -> Floats:
+        """The lower bounds, and the upper."""
+        box = _BOX[:, : 4 if self.asymmetry == "none" else 5].copy()
         if self.asymmetry == "threshold":
-            lower[4], upper[4] = lower[2], upper[2]
+            box[:, 4] = box[:, 2]
         if self.fixed_mean:
-            lower[0] = upper[0] = 0.0
+            box[:, 0] = 0.0
         if self.student:
-            return np.append(lower, 1 / MOST_DEGREES), np.append(upper, 1 / FEWEST_DEGREES)
-        return lower, upper
+            return np.column_stack([box, [1 / MOST_DEGREES, 1 / FEWEST_DEGREES]])
+        return box
 
     @cached_property
     def constant_loss(self) -> float:
@@ -180,12 +161,15 @@ class Likelihood:
 
     def nearest(self, start: Floats, effort: _Effort = _FULL) -> Minimum:
         if self._is_common:
-            return maximise(
-                self.returns, start, first=self.first, fixed_mean=self.fixed_mean, effort=effort
-            )
+            return maximise(self.returns, start, self.first, self.box, effort)
         tolerance, evaluations = 10 * effort.tolerance, effort.evaluations
         return damped_newton(
-            self.objective, start, *self.box, tolerance=tolerance, evaluations=evaluations
+            self.objective,
+            start,
+            self.box[0],
+            self.box[1],
+            tolerance=tolerance,
+            evaluations=evaluations,
         )
 
     def objective(self, point: Floats) -> tuple[float, Floats, Floats]:
@@ -234,7 +218,7 @@ class Likelihood:
         moved, losses = slice(1, 1 + points.shape[1]), np.empty(len(points))
         threshold = self.asymmetry == "threshold"
         given = self.returns - best.point[0], threshold, nu, self.first
-        box = np.array([side[moved] for side in self.box])
+        box = self.box[:, moved].copy()
         points[0] = best.point[moved]  # Searches that approach it end early.
         for at in range(0, len(points), LANES):
             scout(*given, box, points[at : at + LANES], losses[at : at + LANES])

@@ -69,7 +69,7 @@ def test_rough_searches_end_near_the_maximum(returns, asymmetry, student, first)
     nu, losses = 1 / best.point[-1] if student else np.inf, np.empty(LANES)
     starts = np.linspace([0.02, 0.97], [0.3, 0.2], LANES)
     points = np.array([likelihood.start(*each)[moved] for each in starts])
-    box = np.array([side[moved] for side in likelihood.box])
+    box = likelihood.box[:, moved].copy()
     scout(data, asymmetry == "threshold", nu, first, box, points, losses)
     constant = len(data) * student_constant(nu)[0] if student else 0
     assert losses.min() + constant == pytest.approx(best.value, abs=0.02)
