@@ -40,8 +40,8 @@ _SAME_MAXIMUM = 1e-7
 # return, which matters as far as the weights of news differ.
 _PROMISING, _SHARE_OF_LARGEST, _DISTINCT = 0.3, 0.1, 0.25
 # Some maxima exist only at another μ or ν, which rough searches hold. They occur with less gain
-# than this, or when one return has this share of the sum of squares.
-_WEAK_GAIN, _CRASH = 10.0, 0.15
+# than the clear one, or when one return has this share of the sum of squares.
+_CRASH = 0.15
 
 
 class _Effort(NamedTuple):
@@ -242,7 +242,7 @@ class Likelihood:
 
     def _unscouted(self, gain: float) -> Iterator[Floats]:
         """Starts of the maxima that rough searches cannot see."""
-        weak, crash = gain < _WEAK_GAIN, (self.returns**2).max() > _CRASH * len(self.returns)
+        weak, crash = gain < _CLEAR_GAIN, (self.returns**2).max() > _CRASH * len(self.returns)
         if crash:
             yield self.start(1.2, 0.4)
         if crash and self.asymmetry == "threshold":
