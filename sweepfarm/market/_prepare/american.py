@@ -7,21 +7,23 @@ import numpy as np
 
 from sweepfarm.market._options import PrepareOptions, setting
 from sweepfarm.market._prepare.early_exercise import (
+    NEAR,
     RATE_ERROR,
-    Chain,
-    RateEstimate,
-    Underlying,
     Unwound,
     unwind,
 )
 from sweepfarm.market._prepare.exercise import (
     Decision,
+    parity_misfit,
     shape_of_parity,
     straighter_as,
     under_exercise_value,
 )
 from sweepfarm.market._prepare.forwards import Cash, Solution, Terms, rate_gap, solve_forwards
-from sweepfarm.market._prepare.parity import Pairs, paired
+from sweepfarm.market._prepare.parity import Pairs, median, paired
+from sweepfarm.market._prepare.underlying import Chain, Underlying
+
+_NEAREST = 5
 
 
 @dataclass(frozen=True)
@@ -30,17 +32,15 @@ class EarlyExercise:
 
     chain: Chain
     underlying: Underlying
-    estimate: RateEstimate
-    settled: bool
-    by_yield: bool
-    """Whether the rate is a given yield plus the forwards' growth."""
+    unwound: Unwound
 
     def notes(self, solution: Solution, decision: Decision) -> list[str]:
         """What the user is told, in words that many days may share."""
         on = " on futures" * self.underlying.is_future
         notes = [f"the options{on} are {decision}. Their early-exercise premiums were removed"]
-        if (solution.rate_source == "parity").all() and not self.by_yield:
-            error = next(one for one in (0.0025, 0.005, RATE_ERROR) if self.estimate.error <= one)
+        if (solution.rate_source == "parity").all() and not self.unwound.by_yield:
+            found = self.unwound.estimate.error
+            error = next(one for one in (0.0025, 0.005, RATE_ERROR) if found <= one)
             notes.append(
                 f"no rate is given, and the American quotes fix one for all expiries with a "
                 f"standard error under {error:.2%}. A steep smile can make it a sixth too high. "
@@ -58,7 +58,7 @@ def solve_day(
     binding = [name for name in ("spot", "dividend") if vars(options)[name] is not None]
     is_certain = labelled is not None and labelled.style == "european" and labelled.basis != "name"
 
-    def solve(given: Terms, pairs: Pairs) -> Solution:
+    def solve(given: Terms, pairs: Pairs, spot: float = spot) -> Solution:
         return solve_forwards(given, spot, pairs, cash, european=is_certain, binding=binding)
 
     plain = solve(given, pairs)
@@ -76,29 +76,33 @@ def solve_day(
         reason = "parity holds where early exercise would bend it"
         return plain, Decision("european", reason, "quotes"), None
     if shape is None:
-        return plain, _by_bounds(chain, held, is_future), None
+        return plain, _by_bounds(chain, pairs, held, is_future), None
 
     start = _start(given, pairs, plain.terms)
-    underlying = Underlying(spot, cash, is_future, "spot" in binding)
+    underlying = Underlying(spot, cash, is_future, "spot" in binding, median(given.dividend[-1:]))
     calls = paired(chain.term, chain.strike, chain.price)
     american = chain.may_be_american[np.array([calls, calls + 1])]
     unwound = unwind(pairs, american, start, underlying, given)
-    decision = _weighed(labelled, unwound) or _by_bounds(chain, held, is_future)
+    decision = _weighed(labelled, unwound) or _by_bounds(chain, pairs, held, is_future)
     if decision.style != "american":
         return plain, decision, None
     solution = _with_premiums_removed(given, unwound, underlying, solve)
     if solution.corrected == "spot":
         underlying = replace(underlying, spot=solution.terms.spot[0])
-    early = EarlyExercise(chain, underlying, unwound.estimate, unwound.settled, unwound.by_yield)
-    return solution, decision, early
+    return solution, decision, EarlyExercise(chain, underlying, unwound)
 
 
-def _by_bounds(chain: Chain, terms: Terms, is_future: bool) -> Decision:
+def _by_bounds(chain: Chain, pairs: Pairs, terms: Terms, is_future: bool) -> Decision:
     ask = np.fmax(chain.ask, chain.price)
     if not is_future and under_exercise_value(chain.strike, chain.is_call, ask, terms):
         return Decision("european", "options are offered under their exercise value", "quotes")
     reason = "no label gives the style, and the quotes do not show it"
-    return Decision(None, reason, "quotes", on_futures=is_future)
+    distance = pairs.distances(terms.forward)
+    # Many wide quotes in the money can hide that the tight ones, nearest to it, all miss.
+    tight = pairs.nearest(np.where(pairs.slack > 0, distance, np.nan), _NEAREST)
+    near = np.flatnonzero(np.abs(distance) <= NEAR)
+    misfit = max(float(parity_misfit(pairs.take(rows), terms).max()) for rows in (near, tight))
+    return Decision(None, reason, "quotes", on_futures=is_future, misfit=misfit)
 
 
 def _weighed(labelled: Decision | None, unwound: Unwound) -> Decision | None:
@@ -138,17 +142,20 @@ def _with_premiums_removed(
     given: Terms,
     unwound: Unwound,
     underlying: Underlying,
-    solve: Callable[[Terms, Pairs], Solution],
+    solve: Callable[[Terms, Pairs, float], Solution],
 ) -> Solution:
     estimate, lacks_rate = unwound.estimate, np.isnan(given.rate)
     terms = replace(given, rate=unwound.rate)
     if underlying.is_future:
         terms = replace(terms, forward=np.where(given.forward > 0, given.forward, given.spot))
-    if (
-        unwound.by_yield
-    ):  # The yield has gone into the rate, so parity is left to give the forwards.
+    if unwound.by_yield:  # The yield has gone into the rate, so parity gives the forwards.
         terms = replace(terms, dividend=np.full(len(given.tau), np.nan))
-    solution = solve(terms, unwound.nearest)
+    solution = solve(terms, unwound.nearest, underlying.spot)
+    if solution.spot_is_inferred and len(unwound.nearest.term) and not underlying.is_future:
+        # Expiries without a pair follow from the spot that the premiums were priced at.
+        fitted = np.where(solution.has_parity, solution.terms.forward, np.nan)
+        spot = underlying.held(replace(solution.terms, forward=fitted)).spot
+        solution = replace(solve(terms, unwound.nearest, spot), spot_is_inferred=True)
     source, gap = "interpolated", None
     if lacks_rate.all():
         source = "parity" if unwound.by_yield or estimate.is_reliable else "assumed"

@@ -5,16 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweepfarm._core import Doubt, Flags
-from sweepfarm.market._checks import Check, Outcome
+from sweepfarm._core import Doubt
+from sweepfarm.market._checks import Check
 from sweepfarm.market._options import PrepareOptions, setting
-from sweepfarm.market._prepare.american import EarlyExercise
-from sweepfarm.market._prepare.exercise import MATERIAL_VOL, Decision, vol_at_stake
-from sweepfarm.market._prepare.forwards import Solution
-from sweepfarm.market._prepare.smile import Smile, stated_vol_gap
+from sweepfarm.market._prepare import exercise_checks
+from sweepfarm.market._prepare.evidence import AGREED, SHORT_LIFE, Evidence, Finding
+from sweepfarm.market._prepare.smile import stated_vol_gap
 
-# Up to this life, a rate that is wrong by 4 points moves no price by more than 1%.
-_SHORT_LIFE = 0.25
 # From pegged currencies and futures on short rates, to VIX and coins in a panic.
 _VOL_RANGE, _MOST_TOTAL_VOL = (0.003, 4.0), 2.5
 _USUAL_RATES, _HIGHEST_YIELD = (-0.05, 0.3), 1.0
@@ -24,77 +21,13 @@ _USE_PARITY = f"or use {setting('forwards', 'parity')}"
 CHECK_RATE = f"Check their unit, as with {setting('units.rate', 'percent')}, {_USE_PARITY}"
 CHECK_FORWARD = f"Check them, {_USE_PARITY}"
 
-Finding = tuple[Outcome, str] | None
-"""An outcome and its evidence, or None if the day has nothing to compare."""
-_AGREED: Finding = ("agreed", "")
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What is known of a day. `kept` marks the expiries that still have quotes."""
-
-    solution: Solution
-    kept: Flags
-    decision: Decision
-    early: EarlyExercise | None
-    smile: Smile
-    options: PrepareOptions
-
-
-def _exercise_unknown(day: Evidence) -> Finding:
-    decision, is_call = day.decision, day.smile.is_call
-    if decision.style is not None:
-        return None
-    stake = vol_at_stake(day.solution.terms, day.kept, is_call, decision.on_futures)
-    if stake < MATERIAL_VOL:
-        return None
-    return "doubted", (
-        f"the options are {decision}. If they are American, volatilities are up to about "
-        f"{100 * stake:.1f} points too high. Give {setting('exercise', 'american')} or 'european'"
-    )
-
-
-def _exercise_contradicted(day: Evidence) -> Finding:
-    if not day.decision.contradicted:
-        return None
-    return "doubted", (
-        "the column of styles says American, but the prices obey parity as European ones do. "
-        f"Premiums were removed. Give {setting('exercise', 'european')} or 'american'"
-    )
-
-
-def _premiums_unsettled(day: Evidence) -> Finding:
-    if day.early is None or day.early.settled:
-        return None
-    return "doubted", (
-        "the forwards and the early-exercise premiums did not settle on one answer. Check the "
-        f"spot, include the strikes near it, and give {setting('rate', 'RATE')}"
-    )
-
-
-def _dividends_off_parity(day: Evidence) -> Finding:
-    """Too few pass for a cost of borrowing, but nobody pays to lend a share."""
-    solution, terms = day.solution, day.solution.terms
-    tested = np.flatnonzero(day.kept & (solution.forward_source == "parity"))
-    if day.early is None or not day.early.underlying.cash.is_given or not len(tested):
-        return None
-    last, cash = tested[-1], day.early.underlying.cash
-    paid = cash.value(terms.rate, terms.tau)[last] / terms.spot[last]
-    allowed = terms.dividend[last] * terms.tau[last]
-    if paid - max(allowed, 0) < max(paid / 2, 0.025 * max(terms.tau[last], _SHORT_LIFE)):
-        return _AGREED
-    return "doubted", (
-        f"the dividends given pay {paid:.1%} of the spot within {365 * terms.tau[last]:.0f} days, "
-        f"but parity allows {allowed:.1%}. Check their ticker, unit and splits, and the rate"
-    )
-
 
 def _rate_off_parity(day: Evidence) -> Finding:
     gap = day.solution.rate_gap
     if gap is None:
         return None
     if not gap:
-        return _AGREED
+        return AGREED
     evidence = f"the rates given differ from put-call parity's by {gap:+.1%} a year"
     return "doubted", f"{evidence}. {CHECK_RATE}"
 
@@ -102,7 +35,7 @@ def _rate_off_parity(day: Evidence) -> Finding:
 def _forward_off_parity(day: Evidence) -> Finding:
     solution, dispute = day.solution, day.solution.dispute
     if dispute is None:
-        return _AGREED if solution.forwards_compared else None
+        return AGREED if solution.forwards_compared else None
     given = "the spot, rate and dividend put" if solution.from_spot else "the file puts"
     most = "up to " * (dispute.cause == "carry")
     gap = 1 / (1 + dispute.gap) - 1
@@ -121,7 +54,7 @@ def _forward_off_carry(day: Evidence) -> Finding:
         return None
     width = day.smile.at_the_money * np.sqrt(solution.terms.tau)
     if not (off := day.kept & (np.abs(gaps) > 0.1 * width)).any():
-        return _AGREED
+        return AGREED
     gap = gaps[off][np.argmax(np.abs(gaps[off]))]
     evidence = f"the forwards given are up to {gap:+.1%} off those of the spot, rate and dividend"
     if solution.forwards_compared:
@@ -138,13 +71,13 @@ def _spot_off_forward(day: Evidence) -> Finding:
         return None
     first = int(np.argmax(day.kept))
     tau, vol = float(terms.tau[first]), float(day.smile.at_the_money[first])
-    drift = float(np.log(terms.forward[first] / solution.given_spot))
+    drift = float(np.log((terms.forward / solution.after_cash)[first] / solution.given_spot))
     # What is very volatile may be an index that cannot be held, as VIX, whose forwards stray.
     allowed = max(0.1 + 0.5 * tau, 1.5 * vol * tau**0.5 if vol > 0.5 else 0)
     if day.options.spot is not None and vol <= 0.5:
         allowed = 0.03 + 0.2 * tau
     if min(abs(drift), abs(drift - terms.rate[first] * tau)) <= allowed:
-        return _AGREED
+        return AGREED
     evidence = f"the spot is {np.expm1(-drift):+.0%} off the nearest forward"
     return "doubted", f"{evidence}. Give {setting('spot', 'PRICE')}"
 
@@ -152,14 +85,14 @@ def _spot_off_forward(day: Evidence) -> Finding:
 def _rate_assumed(day: Evidence) -> Finding:
     solution = day.solution
     # Without pairs, the rate decides the forward as well, and that matters at any life.
-    matters = (solution.terms.tau > _SHORT_LIFE) | (solution.forward_source == "assumed")
+    matters = (solution.terms.tau > SHORT_LIFE) | (solution.forward_source == "assumed")
     remedy = setting("rate", "RATE")
     assumed = day.kept & (solution.rate_source == "assumed")
     if day.early and (solution.rate_source != "given").all():
-        rate, error = solution.terms.rate[-1], day.early.estimate.error
+        rate, error = solution.terms.rate[-1], day.early.unwound.estimate.error
         within = f"to within {error:.2%}, one standard error" if error < 1 else "not at all"
         if not assumed.any():
-            how = "with the yield given" if day.early.by_yield else within
+            how = "with the yield given" if day.early.unwound.by_yield else within
             return "followed", f"the American quotes fix the rate at {rate:.2%}, {how}"
         if (assumed & matters).any():
             return "doubted", (
@@ -202,7 +135,7 @@ def _implausible_vols(day: Evidence) -> Finding:
     vols, tau = day.smile.at_the_money[day.kept], day.solution.terms.tau[day.kept]
     odd = (vols < _VOL_RANGE[0]) | (vols > _VOL_RANGE[1]) | (vols * np.sqrt(tau) > _MOST_TOTAL_VOL)
     if not odd.any():
-        return _AGREED
+        return AGREED
     return "doubted", (
         f"the volatility nearest the money is {vols[odd][0]:.2%} at {365 * tau[odd][0]:.0f} days. "
         "Check the dates, the spot, and the unit of the prices, as with "
@@ -216,9 +149,9 @@ def _implausible_rate(day: Evidence) -> Finding:
         return None  # The user vouches for it, or parity has tested it.
     odd = day.kept & ((terms.rate < _USUAL_RATES[0]) | (terms.rate > _USUAL_RATES[1]))
     # Over a short life, a rate that follows from a given yield is mostly the spot's mistiming.
-    odd &= (solution.rate_source == "given") | solution.lacks_dividend | (terms.tau > _SHORT_LIFE)
+    odd &= (solution.rate_source == "given") | solution.lacks_dividend | (terms.tau > SHORT_LIFE)
     if not odd.any():
-        return _overstretched_rate(day) or _AGREED
+        return _overstretched_rate(day) or AGREED
     return "doubted", (
         f"the rate is {terms.rate[odd][0]:.1%} a year. Check the dates and the rate's unit, or "
         f"give {setting('rate', 'RATE')}"
@@ -229,7 +162,7 @@ def _overstretched_rate(day: Evidence) -> Finding:
     """Lopsided quotes in the money tilt parity's slope, and leave its standard error small."""
     solution, terms = day.solution, day.solution.terms
     longest = terms.tau[solution.rate_source == "parity"].max(initial=0)
-    odd = day.kept & (terms.tau > max(2 * longest, _SHORT_LIFE)) & solution.lacks_dividend
+    odd = day.kept & (terms.tau > max(2 * longest, SHORT_LIFE)) & solution.lacks_dividend
     odd &= np.minimum(terms.rate, terms.dividend) > _HIGH_RATE
     if not (longest and (odd := odd & (solution.rate_source == "interpolated")).any()):
         return None
@@ -243,13 +176,14 @@ def _overstretched_rate(day: Evidence) -> Finding:
 def _implausible_forward(day: Evidence) -> Finding:
     solution, terms = day.solution, day.solution.terms
     # The spot's own check covers the nearest forward, and a yield means little over a short life.
-    drift = np.log(terms.forward / terms.forward[np.argmax(day.kept)])
+    forward = terms.forward / solution.after_cash
+    drift = np.log(forward / forward[np.argmax(day.kept)])
     wide = np.maximum(0.1 + 0.5 * terms.tau, 1.5 * day.smile.at_the_money * np.sqrt(terms.tau))
     odd = np.minimum(np.abs(drift), np.abs(drift - terms.rate * terms.tau)) > wide
     unchecked = ~solution.lacks_dividend & ~solution.has_parity
     odd |= unchecked & (np.abs(terms.dividend) > _HIGHEST_YIELD)
     if not (odd := odd & day.kept).any():
-        return _AGREED
+        return AGREED
     return "doubted", (
         f"the forward at {365 * terms.tau[odd][0]:.0f} days is {terms.forward[odd][0]:.6g}, as if "
         f"the spot yielded {terms.dividend[odd][0]:.0%} a year. Check that all rows are of one "
@@ -260,7 +194,7 @@ def _implausible_forward(day: Evidence) -> Finding:
 def _prices_off_bounds(day: Evidence) -> Finding:
     count, kept = day.smile.out_of_bounds, len(day.smile.vol)
     if count < 3 or count < 0.1 * (count + kept):
-        return _AGREED
+        return AGREED
     return "doubted", (
         f"{count:,} prices are outside the no-arbitrage bounds, and {kept:,} are kept. Check the "
         "spot, the kinds, and the unit of the prices"
@@ -273,7 +207,7 @@ def _one_sided(day: Evidence) -> Finding:
     if len(deviations) < 4 or max(-low, high) < 0.5:  # No smile is on offer.
         return None
     if low < 0 < high:
-        return _AGREED
+        return AGREED
     return "doubted", (
         f"every strike kept is {'above' if high > 0 else 'below'} the forward, so half of the "
         "smile is unseen. Add the other strikes, or check the spot and the unit of the strikes"
@@ -292,14 +226,31 @@ class DayCheck:
 
 CHECKS = {
     "exercise-unknown": DayCheck(
-        "exercise", "what is needed with what is known", _exercise_unknown, "exercise"
+        "exercise",
+        "what is needed with what is known",
+        exercise_checks.exercise_unknown,
+        "exercise",
     ),
     "exercise-contradicted": DayCheck(
-        "exercise", "its label with parity", _exercise_contradicted, "exercise"
+        "exercise", "its label with parity", exercise_checks.exercise_contradicted, "exercise"
     ),
-    "premiums-unsettled": DayCheck("forward", "each step with the last", _premiums_unsettled),
+    "premiums-unsettled": DayCheck(
+        "forward", "each step with the last", exercise_checks.premiums_unsettled
+    ),
     "dividends-off-parity": DayCheck(
-        "dividend", "the cash given with parity's forwards", _dividends_off_parity, "dividends"
+        "dividend",
+        "the cash given with parity's forwards",
+        exercise_checks.dividends_off_parity,
+        "dividends",
+    ),
+    "dividends-unknown": DayCheck(
+        "dividend",
+        "the premiums' payouts with the pairs",
+        exercise_checks.dividends_unknown,
+        "dividends",
+    ),
+    "spot-assumed": DayCheck(
+        "spot", "what is needed with what is known", exercise_checks.spot_assumed, "spot"
     ),
     "rate-off-parity": DayCheck("rate", "the rates given with parity's", _rate_off_parity, "rate"),
     "forward-off-parity": DayCheck(

@@ -19,16 +19,18 @@ from sweepfarm.market._checks import (
 )
 from sweepfarm.market._options import PrepareOptions
 from sweepfarm.market._prepare.american import EarlyExercise, solve_day
-from sweepfarm.market._prepare.checks import Evidence, check_day
-from sweepfarm.market._prepare.early_exercise import Chain
+from sweepfarm.market._prepare.checks import check_day
+from sweepfarm.market._prepare.evidence import Evidence
 from sweepfarm.market._prepare.exercise import by_labels
 from sweepfarm.market._prepare.forwards import Cash, Solution, Terms
 from sweepfarm.market._prepare.parity import edges_of, medians
 from sweepfarm.market._prepare.rows import DayRows
 from sweepfarm.market._prepare.screen import CLOSED, CONFLICTING, screen_rows
 from sweepfarm.market._prepare.smile import Smile
+from sweepfarm.market._prepare.underlying import Chain
 from sweepfarm.market._prepare.values import screen_values
 from sweepfarm.market._read.dates import DAY
+from sweepfarm.market._read.dividends import REMARK
 from sweepfarm.market._report import total
 
 _NO_DIVIDENDS = "the dividends given have no later ex-date for this underlying, so parity finds any"
@@ -154,9 +156,11 @@ class _Day(DayRows):
         prices = self.price[rows], self.bid[rows], self.ask[rows]
         chain = Chain(term, self.strike[rows], self.is_call[rows], *prices, american[rows])
         lives = (self.expiry[rows[edges[:-1]]] - self.date) / DAY
-        schedule = max(self.labels(CASH_DIVIDENDS), default="")
+        schedule, _, remark = max(self.labels(CASH_DIVIDENDS), default="").partition(REMARK)
         cash = Cash.of(schedule, lives, given.tau)
-        if CASH_DIVIDENDS in self.names and cash.ends_early(given.tau[-1]):
+        if remark:
+            self.account.notes.append(remark)
+        elif CASH_DIVIDENDS in self.names and cash.ends_early(given.tau[-1]):
             self.account.notes.append(_SHORT_SCHEDULE if cash.is_given else _NO_DIVIDENDS)
         solution, self.decision, self.early = solve_day(chain, given, cash, labelled, self.options)
         self.account.exercise = str(self.decision)

@@ -14,7 +14,7 @@ from sweepfarm._core import Flags, Floats
 from sweepfarm.market._checks import SIMULATED, STYLE_FROM
 from sweepfarm.market._prepare.early_exercise import Unwound
 from sweepfarm.market._prepare.forwards import Terms
-from sweepfarm.market._prepare.parity import Pairs, median
+from sweepfarm.market._prepare.parity import Pairs, median, medians
 
 Style = Literal["european", "american"]
 
@@ -45,6 +45,8 @@ class Decision:
     """A name, such as a root, only suggests the style."""
     contradicted: bool = False
     on_futures: bool = False
+    misfit: float = 0.0
+    """If nothing tells: how far the pairs are from European parity, as a volatility."""
 
     def __str__(self) -> str:
         return f"{self.style.title() if self.style else 'taken as European'}, since {self.reason}"
@@ -80,7 +82,9 @@ def by_labels(
 def vol_at_stake(terms: Terms, kept: Flags, is_call: Flags, on_futures: bool) -> float:
     """About how far early exercise would raise the longest life's volatility at the money."""
     last = np.flatnonzero(kept)[-1]
-    rate, paid = max(terms.rate[last], 0.0), max(terms.dividend[last], 0.0)
+    # Calls that are exercised early tilt parity as a negative rate would, which hides their yield.
+    rate = max(terms.rate[last], 0.0)
+    paid = max(terms.dividend[last] + rate - terms.rate[last], 0.0)
     paid, has_calls, has_puts = rate if on_futures else paid, is_call.any(), not is_call.all()
     gain = max((rate - paid) * has_puts, (paid - rate) * has_calls, 0.0) + _BOTH * min(rate, paid)
     return float(0.25 * gain * np.sqrt(terms.tau[last]))
@@ -135,6 +139,19 @@ def straighter_as(unwound: Unwound) -> Style | None:
         return "american"
     # The model's own error may overdo a small premium, so this asks for more.
     return "european" if as_quoted < 0.5 * clearly * as_american else None
+
+
+def parity_misfit(pairs: Pairs, terms: Terms) -> Floats:
+    """For each expiry, how far most pairs miss parity by more than their noise, as a volatility."""
+    term, discount = pairs.term, np.exp(-terms.rate * terms.tau)
+    miss = pairs.gap - discount[term] * (terms.forward[term] - pairs.strike)
+    # Stale prices scatter from strike to strike, where a wrong model's misses are smooth.
+    rough = np.full(len(term), np.nan)
+    rough[1:-1] = np.where(term[2:] == term[:-2], np.abs(np.diff(miss, 2)), np.nan)
+    noise = np.fmax(pairs.slack, 2 * medians(rough, pairs.edges)[term])
+    vega = 0.4 * discount * terms.forward * np.sqrt(terms.tau)
+    misfit = medians(np.abs(miss) - noise, pairs.edges) / vega
+    return np.where(np.diff(pairs.edges) >= _FREEDOM_TO_TELL, np.fmax(misfit, 0.0), 0.0)
 
 
 def under_exercise_value(strike: Floats, is_call: Flags, ask: Floats, terms: Terms) -> bool:

@@ -74,6 +74,8 @@ class Solution:
     forward_source: NDArray[np.object_]
     spot_is_inferred: bool
     given_spot: float
+    after_cash: Floats
+    """The share of the spot that each life's cash dividends leave."""
     lacks_dividend: Flags
     has_parity: Flags
     rate_gap: float | None
@@ -164,6 +166,7 @@ def solve_forwards(
         forward_source,
         spot_is_inferred=inferred and spot > 0,
         given_spot=given_spot,
+        after_cash=left,
         lacks_dividend=np.isnan(given.dividend) & (not cash.is_given),
         has_parity=np.isfinite(by_parity),
         rate_gap=rate_gap(given.rate - implied, error),

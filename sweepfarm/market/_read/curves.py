@@ -152,8 +152,9 @@ class GivenTerms:
         if not name and "underlying" in names and len(quotes):
             name = underlying_name(str(quotes["underlying"][0].as_py() or "")) or None
         paid = schedules.of(name, among_many=self._among_many)
+        ahead = still_to_come(paid, quotes["date"].to_numpy(), schedules.remark(name, paid))
         quotes = quotes.drop_columns([n for n in ("dividend", CASH_DIVIDENDS) if n in names])
-        return quotes.append_column(CASH_DIVIDENDS, still_to_come(paid, quotes["date"].to_numpy()))
+        return quotes.append_column(CASH_DIVIDENDS, ahead)
 
 
 def _constant(name: str, value: object, options: QuoteOptions) -> Lookup:

@@ -1,8 +1,10 @@
 """Files of cash dividends: ex-dates and amounts, by ticker where there are several."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -33,6 +35,9 @@ _FIELDS = {
     "amount": tuple(_AMOUNT.split()),
     "underlying": PRICE_FIELDS["underlying"],
 }
+REMARK = "; "
+"""In a cell of dividends to come, what the user should be told follows this."""
+_TICKER = re.compile(r"[A-Z0-9^$][A-Z0-9.\-/^= ]*")
 _OTHER_DATES = ("pay", "record", "declar", "announce")
 _WANTED = "Give a file with the columns ex_date and amount, and ticker if there are several."
 
@@ -69,7 +74,7 @@ def read_dividends(table: Table, options: FileOptions) -> pd.DataFrame:
     columns = found.get("amount", others)[: 1 if "amount" in found else None]
     headers = [table.headers[index].strip() for index in columns]
     by_column = (
-        "amount" not in found and "underlying" not in found and all(map(str.isupper, headers))
+        "amount" not in found and "underlying" not in found and all(map(_TICKER.fullmatch, headers))
     )
     if not columns or (len(columns) > 1 and not by_column):
         raise account.error(f"has no amounts among {listed(map(repr, table.headers))}. {_WANTED}")
@@ -135,13 +140,41 @@ class Schedules:
         own = paid if name is None else paid[tickers.isin([name, ""])]
         return own.drop_duplicates(["date", "amount"])
 
+    def remark(self, name: str | None, own: pd.DataFrame) -> str:
+        """Says if an underlying has no rows, or if another ticker may be its own, misspelt."""
+        others = sorted(set(self._paid.ticker) - {name, ""})
+        if name is None or not others:
+            return ""
+        alike = [other for other in others if _is_alike(name, other)]
+        if len(own):  # A slip leaves a row or two, where a real ticker has a schedule.
+            counts = self._paid.ticker.value_counts()
+            alike = [other for other in alike if counts[other] <= min(2, len(own))]
+        passed_over = f"those of {listed(alike)} are not used for {name}. Check the spelling"
+        if len(own):
+            return f"of the dividends given, {passed_over}" if alike else ""
+        detail = passed_over if alike else f"they are of {listed(others)}"
+        return f"the dividends given have no row for {name}, and {detail}"
 
-def still_to_come(paid: pd.DataFrame, dates: np.ndarray) -> pa.Array:
+
+def _is_alike(one: str, other: str) -> bool:
+    """Whether they differ by punctuation, an exchange's suffix, a swap or one character."""
+    a, b = (re.findall(r"[^\W_]+", each) for each in (one, other))
+    if "".join(a) == "".join(b) or a[:1] == b or a == b[:1]:
+        return True
+    same = next(at for at in count() if one[at : at + 1] != other[at : at + 1])
+    one, other = one[same:], other[same:]
+    is_swap = one[:2] == other[1::-1] and one[2:] == other[2:]
+    is_slip = one[1:] in (other, other[1:]) or one == other[1:]
+    return (is_swap or is_slip) and same + max(len(one), len(other)) > 1
+
+
+def still_to_come(paid: pd.DataFrame, dates: np.ndarray, remark: str) -> pa.Array:
     """For each quote date, the later ex-dates as text: the days to go and the amount, in turn."""
     texts, codes = [], np.empty(len(dates), np.int32)
     for code, rows in enumerate(rows_by_stamp(dates)):
         days = (paid.date - dates[rows[0]]).dt.days
         ahead = zip(days[days > 0], paid.amount[days > 0], strict=True)
-        texts.append(" ".join(f"{day} {amount!r}" for day, amount in ahead))
+        text = " ".join(f"{day} {amount!r}" for day, amount in ahead)
+        texts.append(text + REMARK + remark if remark else text)
         codes[rows] = code
     return pa.array(texts, pa.string()).take(codes)

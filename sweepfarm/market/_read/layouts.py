@@ -187,6 +187,7 @@ OTHER_NAMES = {
     *("min", "apertura", "volume", "vol", "volumen", "change", "calls", "puts", "year"),
     *("eroffnung", "erster", "hoch", "tief", "ouverture", "plushaut", "plusbas"),
     *("开盘价", "开盘", "最高价", "最高", "最低价", "最低", "涨跌", "涨跌幅", "成交额"),
+    *("除息日", "除权除息日", "除權除息日", "每股派息"),
 }
 _CALLS_ABROAD = (
     "kaufoption kaufoptionen optiondachat optionsdachat "

@@ -218,6 +218,74 @@ def test_cash_dividends(given):
         assert_allclose(quotes.rate, 0.05, atol=2e-3)
 
 
+@pytest.mark.parametrize("exercise", ["auto", "american"])
+def test_cash_dividends_that_are_not_given_are_doubted(exercise):
+    raw = american(cash=1.0, days=(31, 101, 199))
+    for quotes in (raw, raw.drop(columns=["bid", "ask"])):
+        doubts = day_of(prepare_quotes(quotes, exercise=exercise, rate=0.05))["doubts"]
+        assert doubts.keys() & {"dividends-unknown", "exercise-unknown"}
+
+
+def test_a_dividend_that_wide_spreads_hide_shows_in_the_forwards():
+    raw = american(cash=1.0, days=(8, 14, 31, 80))
+    wide = raw.assign(bid=raw.price - 0.08, ask=raw.price + 0.08, style="american")
+    doubt = day_of(prepare_quotes(wide, rate=0.05))["doubts"]["dividends-unknown"]
+    assert "between 8 and 14 days" in doubt
+    assert_flat(prepare_quotes(wide, rate=0.05, dividends=schedule()), 0.08)
+
+
+def test_a_special_dividend_that_is_given_casts_no_doubt_on_the_spot(chain):
+    raw = chain(days=[57], rate=0.03, dividend=0.0)
+    date, spot = raw.date.iloc[0], float(prepare_quotes(raw).spot.iloc[0])
+    paid = {date + pd.Timedelta(days=1): spot / 3}
+    quotes = prepare_quotes(raw.assign(spot=spot * 4 / 3), dividends=paid, exercise="european")
+    assert not quotes.attrs["report"]["doubts"]
+
+
+def test_one_life_without_a_spot_needs_a_yield():
+    raw = american(0.02, 0.06).drop(columns="spot").query("expiry == expiry.max()")
+    options = {"rate": 0.02, "exercise": "american"}
+    assert "spot-assumed" in day_of(prepare_quotes(raw, **options))["doubts"]
+    assert_flat(prepare_quotes(raw, dividend=0.06, **options))
+    assert_flat(prepare_quotes(raw, spot=100, **options))
+
+
+def test_an_expiry_without_pairs_follows_from_the_spot_that_the_later_yield_gives():
+    raw = american(0.02, 0.06).drop(columns="spot")
+    raw = raw[(raw.expiry > later(31)) | ((raw.kind == "call") == (raw.strike > 99))]
+    quotes = prepare_quotes(raw, rate=0.02, exercise="american")
+    assert_flat(quotes)
+    assert_allclose(quotes.spot, 100, atol=0.02)
+
+
+def test_thinned_chains_are_right_or_doubted():
+    rng, trusted = np.random.default_rng(0), 0
+    for rate, dividend in [(0.05, 0.0), (0.05, 0.4), (0.02, 0.06), (0.14, 0.02)] * 15:
+        raw = american(rate, dividend).sample(frac=rng.choice([0.4, 0.7]), random_state=rng)
+        raw = raw.drop(columns=["spot"] * (rng.random() < 0.7))
+        quotes = prepare_quotes(raw, rate=rate, exercise="american")
+        if not quotes.attrs["report"]["doubts"]:
+            assert_flat(quotes, 0.3)
+            trusted += 1
+    assert trusted > 35
+
+
+@pytest.mark.parametrize(
+    ("tickers", "told"),
+    [
+        (["ACEM"] * 3, "no row for ACME, and those of ACEM are not used for ACME"),
+        (["ACME.N"] * 3, "those of ACME.N are not used"),
+        (["ACME", "ACNE", "ACME"], "those of ACNE are not used for ACME"),
+        (["KO", "KO", "PEP"], "no row for ACME, and they are of KO"),
+    ],
+)
+def test_dividends_under_another_ticker_are_told(tickers, told):
+    raw = american(cash=1.0, days=(31, 101, 199)).assign(underlying="ACME", style="american")
+    quotes = prepare_quotes(raw, dividends=schedule().assign(ticker=tickers), rate=0.05)
+    assert any(told in note for note in quotes.attrs["report"]["notes"])
+    assert "dividends-unknown" in day_of(quotes)["doubts"]
+
+
 def test_dividends_that_the_forwards_do_not_allow_are_doubted():
     raw = american(cash=1.0, days=(31, 101, 199))
     quotes = prepare_quotes(raw, dividends=schedule(4.0), rate=0.05, exercise="american")
@@ -268,7 +336,19 @@ def test_real_chains(shared, name, low, high, share):
     calls, puts = (quotes[quotes.kind == kind] for kind in ("call", "put"))
     both = calls.merge(puts, on=["date", "expiry", "strike"], suffixes=("", "_put"))
     parity = np.exp(-both.rate * both.tau) * (both.forward - both.strike)
-    assert parity.between(both.bid - both.ask_put, both.ask - both.bid_put).mean() > share
+    agrees = parity.between(both.bid - both.ask_put, both.ask - both.bid_put)
+    assert agrees.mean() > share
+
+
+def test_nvda_under_another_name_is_close_or_doubted(shared, tmp_path):
+    path = shared / "data/options/american/nvda_2016-01.csv.gz"
+    (renamed := tmp_path / "chain.csv.gz").write_bytes(path.read_bytes())
+    both = prepare_quotes(renamed).merge(
+        prepare_quotes(path), on=["date", "expiry", "strike", "kind"]
+    )
+    gaps = (both.implied_vol_x - both.implied_vol_y)[both.doubts_x == ""].abs()
+    assert len(gaps) > 0.8 * len(both)
+    assert gaps.max() < 0.008
 
 
 def test_heston_on_spy(shared):

@@ -33,6 +33,17 @@ def test_files_as_people_have_them(ahead, write, content):
     assert ahead(write(content), underlying="ACME") == AHEAD
 
 
+def test_a_small_file_in_gbk(ahead, tmp_path):
+    path = tmp_path / "paid.csv"
+    path.write_text("除息日,每股派息\n2019-05-17,1.5\n2019-08-16,1.75\n", "gbk")
+    assert ahead(path, underlying="ACME") == AHEAD
+
+
+def test_a_header_in_capitals_is_no_ticker(ahead, write):
+    path = write("EX_DATE,CASH_DIV\n2019-05-17,1.5\n2019-08-16,1.75\n")
+    assert ahead(path, underlying="ACME") == AHEAD
+
+
 def test_tables_pairs_and_folders(ahead, write):
     paid = {"2019-05-17": 1.5, "2019-08-16": 1.75}
     series = pd.Series(paid.values(), pd.to_datetime(list(paid)), name="Dividends")
