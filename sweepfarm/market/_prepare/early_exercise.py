@@ -199,7 +199,8 @@ class _Fit:
     def _rate_step(self, miss: Floats, slope: Floats, weight: Floats) -> tuple[float, float]:
         """The step and its standard error, from the scatter of the pairs or of the expiries."""
         information = self._sums(weight * slope**2)
-        total, freedom = information.sum(), np.count_nonzero(weight) - np.count_nonzero(information)
+        total = information.sum()
+        freedom = np.count_nonzero(weight) - np.count_nonzero(self._sums(weight))
         if freedom < 3 or not total > 0:
             return 0.0, np.inf
         change = np.sum(weight * slope * miss) / total

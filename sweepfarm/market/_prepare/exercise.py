@@ -82,9 +82,7 @@ def by_labels(
 def vol_at_stake(terms: Terms, kept: Flags, is_call: Flags, on_futures: bool) -> float:
     """About how far early exercise would raise the longest life's volatility at the money."""
     last = np.flatnonzero(kept)[-1]
-    # Calls that are exercised early tilt parity as a negative rate would, which hides their yield.
-    rate = max(terms.rate[last], 0.0)
-    paid = max(terms.dividend[last] + rate - terms.rate[last], 0.0)
+    rate, paid = max(terms.rate[last], 0.0), max(terms.dividend[last], 0.0)
     paid, has_calls, has_puts = rate if on_futures else paid, is_call.any(), not is_call.all()
     gain = max((rate - paid) * has_puts, (paid - rate) * has_calls, 0.0) + _BOTH * min(rate, paid)
     return float(0.25 * gain * np.sqrt(terms.tau[last]))
@@ -148,7 +146,8 @@ def parity_misfit(pairs: Pairs, terms: Terms) -> Floats:
     # Stale prices scatter from strike to strike, where a wrong model's misses are smooth.
     rough = np.full(len(term), np.nan)
     rough[1:-1] = np.where(term[2:] == term[:-2], np.abs(np.diff(miss, 2)), np.nan)
-    noise = np.fmax(pairs.slack, 2 * medians(rough, pairs.edges)[term])
+    rough = medians(rough, pairs.edges)[term]
+    noise = np.where(pairs.slack > 0, np.fmax(pairs.slack, rough / 2), 2 * rough)
     vega = 0.4 * discount * terms.forward * np.sqrt(terms.tau)
     misfit = medians(np.abs(miss) - noise, pairs.edges) / vega
     return np.where(np.diff(pairs.edges) >= _FREEDOM_TO_TELL, np.fmax(misfit, 0.0), 0.0)

@@ -5,6 +5,7 @@ import numpy as np
 from sweepfarm.market._options import setting
 from sweepfarm.market._prepare.evidence import AGREED, SHORT_LIFE, Evidence, Finding
 from sweepfarm.market._prepare.exercise import MATERIAL_VOL, parity_misfit, vol_at_stake
+from sweepfarm.market._prepare.forwards import Solution
 from sweepfarm.market._prepare.parity import medians
 
 # As volatilities: a miss of parity beyond the spreads, and a payout over the root of its life.
@@ -16,13 +17,18 @@ _LAST_PRICE_ERROR = 0.005
 _FORTNIGHT = 14 / 365
 
 
+def _is_disputed(solution: Solution) -> bool:
+    """Whether the rate or forwards given have their own doubt, which explains a miss of parity."""
+    return bool(solution.rate_gap or (solution.dispute and not solution.corrected))
+
+
 def exercise_unknown(day: Evidence) -> Finding:
     decision, is_call = day.decision, day.smile.is_call
     if decision.style is not None:
         return None
     stake = vol_at_stake(day.solution.terms, day.kept, is_call, decision.on_futures)
     remedy = f"Give {setting('exercise', 'american')} or 'european'"
-    if decision.misfit > _MISFIT:
+    if decision.misfit > _MISFIT and not _is_disputed(day.solution):
         return "doubted", (
             f"the options are {decision}, but some expiries miss European parity by "
             f"{100 * decision.misfit:.1f} volatility points. {remedy}, and any cash dividends"
@@ -78,7 +84,7 @@ def dividends_unknown(day: Evidence) -> Finding:
     days = 365 * terms.tau
     remedy = f"Give every ex-date and amount with {setting('dividends', 'FILE')}"
     misfit = parity_misfit(pairs, terms) * day.kept
-    if misfit.max() > _MISFIT and not day.solution.rate_gap:
+    if misfit.max() > _MISFIT and not _is_disputed(day.solution):
         return "doubted", (
             f"without their premiums, the pairs at {days[misfit.argmax()]:.0f} days still miss "
             f"parity by {100 * misfit.max():.1f} volatility points, as with a cash dividend that "
