@@ -87,23 +87,27 @@ def unwind(
             if abs(by_growth(terms).rate[0] - terms.rate[0]) < 2e-5:
                 break
     near = pairs.nearest(distance, _MOST_PAIRS)
-    _, nearest = _Fit(pairs.take(near), american[:, near], underlying, terms).unwound(terms)
+    quoted, nearest = _Fit(pairs.take(near), american[:, near], underlying, terms).unwound(terms)
+    if np.isnan(underlying.spot):  # An exercised option would pass its error on to the forward.
+        sound = ~_is_exercised(quoted, nearest, underlying, terms)
+        nearest = nearest.take(np.flatnonzero(sound | ~np.isin(nearest.term, nearest.term[sound])))
     quoted, european = fit.unwound(terms)
-    settled = fit.settled and not _is_blind(quoted, european, underlying, terms)
+    seen = quoted.term[~_is_exercised(quoted, european, underlying, terms)]
+    settled = fit.settled and bool(np.isin(quoted.term, seen).all())
     guessed = underlying.is_guessed(terms)
     return Unwound(quoted, european, nearest, terms.rate, estimate, settled, by_yield, guessed)
 
 
-def _is_blind(quoted: Pairs, european: Pairs, underlying: Underlying, terms: Terms) -> bool:
-    """Whether all pairs of an expiry have an option exercised at once, which hides the forward."""
+def _is_exercised(quoted: Pairs, european: Pairs, underlying: Underlying, terms: Terms) -> Flags:
+    """The pairs with an option at about its exercise value, which hides the forward."""
     spot = underlying.delivered(terms)
     gain, term = spot[quoted.term] - quoted.strike, quoted.term
     time_value = (quoted.straddle + np.sign(gain) * quoted.gap) / 2 - np.abs(gain)
     cheaper = (quoted.straddle - np.abs(quoted.gap)) / 2
     matters = quoted.straddle - european.straddle > np.fmax(cheaper / 4, quoted.slack)
     exercised = matters & (time_value <= np.fmax(quoted.slack, 1e-4 * spot[term]))
-    exercised |= time_value < np.minimum(underlying.spot_error(terms), np.abs(gain))
-    return not np.isin(term, term[~exercised]).all()
+    unsure = time_value < np.minimum(underlying.spot_error(terms), np.abs(gain))
+    return np.asarray(exercised | unsure)
 
 
 class _Fit:

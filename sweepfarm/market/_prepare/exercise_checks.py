@@ -18,8 +18,8 @@ _FORTNIGHT = 14 / 365
 
 
 def _is_disputed(solution: Solution) -> bool:
-    """Whether the rate or forwards given have their own doubt, which explains a miss of parity."""
-    return bool(solution.rate_gap or (solution.dispute and not solution.corrected))
+    """Whether the forwards given have their own doubt, which explains a miss of parity."""
+    return solution.dispute is not None and not solution.corrected
 
 
 def exercise_unknown(day: Evidence) -> Finding:
@@ -84,7 +84,7 @@ def dividends_unknown(day: Evidence) -> Finding:
     days = 365 * terms.tau
     remedy = f"Give every ex-date and amount with {setting('dividends', 'FILE')}"
     misfit = parity_misfit(pairs, terms) * day.kept
-    if misfit.max() > _MISFIT and not _is_disputed(day.solution):
+    if misfit.max() > _MISFIT and not (day.solution.rate_gap or _is_disputed(day.solution)):
         return "doubted", (
             f"without their premiums, the pairs at {days[misfit.argmax()]:.0f} days still miss "
             f"parity by {100 * misfit.max():.1f} volatility points, as with a cash dividend that "
@@ -112,7 +112,7 @@ def spot_assumed(day: Evidence) -> Finding:
     if day.solution.terms.tau[day.kept].max() <= _FORTNIGHT:
         return None
     return "doubted", (
-        "the early-exercise premiums need the spot, and pairs of one life do not show it, so no "
-        f"yield is assumed. Give {setting('spot', 'PRICE')}, or {setting('dividend', 'YIELD')} "
-        "even if 0"
+        "the early-exercise premiums need the spot, and the pairs show it only if they have "
+        f"several lives, one of them short. {day.solution.terms.spot[0]:.6g} is assumed. Give "
+        f"{setting('spot', 'PRICE')}, or {setting('dividend', 'YIELD')} even if 0"
     )

@@ -104,15 +104,15 @@ class Underlying:
         if self.is_future:
             return 0.0
         spot, life = self._spot(terms), terms.tau[np.argmax(np.isfinite(terms.forward))]
-        if np.isfinite(self.spot):
-            return 2 * abs(spot - self.spot)
-        return float(spot * (MISTIMING + _UNSEEN_YIELD * life * np.isnan(self.given_yield)))
+        inferred = spot * (MISTIMING + _UNSEEN_YIELD * life * np.isnan(self.given_yield))
+        return float(np.fmin(inferred, 2 * abs(spot - self.spot)))
 
     def is_guessed(self, terms: Terms) -> bool:
-        """Whether the spot rests on a yield of zero, since nothing gives either of them."""
+        """Whether neither spot nor yield is given, and the forwards are too few or far to tell."""
         if self.is_future or self.cash.is_given or np.isfinite([self.spot, self.given_yield]).any():
             return False
-        return self._later_yield(terms) is None
+        life = terms.tau[np.argmax(np.isfinite(terms.forward))]
+        return self._later_yield(terms) is None or bool(life > _QUARTER)
 
     def _market(
         self, terms: Terms, term: Indices, is_call: Flags

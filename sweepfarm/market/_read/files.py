@@ -363,6 +363,11 @@ def detect_encoding(head: bytes, given: str | None) -> str:
             return encoding
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
     faults = text.count("\ufffd")
+    # GBK's common characters are often valid UTF-8 by chance. Korean has their codes, up to 0xC8.
+    runs = re.findall(rb"[\x80-\xff]+", head[:8192].rpartition(b"\n")[0]) if faults else []
+    if runs and all(re.fullmatch(rb"([\xa1\xa3\xb0-\xd7][\xa1-\xfe])+", run) for run in runs):
+        is_chinese = any(len(run) > 2 and max(run[::2]) > 0xC8 for run in runs)
+        return "gb18030" if is_chinese else _code_page(head)
     # A stray byte does not outweigh the accents that are valid UTF-8.
     accents = len(text) - len(text.encode("ascii", "ignore"))
     return _code_page(head) if 2 * faults > accents else "utf-8"

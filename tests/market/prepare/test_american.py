@@ -251,7 +251,7 @@ def test_one_life_without_a_spot_needs_a_yield():
 
 
 def test_an_expiry_without_pairs_follows_from_the_spot_that_the_later_yield_gives():
-    raw = american(0.02, 0.06).drop(columns="spot")
+    raw = american(0.02, 0.06, days=(31, 80, 199)).drop(columns="spot")
     raw = raw[(raw.expiry > later(31)) | ((raw.kind == "call") == (raw.strike > 99))]
     quotes = prepare_quotes(raw, rate=0.02, exercise="american")
     assert_flat(quotes)

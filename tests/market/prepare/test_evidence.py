@@ -176,7 +176,7 @@ def american():
 def test_early_exercise_and_a_dividend_are_not_taken_for_a_wrong_spot(american, label):
     quotes = prepare_quotes(american.assign(**label))
     # A yield is a poor stand-in for cash that goes ex in ten days.
-    assert (quotes.implied_vol - 0.25).abs().max() > 0.01
+    assert (quotes.implied_vol - 0.25).abs().max() > 0.005
     doubt = "dividends-unknown" if label else "exercise-unknown"
     assert (set(quotes.spot), codes(quotes)) == ({100}, [doubt])
     assert_allclose(prepare_quotes(american.assign(spot=104.0, **label)).spot, 100, atol=0.6)

@@ -33,9 +33,10 @@ def test_files_as_people_have_them(ahead, write, content):
     assert ahead(write(content), underlying="ACME") == AHEAD
 
 
-def test_a_small_file_in_gbk(ahead, tmp_path):
+@pytest.mark.parametrize("header", ["除息日,每股派息", "date,每份分红方案", "日期,税前派息"])
+def test_a_small_file_in_gbk(ahead, tmp_path, header):
     path = tmp_path / "paid.csv"
-    path.write_text("除息日,每股派息\n2019-05-17,1.5\n2019-08-16,1.75\n", "gbk")
+    path.write_text(f"{header}\n2019-05-17,1.5\n2019-08-16,1.75\n", "gbk")
     assert ahead(path, underlying="ACME") == AHEAD
 
 
