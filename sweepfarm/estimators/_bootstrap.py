@@ -76,7 +76,8 @@ def _moves(
 ) -> Floats:
     """Log returns over `steps`, between prices that are each the mean of `averaged`."""
     fine = np.repeat(np.append(steps[0], steps) / averaged, averaged)
-    path = simulate_paths(source.model, np.cumsum(fine), seed=rng, drift=drift).log_price[0]
+    model = source.model if source.degrees == math.inf else replace(source.model)  # No caveat.
+    path = simulate_paths(model, np.cumsum(fine), seed=rng, drift=drift).log_price[0]
     moves = np.diff(np.asarray(path.reshape(-1, averaged).mean(axis=1)))
     return with_tails(moves, source.degrees, rng)
 

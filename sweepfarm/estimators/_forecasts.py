@@ -1,12 +1,17 @@
 """Checks on the arguments of a fit's `forecast`, `updated` and `value_at_risk`."""
 
 import math
+import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import FINITE, Floats, InputError, Integers, check_size
+from sweepfarm._core import FINITE, Floats, InputError, Integers, SweepfarmWarning, check_size
+from sweepfarm.estimators._fit import HistoryFit
 from sweepfarm.estimators._returns.prepare import Returns
+
+# Percent is 100 times a decimal, and a crash about ten times what was expected.
+_OTHER_UNITS = 25
 
 
 def checked_steps(steps: ArrayLike) -> Integers:
@@ -33,8 +38,13 @@ def last_time(log_returns: object) -> np.datetime64:
     return np.datetime64("NaT", "ns")
 
 
-def later_returns(log_returns: ArrayLike, dt: float, after: np.datetime64) -> Floats:
-    """Any number of finite returns. Prepared ones must be `dt` apart, and later than `after`."""
+def later_returns(
+    log_returns: ArrayLike, dt: float, after: np.datetime64, fit: HistoryFit | None
+) -> Floats:
+    """Any number of finite returns. Prepared ones must be `dt` apart, and later than `after`.
+
+    Plain ones draw a warning if they are far larger than `fit` expects.
+    """
     try:
         values = np.array(log_returns, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError):
@@ -52,4 +62,12 @@ def later_returns(log_returns: ArrayLike, dt: float, after: np.datetime64) -> Fl
                 f"the fit has seen the returns up to {after.astype('datetime64[s]')}. Give "
                 "`updated` only those that follow."
             )
+    elif fit is not None and len(values):
+        ratio = float(np.median(np.abs(values)) / (fit.forecast(1) * math.sqrt(dt)))
+        if ratio > _OTHER_UNITS:
+            text = (
+                f"The new returns are typically {ratio:,.0f} times the size that the fit expects. "
+                "Give log returns in the units of the fitted ones, and not prices or percent."
+            )
+            warnings.warn(text, SweepfarmWarning, stacklevel=3)
     return values

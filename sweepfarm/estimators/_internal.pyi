@@ -15,7 +15,6 @@ from ._exp_ou.spectrum import (
 )
 from ._indirect.heston import FEWEST_RETURNS as FEWEST_RETURNS, checked_sizes as checked_sizes
 from ._realised.daily import DailyVariances as DailyVariances, daily_variances as daily_variances
-from ._returns.calendar import DAY as DAY
 from ._returns.history import BAD_TICKS as BAD_TICKS
 from ._returns.inputs import TRADING_DAYS as TRADING_DAYS
 from ._returns.period import parse_period as parse_period, within as within

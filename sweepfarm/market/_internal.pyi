@@ -35,8 +35,8 @@ from ._read.each_file import (
 )
 from ._read.files import Paths as Paths, Source as Source
 from ._read.history.variables import read_variables as read_variables
-from ._read.prices import History as History
-from ._report import listed as listed, total as total
+from ._read.prices import History as History, flag_splits as flag_splits
+from ._report import FileAccount as FileAccount, listed as listed, total as total
 from ._universe.load import (
     Universe as Universe,
     check_spot_of_many as check_spot_of_many,

@@ -35,7 +35,7 @@ from sweepfarm.estimators._exp_ou.variogram import (
     residual_refit,
     variogram_curve,
 )
-from sweepfarm.estimators._factors.review import OneFactorReview
+from sweepfarm.estimators._factors.review import FactorReview, level_remarks, unit_remarks
 from sweepfarm.estimators._factors.state import FactorFit
 from sweepfarm.estimators._fit import UNFINISHED, Remark, warn_and_record
 from sweepfarm.estimators._garch.fit import term_structure
@@ -190,7 +190,7 @@ def fit_exp_ou(
     if "rho" in _options_of(method):
         # Without a factor there is nothing to correlate with, and a search would run to ±1.
         options["rho"] = 0.0 if rho is None and p_value >= SIGNIFICANCE else rho
-    evidence = OneFactorReview(returns)
+    evidence = FactorReview(returns)
     if method == "likelihood" and (shocks == "t" or (shocks == "auto" and evidence.has_fat_tails)):
         options["student"] = evidence.fitted
     result = METHODS[method](returns, **options)
@@ -219,6 +219,7 @@ def fit_exp_ou(
             remarks += evidence.against_one_factor()
             if method in _NEED_THEIR_SHOCKS and "degrees" not in values:
                 remarks += evidence.against_normal_shocks()
+    remarks += level_remarks(returns, values["sigma_bar"]) + unit_remarks(returns)
     return ExpOUFit(
         model=ExpOU(values["sigma_bar"], alpha, result.nu, values.get("rho", 0.0)),
         parameters=values,
@@ -245,6 +246,11 @@ def _options_of(method: str) -> tuple[str, ...]:
     return tuple(name for name in arguments if name in ("rho", *METHOD_OPTIONS))
 
 
+def check_review(options: Options) -> None:
+    if not isinstance(review := options.get("review", True), bool | np.bool_):
+        raise InputError(f"review must be true or false, not {review!r}.")
+
+
 def _check_options(options: Options) -> None:
     if not isinstance(method := options.get("method", "likelihood"), str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
@@ -252,8 +258,7 @@ def _check_options(options: Options) -> None:
         raise unknown_name("kind of shocks", shocks, SHOCKS)
     if shocks == "t" and method != "likelihood":
         raise InputError(f"only the method 'likelihood' fits t shocks, and not {method!r}.")
-    if not isinstance(review := options.get("review", True), bool | np.bool_):
-        raise InputError(f"review must be true or false, not {review!r}.")
+    check_review(options)
     for name in sorted(
         options.keys() - {"method", "rho", "shocks", "review", *_options_of(method)}
     ):

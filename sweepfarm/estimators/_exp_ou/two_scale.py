@@ -12,11 +12,12 @@ from sweepfarm._core import NOT_IDENTIFIED, ON_BOUND, Floats
 from sweepfarm._numerics import damped_newton
 from sweepfarm.estimators._declaration import NOT_NEGATIVE, attributes, estimator
 from sweepfarm.estimators._exp_ou.evidence import SIGNIFICANCE, factor_p_value, no_factor
-from sweepfarm.estimators._exp_ou.fit import CURVES, true_values
+from sweepfarm.estimators._exp_ou.fit import CURVES, check_review, true_values
 from sweepfarm.estimators._exp_ou.method_result import FASTEST, Curve
 from sweepfarm.estimators._exp_ou.moments import mean_volatility
 from sweepfarm.estimators._exp_ou.spectrum import spectrum_curve
 from sweepfarm.estimators._exp_ou.variogram import last_lag, observed_variogram
+from sweepfarm.estimators._factors.review import FactorReview, unit_remarks
 from sweepfarm.estimators._factors.state import FactorFit, FactorState
 from sweepfarm.estimators._fit import UNFINISHED, Remark, warn_and_record
 from sweepfarm.estimators._garch.fit import term_structure
@@ -56,6 +57,7 @@ def fit_two_scale_exp_ou(
     lags: int | None = None,
     median_filter: int = 1,
     first_lag: int | None = None,
+    review: bool = True,
 ) -> TwoScaleExpOUFit:
     """Fit 2c² + 2ν²(1 − e^(−αs)) + 2 nu_slow² (1 − e^(−δs)) to the variogram of log|D|.
 
@@ -63,6 +65,7 @@ def fit_two_scale_exp_ou(
     that the many long ones do not swamp the fast scale. The options are `fit_exp_ou`'s. For
     intervals, use `bootstrap_estimate`.
     """
+    check_review({"review": review})
     returns = as_returns(log_returns, dt, least=200)
     steps, values, last = pooled_variogram(returns, lags, median_filter, first_lag)
 
@@ -95,6 +98,9 @@ def fit_two_scale_exp_ou(
         remarks.append(Remark(text, ON_BOUND, "Use more lags, or a shorter step."))
     if not best.converged:
         remarks.append(UNFINISHED)
+    if review and p_value < SIGNIFICANCE:
+        remarks += FactorReview(returns).against_two_factors()
+    remarks += unit_remarks(returns)
     parameters = {
         "time_scale_days": returns.days_per_year / model.alpha,
         "slow_time_scale_days": returns.days_per_year / model.delta,
@@ -147,7 +153,9 @@ def _best_pair(steps: Floats, values: Floats, log_rates: Floats) -> Floats:
 
 TWO_SCALE = estimator(
     name="two-scale-exp-ou",
+    check=check_review,
     model=TwoScaleExpOU,
+    again=lambda options, *_: {**options, "review": False},
     ranges={"*": NOT_NEGATIVE},
     in_logs=("time_scale_days", "slow_time_scale_days", "alpha", "delta", "sigma_bar"),
     truth=true_values,

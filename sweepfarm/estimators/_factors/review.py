@@ -13,6 +13,7 @@ from sweepfarm._core import ON_BOUND, Floats, normal_quantile
 from sweepfarm.estimators._factors.likelihood import FactorLikelihood, Maximum
 from sweepfarm.estimators._factors.search import FATTEST
 from sweepfarm.estimators._fit import Remark
+from sweepfarm.estimators._returns.calendar import trading_days, weekday_of
 from sweepfarm.estimators._returns.prepare import Returns
 
 # Gains in log-likelihood that normal shocks give once in 100 samples, and once in 2,000.
@@ -21,7 +22,14 @@ _FAT, _CLEARLY_FAT = 2.7, 5.4
 _CLEARLY_SEVERAL = 7.0
 _TOLERANCE = 0.02
 _FALSE_ALARMS, _NOTABLE_CORRELATION = 0.001, 0.05
+# An index answers a large return a day late, which gives about −0.06 and harms no estimate.
+# GARCH only approximates a hidden factor, which can leave 0.08.
+LARGE_CORRELATION = 0.1
 _FEWEST_LAGS, _CAP = 10, 4.0
+_FEWEST_WEEKS, _NOTABLE_WEEK = 8, 1.4
+# Fits to sound samples stay within this factor of the sample's volatility.
+_FARTHEST_LEVEL = 2.0
+_HIGHEST_VOL = 5.0
 TOO_FAT = Remark(
     f"The shocks' degrees of freedom are on their bound of {1 / FATTEST:g}: sigma_bar is unsure.",
     ON_BOUND,
@@ -29,7 +37,7 @@ TOO_FAT = Remark(
 )
 
 
-class OneFactorReview:
+class FactorReview:
     """Each comparison is made when it is first needed."""
 
     def __init__(self, returns: Returns) -> None:
@@ -67,22 +75,93 @@ class OneFactorReview:
         remedy = "Use the likelihood with --shocks t, or --model multiscale."
         return [Remark(text, "poor-fit", remedy)]
 
-    def against_one_factor(self) -> list[Remark]:
-        returns = self._returns
+    def against_two_factors(self) -> list[Remark]:
         pair = self._likelihood.with_another_factor(self.fitted, _TOLERANCE)
-        gain = pair.log_likelihood - self.fitted.log_likelihood
+        three = self._likelihood.with_another_factor(pair, _TOLERANCE)
+        return self._against(pair, three, "Two factors do", "three", "these time scales")
+
+    def against_one_factor(self) -> list[Remark]:
+        pair = self._likelihood.with_another_factor(self.fitted, _TOLERANCE)
+        return self._against(self.fitted, pair, "One factor does", "two", "this time scale")
+
+    def _against(
+        self, fitted: Maximum, richer: Maximum, subject: str, more: str, scales: str
+    ) -> list[Remark]:
+        returns, gain = self._returns, richer.log_likelihood - fitted.log_likelihood
         if gain < max(_CLEARLY_SEVERAL, math.log(len(returns))):
-            path = self._likelihood.path(self.fitted.point)
-            return residual_remarks(returns, path[:, 0], "Or try --model multiscale.")
-        fast, slow = returns.dt * returns.days_per_year / pair.rates
+            path = self._likelihood.path(fitted.point)
+            remedy = "Or try --model multiscale."
+            return weekly_remarks(returns) or residual_remarks(returns, path[:, 0], remedy)
+        *faster, slow = (
+            f"{days:.3g}" for days in returns.dt * returns.days_per_year / richer.rates
+        )
         text = (
-            f"One factor does not describe these returns: two, of {fast:.3g} and {slow:.3g} days, "
-            f"gain {gain:.0f} in log-likelihood. Expect this time scale to move with the step."
+            f"{subject} not describe these returns: {more}, of {', '.join(faster)} and {slow} "
+            f"days, gain {gain:.0f} in log-likelihood. Expect {scales} to move with the step."
         )
         return [Remark(text, "several-scales", "Use --model multiscale (fit_multiscale).")]
 
 
-def residual_remarks(returns: Returns, log_forecast: Floats, remedy: str = "") -> list[Remark]:
+def level_remarks(returns: Returns, sigma_bar: float) -> list[Remark]:
+    """Whether σ̄ is far above the sample's volatility, as when it is fitted to a spike of zeros."""
+    observed = float(returns.fluctuations.std())
+    if sigma_bar < _FARTHEST_LEVEL * observed:
+        return []
+    text = (
+        f"The returns contradict the fit: its sigma_bar is {sigma_bar:.3g}, and their volatility "
+        f"{observed:.3g}. Do not use its forecasts."
+    )
+    zeros = np.mean(returns.log_returns == 0)
+    cause = f"{zeros:.0%} of them are zero" if zeros > 0.05 else "Look for stale prices or a break"
+    return [Remark(text, "poor-fit", f"{cause}; use a longer step, or garch with normal shocks.")]
+
+
+def unit_remarks(returns: Returns) -> list[Remark]:
+    """Those prepared from prices are decimals, however wild."""
+    vol = float(returns.fluctuations.std())
+    if vol <= _HIGHEST_VOL or returns._recipe is not None or returns._source is not None:
+        return []
+    units = "Returns must be decimals, not percent, and dt years."
+    return [Remark(f"Volatility is {vol:.0%} a year. {units}", "wrong-units")]
+
+
+def weekly_remarks(returns: Returns) -> list[Remark]:
+    """Whether volatility follows the day of the week, which preparation leaves in.
+
+    Each day's mean size is divided by that of the week around it, and the weekdays' means of that
+    are compared by a chi-square test.
+    """
+    from scipy.special import chdtrc
+
+    if np.isnat(returns.times).any() or (np.diff(returns.times) < np.timedelta64(0)).any():
+        return []  # Undated, or resampled.
+    days, day = np.unique(trading_days(returns.times.view(np.int64)), return_inverse=True)
+    week = 7 if returns.days_per_year > 300 else 5
+    if len(days) < _FEWEST_WEEKS * week or returns.dt * returns.days_per_year > 1.5:
+        return []
+    sizes = np.bincount(day, np.abs(returns.fluctuations)) / np.bincount(day)
+    inner = slice(week // 2, -(week // 2))
+    relative = sizes[inner] / (np.convolve(sizes, np.ones(week) / week, "valid") + 1e-300)
+    weekday = weekday_of(days[inner])
+    counts = np.bincount(weekday)
+    usual = counts >= max(counts.max() / 2, 1)
+    means, counts = np.bincount(weekday, relative)[usual] / counts[usual], counts[usual]
+    # Sharing a week's mean makes its days' errors opposed, which widens their spread.
+    statistic = counts @ (means - means.mean()) ** 2 / (relative.var() + 1e-300) * (1 - 1 / week)
+    is_chance = not chdtrc(len(means) - 1, statistic) < _FALSE_ALARMS
+    if is_chance or means.max() < _NOTABLE_WEEK * means.min():
+        return []
+    text = (
+        f"Volatility follows the day of the week, from {means.min():.2f} to {means.max():.2f} "
+        "times its mean. That reads as a factor of about a day."
+    )
+    remedy = f'Trust only time scales well over a week, or use step="{week}d".'
+    return [Remark(text, "poor-fit", remedy)]
+
+
+def residual_remarks(
+    returns: Returns, log_forecast: Floats, remedy: str = "", notable: float = _NOTABLE_CORRELATION
+) -> list[Remark]:
     """Whether the returns' sizes, over their forecasts, are still correlated at some lag.
 
     Lags run to two days, with Bonferroni's correction. Sizes are capped so that no pair of jumps
@@ -96,12 +175,13 @@ def residual_remarks(returns: Returns, log_forecast: Floats, remedy: str = "") -
     power = np.abs(np.fft.rfft(sizes, 1 << (count + lags).bit_length())) ** 2
     products = np.fft.irfft(power)[: lags + 1]
     correlations = products[1:] / (products[0] + 1e-300)
-    worst = int(np.abs(correlations).argmax())
+    matters = (correlations > notable) | (correlations < -LARGE_CORRELATION)
+    worst = int((np.abs(correlations) * matters).argmax())
     # Products of sizes are skewed, which lengthens the normal tail (Cornish and Fisher).
     skew = (np.mean(sizes**3) / (sizes.std() ** 3 + 1e-300)) ** 2 / math.sqrt(count)
     normal = normal_quantile(1 - _FALSE_ALARMS / lags)
     chance = (normal + skew * (normal**2 - 1) / 6) / math.sqrt(count)
-    if abs(correlations[worst]) < max(chance, _NOTABLE_CORRELATION):
+    if not matters[worst] or abs(correlations[worst]) < chance:
         return []
     text = (
         f"The residuals contradict the model: their sizes have a correlation of "

@@ -15,6 +15,7 @@ from sweepfarm.estimators._fit import HistoryFit
 from sweepfarm.estimators._forecasts import checked_steps, last_time, later_returns, tail_chance
 from sweepfarm.estimators._returns.prepare import Returns
 from sweepfarm.estimators._returns.shocks import tail_scales
+from sweepfarm.models._internal import warn_when_simulated
 
 # Degrees of freedom that stand for normal shocks.
 _NORMAL = 1e6
@@ -110,6 +111,16 @@ class FactorFit(HistoryFit):
     _returns: Returns
     _carried: tuple[FactorState, np.datetime64] | None = field(default=None)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model and self.shocks == "t":
+            warn_when_simulated(
+                self.model,
+                "This model was fitted with t shocks, and its paths have normal ones. For the "
+                f"fitted tails use simulate_history(model, degrees={self._degrees:.3g}); "
+                "dataclasses.replace(model) gives the same model without this warning.",
+            )
+
     @property
     def shocks(self) -> str:
         """The shocks' law: "t", with `degrees` among the parameters, or "normal"."""
@@ -130,14 +141,28 @@ class FactorFit(HistoryFit):
         returns, noise = self._returns, rounding_noise(self._returns.resolution)
         return self._first_state().after(returns.log_returns, noise), last_time(returns)
 
+    def __repr__(self) -> str:
+        per_day = 1 / (self.dt * self._returns.days_per_year)
+        covers = (
+            f"\nVolatility, forecasts and value at risk count steps of {per_day:.4g} a day, and "
+            "cover trading hours only: no nights, and no daily pattern."
+        )
+        return super().__repr__() + covers * (per_day > 1.5)
+
     def forecast(self, steps: ArrayLike) -> Floats:
+        """Volatility per √year over the next `steps` returns, each one step of the fit.
+
+        On intraday returns a step is a bar, and this is the volatility of trading hours alone:
+        nights and the daily pattern are left out, so it is below that from close to close, which
+        daily GARCH and HAR forecast. The job forecast-race scales it to that.
+        """
         counts = checked_steps(steps)
         totals = np.cumsum(self._latest[0].variances(int(counts.max(initial=1))))
         return np.sqrt(totals[counts - 1] / (counts * self.dt))
 
     def updated(self, log_returns: ArrayLike) -> Self:
         state, seen = self._latest
-        values = later_returns(log_returns, self.dt, seen)
+        values = later_returns(log_returns, self.dt, seen, self)
         ticks = log_returns.resolution if isinstance(log_returns, Returns) else 0 * values
         state = state.after(values, rounding_noise(ticks))
         return replace(self, _carried=(state, np.fmax(seen, last_time(log_returns))))

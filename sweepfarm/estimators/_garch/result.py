@@ -61,7 +61,7 @@ class VarianceFit(HistoryFit):
         return lower, upper
 
     def updated(self, log_returns: ArrayLike, /) -> Self:
-        shocks = later_returns(log_returns, self.dt, self._seen_until) - self._mean
+        shocks = later_returns(log_returns, self.dt, self._seen_until, self) - self._mean
         if not len(shocks):
             return self
         return replace(self._after(shocks), _seen_until=last_time(log_returns))

@@ -24,11 +24,12 @@ from sweepfarm.estimators._declaration import (
     Parameters,
     estimator,
 )
+from sweepfarm.estimators._factors.review import LARGE_CORRELATION, residual_remarks, unit_remarks
 from sweepfarm.estimators._fit import HistoryFit, Remark, warn_and_record
 from sweepfarm.estimators._forecasts import checked_steps, last_time, later_returns, tail_chance
 from sweepfarm.estimators._garch import fit as garch
 from sweepfarm.estimators._indirect.binding import Binding
-from sweepfarm.estimators._returns.inputs import checked_returns, checked_step
+from sweepfarm.estimators._returns.prepare import as_returns
 from sweepfarm.inference._internal import as_generator
 from sweepfarm.models import Heston
 from sweepfarm.models._internal import parameters_meant_alike
@@ -37,7 +38,6 @@ NAMES = ("mu", "kappa", "theta", "xi", "rho")
 FEWEST_RETURNS = 100
 _MOST_DRAWS = 2 * 10**8
 _MATCHED = 0.1  # standard errors of the auxiliary estimates
-_HIGHEST_VOL = 5.0
 _NEVER = last_time(())
 # Wide, because a path that touches zero is rough in the parameters.
 _DIFFERENCES = np.array([0.01, 0.05, 0.02, 0.05, 0.02])
@@ -69,7 +69,7 @@ class HestonFit(HistoryFit):
         """`model.v0` is carried on by the auxiliary NAGARCH's recursion."""
         mu, omega, alpha, beta, gamma = self.auxiliary.values()
         variance = self.model.v0 * self.dt
-        for each in later_returns(log_returns, self.dt, self._seen).tolist():
+        for each in later_returns(log_returns, self.dt, self._seen, self).tolist():
             shock = each - mu + gamma * math.sqrt(variance)
             variance = omega + alpha * shock**2 + beta * variance
         seen = np.fmax(self._seen, last_time(log_returns))
@@ -113,8 +113,8 @@ def fit_heston(
     `substeps` Euler steps, on the same draws throughout. If no model matches, the nearest is
     returned with a warning. Standard errors include the simulation's own noise.
     """
-    dt = checked_step(log_returns, dt)
-    returns, centre, scale = garch.standardised(checked_returns(log_returns, FEWEST_RETURNS), None)
+    given = as_returns(log_returns, dt, FEWEST_RETURNS)
+    dt, (returns, centre, scale) = given.dt, garch.standardised(given.log_returns, None)
     count = len(returns)
     substeps, simulations, length = checked_sizes(substeps, simulations, length, count)
     rng = as_generator(seed)
@@ -142,7 +142,10 @@ def fit_heston(
     mismatch = math.sqrt(2 * best.value)
     bounded = [name for name, inside in zip(NAMES, free.tolist(), strict=True) if not inside]
     gain = nagarch.log_likelihood + count / 2 * math.log(2 * math.pi * math.e)
-    remarks = _remarks(mismatch, bounded, gain, nagarch.model.persistence, scale / math.sqrt(dt))
+    remarks = _remarks(mismatch, bounded, gain, nagarch.model.persistence)
+    log_forecast, remedy = np.log(nagarch.variance) / 2, "Or try --model multiscale."
+    remarks += residual_remarks(given, log_forecast, remedy, LARGE_CORRELATION)
+    remarks += unit_remarks(given)
 
     def in_units(estimates: Floats) -> dict[str, float]:
         scaled = estimates * [scale, scale**2, 1, 1, 1] + [centre, 0, 0, 0, 0]
@@ -261,9 +264,7 @@ class _Search:
         return value, gap @ slopes, slopes.T @ slopes
 
 
-def _remarks(
-    mismatch: float, bounded: list[str], gain: float, persistence: float, vol: float
-) -> list[Remark]:
+def _remarks(mismatch: float, bounded: list[str], gain: float, persistence: float) -> list[Remark]:
     remarks = [garch.NO_DYNAMICS] if gain < garch.NO_GAIN else []
     if not mismatch < _MATCHED:
         why = f", whose persistence is {persistence:.4f}" if persistence >= 1 else ""
@@ -275,11 +276,7 @@ def _remarks(
         if mismatch > 2:
             text = "The returns may have jumps or a second factor; try a longer step."
             remarks.append(Remark(text, NOT_IDENTIFIED))
-    remarks += garch.on_bounds(bounded)
-    if vol > _HIGHEST_VOL:
-        units = "Returns must be decimals, not percent, and dt years."
-        remarks.append(Remark(f"Volatility is {vol:.0%} a year. {units}", "wrong-units"))
-    return remarks
+    return remarks + garch.on_bounds(bounded)
 
 
 def _again(options: Options, parameters: Parameters, rng: np.random.Generator) -> Options:

@@ -22,7 +22,13 @@ from sweepfarm.estimators._exp_ou.moments import pattern_error
 from sweepfarm.estimators._exp_ou.spectrum import spectrum_curve
 from sweepfarm.estimators._exp_ou.two_scale import pooled_variogram
 from sweepfarm.estimators._factors.likelihood import FactorLikelihood, Maximum
-from sweepfarm.estimators._factors.review import TOO_FAT, residual_remarks
+from sweepfarm.estimators._factors.review import (
+    TOO_FAT,
+    level_remarks,
+    residual_remarks,
+    unit_remarks,
+    weekly_remarks,
+)
 from sweepfarm.estimators._factors.search import FATTEST
 from sweepfarm.estimators._factors.state import FactorFit, FactorState
 from sweepfarm.estimators._fit import UNFINISHED, Remark, warn_and_record
@@ -167,7 +173,9 @@ def fit_multiscale(
     if p_value >= SIGNIFICANCE:
         remarks = [no_factor(p_value)]
     else:
-        remarks = _remarks(best, bool(determined[-1])) + residual_remarks(returns, path[:, 0])
+        remarks = _remarks(best, bool(determined[-1]))
+        remarks += weekly_remarks(returns) or residual_remarks(returns, path[:, 0])
+    remarks += level_remarks(returns, values["sigma_bar"]) + unit_remarks(returns)
     # A factor that is not fitted has no size, and the slow one's rate.
     dynamics = {f"alpha_{speed}": best.rates[-1] / returns.dt for speed in SPEEDS[3]}
     for speed, rate, nu in zip(speeds, best.rates, best.nus, strict=True):

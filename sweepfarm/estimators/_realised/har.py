@@ -77,7 +77,8 @@ class HarFit(HistoryFit):
         Give a slice of returns prepared from the longer history, so that the first new day has its
         overnight return. A day counts once its last return is given.
         """
-        values = later_returns(log_returns, self._returns_dt, self._seen_until)
+        fit = None if self.measure == "given" else self
+        values = later_returns(log_returns, self._returns_dt, self._seen_until, fit)
         if not len(values):
             return self
         if self.measure == "given":

@@ -8,12 +8,14 @@ TRADING_DAYS = 252
 MINUTE = 60 * 10**9
 DAY = 1440 * MINUTE
 _FRIDAY, _SATURDAY, _SUNDAY = 4, 5, 6
+_WEEK = 7
 # A market that pauses for no longer than this at midnight trades round the clock.
 _LONGEST_BREAK = DAY // 4
 _LONGEST_STUB = DAY // 8
 
 
-def _weekday(days: Integers) -> Integers:
+def weekday_of(days: Integers) -> Integers:
+    """Monday is 0."""
     return (days + 3) % 7
 
 
@@ -26,7 +28,9 @@ def usual_gap(stamps: Integers) -> int:
 def days_in_year(stamps: Integers) -> int:
     """365 for a market that trades all week, and not just from Saturday to Wednesday."""
     dates = np.unique(stamps // DAY)
-    weekdays = np.bincount(_weekday(dates), minlength=7)
+    if usual_gap(dates) > _WEEK:  # Month ends fall on any weekday, whatever the market.
+        return TRADING_DAYS
+    weekdays = np.bincount(weekday_of(dates), minlength=7)
     every_day = weekdays.min() > 0.02 * len(dates) or np.all(np.diff(dates) == 1)
     return 365 if every_day and weekdays[_SATURDAY:].min() > 0.1 * len(dates) else TRADING_DAYS
 
@@ -40,7 +44,7 @@ def trading_days(stamps: Integers) -> Integers:
     has Sunday sessions of its own, keeps its dates.
     """
     dates = stamps // DAY
-    weekday = _weekday(dates)
+    weekday = weekday_of(dates)
     if not (weekday >= _SATURDAY).any() or days_in_year(stamps) == 365:
         return dates
     usual, gaps = usual_gap(stamps), np.diff(stamps)
@@ -57,7 +61,7 @@ def trading_days(stamps: Integers) -> Integers:
     shift = int(np.quantile(early, 0.25, method="lower")) if len(early) else 1
     days = (stamps + shift - 1) // DAY
     return _without_stubs(
-        stamps, days + (_weekday(days) == _SUNDAY) - (_weekday(days) == _SATURDAY)
+        stamps, days + (weekday_of(days) == _SUNDAY) - (weekday_of(days) == _SATURDAY)
     )
 
 

@@ -10,6 +10,7 @@ from sweepfarm.estimators._returns.bad_ticks import find_bad_ticks
 from sweepfarm.estimators._returns.calendar import DAY
 from sweepfarm.estimators._returns.period import dated
 from sweepfarm.estimators._returns.sampling import counted, parse_hours
+from sweepfarm.estimators._returns.warning_signs import filled_weekends, splits
 
 BAD_TICKS = ("name", "drop", "keep")
 _MOST_NAMED = 5
@@ -30,11 +31,19 @@ class History:
     doubts: tuple[Doubt, ...] = ()
     suspects: dict[int, Doubt] = field(default_factory=dict)
     measured: dict[str, pd.DataFrame] = field(default_factory=dict)
+    own_doubts: tuple[Doubt, ...] = ()  # Those among `doubts` of which no reader has warned.
 
     def take(self, rows: Flags, note: str) -> "History":
         ranges = None if self.ranges is None else self.ranges[rows]
         notes = (*self.notes, note)
-        return History(self.stamps[rows], self.prices[rows], ranges, notes, self.doubts)
+        return History(
+            self.stamps[rows],
+            self.prices[rows],
+            ranges,
+            notes,
+            self.doubts,
+            own_doubts=self.own_doubts,
+        )
 
     def bad_ticks_among(self, used: Floats) -> tuple[Doubt, ...]:
         """The doubts about those suspects that are among the prices `used`."""
@@ -53,6 +62,9 @@ def checked_history(
     if bad_ticks not in BAD_TICKS:
         raise unknown_name("treatment of bad ticks:", bad_ticks, BAD_TICKS)
     history = _read(dated(prices))
+    if (filled := filled_weekends(history.stamps, history.prices)).any():
+        count = counted(np.count_nonzero(filled), "price")
+        history = history.take(~filled, f"Left out {count} on weekends, when it never moves.")
     if hours is not None:
         opens, closes = parse_hours(hours)
         late, early = history.stamps % DAY >= opens, history.stamps % DAY <= closes
@@ -62,6 +74,9 @@ def checked_history(
     if np.count_nonzero(np.diff(history.stamps) > 0) < 2:
         where = f" within {hours}" if hours else ""
         raise InputError(f"there are prices at fewer than three times{where}; more are needed.")
+    if bad_ticks != "keep" and not history.doubts and "report" not in prices.attrs:
+        jumps = splits(history.stamps, history.prices)
+        history = replace(history, doubts=jumps, own_doubts=jumps)
     found = [] if bad_ticks == "keep" else find_bad_ticks(history.prices)
     suspects = {
         row: each.doubt(history.stamps)

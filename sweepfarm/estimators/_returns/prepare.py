@@ -27,6 +27,7 @@ from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, 
 from sweepfarm.estimators._returns.pattern import FEWEST_DAYS, time_of_day_pattern
 from sweepfarm.estimators._returns.rounding import ZERO_SIZE, stale_rows, tick_sizes
 from sweepfarm.estimators._returns.sampling import Sample, counted, sample_prices
+from sweepfarm.estimators._returns.warning_signs import price_limit, unchanged_prices
 
 _NOTABLE_CORRELATION = 0.1
 
@@ -74,7 +75,7 @@ class Returns:
     Each has been divided by √`span`, its length in steps, and by `pattern`, the relative
     volatility of its time of day. `resolution` is one tick in the same units, or 0. `times` are
     the returns' ends, `notes` say what was done, and `doubts` are those that the prices were read
-    with, and any bad ticks. Slicing gives a part of the history.
+    with, and those found here. Slicing gives a part of the history.
     """
 
     log_returns: Floats
@@ -173,7 +174,8 @@ def prepare_returns(
         Trading days in a year: 252, or 365 if the prices run through weekends.
     bad_ticks
         For a price that leaps away from calm neighbours and comes straight back: "name" it in a
-        warning and a doubt, "drop" it, or "keep" it unremarked.
+        warning and a doubt, "drop" it, or "keep" it unremarked. "keep" also vouches for a jump
+        that looks like a split, in prices that `read_prices` has not checked.
     """
     for name, flag in (("pattern", pattern), ("average", average)):
         if not isinstance(flag, bool | np.bool_):
@@ -206,8 +208,11 @@ def prepare_returns(
     )
     notes += _notes_on(returns, raw, pattern)
     used = values if average else np.append(sample.before, sample.after)
-    if suspect := history.bad_ticks_among(used):
-        warnings.warn(" ".join(each.message for each in suspect), SweepfarmWarning, stacklevel=2)
+    suspect = history.bad_ticks_among(used) + unchanged_prices(raw)
+    if sample.step == "1d":
+        suspect += price_limit(raw, resolution)
+    if unsaid := history.own_doubts + suspect:
+        warnings.warn(" ".join(each.message for each in unsaid), SweepfarmWarning, stacklevel=2)
     source = Source(history, returns.times.view(np.int64))
     return replace(returns, notes=tuple(notes), doubts=history.doubts + suspect, _source=source)
 

@@ -12,6 +12,7 @@ from sweepfarm.estimators._returns.calendar import (
     MINUTE,
     ends_early,
     last_of_each,
+    spacing,
     trading_days,
     usual_gap,
 )
@@ -91,7 +92,11 @@ def sample_prices(
         apart = 1 if usual < 4 * DAY else round(usual / DAY * year / 365)
         if wanted and wanted % (apart * DAY):
             raise InputError(f"these prices are {apart}d apart, so step cannot be {step!r}.")
-        return _daily(stamps, prices, apart, (wanted or apart * DAY) // DAY, average, notes)
+        sample = _daily(stamps, prices, apart, (wanted or apart * DAY) // DAY, average, notes)
+        if apart > 1 and (years := spacing(stamps)):
+            # Weeks and months divide the calendar's year: it has 52.2 weeks, and not 252/5.
+            return replace(sample, per_day=sample.per_day * apart / (years * year))
+        return sample
     if wanted and wanted >= DAY:
         return _daily(stamps, prices, 1, wanted // DAY, average, notes)
     # Bars are mostly a step apart, or, where many are missing, whole steps.
@@ -190,17 +195,21 @@ def _intraday(
         )
     if short := np.count_nonzero(inside & ~kept):
         notes.append(f"Dropped {counted(short)} shorter than half a step.")
-    span = elapsed[kept] / (step or elapsed[kept].mean())
+    steps = elapsed / (step or elapsed[kept].mean())
+    span = steps[kept]
     if uneven := np.count_nonzero(span != 1):
         notes.append(f"Divided {counted(uneven)} of uneven length by the root of that length.")
     end = times[1:][kept]
-    day = np.unique((end - 1) // DAY, return_inverse=True)[1]
+    # Returns too short to keep are still part of the day's trading time.
+    dates = (times[1:] - 1) // DAY
+    timed = inside & np.isin(dates, dates[kept])
+    day = np.unique(dates[timed], return_inverse=True)[1]
     averaged = round(len(stamps) / len(last)) if average else 1
     width = max(step or _TICK_STEP, MINUTE)
     closing = times[last_of_each(session)][session[1:][kept]]
     return Sample(
         end, values[:-1][kept], values[1:][kept], span, (end - 1) % DAY // width,
         (closing - 1) % DAY // max(width, _LONGEST_PAUSE),
-        float(np.quantile(np.bincount(day, span), 0.5, method="higher")),
+        float(np.quantile(np.bincount(day, steps[timed]), 0.5, method="higher")),
         show_step(step) if step else "tick", averaged, notes,
     )  # fmt: skip

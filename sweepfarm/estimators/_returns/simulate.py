@@ -1,5 +1,6 @@
 """Simulated price histories that look like a vendor's file."""
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -62,6 +63,8 @@ def simulate_history(
     rows, stamps = _stamps(bars, per_day, start)
     dt = 1 / (TRADING_DAYS * per_day)
     dynamics = model_to_simulate(model, parameters, dt)
+    if degrees is not None:  # A fit's model warns that it lacks the tails, and a copy does not.
+        dynamics = copy.copy(dynamics)
     times = np.arange(bars + 1) * dt
     returns = simulate_paths(dynamics, times, seed=seed, drift=drift, substeps=substeps).log_returns
     # An integer seed has served the path, so the tails take a stream that is spawned from it.

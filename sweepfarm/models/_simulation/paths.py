@@ -1,6 +1,8 @@
 """Simulated paths of the price and its variance."""
 
 import math
+import warnings
+import weakref
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,7 @@ from sweepfarm._core import (
     POSITIVE,
     Floats,
     InputError,
+    SweepfarmWarning,
     check_size,
     show_count,
     whole_number,
@@ -20,6 +23,16 @@ from sweepfarm.models._pricing.options import as_floats
 from sweepfarm.models._simulation.lookup import scheme_for
 from sweepfarm.models._simulation.premium import RiskPremium
 from sweepfarm.models._simulation.scheme import SHIFT, VARIANCE, Scheme, Setting
+
+# By the model's id, and not on it: equal models must have the same labels and seeds in a store.
+_CAVEATS: dict[int, str] = {}
+
+
+def warn_when_simulated(model: Model, caveat: str) -> None:
+    """Have `simulate_paths` warn whenever it is given this very object."""
+    if id(model) not in _CAVEATS:
+        weakref.finalize(model, _CAVEATS.pop, id(model))
+    _CAVEATS[id(model)] = caveat
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +87,8 @@ def simulate_paths(
     """
     from sweepfarm.models._simulation import price_kernels, walk
 
+    if caveat := _CAVEATS.get(id(model)):
+        warnings.warn(caveat, SweepfarmWarning, stacklevel=2)
     times, paths = _checked_times(times), whole_number("paths", paths, least=1)
     spot, drift = POSITIVE.check("spot", spot), FINITE.check("drift", drift)
     substeps = whole_number("substeps", substeps, least=1)

@@ -141,7 +141,11 @@ def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
         "returns_used": "Number of returns",
         "dt": Output("Trading time between returns", "years"),
         "settings": Output("All that is needed to repeat or simulate the fit, as JSON", minor=True),
-        "forecast": Output("Volatility forecast over the next `horizon` steps", "per √year"),
+        "forecast": Output(
+            "Volatility forecast over the next `horizon` steps; intraday steps leave out nights "
+            "and the daily pattern",
+            "per √year",
+        ),
         **_PATH_OUTPUTS,
         "daily_pattern": Output("Relative volatility of the return's time of day", dims=_TIME),
         "volatility": Output("Filtered volatility, without that pattern", "per √year", _TIME),

@@ -11,9 +11,9 @@ _SEARCHED_OTHERWISE = ("garch", "nagarch", "arch", "heston")
 
 
 def sampled_alike(version: int, stored: Stored, default_step: str = "auto") -> bool:
-    """Earlier versions cut steps of days elsewhere."""
+    """Earlier versions cut steps of days elsewhere, and left stubs out of a resampled day."""
     steps = stored.get("step", [default_step])
-    return all((history.parse_step(each) or 0) < history.DAY for each in steps)
+    return not any(history.parse_step(each) for each in steps)
 
 
 def resampled_alike(version: int, stored: Stored) -> bool:

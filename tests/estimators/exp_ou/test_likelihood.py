@@ -92,7 +92,9 @@ def test_leverage_and_the_volatility_path_are_recovered():
 
 def test_units_and_signs_carry_through(telemar):
     returns = telemar(bars=1500, rho=-0.5)[0]
-    plain, mirrored = fit_exp_ou(returns, dt=DT).model, fit_exp_ou(-100 * returns, dt=DT).model
+    plain = fit_exp_ou(returns, dt=DT).model
+    with pytest.warns(SweepfarmWarning, match="not percent"):
+        mirrored = fit_exp_ou(-100 * returns, dt=DT).model
     expected = ExpOU(100 * plain.sigma_bar, plain.alpha, plain.nu, -plain.rho)
     assert mirrored.parameters == pytest.approx(expected.parameters, rel=2e-3)
 

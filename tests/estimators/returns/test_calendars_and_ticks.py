@@ -125,6 +125,7 @@ def test_a_jump_that_stays_or_a_rebound_in_turmoil_is_no_bad_tick():
     assert prepare_returns(prices).doubts == ()
 
 
+@pytest.mark.filterwarnings("ignore:the price jumps like a split")
 def test_real_crashes_are_no_bad_ticks(shared, history):
     stocks = pd.read_csv(shared / "data/prices/us-20-stocks-daily.csv.gz", index_col=0)
     stocks.index = pd.to_datetime(stocks.index)

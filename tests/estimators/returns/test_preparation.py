@@ -113,7 +113,7 @@ def test_decimation_keeps_the_volatility_and_does_not_alias():
 def test_the_calendar_sets_the_year():
     prices = simulate_history(bars=700, bars_per_day=1)
     assert prepare_returns(prices).dt == pytest.approx(1 / 252)
-    assert prepare_returns(prices.iloc[::5]).dt == pytest.approx(5 / 252)
+    assert prepare_returns(prices.iloc[::5]).dt == pytest.approx(7 / 365.25)
     prices.index = pd.date_range("2020-01-01", periods=len(prices), tz="UTC")
     assert prepare_returns(prices).dt == pytest.approx(1 / 365)
 

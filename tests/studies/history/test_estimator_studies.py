@@ -72,7 +72,8 @@ def test_doubts_are_stored_with_fits_segments_and_intervals():
         ("estimate", {"method": ["whittle", "likelihood"]}, False),
         ("estimate", {"shocks": ["normal"]}, True),
         ("estimate", {"options": [{"method": "whittle"}]}, True),
-        ("estimate", {"model": ["two-scale-exp-ou"], "step": ["30min"]}, True),
+        ("estimate", {"model": ["two-scale-exp-ou"], "step": ["auto"]}, True),
+        ("estimate", {"model": ["two-scale-exp-ou"], "step": ["30min"]}, False),
         ("estimate", {"model": ["two-scale-exp-ou"], "step": ["5d"]}, False),
     ],
 )
