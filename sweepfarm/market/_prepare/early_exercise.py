@@ -106,7 +106,12 @@ def _is_exercised(quoted: Pairs, european: Pairs, underlying: Underlying, terms:
     cheaper = (quoted.straddle - np.abs(quoted.gap)) / 2
     matters = quoted.straddle - european.straddle > np.fmax(cheaper / 4, quoted.slack)
     exercised = matters & (time_value <= np.fmax(quoted.slack, 1e-4 * spot[term]))
-    unsure = time_value < np.minimum(underlying.spot_error(terms), np.abs(gain))
+    error = underlying.spot_error(terms)
+    # Such a spot follows the last forward, whose pairs on one side of it suit more than one answer.
+    last = term == term.max(initial=0)
+    is_open = error > 0 and len(set(gain[last] > 0)) == 1
+    errors = np.where(is_open & last, np.inf, error)
+    unsure = time_value < np.minimum(errors, np.abs(gain))
     return np.asarray(exercised | unsure)
 
 

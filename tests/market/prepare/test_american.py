@@ -267,7 +267,7 @@ def test_thinned_chains_are_right_or_doubted():
         if not quotes.attrs["report"]["doubts"]:
             assert_flat(quotes, 0.3, least=1)
             trusted += 1
-    assert trusted > 35
+    assert trusted > 20  # Doubting everything would not do.
 
 
 @pytest.mark.parametrize(
