@@ -51,6 +51,7 @@ class Declaration:
     plots: tuple[tuple[str, Mapping[str, object]], ...] = ()
     resamples: str | None = None
     former_defaults: Mapping[str, object] = field(default_factory=dict)
+    witnesses: tuple[str, ...] = ()
 
     @property
     def presentation(self) -> dict[str, str]:
@@ -89,6 +90,7 @@ def study(
     plots: Sequence[PlotChoice] = (),
     resamples: str | None = None,
     former_defaults: Mapping[str, object] | None = None,
+    witnesses: tuple[str, ...] = (),
 ) -> Callable[[Function], Function]:
     """Declare more about a study than its signature says. The function is returned unchanged.
 
@@ -109,6 +111,8 @@ def study(
     resamples: for a bootstrap, the input whose fit each replicate repeats.
     former_defaults: for parameters that earlier versions lacked, the values that they in effect
         had. If a job fixes those, `still_valid` sees them among an older stage's values.
+    witnesses: where that also depends on the data, the outputs that would show it. A few cells of
+        an older stage are computed again, and must match in these to 0.1%.
     """
     named_plots = tuple(map(_named_plot, [plots] if isinstance(plots, str) else plots))
     version = whole_number("a study's version", version, least=1)
@@ -125,7 +129,7 @@ def study(
     def declare(function: Function) -> Function:
         function.__dict__["declaration"] = Declaration(
             name, described, batch, headline, check, version, still_valid, named_plots, resamples,
-            former_defaults or {},
+            former_defaults or {}, witnesses,
         )  # fmt: skip
         return function
 

@@ -107,6 +107,7 @@ class Assessment:
 
     Evidence is needed for any of the `reasons`. `suspects` are things that do differ, although
     that may not matter. It must be thorough if the stage `is_doubted`, for them or by the user.
+    If there are `witnesses`, only those outputs are compared.
     """
 
     changed: list[str] = field(default_factory=list)
@@ -115,6 +116,7 @@ class Assessment:
     reasons: list[str] = field(default_factory=list)
     upgraded: bool = False
     is_doubted: bool = False
+    witnesses: tuple[str, ...] = ()
 
 
 def assess(present: Present, basis: Basis | None, differing: list[str], python: str) -> Assessment:

@@ -34,6 +34,7 @@ _USUAL, _UPGRADED, _THOROUGH = (8, 5.0), (32, 5.0), (20_000, 10.0)
 _LONGEST_COVERED = 24  # Each value of a text axis may take a branch of its own.
 _SECOND_CELL = 60.0  # Seconds. One cell may be a corner in which nothing matters.
 _ROUNDING = 1e-12  # The last bits may depend on the CPU, a batch's size or a set's order.
+_WITNESSED = 1e-3  # Another version's search may end a little way off.
 _GONE = "FileNotFoundError"
 
 Marks = list[tuple[list[int], dict[str, str]]]
@@ -110,9 +111,14 @@ def _digests(stage: Stage, cell: int) -> dict[str, str]:
 
 class _Trial:
     def __init__(
-        self, executor: Executor, old: Stage, stages: Mapping[str, Stage], work: Work
+        self,
+        executor: Executor,
+        old: Stage,
+        stages: Mapping[str, Stage],
+        work: Work,
+        witnesses: tuple[str, ...],
     ) -> None:
-        self._executor, self._old, self._work = executor, old, work
+        self._executor, self._old, self._work, self._witnesses = executor, old, work, witnesses
         self._links = links_of(old, stages)
 
     @contextlib.contextmanager
@@ -171,8 +177,11 @@ class _Trial:
         return found
 
     def _judge(self, found: Evidence, new: Stage, cells: Positions, accepted: Marks) -> None:
-        outcome = compare_cells(self._old, new, _mask(new, cells), _ROUNDING)
+        tolerance = _WITNESSED if self._witnesses else _ROUNDING
+        outcome = compare_cells(self._old, new, _mask(new, cells), tolerance)
         differing = outcome.differences.keys() - set(found.unsteady)
+        if self._witnesses:
+            differing &= {STATUS, *self._witnesses}
         if differing and accepted:
             differing &= self._unaccepted(new, cells, accepted)
         if not differing:
@@ -258,5 +267,6 @@ def gather_evidence(
     if assessed and accepted:  # No other cell is known to be of the accepted code.
         marked = [np.ravel_multi_index(at, done.shape) if at else 0 for at, _ in accepted]
         order = np.array([cell for cell in marked if done.reshape(-1)[cell]] or order, np.intp)
-    _Trial(executor, old, stages, work).run(found, order, seconds, accepted if assessed else None)
+    trial = _Trial(executor, old, stages, work, assessed.witnesses if assessed else ())
+    trial.run(found, order, seconds, accepted if assessed else None)
     return found

@@ -111,6 +111,10 @@ class Vouching:
         python = basis["python"] if basis else python
         found = self._assessed[stage.name] = assess(present, basis, differing, python)
         found.is_doubted |= self.consent.recompute and bool(present.unsure)
+        declared = stage.study.declaration
+        if recipe["version"] < declared.version and declared.witnesses:
+            found.reasons.append("an earlier version of the study computed them")
+            found.witnesses = declared.witnesses
         old.recipe = recipe | {
             "code": recipe["code"] | {k: v for k, v in present.parts.items() if k in found.excused},
             "fixed": recipe["fixed"]

@@ -24,7 +24,12 @@ from sweepfarm._core import (
 )
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import Output, study
-from sweepfarm.studies._history.versions import FORMER_DEFAULTS, fitted_alike, sampled_alike
+from sweepfarm.studies._history.versions import (
+    FORMER_DEFAULTS,
+    WITNESSES,
+    fitted_alike,
+    sampled_alike,
+)
 from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
 
 if TYPE_CHECKING:
@@ -161,6 +166,7 @@ def _path_outputs(returns: estimators.Returns, curves: bool = True) -> Outputs:
     version=2,
     still_valid=fitted_alike,
     former_defaults=FORMER_DEFAULTS,
+    witnesses=WITNESSES,
 )
 def estimate(
     prices: pd.Series,
@@ -250,6 +256,7 @@ def estimate(
     check=check_preparation,
     version=2,
     still_valid=partial(sampled_alike, default_step="1d"),
+    witnesses=("historical",),
 )
 def historical(
     prices: pd.Series,
@@ -304,6 +311,7 @@ def _by_segment(output: Output) -> Output:
     version=2,
     still_valid=fitted_alike,
     former_defaults=FORMER_DEFAULTS,
+    witnesses=WITNESSES,
 )
 def estimate_segments(
     rng: np.random.Generator,

@@ -7,6 +7,8 @@ from sweepfarm.estimators import _internal as history
 Stored = Mapping[str, list[object]]
 
 FORMER_DEFAULTS = {"shocks": "normal"}
+# Weekly, monthly, tick and weekend-filled prices were prepared otherwise, and only cells show it.
+WITNESSES = ("returns_used", "dt", "estimate")
 _SEARCHED_OTHERWISE = ("garch", "nagarch", "arch", "heston")
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import random
 
 import numpy as np
@@ -150,3 +151,24 @@ def test_a_raised_version_is_refused_unless_the_stored_settings_are_unaffected(t
         go("spoilt", ["good"], **corrected)
     with pytest.raises(sweepfarm.InputError, match="version 1 than in the stored version 2"):
         go("sound", ["good"])
+
+
+def test_witnesses_show_whether_a_correction_touches_the_stored_data(tmp_path, monkeypatch):
+    def go(store, sizes, **declared):
+        def half(size):
+            mended = os.environ.get("CORRECTED", "")
+            return {
+                "half": size / 2 if mended else float(size // 2),
+                "note": mended,
+            }
+
+        study = sweepfarm.study(**declared)(half)
+        return sweepfarm.sweep(study, {"size": sizes}, store=tmp_path / store, workers=0)
+
+    go("even", [2, 4])
+    go("odd", [2, 5])
+    monkeypatch.setenv("CORRECTED", "yes")
+    corrected = {"version": 2, "still_valid": lambda was, stored: True, "witnesses": ("half",)}
+    assert go("even", [2, 4, 7], **corrected).half.values.tolist() == [1, 2, 3.5]
+    with pytest.raises(sweepfarm.InputError, match=r"differ in half, by up to 0\.5"):
+        go("odd", [2, 5, 7], **corrected)
