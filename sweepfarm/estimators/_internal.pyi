@@ -13,11 +13,16 @@ from ._exp_ou.spectrum import (
     exact_crossing as exact_crossing,
     periodogram as periodogram,
 )
+from ._forecasts import tail_chance as tail_chance
 from ._indirect.heston import FEWEST_RETURNS as FEWEST_RETURNS, checked_sizes as checked_sizes
-from ._realised.daily import DailyVariances as DailyVariances, daily_variances as daily_variances
+from ._realised.daily import (
+    MEASURES as MEASURES,
+    DailyVariances as DailyVariances,
+    daily_variances as daily_variances,
+)
 from ._returns.history import BAD_TICKS as BAD_TICKS
 from ._returns.inputs import TRADING_DAYS as TRADING_DAYS
-from ._returns.period import parse_period as parse_period, within as within
+from ._returns.period import dated as dated, parse_period as parse_period, within as within
 from ._returns.prepare import as_returns as as_returns
 from ._returns.sampling import parse_hours as parse_hours, parse_step as parse_step
 from ._returns.shocks import with_tails as with_tails
@@ -26,3 +31,4 @@ from ._returns.simulate import (
     added_degrees as added_degrees,
     model_to_simulate as model_to_simulate,
 )
+from ._rolling import Rules as Rules, rolling_forecasts as rolling_forecasts

@@ -21,5 +21,10 @@ from ._forecasts.races import (
     regress_errors as regress_errors,
     spread_shares as spread_shares,
 )
+from ._forecasts.volatility import (
+    ForecastDays as ForecastDays,
+    risk_race as risk_race,
+    variance_race as variance_race,
+)
 from ._series import student_test as student_test
 from ._stability import stability as stability

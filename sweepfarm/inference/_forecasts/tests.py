@@ -69,3 +69,17 @@ def daily_test(loss: Floats, rival_loss: Floats, horizon: int) -> tuple[float, f
         return math.nan, math.nan
     test = diebold_mariano(loss[known], rival_loss[known], horizon=horizon)
     return test.statistic, test.p_value
+
+
+def overlapping_test(loss: Floats, rival_loss: Floats, horizon: int) -> tuple[float, float]:
+    """Diebold and Mariano's statistic and p-value where each period shares most of the next's.
+
+    Bartlett's weights shrink the overlap's correlations, so this takes three times the lags. The
+    variance is then itself uncertain, and Student's law has its 1.5 periods/(lags + 1) degrees.
+    """
+    from scipy.special import stdtr
+
+    count = len(loss)
+    lags = 3 * (horizon - 1) + int(count ** (1 / 3))
+    statistic = diebold_mariano(loss, rival_loss, horizon=horizon, lags=lags).statistic
+    return statistic, float(2 * stdtr(1.5 * count / (lags + 1), -abs(statistic)))

@@ -25,21 +25,23 @@ class PlotDeclaration:
     """`suits` takes a view and the plot's options.
 
     Where a study declares no plots, each one with a `rank` is drawn if it suits, the lowest first.
-    A report gives it the `options`, unless the study gives others.
+    A report gives it the `options`, unless the study gives others. Of a stage with many keys, a
+    plot is given one key, unless it is drawn `over_keys`.
     """
 
     suits: Callable[..., bool]
     rank: int | None
     options: Mapping[str, object]
+    over_keys: bool = False
 
 
 def suiting(
-    suits: Callable[..., bool], rank: int | None, **options: object
+    suits: Callable[..., bool], rank: int | None, *, over_keys: bool = False, **options: object
 ) -> Callable[[Function], Function]:
     """Declare a built-in plot, in any module of this folder."""
 
     def declare(function: Function) -> Function:
-        function.__dict__["declaration"] = PlotDeclaration(suits, rank, options)
+        function.__dict__["declaration"] = PlotDeclaration(suits, rank, options, over_keys)
         return function
 
     return declare

@@ -74,7 +74,13 @@ def plots_of(view: View, own: Sequence[Plot] = ()) -> list[Plot]:
     label, why = key_to_show(view)
     one = view.taking({key: view.data[key].values == label})
     of_one = [partial(_for_one_key, plot, key, label, why) for plot in suited(one)]
-    return [*[plot_cross_section] * has_cross_section(view), *of_one, *extra]
+    of_all = [
+        each
+        for plot, options in chosen
+        if (declared := declaration_of(plot)) and declared.over_keys
+        for each in _suited(plot, view, options)
+    ]
+    return [*(of_all or [plot_cross_section] * has_cross_section(view)), *of_one, *extra]
 
 
 def _for_one_key(
