@@ -1,4 +1,4 @@
-"""One fit's forecasts of close-to-close variance, made at each close until the next refit.
+"""One fit's forecasts of daily variance, made at each close until the next refit.
 
 Every forecast comes from prices that were cut at its own close before anything was done to them,
 so nothing that preparation learns (pattern, ticks, bad ticks, calendar) can come from later.
@@ -17,7 +17,7 @@ from sweepfarm.estimators._declaration import Estimator, Options
 from sweepfarm.estimators._fit import HistoryFit
 from sweepfarm.estimators._forecasts import tail_chance
 from sweepfarm.estimators._realised.daily import DailyVariances, daily_variances
-from sweepfarm.estimators._realised.intraday import LONGEST_CLOSURE
+from sweepfarm.estimators._realised.intraday import LONGEST_CLOSURE, is_intraday, summed_squares
 from sweepfarm.estimators._returns.calendar import DAY, ends_early, last_of_each, trading_days
 from sweepfarm.estimators._returns.history import checked_history
 from sweepfarm.estimators._returns.period import dated
@@ -39,6 +39,7 @@ class Rules(NamedTuple):
     longest: int = 21
     levels: Sequence[float] = (0.95, 0.99)
     measure: str = "auto"
+    nights: bool = True
     step: str = "auto"
     hours: str | None = None
     pattern: bool = True
@@ -87,7 +88,7 @@ class _Past:
 
     def prepared(self, first_date: int, close: int, step: str, *, pattern: bool = False) -> Returns:
         start, stop = np.searchsorted(self.clock, [first_date * DAY, close + 1])
-        return prepare_returns(
+        returns = prepare_returns(
             self.prices.iloc[start:stop],
             step=step,
             pattern=pattern,
@@ -95,6 +96,20 @@ class _Past:
             days_per_year=self.rules.days_per_year,
             bad_ticks=self.rules.bad_ticks,
         )
+        if not self.rules.nights:
+            _leave_out_nights(returns)
+        return returns
+
+
+def _leave_out_nights(returns: Returns) -> None:
+    """From the realised variance that these returns remember, so that HAR is fitted to it too."""
+    assert returns._source is not None
+    history = returns._source.history
+    if not is_intraday(history):
+        raise InputError("nights = false needs intraday prices, and these are daily.")
+    daily_variances(returns, "realised")
+    table, sessions = history.measured["realised"], summed_squares(history, overnight="omit")[0]
+    table["variance"] = sessions.reindex(table.index, fill_value=0.0)
 
 
 def rolling_forecasts(
@@ -140,6 +155,7 @@ def rolling_forecasts(
     rows = 1 + np.flatnonzero(is_next & (days.dates[1:] > refit_day))
     blank = np.full(rules.longest + len(rules.levels), np.nan)
     table = np.reshape([made.get(each, blank) for each in days.dates[rows - 1]], (-1, len(blank)))
+    doubts = (*whole.doubts, *fitted.doubts, *fit.doubts)
     return Forecasts(
         origin=days.dates[rows - 1],
         day=days.dates[rows],
@@ -148,9 +164,10 @@ def rolling_forecasts(
         expected=table[:, : rules.longest],
         value_at_risk=table[:, rules.longest :],
         outlook=made[max(made)][: rules.longest],
-        measure=target.measure,
+        measure=target.measure if rules.nights else "session",
         scale=forecaster.scale,
-        doubts=(*whole.doubts, *fitted.doubts, *fit.doubts),
+        # Without nights, the measure is meant to fall short of the variance from close to close.
+        doubts=tuple(each for each in doubts if rules.nights or each.code != "biased-variance"),
     )
 
 

@@ -43,6 +43,8 @@ JOBS = {
     "fiorentini-rolling": "data.history.simulated_market_prices.days=12 "
     "data.market.simulated_market_quotes.days=12 table_2.over.column.cases={once={length=2450}} "
     "dynamics.fixed.length=2450 dynamics.fixed.simulations=1",
+    "forecast-race": "data.history.simulated_prices.bars=2100 windows.inputs.prices.window=130 "
+    "race.fixed.horizons=[1,2] race.fixed.resamples=100",
     "fouque-skew": "",
     "fouque-spectra": "data.history.simulated_prices.bars=2048 spectra.over.alpha=[100]",
     "gomez-smiles": "",

@@ -71,15 +71,19 @@ def daily_test(loss: Floats, rival_loss: Floats, horizon: int) -> tuple[float, f
     return test.statistic, test.p_value
 
 
+def overlap_lags(count: int, horizon: int) -> int:
+    """Three times the overlap, since Bartlett's weights shrink the correlations within it."""
+    return 3 * (horizon - 1) + int(count ** (1 / 3))
+
+
 def overlapping_test(loss: Floats, rival_loss: Floats, horizon: int) -> tuple[float, float]:
     """Diebold and Mariano's statistic and p-value where each period shares most of the next's.
 
-    Bartlett's weights shrink the overlap's correlations, so this takes three times the lags. The
-    variance is then itself uncertain, and Student's law has its 1.5 periods/(lags + 1) degrees.
+    With so many lags the variance is itself uncertain, and so Student's law has only its
+    1.5 periods/(lags + 1) degrees of freedom.
     """
     from scipy.special import stdtr
 
-    count = len(loss)
-    lags = 3 * (horizon - 1) + int(count ** (1 / 3))
+    count, lags = len(loss), overlap_lags(len(loss), horizon)
     statistic = diebold_mariano(loss, rival_loss, horizon=horizon, lags=lags).statistic
     return statistic, float(2 * stdtr(1.5 * count / (lags + 1), -abs(statistic)))

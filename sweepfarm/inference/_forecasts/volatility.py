@@ -72,7 +72,9 @@ class ForecastDays:
                 found.append(Doubt("forecasts-missing", f"{text} `sweepfarm status` says why."))
         for horizon in horizons:
             if (days := int(self.scored(horizon).sum())) < (least := _FEWEST_SPANS * horizon):
-                text = f"The tests at a horizon of {horizon} need {least} days, and there are {days}."
+                text = (
+                    f"The tests at a horizon of {horizon} need {least} days, and there are {days}."
+                )
                 found.append(Doubt("few-days", f"{text} Give more history, or a shorter window."))
         return found
 

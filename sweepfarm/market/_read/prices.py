@@ -1,6 +1,7 @@
 """Price histories: daily closes, intraday bars and ticks, or the returns between them."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ _SPLITS = {1.5: 0.02} | {float(n): 0.08 for n in (*range(2, 9), 10, 15, 20, 25, 
 # Rows without dates are put on weekdays from one that no real history has, up to pandas' last.
 _FIRST_INVENTED_DAY, _MOST_INVENTED_DAYS = np.datetime64("1800-01-02"), 120_000
 
+Bars = bool | Literal["auto"]
 Span = tuple[np.datetime64, np.datetime64, Doubt]
 """A doubt, after the first and last stamps that it concerns."""
 
@@ -50,7 +52,7 @@ class History:
         return History(np.insert(self.stamps, 0, self.start), prices, self.doubts)
 
 
-def read_prices(path: Paths, *, bars: bool = False, **options: object) -> pd.Series | pd.DataFrame:
+def read_prices(path: Paths, *, bars: Bars = False, **options: object) -> pd.Series | pd.DataFrame:
     """Read a price history as a Series on an ascending DatetimeIndex.
 
     The adjusted close is preferred, then the close or last price, then the middle of bid and ask.
@@ -65,6 +67,7 @@ def read_prices(path: Paths, *, bars: bool = False, **options: object) -> pd.Ser
         A file, folder, glob, DataFrame or Series, or a list of them.
     bars
         Give a DataFrame of open, high, low and close, adjusted alike, with NaN where none is known.
+        "auto" does so if the file has them, and otherwise gives the Series.
     **options
         For what a file leaves open: `columns`, `units`, `underlying`, `date_order`, `decimal`,
         `separator`, `encoding`, `sheet`, `timezone` and `max_megabytes`. `units={"returns": ...}`
@@ -81,14 +84,14 @@ def read_prices(path: Paths, *, bars: bool = False, **options: object) -> pd.Ser
 
 
 def assembled(
-    parts: list[History], accounts: list[FileAccount], *, bars: bool
+    parts: list[History], accounts: list[FileAccount], *, bars: Bars
 ) -> pd.Series | pd.DataFrame:
     """What `read_prices` returns, from each file's part of the history."""
     history = (parts[0] if len(parts) == 1 else _joined(parts, accounts)).as_prices()
     stamps, prices = history.stamps, history.values[:, 0]
     doubts = history.doubts + flag_splits(stamps, prices, accounts[-1])
     index = pd.DatetimeIndex(stamps, name="date")
-    if not bars:
+    if not bars or (bars == "auto" and history.values.shape[1] == 1):
         result = pd.Series(np.ascontiguousarray(prices), index=index, name="price")
     elif history.values.shape[1] == 1:
         raise InputError(

@@ -55,7 +55,7 @@ def universe_prices(
     wanted: Collection[str] | None,
     options: FileOptions,
     *,
-    bars: bool,
+    bars: prices.Bars,
     then: Callable[[Frame], Frame],
 ) -> Universe:
     """What `read_prices` gives for each underlying, passed through `then`."""
@@ -67,7 +67,7 @@ def joined_prices(
     split: Split[prices.History],
     wanted: Collection[str] | None,
     *,
-    bars: bool,
+    bars: prices.Bars,
     then: Callable[[Frame], Frame],
 ) -> Universe:
     def history(name: str, rows: Rows[prices.History]) -> Frame:

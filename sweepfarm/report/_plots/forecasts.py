@@ -133,6 +133,8 @@ def plot_value_at_risk(
         panel.plot(data["day"], breached, "v", color=COLOURS[1], markersize=4)
         found = f"{data['breaches'].item():.0f} breached, p = {data['coverage_p_value'].item():.2g}"
         canvas.name_panel(panel, f"{name}: {found if data['breaches'].notnull() else 'left out'}")
+        if index:
+            panel.sharey(canvas.panels[0])
         label_axes(panel, y="return (%)")
         date_ticks(panel)
     days, chance = int(returns.count()), 1 - float(view.data["level"])

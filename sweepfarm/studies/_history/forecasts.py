@@ -32,11 +32,11 @@ _FORECAST_OUTPUTS: dict[str, Output | str] = {
     "next_day": Output("Volatility forecast at the last close, for the next day", "per √year"),
     "outlook": Output("The same over each horizon, in trading days", "per √year"),
     "scale": "The factor that takes the model's own variance to the measured one",
-    "measure": 'How a day\'s variance is measured: "realised", "range" or "squared"',
+    "measure": 'How a day\'s variance is measured: "realised", "session", "range" or "squared"',
     **DOUBT_OUTPUTS,
     "origin": Output("The trading day at whose close the row's forecasts are made", dims=_ROW),
     "day": Output("The next trading day", dims=_ROW),
-    "measured": Output("Its variance from close to close", "per year", _ROW),
+    "measured": Output("Its measured variance", "per year", _ROW),
     "log_return": Output("Its return", dims=_ROW),
     "forecast": Output("Volatility forecast over `horizon` days from it on", "per √year"),
     "value_at_risk": "The loss in its log return that is exceeded with chance 1 − `level`",
@@ -50,7 +50,12 @@ _ACCOUNTS = {
     "message": "The target, and the models that failed or were doubted",
     **DOUBT_OUTPUTS,
 }
-_TARGETS = {"realised": "realised variance", "range": "daily ranges", "squared": "squared returns"}
+_TARGETS = {
+    "realised": "realised variance, with nights",
+    "session": "realised variance, without nights",
+    "range": "the variance from daily ranges, with nights",
+    "squared": "the squared return from close to close",
+}
 
 
 def _options_of(given: Mapping[str, Any]) -> Mapping[str, object]:
@@ -68,6 +73,12 @@ def _check_forecasts(given: Mapping[str, Any]) -> None:
     whole_number("longest", given.get("longest", 1), least=1)
     if (measure := given.get("measure", "auto")) not in history.MEASURES:
         raise unknown_name("measure of variance", measure, history.MEASURES)
+    if not isinstance(nights := given.get("nights", True), bool | np.bool_):
+        raise InputError(f"nights must be true or false, not {nights!r}.")
+    if not nights and measure not in ("auto", "realised"):
+        raise InputError(
+            f'nights = false is for realised variance; leave out measure = "{measure}".'
+        )
     for level in _rising("levels", given.get("levels", [0.99]), "[0.95, 0.99]"):
         history.tail_chance(level)
 
@@ -111,6 +122,7 @@ def rolling_forecasts(
     longest: int = 21,
     levels: Sequence[float] = (0.95, 0.99),
     measure: str = "auto",
+    nights: bool = True,
     step: str = "auto",
     hours: str | None = None,
     pattern: bool = True,
@@ -122,7 +134,8 @@ def rolling_forecasts(
     `window` is a forecast-window stage with `lag = 1`. `model` is a built-in estimator, or your own
     as "module:function", and `options` has a table for each by name. Horizons run from 1 to
     `longest` days, and `levels` are those of the next day's value at risk. `measure` is as in
-    `fit_har`, and the rest as in `prepare_returns`; models of daily returns ignore `step`.
+    `fit_har`; without `nights` it covers trading hours alone. The rest is as in `prepare_returns`,
+    but models of daily returns ignore `step`.
     """
     return _forecasts(prices, window, locals())
 
@@ -197,7 +210,7 @@ def _gathered(
         "days_missing": days.missing,
     }
     measures = [words for name, words in _TARGETS.items() if name in by_window("measure")]
-    lines = [f"The target is variance from close to close, by {', or '.join(measures)}."]
+    lines = [f"The target is {', or '.join(measures)}."]
     for at, name in enumerate(days.models):
         total = counts["windows"][at]
         if failed := counts["windows_failed"][at]:

@@ -102,14 +102,15 @@ def _prices(entry: Entry, folder: Path) -> Load:
     """`start` and `end` cut the history before any window is laid on it."""
     entry, is_many, names = _one_or_many(entry)
     period, paths = history.parse_period(entry), _located(entry["prices"], folder)
-    if not isinstance(bars := entry.get("bars", False), bool):
-        raise InputError(f"bars must be true or false, not {bars!r}.")
+    bars: Any = entry.get("bars", False)
+    if not isinstance(bars, bool) and bars != "auto":
+        raise InputError(f'bars must be true or false, or "auto", not {bars!r}.')
     reading = {key: value for key, value in entry.items() if key not in ("start", "end", "bars")}
     options = _options(reading, "prices", folder)
 
     def cut(prices: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
         prices = history.within(prices, period)
-        return prices.reset_index() if bars else prices
+        return prices.reset_index() if prices.ndim == 2 else prices
 
     if not is_many:
         return lambda: with_notes(lambda: cut(market.read_prices(paths, bars=bars, **options)))
@@ -135,7 +136,9 @@ def _simulated_quotes(entry: Entry, folder: Path) -> Load:
 
 def _simulated_prices(entry: Entry, folder: Path) -> Load:
     given = _arguments(entry, "simulated_prices", estimators.simulate_history)
-    _refuse_options(entry, "simulated_prices", "prices")
+    # `bars = "auto"` waits for a file, and asks nothing of a simulation.
+    others = {key: value for key, value in entry.items() if (key, value) != ("bars", "auto")}
+    _refuse_options(others, "simulated_prices", "prices")
     return lambda: farm.Table(estimators.simulate_history(**given), ["these prices are simulated."])
 
 
