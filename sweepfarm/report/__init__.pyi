@@ -2,6 +2,13 @@ from ._page.html import write_report as write_report
 from ._plots.cross_section import plot_cross_section as plot_cross_section
 from ._plots.declared import plot_for as plot_for
 from ._plots.defaults import plot as plot
+from ._plots.forecasts import (
+    plot_forecast_field as plot_forecast_field,
+    plot_forecast_race as plot_forecast_race,
+    plot_forecasts as plot_forecasts,
+    plot_risk_field as plot_risk_field,
+    plot_value_at_risk as plot_value_at_risk,
+)
 from ._plots.history import (
     plot_spectrum as plot_spectrum,
     plot_variogram as plot_variogram,

@@ -47,7 +47,7 @@ class ForecastDays:
 
         self.variance, self.value_at_risk = by_day("forecast") ** 2, by_day("value_at_risk")
         usable = np.isfinite(self.variance) & (self.variance > 0)
-        has = usable.all(axis=2) & np.isfinite(self.value_at_risk).all(axis=2)
+        has = np.asarray(usable.all(axis=2) & np.isfinite(self.value_at_risk).all(axis=2))
         self.missing = np.sum(~has, axis=1)
         self.entered: Flags = has.sum(axis=1) >= _LEAST_SHARE * has.sum(axis=1).max()
         self.shared: Flags = has[self.entered].all(axis=0)
@@ -131,8 +131,8 @@ def variance_race(
     yield tests, {"loss": ["qlike", "mse"], **by_model, "rival": days.models}
     yield {"days_used": [days.scored(each).sum() for each in horizons]}, {"horizon": horizons}
     yield {"daily_qlike": daily}, by_model | {"day": days.dates}
-    by_day = {"model": days.models, "day": days.dates}
-    yield {"next_day_forecast": np.sqrt(days.variance[..., 0])}, by_day
+    next_day = np.sqrt(days.variance[..., 0])
+    yield {"next_day_forecast": next_day}, {"model": days.models, "day": days.dates}
     yield {"measured_volatility": np.sqrt(days.measured)}, {"day": days.dates}
 
 

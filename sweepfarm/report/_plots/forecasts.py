@@ -153,16 +153,16 @@ def _field(
     canvas = Canvas(ax, values.sizes[dim], columns=3, height=min(1.6 + 0.17 * len(keys), 8))
     for index, panel in enumerate(canvas.panels):
         table, marks = (e.isel({dim: index}).transpose(key, "model") for e in (values, marked))
-        edges = (np.arange(len(each) + 1) - 0.5 for each in (models, keys))
+        x, y = (np.arange(len(each) + 1) - 0.5 for each in (models, keys))
         is_last = index == len(canvas.panels) - 1
-        heat_map(panel, *edges, table.values, label * is_last, signed=signed)
+        heat_map(panel, x, y, table.values, label * is_last, signed=signed)
         if is_named:
             rows, columns = np.nonzero(marks.values)
             panel.plot(columns, rows, "o", color="white", markeredgecolor=GREY, markersize=4)
         counts = marks.sum(key).values
         names = [f"{name} ({count})" for name, count in zip(models, counts, strict=True)]
         panel.set_xticks(range(len(models)), tick_labels(names), rotation=90)
-        shown = keys if is_named and not index else []
+        shown = keys if is_named and not index else keys[:0]
         panel.set_yticks(range(len(shown)), tick_labels(shown))
         panel.invert_yaxis()
         canvas.name_panel(panel, f"{dim} {values[dim].values[index]:g}")

@@ -111,7 +111,7 @@ def forecast_window(prices: pd.Series) -> Outputs:
 @study(
     name="rolling-forecasts",
     outputs=_FORECAST_OUTPUTS,
-    headline=("next_day", "scale"),
+    headline=("next_day",),
     check=_check_forecasts,
 )
 def rolling_forecasts(
@@ -143,7 +143,7 @@ def rolling_forecasts(
 @study(
     name="latest-forecasts",
     outputs=_FORECAST_OUTPUTS,
-    headline=("next_day", "scale"),
+    headline=("next_day",),
     plots=(("plot_output", {"outputs": "outlook"}),),
 )
 def latest_forecasts(
