@@ -19,7 +19,7 @@ from ._pieces.panel import (
     day_frame as day_frame,
     might_share_day as might_share_day,
     prepared_day as prepared_day,
-    side_digest as side_digest,
+    side_digests as side_digests,
     underlyings_in as underlyings_in,
 )
 from ._pieces.parsers import (

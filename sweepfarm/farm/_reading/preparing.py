@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from sweepfarm.farm._cells.axes import show_some
 from sweepfarm.farm._cells.table import Data, KeyedTable
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._execution.progress import Progress
+from sweepfarm.farm._reading.archive import Succession
 from sweepfarm.farm._reading.crew import DIED, Chore, Crew
 from sweepfarm.farm._reading.errands import ROWS_PER_BLOB, Order, prepare_days
 from sweepfarm.farm._reading.parsing import Parsing, account_of, archived_account, code_version
@@ -26,12 +27,15 @@ _FAULTS_SHOWN = 20
 
 
 class _Giver(NamedTuple):
-    """A file that gives rows. `first` is the first run that took it; `last`, if it is archived."""
+    """A file, present or archived, and the rows that it gives."""
 
     account: Account
     reading: Reading
-    first: float
-    last: int | None = None
+    fragments: Sequence[Fragment]
+
+
+def _some(names: Iterable[str]) -> str:
+    return show_some(np.array(sorted(set(names))))
 
 
 def _files(count: int) -> str:
@@ -52,11 +56,24 @@ class Preparing:
         self._parsing = parsing
         self._notes: list[str] = []
         self._unread: dict[str, str] = {}
+        self._accounts = parsing.accounts()
+        self._givers = list(self._present(self._accounts))
+        absent = [
+            address
+            for address, tenure in memory.taken.items()
+            if address not in parsing.files
+            if not self._is_foreign(memory.readings[tenure.reading])
+        ]
+        self.succession = Succession(memory, parsing.read, absent)
+
+    def _is_foreign(self, reading: Reading) -> bool:
+        return reading.options == self._parsing.options and not self._source.belongs(
+            archived_account(reading), self._accounts
+        )
 
     def table(self) -> Data:
-        source, present = self._source, self._parsing.accounts()
-        damaged = [each for each in present if each.faults]
-        givers = [*self._archived(present), *self._present(present)]
+        source, damaged = self._source, [each for each in self._accounts if each.faults]
+        givers = [*self._archived(), *self._givers]
         days = self._days(givers, damaged)
         accounts = [each.account for each in givers]
         accounts += [each for each in damaged if each.file.address not in self._parsing.read]
@@ -105,80 +122,105 @@ class Preparing:
                 parsing.read[file.address], now = memory.taken[file.address].reading, before
                 account = account_of(file, before)
             if now is not None:
-                yield _Giver(account, now, tenure.first if tenure else np.inf)
+                yield _Giver(account, now, now.fragments)
 
-    def _archived(self, present: Sequence[Account]) -> list[_Giver]:
+    def _archived(self) -> list[_Giver]:
         """Files that a run has taken, and that are gone. One that is just not named is left out."""
         parsing, givers, others = self._parsing, list[_Giver](), list[str]()
+        if not parsing.gone and self._accounts:
+            return []
+        # A copy that has been deleted adds nothing while its rows are in another file.
+        given = {each for giver in self._givers for each in giver.fragments}
         for reading in sorted(parsing.gone, key=lambda each: each.address):
-            account, tenure = archived_account(reading), self._memory.taken[reading.address]
-            if reading.options == parsing.options and self._source.belongs(account, present):
-                givers.append(_Giver(account, reading, tenure.first, tenure.last))
+            lost = self.succession.replaced.get(reading.address, ())
+            held = self._memory.held_by(reading.address)
+            if not (fragments := [e for e in held if e[:2] not in lost and e not in given]):
+                continue
+            if reading.options == parsing.options and not self._is_foreign(reading):
+                givers.append(_Giver(archived_account(reading), reading, fragments))
+                given.update(fragments)
             else:
                 others.append(reading.name)
         if others:
             self._notes.append(
-                f"the days of {_files(len(others))} now gone ({show_some(np.array(others))}) were "
+                f"the days of {_files(len(others))} now gone ({_some(others)}) were "
                 "read with other options or for other data, and are not in this run. Their cells "
                 "stay in the store. Restore the files to read them again."
             )
-        if not givers and not present:
+        if not givers and not self._accounts:
             raise InputError(self._notes[-1] if others else "no file matches.")
+        self._note_archived([each.reading for each in givers])
+        self._note_overruled()
         return givers
 
     def _days(
         self, givers: list[_Giver], damaged: Sequence[Account]
     ) -> dict[str, dict[str, list[Fragment]]]:
-        """Each key's days. An archived file yields a day to one that came after it had gone."""
+        """Each key's days."""
         days: dict[str, dict[str, list[Fragment]]] = {}
-        newest: dict[tuple[str, str], float] = {}
-        for giver in givers if any(each.last is not None for each in givers) else ():
-            for key, day, *_ in giver.reading.fragments:
-                newest[key, day] = max(newest.get((key, day), 0), giver.first)
         withheld: set[tuple[str, str]] = set()
         # A day's rows keep their order when one of its files is archived.
         for giver in sorted(givers, key=lambda each: each.reading.address):
-            fragments = [Fragment(*each) for each in giver.reading.fragments]
-            if giver.last is not None:
-                fragments = [each for each in fragments if newest[each[:2]] <= giver.last]
-                if not fragments:
-                    givers.remove(giver)
             rivals = [each for each in damaged if each.file.address != giver.account.file.address]
-            for each in fragments:
+            for each in giver.fragments:
                 days.setdefault(each.key, {}).setdefault(each.day, []).append(each)
                 if rivals and each.day not in self._memory.days.get(each.key, ()):
                     shares = self._source.might_share
                     if any(shares(one, giver.account.file, *each[:2]) for one in rivals):
                         withheld.add(each[:2])
+        self._note_dropped(days)
         for key, day in withheld:
             del days[key][day]
         if withheld:
-            dates = show_some(np.unique([day for _, day in withheld]))
+            dates = _some(day for _, day in withheld)
             self._notes.append(f"{dates}: left out, since a file that was not read may have more.")
         if not any(days.values()) and damaged:
             raise InputError(damaged[0].faults[0].message)
-        self._note_archived([each.reading for each in givers if each.last is not None])
         return {key: each for key, each in days.items() if each}
 
     def _note_archived(self, readings: Sequence[Reading]) -> None:
         if not readings:
             return
-        text = f"the store keeps the rows of {_files(len(readings))} now archived"
+        names = _some(each.name for each in readings)
+        text = f"the store keeps the rows of {_files(len(readings))} now archived ({names})"
         if older := sum(not each.how.startswith(self._parsing.version) for each in readings):
             text += f", {older:,} as another version of the reader read them"
         self._notes.append(f"{text}.")
+
+    def _note_overruled(self) -> None:
+        overruled = self.succession.overruled
+        if older := [each for each in self._parsing.gone if each.address in overruled]:
+            days = [item for each in older for item in overruled[each.address].items()]
+            self._notes.append(
+                f"{_some(day for (_, day), _ in days)}: the rows in {_some(e for _, e in days)} "
+                f"replace those archived from {_some(each.name for each in older)}. If they belong "
+                "together, restore the archived files."
+            )
+
+    def _note_dropped(self, days: Mapping[str, Mapping[str, object]]) -> None:
+        dropped = self.succession.dropped.items()
+        if lost := [
+            (key, day, name) for (key, day), name in dropped if day not in days.get(key, ())
+        ]:
+            keys, dates, names = map(_some, zip(*lost, strict=True))
+            self._notes.append(
+                f"{dates}{f' of {keys}' if self._source.by else ''}: left out, since {names} "
+                "changed and no file has those rows now. Their cells stay in the store. To keep "
+                "old days in the run, give each new file a name of its own."
+            )
 
     def _prepare(self, days: Mapping[str, Mapping[str, list[Fragment]]], how: str) -> None:
         orders, preparers = list[Order](), dict[str, Prepare]()
         for key, own in days.items():
             try:
                 preparers[key] = self._source.preparer(key)
+                terms = self._source.terms(key, own)
             except InputError as error:
                 self._unread[key] = str(error)
                 continue
             known = self._memory.days.get(key, {})
-            for day, fragments in own.items():
-                origin, before = digest(f"{how} {[*map(tuple, fragments)]}"), known.get(day)
+            for (day, fragments), term in zip(own.items(), terms, strict=True):
+                origin, before = digest(f"{how} {term} {[*map(tuple, fragments)]}"), known.get(day)
                 if before is None or before.origin != origin:
                     orders.append(Order(key, day, origin, fragments, before))
         progress = Progress(f"preparing {self._name}", len(orders), unit="days")

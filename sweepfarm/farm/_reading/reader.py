@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import pyarrow as pa
 
@@ -30,7 +30,7 @@ class Reader:
     def __init__(self, session: Session, remembered: Store | None = None) -> None:
         self._crew = Crew(session, session.claim.begin)
         self._remembered = remembered or session.claim.store
-        self._read: list[tuple[Memory, Parsing]] = []
+        self._to_take: list[Callable[[], None]] = []
 
     def __call__(self, name: str, source: Source) -> Data:
         memory = Memory(self._remembered, name)
@@ -38,9 +38,13 @@ class Reader:
             memory.write_to(self._crew.store)
         parsing = Parsing(name, source, memory, self._crew)
         parsing.run()
-        self._read.append((memory, parsing))
         if isinstance(source, DailySource):
-            return Preparing(name, source, memory, self._crew, parsing).table()
+            preparing = Preparing(name, source, memory, self._crew, parsing)
+            gone = [each.address for each in parsing.gone]
+            replaced = preparing.succession.replaced
+            self._to_take.append(lambda: memory.take(parsing.read.values(), replaced, gone))
+            return preparing.table()
+        self._to_take.append(lambda: memory.take(parsing.read.values(), {}, ()))
         assert isinstance(source, WholeSource)
         blob = functools.lru_cache(4)(lambda name: unpack_rows(self._crew.store.get(name)))
 
@@ -53,9 +57,8 @@ class Reader:
 
     def take(self) -> None:
         """Record that the job goes ahead with the files that were read."""
-        while self._read:
-            memory, parsing = self._read.pop()
-            memory.take(parsing.read.values())
+        while self._to_take:
+            self._to_take.pop()()
 
 
 class _Overlay(Store):

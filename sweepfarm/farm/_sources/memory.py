@@ -1,7 +1,7 @@
 """Which files gave which days: a ledger in the store, of which each page is written whole.
 
 A page is added only after the blobs that it names. Later pages overrule earlier ones, so a run
-sums them up on a new page before it deletes them, and a kill at any point loses nothing.
+sums them up on new pages before it deletes them, oldest first, and a kill loses nothing.
 """
 
 from __future__ import annotations
@@ -10,13 +10,16 @@ import gzip
 import json
 import time
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from sys import intern
 from typing import Any, NamedTuple
 
 from sweepfarm.farm._cells.blobs import Json
 from sweepfarm.farm._storage.store import RECORDS, Store
 
 _PAGE_EVERY = 1.0
+_ENTRIES_A_PAGE = 4_000  # As JSON, a page takes several times the memory of its entries.
+_SPARE_PAGES = 16
 
 
 class Fragment(NamedTuple):
@@ -40,15 +43,14 @@ class Reading(NamedTuple):
     hint: Json
     account: Json
     faults: list[Any]
-    fragments: list[Any]
+    fragments: list[Fragment]
 
 
 class Tenure(NamedTuple):
-    """A file's reading in the last run that took it, and the first and last such run."""
+    """A file's reading in the last run that took it, and the keys' days that it has lost since."""
 
     reading: str
-    first: int
-    last: int
+    replaced: Collection[tuple[str, str]] = ()
 
 
 class Day(NamedTuple):
@@ -69,7 +71,7 @@ class Memory:
     `latest` has a file's last reading and its stamp then, and `taken` its tenure."""
 
     def __init__(self, store: Store, data: str) -> None:
-        self._store, self._folder = store, f"{RECORDS}/read/{data}"
+        self._store, self._data, self._folder = store, data, f"{RECORDS}/read/{data}"
         self.readings: dict[str, Reading] = {}
         self.latest: dict[str, tuple[str, str | None]] = {}
         self.taken: dict[str, Tenure] = {}
@@ -85,17 +87,37 @@ class Memory:
 
     @staticmethod
     def _blank() -> dict[str, dict[str, Any]]:
-        return {"readings": {}, "latest": {}, "taken": {}, "days": {}}
+        return {"readings": {}, "latest": {}, "taken": {}, "days": {}, "forgotten": {}}
 
     def _page(self, name: str) -> bytes:
         return self._store.folder.read(f"{self._folder}/{name}") or b""
 
     def _add(self, page: dict[str, dict[str, Any]]) -> None:
-        self.readings |= {name: Reading(*each) for name, each in page["readings"].items()}
+        for name, each in page["readings"].items():
+            self.readings[name] = _compact(Reading(*each))
         self.latest |= {address: tuple(each) for address, each in page["latest"].items()}
-        self.taken |= {address: Tenure(*each) for address, each in page["taken"].items()}
+        for address, (reading, replaced) in page["taken"].items():
+            self.taken[address] = Tenure(reading, [(key, day) for key, day in replaced])
         for key, days in page["days"].items():
-            self.days.setdefault(key, {}).update({day: Day(*each) for day, each in days.items()})
+            for day, each in days.items():
+                self._set_day(key, day, Day(*each))
+        for address in page["forgotten"]:
+            self._forget(address)
+
+    def _set_day(self, key: str, day: str, prepared: Day) -> None:
+        prepared = prepared._replace(account=intern(prepared.account), pack=intern(prepared.pack))
+        self.days.setdefault(key, {})[intern(day)] = prepared
+
+    def _forget(self, address: str) -> None:
+        self.taken.pop(address, None)
+        self.latest.pop(address, None)
+
+    def held_by(self, address: str) -> list[Fragment]:
+        """What a file gave the last run that took it, less the days that it has lost since."""
+        if (tenure := self.taken.get(address)) is None:
+            return []
+        fragments, lost = self.readings[tenure.reading].fragments, set(tenure.replaced)
+        return [each for each in fragments if each[:2] not in lost] if lost else fragments
 
     def write_to(self, store: Store) -> None:
         """Leave the store that it came from as it is."""
@@ -103,40 +125,91 @@ class Memory:
 
     def add_reading(self, name: str, reading: Reading, stamp: str | None) -> None:
         if name not in self.readings:
-            self.readings[name] = self._new["readings"][name] = reading
+            self.readings[name] = self._new["readings"][name] = _compact(reading)
         if self.latest.get(reading.address) != (name, stamp):
             self.latest[reading.address] = self._new["latest"][reading.address] = name, stamp
 
     def add_day(self, key: str, day: str, prepared: Day) -> None:
-        self.days.setdefault(key, {})[day] = self._new["days"].setdefault(key, {})[day] = prepared
+        self._set_day(key, day, prepared)
+        self._new["days"].setdefault(key, {})[day] = prepared
 
     def save(self, *, if_due: bool = False) -> None:
         is_due = time.monotonic() - self._written_at > _PAGE_EVERY
         if any(self._new.values()) and (is_due or not if_due):
-            self._write(self._new)
+            self._write()
 
-    def _write(self, page: dict[str, dict[str, Any]]) -> None:
+    def _write(self) -> None:
         name = f"{int(self._pages[-1]) + 1 if self._pages else 0:012d}"
-        data = gzip.compress(json.dumps(page).encode(), 1, mtime=0)
+        data = gzip.compress(json.dumps(self._new).encode(), 1, mtime=0)
         self._store.folder.write(f"{self._folder}/{name}", data)
         self._pages.append(name)
         self._new, self._written_at = self._blank(), time.monotonic()
 
-    def take(self, readings: Collection[str]) -> None:
-        """Record that a run goes ahead with these. Only such a file can count as archived."""
-        run = max((each.last for each in self.taken.values()), default=0)
-        current = {each.reading for each in self.taken.values() if each.last == run}
-        if current == set(readings) and len(self._pages) == 1 and not any(self._new.values()):
-            return
-        for name in readings:
-            before = self.taken.get(address := self.readings[name].address)
-            self.taken[address] = Tenure(name, before.first if before else run + 1, run + 1)
+    def take(
+        self,
+        readings: Collection[str],
+        replaced: Mapping[str, Collection[tuple[str, str]]],
+        gone: Collection[str],
+    ) -> None:
+        """Record that a run goes ahead with these readings. Only such a file can count as archived.
+
+        Other files lose the days that are `replaced`. One that is `gone` and has none is forgotten.
+        """
+        tenures = {self.readings[name].address: Tenure(name, []) for name in readings}
+        for address, days in replaced.items():
+            reading, before = self.taken[address]
+            tenures[address] = Tenure(reading, sorted({*before, *days}))
+        self._new["taken"] = {k: v for k, v in tenures.items() if self.taken.get(k) != v}
+        self.taken |= tenures
+        for address in [each for each in gone if not self.held_by(each)]:
+            self._forget(address)
+            self._new["forgotten"][address] = True
+        self.save()
         used = {each[0] for each in (*self.latest.values(), *self.taken.values())}
-        kept = {name: each for name, each in self.readings.items() if name in used}
-        earlier = list(self._pages)
-        self._write(
-            {"readings": kept, "latest": self.latest, "taken": self.taken, "days": self.days}
-        )
+        unused = [self.readings.pop(name) for name in self.readings.keys() - used]
+        entries = sum(map(len, self.days.values()))
+        entries += sum(1 + len(each.fragments) for each in self.readings.values())
+        if unused or len(self._pages) > _SPARE_PAGES + entries // _ENTRIES_A_PAGE:
+            self._sum_up()
+            self._delete_blobs({each.blob for reading in unused for each in reading.fragments})
+
+    def _sum_up(self) -> None:
+        earlier, entries = list(self._pages), 0
+
+        def add(part: str, name: str, value: object, size: int) -> None:
+            nonlocal entries
+            self._new[part][name] = value
+            if (entries := entries + size) >= _ENTRIES_A_PAGE:
+                self._write()
+                entries = 0
+
+        for name, reading in self.readings.items():
+            add("readings", name, reading, 1 + len(reading.fragments))
+        for key, days in self.days.items():
+            add("days", key, days, len(days))
+        self._new |= {"latest": self.latest, "taken": self.taken}
+        self._write()
         for name in earlier:
             self._store.folder.delete(f"{self._folder}/{name}")
-        del self._pages[:-1]
+        del self._pages[: len(earlier)]
+
+    def _blobs(self) -> set[str]:
+        return {each.blob for reading in self.readings.values() for each in reading.fragments}
+
+    def _delete_blobs(self, blobs: set[str]) -> None:
+        """Those that no ledger names. Cells read prepared rows, which are in another format."""
+        blobs = blobs and blobs - self._blobs()
+        for data in self._store.folder.names(f"{RECORDS}/read"):
+            if blobs and data != self._data and not data.startswith("."):
+                blobs -= Memory(self._store, data)._blobs()
+        for name in blobs:
+            self._store.folder.delete(f"{RECORDS}/blobs/{name}")
+
+
+def _compact(reading: Reading) -> Reading:
+    """With one copy in memory of each text that many fragments have."""
+    fragments = [
+        Fragment(intern(key), intern(day), intern(blob), start, rows)
+        for key, day, blob, start, rows in reading.fragments
+    ]
+    return reading._replace(fragments=fragments)

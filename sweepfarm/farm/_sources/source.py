@@ -115,7 +115,11 @@ class DailySource(Source):
 
     @abstractmethod
     def begin(self, accounts: Sequence[Account], keys: Sequence[str]) -> str:
-        """Check the files together. Returns a text that changes with whatever else days need."""
+        """Check the files together. Returns a text that changes with what else all days need."""
+
+    def terms(self, key: str, days: Collection[str]) -> Sequence[str]:
+        """For each day, a text that changes with what it alone needs beside its rows."""
+        return [""] * len(days)
 
     @abstractmethod
     def preparer(self, key: str) -> Prepare:

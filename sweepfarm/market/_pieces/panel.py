@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -28,33 +28,31 @@ from sweepfarm.market._universe.load import (
     summed_report,
     with_absent,
 )
+from sweepfarm.market._universe.terms import DailyTerms
 
 Days = Callable[[str], Mapping[str, Plain]]
 ORDER_IS_OPEN = "nothing shows the order of day and month"
 
 
-def side_digest(options: PrepareOptions) -> str:
-    """A hash of the content of the spots, rates and dividends, as their readers are given it."""
-    hashed = hashlib.sha256()
+def side_digests(options: PrepareOptions) -> dict[str, str]:
+    """A hash of the content of each table of spots, rates or dividends, by option."""
 
-    def add(value: Any) -> None:
+    def contents(value: Any) -> Iterator[bytes]:
         if are_files(value):
             for file in files_named(value):
-                hashed.update(file.name.encode(errors="replace"))
+                yield file.name.encode(errors="replace")
                 with source_of(file, options.max_megabytes).open_raw() as stream:
-                    hashed.update(hashlib.sha256(stream.read()).digest())
+                    yield hashlib.sha256(stream.read()).digest()
         elif isinstance(value, pd.DataFrame | pd.Series):
-            hashed.update(value.to_csv().encode())
+            yield value.to_csv().encode()
         elif isinstance(value, list | tuple):
             for each in value:
-                add(each)
+                yield from contents(each)
         else:
-            hashed.update(repr(value).encode())
+            yield repr(value).encode()
 
-    for name, value in side_tables(options).items():
-        hashed.update(name.encode())
-        add(value)
-    return hashed.hexdigest()
+    tables = side_tables(options).items()
+    return {name: hashlib.sha256(b"".join(contents(value))).hexdigest() for name, value in tables}
 
 
 @functools.lru_cache(maxsize=1024)
@@ -92,7 +90,7 @@ class OnePanel:
     """One underlying's quotes, as `prepare_quotes` takes them."""
 
     def __init__(self, options: PrepareOptions, accounts: Sequence[Plain]) -> None:
-        self._given = GivenTerms(options)
+        self._given = DailyTerms(options)
         tables = [(FileAccount.of(e), why) for each in accounts for e, why in each["tables"]]
         self._files = [each for each, _ in tables]
         named = None
@@ -103,7 +101,7 @@ class OnePanel:
         if tables and not read:
             raise InputError(tables[-1][1])
 
-    def given(self, name: str) -> GivenTerms:
+    def given(self, name: str) -> DailyTerms:
         return self._given
 
     def report(self, days: Mapping[str, Plain]) -> Report:

@@ -25,6 +25,7 @@ from sweepfarm.market._read.quotes import as_frame, joined, read_table
 from sweepfarm.market._read.table import Table
 from sweepfarm.market._report import FileAccount, Report, file_report, listed, total
 from sweepfarm.market._universe.split import Rows, Split, split_files, with_choices
+from sweepfarm.market._universe.terms import DailyTerms
 
 Frame: TypeAlias = pd.DataFrame | pd.Series
 Term = tuple[curves.Lookup, Report]
@@ -96,9 +97,9 @@ class GivenByName:
             if (value := vars(options)[name]) is not None and given_number(value) is None
         }
         shared = PrepareOptions.of(vars(options) | dict.fromkeys(self._files))
-        self._shared = curves.GivenTerms(shared)
+        self._shared = DailyTerms(shared)
 
-    def of(self, names: list[str]) -> Callable[[str], curves.GivenTerms]:
+    def of(self, names: list[str]) -> Callable[[str], DailyTerms]:
         terms = {k: _terms(k, value, self._options, names) for k, value in self._files.items()}
         return lambda name: self._shared.with_terms({k: of(name) for k, of in terms.items()}, name)
 

@@ -96,7 +96,7 @@ class QuoteFiles(farm.DailySource):
         if self.by:
             readers.check_spot_of_many(self._given)
         found = readers.present_files(self._paths, remembered)
-        self._side = readers.side_digest(self._given)  # A misspelt path should not wait its turn.
+        self._side = readers.side_digests(self._given)  # A misspelt path is refused at once.
         tickers, names = readers.numbered_tickers(found), list(map(str, found))
         namesakes = readers.namesakes_among(names, self._given.underlying)
 
@@ -138,7 +138,11 @@ class QuoteFiles(farm.DailySource):
                 else readers.OnePanel(options, read)
             )
         calendars = importlib.metadata.version("exchange_calendars")
-        return _in_words(self._preparing, self.by, self._side, calendars)
+        schedule = None if self.by else self._side.get("dividends")  # `terms` covers the rest.
+        return _in_words(self._preparing, self.by, schedule, calendars)
+
+    def terms(self, key: str, days: Collection[str]) -> Sequence[str]:
+        return self._panel.given(key).digests(days) if self._side else super().terms(key, days)
 
     def preparer(self, key: str) -> farm.Prepare:
         with gathering([]):  # They are among the notes of the key's terms.

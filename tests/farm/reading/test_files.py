@@ -1,6 +1,7 @@
 """A user's own files, read into the store: once, wherever the workers are, and through any kill."""
 
 import os
+import re
 import shutil
 import time
 
@@ -14,6 +15,7 @@ from sweepfarm.farm import Files, read_status
 from sweepfarm.farm._execution import executors, worker
 from sweepfarm.farm._reading import errands
 from sweepfarm.farm._sources import file as file_module, memory
+from sweepfarm.farm._storage.store import Store
 from tests.farm.killing import killed_after as killed_after
 
 DAYS = pd.bdate_range("2024-01-02", periods=4)
@@ -200,3 +202,93 @@ def test_it_is_the_workers_that_read(folder, store, client):
 
     found = run(folder, store, tagged, client=client)
     assert set(found.total.values // 4) <= set(client.run(os.getpid).values())
+
+
+@pytest.fixture
+def halves(folder, store, panel):
+    """The first day is in 0.csv and in more.csv, which a run has taken and which is archived."""
+    panel[:1].assign(x=100).to_csv(folder / "more.csv", index=False)
+    run(folder, store)
+    (folder / "more.csv").unlink()
+
+
+@pytest.mark.usefixtures("halves")
+def test_a_renamed_file_does_not_displace_the_archived_rest_of_its_day(folder, store, capsys):
+    (folder / "0.csv").rename(folder / "0-renamed.csv")
+    for _ in range(2):
+        assert run(folder, store).total.values.tolist() == [146, 62, 78, 94]
+    said = capsys.readouterr().err
+    assert ("1 file now archived" in said, "more.csv" in said, "replace" in said) == (1, 1, 0)
+
+
+@pytest.mark.usefixtures("halves")
+def test_replacing_archived_rows_is_said_and_can_be_undone(folder, store, panel, capsys):
+    panel[:1].assign(x=1000).to_csv(folder / "late.csv", index=False)
+    for _ in range(2):
+        assert run(folder, store, recompute=True).total[0] == 1046
+    assert len(re.findall(r"2024-01-02: .*late.csv.* replace .*more", capsys.readouterr().err)) == 1
+    panel[:1].assign(x=100).to_csv(folder / "more.csv", index=False)
+    assert run(folder, store, recompute=True).total[0] == 1146
+
+
+def test_days_folded_into_an_old_file_are_not_doubled(folder, store, panel):
+    run(folder, store)
+    panel[:12].to_csv(folder / "0.csv", index=False)
+    for name in "12":
+        (folder / f"{name}.csv").unlink()
+    for _ in range(2):
+        assert run(folder, store).total.values.tolist() == [46, 62, 78, 94]
+
+
+@pytest.mark.parametrize("runs_between", [False, True])
+def test_a_deleted_copy_does_not_outlive_a_correction(folder, store, panel, runs_between):
+    shutil.copy(folder / "0.csv", folder / "copy.csv")
+    run(folder, store)
+    (folder / "copy.csv").unlink()
+    if runs_between:
+        assert run(folder, store, recompute=True).total[0] == 46
+    panel[:4].assign(x=1).to_csv(folder / "0.csv", index=False)
+    assert run(folder, store, recompute=True).total.values.tolist() == [4, 62, 78, 94]
+
+
+def test_an_overwritten_files_day_is_named_unless_a_copy_kept_it(folder, store, panel, capsys):
+    shutil.copy(folder / "1.csv", folder / "copy.csv")
+    run(folder, store)
+    (folder / "copy.csv").unlink()
+    run(folder, store, recompute=True)
+    for at in (0, 1):
+        later = panel[:1].assign(date=DAYS[-1] + pd.Timedelta(days=at + 1))
+        later.to_csv(folder / f"{at}.csv", index=False)
+    assert run(folder, store).total.values.tolist() == [62, 78, 94, 10, 10]
+    assert re.search(r": 2024-01-02: left out, since \S*0\.csv\S* changed", capsys.readouterr().err)
+
+
+def test_parsed_rows_go_when_no_ledger_needs_them(folder, store, panel):
+    def blob(data):
+        ledger = memory.Memory(Store(store), data)
+        return store / "sweepfarm" / "blobs" / ledger.held_by(str(folder / "0.csv"))[0].blob
+
+    run(folder, store)
+    first = blob("rows")
+    shutil.copytree(store / "sweepfarm/read/rows", store / "sweepfarm/read/other")
+    kept = []
+    for x in (1, 2):
+        panel[:4].assign(x=x).to_csv(folder / "0.csv", index=False)
+        assert run(folder, store, recompute=True).total[0] == 4 * x
+        kept.append(blob("rows"))
+    assert [each.exists() for each in (first, *kept)] == [True, False, True]
+
+
+def test_a_kill_while_the_ledger_is_summed_up_loses_nothing(
+    folder, tmp_path, killed_after, monkeypatch
+):
+    monkeypatch.setattr(memory, "_ENTRIES_A_PAGE", 5)
+    run(folder, pilot := tmp_path / "pilot")
+    (folder / "0.csv").unlink()
+    (folder / "1.csv").rename(folder / "0-renamed.csv")
+    for count in range(16):
+        store = shutil.copytree(pilot, tmp_path / str(count))
+        with killed_after(count):
+            run(folder, store)
+        assert run(folder, store).total.values.tolist() == [46, 62, 78, 94]
+        assert str(folder / "1.csv") not in memory.Memory(Store(store), "rows").taken

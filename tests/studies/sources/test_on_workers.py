@@ -1,6 +1,7 @@
 """Quotes that are read in pieces into a store, against those that one process reads at once."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -217,3 +218,46 @@ def test_a_submission_brings_its_days_or_leaves_them_to_the_driver(quotes, folde
     driven = unpack_job(store, token, library())[0]
     assert bool(driven.sources) is not read_here
     assert farm.run_job(driven, store.address, *here).stages["fit"].done == 4
+
+
+@pytest.mark.parametrize(
+    ("term", "underlying", "screened"),
+    [
+        ("rate", "AAA", [1]),
+        ("rate", "all", [2]),
+        ("dividend", "all", [1]),
+        ("spot", "AAA", [1]),
+        ("spot", "all", [1]),
+        ("dividends", "AAA", [4]),
+        ("dividends", "all", [4]),
+    ],
+)
+def test_a_changed_row_of_terms_screens_only_its_days(
+    chains, folder, cli, term, underlying, screened
+):
+    rows = chains.groupby(["date", "ticker"], as_index=False).spot.first()
+    rows = {
+        "rate": rows[["date"]].drop_duplicates().assign(**{"1 mo": 3.0, "2 mo": 3.0, "3 mo": 3.0}),
+        "dividend": rows[["date", "ticker"]].assign(dividend=0.01),
+        "spot": rows.rename(columns={"spot": "close"}),
+        "dividends": rows[:2].drop(columns="spot").assign(date="2023-02-01", amount=0.1),
+    }[term]
+    by_day(chains, folder)
+    rows.to_csv(file := folder.parent / "terms.csv", index=False)
+    flags = [folder, f"--underlying={underlying}", f"--{term}", file, "--recompute", *FIT]
+
+    def fit(name):
+        ended = cli("calibrate", *flags, "--store", store := folder.parent / name)
+        counts = re.findall(r"preparing quotes: (\d+)/\d+ days in", ended.err)
+        return list(map(int, counts)), sweepfarm.open_results(store)["fit"].to_dataset()
+
+    fit("grown.zarr")
+    if term != "dividends":
+        rows = pd.concat([rows, rows[-1:].assign(date=pd.Timestamp("2023-01-06"))])
+        rows.to_csv(file, index=False)
+        assert fit("grown.zarr")[0] == []
+    rows.iloc[0, -1] *= 1.001
+    rows.to_csv(file, index=False)
+    counts, grown = fit("grown.zarr")
+    assert counts == screened
+    assert grown.equals(fit("fresh.zarr")[1])

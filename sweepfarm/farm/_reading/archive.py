@@ -1,0 +1,50 @@
+"""What becomes of the rows of files that an earlier run took, and that this one does not name."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+from sweepfarm.farm._sources.memory import Fragment, Memory
+
+KeyDay = tuple[str, str]
+
+
+class Succession:
+    """Compares the files that are `read` now, as readings by address, with those last taken.
+
+    An `absent` file gives up a day for good if its rows have moved to another file, if they are a
+    copy of rows since corrected, or if a file has newly brought other rows of that day. `replaced`
+    has those days by address, and `overruled` the last kind, with the name of the newer file.
+    `dropped` has the days that a file had and now lacks, with its name.
+    Equal rows are stored in equal blobs, so fragments tell a moved file from a new one.
+    """
+
+    def __init__(self, memory: Memory, read: Mapping[str, str], absent: Collection[str]) -> None:
+        self.replaced: dict[str, set[KeyDay]] = {}
+        self.overruled: dict[str, dict[KeyDay, str]] = {}
+        self.dropped: dict[KeyDay, str] = {}
+        brought, corrected = dict[Fragment, str](), set[Fragment]()
+        for address, name in read.items():
+            now, tenure = memory.readings[name], memory.taken.get(address)
+            if tenure and tenure.reading == name and not tenure.replaced:
+                continue
+            before = memory.held_by(address)
+            had, has = {each[:2] for each in before}, {each[:2] for each in now.fragments}
+            if tenure and memory.readings[tenure.reading].options != now.options:
+                days = {day for _, day in had}
+                had = {each for each in has if each[1] in days}  # Its keys may be others.
+            self.dropped |= dict.fromkeys(had - has, now.name)
+            corrected |= {each for each in before if each[:2] in has} - {*now.fragments}
+            if absent:
+                brought |= {each: now.name for each in now.fragments if each[:2] not in had}
+        if not absent or not (brought or corrected):
+            return
+        moved = {e for address in memory.taken for e in memory.held_by(address) if e in brought}
+        newer = {each[:2]: name for each, name in brought.items() if each not in moved}
+        for address in absent:
+            for each in memory.held_by(address):
+                is_obsolete = each in moved or each in corrected
+                if is_obsolete or each[:2] in newer:
+                    self.replaced.setdefault(address, set()).add(each[:2])
+                    if not is_obsolete:
+                        self.overruled.setdefault(address, {})[each[:2]] = newer[each[:2]]
