@@ -211,6 +211,8 @@ def _gathered(
     }
     measures = [words for name, words in _TARGETS.items() if name in by_window("measure")]
     lines = [f"The target is {', or '.join(measures)}."]
+    if lost := np.count_nonzero(~days.shared):
+        lines.append(f"Days that are not scored, for want of a forecast: {lost:,}.")
     for at, name in enumerate(days.models):
         total = counts["windows"][at]
         if failed := counts["windows_failed"][at]:

@@ -54,6 +54,7 @@ def test_a_failed_window_is_counted_and_scored_for_no_model():
     assert race.days_used.values.tolist() == [51]
     assert race.daily_qlike.isel(day=slice(20)).isnull().all()
     assert race.doubts == "forecasts-missing"
+    assert "for want of a forecast: 20." in race.message.values.item()
     assert "fickle failed on 1 of 4 windows" in race.message.values.item()
 
 
