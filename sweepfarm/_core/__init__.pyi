@@ -33,4 +33,5 @@ from .errors import (
     unknown_name as unknown_name,
 )
 from .fit import Fit as Fit
+from .locks import FileLock as FileLock
 from .references import import_reference as import_reference, reference_to as reference_to

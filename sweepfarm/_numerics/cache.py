@@ -2,8 +2,8 @@
 
 numba's own cache looks at the kernel's file alone, so it survives a change to a callee or a
 constant elsewhere, and its files are unlocked. Here a module's code lives in a folder named by a
-hash of its source, every sweepfarm source it imports, the compiler and the CPU; and one process
-at a time compiles a given function.
+hash of its source, every sweepfarm source it imports, the compiler and the CPU; and each file
+says what it holds, so that processes may write at once. A lock only spares them the same work.
 """
 
 import ast
@@ -14,10 +14,10 @@ import logging
 import os
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import llvmlite.binding
 import numba
 import numpy as np
@@ -25,8 +25,11 @@ from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+from sweepfarm._core import FileLock
+
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _QUIET_SECONDS = 90
+_patience = 60.0  # Seconds to wait for another process's compilation.
 
 
 def cache_root() -> Path:
@@ -135,8 +138,23 @@ class _Implementation(caching.CompileResultCacheImpl):  # type: ignore[misc]
     _locator_classes = (_Locator,)
 
 
+class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """numba numbers its files, and two writers may give one number to different machine code."""
+
+    def save(self, key: object, data: object) -> None:
+        super().save(key, (key, data))
+
+    def load(self, key: object) -> object:
+        saved_for, data = super().load(key) or (None, None)
+        return data if saved_for == key else None
+
+
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Implementation
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(self.cache_path, self._impl.filename_base, 0)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # numba's own method first imports its whole compiler, and SciPy's BLAS with it. Finished
@@ -145,7 +163,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         try:
             found = self._load_overload(signature, context)
         except Exception:  # A file damaged by a crash: start this function's cache afresh.
-            self.flush()
+            with contextlib.suppress(OSError):
+                self.flush()
             found = None
         if found is None:
             _announce_compilation()
@@ -154,6 +173,22 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # A full disk costs only a later recompilation.
             super().save_overload(signature, compiled)
+
+
+@contextlib.contextmanager
+def _turn_to_compile(lock: FileLock) -> Iterator[None]:
+    """Where the lock cannot be had, this process compiles for itself."""
+    global _patience
+    if lock.is_held:  # A kernel that calls itself with other types.
+        yield
+        return
+    with contextlib.suppress(OSError):
+        if lock.acquire(_patience) == "busy":
+            _patience = 0.0  # Its holder may be frozen, with the locks of its callees too.
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def cache_on_disk(dispatcher: Any) -> Any:
@@ -167,11 +202,11 @@ def cache_on_disk(dispatcher: Any) -> Any:
         return dispatcher
     dispatcher._cache = _Cache(function)
     compile_unlocked = dispatcher.compile
-    lock = filelock.FileLock(folder / f"{function.__name__}.lock")
+    lock = FileLock(folder / f"{function.__name__}.lock")
 
     def compile_locked(signature: Any) -> Any:
         # Callers lock before their callees, so processes cannot deadlock.
-        with global_compiler_lock, lock:
+        with global_compiler_lock, _turn_to_compile(lock):
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_locked

@@ -1,8 +1,8 @@
 """One run at a time owns a store.
 
-On a disk the owner holds an operating-system lock, which dies with it. Everywhere, it keeps a
-record with a heartbeat: that is how other machines tell running from dead, how workers know that
-they see the driver's store, and how a run learns that it has been cancelled or replaced.
+On a disk that has locks the owner holds one, which dies with it. Everywhere, it keeps a record
+with a heartbeat: that is how other machines tell running from dead, how workers know that they
+see the driver's store, and how a run learns that it has been cancelled or replaced.
 """
 
 import contextlib
@@ -13,9 +13,7 @@ import uuid
 from collections.abc import Iterator
 from typing import Self
 
-import filelock
-
-from sweepfarm._core import InputError
+from sweepfarm._core import FileLock, InputError
 from sweepfarm.farm._ownership.liveness import (
     PACKED_JOBS,
     RunState,
@@ -53,21 +51,15 @@ class Claim:
         self.progress: ProgressRecord = {}
         self.store = store
         self._record: dict[str, object] = {}
-        self._lock: filelock.BaseFileLock | None = None
+        self._lock = FileLock(store.folder.path(f"{RECORDS}/lock"))
         self._ending = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
     def __enter__(self) -> Self:
         taken = False
         if self.store.folder.is_local:
-            lock = filelock.FileLock(self.store.folder.path(f"{RECORDS}/lock"), blocking=False)
             try:
-                lock.acquire()
-                self._lock = lock
-            except filelock.Timeout:
-                taken = True
-            except NotImplementedError:  # A file system without locks: the heartbeat decides.
-                pass
+                taken = self._lock.acquire() == "busy"  # Without locks, the heartbeat decides.
             except OSError as error:
                 raise InputError(f"cannot write to {self.store.address}: {error}") from None
         try:
@@ -86,28 +78,40 @@ class Claim:
                 return
         found = run_state(self.store)
         # Here the lock is the better witness: a notebook outlives a run that it could not close.
-        by_lock = self._lock is not None and found.record.get("machine") == this_machine()
+        by_lock = self._lock.is_held and found.record.get("machine") == this_machine()
         if taken or found.state == "queued" or (found.state == "running" and not by_lock):
             raise self._in_use(found)
 
     def _in_use(self, found: RunState) -> InputError:
         record, address = found.record, self.store.address
-        owner = f" (process {record['pid']} on {record['host']})" if record else ""
-        what = f"another run is writing to it{owner}"
+        if not found.is_live:  # So `status` shows no run, and `cancel` has none to stop.
+            return InputError(
+                f"{address} is in use: another run holds its lock, and has yet to begin. "
+                "Wait for it, or end its process."
+            )
         if found.state == "queued":
             what = f"{found.submission.get('description', 'a submission')} is queued for it"
+        elif found.reason:
+            return InputError(f"{address} is in use: {found.reason}.")
+        else:
+            what = f"another run is writing to it (process {record['pid']} on {record['host']})"
         return InputError(
             f"{address} is in use: {what}. Wait for it, "
             f"or stop it with `sweepfarm cancel {address}`."
         )
 
+    def _is_run_elsewhere(self) -> bool:
+        """Some shared disks keep each machine's locks to itself."""
+        record = self.store.read("run")
+        return record is not None and record["machine"] != this_machine()
+
     def _take_store(self, token: str, submission: str | None, state: str) -> dict[str, object]:
-        if self._lock is None:
+        if not self._lock.is_held or self._is_run_elsewhere():
             self._refuse_if_in_use()
         record = {**process_record(), "token": token, "started": time.time()}
         record |= {"submission": submission} if submission else {}
         self.store.write("run", record | {"state": state, "reason": None, "progress": {}})
-        if self._lock is None:  # Object stores have no locks: of two runs, the last to write wins.
+        if not self._lock.is_held:  # Of two runs, the last to write wins.
             time.sleep(_RACE_WINDOW)
             if (self.store.read("run") or {}).get("token") != token:
                 raise self._in_use(run_state(self.store))
@@ -188,8 +192,7 @@ class Claim:
         try:
             self._end("interrupted" if isinstance(error, KeyboardInterrupt) else reason)
         finally:
-            if self._lock is not None:
-                self._lock.release()
+            self._lock.release()
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ from sweepfarm.farm._storage.store import RECORDS, Store
 State = Literal["queued", "running", "finished", "stopped", "dead"]
 
 PACKED_JOBS = f"{RECORDS}/submitted"
-_DEAD_AFTER, _CANCEL_PATIENCE = 120.0, 30.0
+_SILENT_AFTER, _DEAD_AFTER, _CANCEL_PATIENCE = 20.0, 120.0, 30.0
 
 
 def this_machine() -> str:
@@ -40,14 +40,28 @@ def process_record(pid: int | None = None) -> ProcessRecord:
 
 def is_alive(record: ProcessRecord) -> bool:
     """A process on this machine is looked up. Any other is judged by its last sign of life."""
-    if record["machine"] != this_machine():
-        return time.time() - record["heartbeat"] < _DEAD_AFTER
-    try:
-        process = psutil.Process(record["pid"])
-        same = abs(process.create_time() - record["process_started"]) < 5
-        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
-    except psutil.NoSuchProcess:
-        return False
+    if record["machine"] == this_machine():
+        try:
+            process = psutil.Process(record["pid"])
+            same = abs(process.create_time() - record["process_started"]) < 5
+            return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+        except psutil.NoSuchProcess:
+            return False
+        except psutil.AccessDenied:  # macOS and Windows may hide another user's process.
+            pass
+    return time.time() - record["heartbeat"] < _DEAD_AFTER
+
+
+def _silence(record: RunRecord) -> str | None:
+    """What every command says of a run elsewhere that may have been killed."""
+    seconds = time.time() - record["heartbeat"]
+    if seconds < _SILENT_AFTER or record["machine"] == this_machine():
+        return None
+    return (
+        f"process {record['pid']} on {record['host']} has been silent for {seconds:.0f} s. If it "
+        f"was killed, the store is free in {_DEAD_AFTER - seconds:.0f} s, and the same command "
+        "then resumes"
+    )
 
 
 @dataclass(frozen=True)
@@ -101,7 +115,7 @@ def run_state(store: Store) -> RunState:
     if record["state"] == "queued":
         state, reason = _before_starting(store, record, submission)
     elif record["state"] == "running":
-        state = "running" if is_alive(record) else "dead"
+        state, reason = ("running", _silence(record)) if is_alive(record) else ("dead", None)
     else:
         state = "finished" if record["state"] == "finished" else "stopped"
     if state == "dead" and store.read("run") != record:  # It moved on while we looked.
@@ -137,7 +151,9 @@ def cancel_run(where: Where) -> str:
     if not request_cancel(store).is_live:
         return f"No run is writing to {store.address}."
     deadline = time.monotonic() + _CANCEL_PATIENCE
-    while run_state(store).is_live:
+    while (found := run_state(store)).is_live:
+        if found.state == "running" and found.reason:
+            return f"The run has been told to stop, but {found.reason}."
         if time.monotonic() > deadline:
             return "The run has been told to stop, and will once its current cell ends."
         time.sleep(0.2)
