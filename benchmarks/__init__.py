@@ -1,0 +1,1 @@
+"""The benchmarks. A package, since pyarrow 17 installs a folder of this name that would win."""
