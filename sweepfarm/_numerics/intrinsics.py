@@ -6,7 +6,6 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,6 +33,12 @@ def _lowered(
         return cast(Function, numba.extending.intrinsic(typer))
 
     return replace
+
+
+def emit_pair(builder: Any, first: Any, second: Any) -> Any:
+    """A tuple of two values of one type."""
+    empty = ir.ArrayType(first.type, 2)(ir.Undefined)
+    return builder.insert_value(builder.insert_value(empty, first, 0), second, 1)
 
 
 def _emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
@@ -67,7 +72,7 @@ def _emit_secant(builder: Any, x: Any, y: Any, coefficients: Any) -> Any:
     slope = _emit_fma(
         builder, builder.fadd(x, y), _emit_fma(builder, y, odd_slope, even_slope), odd
     )
-    return cgutils.pack_array(builder, [_emit_fma(builder, x, odd, even), slope])
+    return emit_pair(builder, _emit_fma(builder, x, odd, even), slope)
 
 
 @_lowered(lambda *_: _FLOAT(_FLOAT, _FLOAT, _FLOAT), _emit_fma)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from sweepfarm._numerics.cache import cache_on_disk
+from sweepfarm._numerics.private_names import cached_if_possible
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,15 +18,16 @@ _REORDERED = {"contract", "reassoc", "nsz"}
 
 def kernel(function: Function) -> Function:
     """Compile on first call, and keep the machine code on disk. Multiply-adds may fuse."""
-    return cast(Function, cache_on_disk(numba.njit(function, fastmath=_FUSED, **_OPTIONS)))
+    return cast(Function, cached_if_possible(numba.njit(function, fastmath=_FUSED, **_OPTIONS)))
 
 
 def summing_kernel(function: Function) -> Function:
     """A `kernel` whose sums may be reordered, so that reductions use vector instructions."""
-    return cast(Function, cache_on_disk(numba.njit(function, fastmath=_REORDERED, **_OPTIONS)))
+    compiled = numba.njit(function, fastmath=_REORDERED, **_OPTIONS)
+    return cast(Function, cached_if_possible(compiled))
 
 
 def inline(function: Function) -> Function:
     """A small helper that is always inlined into its callers, so that their loops vectorise."""
     compiled = numba.njit(function, fastmath=_FUSED, forceinline=True, **_OPTIONS)
-    return cast(Function, cache_on_disk(compiled))
+    return cast(Function, cached_if_possible(compiled))

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from sweepfarm._numerics.intrinsics import emit_pair
 
 LANES = 16
 Table = np.typing.NDArray[np.float32]
@@ -61,13 +62,13 @@ def _lower(function: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> N
                 data = context.make_array(kind)(context, builder, value).data
                 return builder.bitcast(data, _FLOATS.as_pointer())
             if isinstance(kind, types.Float):
-                single = context.cast(builder, value, kind, types.float32)
+                single = builder.fptrunc(value, ir.FloatType())
                 one = builder.insert_element(_FLOATS(None), single, ir.IntType(32)(0))
                 return builder.shuffle_vector(one, one, _BITS(None))
             return value
 
         result = emit(builder, *map(converted, signature.args, arguments))
-        return context.get_dummy_value() if signature.return_type == types.none else result
+        return None if signature.return_type == types.none else result
 
     lower_builtin(function, *kinds)(generate)
 
@@ -80,15 +81,14 @@ def _define_operator(function: Any, instruction: str) -> None:
 
 def _emit_sqrt(builder: Any, x: Any) -> Any:
     shape, name = ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.sqrt.v{LANES}f32"
-    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), [x])
+    return builder.call(builder.module.declare_intrinsic(name, fnty=shape), [x])
 
 
 def _emit_frexp(builder: Any, x: Any) -> Any:
     bits = builder.bitcast(x, _BITS)
     power = builder.sub(builder.lshr(bits, _BITS([23] * LANES)), _BITS([127] * LANES))
     rest = builder.or_(builder.and_(bits, _BITS([2**23 - 1] * LANES)), _BITS([127 << 23] * LANES))
-    parts = builder.bitcast(rest, _FLOATS), builder.sitofp(power, _FLOATS)
-    return cgutils.pack_array(builder, parts)
+    return emit_pair(builder, builder.bitcast(rest, _FLOATS), builder.sitofp(power, _FLOATS))
 
 
 for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
