@@ -70,9 +70,9 @@ def _as_plain_text(frame: pd.DataFrame) -> pd.DataFrame:
     """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
 
     def quoted(texts: pd.Series) -> pd.Series:
-        return texts.astype(str).str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
+        return texts.astype("string").str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
 
-    texts = frame.select_dtypes(include=["object", "str"])
+    texts = frame.select_dtypes(include=["object", "string"])
     return frame.assign(**{name: quoted(column) for name, column in texts.items()})
 
 

@@ -26,6 +26,7 @@ import pandas as pd
 
 from sweepfarm._core import InputError, import_reference
 from sweepfarm._version import RESULTS_VERSION
+from sweepfarm.farm._cells.frames import in_default_units
 from sweepfarm.farm._code import bytecode, pandas_state
 from sweepfarm.farm._code.findings import Findings, Memo
 from sweepfarm.farm._code.origins import made_afresh
@@ -237,7 +238,7 @@ class Fingerprint:
         return f"{{{','.join(sorted(map(self.describe, ordered)))}}}"
 
     def _frame(self, value: pandas_state.PandasObject) -> str:
-        self._hint(frame := pd.DataFrame(value), pandas_state.form_of(value))
+        self._hint(frame := in_default_units(pd.DataFrame(value)), pandas_state.form_of(value))
         if own := pandas_state.own_state(value):
             self._detail(value, own)
         try:

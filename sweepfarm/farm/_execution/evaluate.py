@@ -15,6 +15,7 @@ import pandas as pd
 
 from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import Array, Axis, Positions, ravel, unravel
+from sweepfarm.farm._cells.frames import own_copy
 from sweepfarm.farm._cells.labels import Labels, object_array
 from sweepfarm.farm._cells.outputs import Collector, Results, failures, normalise
 from sweepfarm.farm._cells.seeds import Streams, cell_keys, generators
@@ -69,7 +70,7 @@ def _guard_fixed(
             shared[name] = view = value.view()
             view.flags.writeable = False
         elif isinstance(value, pd.DataFrame | pd.Series):
-            copied[name] = functools.partial(value.copy, deep=False)
+            copied[name] = functools.partial(own_copy, value)
         elif isinstance(value, list | dict | set | np.random.Generator):
             nested = value.values() if isinstance(value, dict) else value
             is_flat = isinstance(nested, Iterable) and all(map(np.isscalar, nested))

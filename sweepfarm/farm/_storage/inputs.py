@@ -13,6 +13,7 @@ import pandas as pd
 from sweepfarm.farm._cells.arrival import Arrival, Cell as Cell
 from sweepfarm.farm._cells.axes import REPLICATE, Array, Axis, Positions, python_values
 from sweepfarm.farm._cells.blobs import unpack_frame
+from sweepfarm.farm._cells.frames import own_copy
 from sweepfarm.farm._cells.outputs import DONE, FORMS, LEFT_OUT, PENDING, RESERVED, STATUS, Values
 from sweepfarm.farm._cells.table import assemble
 from sweepfarm.farm._storage.forms import Form, read_form
@@ -60,8 +61,7 @@ class TableInput:
         def data(key: int) -> pd.DataFrame | pd.Series:
             return assemble([packs[name].iloc[a:b] for name, a, b in self.pieces[key]], self.rows)
 
-        # Copy-on-write: what one cell changes, the next does not see.
-        return (data(key).copy(deep=False) for key in keys.tolist())
+        return (own_copy(data(key)) for key in keys.tolist())
 
 
 @dataclass(frozen=True, eq=False)

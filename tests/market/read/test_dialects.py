@@ -329,6 +329,5 @@ def test_a_table_in_a_random_dialect_reads_back(
     path = tmp_path_factory.getbasetemp() / "dialect"
     path.write_bytes(pack(text.getvalue().encode(encoding)))
     names = ["date", "expiry", "strike", "kind", "bid", "ask", "rate"]
-    pd.testing.assert_frame_equal(
-        read_quotes(path)[names], quotes.assign(rate=0.0025)[names], check_exact=True
-    )
+    expected = quotes.assign(rate=0.0025).astype({"date": "M8[us]", "expiry": "M8[us]"})
+    pd.testing.assert_frame_equal(read_quotes(path)[names], expected[names], check_exact=True)

@@ -48,7 +48,7 @@ class Points:
             raise self.account.error("has no volatilities.")
         frame = pd.DataFrame({"date": date, "expiry": expiry, "tau": tau, "form": form})
         frame = frame.assign(value=value, vol=vol, side=self.text["side"], kind=self._kinds())
-        frame["in_percent"] = self.text["vol"].str.endswith("%").fillna(False).astype(bool)
+        frame["in_percent"] = self.text["vol"].str.endswith("%", na=False).astype(bool)
         market = {name: self._numbers(name) for name in MARKET}
         return self._with_market(frame.assign(**market)[sieve.kept].reset_index(drop=True))
 
