@@ -78,14 +78,14 @@ def verify(
         bool, typer.Option("--repair", help="Make damaged cells pending, for the job to recompute.")
     ] = False,
 ) -> None:
-    """Check every checksum in a store, as after a power cut or a copy."""
-    damaged = {name: cells for name, cells in farm.verify(store, repair=repair).items() if cells}
-    for name, cells in damaged.items():
-        print(f"{name}: {cells:,} cells are in damaged chunks.")
-    if not damaged:
-        print("Every chunk is sound.")
+    """Check that no file of a store is lost or damaged, as by a purge, a power cut or a copy."""
+    verdict = farm.verify(store, repair=repair)
+    for line in (*verdict.faults, *verdict.remarks):
+        print(printable(line))
+    if not verdict.faults:
+        print("Every chunk that is there is sound." if verdict.remarks else "Every chunk is sound.")
     elif repair:
-        print("They, and what was computed from them, are now pending. Run the job again.")
+        print("The store is mended. Run the job again.")
     else:
         print("Run this with --repair, and then the job again.")
         raise typer.Exit(1)

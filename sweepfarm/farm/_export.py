@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import math
 import os
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ import pyarrow as pa
 
 from sweepfarm._core import InputError, unknown_name
 from sweepfarm.farm._cells.outputs import DONE, FAILED, FORMS, LEFT_OUT, PENDING, STATUS, TRACEBACK
+from sweepfarm.farm._storage.disk import patiently
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.results import as_tree, stage_dataset
 from sweepfarm.farm._storage.stage import Stage, load_stages
@@ -86,7 +88,8 @@ def _write_parquet(tables: Iterator[pd.DataFrame], path: Path) -> None:
     import pyarrow.parquet as pq
 
     first = pa.Table.from_pandas(next(tables), preserve_index=False)
-    with pq.ParquetWriter(path, first.schema) as writer:
+    # Given a name, Arrow would try it as a URL.
+    with path.open("wb") as file, pq.ParquetWriter(file, first.schema) as writer:
         writer.write_table(first)
         for frame in tables:
             writer.write_table(pa.Table.from_pandas(frame, first.schema, preserve_index=False))
@@ -105,7 +108,7 @@ def export(where: Where, output: Path, stage: str | None, variables: list[str]) 
         raise InputError(f"choose a stage with --stage: {', '.join(stages)}.")
     if stage is not None and stage not in stages:
         raise unknown_name("stage", stage, stages)
-    partial = output.with_name(f"{output.name}.{os.getpid()}.partial")
+    partial = output.absolute().with_name(f"{uuid.uuid4().hex}.partial")
     left_out: list[str] = []
     try:
         if stage is not None and suffix != ".nc":
@@ -113,7 +116,7 @@ def export(where: Where, output: Path, stage: str | None, variables: list[str]) 
             (_write_csv if suffix == ".csv" else _write_parquet)(tables, partial)
         else:
             _write_netcdf(store, stages, stage, partial)
-        partial.replace(output)
+        patiently(os.replace, partial, output)
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror or error}.") from None
     finally:

@@ -16,6 +16,7 @@ from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.left_out import count_left_out, read_left_out
 from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.survey import loss_in_words, sound_status
 
 _EXAMPLES = 3
 
@@ -45,6 +46,7 @@ class StageStatus:
     """`doubted` counts the done cells that have any doubt; one may be in several `doubts`.
 
     Cells that are `left_out`, by a condition or for a key's missing date, are not among `cells`.
+    `loss` is a sentence, if files have been lost; their cells count as pending.
     """
 
     study: str
@@ -56,6 +58,7 @@ class StageStatus:
     doubted: int = 0
     doubts: list[DoubtGroup] = field(default_factory=list)
     left_out: int = 0
+    loss: str | None = None
 
 
 @dataclass(frozen=True)
@@ -140,7 +143,7 @@ def _doubt_groups(stage: Stage, done: Mask) -> tuple[int, list[DoubtGroup]]:
 
 
 def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatus:
-    status, wanted = stage.tiles.status(), stage.wanted()
+    (status, lost), wanted = sound_status(stage), stage.wanted()
     counted = wanted if asked_only else (status != PENDING) | (wanted & in_job)
     left_out = count_left_out(stage)
     if not asked_only and stage.left_out is not None:
@@ -155,7 +158,8 @@ def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatu
         doubts = _doubt_groups(stage, np.asarray(counted & (status == DONE)))
     cells = done + failed + pending
     study = stage.recipe["study"]
-    return StageStatus(study, cells, done, failed, pending, groups, *doubts, left_out)
+    loss = loss_in_words(stage, lost) if lost else None
+    return StageStatus(study, cells, done, failed, pending, groups, *doubts, left_out, loss)
 
 
 def read_status(store: Where, *, asked_only: bool = False) -> Status:
@@ -175,7 +179,9 @@ def read_status(store: Where, *, asked_only: bool = False) -> Status:
             state = "stopped"
         else:
             state = "failed" if any(each.failed for each in stages.values()) else "done"
+    losses = " ".join(each.loss for each in stages.values() if each.loss)
+    if losses and state in ("done", "failed"):
+        state = "stopped"
+    reason = losses or run.reason
     left = run.record.get("progress", {}).get("seconds_left") if state == "running" else None
-    return Status(
-        opened.address, state, run.reason, left, stages, run.submission.get("description")
-    )
+    return Status(opened.address, state, reason, left, stages, run.submission.get("description"))

@@ -13,8 +13,6 @@ class _Killed(BaseException):
 @pytest.fixture
 def killed_after(monkeypatch):
     """Within it, only so many changes reach the store. The list that it gives gains one if cut."""
-    from zarr.storage import FsspecStore, LocalStore
-
     from sweepfarm.farm._storage.files import Folder
 
     left = [np.inf]
@@ -30,9 +28,6 @@ def killed_after(monkeypatch):
 
     for name in ("write", "delete", "copy"):
         monkeypatch.setattr(Folder, name, guarded(getattr(Folder, name)))
-    for store in (LocalStore, FsspecStore):
-        for name in ("set", "delete", "delete_dir"):
-            monkeypatch.setattr(store, name, guarded(getattr(store, name)))
 
     @contextlib.contextmanager
     def after(count):

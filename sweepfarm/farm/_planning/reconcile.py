@@ -53,6 +53,7 @@ from sweepfarm.farm._storage.rewrite import (
 )
 from sweepfarm.farm._storage.stage import Stage, in_order, remove_stage, with_dependants
 from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.survey import refuse_losses
 from sweepfarm.farm._study import Study
 
 
@@ -255,6 +256,7 @@ def compare(
 
     `refuted` has, by stage, changes that the recipes do not show.
     """
+    refuse_losses(stages.values())
     plan.follow({name: each.axes for name, each in stages.items()})
     statuses = {name: each.tiles.status() for name, each in stages.items()}
     has_results = {name for name, status in statuses.items() if (status == DONE).any()}
@@ -340,7 +342,8 @@ def _settle_stages(revisions: Mapping[str, Revision], stages: dict[str, Stage]) 
             remove_stage(name, stages)
     for name, revision in revisions.items():
         if (base := revision.base) is not None:
-            base.layout = replace(base.layout, moves=stages[name].layout.moves)
+            moves = stages[name].layout.moves
+            base.layout = replace(base.layout, moves=moves, has_inventories=True)
             stages[name] = base
     for name in in_order(stages):
         if name in stages and name not in revisions:

@@ -173,6 +173,22 @@ class Memory:
             self._sum_up()
             self._delete_blobs({each.blob for reading in unused for each in reading.fragments})
 
+    def blobs(self) -> set[str]:
+        """Of parsed rows and of prepared ones."""
+        packs = {each.pack for days in self.days.values() for each in days.values() if each.pack}
+        return self._blobs() | packs
+
+    def forget_blobs(self, lost: set[str]) -> None:
+        """So that the files and days that they held are read and prepared again."""
+        spoilt = {k for k, v in self.readings.items() if any(e.blob in lost for e in v.fragments)}
+        for held in (self.latest, self.taken):
+            for address in [address for address, each in held.items() if each[0] in spoilt]:
+                del held[address]
+        self.readings = {k: v for k, v in self.readings.items() if k not in spoilt}
+        for key, days in self.days.items():
+            self.days[key] = {day: each for day, each in days.items() if each.pack not in lost}
+        self._sum_up()
+
     def _sum_up(self) -> None:
         earlier, entries = list(self._pages), 0
 

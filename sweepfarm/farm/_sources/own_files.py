@@ -144,6 +144,8 @@ class Files(DailySource):
 
 
 def _matching(pattern: Folder) -> list[str]:
+    if pattern.is_local and os.path.isfile(pattern.address):
+        return [pattern.address]
     if pattern.is_local:
         return list(filter(os.path.isfile, glob.glob(pattern.address, recursive=True)))
     try:

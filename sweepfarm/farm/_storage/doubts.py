@@ -22,6 +22,7 @@ from sweepfarm.farm._cells.axes import Array, Mask, Positions
 from sweepfarm.farm._cells.outputs import DONE, STATUS
 from sweepfarm.farm._storage.layout import Variable
 from sweepfarm.farm._storage.stage import Stage
+from sweepfarm.farm._storage.survey import Survey
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -193,3 +194,4 @@ def record_older_doubts(stage: Stage) -> None:
                 with stage.tiles.editing(name + _INDEPENDENT_ERROR, box) as new:
                     np.copyto(new, old, where=~np.isnan(old))
                 old[...] = np.nan
+    Survey(stage.tiles).take_inventories(afresh=True)

@@ -1,21 +1,24 @@
-"""Whole files in a folder, on a disk or in an object store. Every write is atomic."""
+"""Whole files in a folder, on a disk or in an object store. Every write is atomic.
+
+Addresses and keys are taken literally: only `matching` reads a pattern.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import inspect
 import os
 import re
 import shutil
-import unicodedata
 import uuid
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
-from urllib.parse import urlsplit
 
 from sweepfarm._core import InputError
+from sweepfarm.farm._storage.disk import patiently, unlimited
 from sweepfarm.farm._storage.secrets import redacted
 
 if TYPE_CHECKING:
@@ -34,25 +37,21 @@ def _as_os_error(error: Exception) -> OSError:
     return OSError(redacted(text))
 
 
-def folded(name: str) -> str:
-    """Names that fold alike are one file on the disks of macOS or Windows."""
-    return unicodedata.normalize("NFD", name).casefold().rstrip(". ")
-
-
 class Folder:
     """`address` is an absolute path or a URL, and never holds credentials."""
 
     def __init__(self, where: Where) -> None:
         text = os.fspath(where).removeprefix("file://")
+        self._remembered: dict[str, bytes] = {}
         self.is_local = not re.match(r"[\w+-]{2,}://", text)
         if self.is_local:
             self.address = os.path.abspath(os.path.expanduser(text))
             return
-        parts = urlsplit(text)
-        if parts.password or parts.query:
+        if re.search(r"^[^/]*//[^/:]*:[^/]+@|\?.", text):
             raise InputError(
                 "a store's URL may not hold credentials or options, since it is printed and "
-                "logged. Set them in the environment, as AWS_ACCESS_KEY_ID or AWS_ENDPOINT_URL."
+                "logged. Set them in the environment, as AWS_ACCESS_KEY_ID or AWS_ENDPOINT_URL. "
+                "Whatever follows a ? counts as an option."
             )
         self.address = text.rstrip("/")
 
@@ -63,14 +62,22 @@ class Folder:
     def _remote(self) -> AbstractFileSystem:
         import fsspec
 
-        scheme = urlsplit(self.address).scheme
+        scheme, _, place = self.address.partition("://")
+        # Only the host chooses the file system. In the rest, fsspec would take :: for a chain.
+        host = re.sub(r"::|[][]", "_", place.partition("/")[0])
         try:
-            return fsspec.core.url_to_fs(self.address, use_listings_cache=False)[0]
+            return fsspec.core.url_to_fs(f"{scheme}://{host}/", use_listings_cache=False)[0]
         except ImportError as error:
             remedy = 'Run: pip install "sweepfarm[s3]"' if scheme == "s3" else str(error)
             raise InputError(f"{scheme}:// stores need another package. {remedy}") from None
         except ValueError:
             raise InputError(f"{scheme}:// is not a kind of storage that fsspec knows.") from None
+
+    @cached_property
+    def _in_one_request(self) -> dict[str, int]:
+        """s3fs asks for a file's size before it reads it, unless told not to read it in parts."""
+        options = inspect.signature(self._remote.cat_file).parameters
+        return {"max_concurrency": 1} if "max_concurrency" in options else {}
 
     @contextlib.contextmanager
     def _remotely(self) -> Iterator[AbstractFileSystem]:
@@ -97,12 +104,21 @@ class Folder:
     def path(self, key: str = "") -> str:
         return f"{self.address}/{key}" if key else self.address
 
-    def read(self, key: str) -> bytes | None:
+    def _on_disk(self, key: str = "") -> Path:
+        return Path(unlimited(self.path(key)))
+
+    def read(self, key: str, *, remember: bool = False) -> bytes | None:
+        """`remember` saves requests, and is for a file that nobody else will change."""
+        if (known := self._remembered.get(key)) is not None:
+            return known
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             if self.is_local:
-                return Path(self.path(key)).read_bytes()
+                return patiently(self._on_disk(key).read_bytes)
             with self._remotely() as remote:
-                return bytes(remote.cat_file(self.path(key)))
+                data = bytes(remote.cat_file(self.path(key), **self._in_one_request))
+            if remember:
+                self._remembered[key] = data
+            return data
         return None
 
     def info(self) -> Mapping[str, object]:
@@ -113,28 +129,33 @@ class Folder:
     def open(self) -> IO[bytes]:
         """The file at this very address."""
         if self.is_local:
-            return open(self.address, "rb")
+            return self._on_disk().open("rb")
         with self._remotely() as remote:
             stream: IO[bytes] = remote.open(self.address, "rb", block_size=1 << 23)
             return stream
 
     def matching(self) -> list[str]:
-        """The files of an object store that the address names as a glob."""
+        """The files of an object store that the address names: itself, or else as a glob."""
         with self._remotely() as remote:
+            if remote.isfile(self.address):
+                return [self.address]
             found = remote.glob(self.address, detail=True)
             return [remote.unstrip_protocol(k) for k, v in found.items() if v["type"] == "file"]
 
-    def write(self, key: str, data: bytes) -> None:
+    def write(self, key: str, data: bytes, *, remember: bool = False) -> None:
         if not self.is_local:
+            self._remembered.pop(key, None)
             with self._remotely() as remote:
                 remote.pipe_file(self.path(key), data)
+            if remember:
+                self._remembered[key] = data
             return
-        target = Path(self.path(key))
+        target = self._on_disk(key)
         target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f"{target.name}.{uuid.uuid4().hex}.partial")
+        partial = target.with_name(f"{uuid.uuid4().hex}.partial")
         try:
             partial.write_bytes(data)
-            partial.replace(target)
+            patiently(os.replace, partial, target)
         finally:
             partial.unlink(missing_ok=True)
 
@@ -143,42 +164,56 @@ class Folder:
         found: list[str] = []
         with contextlib.suppress(FileNotFoundError):
             if self.is_local:
-                found = os.listdir(self.path(key))
+                found = os.listdir(self._on_disk(key))
             else:
                 with self._remotely() as remote:
                     entries = remote.ls(self.path(key), detail=False)
                 found = [entry.rstrip("/").rpartition("/")[2] for entry in entries]
         return sorted(name for name in found if not name.endswith(".partial"))
 
+    def files(self, key: str) -> list[str]:
+        """The keys, within a folder, of the files at any depth in it."""
+        if self.is_local:
+            top = str(self._on_disk(key))
+            paths = (os.path.join(at, name) for at, _, names in os.walk(top) for name in names)
+            return [path[len(top) + 1 :].replace(os.sep, "/") for path in paths]
+        with self._remotely() as remote:
+            top = remote._strip_protocol(self.path(key))
+            return [path[len(top) + 1 :] for path in remote.find(self.path(key)) if path != top]
+
     def copy(self, source: str, target: str, *, last: str) -> None:
         """Copy a folder to a place that is empty. Its file `last` arrives after all the others."""
-        start = self.path(source)
         if self.is_local:
+            start = str(self._on_disk(source))
             shutil.copytree(
                 start,
-                self.path(target),
+                self._on_disk(target),
                 ignore=lambda folder, _: [last] * (folder == start),
                 copy_function=shutil.copyfile,
             )
         else:
+            keys = set(self.files(source)) - {last}
             with self._remotely() as remote, ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
-                keys = {each.rpartition(f"/{source}/")[2] for each in remote.find(start)} - {last}
-                sources = [f"{start}/{key}" for key in keys]
+                sources = [self.path(f"{source}/{key}") for key in keys]
                 targets = [self.path(f"{target}/{key}") for key in keys]
                 list(threads.map(remote.cp_file, sources, targets))
         self.write(f"{target}/{last}", self.read(f"{source}/{last}") or b"")
 
     def delete(self, key: str) -> None:
         """Remove a file or a whole folder, if it is there."""
-        with contextlib.suppress(FileNotFoundError):
-            if not self.is_local:
-                with self._remotely() as remote:
-                    if re.search(r"[*?\[]", path := self.path(key)):  # `rm` would see a pattern.
-                        for file in remote.find(path):
-                            remote.rm_file(file)
-                    else:
-                        remote.rm(path, recursive=True)
-            elif os.path.isdir(self.path(key)):
-                shutil.rmtree(self.path(key))
-            else:
-                os.unlink(self.path(key))
+        for known in list(self._remembered):
+            if f"{known}/".startswith(f"{key}/"):
+                self._remembered.pop(known, None)
+        if self.is_local:
+            with contextlib.suppress(FileNotFoundError):
+                path = self._on_disk(key)
+                patiently(shutil.rmtree if path.is_dir() else os.unlink, path)
+            return
+
+        def remove(file: str) -> None:
+            with contextlib.suppress(FileNotFoundError):
+                remote.rm_file(file)
+
+        # `rm` expands patterns, and on S3 it does not report a file that it failed to delete.
+        with self._remotely() as remote, ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
+            list(threads.map(remove, remote.find(self.path(key))))

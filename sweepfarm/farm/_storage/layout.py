@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -34,7 +34,7 @@ from sweepfarm.farm._cells.outputs import (
     Values,
     check_name,
 )
-from sweepfarm.farm._storage.files import folded
+from sweepfarm.farm._storage.disk import folded, folder_names
 from sweepfarm.farm._storage.forms import NO_FORM, extent, label_positions, shortened, whole_form
 
 Box = tuple[slice, ...]
@@ -76,9 +76,10 @@ class Dimension:
 class Layout:
     """`form` is the one that a cell has unless `FORMS` gives it another; None until a cell is done.
 
-    `folders` says where each array lies. No two differ only in case, which some disks ignore.
+    `folders` says where each array lies. Every disk allows those names, and tells them apart.
     `moves` counts the times that a rewrite has put them aside or back. `unwritten` are the places
-    of axes, of one label each, that they do not have yet.
+    of axes, of one label each, that they do not have yet. Unless it `has_inventories`, an absent
+    chunk may be one that an earlier release left out.
     """
 
     shape: tuple[int, ...]
@@ -90,6 +91,7 @@ class Layout:
     folders: Mapping[str, str] = field(default_factory=dict)
     moves: int = 0
     unwritten: tuple[int, ...] = ()
+    has_inventories: bool = True
     remarks: frozenset[str] = frozenset()  # Those made in this run.
 
     def __post_init__(self) -> None:
@@ -97,10 +99,7 @@ class Layout:
             folders = dict(self.folders)
             taken = set(map(folded, ("zarr.json", *RESERVED, *folders.values())))
             for name in new:
-                others = (f"{name}~{number}" for number in itertools.count(2))
-                free = (
-                    each for each in itertools.chain([name], others) if folded(each) not in taken
-                )
+                free = (each for each in folder_names(name) if folded(each) not in taken)
                 folders[name] = name if name in RESERVED else next(free)
                 taken.add(folded(folders[name]))
             object.__setattr__(self, "folders", folders)
@@ -116,13 +115,15 @@ class Layout:
     def recorded(self) -> dict[str, object]:
         """The keys that format 2 adds to a stage's record."""
         moved = {name: folder for name, folder in self.folders.items() if folder != name}
-        return {"form": self.form, "folders": moved, "moves": self.moves}
+        keys = {"form": self.form, "folders": moved, "moves": self.moves}
+        return {**keys, "inventories": self.has_inventories}
 
     def restored(self, record: Mapping[str, Any]) -> Layout:
         """With those keys. In format 1, folders bear their arrays' names, and cells no form."""
         form = record.get("form", None if self.tile is None else NO_FORM)
         folders = {name: name for name in self._names} | record.get("folders", {})
-        return replace(self, form=form, folders=folders, moves=record.get("moves", 0))
+        moves, listed = record.get("moves", 0), record.get("inventories", self.tile is None)
+        return replace(self, form=form, folders=folders, moves=moves, has_inventories=listed)
 
     @property
     def is_aside(self) -> bool:
@@ -230,11 +231,20 @@ class Layout:
     def tile_count(self) -> int:
         return math.prod(self._tile_counts)
 
+    def corners(self) -> Iterator[tuple[int, ...]]:
+        """Each tile's place in the grid of chunks."""
+        return itertools.product(*map(range, self._tile_counts))
+
+    def corner(self, tile: int) -> tuple[int, ...]:
+        return tuple(int(at[0]) for at in unravel(np.array([tile]), self._tile_counts))
+
+    def count_cells(self, tiles: Iterable[int]) -> int:
+        return sum(math.prod(box_shape(self.box(tile))) for tile in tiles)
+
     def box(self, tile: int) -> Box:
-        corner = unravel(np.array([tile]), self._tile_counts)
         return tuple(
-            slice(int(at[0]) * step, min((int(at[0]) + 1) * step, size))
-            for at, step, size in zip(corner, self._tile, self.shape, strict=True)
+            slice(at * step, min((at + 1) * step, size))
+            for at, step, size in zip(self.corner(tile), self._tile, self.shape, strict=True)
         )
 
     def by_tile(self, cells: Positions) -> Iterator[tuple[int, Positions | slice]]:

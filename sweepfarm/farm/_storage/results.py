@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import uuid
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.farm._cells.axes import REPLICATE, Array, Mask, Positions
 from sweepfarm.farm._cells.outputs import (
     DONE,
@@ -22,11 +23,13 @@ from sweepfarm.farm._cells.outputs import (
     RESERVED,
     STATUS,
 )
-from sweepfarm.farm._storage.files import Where, folded
+from sweepfarm.farm._storage.disk import folded
+from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.layout import Variable
 from sweepfarm.farm._storage.left_out import read_left_out
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.survey import loss_in_words, sound_status
 from sweepfarm.farm._storage.tiles import Tiles, as_slice
 
 if TYPE_CHECKING:
@@ -141,7 +144,10 @@ def stage_dataset(
     chosen = reading_order(stage) | dict(selection or {})
     _check_folders(stage)
     edition = stage.store.edition(stage.name)
-    status = stage.tiles.status()
+    status, lost = sound_status(stage)
+    if lost:
+        warnings.warn(loss_in_words(stage, lost), SweepfarmWarning, stacklevel=2)
+    tiles = replace(stage.tiles, known_lost=frozenset(map(layout.corner, lost)))
     if selection is None and stage.left_out:  # A run marks them only when the stage is finished.
         status = np.where(read_left_out(stage) & (status == PENDING), np.int8(LEFT_OUT), status)
     for dimension, positions in enumerate(chosen.values()):
@@ -173,7 +179,7 @@ def stage_dataset(
             continue
         index = [chosen[dim] for dim in dims + variable.dims]
         of_failure = failed if name in RESERVED else None
-        stored = _StoredArray(stage.tiles, name, index, edition, of_failure)
+        stored = _StoredArray(tiles, name, index, edition, of_failure)
         values = stored.lazily() if lazy and stored.ndim and all(stored.shape) else stored.read()
         if (empty := lacks_outputs if of_failure is None else np.asarray(~failed)).any():
             mask = empty.reshape(empty.shape + (1,) * len(variable.dims))

@@ -20,6 +20,7 @@ from sweepfarm.farm._storage.layout import Layout
 from sweepfarm.farm._storage.left_out import read_left_out
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.store import Store
+from sweepfarm.farm._storage.survey import Survey, take_inventories
 from sweepfarm.farm._storage.tiles import ASIDE, Tiles
 
 _MOST_WASTE = 2  # The ratio to a fresh store's chunks beyond which a stage is rewritten.
@@ -103,6 +104,7 @@ def _rewrite(stage: Stage, source: Tiles, layout: Layout) -> None:
             new.tiles.put(name, box, source.read(name, box))
 
     source.for_each(copy, [STATUS, *source.layout.variables])
+    Survey(new.tiles).take_inventories(afresh=True)
     new.commit()
     stage.layout = layout
     _move_back(stage)
@@ -121,8 +123,9 @@ def _move_back(stage: Stage) -> None:
 
 
 def finish_moves(store: Store, stages: Iterable[Stage]) -> None:
-    """Those that a kill cut short."""
+    """Those that a kill cut short. Then every tile is given its inventory, if it has none."""
     for stage in stages:
         if stage.layout.is_aside:
             _move_back(stage)
+        take_inventories(stage)
     store.folder.delete(ASIDE)

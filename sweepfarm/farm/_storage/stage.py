@@ -15,7 +15,6 @@ from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
-import zarr
 from zarr.codecs import ZstdCodec
 from zarr.core.common import JSON
 
@@ -24,6 +23,14 @@ from sweepfarm.farm._cells.limits import check_bytes
 from sweepfarm.farm._cells.outputs import MESSAGE, STATUS, TRACEBACK
 from sweepfarm.farm._code.fingerprint import first_version_parts
 from sweepfarm.farm._code.fixed_values import readable
+from sweepfarm.farm._storage.arrays import (
+    Chunks,
+    Metadata,
+    chunk_shape,
+    describe,
+    read_metadata,
+    write_metadata,
+)
 from sweepfarm.farm._storage.layout import FILL, Dimension, Layout, Variable
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.tiles import Tiles, to_disk
@@ -69,8 +76,10 @@ class Stage:
     @classmethod
     def load(cls, store: Store, name: str) -> Stage | None:
         record = store.read(f"stages/{name}")
-        if record is None:
-            return None
+        return None if record is None else cls.from_record(store, name, record)
+
+    @classmethod
+    def from_record(cls, store: Store, name: str, record: Mapping[str, Any]) -> Stage:
         blob_of = {}
 
         def axis(key: str, blob: str) -> Axis:
@@ -245,11 +254,12 @@ class Stage:
     def _ensure_status(self) -> None:
         tile = self.layout.tiled(list(self.axes)).tile if self.layout.tile is None else None
         chunks = self.layout.tile or tile or ()
-        array = self._existing(STATUS)
-        if array is None or array.chunks != chunks:  # The tile changes only while all is pending.
-            self._create(STATUS, tuple(self.axes), self.layout.shape, chunks, np.array(0, np.int8))
-        elif array.shape != self.layout.shape:
-            array.resize(self.layout.shape)
+        metadata = self._existing(STATUS)
+        # The tile changes only while all is pending.
+        if metadata is None or chunk_shape(metadata) != chunks:
+            self._create(STATUS, chunks, clear=metadata is not None)
+        else:
+            self._resize(STATUS, metadata, self.layout.shape)
 
     def _ensure_outputs(self, before: Layout) -> None:
         layout = self.layout
@@ -260,51 +270,64 @@ class Stage:
             inner = layout.inner_shape(name)
             if before.variables.get(name) == variable and before.inner_shape(name) == inner:
                 continue
-            shape = (*layout.shape, *inner)
             # An output that was empty so far may have become one of another kind.
-            if (array := self._existing(name)) is None or 0 in array.shape:
+            if (metadata := self._existing(name)) is None or 0 in metadata["shape"]:
                 chunks = [*(layout.tile or ()), *(max(size, 1) for size in inner)]
                 if inner:  # Room for longer cells, where it costs nothing.
                     chunks[-1] *= max(_SMALL_CHUNK // math.prod(chunks), 1)
-                dims = (*self.axes, *variable.dims)
-                self._create(name, dims, shape, tuple(chunks), np.asarray(FILL[variable.kind]))
-            elif array.shape != shape:
-                array.resize(shape)
+                self._create(name, tuple(chunks), clear=metadata is not None)
+            else:
+                self._resize(name, metadata, (*layout.shape, *inner))
 
     def _write_labels(self, axis: Axis) -> None:
         for name, values in axis.coordinates.items():
-            array = self._existing(name)
-            if array is not None and array.attrs.get("blob") == self._blob(axis):
-                continue
+            key = self.tiles.key(name)
+            if (old := self._existing(name)) is not None:
+                if old["attributes"].get("blob") == self._blob(axis):
+                    continue
+                self.store.folder.delete(key)
             chunks = (min(max(len(values), 1), _LABELS_PER_CHUNK),)
             fill = np.zeros((), values.dtype) if values.dtype.kind != "f" else np.array(np.nan)
-            array = self._create(name, (axis.name,), values.shape, chunks, fill)
+            metadata = self._describe(name, (axis.name,), values.shape, chunks, fill)
+            metadata["attributes"]["blob"] = self._blob(axis)
             for start in range(0, len(values), chunks[0]):
-                array[start : start + chunks[0]] = to_disk(values[start : start + chunks[0]])
-            array.attrs["blob"] = self._blob(axis)  # Last: it marks the labels as complete.
+                part = slice(start, start + chunks[0])
+                Chunks(self.store.folder, key).array(metadata)[part] = to_disk(values[part])
+            write_metadata(self.store.folder, key, metadata)  # Last: the labels are complete.
 
-    def _existing(self, name: str) -> zarr.Array[Any] | None:
-        key = self.tiles.key(name)
-        if self.store.folder.read(f"{key}/zarr.json") is None:
-            return None
-        return zarr.open_array(self.store.folder.path(key), mode="r+")
+    def _existing(self, name: str) -> Metadata | None:
+        return read_metadata(self.store.folder, self.tiles.key(name), is_owner=True)
 
-    def _create(
+    def _resize(self, name: str, metadata: Metadata, shape: tuple[int, ...]) -> None:
+        if tuple(metadata["shape"]) != shape:
+            write_metadata(self.store.folder, self.tiles.key(name), metadata | {"shape": shape})
+
+    def _create(self, name: str, chunks: tuple[int, ...], *, clear: bool) -> None:
+        """The status or an output. Without `clear`, chunks that outlived its metadata are kept."""
+        dims, shape, fill = tuple(self.axes), self.layout.shape, np.array(0, np.int8)
+        if variable := self.layout.variables.get(name):
+            dims, shape = dims + variable.dims, shape + self.layout.inner_shape(name)
+            fill = np.asarray(FILL[variable.kind])
+        if clear:
+            self.store.folder.delete(f"{self.tiles.key(name)}/c")
+        metadata = self._describe(name, dims, shape, chunks, fill)
+        write_metadata(self.store.folder, self.tiles.key(name), metadata)
+
+    def _describe(
         self,
         name: str,
         dims: tuple[str, ...],
         shape: tuple[int, ...],
         chunks: tuple[int, ...],
         fill: Array,
-    ) -> Any:
+    ) -> Metadata:
         attributes = self.attributes_of(name) | (_DATE_ATTRIBUTES if fill.dtype.kind == "M" else {})
         designs = [self.layout.folder(key) for axis in self.axes.values() for key in axis.columns]
         if name == STATUS and designs:
             attributes["coordinates"] = " ".join(designs)
         fill = to_disk(fill)
         dtype: Any = str if fill.dtype.kind == "U" else fill.dtype
-        return zarr.create_array(
-            self.store.folder.path(self.tiles.key(name)),
+        return describe(
             shape=shape,
             chunks=chunks,
             dtype=dtype,
@@ -312,7 +335,6 @@ class Stage:
             dimension_names=dims,
             attributes=attributes,
             compressors=ZstdCodec(level=1, checksum=True),
-            overwrite=True,
         )
 
 
@@ -333,6 +355,9 @@ def with_dependants(names: set[str], stages: Mapping[str, Stage]) -> set[str]:
 
 def in_order(stages: Mapping[str, Stage]) -> dict[str, Stage]:
     """Each after those that it reads."""
+    for stage in stages.values():
+        if lost := set(stage.upstream.values()) - stages.keys():
+            raise stage.store.damaged(f"stages/{min(lost)}.json")
     sorter = TopologicalSorter({name: each.upstream.values() for name, each in stages.items()})
     return {name: stages[name] for name in sorter.static_order()}
 

@@ -17,7 +17,8 @@ from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import Array
 from sweepfarm.farm._cells.blobs import pack_arrays, unpack_arrays
 from sweepfarm.farm._code.fingerprint import digest
-from sweepfarm.farm._storage.files import Folder, Where, folded
+from sweepfarm.farm._storage import disk
+from sweepfarm.farm._storage.files import Folder, Where
 from sweepfarm.farm._storage.records import JobRecord, RunRecord, SubmissionRecord
 
 FORMAT = 2
@@ -61,6 +62,11 @@ class Store:
             root = None
         except OSError as error:
             raise InputError(f"cannot read {self.address}: {error}") from None
+        if root is None and self.has_lost_root():
+            raise InputError(
+                f"{self.address} has lost its zarr.json, as when a disk is purged. Run "
+                f"`sweepfarm verify {self.address} --repair`."
+            )
         try:
             attributes = json.loads(root or b"")["attributes"]
             version = int(attributes["sweepfarm_format"])
@@ -81,6 +87,15 @@ class Store:
             )
         return True
 
+    def has_lost_root(self) -> bool:
+        with contextlib.suppress(OSError):
+            if self.folder.read("zarr.json") is None:
+                return any(e.endswith(".json") for e in self.folder.names(f"{RECORDS}/stages"))
+        return False
+
+    def write_root(self) -> None:
+        self.folder.write("zarr.json", json.dumps(_ROOT).encode())
+
     @classmethod
     def open(cls, where: Where) -> Store:
         store = cls(where)
@@ -94,7 +109,7 @@ class Store:
         store = cls(where)
         try:
             if not store.exists():
-                store.folder.write("zarr.json", json.dumps(_ROOT).encode())
+                store.write_root()
             if store.read("zarr") is None:
                 store.write("zarr", _RECORDS_ARRAY)
         except OSError as error:
@@ -169,9 +184,13 @@ class Store:
         return sorted(names, key=lambda name: order.index(name) if name in order else -1)
 
     def check_stage_name(self, name: str) -> None:
-        """A new stage's folder must not be another's on a disk that ignores case."""
+        """A new stage's folder must be allowed, and not another's on a disk that ignores case."""
+        if self.folder.is_local and len(name.encode()) > disk.LONGEST_NAME:
+            raise InputError(f"stage {name!r} has too long a name for a folder. Shorten it.")
+        if self.folder.is_local and disk.IS_WINDOWS and disk.is_device(name):
+            raise InputError(f"Windows keeps the name {name!r} for a device. Rename the stage.")
         for other in self.stage_names():
-            if folded(other) == folded(name):
+            if disk.folded(other) == disk.folded(name):
                 raise InputError(
                     f"{self.address} has a stage {other!r}, and names that differ only in case are "
                     f"one folder on macOS and Windows. Rename stage {name!r}."
@@ -204,5 +223,6 @@ class Store:
     def damaged(self, key: str) -> InputError:
         return InputError(
             f"{self.address}/{RECORDS}/{key} is missing or damaged. Restore it from a copy, or "
-            "run into a new store; xarray.open_zarr can still read this one's stages."
+            f"see what is lost with `sweepfarm verify {self.address}`; xarray.open_zarr can "
+            "still read this store's stages."
         )

@@ -7,8 +7,10 @@ from dataclasses import replace
 from sweepfarm.farm._cells.outputs import OutputError, Results, failures
 from sweepfarm.farm._storage.rewrite import make_room
 from sweepfarm.farm._storage.stage import Stage
+from sweepfarm.farm._storage.tiles import Written
 
 _SHARE_OF_TIME = 0.1
+_TILES_REMEMBERED = 2  # Blocks go through the tiles in turn, so few are part-filled at once.
 _MANY_LABELS, _SPARSE = 10_000, 20
 
 
@@ -20,6 +22,7 @@ class Writer:
         self._layout = stage.layout
         self._held: list[Results] = []
         self._due = 0.0
+        self._written: dict[int, Written] = {}
 
     def add(self, results: Results) -> Results:
         """Returns what will be stored: a failure, if the outputs clash with other cells'."""
@@ -46,6 +49,8 @@ class Writer:
         if not self._held:
             return
         started = time.monotonic()
+        if self._layout is not self._stage.layout:
+            self._written.clear()
         make_room(self._stage, self._layout)
         self._layout = self._stage.layout
         by_tile: dict[int, list[Results]] = defaultdict(list)
@@ -53,6 +58,8 @@ class Writer:
             for tile, index in self._layout.by_tile(results.cells):
                 by_tile[tile].append(results.take(index))
         for tile, batches in by_tile.items():
-            self._stage.tiles.write(tile, batches)
+            last = self._written.pop(tile, None) or Written()
+            self._stage.tiles.write(tile, batches, last)
+            self._written = dict([*self._written.items(), (tile, last)][-_TILES_REMEMBERED:])
         self._held = []
         self._due = started + min((time.monotonic() - started) / _SHARE_OF_TIME, 2.0)
