@@ -78,6 +78,7 @@ class _Inspection:
         self._fault = self.verdict.faults.append
         self._sound: set[str] = set()
         self._lost_inputs: set[str] = set()
+        self._spoilt: set[str] = set()
 
     def run(self) -> None:
         self._check_blobs()
@@ -112,7 +113,8 @@ class _Inspection:
             (named := References(store, record, self._sound)).essential
         ):
             return None
-        self._lost_inputs |= self._lacking(named.inputs)
+        self._lost_inputs |= self._lacking(named.fixed.union(*named.packs.values()))
+        self._spoilt |= {name for name, packs in named.packs.items() if packs & self._lost_inputs}
         if lost := [key for key in RESTATED if record.get(key) and self._lacking({record[key]})]:
             self._fault(f"{name}: its note of the last job's cells or order is lost. {_NO_CELL}")
             record |= dict.fromkeys(lost)
@@ -159,6 +161,8 @@ class _Inspection:
             lost |= (own := self._lacking(named))
             if own and self._repair:
                 store.folder.delete(key)
+        if self._repair and sorted(self._spoilt) != store.spoilt_catalogues:
+            store.write("spoilt", sorted(self._spoilt))
         if lost:
             self._fault(
                 f"Stored inputs are lost ({len(lost):,} of the blobs). Finished cells are kept. "

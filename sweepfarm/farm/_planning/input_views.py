@@ -241,10 +241,11 @@ def _view(
         )
 
     def write() -> str:
-        if differs.any():
-            view["catalogue"][at[differs]] = put()
+        lacks_rows = seen_before.any() and np.isin(view["catalogue"][at], store.spoilt_catalogues)
+        if (renewed := differs | lacks_rows).any():
+            view["catalogue"][at[renewed]] = put()
             for key, values in now.items():
-                view[key][at[differs]] = values[differs]
+                view[key][at[renewed]] = values[renewed]
         view["timed"][at] = timed
         if not view["timed"].any():
             del view["timed"], view["cut"]

@@ -15,7 +15,7 @@ RESTATED = ("order", "asked", "left_out", "owed")  # Keys whose blobs no result 
 
 def _fixed_blobs(value: Json) -> Iterator[str]:
     if isinstance(value, dict):
-        if len(value) > 1 and isinstance(value.get("blob"), str) and "digest" in value:
+        if {"$type", "blob"} <= value.keys():
             yield value["blob"]
         value = list(value.values())
     for each in value if isinstance(value, list) else ():
@@ -25,18 +25,20 @@ def _fixed_blobs(value: Json) -> Iterator[str]:
 class References:
     """Without one of its `essential` blobs, nobody can say what a stage's cells are or saw.
 
-    Its `inputs` are needed only to compute cells. Blobs that are not `sound` are not looked into.
+    Its `fixed` values, and the `packs` of rows that each catalogue names, are needed only to
+    compute cells. Blobs that are not `sound` are not looked into.
     """
 
     def __init__(self, store: Store, record: Mapping[str, Any], sound: Collection[str]) -> None:
         labels = (each["labels"] for each in record["dimensions"].values())
         self.essential: set[str] = {*record["axes"].values(), *filter(None, labels)}
-        self.inputs = set(_fixed_blobs(record["recipe"]["fixed"]))
+        self.packs: dict[str, set[str]] = {}
+        self.fixed = set(_fixed_blobs(record["recipe"]["fixed"]))
         waiting = set(record["views"].values())
         while waiting:
             self.essential.add(blob := waiting.pop())
             for key, names in store.get_arrays(blob).items() if blob in sound else ():
                 if key == "pack":
-                    self.inputs |= set(np.unique(names).tolist()) - {""}
+                    self.packs[blob] = set(np.unique(names).tolist()) - {""}
                 elif key in ("catalogue", "views") or key.startswith("across:"):
                     waiting |= set(np.unique(names).tolist()) - {""} - self.essential

@@ -11,6 +11,7 @@ import json
 import os
 import uuid
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Literal, overload
 
 from sweepfarm._core import InputError
@@ -203,6 +204,11 @@ class Store:
     def new_edition(self, stage: str) -> None:
         """Call it once the cells no longer count as done, and before their values change."""
         self.folder.write(f"{RECORDS}/editions/{stage}", uuid.uuid4().hex.encode())
+
+    @cached_property
+    def spoilt_catalogues(self) -> list[str]:
+        """Those whose rows `verify` found lost. A run that has the same days stores them again."""
+        return list(self.read("spoilt") or ())
 
     def put(self, data: bytes) -> str:
         self.folder.write(f"{RECORDS}/blobs/{(name := digest(data))}", data)

@@ -1,5 +1,6 @@
 """The driver's side of writing: results that came back, gathered by tile."""
 
+import math
 import time
 from collections import defaultdict
 from dataclasses import replace
@@ -10,6 +11,7 @@ from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.tiles import Written
 
 _SHARE_OF_TIME = 0.1
+_WORK_AT_RISK = 1.0  # Seconds.
 _TILES_REMEMBERED = 2  # Blocks go through the tiles in turn, so few are part-filled at once.
 _MANY_LABELS, _SPARSE = 10_000, 20
 
@@ -22,6 +24,7 @@ class Writer:
         self._layout = stage.layout
         self._held: list[Results] = []
         self._due = 0.0
+        self._flushed = -math.inf
         self._written: dict[int, Written] = {}
 
     def add(self, results: Results) -> Results:
@@ -45,6 +48,11 @@ class Writer:
         if time.monotonic() >= self._due:
             self.flush()
 
+    def flush_before_waiting(self) -> None:
+        """An object store charges by the request, so it is sent a second's work at a time."""
+        if self._stage.store.folder.is_local or time.monotonic() - self._flushed >= _WORK_AT_RISK:
+            self.flush()
+
     def flush(self) -> None:
         if not self._held:
             return
@@ -61,5 +69,5 @@ class Writer:
             last = self._written.pop(tile, None) or Written()
             self._stage.tiles.write(tile, batches, last)
             self._written = dict([*self._written.items(), (tile, last)][-_TILES_REMEMBERED:])
-        self._held = []
-        self._due = started + min((time.monotonic() - started) / _SHARE_OF_TIME, 2.0)
+        self._held, self._flushed = [], time.monotonic()
+        self._due = started + min((self._flushed - started) / _SHARE_OF_TIME, 2.0)

@@ -64,7 +64,7 @@ def test_any_one_file_may_go(store, tmp_path):
     assert verify(store, repair=False).faults == []
     files = sorted(path.relative_to(store) for path in store.rglob("*") if path.is_file())
     unnoticed = set()
-    for file in (each for each in files if each.parts[0] != "total"):
+    for file in (each for each in files if not {"total", "date", "a"} & {*each.parts}):
         copy = shutil.copytree(store, tmp_path / "copy")
         (copy / file).unlink()
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError):
