@@ -149,7 +149,16 @@ class _Inspection:
         for name in store.folder.names(f"{RECORDS}/read"):
             if name.startswith("."):
                 continue
-            memory = Memory(store, name)
+            try:
+                memory = Memory(store, name)
+            except InputError:
+                self._fault(
+                    f"The ledger of {name}'s files is damaged. Mending that has them parsed "
+                    "again, and forgets those that are archived."
+                )
+                if self._repair:
+                    store.folder.delete(f"{RECORDS}/read/{name}")
+                continue
             lost |= (own := self._lacking(memory.blobs()))
             if own and self._repair:
                 memory.forget_blobs(own)

@@ -5,6 +5,7 @@ import itertools
 import json
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -180,6 +181,15 @@ def test_an_earlier_releases_store_opens_whole_and_is_guarded_from_its_next_run(
     assert read_status(store).pending == 5
 
 
+@pytest.mark.parametrize("release", ["375ee8c", "tails-2"])
+def test_released_stores_have_lost_nothing(tmp_path, release):
+    archive = Path(__file__).parents[2] / f"release/stores-{release}.tar.xz"
+    shutil.unpack_archive(archive, tmp_path, filter="data")
+    for store in (stores := sorted(tmp_path.glob("*.zarr"))[:3]):
+        assert verify(store, repair=False).faults == [], store
+    assert stores
+
+
 def test_a_kill_at_any_write_is_not_taken_for_a_loss(tmp_path, killed_after):
     for changes in itertools.count(10):
         with killed_after(changes) as kills:
@@ -202,3 +212,6 @@ def test_lost_rows_of_files_are_parsed_again(store, tmp_path):
     assert read_status(store).state == "done"
     xr.testing.assert_identical(sweepfarm.run(job, store, workers=0, progress=False), expected)
     assert verify(store, repair=False).faults == []
+    max(store.glob("sweepfarm/read/days/*")).write_bytes(b"")
+    assert "ledger" in verify(store, repair=True).faults[0]
+    xr.testing.assert_identical(sweepfarm.run(job, store, workers=0, progress=False), expected)
