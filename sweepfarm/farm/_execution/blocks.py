@@ -1,38 +1,42 @@
 """Cutting a stage's cells into blocks. This is policy only: it needs no cluster and no store."""
 
 from collections import deque
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sweepfarm.farm._cells.axes import Mask, Positions
+from sweepfarm.farm._execution.suspects import Batch, Suspects
+from sweepfarm.farm._execution.work import WorkerDeath
 from sweepfarm.farm._storage.layout import Layout
 
 PROBES = 32
 _SHORTEST, _USUAL, _LONGEST = 0.05, 0.5, 10.0  # Seconds of work in a block.
 _BLOCKS_PER_SECOND = 40  # What a driver handles with time to spare.
-_PARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Block(Batch[Positions]):
     """With `tile`, nothing else touches that tile, so the worker may write it."""
 
-    cells: Positions
     seconds: float = _USUAL
     tile: int | None = None
-    alone: bool = False
+
+    @property
+    def cells(self) -> Positions:
+        return self.items
 
 
 class Blocks:
     """Hands out the cells of `todo`, in blocks sized from what earlier ones cost.
 
     A stage with no results yet starts with single cells from all over the grid. They show what
-    the study returns and, if all fail alike, that the fault is not one corner's.
+    the study returns and, if all fail alike, that the fault is not one corner's. With
+    `urgent`, a cell that kills workers is found before others are begun.
     """
 
-    def __init__(self, todo: Mask, *, probe: bool, most_cells: int) -> None:
+    def __init__(self, todo: Mask, *, probe: bool, most_cells: int, urgent: bool = False) -> None:
         self.remaining = int(np.count_nonzero(todo))
         self.cost: float | None = None
         self._todo = np.array(todo)
@@ -42,8 +46,7 @@ class Blocks:
         self._tiles: Iterator[tuple[int, Positions]] | None = None
         self._probed_tiles: set[int] = set()
         self._pieces: deque[Positions] = deque()
-        self._retries: deque[Block] = deque()
-        self._retry_alone: deque[Block] = deque()
+        self._suspects: Suspects[Block] = Suspects(urgent=urgent)
 
     def _spread(self) -> list[int]:
         flat = self._todo.reshape(-1)
@@ -76,18 +79,12 @@ class Blocks:
             return slots
         return 2 * slots
 
-    def next(self, slots: int, in_flight: list[Block]) -> Block | None:
-        if any(block.alone for block in in_flight):
-            return None
-        if self._retry_alone and in_flight:
-            return None
-        block = self._choose(max(slots, 1))
+    def next(self, slots: int, in_flight: Collection[Block]) -> Block | None:
+        block = self._suspects.next(in_flight, lambda: self._choose(max(slots, 1)))
         self.remaining -= 0 if block is None else len(block.cells)
         return block
 
     def _choose(self, slots: int) -> Block | None:
-        if self._retry_alone or self._retries:
-            return (self._retry_alone or self._retries).popleft()
         if self._probes:
             self._probed.append(cell := self._probes.popleft())
             self._todo.reshape(-1)[cell] = False
@@ -119,13 +116,11 @@ class Blocks:
 
     def retry(self, block: Block) -> None:
         self.remaining += len(block.cells)
-        (self._retry_alone if block.alone else self._retries).appendleft(block)
+        self._suspects.add(block)
 
-    def narrow_down(self, cells: Positions) -> None:
-        """A worker died with these cells. Dask also blames bystanders, so a verdict needs a
-        second death with one cell, and nothing else in flight."""
-        if len(cells) == 1:
-            self.retry(Block(cells, alone=True))
-        else:
-            for part in reversed(np.array_split(cells, min(_PARTS, len(cells)))):
-                self.retry(Block(part))
+    def convicts(self, block: Block, death: WorkerDeath) -> bool:
+        """Whether the block is one cell that kills workers. If not, it is handed out again."""
+        if self._suspects.convicts(replace(block, tile=None), death):
+            return True
+        self.remaining += len(block.cells)
+        return False

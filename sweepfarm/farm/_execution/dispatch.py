@@ -78,7 +78,9 @@ class Dispatcher:
         input_bytes = sum(link.bytes_per_cell for link in links.values())
         most_cells = max(_INPUT_BYTES // max(input_bytes, 1), 1)
         is_unsettled = probe or stage.layout.tile is None or stage.is_pilot
-        self._blocks = Blocks(todo, probe=is_unsettled, most_cells=most_cells)
+        self._blocks = Blocks(
+            todo, probe=is_unsettled, most_cells=most_cells, urgent=session.fail_fast
+        )
         self._may_give_up = probe and self._blocks.remaining > 2 * PROBES
         self._writer = Writer(stage)
         self._in_flight: dict[object, Block] = {}
@@ -136,7 +138,7 @@ class Dispatcher:
         executor.expect(self.progress.total - self.progress.ended, self._blocks.cost)
         slots = executor.slots()
         while len(self._in_flight) < (self._blocks.window(slots) if executor.is_remote else 1):
-            block = self._blocks.next(slots, list(self._in_flight.values()))
+            block = self._blocks.next(slots, self._in_flight.values())
             if block is None:
                 return
             self._in_flight[executor.submit(self._task(block))] = block
@@ -196,10 +198,8 @@ class Dispatcher:
         if self._timeout and overran.any():
             self._blocks.give_back(block.cells[~overran])
             self._fail(block.cells[overran], overrun_message(self._timeout))
-        elif block.alone:
+        elif self._blocks.convicts(block, death):
             self._fail(block.cells, _KILLED)
-        else:
-            self._blocks.narrow_down(block.cells)
 
     def _fail(self, cells: Positions, message: str) -> None:
         self._count(self._writer.add(failures(cells, message)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import pickle
 import queue
@@ -28,6 +29,7 @@ _POLL, _RECOUNT = 0.1, 1.0
 _SILENT_SCHEDULER, _SILENT_WORKERS, _WORTH_MENTIONING = 300.0, 60.0, 3.0
 _START_UP = 20.0  # Seconds of a first cell that may be imports and compilation.
 _EXAMPLES = 3
+_LOST_TOGETHER = 0.5  # Seconds within which a scheduler misses all the workers of one host.
 # Inputs travel with a task only if they must, so Dask's advice would be of no use.
 _LARGE_TASKS = {"distributed.admin.large-graph-warning-threshold": "1GB"}
 
@@ -92,8 +94,11 @@ class OnDask:
     def __init__(self, connection: Connection, note: Note) -> None:
         self._connection, self._note = connection, note
         self._futures: dict[str, tuple[Future, Task | Errand]] = {}
-        self._ended: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._ended: queue.SimpleQueue[tuple[str, Receipt | str | BaseException]] = (
+            queue.SimpleQueue()
+        )
         self._threads: dict[str, int] = {}
+        self._at_last_submit: dict[str, int] = {}
         self._slots = 0
         self._unfit: dict[str, str] = {}
         self._workers_checked = connection.is_local
@@ -192,62 +197,75 @@ class OnDask:
             if client.status == "running":
                 raise
             raise self._lost(error) from None
-        self._futures[key] = future, task
-        future.add_done_callback(lambda _: self._ended.put(key))
+        self._futures[key], self._at_last_submit = (future, task), self._threads
+        client.loop.add_callback(self._fetch, client, future)
         return key
+
+    async def _fetch(self, client: Client, future: Future) -> None:
+        """In the client's own thread, so that a result on a silent host holds up no other."""
+        try:
+            answer = await client.gather(future, asynchronous=True)
+        except BaseException as error:  # The run loop raises it.
+            is_cut_off = isinstance(error, OSError) and future.status != "error"
+            if is_cut_off and client.status == "running" and future.key in self._futures:
+                client.loop.call_later(_RECOUNT, self._fetch, client, future)
+                return
+            answer = error
+        self._ended.put((future.key, answer))
 
     def wait(self) -> Finished:
         try:
-            key = self._ended.get(timeout=_POLL)
+            key, answer = self._ended.get(timeout=_POLL)
         except queue.Empty:
             return []
         if key not in self._futures:
             return []
         future, task = self._futures[key]
-        outcome = self._outcome(future, task)
-        if outcome is None:
-            future.add_done_callback(lambda _: self._ended.put(key))
-            return []
+        outcome = self._outcome(answer, task)
         del self._futures[key]
         future.release()  # While it is held, Dask would run the task again if its worker died.
         return [(key, outcome)]
 
-    def _outcome(self, future: Future, task: Task | Errand) -> Receipt | WorkerDeath | None:
-        """None if the result was lost with its worker, and Dask is computing it again."""
+    def _outcome(
+        self, answer: Receipt | str | BaseException, task: Task | Errand
+    ) -> Receipt | WorkerDeath:
         from distributed import KilledWorker
 
         client = self._connection.client()
         try:
-            if not future.done():
-                return None
-            receipt: Receipt | str = future.result(timeout=_SILENT_WORKERS)
-        except KilledWorker:
-            if isinstance(task, Errand):
-                return WorkerDeath()
-            events = client.get_events(overrun_topic(task.run))
-            return WorkerDeath(
-                frozenset(cell for _, (name, cell) in events if name == task.tiles.stage)
-            )
-        except CancelledError as error:
+            if isinstance(answer, BaseException):
+                raise answer
+        except KilledWorker as error:
+            return self._death(client, task, error.allowed_failures + 1)
+        except (CancelledError, asyncio.CancelledError) as error:
             raise self._lost(getattr(error, "reason", None) or "its tasks were cancelled") from None
         except (RunStoppedError, InputError):
             raise
         except Exception as error:
             if client.status != "running":
                 raise self._lost(error) from None
-            if isinstance(error, TimeoutError) and future.status != "error":
-                return None
             if isinstance(error, ImportError) and self._find_unfit(client):
                 return Receipt(missing="worker")
             raise RunStoppedError(
                 f"a worker could not run a task ({type(error).__name__}: {error}). Check that "
                 "every worker has the same sweepfarm as the driver, and can read the store."
             ) from error
-        if isinstance(receipt, str):
-            address, _, reason = receipt.partition(" ")
+        if isinstance(answer, str):
+            address, _, reason = answer.partition(" ")
             self._leave_out(client, {address: reason})
             return Receipt(missing="worker")
-        return receipt
+        return answer
+
+    def _death(self, client: Client, task: Task | Errand, workers: int) -> WorkerDeath:
+        if was_alone := len(self._futures) == 1:
+            time.sleep(_LOST_TOGETHER)
+        self._count(client)
+        took_idle = was_alone and len(self._at_last_submit.keys() - self._threads.keys()) > workers
+        overran: frozenset[int] = frozenset()
+        if isinstance(task, Task):
+            events = client.get_events(overrun_topic(task.run))
+            overran = frozenset(cell for _, (name, cell) in events if name == task.tiles.stage)
+        return WorkerDeath(overran, workers, took_idle)
 
     def _find_unfit(self, client: Client) -> bool:
         """A worker that has no sweepfarm cannot say who it is, so all are asked."""

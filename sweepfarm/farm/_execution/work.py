@@ -118,6 +118,12 @@ class Receipt:
 
 @dataclass(frozen=True)
 class WorkerDeath:
-    """The worker was lost. Any cells known to have passed their time limit are `overran`."""
+    """The worker was lost. Any cells known to have passed their time limit are `overran`.
+
+    A scheduler that retries by itself reports only once the task has lost several `workers`.
+    With `took_idle_workers`, others that had no task went too, as when a host is lost.
+    """
 
     overran: frozenset[int] = frozenset()
+    workers: int = 1
+    took_idle_workers: bool = False

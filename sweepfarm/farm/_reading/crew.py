@@ -14,6 +14,7 @@ from sweepfarm.farm._code.shipping import pickle_by_value
 from sweepfarm.farm._code.user_modules import install_modules
 from sweepfarm.farm._execution.dispatch import Session, check_claim
 from sweepfarm.farm._execution.progress import Progress
+from sweepfarm.farm._execution.suspects import Batch, Suspects
 from sweepfarm.farm._execution.work import Errand, WorkerDeath
 from sweepfarm.farm._execution.worker import this_process
 from sweepfarm.farm._reading.errands import Shelf
@@ -109,31 +110,28 @@ class Crew:
 
     def _loop(self, chore: Chore[Item], save: Callable[..., None]) -> None:
         executor, claim, progress = self._session.executor, self._session.claim, chore.progress
-        flying: dict[object, tuple[list[Item], bool]] = {}
-        suspects: deque[Item] = deque()  # A death blames every task that the worker was given.
+        flying: dict[object, Batch[list[Item]]] = {}
+        suspects: Suspects[Batch[list[Item]]] = Suspects()
         seconds, weight, count = 0.0, 0.0, 0
         while chore.waiting or suspects or flying:
             check_claim(claim)
             executor.expect(progress.total - progress.ended, seconds / count if count else None)
             slots = executor.slots()
-            if suspects and slots and not flying:
-                alone = [suspects.popleft()]
-                flying[executor.submit(self._errand(chore, alone))] = alone, True
-            is_clear = not suspects and not any(alone for _, alone in flying.values())
-            while is_clear and chore.waiting and len(flying) < (2 * slots if self.is_remote else 1):
-                length = max(_SECONDS_A_TASK, slots / _TASKS_A_SECOND)
-                most = min(length * weight / seconds, chore.heaviest) if seconds else 0
-                items = self._batch(chore, min(most, 2 * weight), slots)
-                flying[executor.submit(self._errand(chore, items))] = items, False
+            length = max(_SECONDS_A_TASK, slots / _TASKS_A_SECOND)
+            most = min(length * weight / seconds, chore.heaviest, 2 * weight) if seconds else 0
+            fresh = functools.partial(self._batch, chore, most, slots)
+            while len(flying) < (2 * slots if self.is_remote else 1):
+                if (batch := suspects.next(flying.values(), fresh)) is None:
+                    break
+                flying[executor.submit(self._errand(chore, batch.items))] = batch
             for ticket, outcome in executor.wait():
-                items, was_alone = flying.pop(ticket)
-                if isinstance(outcome, WorkerDeath) and was_alone:
-                    chore.receive(items[0], None)
-                elif isinstance(outcome, WorkerDeath):
-                    suspects.extend(items)
+                items = (batch := flying.pop(ticket)).items
+                if isinstance(outcome, WorkerDeath):
+                    if suspects.convicts(batch, outcome):
+                        chore.receive(items[0], None)
                 elif outcome.missing:
                     self._carries_blobs |= outcome.missing == "store"
-                    chore.waiting.extendleft(reversed(items))
+                    suspects.add(batch)
                 else:
                     self._receive(chore, items, outcome.answer)
                     seconds, count = seconds + outcome.seconds, count + len(items)
@@ -142,13 +140,15 @@ class Crew:
             claim.progress = progress.as_record()
             self._session.listener.advance(progress)
 
-    def _batch(self, chore: Chore[Item], most: float, slots: int) -> list[Item]:
+    def _batch(self, chore: Chore[Item], most: float, slots: int) -> Batch[list[Item]] | None:
         """The last are spread over the workers."""
+        if not chore.waiting:
+            return None
         items, longest = [chore.waiting.popleft()], len(chore.waiting) // slots
         most -= chore.weight(items[0])
         while len(items) <= longest and (most := most - chore.weight(chore.waiting[0])) >= 0:
             items.append(chore.waiting.popleft())
-        return items
+        return Batch(items)
 
     def _errand(self, chore: Chore[Item], items: list[Item]) -> Errand:
         brought = None
