@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import math
+import re
 import shlex
 import signal
 import sys
@@ -46,6 +47,8 @@ def job_class(spec: BatchSpec) -> Any:
 
 def check_batch(spec: BatchSpec) -> None:
     """Refuse what would fail only once the first job is due."""
+    if spec.kind != "sge" and "parallel_environment" in spec.model_fields_set:
+        raise InputError("parallel_environment is only for SGE. Remove it from the cluster file.")
     make = job_class(spec)
     try:
         make("tcp://scheduler", name="check", **worker_options(spec, None))
@@ -82,6 +85,22 @@ def _options(spec: BatchSpec, name: str, logs: Path | None) -> dict[str, object]
     }
 
 
+def _with_shell_and_slots(spec: BatchSpec, options: dict[str, Any]) -> dict[str, Any]:
+    """What dask-jobqueue leaves out, unless the user's own directives say it.
+
+    SGE and PBS may ignore a script's first line, and run it in csh. SGE gives a job one slot,
+    whatever it starts, unless it names a parallel environment.
+    """
+    directives = list(options["job_extra_directives"] or ())
+    flags = " ".join(directives).split()
+    if spec.kind in ("sge", "pbs") and "-S" not in flags:
+        named = re.fullmatch(r"#!\s*(/\S*sh)\b.*", options.get("shebang") or "")
+        directives.append(f"-S {named[1] if named else '/bin/bash'}")
+    if spec.kind == "sge" and options["cores"] > 1 and "-pe" not in flags:
+        directives.append(f"-pe {spec.parallel_environment} {options['cores']}")
+    return options | {"job_extra_directives": directives}
+
+
 def worker_options(spec: BatchSpec, logs: Path | None) -> dict[str, Any]:
     """Workers retire before the wall time, so that Dask does not blame their cells for it."""
     margin = min(spec.walltime / 4, _LONGEST_MARGIN)
@@ -95,7 +114,7 @@ def worker_options(spec: BatchSpec, logs: Path | None) -> dict[str, Any]:
         "job_script_prologue": [*spec.setup, *WORKER_ENVIRONMENT],
         "worker_extra_args": arguments,
     }
-    return options | extra
+    return _with_shell_and_slots(spec, options | extra)
 
 
 class BatchPool(Pool):
@@ -132,15 +151,20 @@ def driver_job(spec: BatchSpec, logs: Path | None, lines: list[str]) -> Job:
     shared = {key: value for key, value in spec.jobqueue.items() if key not in sizing}
     if spec.kind == "pbs":
         shared.pop("resource_spec", None)
+    inherited = spec.directives
+    if spec.kind == "sge":
+        inherited = [re.sub(r"(^|\s)-pe\s+\S+\s+\S+", "", each) for each in inherited]
+        inherited = list(filter(str.strip, inherited))
     own = {
         "cores": 1,
         "processes": 1,
         "memory": driver.memory,
         "walltime": _clock(spec, driver.walltime or spec.walltime),
         "queue": driver.queue or spec.queue,
-        "job_extra_directives": spec.directives if driver.directives is None else driver.directives,
+        "job_extra_directives": inherited if driver.directives is None else driver.directives,
     }
-    return DriverJob("", name="driver", **(_options(spec, "sweepfarm-driver", logs) | shared | own))
+    options = _options(spec, "sweepfarm-driver", logs) | shared | own
+    return DriverJob("", name="driver", **_with_shell_and_slots(spec, options))
 
 
 def submit_driver(spec: BatchSpec, logs: Path, lines: list[str]) -> QueuedJob:

@@ -48,6 +48,12 @@ def _a_host(name: str) -> str:
     return name
 
 
+def _one_word(name: str) -> str:
+    if not re.fullmatch(r"\S+", name):
+        raise ValueError("should be one of the names that `qconf -spl` lists; `cores` is its size")
+    return name
+
+
 def _without_secrets(line: str) -> str:
     """These lines end up in job scripts and on command lines, where others can read them."""
     for name in filter(is_secret, re.findall(r"""(\w+)=["']?[^\s"'$`/~]""", line)):
@@ -125,6 +131,7 @@ class BatchSpec(PoolSpec):
     queue: str | None = None
     account: str | None = None
     directives: list[str] = []
+    parallel_environment: Annotated[str, AfterValidator(_one_word)] = "smp"
     wait: Seconds = 6 * 3600.0
     driver: BatchDriver = BatchDriver()
     jobqueue: dict[str, Any] = {}

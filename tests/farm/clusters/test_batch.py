@@ -16,7 +16,7 @@ import pytest
 import sweepfarm
 from sweepfarm.farm import read_status
 from sweepfarm.farm._clusters import pool
-from sweepfarm.farm._clusters.batch import job_class
+from sweepfarm.farm._clusters.batch import driver_job, job_class, worker_options
 from sweepfarm.farm._clusters.spec import load_cluster
 from sweepfarm.farm._execution import connection, executors
 from sweepfarm.farm._ownership.liveness import request_cancel
@@ -73,6 +73,37 @@ def test_a_submission_that_waits_is_told_from_one_that_is_gone(
     assert (ended.status, "ended before the run began" in ended.out) == (1, True)
     assert cli("run", project.job, "--store", project.store, "--workers", 0).status == 0
     assert not (project.store / "sweepfarm/submitted").exists()
+
+
+@pytest.mark.parametrize(
+    ("keys", "workers", "driver"),
+    [
+        ({}, ["-S /bin/bash", "-pe smp 4"], ["-S /bin/bash"]),
+        ({"cores": 1}, ["-S /bin/bash"], ["-S /bin/bash"]),
+        ({"parallel_environment": "mp"}, ["-S /bin/bash", "-pe mp 4"], ["-S /bin/bash"]),
+        ({"directives": ["-pe mp 4", "-S /bin/sh"]}, ["-pe mp 4", "-S /bin/sh"], ["-S /bin/sh"]),
+        (
+            {"jobqueue": {"shebang": "#!/opt/bash -l"}, "cores": 1},
+            ["-S /opt/bash"],
+            ["-S /opt/bash"],
+        ),
+        ({"kind": "pbs"}, ["-S /bin/bash"], ["-S /bin/bash"]),
+        ({"kind": "lsf"}, [], []),
+    ],
+)
+def test_scripts_name_their_shell_and_on_sge_their_slots(keys, workers, driver):
+    usual = {"kind": "sge", "workers": 4, "cores": 4, "memory": "2GB", "interface": "lo"}
+    spec = load_cluster(usual | keys)
+    job = job_class(spec)("tcp://scheduler", name="workers1", **worker_options(spec, None))
+    for each, expected in ((job, workers), (driver_job(spec, None, []), driver)):
+        assert re.findall(r"^#\S+ (-(?:S|pe) .*)", each.job_script(), re.MULTILINE) == expected
+
+
+def test_a_parallel_environment_is_one_name_and_only_for_sge(project, cli):
+    for kind, name, words in (("sge", "smp 4", "qconf -spl"), ("slurm", "smp", "only for SGE")):
+        file = project.cluster(cluster(kind, more=f'parallel_environment = "{name}"'))
+        ended = cli("run", project.job, "--cluster", file)
+        assert (ended.status, words in ended.err) == (2, True)
 
 
 def test_loading_dask_jobqueue_leaves_ctrl_c_alone(monkeypatch):
