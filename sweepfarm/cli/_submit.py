@@ -1,7 +1,9 @@
 """`sweepfarm submit` and `sweepfarm logs`, and the driver that `submit` starts."""
 
 import json
+import os
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -52,8 +54,9 @@ def submit(
     consent = farm.Consent(recompute, accept_code, retry_failed)
     listener = farm.display(command_line=True)
     print(farm.submit_job(checked, store, placement, listener, consent, fail_fast, read_here))
+    quoted = subprocess.list2cmdline([store]) if os.name == "nt" else shlex.quote(store)
     for words in ("status --watch", "logs", "cancel"):
-        print(f"  sweepfarm {words} {shlex.quote(store)}")
+        print(f"  sweepfarm {words} {quoted}")
 
 
 @command

@@ -37,6 +37,7 @@ def detach(arguments: list[str], logs: Path | None, variables: Mapping[str, str]
             stderr=output,
             env={**os.environ, **variables, "PYTHONPATH": os.pathsep.join(filter(None, path))},
             start_new_session=True,
+            creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),  # The same, on Windows.
         )
     record = process_record(process.pid) | {"log": log}
     threading.Thread(target=process.wait, daemon=True).start()  # A scheduler must reap it.

@@ -8,7 +8,6 @@ an error, and sends `END` after its run. This process ends when the driver does,
 from __future__ import annotations
 
 import contextlib
-import multiprocessing.resource_tracker
 import os
 import queue
 import shutil
@@ -23,7 +22,7 @@ from typing import NoReturn
 import psutil
 
 from sweepfarm._core import RunStoppedError
-from sweepfarm.farm._clusters.local import LocalConnection
+from sweepfarm.farm._clusters.local import LocalConnection, start_resource_tracker
 
 BEGIN, END = "begin", "end"
 _ANSWER = 5.0  # Seconds, after which a worker counts as stuck.
@@ -98,7 +97,7 @@ def _listen(pipe: Pipe, driver: int, hear: Callable[[str], None], scratch: str) 
 def _start_tracker_quietly() -> None:
     """It would warn of the semaphores that it frees after `_end`."""
     sys.warnoptions.append("ignore")
-    multiprocessing.resource_tracker.ensure_running()
+    start_resource_tracker()
     sys.warnoptions.pop()
 
 

@@ -15,10 +15,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 from sweepfarm._core import RunStoppedError
+from sweepfarm.farm._code.internals import internal
 from sweepfarm.farm._execution.connection import Connection
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
+
+_FILES_A_WORKER = 32  # Its nanny's pipes and sockets, with room to spare.
 
 SETTINGS = {
     # The farm finds a cell that kills its worker by itself, so Dask should report at once.
@@ -26,6 +29,8 @@ SETTINGS = {
     "distributed.scheduler.worker-ttl": None,  # A long call may hold the GIL.
     # Otherwise a nanny is closed for good if its worker is restarting 15 s after an earlier death.
     "distributed.deploy.lost-worker-timeout": "365d",
+    # Dask would wait without limit to lock its scratch folder, and fail on a disk without locks.
+    "distributed.worker.use-file-locking": False,
     # Tasks keep nothing to spill, and a paused worker would never resume.
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
@@ -46,12 +51,15 @@ def _without_main_module() -> Iterator[None]:
 
     They have no use for it: whatever it defines reaches them by value.
     """
-    original = multiprocessing.spawn.get_preparation_data
+    needs_guard = 'a script that starts workers needs `if __name__ == "__main__":`'
+    if not (original := internal(multiprocessing.spawn, "get_preparation_data", needs_guard)):
+        yield
+        return
 
     def preparation(name: str) -> dict[str, object]:
         # IPython's %reset removes it, and multiprocessing takes it for granted.
         vars(sys.modules["__main__"]).setdefault("__spec__", None)
-        data = original(name)
+        data: dict[str, object] = original(name)
         if name.startswith("Dask"):
             return {key: value for key, value in data.items() if not key.startswith("init_main")}
         return data
@@ -87,10 +95,28 @@ def quiet_logs() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def start_resource_tracker() -> None:
+    noisy = "stopping a run may print the workers' tracebacks"
+    if start := internal(multiprocessing.resource_tracker, "ensure_running", noisy):
+        start()
+
+
+def _allow_open_files(workers: int) -> None:
+    """macOS lets a process open 256 files unless it asks for more."""
+    with contextlib.suppress(ImportError, ValueError, OSError):  # Windows has no such limit.
+        import resource
+
+        allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 256 + _FILES_A_WORKER * workers
+        wanted = wanted if most == resource.RLIM_INFINITY else min(wanted, most)
+        if allowed != resource.RLIM_INFINITY and allowed < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
+
+
 def _block_interrupts() -> None:
     """Threads and processes started from here inherit this, so Ctrl-C reaches the driver alone."""
     if hasattr(signal, "pthread_sigmask"):
-        multiprocessing.resource_tracker.ensure_running()  # It would undo the mask.
+        start_resource_tracker()  # It would undo the mask.
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
@@ -129,8 +155,11 @@ class LocalConnection(Connection):
         from dask.system import CPU_COUNT
         from distributed import Client, LocalCluster
 
+        _allow_open_files(workers := self._workers or CPU_COUNT)
         enter = self._stack.enter_context
-        enter(_environment_restored(list(dask.config.get("distributed.nanny.pre-spawn-environ"))))
+        enter(
+            _environment_restored(list(dask.config.get("distributed.nanny.pre-spawn-environ", ())))
+        )
         enter(quiet_logs())
         enter(_without_main_module())
         enter(dask.config.set(SETTINGS))
@@ -139,7 +168,7 @@ class LocalConnection(Connection):
         )
         enter(dask.config.set({"temporary-directory": scratch}))
         cluster = LocalCluster(
-            n_workers=self._workers or CPU_COUNT,
+            n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
@@ -160,9 +189,11 @@ def _shut_down(cluster: LocalCluster) -> None:
     """Workers hold nothing, and one in the middle of a cell would keep a polite close waiting."""
     import psutil
 
+    slow = "a run that is stopped waits for its workers"
     for nanny in list(cluster.workers.values()):
-        nanny.close_gracefully()  # Do not restart it.
-        if nanny.pid is not None:
-            with contextlib.suppress(psutil.Error):
-                psutil.Process(nanny.pid).kill()
+        if stop_restarting := internal(nanny, "close_gracefully", slow):
+            stop_restarting()
+            if pid := internal(nanny, "pid", slow):
+                with contextlib.suppress(psutil.Error):
+                    psutil.Process(pid).kill()
     cluster.close()

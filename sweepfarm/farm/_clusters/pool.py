@@ -43,9 +43,9 @@ def settings_as_variables(*sections: str) -> dict[str, str]:
     }
 
 
+_FOR_WORKERS = "worker.memory", "worker.profile", "worker.use-file-locking"
 WORKER_ENVIRONMENT = [
-    f"export {name}={value}"
-    for name, value in settings_as_variables("worker.memory", "worker.profile").items()
+    f"export {name}={value}" for name, value in settings_as_variables(*_FOR_WORKERS).items()
 ]
 
 

@@ -18,10 +18,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import cloudpickle
+
 from sweepfarm._core import InputError, RunStoppedError
 from sweepfarm.farm._clusters.existing import close_quietly
 from sweepfarm.farm._clusters.keeper import BEGIN, END
 from sweepfarm.farm._clusters.local import LocalConnection, could_not_start, quiet_logs
+from sweepfarm.farm._code.internals import internal
 from sweepfarm.farm._code.whose import PACKAGE
 from sweepfarm.farm._execution.connection import Connection
 
@@ -40,12 +43,24 @@ keep(pipe, *arguments)
 """
 
 
+def _can_keep_workers() -> bool:
+    """The keeper inherits a socket and a mask of signals, neither of which Windows allows."""
+    needed = (
+        (subprocess, "_args_from_interpreter_flags"),
+        (multiprocessing.spawn, "get_executable"),
+        (cloudpickle, "cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID"),  # See `leftovers`.
+    )
+    return os.name == "posix" and all(
+        internal(*each, "local workers start afresh for every run") is not None for each in needed
+    )
+
+
 def idle_seconds() -> float:
     """How long local workers wait for another run. 0 where they are not kept."""
     text = os.environ.get(_IDLE_VARIABLE) or str(_IDLE_SECONDS)
     if not re.fullmatch(r"\d+\.?\d*", text):
         raise InputError(f"{_IDLE_VARIABLE} must be a number of seconds, or 0, not {text!r}.")
-    return min(float(text), threading.TIMEOUT_MAX) if os.name == "posix" else 0.0
+    return min(float(text), threading.TIMEOUT_MAX) if _can_keep_workers() else 0.0
 
 
 def _surroundings(workers: int | None) -> list[object]:

@@ -15,6 +15,7 @@ from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.farm._code.basis import Present
 from sweepfarm.farm._code.findings import Memo
 from sweepfarm.farm._code.fingerprint import Fingerprint, digest
+from sweepfarm.farm._code.internals import internal
 from sweepfarm.farm._code.whose import is_numbas
 
 # The state of the code for which each kernel's machine code is known to be right.
@@ -37,7 +38,11 @@ def _is_self_contained(own: Present) -> bool:
 def _disk_cache(kernel: Any) -> Any:
     cache = getattr(getattr(kernel, "_dispatcher", None), "cache", None)
     cache = cache or getattr(kernel, "_cache", None)
-    return cache if hasattr(cache, "_cache_file") else None
+    if not getattr(cache, "cache_path", None):
+        return None
+    stale = "a kernel with `cache=True` may keep the old values of its globals"
+    names = "_cache_file._index_path", "_cache_file._source_stamp"
+    return cache if all(internal(cache, name, stale) is not None for name in names) else None
 
 
 def _disk_mark(cache: Any) -> tuple[Path, str]:

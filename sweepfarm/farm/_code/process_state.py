@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from sweepfarm.farm._code.internals import internal
+
 GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 # As a setting, a digest of the numba kernels that a study has, and of all that they freeze.
 KERNELS = "numba.core.dispatcher"
@@ -22,10 +24,8 @@ _CURVE_YEARS = np.geomspace(1 / 365, 60, 200).tolist()
 
 def global_generators() -> dict[str, object]:
     """Those behind the functions of `numpy.random` and `random`, and behind scipy's `rvs`."""
-    return {
-        "numpy.random": vars(np.random.mtrand)["_rand"],
-        "the module random": vars(random)["_inst"],
-    }
+    drawing = {"numpy.random": np.random.normal, "the module random": random.gauss}
+    return {name: method.__self__ for name, method in drawing.items()}  # type: ignore[attr-defined]
 
 
 def global_generator_name(value: object) -> str | None:
@@ -66,7 +66,8 @@ def adopt_settings(settings: Mapping[str, int]) -> None:
             library.Settings.instance().evaluationDate = date
         elif name == KERNELS:
             if _kernels_in_use != [value]:  # numba would reuse a kernel that it has met before.
-                library.Dispatcher._memo.clear()
+                stale = "workers must be restarted after a numba kernel's globals change"
+                (internal(library, "Dispatcher._memo", stale) or {}).clear()
                 _kernels_in_use[:] = [value]
         elif name == "mpmath":
             library.mp.prec = value

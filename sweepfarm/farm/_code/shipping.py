@@ -5,6 +5,7 @@ import functools
 import importlib
 import io
 import linecache
+import marshal
 import pickle
 import sys
 import types
@@ -94,7 +95,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if not isinstance(value, types.CodeType):
             return self._wrapper(value) or super().reducer_override(value)
         self.mentioned.update(imported_names(value))
-        build, arguments = self.dispatch_table[types.CodeType](value)
+        reduce = getattr(self, "dispatch_table", {}).get(types.CodeType)  # cloudpickle's own.
+        build, arguments = reduce(value) if reduce else (marshal.loads, [marshal.dumps(value)])
         file = value.co_filename
         return _code_with_lines, (build, arguments, file, linecache.getlines(file))
 

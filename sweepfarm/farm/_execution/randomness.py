@@ -20,6 +20,7 @@ import numpy as np
 
 from sweepfarm.farm._cells.outputs import DONE
 from sweepfarm.farm._code.basis import FIXED, Present
+from sweepfarm.farm._code.internals import internal
 from sweepfarm.farm._code.process_state import GENERATORS, global_generators
 from sweepfarm.farm._code.user_modules import installed_modules
 from sweepfarm.farm._execution.evaluate import Evaluation
@@ -110,6 +111,17 @@ def _same(one: object, other: object) -> bool:
     return one == other
 
 
+def _numba_helpers() -> Any:
+    numba, unseen = sys.modules.get("numba"), "draws from numba's own generator go unnoticed"
+    names = "get_state", "set_state", "get_np_state_ptr", "get_py_state_ptr"
+    # Without `njit`, another thread is still importing it.
+    if hasattr(numba, "njit") and all(
+        internal(numba, f"_helperlib.rnd_{n}", unseen) for n in names
+    ):
+        return sys.modules["numba._helperlib"]
+    return None
+
+
 class _NumbaGenerator:
     """numba keeps generators of its own, for each thread, behind `np.random` and `random`."""
 
@@ -136,7 +148,7 @@ class _Sources:
             for name, each in list(vars(module).items())
             if isinstance(each, GENERATORS) and not isinstance(each, random.SystemRandom)
         }
-        if helpers := sys.modules.get("numba._helperlib"):
+        if helpers := _numba_helpers():
             self._generators["numba's np.random"] = _NumbaGenerator(helpers, "np")
             self._generators["numba's random"] = _NumbaGenerator(helpers, "py")
 

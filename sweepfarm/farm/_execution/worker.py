@@ -106,10 +106,10 @@ def _run_errand(errand: Errand) -> Receipt:
     if errand.store is not None and not _sees_store(errand.store, errand.run):
         return Receipt(missing="store")
     note_imports()
-    started = time.monotonic()
+    started = time.perf_counter()  # On Windows the monotonic clock ticks only every 16 ms.
     with _thread_pools(len(sys.modules)).limit(limits=1):
         answer = errand.call(errand.store)
-    return Receipt(answer=answer, seconds=time.monotonic() - started)
+    return Receipt(answer=answer, seconds=time.perf_counter() - started)
 
 
 def run_task(task: Task | Errand) -> Receipt:

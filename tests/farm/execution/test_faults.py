@@ -1,5 +1,6 @@
 """Faults in real processes. The study logs each call, so skipped work can be counted."""
 
+import functools
 import os
 import random
 import signal
@@ -15,6 +16,8 @@ import xarray as xr
 
 import sweepfarm
 from sweepfarm.farm import read_status
+from sweepfarm.farm._clusters.placement import Placement
+from sweepfarm.farm._execution.work import Errand
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
@@ -136,6 +139,57 @@ def test_a_killed_worker_costs_no_cell(farm):
     counts = Counter(i for i, _ in farm.calls())
     assert {counts[i] for i in done} == {1}
     farm.resume_and_check()
+
+
+NO_LOCKS = """
+import errno, fcntl
+
+def fail(*_):
+    raise OSError(errno.ENOLCK, "No locks available")
+
+fcntl.flock = fcntl.lockf = fail
+"""
+LOST_TOGETHER = """
+import os, pathlib, sys, time, sweepfarm
+
+def study(i, log):
+    def calls():
+        return pathlib.Path(log).read_text().split()
+
+    with open(log, "a") as file:
+        file.write(f"{i}\\n")
+    attempt, deadline = calls().count(str(i)), time.monotonic() + 60
+    while len(calls()) < 2 * attempt and time.monotonic() < deadline:
+        time.sleep(0.05)
+    if attempt == 1:
+        os.kill(os.getpid(), 9)
+    return len(calls())
+
+results = sweepfarm.sweep(study, {"i": [0, 1]}, fixed={"log": sys.argv[1]}, workers=2)
+print(results.value.values)
+"""
+
+
+def test_workers_lost_together_have_their_cells_retried_together_on_disks_without_locks(farm):
+    (farm.folder / "sitecustomize.py").write_text(NO_LOCKS)
+    path = os.pathsep.join([str(farm.folder), *sys.path])
+    process = farm.spawn("-c", LOST_TOGETHER, farm.log, PYTHONPATH=path)
+    output, errors = process.communicate(timeout=150)
+    assert output == "[4. 4.]\n", errors
+
+
+@pytest.mark.parametrize("victims", ["os.getpid()", "*others, os.getpid()"])
+def test_a_crash_is_told_from_the_loss_of_a_host(victims):
+    with Placement(workers=2).open(print) as (executor, _):
+        until(lambda: executor.slots() == 2)
+        pids = set(executor._connection.client().run(os.getpid).values())
+        program = (
+            f"import os; others = {pids} - {{os.getpid()}}\nfor p in [{victims}]: os.kill(p, 9)"
+        )
+        executor.submit(Errand("run", None, functools.partial(exec, program, {})))
+        ended = []
+        until(lambda: ended.extend(executor.wait()) or ended)
+    assert ended[0][1].took_idle_workers == ("others" in victims)
 
 
 def test_a_live_store_is_readable_and_refused_and_a_killed_drivers_is_not(farm, cli):
