@@ -1,21 +1,30 @@
+ifeq ($(OS),Windows_NT)  # With Git's bash as the shell.
+PYTHON ?= python
+SCRIPTS := Scripts
+else
 PYTHON ?= python3
+SCRIPTS := bin
+endif
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(SCRIPTS)
 BENCH_VENV ?= .venv-bench
+LOWEST_VENV ?= .venv-lowest
 
 # Packages are installed without bytecode, which is quicker, so Python must be free to write it.
 unexport PYTHONDONTWRITEBYTECODE
 
 # uv is many times quicker; pip steps in where only its own settings reach a package index.
-install = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable "$(1)" $(2) \
+install = $(BIN)/uv pip install --quiet --python $(dir $(BIN)) --editable "$(1)" $(2) \
 	|| $(BIN)/python -m pip install --quiet --no-compile --editable "$(1)" $(2)
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint lowest docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/sweepfarm run jobs/demo.toml --store demo.zarr --recompute
 	$(BIN)/sweepfarm report demo.zarr
 
+# The tests write their own files as UTF-8, which is not the default on Windows.
+test: export PYTHONUTF8 = 1
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
@@ -24,18 +33,32 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
+	$(BIN)/zizmor --offline --quiet .github
+
+# Every dependency at exactly its lowest declared version. Their wheels are for Python 3.11.
+lowest: $(LOWEST_VENV)/.lowest
+	$(LOWEST_VENV)/$(SCRIPTS)/python -m pytest tests/lowest/main_job.py tests/farm/test_either_pandas.py
 
 docs: $(VENV)/.base
 	$(BIN)/python docs/generate.py
 
 bench: $(BENCH_VENV)/.peers
-	$(BENCH_VENV)/bin/python -m benchmarks
+	$(BENCH_VENV)/$(SCRIPTS)/python -m benchmarks
 
-$(BENCH_VENV)/.peers: BIN := $(BENCH_VENV)/bin
+$(BENCH_VENV)/.peers: BIN := $(BENCH_VENV)/$(SCRIPTS)
 $(BENCH_VENV)/.peers: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv $(BENCH_VENV)
 	-$(BIN)/python -m pip install --quiet uv
 	$(call install,.,-r benchmarks/requirements.txt)
+	touch $@
+
+$(LOWEST_VENV)/.lowest: BIN := $(LOWEST_VENV)/$(SCRIPTS)
+$(LOWEST_VENV)/.lowest: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST_VENV)
+	-$(BIN)/python -m pip install --quiet uv
+	$(BIN)/python tests/lowest/floors.py > $(LOWEST_VENV)/floors.txt
+	$(call install,.,-r $(LOWEST_VENV)/floors.txt pytest hypothesis)
 	touch $@
 
 $(VENV)/.base: pyproject.toml
