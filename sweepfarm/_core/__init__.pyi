@@ -35,3 +35,4 @@ from .errors import (
 from .fit import Fit as Fit
 from .locks import FileLock as FileLock
 from .references import import_reference as import_reference, reference_to as reference_to
+from .shell import shell_word as shell_word

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import os
 import pkgutil
 import signal
 import sys
@@ -33,9 +34,12 @@ def main() -> None:
     atexit.register(gc.freeze)  # Spares the exit a slow search of every library for garbage.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+            # Windows would write to a file or pipe in its code page, and no job file may be in one.
+            is_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="replace")
     try:
-        app(prog_name="sweepfarm")
+        # The readers expand globs. On Windows Typer would turn `run[2].zarr` into `run2.zarr`.
+        app(prog_name="sweepfarm", windows_expand_args=False)
     except (InputError, RunStoppedError, OSError) as error:
         print(f"sweepfarm: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -96,6 +96,8 @@ def state_in_words(status: Status) -> str:
     words, reason = _STATES.get(status.state, status.state), (status.reason or "").rstrip(".")
     if status.is_live and status.submission:
         words = f"{words.rstrip('.')} as {status.submission}{f'; {reason}' if reason else ''}."
+    elif status.is_live and reason:
+        words = f"{words.rstrip('.')}, but {reason}."
     elif status.state == "stopped" and reason:
         words = f"Stopped: {reason}. The same command resumes."
     elif status.state == "dead" and reason:

@@ -6,12 +6,11 @@ import dataclasses
 import datetime as dt
 import numbers
 import re
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError, shell_word, unknown_name
 
 EVERY_UNDERLYING = "all"  # In capitals it is a ticker.
 UNITS = {
@@ -41,8 +40,8 @@ def setting(name: str, value: object) -> str:
     keyword = f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
     table, _, key = name.partition(".")
     if key:
-        return f"{keyword} ({flag_name(table)} {shlex.quote(f'{key}={value}')})"
-    return f"{keyword} ({flag_name(name)} {shlex.quote(str(value))})"
+        return f"{keyword} ({flag_name(table)} {shell_word(f'{key}={value}')})"
+    return f"{keyword} ({flag_name(name)} {shell_word(str(value))})"
 
 
 def is_universe(underlying: object) -> bool:

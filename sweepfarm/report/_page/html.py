@@ -7,7 +7,6 @@ import datetime as dt
 import io
 import os
 import re
-import shlex
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from sweepfarm._core import InputError, SweepfarmWarning
+from sweepfarm._core import InputError, SweepfarmWarning, shell_word
 from sweepfarm._version import __version__
 from sweepfarm.farm import read_status
 from sweepfarm.farm._internal import DONE, StageStatus, Store, open_results
@@ -129,7 +128,7 @@ def _render(store: Store, name: str, own: list[Plot]) -> str:
         sources=[_source(key, job) for key in job.get("data", {})],
         job_text=text,
         needs_python=needs_python(text),
-        quoted_store=shlex.quote(store.address),
+        quoted_store=shell_word(store.address),
         history=_history(store.read("history") or []),
         written=dt.datetime.now(dt.UTC).strftime("%Y-%m-%d %H:%M UTC"),
         version=__version__,
