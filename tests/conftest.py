@@ -56,3 +56,10 @@ def cli(capsys, monkeypatch):
     handler = signal.getsignal(signal.SIGTERM)
     yield call
     signal.signal(signal.SIGTERM, handler)
+
+
+def pytest_report_header():
+    if sys.platform != "linux":
+        return (
+            "tests/farm/clusters is left out: it needs Linux's shells, signals and process groups"
+        )

@@ -154,6 +154,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
+        del self._cache_file  # Raises if numba has renamed it, and so would ignore ours.
         self._cache_file = _Files(self.cache_path, self._impl.filename_base, 0)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -193,8 +194,6 @@ def _turn_to_compile(lock: FileLock) -> Iterator[None]:
 
 def cache_on_disk(dispatcher: Any) -> Any:
     """Give a numba dispatcher this cache. With nowhere to write, it compiles in each process."""
-    if not hasattr(dispatcher, "py_func"):  # NUMBA_DISABLE_JIT
-        return dispatcher
     function = dispatcher.py_func
     file = Path(function.__code__.co_filename)
     folder = _folder_for(file) if file.is_file() else None

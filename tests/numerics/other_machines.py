@@ -6,10 +6,8 @@ This takes every kernel that this machine has compiled, so run the tests first.
 """
 
 import importlib
-import pickle
 import pkgutil
 import re
-from pathlib import Path
 
 import llvmlite.binding as llvm
 from numba.extending import is_jitted
@@ -52,9 +50,9 @@ def kernels():
 
 def cached_code(kernel):
     """LLVM's text for each of a kernel's signatures on disk."""
-    index = Path(kernel._cache._cache_file._index_path)
-    for file in index.parent.glob(f"{index.stem}.*.nbc"):
-        _, _, (_, bitcode) = pickle.loads(file.read_bytes())[0]
+    files = kernel._cache._cache_file
+    for key in files._load_index():
+        _, _, (_, bitcode) = files.load(key)[0]
         yield str(llvm.parse_bitcode(bitcode))
 
 

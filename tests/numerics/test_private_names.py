@@ -1,4 +1,5 @@
 import ast
+import importlib
 import os
 import pkgutil
 import subprocess
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numba
 import pytest
+from numba.core import caching
 
 from sweepfarm._numerics import kernel, private_names
 
@@ -26,7 +28,9 @@ def twice(x):
 @pytest.fixture
 def afresh(tmp_path, monkeypatch):
     """As in a process that has not yet made a kernel."""
-    monkeypatch.delitem(sys.modules, "sweepfarm._numerics.cache", raising=False)
+    importlib.import_module("sweepfarm._numerics.cache")
+    monkeypatch.delitem(sys.modules, "sweepfarm._numerics.cache")
+    monkeypatch.delattr(sys.modules["sweepfarm._numerics"], "cache")
     monkeypatch.setenv("SWEEPFARM_CACHE_DIR", str(tmp_path))
     private_names._look_up.cache_clear()
     private_names._say_uncached.cache_clear()
@@ -62,6 +66,17 @@ def test_a_dispatcher_without_a_name_is_left_alone(name, afresh, tmp_path, caplo
     assert dispatcher(1.5) == 3
     assert caplog.text.count(NOTE) == 1
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("name", ["_cache_file", "_impl"])
+def test_a_cache_without_an_attribute_is_not_used(name, afresh, monkeypatch, caplog):
+    def start(cache, function, start=caching.FunctionCache.__init__):
+        start(cache, function)
+        delattr(cache, name)
+
+    monkeypatch.setattr(caching.FunctionCache, "__init__", start)
+    assert kernel(twice)(1.5) == 3
+    assert caplog.text.count(NOTE) == 1
 
 
 def test_this_numba_has_every_name(afresh, caplog):
