@@ -86,7 +86,8 @@ class _Day(DayRows):
         vols = np.empty(0)
         self.account.doubts = reading_doubts(self.quotes)
         if len(rows):
-            term = np.cumsum(np.diff(self.expiry[rows], prepend=self.expiry[rows[0]]) > 0)
+            days = self.expiry.view(np.int64)[rows]
+            term = np.cumsum(np.diff(days, prepend=days[0]) > 0)
             solution = self._solve(rows, term)
             rows, smile = screen_values(self, rows, term, solution.terms, self.early)
             term, vols = smile.term, smile.vol

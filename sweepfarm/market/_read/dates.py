@@ -281,7 +281,7 @@ def possible_orders(
     """
 
     def unreadable(columns: list[Stamps]) -> float:
-        return -sum(int(np.isnat(column).sum()) for column in columns)
+        return -sum(int(np.count_nonzero(np.isnat(column))) for column in columns)
 
     orders = list(candidates)
     for judge in (unreadable, *evidence):
@@ -289,7 +289,10 @@ def possible_orders(
         orders = [
             order for order, score in zip(orders, scores, strict=True) if score == max(scores)
         ]
-        if len({b"".join(one.tobytes() for one in candidates[order]) for order in orders}) == 1:
+        if (
+            len(orders) == 1
+            or len({b"".join(one.tobytes() for one in candidates[order]) for order in orders}) == 1
+        ):
             return orders[:1]
     days = {order: distinct_days(np.concatenate(candidates[order])) for order in orders}
     for oddity, margin in ((_weekend_days, 3), (_uneven_gaps, 1)):
@@ -301,12 +304,21 @@ def possible_orders(
 
 def rows_by_stamp(stamps: Stamps) -> list[Indices]:
     """The rows of each distinct stamp, earliest first."""
+    if len(run_starts(stamps)) == 1 and not np.isnat(stamps[0]):
+        return [np.arange(len(stamps))]
     order = np.argsort(stamps, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(stamps[order])) + 1) if len(order) else []
 
 
 def distinct_days(stamps: Stamps) -> Stamps:
+    stamps = run_starts(stamps)
     return np.unique(stamps[~np.isnat(stamps)].astype("M8[D]"))
+
+
+def run_starts(stamps: Stamps) -> Stamps:
+    """Without those that repeat the one before, as most do."""
+    ticks = stamps.view(np.int64)
+    return np.concatenate([stamps[:1], stamps[1:][ticks[1:] != ticks[:-1]]])
 
 
 def _weekend_days(days: Stamps) -> int:

@@ -7,13 +7,15 @@ import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import IO
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from sweepfarm._core import InputError
-from sweepfarm.market._options import FileOptions, setting
+from sweepfarm.market._options import FileOptions, QuoteOptions, setting
+from sweepfarm.market._read.blocks.figures import Figures, likely_figures
 from sweepfarm.market._read.blocks.text import (
     HEADER_SEARCH_ROWS,
     Stack,
@@ -36,6 +38,7 @@ from sweepfarm.market._report import FileAccount, rows_were
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _MAX_FOOTER_LINES = 100
 _BATCH_ROWS = 50_000
+_REPEATED_TEXT = pa.dictionary(pa.int32(), pa.binary())
 _LONE_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)? ?%?")
 
 
@@ -77,18 +80,18 @@ def delimited_table(
         names, labels = ["", *names], [(), *labels]
     widths = [len(row) for row in sample[:40] if is_record(row)] or [len(names)]
     body = _Body(
-        source, account, encoding, separator, skipped, len(names),
+        source, account, encoding, separator, skipped, names,
         max(set(widths), key=widths.count), header.titles,
     )  # fmt: skip
 
     def load(wanted: Sequence[int]) -> list[Column]:
         above = len(header.titles)
+        is_chain = isinstance(options, QuoteOptions)
         try:
-            cells = body.read(wanted)
+            columns = body.read(wanted, likely_figures(names, sample, wanted if is_chain else ()))
         except InputError:
             stack.start_again(separator)
             raise
-        columns = [Column.of(names[index], cells[str(index)]) for index in wanted]
         if body.uneven or shows_sections(columns, header.titles[above:]):
             stack.start_again(separator)
         return columns
@@ -118,9 +121,10 @@ def _find_dialect(
     lines: list[str], separators: Iterable[str], extra_names: Collection[str]
 ) -> tuple[str, Header | None]:
     best: tuple[tuple[bool, int, int], str, Header | None] = ((False, -1, 0), ",", None)
+    text = "".join(lines)
     for separator in separators:
         # Spaces also divide words, so they are the last resort.
-        if (separator == " " and best[0][0]) or not any(separator in line for line in lines):
+        if (separator == " " and best[0][0]) or separator not in text:
             continue
         try:
             rows = list(itertools.islice(split_cells(lines, separator), HEADER_SEARCH_ROWS))
@@ -156,56 +160,86 @@ class _Body:
     encoding: str
     separator: str
     skipped: int
-    header_width: int
+    headers: list[str]
     usual_width: int
     titles: list[str]
     uneven: int = 0
 
-    def read(self, wanted: Sequence[int]) -> pa.Table:
-        even = self.usual_width == self.header_width and self.separator != " "
-        cells = self._read_evenly(wanted) if even else None
-        return self._read_ragged(wanted) if cells is None else cells
+    def read(self, wanted: Sequence[int], numeric: set[int]) -> list[Column]:
+        """`numeric` are the columns that probably hold plain numbers alone."""
+        even = self.usual_width == len(self.headers) and self.separator != " "
+        columns = self._read_evenly(wanted, numeric) if even else None
+        if columns is None:
+            cells = self._read_ragged(wanted)
+            return [Column.of(self.headers[index], cells[str(index)]) for index in wanted]
+        return columns
 
-    def _read_evenly(self, wanted: Sequence[int]) -> "pa.Table | None":
+    def _read_evenly(self, wanted: Sequence[int], numeric: set[int]) -> list[Column] | None:
         """The fast path, which gives up if a row of data has another number of cells."""
+        last_column = len(self.headers) - 1
+        data = self.source.read_if_short() if self.encoding == "utf-8" else None
+        try:
+            if data is not None and data.isascii():
+                ending = data[-1:]
+                numeric = numeric - {last_column} if ending.isdigit() else numeric
+                try:
+                    cells, footers = self._parse(pa.BufferReader(data), wanted, numeric)
+                except pa.ArrowInvalid:
+                    cells, footers = self._parse(pa.BufferReader(data), wanted)
+            else:
+                with self.source.open() if data is None else io.BytesIO(data) as stream:
+                    cells, footers = self._parse(text := _LastByte(stream, self.encoding), wanted)
+                ending = text.last
+        except pa.ArrowInvalid:
+            return None
+        cut = footers and ending not in b"\r\n"
+        if cut or any("\n" in line or is_record(line.split(self.separator)) for line in footers):
+            return None
+        self.titles += footers
+        if ending.isdigit() and not footers and last_column in wanted:
+            self._check_last_cell(cells[str(last_column)])
+        as_written = cache(lambda: self._parse(pa.BufferReader(data), numeric)[0])
+
+        def text_of(index: int) -> Column:
+            return Column.of(self.headers[index], as_written()[str(index)])
+
+        return [
+            Figures.parsed(self.headers[index], column, partial(text_of, index))
+            if pa.types.is_floating((column := cells[str(index)]).type)
+            else Column.of(self.headers[index], column)
+            for index in wanted
+        ]
+
+    def _parse(
+        self, text: object, wanted: Iterable[int], numeric: Collection[int] = ()
+    ) -> tuple[pa.Table, list[str]]:
+        """The cells, and the lines that have another number of them."""
         footers: list[str] = []
 
         def on_uneven_row(row: arrow_csv.InvalidRow) -> str:
             footers.append(row.text)
             return "skip" if len(footers) < _MAX_FOOTER_LINES else "error"
 
-        names = [str(index) for index in wanted]
-        with self.source.open() as stream:
-            ends = _LastByte(stream, self.encoding)
-            try:
-                cells = arrow_csv.read_csv(
-                    ends,
-                    arrow_csv.ReadOptions(
-                        use_threads=False,
-                        block_size=1 << 22,
-                        skip_rows=self.skipped,
-                        column_names=[str(index) for index in range(self.header_width)],
-                    ),
-                    arrow_csv.ParseOptions(
-                        delimiter=self.separator,
-                        newlines_in_values=True,
-                        ignore_empty_lines=False,
-                        invalid_row_handler=on_uneven_row,
-                    ),
-                    arrow_csv.ConvertOptions(
-                        include_columns=sorted(set(names)),
-                        column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.binary())),
-                    ),
-                )
-            except pa.ArrowInvalid:
-                return None
-        cut = footers and ends.last not in b"\r\n"
-        if cut or any("\n" in line or is_record(line.split(self.separator)) for line in footers):
-            return None
-        self.titles += footers
-        if ends.last.isdigit() and not footers and str(self.header_width - 1) in names:
-            self._check_last_cell(cells[str(self.header_width - 1)])
-        return cells
+        types = {str(at): pa.float64() if at in numeric else _REPEATED_TEXT for at in wanted}
+        cells = arrow_csv.read_csv(
+            text,
+            arrow_csv.ReadOptions(
+                use_threads=False,
+                block_size=1 << 22,
+                skip_rows=self.skipped,
+                column_names=[str(index) for index in range(len(self.headers))],
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=self.separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=on_uneven_row,
+            ),
+            arrow_csv.ConvertOptions(
+                include_columns=sorted(types), column_types=types, null_values=[""]
+            ),
+        )
+        return cells, footers
 
     def _check_last_cell(self, column: pa.ChunkedArray) -> None:
         """With no line ending to vouch for it, the last number should be as long as the others."""
@@ -239,7 +273,7 @@ class _Body:
             for last_line in itertools.islice(text, self.skipped, None):  # noqa: UP028
                 yield last_line
 
-        width, blank = self.header_width, [""] * self.header_width
+        width, blank = len(self.headers), [""] * len(self.headers)
         # Some programs leave out empty cells at the end of a row.
         shortest = 0 if self.usual_width < width else needed
         reader = split_cells(lines(), self.separator)

@@ -20,7 +20,7 @@ from sweepfarm.market._read.layouts import (
     name_forms,
     plain,
 )
-from sweepfarm.market._read.table import PADDING, Column, Table, is_datum
+from sweepfarm.market._read.table import PADDING, Column, Table, is_datum, sole_label
 from sweepfarm.market._report import Sieve, Stamps, listed, rows_were
 
 # Beyond this share of bad cells, the column was misunderstood and is not merely blemished.
@@ -67,10 +67,11 @@ def match_fields(
     forms = forms or [name_forms(header) for header in table.headers]
     layout = table.layout
     table.account.layout = layout.name
-    found = {}
+    found, known = {}, {alias for form in forms for alias in form}
     for name, aliases in vocabulary.items():
         for alias in layout.columns[name].split() if name in layout.columns else aliases:
-            if indices := [index for index, form in enumerate(forms) if alias in form]:
+            if alias in known:
+                indices = [index for index, form in enumerate(forms) if alias in form]
                 exact = [index for index in indices if forms[index][0] == alias]
                 found[name] = exact or indices
                 break
@@ -146,7 +147,7 @@ class Cells:
     def _set_aside_repeated_headers(self) -> None:
         repeats = np.zeros(self.rows, dtype=np.int16)
         for column in self.columns.values():
-            if column.is_text and not is_datum(column.header):
+            if column.may_have_words and not is_datum(column.header):
                 same = pc.equal(column.values, pa.scalar(column.header, pa.string()))
                 if same.true_count:
                     repeats += column.spread(np.asarray(same.fill_null(False)))
@@ -236,7 +237,7 @@ class Cells:
         around = " ".join([column.header, *self.table.labels[index]])
         if re.search(r"(?i)[%％]|pct|percent|prozent|pourcent", around):
             return True
-        return column.is_text and bool(pc.any(pc.ends_with(column.values, "%")).as_py())
+        return column.may_have_words and bool(pc.any(pc.ends_with(column.values, "%")).as_py())
 
     def dates(
         self,
@@ -343,8 +344,7 @@ class Cells:
 
     def with_times(self, reading: Reading, index: int | None) -> Reading:
         """Dates joined with a column of times, unless they have times already."""
-        days = reading.stamps.astype("M8[D]")
-        if index is None or (reading.stamps > days).any():
+        if index is None or (reading.stamps > (days := reading.stamps.astype("M8[D]"))).any():
             return reading
         clock, offsets = dates.read_times(self.columns[index])
         if np.isnat(clock).all():
@@ -367,8 +367,9 @@ class Cells:
 
     def choose_underlying(self, names: pa.Array) -> None:
         """Keep the rows of one underlying, and ask which if there are several."""
-        present = sorted(names.filter(self.sieve.kept).drop_null().unique().to_pylist())
-        if present:
+        if (only := sole_label(names)) is not None and self.sieve.kept.any():
+            self.pick_underlying([only])
+        elif present := sorted(names.filter(self.sieve.kept).drop_null().unique().to_pylist()):
             chosen = self.pick_underlying(present, names)
             others = pc.not_equal(names, chosen).fill_null(len(present) > 1)
             self.sieve.drop("another underlying", np.asarray(others))

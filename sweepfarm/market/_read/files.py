@@ -14,7 +14,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -33,6 +33,7 @@ _Member: TypeAlias = tuple[str, int, Callable[[], IO[bytes]]]
 
 HEAD_BYTES = 1 << 17
 PART_BYTES = 1 << 24
+_SHORT = 2 * PART_BYTES // HEAD_BYTES
 MAX_MEMBERS = 20_000
 _MAX_GROWTH = 200
 _DATA_SUFFIXES = (
@@ -94,6 +95,22 @@ class Source:
     def read(self, size: int = -1) -> bytes:
         with self.open(HEAD_BYTES if size < 0 else min(size, HEAD_BYTES)) as stream:
             return stream.read(size)
+
+    def read_if_short(self) -> bytes | None:
+        """All its bytes, unless they are far more than one part's."""
+        if self.may_be_long():
+            return None
+        if self.wrapping == ("gzip",):
+            # One call is quicker than a stream, which is left to explain whatever is amiss.
+            unpacker = zlib.decompressobj(wbits=31)
+            with suppress(*_DAMAGE), self.open_raw() as raw:
+                data = unpacker.decompress(raw.read(), PART_BYTES)
+                if unpacker.eof and not unpacker.unused_data:
+                    self.check_size(len(data))
+                    return data
+        with self.open() as stream:
+            blocks = list(itertools.islice(iter(partial(stream.read, HEAD_BYTES), b""), _SHORT))
+        return b"".join(blocks) if len(blocks) < _SHORT else None
 
     def may_be_long(self) -> bool:
         """Whether it could hold more than one part, judged without unpacking it."""
@@ -358,6 +375,8 @@ def detect_encoding(head: bytes, given: str | None) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    if head.isascii() and b"\0" not in head:
+        return "utf-8"
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if 0.4 * len(head) < zeros.count(0) and head.count(0) < 0.6 * len(head):
             return encoding

@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweepfarm._core import Floats
-from sweepfarm.market._read.table import Column
+from sweepfarm.market._read.blocks.figures import Figures
+from sweepfarm.market._read.table import LARGEST, Column
 
 _ORNAMENTS = r"[A-Z]{0,2}\$|[€£¥₹%'’\s\x{a0}\x{202f}\x{2009}]|^\+|USD|EUR|BRL|CHF|CNY|RMB|元"
 # Typed cells among text are written this way, whatever the file's decimal mark.
@@ -50,6 +51,8 @@ def ambiguous_number(text: pa.Array) -> str | None:
 
 def plain_numbers(column: Column) -> Floats | None:
     """The column's values if all are typed, or written as a program would write them."""
+    if isinstance(column, Figures):
+        return column.figures.copy()
     if pa.types.is_temporal(column.values.type):
         return np.full(len(column.values), np.nan)
     values = column.values
@@ -73,4 +76,4 @@ def written_numbers(column: Column, mark: str) -> Floats:
 
 def _per_row(column: Column, values: pa.Array) -> Floats:
     numbers = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    return column.spread(np.where(np.abs(numbers) < 1e100, numbers, np.nan))
+    return column.spread(np.where(np.abs(numbers) < LARGEST, numbers, np.nan))

@@ -72,7 +72,8 @@ def in_plain_units(
     rows = np.flatnonzero(dates == dates[len(dates) // 2])
     if len(rows) > 1000:  # Every eighth expiry is plenty.
         expiries = quotes["expiry"].to_numpy()[rows]
-        rows = rows[np.isin(expiries, pd.unique(expiries)[::-8])]
+        codes, distinct = pd.factorize(expiries.view(np.int64))
+        rows = rows[(np.arange(len(distinct))[::-1] % 8 == 0)[codes]]
     columns = dict(zip(quotes.column_names, quotes.columns, strict=True))
     own = next((name for name in ("forward", "spot") if name in columns), None)
     given = given_number(given) or np.nan
@@ -283,8 +284,9 @@ class _Units:
 
 
 def _median(values: Floats) -> float:
-    known = values[np.isfinite(values) & (values > 0)]
-    return float(np.median(known)) if known.size else np.nan
+    known = np.sort(values[np.isfinite(values) & (values > 0)])  # Quicker than np.median.
+    middle = len(known) // 2
+    return float((known[middle] + known[~middle]) / 2) if known.size else np.nan
 
 
 def _parity_slope(

@@ -113,7 +113,7 @@ def shows_sections(columns: list[Column], footers: list[str]) -> bool:
             return True
     if facts_in(footers).keys() & {"kind", "expiry", "day", "date"}:
         return True
-    return any(map(_has_stray_words, columns))
+    return any(_has_stray_words(column) for column in columns if column.may_have_words)
 
 
 def _has_stray_words(column: Column) -> bool:

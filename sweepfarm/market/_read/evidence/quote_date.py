@@ -11,20 +11,30 @@ from sweepfarm._core import Flags
 from sweepfarm.market._checks import with_doubt
 from sweepfarm.market._options import setting
 from sweepfarm.market._read.blocks.facts import OF_EXPIRY, facts_in, likely_field
-from sweepfarm.market._read.dates import DAY, Reading, read_stamps, readings_in, rows_by_stamp
+from sweepfarm.market._read.dates import (
+    DAY,
+    Reading,
+    distinct_days,
+    read_stamps,
+    readings_in,
+    rows_by_stamp,
+)
 from sweepfarm.market._read.evidence.smiles import Smiles
 from sweepfarm.market._read.fields import Cells
 from sweepfarm.market._read.table import Column
 from sweepfarm.market._report import FileAccount, Stamps
 
 TITLES, NAME, GIVEN = "the text around the table", "its name", "the option date"
+_DAY_TICKS = 86_400_000_000
 _HOUR = np.timedelta64(1, "h")
 # With so many contracts traded on one day, the next session would have had a trade too.
 _BUSY = 10
 
 
 def days_of(stamps: Stamps) -> Stamps:
-    return stamps.astype("M8[D]").astype("M8[us]")
+    if stamps.dtype != "M8[us]" or np.isnat(stamps).any():
+        return stamps.astype("M8[D]").astype("M8[us]")
+    return (stamps.view(np.int64) // _DAY_TICKS * _DAY_TICKS).view("M8[us]")  # Far quicker.
 
 
 def dates_around(cells: Cells, name: str, expiries: Stamps | None) -> dict[str, set[dt.date]]:
@@ -44,7 +54,7 @@ def dates_around(cells: Cells, name: str, expiries: Stamps | None) -> dict[str, 
                 of_expiry = readings_in(text[word.start() :])[:1] or every
             readings += of_expiry if name == "expiry" else [r for r in every if r not in of_expiry]
         if name == "date" and expiries is not None and readings:
-            kept = np.unique(expiries[cells.sieve.kept & ~np.isnat(expiries)].astype("M8[D]"))
+            kept = distinct_days(expiries[cells.sieve.kept])
             readings = [_before(one, kept.tolist(), place) for one in readings]
         found[place] = {date for one in readings if len(one) == 1 for date in one}
     return found
