@@ -211,10 +211,10 @@ def by_day(tables: Iterable[pa.Table]) -> Iterator[tuple[str, pa.Table]]:
                 piece = table.slice(rows[0], len(rows)) if together else table.take(rows)
                 held += piece.nbytes
                 if held > _HELD_BYTES:
-                    sink = pa.BufferOutputStream()
-                    with pa.ipc.new_stream(sink, piece.schema) as writer:
+                    start = spill.tell()
+                    with pa.ipc.new_stream(spill, piece.schema) as writer:
                         writer.write_table(piece)
-                    piece = (spill.tell(), spill.write(sink.getvalue()))
+                    piece = (start, spill.tell() - start)
                 pieces[str(dates[rows[0]])[:10]].append(piece)
 
         def fetched(piece: "pa.Table | tuple[int, int]") -> pa.Table:

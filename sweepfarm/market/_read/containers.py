@@ -17,13 +17,14 @@ import pyarrow.compute as pc
 from sweepfarm._core import InputError, unknown_name
 from sweepfarm.market._options import FileOptions, QuoteOptions, setting
 from sweepfarm.market._read.blocks.columnar import ARROW_STREAM, arrow_cells, row_group_spans
+from sweepfarm.market._read.blocks.encodings import detect_encoding
 from sweepfarm.market._read.blocks.facts import field_of, states_facts
 from sweepfarm.market._read.blocks.records import QuoteCount, flat_records
 from sweepfarm.market._read.blocks.sections import split_sections
 from sweepfarm.market._read.blocks.stack import holds_premiums, holds_quotes, stacked_table
 from sweepfarm.market._read.cotahist import OPENING, read_cotahist
 from sweepfarm.market._read.delimited import delimited_table
-from sweepfarm.market._read.files import HEAD_BYTES, Source, detect_encoding
+from sweepfarm.market._read.files import HEAD_BYTES, Source
 from sweepfarm.market._read.layouts import KNOWN_NAMES, plain
 from sweepfarm.market._read.table import (
     SAMPLE_ROWS,

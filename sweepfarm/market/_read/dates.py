@@ -92,6 +92,11 @@ def parse_day(text: str) -> tuple[dt.date | None, ...]:
     return _date(third, second, first), _date(third, first, second), year_first
 
 
+@lru_cache(maxsize=1 << 14)
+def _parsed_day(text: str) -> Stamps:
+    return np.array(parse_day(text), "M8[D]")  # NumPy is slow to convert Python's dates.
+
+
 def _date(year: str, month: str | int, day: str) -> dt.date | None:
     if len(year) not in (2, 4) or len(day) > 2 or len(str(month)) > 2:
         return None
@@ -138,6 +143,8 @@ def read_stamps(column: Column, *, past: bool = True) -> dict[str, Reading]:
 
 def _typed(text: pa.Array) -> pa.Array:
     """ISO stamps and plain numbers need no pattern matching."""
+    if len(text) and "/" in (text[0].as_py() or ""):
+        return text
     for kind in (pa.timestamp("us"), pa.float64()):
         try:
             text[:20].cast(kind)
@@ -192,7 +199,7 @@ def _read_text(text: pa.Array, past: bool) -> dict[str, Reading]:
         day_text, (clock, offsets) = pc.coalesce(pc.struct_field(parts, "day"), text), _clock(parts)
     day_text = day_text.fill_null("").dictionary_encode()
     spellings = day_text.dictionary.to_pylist()
-    days = np.array([parse_day(one) for one in spellings], dtype="M8[D]").reshape(-1, 3)
+    days = np.array([_parsed_day(one) for one in spellings], dtype="M8[D]").reshape(-1, 3)
     if np.isnat(days).all(axis=1).mean() > 0.5 if len(days) else False:
         # Day numbers or Unix times, among which is a footer or a decimal comma.
         is_figure = pc.match_substring_regex(text, r"^\d{5}([.,]\d+)?$|^\d{9,19}(\.\d+)?$|e\+\d+$")
@@ -289,10 +296,7 @@ def possible_orders(
         orders = [
             order for order, score in zip(orders, scores, strict=True) if score == max(scores)
         ]
-        if (
-            len(orders) == 1
-            or len({b"".join(one.tobytes() for one in candidates[order]) for order in orders}) == 1
-        ):
+        if len(orders) == 1 or all(_agree(candidates[orders[0]], candidates[o]) for o in orders):
             return orders[:1]
     days = {order: distinct_days(np.concatenate(candidates[order])) for order in orders}
     for oddity, margin in ((_weekend_days, 3), (_uneven_gaps, 1)):
@@ -302,20 +306,24 @@ def possible_orders(
     return orders
 
 
+def _agree(columns: list[Stamps], others: list[Stamps]) -> bool:
+    return all(a.tobytes() == b.tobytes() for a, b in zip(columns, others, strict=True))
+
+
 def rows_by_stamp(stamps: Stamps) -> list[Indices]:
     """The rows of each distinct stamp, earliest first."""
-    if len(run_starts(stamps)) == 1 and not np.isnat(stamps[0]):
+    if len(_run_starts(stamps)) == 1 and not np.isnat(stamps[0]):
         return [np.arange(len(stamps))]
     order = np.argsort(stamps, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(stamps[order])) + 1) if len(order) else []
 
 
 def distinct_days(stamps: Stamps) -> Stamps:
-    stamps = run_starts(stamps)
+    stamps = _run_starts(stamps)
     return np.unique(stamps[~np.isnat(stamps)].astype("M8[D]"))
 
 
-def run_starts(stamps: Stamps) -> Stamps:
+def _run_starts(stamps: Stamps) -> Stamps:
     """Without those that repeat the one before, as most do."""
     ticks = stamps.view(np.int64)
     return np.concatenate([stamps[:1], stamps[1:][ticks[1:] != ticks[:-1]]])

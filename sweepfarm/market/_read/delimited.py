@@ -23,6 +23,7 @@ from sweepfarm.market._read.blocks.text import (
     split_cells,
 )
 from sweepfarm.market._read.files import HEAD_BYTES, Source
+from sweepfarm.market._read.numbers import shows_point
 from sweepfarm.market._read.table import (
     PADDING,
     SAMPLE_ROWS,
@@ -30,6 +31,7 @@ from sweepfarm.market._read.table import (
     Header,
     Table,
     as_line,
+    cells_of,
     find_header,
     is_record,
 )
@@ -83,12 +85,15 @@ def delimited_table(
         source, account, encoding, separator, skipped, names,
         max(set(widths), key=widths.count), header.titles,
     )  # fmt: skip
+    # Under any other decimal mark, every column is needed as text.
+    has_points = isinstance(options, QuoteOptions) and options.decimal != "comma"
+    has_points = has_points and shows_point(cells_of(sample[:10]))
 
     def load(wanted: Sequence[int]) -> list[Column]:
         above = len(header.titles)
-        is_chain = isinstance(options, QuoteOptions)
+        numeric = likely_figures(names, sample, wanted) if has_points else set()
         try:
-            columns = body.read(wanted, likely_figures(names, sample, wanted if is_chain else ()))
+            columns = body.read(wanted, numeric)
         except InputError:
             stack.start_again(separator)
             raise

@@ -20,7 +20,7 @@ from sweepfarm.market._read.layouts import (
     name_forms,
     plain,
 )
-from sweepfarm.market._read.table import PADDING, Column, Table, is_datum, sole_label
+from sweepfarm.market._read.table import Column, Table, cells_of, is_datum, sole_label
 from sweepfarm.market._report import Sieve, Stamps, listed, rows_were
 
 # Beyond this share of bad cells, the column was misunderstood and is not merely blemished.
@@ -166,9 +166,11 @@ class Cells:
     def _file_mark(self) -> str | None:
         def texts() -> Iterator[pa.Array]:
             for rows in (self.table.sample[:10], self.table.sample):
-                yield pa.array([cell.strip(PADDING) for row in rows for cell in row], pa.string())
+                yield pa.array(cells_of(rows), pa.string())
             yield from (column.values for column in self.columns.values() if column.is_text)
 
+        if not self.options.decimal and numbers.shows_point(cells_of(self.table.sample[:10])):
+            return "point"
         return self.options.decimal or numbers.decimal_mark(texts())
 
     def parse_numbers(self, column: Column) -> Floats:

@@ -1,7 +1,6 @@
-"""From what the user names to byte streams: globs, folders, archives, limits and encodings."""
+"""From what the user names to byte streams: globs, folders, archives and limits."""
 
 import bz2
-import codecs
 import glob
 import gzip
 import io
@@ -24,7 +23,6 @@ import pandas as pd
 
 from sweepfarm._core import InputError
 from sweepfarm.market._options import FileOptions, setting
-from sweepfarm.market._read.layouts import KNOWN_NAMES
 from sweepfarm.market._read.remote import RemoteFile, is_url, remote_files
 
 Paths: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | Iterable[Paths]"
@@ -33,7 +31,7 @@ _Member: TypeAlias = tuple[str, int, Callable[[], IO[bytes]]]
 
 HEAD_BYTES = 1 << 17
 PART_BYTES = 1 << 24
-_SHORT = 2 * PART_BYTES // HEAD_BYTES
+_SHORT_BLOCKS = 2 * PART_BYTES // HEAD_BYTES
 MAX_MEMBERS = 20_000
 _MAX_GROWTH = 200
 _DATA_SUFFIXES = (
@@ -49,13 +47,6 @@ _DECOMPRESSORS: dict[bytes, tuple[str, Callable[..., Any]]] = {
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _MAX_NESTING = 3
 _NOT_DATA = (".pdf", ".md", ".html", ".htm", ".png", ".jpg", ".doc", ".docx", ".py", ".r")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 
 
 class NoSuchFile(InputError):
@@ -109,8 +100,9 @@ class Source:
                     self.check_size(len(data))
                     return data
         with self.open() as stream:
-            blocks = list(itertools.islice(iter(partial(stream.read, HEAD_BYTES), b""), _SHORT))
-        return b"".join(blocks) if len(blocks) < _SHORT else None
+            every = iter(partial(stream.read, HEAD_BYTES), b"")
+            blocks = list(itertools.islice(every, _SHORT_BLOCKS))
+        return b"".join(blocks) if len(blocks) < _SHORT_BLOCKS else None
 
     def may_be_long(self) -> bool:
         """Whether it could hold more than one part, judged without unpacking it."""
@@ -362,52 +354,3 @@ def _may_be_oversized(source: Source) -> bool:
     with source.open_raw() as raw:
         raw.seek(-4, os.SEEK_END)  # The size is stated last; in a truncated file it is noise.
         return int.from_bytes(raw.read(4), "little") > source.limit * 1e6
-
-
-def detect_encoding(head: bytes, given: str | None) -> str:
-    """The encoding of a text file, from its first bytes."""
-    if given is not None:
-        try:
-            "".encode(given)
-        except LookupError:
-            raise InputError(f"unknown encoding {given!r}. Try utf-8, utf-16 or cp1252.") from None
-        return codecs.lookup(given).name.removesuffix("-sig")
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if head.isascii() and b"\0" not in head:
-        return "utf-8"
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if 0.4 * len(head) < zeros.count(0) and head.count(0) < 0.6 * len(head):
-            return encoding
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
-    faults = text.count("\ufffd")
-    # GBK's common characters are often valid UTF-8 by chance. Korean has their codes, up to 0xC8.
-    runs = re.findall(rb"[\x80-\xff]+", head[:8192].rpartition(b"\n")[0]) if faults else []
-    if runs and all(re.fullmatch(rb"([\xa1\xa3\xb0-\xd7][\xa1-\xfe])+", run) for run in runs):
-        is_chinese = any(len(run) > 2 and max(run[::2]) > 0xC8 for run in runs)
-        return "gb18030" if is_chinese else _code_page(head)
-    # A stray byte does not outweigh the accents that are valid UTF-8.
-    accents = len(text) - len(text.encode("ascii", "ignore"))
-    return _code_page(head) if 2 * faults > accents else "utf-8"
-
-
-def _code_page(head: bytes) -> str:
-    """The code page that yields known Chinese names or Western letters, or a general guess."""
-    for encoding in ("gb18030", "big5"):
-        words = re.findall(r"[\u4e00-\u9fff]{2,}", head[:8192].decode(encoding, "replace"))
-        if any(word in KNOWN_NAMES for word in words):
-            return encoding
-    high = bytes(byte for byte in head[:8192] if byte > 127)
-
-    def letters(encoding: str) -> int:
-        text = high.decode(encoding, "replace").lower()
-        return sum(letter in "áàâãäçéèêíñóôõöúüß€£\xa0–—" for letter in text)
-
-    best = max(("cp1252", "cp850", "mac-roman"), key=letters)
-    if 2 * letters(best) >= len(high) or len(high) < 20:
-        return best
-    from charset_normalizer import from_bytes
-
-    guess = from_bytes(head[:32768]).best()
-    return "cp1252" if guess is None else guess.encoding

@@ -1,5 +1,6 @@
 """Numbers as people write them: either decimal mark, digit groups, signs, currencies, percent."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -41,6 +42,12 @@ def decimal_mark(texts: Iterable[pa.Array]) -> str | None:
         if for_point != for_comma:
             return "point" if for_point > for_comma else "comma"
     return None
+
+
+def shows_point(cells: list[str]) -> bool:
+    """A quick look: whether some cell needs a decimal point, and none could need a comma."""
+    text = "\0".join(["", *cells, ""])
+    return bool(re.search(r"\0[0-9]+\.[0-9]{1,2}\0", text)) and not re.search(r",|\.[^\0]*\.", text)
 
 
 def ambiguous_number(text: pa.Array) -> str | None:

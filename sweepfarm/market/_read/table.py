@@ -115,9 +115,9 @@ class Column:
 
 def _tidied(values: pa.Array) -> pa.Array:
     """Text without padding, and null for every spelling of a missing value."""
+    if _is_tidy(values):
+        return values.view(pa.string())
     text = values.cast(pa.string())
-    if _is_tidy(text):
-        return text
     if pc.string_is_ascii(text).false_count:  # Full-width digits, accents stored apart.
         text = pa.array([unicodedata.normalize("NFKC", cell) for cell in text.to_pylist()])
         text = pc.utf8_trim(text, PADDING)
@@ -129,29 +129,27 @@ def _tidied(values: pa.Array) -> pa.Array:
     return pc.if_else(missing, _NULL, text) if missing.true_count else text
 
 
-def _is_tidy(text: pa.Array) -> bool:
+def _is_tidy(values: pa.Array) -> bool:
     """A quick look, which may miss tidy text but never passes any other."""
-    if len(text) < _FEW_VALUES:
-        cells = text.to_pylist()
-        is_missing = not _MISSING_SET.isdisjoint(map(str.lower, cells))
-        return not is_missing and _is_bare("".join(cells).encode())
-    lengths, data = _lengths_and_bytes(text)
-    return lengths.min() > _LONGEST_MARK and _is_bare(data)
-
-
-def _is_bare(text: bytes) -> bool:
-    """Whether it is ASCII without spaces, control characters or quotation marks."""
-    return bool(np.frombuffer(text, np.int8).min(initial=127) > ord("'"))
+    lengths, data = _lengths_and_bytes(values)
+    # Spaces, control characters and quotes sort before a bracket, and so does what is not ASCII.
+    if values.null_count or not data or np.frombuffer(data, np.int8).min() < ord("("):
+        return False
+    if len(values) < _FEW_VALUES:
+        return _MISSING_SET.isdisjoint(map(str.lower, values.view(pa.string()).to_pylist()))
+    return bool(lengths.min() > _LONGEST_MARK)
 
 
 def _lengths_and_bytes(text: pa.Array) -> tuple[NDArray[np.int32], bytes]:
     _, offsets, data = text.buffers()
+    if not len(text):
+        return np.empty(0, np.int32), b""
     ends = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
-    return ends[1:] - ends[:-1], data[ends[0] : ends[-1]].to_pybytes() if data else b""
+    return ends[1:] - ends[:-1], memoryview(data or b"")[ends[0] : ends[-1]].tobytes()
 
 
 def sole_label(cells: pa.Array) -> str | None:
-    """The text of every cell, if all are the same. It is ten times as quick as hashing them."""
+    """The text of every cell, if all are the same. Far quicker than hashing them."""
     if not pa.types.is_string(cells.type) or cells.null_count or not len(cells):
         return None
     lengths, data = _lengths_and_bytes(cells)
@@ -220,6 +218,10 @@ def is_record(row: Sequence[str]) -> bool:
     """Whether a row looks like data, and not like a title, a header or a footer."""
     filled = (cell for cell in row if cell.strip(PADDING))
     return any(map(is_datum, row)) and len(list(itertools.islice(filled, 2))) == 2
+
+
+def cells_of(rows: TextRows) -> list[str]:
+    return [cell.strip(PADDING) for row in rows for cell in row]
 
 
 def as_line(row: Sequence[str]) -> str:

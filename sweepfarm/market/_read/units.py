@@ -72,7 +72,7 @@ def in_plain_units(
     rows = np.flatnonzero(dates == dates[len(dates) // 2])
     if len(rows) > 1000:  # Every eighth expiry is plenty.
         expiries = quotes["expiry"].to_numpy()[rows]
-        codes, distinct = pd.factorize(expiries.view(np.int64))
+        codes, distinct = pd.factorize(expiries.view(np.int64), size_hint=64)
         rows = rows[(np.arange(len(distinct))[::-1] % 8 == 0)[codes]]
     columns = dict(zip(quotes.column_names, quotes.columns, strict=True))
     own = next((name for name in ("forward", "spot") if name in columns), None)

@@ -22,7 +22,7 @@ _PLAIN = re.compile(r"[-+\d.eE]*")
 
 def likely_figures(headers: Sequence[str], sample: TextRows, among: Iterable[int]) -> set[int]:
     """The columns that are named for numbers, and have nothing else in the first rows."""
-    rows = [row for row in sample if len(row) == len(headers)]
+    rows = [row for row in sample[:40] if len(row) == len(headers)]
     return {
         index
         for index in among

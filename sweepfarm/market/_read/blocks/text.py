@@ -123,8 +123,7 @@ def _has_stray_words(column: Column) -> bool:
         return False
     places = np.flatnonzero(lettered.fill_null(False))
     among_figures = 2 * len(places) < len(column.values)
-    for place in places:
-        word = column.values[place].as_py()
+    for place, word in zip(places, column.values.take(places).to_pylist(), strict=True):
         is_name = word != column.header and len(word) > 2 and field_of(word)
         if is_name and not among_figures:  # Such as `option` in every row, or the ticker SPOT.
             is_name = 4 * np.count_nonzero(column.codes == place) < len(column.present())

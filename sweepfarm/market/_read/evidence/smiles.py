@@ -43,8 +43,8 @@ class Smiles:
         return rows[order], starts, np.diff(starts, append=len(rows))
 
     def each(self) -> list[Indices]:
-        rows, starts, _ = self._sorted
-        return np.split(rows, starts[1:]) if len(rows) else []
+        rows, starts, sizes = self._sorted
+        return [rows[start:stop] for start, stop in np.c_[starts, starts + sizes].tolist()]
 
     @cached_property
     def trends(self) -> tuple[Indices, Floats, Floats]:
