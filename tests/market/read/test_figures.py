@@ -29,7 +29,7 @@ def outcome(path):
 
 @pytest.fixture(scope="module")
 def lines(chain):
-    quotes = chain().assign(volume=7).round(4)
+    quotes = chain().assign(volume=7).round({"bid": 4, "ask": 4})
     return quotes[["date", "expiry", "kind", "strike", "volume", "bid", "ask"]].to_csv(index=False)
 
 
@@ -68,8 +68,14 @@ def test_a_quick_look_at_the_decimal_mark_is_never_contradicted(cells):
 @pytest.mark.parametrize("others", [3, 300])
 @pytest.mark.parametrize(
     ("cell", "tidied"),
-    [("N/A", None), ("#VALUE!", None), ("", None), (" padded text ", "padded text")]
-    + [('="0123456789"', "0123456789"), ("０１２３４５", "012345")],
+    [
+        ("N/A", None),
+        ("#VALUE!", None),
+        ("", None),
+        (" padded text ", "padded text"),
+        ('="0123456789"', "0123456789"),
+        ("０１２３４５", "012345"),
+    ],
 )
 def test_one_untidy_cell_among_symbols_is_tidied(others, cell, tidied):
     symbols = [f"SPX190426C{strike:08}" for strike in range(others)]
