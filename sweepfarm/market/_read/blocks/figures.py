@@ -59,7 +59,7 @@ class Figures(Column):
         return self._text.codes
 
     @cached_property
-    def written(self) -> "pa.Array | None":
+    def written(self) -> "pa.Array | None":  # type: ignore[override]
         return self._text.written
 
     @property
