@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from sweepfarm._core import InputError
 from sweepfarm.cli._app import StoreArgument, command, pairs
 from sweepfarm.cli._output import print_written, printable
 from sweepfarm.cli._placement_options import PlacementOptions
@@ -94,7 +95,22 @@ def verify(
 @command
 def discard(
     store: StoreArgument,
-    stage: Annotated[str, typer.Option(help="The stage to delete.", show_default=False)],
+    stage: Annotated[
+        str | None, typer.Option(help="A stage to delete, with every stage that reads it.")
+    ] = None,
+    file: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PATTERN",
+            help="A file, folder or quoted glob whose rows to withdraw, with the cells that saw "
+            "them; repeatable.",
+        ),
+    ] = None,
 ) -> None:
-    """Delete a stage's results, and those of every stage that reads it. This cannot be undone."""
-    print(printable(f"Discarded {', '.join(farm.discard(store, stage))}."))
+    """Delete a stage's results, or what some files gave the store. This cannot be undone."""
+    if (stage is None) == (not file):
+        raise InputError("give either --stage NAME or --file PATTERN.")
+    if stage is None:
+        print(printable(str(farm.withdraw(store, file or []))))
+    else:
+        print(printable(f"Discarded {', '.join(farm.discard(store, stage))}."))

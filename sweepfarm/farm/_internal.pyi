@@ -30,12 +30,14 @@ from ._planning.plan import (
     check_job as check_job,
 )
 from ._planning.reconcile import Consent as Consent
+from ._reading.withdrawal import withdraw as withdraw
 from ._rerun import Rerun as Rerun, rerun_store as rerun_store
 from ._run import run_and_load as run_and_load, run_job as run_job
 from ._sources.file import File as File
 from ._sources.source import (
     ONLY_KEY as ONLY_KEY,
     Account as Account,
+    Contribution as Contribution,
     DailySource as DailySource,
     Fault as Fault,
     Keep as Keep,

@@ -6,9 +6,17 @@ from ._options import (
     flag_name as flag_name,
     is_universe as is_universe,
 )
+from ._pieces.histories import (
+    HistoryParser as HistoryParser,
+    PriceParser as PriceParser,
+    add_histories as add_histories,
+    are_one_history as are_one_history,
+    one_history as one_history,
+)
 from ._pieces.listing import (
     address_of as address_of,
     are_files as are_files,
+    named_among as named_among,
     present_files as present_files,
     side_tables as side_tables,
 )
@@ -24,9 +32,7 @@ from ._pieces.panel import (
 )
 from ._pieces.parsers import (
     Parsed as Parsed,
-    PriceParser as PriceParser,
     QuoteParser as QuoteParser,
-    add_histories as add_histories,
 )
 from ._read.each_file import (
     name_of_file as name_of_file,
@@ -35,7 +41,7 @@ from ._read.each_file import (
 )
 from ._read.files import Paths as Paths, Source as Source
 from ._read.history.variables import read_variables as read_variables
-from ._read.prices import History as History, flag_splits as flag_splits
+from ._read.prices import Bars as Bars, History as History, flag_splits as flag_splits
 from ._report import FileAccount as FileAccount, listed as listed, total as total
 from ._universe.load import (
     Universe as Universe,

@@ -2,11 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from sweepfarm.farm._sources.memory import Fragment, Memory
+import numpy as np
+
+from sweepfarm.farm._cells.axes import show_some
+from sweepfarm.farm._sources.memory import Fragment, Memory, Reading
 
 KeyDay = tuple[str, str]
+
+WITHDRAW = "To withdraw a file's rows: sweepfarm discard STORE --file NAME"
+
+
+def some(names: Iterable[str]) -> str:
+    return show_some(np.array(sorted(set(names))))
+
+
+def _files(readings: Sequence[Reading], state: str) -> str:
+    count = len(readings)
+    return f"{count:,} file{'s' * (count != 1)} now {state} ({some(e.name for e in readings)})"
+
+
+def archived_note(readings: Sequence[Reading], version: str) -> str:
+    text = f"the store keeps the rows of {_files(readings, 'archived')}"
+    if older := sum(not each.how.startswith(version) for each in readings):
+        text += f", {older:,} as another version of the reader read them"
+    return f"{text}. {WITHDRAW}"
+
+
+def foreign_note(readings: Sequence[Reading]) -> str:
+    return (
+        f"the days of {_files(readings, 'gone')} were read with other options or for other data, "
+        "and are not in this run. Their cells stay in the store. Restore the files to read them "
+        f"again. {WITHDRAW}"
+    )
 
 
 class Succession:

@@ -64,7 +64,7 @@ class Parsing:
         self.files = {file.address: file for file in source.files(memory.taken)}
         self.options = digest(source.options)
         self.version = digest(code_version() + source.version)
-        self.gone = self._gone() if isinstance(source, DailySource) else []
+        self.gone = self._gone()
         self.read: dict[str, str] = {}
         self.errors: dict[str, str] = {}
         self._parts: dict[str, tuple[str, list[Part | str | None]]] = {}

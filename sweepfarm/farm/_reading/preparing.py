@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._cells.axes import show_some
 from sweepfarm.farm._cells.table import Data, KeyedTable
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._execution.progress import Progress
-from sweepfarm.farm._reading.archive import Succession
+from sweepfarm.farm._reading.archive import Succession, archived_note, foreign_note, some
 from sweepfarm.farm._reading.crew import DIED, Chore, Crew
 from sweepfarm.farm._reading.errands import ROWS_PER_BLOB, Order, prepare_days
 from sweepfarm.farm._reading.parsing import Parsing, account_of, archived_account, code_version
@@ -32,14 +31,6 @@ class _Giver(NamedTuple):
     account: Account
     reading: Reading
     fragments: Sequence[Fragment]
-
-
-def _some(names: Iterable[str]) -> str:
-    return show_some(np.array(sorted(set(names))))
-
-
-def _files(count: int) -> str:
-    return f"{count:,} file{'s' * (count != 1)}"
 
 
 def fault_notes(faults: Sequence[str]) -> list[str]:
@@ -126,7 +117,7 @@ class Preparing:
 
     def _archived(self) -> list[_Giver]:
         """Files that a run has taken, and that are gone. One that is just not named is left out."""
-        parsing, givers, others = self._parsing, list[_Giver](), list[str]()
+        parsing, givers, others = self._parsing, list[_Giver](), list[Reading]()
         if not parsing.gone and self._accounts:
             return []
         # A copy that has been deleted adds nothing while its rows are in another file.
@@ -140,16 +131,13 @@ class Preparing:
                 givers.append(_Giver(archived_account(reading), reading, fragments))
                 given.update(fragments)
             else:
-                others.append(reading.name)
+                others.append(reading)
         if others:
-            self._notes.append(
-                f"the days of {_files(len(others))} now gone ({_some(others)}) were "
-                "read with other options or for other data, and are not in this run. Their cells "
-                "stay in the store. Restore the files to read them again."
-            )
+            self._notes.append(foreign_note(others))
         if not givers and not self._accounts:
             raise InputError(self._notes[-1] if others else "no file matches.")
-        self._note_archived([each.reading for each in givers])
+        if givers:
+            self._notes.append(archived_note([each.reading for each in givers], parsing.version))
         self._note_overruled()
         return givers
 
@@ -172,28 +160,19 @@ class Preparing:
         for key, day in withheld:
             del days[key][day]
         if withheld:
-            dates = _some(day for _, day in withheld)
+            dates = some(day for _, day in withheld)
             self._notes.append(f"{dates}: left out, since a file that was not read may have more.")
         if not any(days.values()) and damaged:
             raise InputError(damaged[0].faults[0].message)
         return {key: each for key, each in days.items() if each}
-
-    def _note_archived(self, readings: Sequence[Reading]) -> None:
-        if not readings:
-            return
-        names = _some(each.name for each in readings)
-        text = f"the store keeps the rows of {_files(len(readings))} now archived ({names})"
-        if older := sum(not each.how.startswith(self._parsing.version) for each in readings):
-            text += f", {older:,} as another version of the reader read them"
-        self._notes.append(f"{text}.")
 
     def _note_overruled(self) -> None:
         overruled = self.succession.overruled
         if older := [each for each in self._parsing.gone if each.address in overruled]:
             days = [item for each in older for item in overruled[each.address].items()]
             self._notes.append(
-                f"{_some(day for (_, day), _ in days)}: the rows in {_some(e for _, e in days)} "
-                f"replace those archived from {_some(each.name for each in older)}. If they belong "
+                f"{some(day for (_, day), _ in days)}: the rows in {some(e for _, e in days)} "
+                f"replace those archived from {some(each.name for each in older)}. If they belong "
                 "together, restore the archived files."
             )
 
@@ -202,7 +181,7 @@ class Preparing:
         if lost := [
             (key, day, name) for (key, day), name in dropped if day not in days.get(key, ())
         ]:
-            keys, dates, names = map(_some, zip(*lost, strict=True))
+            keys, dates, names = map(some, zip(*lost, strict=True))
             self._notes.append(
                 f"{dates}{f' of {keys}' if self._source.by else ''}: left out, since {names} "
                 "changed and no file has those rows now. Their cells stay in the store. To keep "
@@ -234,9 +213,9 @@ class Preparing:
                 failures[order.key, order.day] = day or f"on {order.day}, {DIED}"
                 progress.failed += 1
 
-        def arguments(some: list[Order]) -> Sequence[object]:
-            own = {each.key: preparers[each.key] for each in some}
-            return self._crew.shipped(own, self._source.modules), self._source.frame, some
+        def arguments(batch: list[Order]) -> Sequence[object]:
+            own = {each.key: preparers[each.key] for each in batch}
+            return self._crew.shipped(own, self._source.modules), self._source.frame, batch
 
         chore = Chore[Order](
             prepare_days,

@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 
-import pyarrow as pa
-
 from sweepfarm._core import InputError
-from sweepfarm.farm._cells.blobs import unpack_rows
 from sweepfarm.farm._cells.table import Data
 from sweepfarm.farm._execution.dispatch import Session
 from sweepfarm.farm._execution.executors import InProcess
@@ -18,6 +14,7 @@ from sweepfarm.farm._ownership.claim import scratch_claim
 from sweepfarm.farm._reading.crew import Crew
 from sweepfarm.farm._reading.parsing import Parsing, looked_at
 from sweepfarm.farm._reading.preparing import Preparing
+from sweepfarm.farm._reading.series import Joining
 from sweepfarm.farm._sources.file import File
 from sweepfarm.farm._sources.memory import Memory
 from sweepfarm.farm._sources.source import DailySource, Source, WholeSource
@@ -29,6 +26,7 @@ class Reader:
 
     def __init__(self, session: Session, remembered: Store | None = None) -> None:
         self._crew = Crew(session, session.claim.begin)
+        self._here = Crew(Session(InProcess(), session.claim, Listener()), session.claim.begin)
         self._remembered = remembered or session.claim.store
         self._to_take: list[Callable[[], None]] = []
 
@@ -36,24 +34,18 @@ class Reader:
         memory = Memory(self._remembered, name)
         if self._remembered is not self._crew.store:
             memory.write_to(self._crew.store)
-        parsing = Parsing(name, source, memory, self._crew)
+        parsing = Parsing(name, source, memory, self._crew if source.needs_workers else self._here)
         parsing.run()
         if isinstance(source, DailySource):
             preparing = Preparing(name, source, memory, self._crew, parsing)
-            gone = [each.address for each in parsing.gone]
-            replaced = preparing.succession.replaced
-            self._to_take.append(lambda: memory.take(parsing.read.values(), replaced, gone))
-            return preparing.table()
-        self._to_take.append(lambda: memory.take(parsing.read.values(), {}, ()))
-        assert isinstance(source, WholeSource)
-        blob = functools.lru_cache(4)(lambda name: unpack_rows(self._crew.store.get(name)))
-
-        def rows(address: str) -> list[pa.Table]:
-            read = parsing.read.get(address)
-            fragments = memory.readings[read].fragments if read else []
-            return [blob(name).slice(start, count) for _, _, name, start, count in fragments]
-
-        return source.assemble(parsing.accounts(), list(map(rows, parsing.files)))
+            table, replaced = preparing.table(), preparing.succession.replaced
+        else:
+            assert isinstance(source, WholeSource)
+            joining = Joining(source, memory, self._crew.store, parsing)
+            table, replaced = joining.table(), joining.replaced
+        gone = [each.address for each in parsing.gone]
+        self._to_take.append(lambda: memory.take(parsing.read.values(), replaced, gone))
+        return table
 
     def take(self) -> None:
         """Record that the job goes ahead with the files that were read."""

@@ -66,6 +66,11 @@ class Day(NamedTuple):
     has_times: bool = False
 
 
+def ledgers(store: Store) -> list[str]:
+    """The names of the data whose files the store remembers."""
+    return [name for name in store.folder.names(f"{RECORDS}/read") if not name.startswith(".")]
+
+
 class Memory:
     """`readings` are by a name of their own, and `days` by key and day. The others are by address:
     `latest` has a file's last reading and its stamp then, and `taken` its tenure."""
@@ -189,6 +194,10 @@ class Memory:
             self.days[key] = {day: each for day, each in days.items() if each.pack not in lost}
         self._sum_up()
 
+    def withdraw(self, addresses: Collection[str]) -> None:
+        """Forget these files, as if no run had read them."""
+        self.take((), {k: [each[:2] for each in self.held_by(k)] for k in addresses}, addresses)
+
     def _sum_up(self) -> None:
         earlier, entries = list(self._pages), 0
 
@@ -215,8 +224,8 @@ class Memory:
     def _delete_blobs(self, blobs: set[str]) -> None:
         """Those that no ledger names. Cells read prepared rows, which are in another format."""
         blobs = blobs and blobs - self._blobs()
-        for data in self._store.folder.names(f"{RECORDS}/read"):
-            if blobs and data != self._data and not data.startswith("."):
+        for data in ledgers(self._store):
+            if blobs and data != self._data:
                 blobs -= Memory(self._store, data)._blobs()
         for name in blobs:
             self._store.folder.delete(f"{RECORDS}/blobs/{name}")

@@ -57,6 +57,14 @@ class Account(NamedTuple):
     faults: Sequence[Fault]
 
 
+class Contribution(NamedTuple):
+    """The tables that a file gives each key, in the order of its `Parsed.keys`."""
+
+    account: Account
+    rows: Mapping[str, Sequence[pa.Table]]
+    is_archived: bool = False
+
+
 @dataclass
 class Summary:
     """`notes` and `details` are as in `Table`, and `unread` as in `KeyedTable`."""
@@ -71,7 +79,7 @@ class Source(ABC):
 
     `options` is a text that changes with anything that `parser` is told, and `version` with its
     code. `by` names the keys' axis; without one, every key is `ONLY_KEY`. `modules` are those of
-    the user's that workers need.
+    the user's that workers need. Unless it `needs_workers`, the driver parses the files.
     """
 
     parser: Parser
@@ -79,6 +87,7 @@ class Source(ABC):
     version: str = ""
     by: str | None = None
     modules: Collection[str] = ()
+    needs_workers = True
 
     @abstractmethod
     def files(self, remembered: Collection[str]) -> list[File]:
@@ -89,25 +98,28 @@ class Source(ABC):
         again with it."""
         return {}
 
+    def belongs(self, archived: Account, present: Sequence[Account]) -> bool:
+        """Whether a file that has gone is of the same data as those that are there."""
+        return True
+
     @abstractmethod
     def __call__(self) -> Data:
         """All of the data, read by this process alone and with no store."""
 
 
 class WholeSource(Source):
-    """The driver makes the data from the parsed rows, which suits what is small once parsed."""
+    """The driver makes the data from the parsed rows, which suits what is small once parsed.
+
+    Each table is a stretch of a series: ascending stamps, their values, and any other numbers.
+    """
 
     @abstractmethod
-    def assemble(self, accounts: Sequence[Account], rows: Sequence[Sequence[pa.Table]]) -> Data:
-        """`rows` has each file's tables, in the order of its `Parsed.keys`."""
+    def assemble(self, files: Sequence[Contribution], notes: Sequence[str]) -> Data:
+        """`notes` go among the data's own."""
 
 
 class DailySource(Source):
     """Its rows have a column `date`. Workers prepare each key's day from its own rows alone."""
-
-    def belongs(self, archived: Account, present: Sequence[Account]) -> bool:
-        """Whether a file that has gone is of the same data as those that are there."""
-        return True
 
     def might_share(self, damaged: Account, other: File, key: str, day: str) -> bool:
         """Whether some of this day's rows, beside those in `other`, may be in the damaged file."""

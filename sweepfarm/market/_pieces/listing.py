@@ -2,7 +2,7 @@
 
 import fnmatch
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 
 from sweepfarm.market._options import FileOptions, given_number
@@ -28,16 +28,22 @@ def present_files(paths: Paths, remembered: Collection[str]) -> list[Found]:
         try:
             found |= {file.resolve(): file for file in find_files(item)}
         except NoSuchFile:
-            text = os.path.expanduser(item)
-            pattern = text.rstrip("/") if is_url(text) else os.path.abspath(text)
-            patterns = pattern, os.path.join(pattern, "*"), pattern.replace("**/", "")
-            if pattern not in remembered and not _matches_any(remembered, patterns):
+            if not named_among(item, remembered):
                 raise
     return list(found.values())
 
 
-def _matches_any(names: Collection[str], patterns: Iterable[str]) -> bool:
-    return any(fnmatch.filter(names, pattern) for pattern in patterns)
+def named_among(paths: Paths, addresses: Collection[str]) -> set[str]:
+    """Those that the paths would name, if they were there."""
+    named: set[str] = set()
+    for item in paths if isinstance(paths, list | tuple) else [paths]:
+        assert isinstance(item, str | os.PathLike)
+        text = os.path.expanduser(item)
+        whole = text.rstrip("/") if is_url(text) else os.path.abspath(text)
+        named.update([whole] if whole in addresses else [])
+        for pattern in (whole, os.path.join(whole, "*"), whole.replace("**/", "")):
+            named.update(fnmatch.filter(addresses, pattern))
+    return named
 
 
 def side_tables(options: FileOptions) -> dict[str, object]:

@@ -2,16 +2,14 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
-from sweepfarm._core import Doubt, InputError
-from sweepfarm.market._options import FileOptions, QuoteOptions
-from sweepfarm.market._read import prices
+from sweepfarm._core import InputError
+from sweepfarm.market._options import QuoteOptions
 from sweepfarm.market._read.containers import open_table
 from sweepfarm.market._read.each_file import (
     if_named,
@@ -28,10 +26,8 @@ from sweepfarm.market._read.table import Table
 from sweepfarm.market._report import FileAccount
 from sweepfarm.market._universe.split import (
     Piece,
-    Rows,
     Split,
     add_file,
-    add_source,
     piece_reader,
     with_choices,
 )
@@ -217,56 +213,3 @@ def _in_part(at: int, result: int | list[Piece[Any]]) -> object:
     if isinstance(result, int):
         return at, result
     return [replace(each, results=[(at, number) for number in each.results]) for each in result]
-
-
-@dataclass(frozen=True)
-class PriceParser:
-    """For the histories of many underlyings. `are_alike` is true if no file's name tells which."""
-
-    options: FileOptions
-    wanted: Collection[str] | None
-    known: Collection[str] = ()
-    are_alike: bool = False
-
-    def read(self, file: Source, keep: Keep) -> Parsed:
-        split = Split[prices.History]()
-        read = piece_reader(
-            with_choices(prices.read_part, self.options), self.wanted, self.are_alike
-        )
-        for source in tables_of(file):
-            add_source(split, source, self.options, read, self.wanted, self.known, in_parts=False)
-        keys, rows = dict[int, str](), dict[str, Plain]()
-        for name, own in split.rows.items():
-            for each in own.results:
-                columns = [each.stamps, *each.values.T]
-                keys[keep(pa.table(columns, names=list(map(str, range(len(columns))))))] = name
-            rows[name] = {
-                "accounts": list(map(asdict, own.accounts)),
-                "histories": [
-                    [
-                        [[str(a), str(b), d.code, d.message] for a, b, d in each.doubts],
-                        None if each.start is None else str(each.start),
-                    ]
-                    for each in own.results
-                ],
-            }
-        shared, named = list(map(asdict, split.shared)), sorted(split.named_after_files)
-        account = {"rows": rows, "unread": split.unread, "shared": shared, "named": named}
-        return Parsed(account, [keys], [])
-
-
-def add_histories(
-    split: Split[prices.History], account: Mapping[str, Any], tables: Iterator[pa.Table]
-) -> None:
-    """Add what `PriceParser` made of a file."""
-    for name, own in account["rows"].items():
-        rows = split.rows.setdefault(name, Rows())
-        rows.accounts += map(FileAccount.of, own["accounts"])
-        for doubts, start in own["histories"]:
-            stamps, *values = (each.to_numpy() for each in next(tables).columns)
-            spans = [(np.datetime64(a), np.datetime64(b), Doubt(*doubt)) for a, b, *doubt in doubts]
-            start = None if start is None else np.datetime64(start)
-            rows.results.append(prices.History(stamps, np.column_stack(values), spans, start))
-    split.unread = {**split.unread, **account["unread"], **split.unread}
-    split.shared += map(FileAccount.of, account["shared"])
-    split.named_after_files.update(account["named"])

@@ -112,17 +112,21 @@ def _prices(entry: Entry, folder: Path) -> Load:
         prices = history.within(prices, period)
         return prices.reset_index() if prices.ndim == 2 else prices
 
-    if not is_many:
-        return lambda: with_notes(lambda: cut(market.read_prices(paths, bars=bars, **options)))
     checked = readers.FileOptions.of(options)
 
     def at_once() -> farm.Data:
-        return keyed(lambda: readers.universe_prices(paths, names, checked, bars=bars, then=cut))
+        if is_many:
+            return keyed(
+                lambda: readers.universe_prices(paths, names, checked, bars=bars, then=cut)
+            )
+        return with_notes(lambda: cut(market.read_prices(paths, bars=bars, **options)))
 
     if not readers.are_files(paths):
         return at_once
-    from sweepfarm.studies._sources.on_workers import PriceFiles
+    from sweepfarm.studies._sources.on_workers import HistoryFiles, PriceFiles
 
+    if not is_many:
+        return HistoryFiles(paths, checked, bars, cut, at_once)
     finish = partial(readers.joined_prices, wanted=names, bars=bars, then=cut)
     return PriceFiles(paths, checked, names, finish, at_once)
 

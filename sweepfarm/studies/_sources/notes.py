@@ -64,17 +64,18 @@ def words_of_many(
     return [f"{count}: {readers.listed(names)}.", *_notes(report | shown)], report
 
 
-def with_notes(read: Callable[[], pd.DataFrame | pd.Series]) -> farm.Table:
+def with_notes(
+    read: Callable[[], pd.DataFrame | pd.Series], more: Sequence[str] = ()
+) -> farm.Table:
     with gathering(raised := list[str]()):
         data = read()
-    return farm.Table(
-        data, *words_of_one(data.attrs.get("report", {}), raised, is_empty=data.empty)
-    )
+    notes, report = words_of_one(data.attrs.get("report", {}), raised, is_empty=data.empty)
+    return farm.Table(data, [*notes, *more], report)
 
 
-def keyed(read: Callable[[], readers.Universe]) -> farm.KeyedTable:
+def keyed(read: Callable[[], readers.Universe], more: Sequence[str] = ()) -> farm.KeyedTable:
     with gathering(raised := list[str]()):
         universe = read()
     notes, report = words_of_many(universe.data, universe.unread, universe.report, raised)
     parts = {name: farm.Table(data) for name, data in universe.data.items()}
-    return farm.KeyedTable.of(UNDERLYING, parts, notes, report, universe.unread)
+    return farm.KeyedTable.of(UNDERLYING, parts, [*notes, *more], report, universe.unread)

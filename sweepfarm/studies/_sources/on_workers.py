@@ -1,4 +1,4 @@
-"""Files of quotes, and of many underlyings' prices, as sources that the farm's workers read."""
+"""Files of quotes and of prices, as sources that the farm reads into its store."""
 
 from __future__ import annotations
 
@@ -9,17 +9,20 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from sweepfarm._core import InputError
 from sweepfarm.farm import _internal as farm
 from sweepfarm.market import _internal as readers
 from sweepfarm.studies._sources.notes import (
     UNDERLYING,
     gathering,
     keyed,
+    with_notes,
     words_of_many,
     words_of_one,
 )
 
 if TYPE_CHECKING:
+    import pandas as pd
     import pyarrow as pa
 
 _A_TABLE = "a table"  # A reader needs to know only that one is given.
@@ -36,6 +39,14 @@ def _parsed(parsed: readers.Parsed) -> farm.Parsed:
 def _known(file: str, tickers: Collection[str], wanted: Collection[str] | None) -> list[str]:
     """The tickers that a file may be named after."""
     return sorted((each for each in tickers if each in file) if wanted is None else wanted)
+
+
+def _namesakes(
+    paths: readers.Paths, names: Sequence[str], remembered: Collection[str], underlying: str | None
+) -> tuple[str, ...]:
+    """Archived ones count: another ticker's file is not taken for this one's once they are gone."""
+    archived = readers.named_among(paths, remembered) if underlying else ()
+    return readers.namesakes_among([*names, *archived], underlying)
 
 
 def _in_words(options: readers.FileOptions, *others: object) -> str:
@@ -98,7 +109,7 @@ class QuoteFiles(farm.DailySource):
         found = readers.present_files(self._paths, remembered)
         self._side = readers.side_digests(self._given)  # A misspelt path is refused at once.
         tickers, names = readers.numbered_tickers(found), list(map(str, found))
-        namesakes = readers.namesakes_among(names, self._given.underlying)
+        namesakes = _namesakes(self._paths, names, remembered, self._given.underlying)
 
         def facts(name: str) -> farm.Json:
             if self.by:
@@ -168,7 +179,7 @@ class QuoteFiles(farm.DailySource):
 
 @dataclass(frozen=True)
 class _Prices:
-    parser: readers.PriceParser
+    parser: readers.PriceParser | readers.HistoryParser
 
     def cut(self, file: farm.File) -> Sequence[farm.Json]:
         return [None]
@@ -205,7 +216,7 @@ class PriceFiles(farm.WholeSource):
         return self._at_once()
 
     def files(self, remembered: Collection[str]) -> list[farm.File]:
-        found, wanted = readers.present_files(self._paths, ()), self._wanted
+        found, wanted = readers.present_files(self._paths, remembered), self._wanted
         tickers = self._tickers = readers.numbered_tickers(found) if wanted is None else wanted
         facts = {"are_alike": readers.are_named_alike(found, tickers)}
         return [
@@ -215,14 +226,66 @@ class PriceFiles(farm.WholeSource):
             for e in found
         ]
 
-    def assemble(
-        self, accounts: Sequence[farm.Account], rows: Sequence[Sequence[pa.Table]]
-    ) -> farm.Data:
-        split = readers.Split[readers.History]()
-        for each, tables in zip(accounts, rows, strict=True):
-            if each.account is None:
-                name = readers.name_of_file(each.file.name, self._tickers)
-                split.unread.setdefault(name, each.faults[0].message)
-            else:
-                readers.add_histories(split, each.account, iter(tables))
-        return keyed(lambda: self._finish(split))
+    def assemble(self, files: Sequence[farm.Contribution], notes: Sequence[str]) -> farm.Data:
+        split, more = readers.Split[readers.History](), list(notes)
+        for (file, account, faults), rows, is_archived in files:
+            for message, key in faults:
+                name = key or readers.name_of_file(file.name, self._tickers)
+                split.unread.setdefault(name, message)
+            if account is None:
+                continue
+            readers.add_histories(split, account, rows)
+            if not is_archived:
+                split.unread |= {k: split.unread.get(k, v) for k, v in account["unread"].items()}
+            elif unread := account["unread"]:  # Nothing can mend it, so it bars no ticker.
+                more.append(f"{readers.listed(unread)}: not read from the archived {file.name}.")
+        return keyed(lambda: self._finish(split), more)
+
+
+class HistoryFiles(farm.WholeSource):
+    """The files of one history. They go through the store so that they can be archived."""
+
+    needs_workers = False
+
+    def __init__(
+        self,
+        paths: readers.Paths,
+        options: readers.FileOptions,
+        bars: readers.Bars,
+        cut: Callable[[pd.DataFrame | pd.Series], pd.DataFrame | pd.Series],
+        at_once: Callable[[], farm.Data],
+    ) -> None:
+        self._paths, self._bars, self._cut, self._at_once = paths, bars, cut, at_once
+        self._underlying = options.underlying
+        self.parser = _Prices(readers.HistoryParser(options))
+        self.options = _in_words(options, "history")
+        self.version = str(options.max_megabytes)
+
+    def __call__(self) -> farm.Data:
+        return self._at_once()
+
+    def files(self, remembered: Collection[str]) -> list[farm.File]:
+        found = readers.present_files(self._paths, remembered)
+        self._named = readers.named_among(self._paths, remembered)
+        namesakes = _namesakes(self._paths, list(map(str, found)), remembered, self._underlying)
+        return [
+            farm.File(
+                readers.address_of(each),
+                str(each),
+                {"must_name": bool(namesakes) and not str(each).startswith(namesakes)},
+            )
+            for each in found
+        ]
+
+    def belongs(self, archived: farm.Account, present: Sequence[farm.Account]) -> bool:
+        others = ((each.file.address, each.account) for each in present if each.account)
+        is_named = archived.file.address in self._named
+        return readers.are_one_history(archived.file.address, archived.account, others, is_named)
+
+    def assemble(self, files: Sequence[farm.Contribution], notes: Sequence[str]) -> farm.Data:
+        for fault in (fault for each in files for fault in each.account.faults):
+            raise InputError(fault.message)
+        read: list[tuple[Any, Sequence[pa.Table]]] = [
+            (each.account.account, each.rows.get(farm.ONLY_KEY, ())) for each in files
+        ]
+        return with_notes(lambda: self._cut(readers.one_history(read, bars=self._bars)), notes)
