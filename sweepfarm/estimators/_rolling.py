@@ -18,7 +18,13 @@ from sweepfarm.estimators._fit import HistoryFit
 from sweepfarm.estimators._forecasts import tail_chance
 from sweepfarm.estimators._realised.daily import DailyVariances, daily_variances
 from sweepfarm.estimators._realised.intraday import LONGEST_CLOSURE, is_intraday, summed_squares
-from sweepfarm.estimators._returns.calendar import DAY, ends_early, last_of_each, trading_days
+from sweepfarm.estimators._returns.calendar import (
+    DAY,
+    ends_early,
+    last_of_each,
+    trading_days,
+    usual_gap,
+)
 from sweepfarm.estimators._returns.history import checked_history
 from sweepfarm.estimators._returns.period import dated
 from sweepfarm.estimators._returns.prepare import Returns, prepare_returns
@@ -129,6 +135,11 @@ def rolling_forecasts(
     start = np.searchsorted(clock, first * DAY)
     prices, clock = prices.iloc[start:], clock[start:]
     past = _Past(prices, clock, checked_history(prices, rules.hours, "keep").stamps, rules)
+    if (apart := usual_gap(past.stamps) / DAY) >= 4:
+        raise InputError(
+            f"a race needs daily or intraday prices, and these are {apart:.0f} days apart. "
+            "`sweepfarm estimate --window` rolls a fit over prices of any spacing."
+        )
 
     close, refit_day = past.last_close(refit)
     daily = past.prepared(first, close, "1d")

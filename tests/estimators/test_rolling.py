@@ -123,5 +123,7 @@ def test_what_the_prices_cannot_give_is_refused():
         rolled(closes, "garch", nights=False)
     with pytest.raises(InputError, match="a day or less"):
         rolled(closes, "exp-ou", step="2d")
+    with pytest.raises(InputError, match="daily or intraday prices, and these are 7 days apart"):
+        rolled(closes.set_axis(pd.date_range("2020", periods=len(closes), freq="W-FRI")), "garch")
     with pytest.raises(InputError, match="too few for a level"):
         rolled(intraday(), "multiscale", levels=[0.999])

@@ -24,6 +24,7 @@ class ForecastDays:
     `rows` has origin, day, measured and log_return by model and row, with `forecast` (volatility)
     also by horizon from 1, and value_at_risk by level. Rows may be in any order, and padded.
     `entered` marks the models that are compared, and `shared` the days that all of those have.
+    `after_gaps` are the days that do not follow on from the one before.
     """
 
     def __init__(self, rows: xr.Dataset) -> None:
@@ -39,6 +40,7 @@ class ForecastDays:
         )
         # Days with the same number follow each other without a gap.
         self._run = np.cumsum(np.append(True, origins[1:] != self.dates[:-1]))
+        self.after_gaps = self.dates[1:][np.diff(self._run) > 0]
 
         def by_day(name: str) -> Floats:
             table = np.full((len(self.models), len(self.dates), rows[name].shape[2]), np.nan)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sweepfarm._core import (
     DOUBT_OUTPUTS,
+    Doubt,
     InputError,
     doubt_outputs,
     unknown_name,
@@ -56,6 +57,19 @@ _TARGETS = {
     "range": "the variance from daily ranges, with nights",
     "squared": "the squared return from close to close",
 }
+# A history's doubts. They spoil the target too, so the scores inherit them, unlike a model's own.
+_OF_PRICES = (
+    "split",
+    "bad-tick",
+    "close-off-range",
+    "unchanged-prices",
+    "price-limit",
+    "returns-or-prices",
+    "returns-assumed",
+    "implausible-returns",
+    "implausible-prices",
+    "dates-assumed",
+)
 
 
 def _options_of(given: Mapping[str, Any]) -> Mapping[str, object]:
@@ -179,8 +193,8 @@ def _forecasts(prices: pd.Series, window: Mapping[str, Any], given: Mapping[str,
 
 def _gathered(
     forecasts: xr.Dataset, latest: xr.Dataset | None
-) -> tuple[inference_tools.ForecastDays, Outputs]:
-    """The days, and an account of each model's windows."""
+) -> tuple[inference_tools.ForecastDays, Outputs, list[Doubt]]:
+    """The days, an account of each model's windows, and a doubt of each kind about the prices."""
     import xarray as xr
 
     if set(getattr(getattr(forecasts, "status", None), "dims", ())) != {"date", "model"}:
@@ -213,6 +227,11 @@ def _gathered(
     lines = [f"The target is {', or '.join(measures)}."]
     if lost := np.count_nonzero(~days.shared):
         lines.append(f"Days that are not scored, for want of a forecast: {lost:,}.")
+    if len(resumed := days.after_gaps):
+        lines.append(
+            f"Gaps, as at a halt, across which nothing is scored: {len(resumed):,}. The first ends "
+            f"on {resumed[0].astype('datetime64[D]')}."
+        )
     for at, name in enumerate(days.models):
         total = counts["windows"][at]
         if failed := counts["windows_failed"][at]:
@@ -220,7 +239,10 @@ def _gathered(
         if doubted := counts["windows_doubted"][at]:
             kinds = Counter(code for each in codes[at] for code in each.split(",") if code)
             lines.append(f"{name} is doubted on {doubted} of {total} windows: {', '.join(kinds)}.")
-    return days, labelled(counts, model=days.models) | {"message": " ".join(lines)}
+    said = "\n".join(by_window("doubt_messages").flat).splitlines()
+    messages = dict(line.partition(": ")[::2] for line in reversed(said))
+    inherited = [Doubt(code, messages[code]) for code in _OF_PRICES if code in messages]
+    return days, labelled(counts, model=days.models) | {"message": " ".join(lines)}, inherited
 
 
 def _outputs(statistics: inference_tools.Statistics) -> Outputs:
@@ -263,10 +285,10 @@ def forecast_race(
     Gather a rolling-forecasts stage across date and model, and its `latest` across model. Models
     are compared on the days that all forecast. One with under half as many as another is left out.
     """
-    days, accounts = _gathered(forecasts, latest)
+    days, accounts, inherited = _gathered(forecasts, latest)
     horizons = [int(each) for each in horizons]
     scores = _outputs(inference_tools.variance_race(days, horizons, resamples, rng))
-    return scores | accounts | doubt_outputs(days.doubts(horizons))
+    return scores | accounts | doubt_outputs([*inherited, *days.doubts(horizons)])
 
 
 @study(
@@ -298,5 +320,6 @@ def risk_backtest(
     rng: np.random.Generator, forecasts: xr.Dataset, latest: xr.Dataset | None = None
 ) -> Outputs:
     """Backtest the next day's value at risk, on the inputs and the days of forecast-race."""
-    days, accounts = _gathered(forecasts, latest)
-    return _outputs(inference_tools.risk_race(days, rng)) | accounts | doubt_outputs(days.doubts())
+    days, accounts, inherited = _gathered(forecasts, latest)
+    scores = _outputs(inference_tools.risk_race(days, rng))
+    return scores | accounts | doubt_outputs([*inherited, *days.doubts()])

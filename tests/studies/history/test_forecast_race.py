@@ -58,6 +58,18 @@ def test_a_failed_window_is_counted_and_scored_for_no_model():
     assert "fickle failed on 1 of 4 windows" in race.message.values.item()
 
 
+def test_the_scores_carry_the_doubts_of_the_prices_and_name_a_halt(tmp_path):
+    prices = closes(220)
+    prices.iloc[140:] /= 4
+    prices.drop(prices.index[160:180]).to_csv(tmp_path / "prices.csv")
+    results = sweepfarm.run(job(["ewma", "har"], prices=str(tmp_path / "prices.csv")), workers=0)
+    for scores in (results["race"], results["risk"]):
+        assert scores.doubts == "split"  # And not HAR's own, noisy-variance.
+        assert f"{prices.index[140]:%Y-%m-%d}" in scores.doubt_messages.values.item()
+        resumed = f"scored: 1. The first ends on {prices.index[182]:%Y-%m-%d}."
+        assert resumed in scores.message.values.item()
+
+
 def test_a_new_day_is_scored_and_no_window_is_computed_again(tmp_path, monkeypatch):
     from sweepfarm.estimators import _internal as history
 
