@@ -131,7 +131,7 @@ class Dispatcher:
         elif self._session.executor.is_remote:
             self._writer.flush_if_due()
         else:  # The next block may run for hours, and this loop with it.
-            self._writer.flush()
+            self._writer.flush_before_waiting()
 
     def _submit(self) -> None:
         executor = self._session.executor

@@ -79,7 +79,12 @@ def remote_files(url: str, is_data: Callable[[str], bool]) -> list[RemoteFile]:
     """A file, a glob's matches, or those in a folder whose path within it `is_data`."""
     with _storage(url) as storage:
         found: dict[str, dict[str, int]] = {}
-        for path, info in storage.glob(url.rstrip("/"), detail=True).items():
+        url = url.rstrip("/")
+        if storage.exists(url):  # Its name may only look like a pattern.
+            named = {(info := storage.info(url))["name"]: info}
+        else:
+            named = storage.glob(url, detail=True)
+        for path, info in named.items():
             if info["type"] == "directory":
                 inside = storage.find(path, detail=True).items()
                 found |= {k: v for k, v in inside if is_data(k.removeprefix(path).lstrip("/"))}
