@@ -16,6 +16,7 @@ from sweepfarm._core import Doubt, Floats, InputError, Integers
 from sweepfarm.estimators._declaration import Estimator, Options
 from sweepfarm.estimators._fit import HistoryFit
 from sweepfarm.estimators._forecasts import tail_chance
+from sweepfarm.estimators._garch.fit import fit_garch
 from sweepfarm.estimators._realised.daily import DailyVariances, daily_variances
 from sweepfarm.estimators._realised.intraday import LONGEST_CLOSURE, is_intraday, summed_squares
 from sweepfarm.estimators._returns.calendar import (
@@ -36,6 +37,8 @@ Dates = NDArray[np.datetime64]
 _CONTEXT = 63
 # Of the running level of variance, by which days are weighed so that no crash decides a ratio.
 _HALF_LIFE_DAYS = 5
+# With fewer overnight moves in a window, the nights' share of the variance is held constant.
+_FEWEST_NIGHTS = 100
 _EPOCH = np.datetime64(0, "ns")
 
 
@@ -153,12 +156,12 @@ def rolling_forecasts(
     past = replace(past, rules=rules._replace(days_per_year=daily.days_per_year))
     dates = np.unique(past.stamps // DAY)
     context = int(dates[dates <= refit][-_CONTEXT:][0])
-    made = {refit_day: forecaster(fit)}
+    made = {refit_day: forecaster(fit, fitted)}
     for date in dates[dates > refit].tolist():
         close, day = past.last_close(date)
         if day not in made:
             later = past.prepared(context, close, _sample(fitted).step)
-            made[day] = forecaster(fit.updated(_following(fitted, later)))
+            made[day] = forecaster(fit.updated(_following(fitted, later)), later)
 
     whole = past.prepared(first, close, "1d")
     days = daily_variances(whole, target.measure)
@@ -219,11 +222,14 @@ class _Forecaster:
         per_day = 1 / (fit.dt * self._year)
         self._steps = np.maximum(np.rint(per_day * np.arange(1, rules.longest + 1)), 1).astype(int)
         own = _own_measure(fit, fitted, daily).reindex(target.dates).to_numpy()
-        usual = pd.Series(np.append(target.variance.mean(), target.variance[:-1]))
-        level = usual.ewm(halflife=_HALF_LIFE_DAYS, adjust=False).mean().to_numpy()
-        known = ~np.isnan(own)
+        level, known = _level_before(target.variance), ~np.isnan(own)
         total = np.sum((own / level)[known])
         self.scale = float(np.sum((target.variance / level)[known]) / total)
+        self._nights: _Nights | None = None
+        if per_day > 1.5 and rules.nights:
+            days = _nights_and_sessions(daily)
+            if np.count_nonzero(days["night"] * days["session"]) >= _FEWEST_NIGHTS:
+                self._nights = _Nights(days)
 
         # An intraday fit knows nothing of nights, so its risk takes the shape of the past days'.
         self._quantiles: Floats | None = None
@@ -238,16 +244,68 @@ class _Forecaster:
             tails = np.quantile(shocks, chances, method="weibull")
             self._quantiles = tails * np.sqrt(len(shocks) / total)
 
-    def __call__(self, fit: HistoryFit) -> Floats:
-        """The mean variance per year over each horizon, and then each level's value at risk."""
+    def __call__(self, fit: HistoryFit, recent: Returns) -> Floats:
+        """The mean variance per year over each horizon, and then each level's value at risk.
+
+        `fit` has been filtered to the end of the `recent` returns.
+        """
         own = np.asarray(fit.forecast(self._steps), np.float64) ** 2
         if own.shape != self._steps.shape:
             raise InputError("`forecast` must give one volatility for each of an array of steps.")
+        if self._nights is not None:
+            own *= self._nights.factors(recent, len(own))
         if self._quantiles is None:
             risks = np.array([fit.value_at_risk(each, 1) for each in self._levels])
         else:
             risks = -self._quantiles * np.sqrt(own[0] / self._year)
         return np.append(self.scale * own, risks)
+
+
+class _Nights:
+    """How the nights' share of the variance moves, which an intraday fit cannot see.
+
+    Each overnight return is divided by the root of its day's session variance, and follows
+    GARCH(1,1). If such ratios do not cluster, the share stays the window's.
+    """
+
+    def __init__(self, days: pd.DataFrame) -> None:
+        nights, sessions = days["night"].to_numpy() ** 2, days["session"].to_numpy()
+        level = _level_before(nights + sessions)
+        self._share = np.sum(nights / level) / np.sum((nights + sessions) / level)
+        # A session that barely moves, as when locked at a limit, must not make its night boundless.
+        self._least_session = np.quantile(sessions[sessions > 0], 0.01)
+        self._refit_day, ratios = days.index[-1], self._ratios(days)
+        self._fit = fit_garch(ratios)
+        self._usual = ratios.var() / self._fit.dt
+
+    def _ratios(self, days: pd.DataFrame) -> Floats:
+        """In hundredths, the size of the daily returns that `fit_garch` expects."""
+        sessions = np.maximum(days["session"].to_numpy(), self._least_session)
+        return np.asarray(days["night"].to_numpy() / np.sqrt(sessions) / 100)
+
+    def factors(self, recent: Returns, longest: int) -> Floats:
+        """The variance of the next 1 to `longest` days, over what the window's share implies."""
+        days = _nights_and_sessions(recent)
+        since = self._ratios(days[days.index > self._refit_day])
+        fit = self._fit.updated(since) if len(since) else self._fit
+        relative = np.asarray(fit.forecast(np.arange(1, longest + 1))) ** 2 / self._usual
+        return np.asarray(1 + self._share * (relative - 1))
+
+
+def _nights_and_sessions(returns: Returns) -> pd.DataFrame:
+    """By day, the log return of the `night` before, and the `session`'s realised variance."""
+    assert returns._source is not None
+    history, days = returns._source.history, daily_variances(returns, "realised")
+    day = trading_days(history.stamps)
+    opens = last_of_each(day)[:-1] + 1
+    dates = day[opens].astype("datetime64[D]").astype("datetime64[ns]")
+    nights = pd.Series(np.diff(np.log(history.prices))[opens - 1], dates)[days.dates]
+    return pd.DataFrame({"night": nights, "session": (days.variance - nights**2).clip(lower=0)})
+
+
+def _level_before(variances: Floats) -> Floats:
+    usual = pd.Series(np.append(variances.mean(), variances[:-1]))
+    return np.asarray(usual.ewm(halflife=_HALF_LIFE_DAYS, adjust=False).mean())
 
 
 def _own_measure(fit: HistoryFit, fitted: Returns, daily: Returns) -> pd.Series:

@@ -4,6 +4,7 @@ import pytest
 
 from sweepfarm import InputError
 from sweepfarm.estimators import (
+    fit_ewma,
     fit_garch,
     fit_har,
     prepare_returns,
@@ -100,6 +101,29 @@ def test_every_model_forecasts_the_level_of_the_target(nights):
         )
     measured = realised_variance(prices, overnight="add" if nights else "omit")
     np.testing.assert_allclose(made.measured, 252 * measured[made.day])
+
+
+def test_an_intraday_model_follows_the_nights_that_it_cannot_see():
+    days, variance, nights = 700, 1.0, []
+    for shock in np.random.default_rng(0).normal(size=days):
+        nights.append((variance, shock * variance**0.5))
+        variance = 0.03 + 0.17 * nights[-1][1] ** 2 + 0.8 * variance
+    variances, moves = np.transpose(nights)
+    constant = {"nu": 1e-6, "sigma_bar": 0.2}
+    prices = simulate_history(parameters=constant, bars=39 * days, bars_per_day=39)
+    day, dates = pd.factorize(prices.index.normalize())
+    prices *= np.exp(np.cumsum(moves * 0.2 / 252**0.5))[day]
+
+    def steady(returns):
+        return fit_ewma(returns, decay=0.9999)
+
+    made = rolling_forecasts(
+        prices, dates.to_numpy()[[0, 639]], find_estimator(steady), {}, Rules()
+    )
+    truth = 0.04 * (1 + variances[640:])
+    assert np.corrcoef(made.expected[:, 0], truth)[0, 1] > 0.9
+    np.testing.assert_allclose(made.expected[:, 0], truth, rtol=0.25)
+    assert np.corrcoef(made.value_at_risk[:, 0], truth)[0, 1] > 0.9
 
 
 def test_later_bars_are_divided_by_the_pattern_of_the_window():
