@@ -63,3 +63,4 @@ def pytest_report_header():
         return (
             "tests/farm/clusters is left out: it needs Linux's shells, signals and process groups"
         )
+    return None

@@ -11,6 +11,7 @@ from sweepfarm._core import InputError
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import QuoteFlags
 from sweepfarm.cli._execute import RunOptions, execute
+from sweepfarm.cli._output import print_if_too_few
 from sweepfarm.cli._placement_options import PlacementOptions
 
 
@@ -109,12 +110,9 @@ def calibrate(
 
 
 def _print_remarks(resamples: int | None, store: str) -> None:
-    from sweepfarm.inference._internal import too_few_replicates
-
     _print_inside_spread(store)
     _print_doubted_dates(store)
-    if resamples and (remark := too_few_replicates(resamples, 0.95)):
-        print(f"{remark}\n")
+    print_if_too_few(resamples)
 
 
 def _print_doubted_dates(store: str) -> None:

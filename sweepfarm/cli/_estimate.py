@@ -11,7 +11,7 @@ from sweepfarm._core import InputError
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import PriceFlags
 from sweepfarm.cli._execute import RunOptions, execute
-from sweepfarm.cli._output import print_table, printable
+from sweepfarm.cli._output import print_if_too_few, print_table, printable
 from sweepfarm.cli._placement_options import PlacementOptions
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import _internal as farm
@@ -106,7 +106,12 @@ def estimate(
     job = studies.estimate_job(
         data, model, fixed, over, window=window, every=every, bootstrap=bootstrap
     )
-    execute(job, options, where, remarks=lambda store: _print_remarks(store, model, over))
+
+    def remarks(store: str) -> None:
+        _print_remarks(store, model, over)
+        print_if_too_few(bootstrap)
+
+    execute(job, options, where, remarks=remarks)
 
 
 def _print_remarks(store: str, model: str, asked: dict[str, list[str]]) -> None:

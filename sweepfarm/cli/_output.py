@@ -107,3 +107,11 @@ def state_in_words(status: Status) -> str:
     if status.seconds_left is not None:
         words += f" About {show_duration(status.seconds_left)} left in this stage."
     return words
+
+
+def print_if_too_few(resamples: int | None) -> None:
+    """Say so, if a command's 95% intervals would need more resamples."""
+    from sweepfarm.inference._internal import too_few_replicates
+
+    if resamples and (remark := too_few_replicates(resamples, 0.95)):
+        print(f"{remark}\n")

@@ -89,6 +89,7 @@ def all_axes(
     """Inherited axes first, then the stage's own. In the spec, every keyed input has its `by`."""
     axes: dict[str, Axis] = {}
     offers: dict[str, Offer] = {}
+    asking_for_dates: list[str] = []
 
     def leave_out(axis: Axis, reason: str) -> None:
         # Values that the stage's own list excludes were never wanted.
@@ -98,10 +99,11 @@ def all_axes(
                 f"Stage {stage} leaves out {axis.name} {show_some(missed.values)}: {reason}."
             )
 
-    def narrow(axis: Axis, kept: Mask, name: str, reason: str) -> None:
+    def narrow(axis: Axis, kept: Mask, name: str, reason: str, *, is_loss: bool = True) -> None:
         if not kept.any():
             raise InputError(f"no {axis.name} is left: this input {reason}.")
-        leave_out(axis.take(~kept), f"input {name} {reason}")
+        if is_loss:
+            leave_out(axis.take(~kept), f"input {name} {reason}")
         axes[axis.name] = axis if kept.all() else axis.take(kept)
 
     def bring(axis: Axis, name: str) -> None:
@@ -111,8 +113,13 @@ def all_axes(
         if held is not axis:
             _check_same_time(held, axis)
             _check_same_objects(held, axis)
-        narrow(held, axis.holds(held.values), name, "has no such value")
-        leave_out(axis.take(~held.holds(axis.values)), f"only input {name} has it")
+        # An input of all that came before serves any date, and loses no row with those it offers.
+        serves_any = axis.name == DATE and spec.inputs[name].window == "all"
+        is_loss = axis.name != DATE or bool(asking_for_dates)
+        narrow(held, axis.holds(held.values), name, "has no such value", is_loss=is_loss)
+        if not serves_any:
+            leave_out(axis.take(~held.holds(axis.values)), f"only input {name} has it")
+            asking_for_dates.extend([name] if axis.name == DATE else [])
 
     tables: dict[str, Data] = {}
     for name, each in spec.inputs.items():

@@ -119,3 +119,15 @@ def test_ragged_underlyings_race_as_they_would_alone_and_use_their_ranges(tmp_pa
 def test_bad_settings_are_refused_before_any_work(fixed, words):
     with pytest.raises(InputError, match=words):
         sweepfarm.run(job(["garch"], fixed=fixed), workers=0)
+
+
+def test_daily_bars_between_refits_are_not_called_left_out(tmp_path, capsys):
+    prices = simulate_history(bars=13 * 170, bars_per_day=13)
+    bars = prices.groupby(prices.index.normalize()).ohlc().rename_axis("date")
+    bars.to_csv(tmp_path / "bars.csv")
+    given = job(["ewma", "har"], prices=str(tmp_path / "bars.csv"))
+    del given["data"]["history"]["simulated_prices"]
+    sweepfarm.run(given, workers=0, progress=True)
+    said = capsys.readouterr().err
+    assert "race: 1/1" in said
+    assert "leaves out" not in said
