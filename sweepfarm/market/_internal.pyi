@@ -25,6 +25,8 @@ from ._pieces.panel import (
     ManyPanels as ManyPanels,
     OnePanel as OnePanel,
     day_frame as day_frame,
+    has_flawed_column as has_flawed_column,
+    has_volatility_table as has_volatility_table,
     might_share_day as might_share_day,
     prepared_day as prepared_day,
     side_digests as side_digests,

@@ -20,6 +20,7 @@ from sweepfarm.market._read.dates import dates_in
 from sweepfarm.market._read.each_file import check_same_underlying, files_named, name_of_file
 from sweepfarm.market._read.files import source_of
 from sweepfarm.market._read.quotes import as_frame
+from sweepfarm.market._read.vol_tables.reader import BY_LABEL, MATRIX
 from sweepfarm.market._report import FileAccount, Report, file_report
 from sweepfarm.market._universe.load import (
     GivenByName,
@@ -84,6 +85,24 @@ def underlyings_in(accounts: Iterable[Plain]) -> set[str]:
     """Those that files read for one underlying name."""
     tables = (each for account in accounts for each in account["tables"])
     return {each["underlying"] for each, unwanted in tables if each["underlying"] and not unwanted}
+
+
+def _tables_in(account: Plain) -> list[Plain]:
+    return [*account.get("files", ()), *(each for each, _ in account.get("tables", ()))]
+
+
+def has_volatility_table(account: Plain) -> bool:
+    """Its strikes may be worked out from the spot, rate and dividend."""
+    return any(each["layout"] in (BY_LABEL, MATRIX) for each in _tables_in(account))
+
+
+def has_flawed_column(account: Plain, fields: Collection[str]) -> bool:
+    """Whether the file has any of these, and something was amiss that may lie in them."""
+    tables = _tables_in(account)
+    words = (each for own in account.get("own", {}).values() for each in own)
+    return any(name in each["columns"] for each in tables for name in fields) and (
+        any(each["warnings"] for each in tables) or any(each[3:] and each[3] for each in words)
+    )
 
 
 class OnePanel:

@@ -56,20 +56,35 @@ def _in_words(options: readers.FileOptions, *others: object) -> str:
     return repr([sorted(ordered.items()), *others])
 
 
+def _hinted(file: farm.File) -> tuple[str, str]:
+    """The order of dates that a file of quotes is read in, and the terms that it is told."""
+    order, _, terms = str(file.hint or "").partition(" ")
+    return order, terms
+
+
+def _is_order_open(account: farm.Account) -> bool:
+    return any(readers.ORDER_IS_OPEN in each.message for each in account.faults)
+
+
 @dataclass(frozen=True)
 class _Quotes:
+    """Only a file that needs them is told the user's `terms`, so the rest outlast their changes."""
+
     parser: readers.QuoteParser
+    terms: Mapping[str, Any]
 
     def _for(self, file: farm.File) -> readers.QuoteParser:
         facts: Any = file.facts
-        order: Any = file.hint
-        return replace(self.parser, **facts, order=order)
+        order, is_told = _hinted(file)
+        options = replace(self.parser.options, **self.terms) if is_told else self.parser.options
+        return replace(self.parser, **facts, options=options, order=order or None)
 
     def cut(self, file: farm.File) -> Sequence[farm.Json]:
         return self._for(file).cut(_bytes_of(file, self.parser.options))
 
     def read(self, file: farm.File, part: object, keep: farm.Keep) -> object:
-        return self._for(file).read(_bytes_of(file, self.parser.options), part, keep)
+        with gathering([]):  # The driver tells of the terms' own files.
+            return self._for(file).read(_bytes_of(file, self.parser.options), part, keep)
 
     def join(self, file: farm.File, results: Sequence[Any]) -> farm.Parsed:
         return _parsed(self._for(file).join(results))
@@ -90,10 +105,15 @@ class QuoteFiles(farm.DailySource):
         tables = dict.fromkeys(readers.side_tables(options), _A_TABLE)
         self._preparing = readers.PrepareOptions.of(vars(options) | tables)
         names = [each.name for each in dataclasses.fields(readers.QuoteOptions)]
-        # Of the terms that the user gives, only the spot has a say in how a file is read.
+        # Of the terms that the user gives, only the spot has a say in how every file is read.
         terms = {*tables, "rate", "dividend"} - {"spot"}
         reading = readers.QuoteOptions.of({k: vars(self._preparing)[k] for k in {*names} - terms})
-        self.parser = _Quotes(readers.QuoteParser(reading, is_many, wanted))
+        self._terms = {
+            name: value
+            for name in ("rate", "dividend", *(tables.keys() & {"spot"}))
+            if (value := vars(options)[name]) is not None
+        }
+        self.parser = _Quotes(readers.QuoteParser(reading, is_many, wanted), self._terms)
         self.options = _in_words(reading, is_many, wanted and sorted(wanted))
         self.version = str(options.max_megabytes)
         self.by = UNDERLYING if is_many else None
@@ -108,6 +128,7 @@ class QuoteFiles(farm.DailySource):
             readers.check_spot_of_many(self._given)
         found = readers.present_files(self._paths, remembered)
         self._side = readers.side_digests(self._given)  # A misspelt path is refused at once.
+        self._told = " ".join(f"{k}={self._side.get(k, v)}" for k, v in self._terms.items())
         tickers, names = readers.numbered_tickers(found), list(map(str, found))
         namesakes = _namesakes(self._paths, names, remembered, self._given.underlying)
 
@@ -120,16 +141,30 @@ class QuoteFiles(farm.DailySource):
 
     def hints(self, accounts: Sequence[farm.Account]) -> Mapping[str, farm.Json]:
         """Dates that leave their order open take the one on which all the other files agree."""
-        sure = [each.account for each in accounts if each.account and not each.file.hint]
-        if len(orders := {order for each in sure for order in each["orders"]}) != 1:
-            return {}
-        return {
-            each.file.address: next(iter(orders))
-            for each in accounts
-            if each.file.hint or any(readers.ORDER_IS_OPEN in one.message for one in each.faults)
-        }
+        sure = [each.account for each in accounts if each.account and not _hinted(each.file)[0]]
+        orders = {order for each in sure for order in each["orders"]}
+        agreed = orders.pop() if len(orders) == 1 else ""
+
+        def hint(account: farm.Account) -> str:
+            order = agreed if _hinted(account.file)[0] or _is_order_open(account) else ""
+            terms = self._told if self._told and self._needs_terms(account) else ""
+            return f"{order} {terms}".rstrip()
+
+        return {each.file.address: text for each in accounts if (text := hint(each))}
+
+    def _needs_terms(self, read: farm.Account) -> bool:
+        """They make a volatility table's strikes, and stand in for a column that is unreadable."""
+        if _hinted(read.file)[1] or (read.faults and not _is_order_open(read)):
+            return True
+        return bool(read.account) and (
+            readers.has_volatility_table(read.account)
+            or readers.has_flawed_column(read.account, self._terms.keys() - {"spot"})
+        )
 
     def belongs(self, archived: farm.Account, present: Sequence[farm.Account]) -> bool:
+        is_stale = _hinted(archived.file)[1] != self._told
+        if is_stale and readers.has_volatility_table(archived.account):
+            return False
         if self.by:
             return True
         now = (readers.underlyings_in([each.account]) for each in present if each.account)

@@ -100,6 +100,51 @@ def test_days_and_accounts_are_those_of_one_process(
     assert found[3]["warnings"]
 
 
+@pytest.mark.parametrize("underlying", [None, "all"])
+@pytest.mark.parametrize("as_files", [False, True])
+def test_given_terms_make_a_volatility_tables_strikes(folder, underlying, as_files):
+    (folder / "aaa.csv").write_text("Tenor,25,50,75\n3M,22,20,19\n1Y,22,20,19\n")
+    terms = {"spot": 100, "rate": 0.05, "dividend": 0.01}
+    if underlying and not as_files:
+        (folder / "aaa.csv").write_text("Spot,100\n\n" + (folder / "aaa.csv").read_text())
+        del terms["spot"]
+    for name, value in terms.items() if as_files else ():
+        (file := folder.parent / name / "aaa.csv").parent.mkdir()
+        file.write_text(f"date,{name.replace('spot', 'close')}\n2021-03-12,{value}\n")
+        terms[name] = str(file)
+    given = {"date": "2021-03-12", "smile_axis": "put-delta", "underlying": underlying, **terms}
+    found, expected = in_pieces({"quotes": str(folder), **given}, folder)
+    assert found[:2] == expected[:2]
+    assert "carry-assumed" not in str(found)
+
+
+def test_a_new_rate_moves_a_volatility_tables_strikes_unless_it_is_archived(folder, cli):
+    for day in (11, 12):
+        (folder / f"2021-03-{day}.csv").write_text("Tenor,25,50,75\n3M,22,20,19\n1Y,22,20,19\n")
+    flags = ["--spot=100", "--dividend=0", "--smile-axis=put-delta", "--recompute", *FIT]
+
+    def fit(name, rate):
+        ended = cli("calibrate", folder, f"--rate={rate}", "--store", folder.parent / name, *flags)
+        return sweepfarm.open_results(folder.parent / name)["fit"].to_dataset(), ended.err
+
+    fit("grown", 0.01)
+    assert fit("grown", 0.05)[0].equals(fit("fresh", 0.05)[0])
+    (folder / "2021-03-11.csv").unlink()
+    assert "now archived" in fit("grown", 0.05)[1]
+    assert "were read with other options" in fit("grown", 0.02)[1]
+
+
+@pytest.mark.parametrize("underlying", ["AAA", "all"])
+@pytest.mark.parametrize("spoilt", [slice(None), slice(1)])
+def test_a_given_rate_stands_in_for_an_unreadable_column(quotes, folder, underlying, spoilt):
+    rates = np.full(len(quotes), "0.03")
+    rates[spoilt] = "ask"
+    quotes.assign(rate=rates).to_csv(folder / "all.csv", index=False)
+    entry = {"quotes": str(folder), "underlying": underlying, "rate": 0.03}
+    found, expected = in_pieces(entry, folder)
+    assert found == expected
+
+
 def test_a_day_has_the_same_bits_however_it_is_split(chains, tmp_path, monkeypatch):
     days = []
     for layout in ("days", "sides", "csv"):

@@ -22,6 +22,7 @@ _NUMBERS = (
     *("tau", "strike", "implied_vol", "bid_vol", "ask_vol"),
     *("spot", "forward", "rate", "dividend"),
 )
+BY_LABEL, MATRIX = "volatilities by label", "volatility matrix"
 _PLAIN_UNITS = {"strike": "plain", **dict.fromkeys(("rate", "dividend", "implied_vol"), "decimal")}
 
 
@@ -42,7 +43,7 @@ def read_volatilities(table: Table, shape: Shape, options: QuoteOptions) -> pa.T
     settled = replace(options, columns=None, units=_PLAIN_UNITS, kind=None, kind_codes=None)
     long = frame_table(_long_frame(frame, account.underlying), account)
     quotes = read_chain(replace(long, titles=table.titles), settled)
-    account.layout = "volatilities by label" if shape.is_long else "volatility matrix"
+    account.layout = BY_LABEL if shape.is_long else MATRIX
     account.columns, account.date_order = columns | _axes(table, shape), date_order
     account.units |= units
     for doubt in dict.fromkeys(doubt for doubt, _ in points.cells.doubts):
