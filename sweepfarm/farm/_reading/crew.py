@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import pickle
+import time
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ from sweepfarm.farm._storage.store import Store
 Item = TypeVar("Item")
 
 _SECONDS_A_TASK, _TASKS_A_SECOND = 1.0, 40  # The second is what a scheduler can afford.
+_PATIENCE = 10.0  # Seconds.
 DIED = "it killed its worker, again when taken alone: too much memory, or a crash."
 
 
@@ -73,6 +75,11 @@ class Chore(Generic[Item]):
     waiting: deque[Item] = field(default_factory=deque)
 
 
+def _is_worth_showing(progress: Progress) -> bool:
+    """If everything fails at once, the reason is all that the user needs."""
+    return progress.done > 0 or time.monotonic() - progress.started > _PATIENCE
+
+
 class Crew:
     def __init__(self, session: Session, begin: Callable[[], None]) -> None:
         self._session, self._begin = session, begin
@@ -99,11 +106,11 @@ class Crew:
         self._begin()
         session = self._session
         try:
-            session.listener.advance(chore.progress)
             self._loop(chore, save)
         finally:
             session.executor.abandon()
-            session.listener.finish(chore.progress)
+            if _is_worth_showing(chore.progress):
+                session.listener.finish(chore.progress)
             session.claim.check()
             if not session.claim.lost:
                 save()
@@ -138,7 +145,8 @@ class Crew:
                     weight += sum(map(chore.weight, items))
             save(if_due=True)
             claim.progress = progress.as_record()
-            self._session.listener.advance(progress)
+            if _is_worth_showing(progress):
+                self._session.listener.advance(progress)
 
     def _batch(self, chore: Chore[Item], most: float, slots: int) -> Batch[list[Item]] | None:
         """The last are spread over the workers."""
