@@ -38,6 +38,24 @@ def foreign_note(readings: Sequence[Reading]) -> str:
     )
 
 
+def lost_notes(readings: Sequence[Reading]) -> list[str]:
+    text = (
+        f"the store has lost the rows of {_files(readings, 'archived')}, so this run lacks them. "
+        f"Restore the files, or have them forgotten. {WITHDRAW}"
+    )
+    return [text] if readings else []
+
+
+def dropped_note(lost: Iterable[tuple[str, str, str]]) -> str:
+    """From the key, the day and the file's name of each day that has gone."""
+    keys, days, names = zip(*lost, strict=True)
+    return (
+        f"{some(days)}{f' of {some(keys)}' if any(keys) else ''}: left out, since {some(names)} "
+        "changed and no file has those rows now. Their cells stay in the store. To keep old days "
+        "in the run, give each new file a name of its own."
+    )
+
+
 class Succession:
     """Compares the files that are `read` now, as readings by address, with those last taken.
 

@@ -57,6 +57,7 @@ class Parsing:
     """After `run`, each of `files` has the name of its reading in `read`, or else an error.
 
     `gone` has the last readings of files that a run has taken, and that are not there any more.
+    `lost` has those of them whose rows the store lacks too.
     """
 
     def __init__(self, name: str, source: Source, memory: Memory, crew: Crew) -> None:
@@ -64,7 +65,9 @@ class Parsing:
         self.files = {file.address: file for file in source.files(memory.taken)}
         self.options = digest(source.options)
         self.version = digest(code_version() + source.version)
-        self.gone = self._gone()
+        gone = self._gone()
+        self.gone = [each for each in gone if not each.is_lost]
+        self.lost = [each for each in gone if each.is_lost]
         self.read: dict[str, str] = {}
         self.errors: dict[str, str] = {}
         self._parts: dict[str, tuple[str, list[Part | str | None]]] = {}

@@ -12,7 +12,14 @@ from sweepfarm._core import InputError
 from sweepfarm.farm._cells.table import Data, KeyedTable
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._execution.progress import Progress
-from sweepfarm.farm._reading.archive import Succession, archived_note, foreign_note, some
+from sweepfarm.farm._reading.archive import (
+    Succession,
+    archived_note,
+    dropped_note,
+    foreign_note,
+    lost_notes,
+    some,
+)
 from sweepfarm.farm._reading.crew import DIED, Chore, Crew
 from sweepfarm.farm._reading.errands import ROWS_PER_BLOB, Order, prepare_days
 from sweepfarm.farm._reading.parsing import Parsing, account_of, archived_account, code_version
@@ -45,7 +52,7 @@ class Preparing:
     ) -> None:
         self._name, self._source, self._memory, self._crew = name, source, memory, crew
         self._parsing = parsing
-        self._notes: list[str] = []
+        self._notes = lost_notes(parsing.lost)
         self._unread: dict[str, str] = {}
         self._accounts = parsing.accounts()
         self._givers = list(self._present(self._accounts))
@@ -135,7 +142,7 @@ class Preparing:
         if others:
             self._notes.append(foreign_note(others))
         if not givers and not self._accounts:
-            raise InputError(self._notes[-1] if others else "no file matches.")
+            raise InputError(self._notes[-1] if self._notes else "no file matches.")
         if givers:
             self._notes.append(archived_note([each.reading for each in givers], parsing.version))
         self._note_overruled()
@@ -181,12 +188,7 @@ class Preparing:
         if lost := [
             (key, day, name) for (key, day), name in dropped if day not in days.get(key, ())
         ]:
-            keys, dates, names = map(some, zip(*lost, strict=True))
-            self._notes.append(
-                f"{dates}{f' of {keys}' if self._source.by else ''}: left out, since {names} "
-                "changed and no file has those rows now. Their cells stay in the store. To keep "
-                "old days in the run, give each new file a name of its own."
-            )
+            self._notes.append(dropped_note(lost))
 
     def _prepare(self, days: Mapping[str, Mapping[str, list[Fragment]]], how: str) -> None:
         orders, preparers = list[Order](), dict[str, Prepare]()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,9 @@ from sweepfarm.farm._reading.archive import (
     WITHDRAW,
     KeyDay,
     archived_note,
+    dropped_note,
     foreign_note,
+    lost_notes,
     some,
 )
 from sweepfarm.farm._reading.parsing import Parsing, archived_account
@@ -46,6 +48,11 @@ class _Series:
     def meeting(self, stamps: Array) -> list[_Piece]:
         meets = (self._spans[:, 0] <= stamps[-1]) & (self._spans[:, 1] >= stamps[0])
         return [self._pieces[at] for at in np.flatnonzero(meets).tolist()]
+
+
+def _days(tables: Sequence[pa.Table]) -> Array:
+    days = [each[0].to_numpy().astype("M8[D]") for each in tables]
+    return np.unique(np.concatenate([np.empty(0, "M8[D]"), *days]))
 
 
 def _compare(old: pa.Table, pieces: Sequence[_Piece]) -> tuple[bool, bool, bool]:
@@ -86,7 +93,7 @@ class Joining:
 
     def table(self) -> Data:
         parsing, accounts = self._parsing, self._parsing.accounts()
-        files, notes = list(map(self._present, accounts)), list[str]()
+        files, notes = list(map(self._present, accounts)), lost_notes(parsing.lost)
         archived, foreign = dict[str, Contribution](), list[Reading]()
         kept = list[Reading]()
         for reading in sorted(parsing.gone, key=lambda each: each.address):
@@ -110,7 +117,23 @@ class Joining:
         if self._overruled:
             newer, older = map(some, zip(*self._overruled, strict=True))
             notes.append(f"the rows in {newer} replace those archived from {older}.")
+        if dropped := list(self._dropped(files)):
+            notes.append(dropped_note(dropped))
         return self._source.assemble(files, notes)
+
+    def _dropped(self, files: Sequence[Contribution]) -> Iterator[tuple[str, str, str]]:
+        """The days that a changed file had and none has now, each with its key and that file."""
+        memory, tables = self._memory, dict[str, list[pa.Table]]()
+        for key, own in (each for file in files for each in file.rows.items()):
+            tables.setdefault(key, []).extend(own)
+        days_now = functools.cache(lambda key: _days(tables.get(key, ())))
+        for address, name in self._parsing.read.items():
+            if (tenure := memory.taken.get(address)) is None or tenure.reading == name:
+                continue
+            if (before := memory.readings[tenure.reading]).options == self._parsing.options:
+                for key, rows in self._rows(memory.held_by(address)).items():
+                    lost = np.setdiff1d(_days(rows), days_now(key), assume_unique=True)
+                    yield from ((key, day, before.name) for day in lost.astype(str).tolist())
 
     def _rows(self, fragments: Sequence[Fragment]) -> dict[str, list[pa.Table]]:
         rows: dict[str, list[pa.Table]] = {}

@@ -17,7 +17,7 @@ from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._reading.archive import some
 from sweepfarm.farm._reading.parsing import looked_at
 from sweepfarm.farm._sources.file import File
-from sweepfarm.farm._sources.memory import Memory, ledgers
+from sweepfarm.farm._sources.memory import Memory, Reading, ledgers
 from sweepfarm.farm._sources.source import ONLY_KEY
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import by_key, over_grid, reset
@@ -52,18 +52,31 @@ class Withdrawn(NamedTuple):
         return "\n".join(lines)
 
 
-def _matching(memory: Memory, pattern: str) -> list[str]:
-    """A pattern is a file, a folder or a glob; as from here, as a job wrote it, or a bare name."""
+def _fits(path: str, pattern: str) -> bool:
+    """Whether the pattern names that file or a folder above it. Only `**` crosses folders."""
+    if "**" in pattern:
+        return any(fnmatch.fnmatch(path, each) for each in (pattern, pattern.replace("**/", "")))
+    parts, wanted = (each.replace(os.sep, "/").rstrip("/").split("/") for each in (path, pattern))
+    return len(parts) >= len(wanted) and all(
+        part == each or fnmatch.fnmatch(part, each)
+        for part, each in zip(parts, wanted, strict=False)
+    )
+
+
+def _matching(known: Collection[Reading], pattern: str) -> set[str]:
+    """A pattern is a file, a folder or a glob; as from here, or else a bare name."""
     text = os.path.expanduser(pattern)
-    whole = text.rstrip("/") if "://" in text else os.path.abspath(text)
-    found = []
-    for address, tenure in memory.taken.items():
-        name = memory.readings[tenure.reading].name
-        pairs = (address, whole), (name, text), (os.path.basename(address), text)
-        if address.startswith((f"{whole}/", whole + os.sep)) or any(
-            each == wanted or fnmatch.fnmatch(each, wanted) for each, wanted in pairs
-        ):
-            found.append(address)
+    whole = text if "://" in text else os.path.abspath(text)
+    addresses = {each.address for each in known} if pattern else set()
+    if found := {each for each in addresses if _fits(each, whole)}:
+        return found
+    found = {each.address for each in known if each.name == text}
+    found = found or {each for each in addresses if _fits(os.path.basename(each), text)}
+    if not found:
+        has = some(each.address for each in known) if known else "none"
+        raise InputError(f"no file that the store keeps matches {pattern!r}. It has {has}.")
+    if len(set(map(os.path.dirname, found))) > 1:
+        raise InputError(f"{pattern!r} is in several folders ({some(found)}). Give its path.")
     return found
 
 
@@ -133,14 +146,8 @@ def withdraw(where: Where, patterns: Collection[str]) -> Withdrawn:
         known = [
             each.readings[t.reading] for each in memories.values() for t in each.taken.values()
         ]
-        chosen: dict[str, set[str]] = {data: set() for data in memories}
-        for pattern in patterns:
-            found = {data: _matching(each, pattern) for data, each in memories.items()}
-            if not pattern or not any(found.values()):
-                has = some(each.address for each in known) if known else "none"
-                raise InputError(f"no file that the store keeps matches {pattern!r}. It has {has}.")
-            for data, addresses in found.items():
-                chosen[data].update(addresses)
+        forgotten = {address for each in patterns for address in _matching(known, each)}
+        chosen = {data: forgotten & each.taken.keys() for data, each in memories.items()}
         stages = load_stages(store)
         tables = _tables_read(store, stages)
         before = {name: _done(stage) for name, stage in stages.items()}
@@ -150,7 +157,6 @@ def withdraw(where: Where, patterns: Collection[str]) -> Withdrawn:
                 reset(stages[name], _cells_seeing(stages[name], parameter, days), stages)
             memories[data].withdraw(chosen[data])  # Last, so that a kill leaves it to do again.
         cells = {k: n for k, stage in stages.items() if (n := before[k] - _done(stage))}
-    forgotten = {address for own in chosen.values() for address in own}
     files = [File(each.address, each.name) for each in known if each.address in forgotten]
     present = [each.name for each in looked_at(files) if isinstance(each, File)]
     unchecked = sorted({name for (name, _), read in tables.items() if read is None})

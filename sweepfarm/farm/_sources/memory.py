@@ -45,6 +45,11 @@ class Reading(NamedTuple):
     faults: list[Any]
     fragments: list[Fragment]
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether the store has lost its rows, and keeps only the file's name."""
+        return not self.how
+
 
 class Tenure(NamedTuple):
     """A file's reading in the last run that took it, and the keys' days that it has lost since."""
@@ -129,7 +134,7 @@ class Memory:
         self._store, self._pages = store, []
 
     def add_reading(self, name: str, reading: Reading, stamp: str | None) -> None:
-        if name not in self.readings:
+        if name not in self.readings or self.readings[name].is_lost:
             self.readings[name] = self._new["readings"][name] = _compact(reading)
         if self.latest.get(reading.address) != (name, stamp):
             self.latest[reading.address] = self._new["latest"][reading.address] = name, stamp
@@ -184,12 +189,14 @@ class Memory:
         return self._blobs() | packs
 
     def forget_blobs(self, lost: set[str]) -> None:
-        """So that the files and days that they held are read and prepared again."""
+        """So that the files and days that they held are read and prepared again.
+
+        A file stays taken, so that runs can say what they lack if it has been archived.
+        """
         spoilt = {k for k, v in self.readings.items() if any(e.blob in lost for e in v.fragments)}
-        for held in (self.latest, self.taken):
-            for address in [address for address, each in held.items() if each[0] in spoilt]:
-                del held[address]
-        self.readings = {k: v for k, v in self.readings.items() if k not in spoilt}
+        self.latest = {k: v for k, v in self.latest.items() if v[0] not in spoilt}
+        for name in spoilt:
+            self.readings[name] = self.readings[name]._replace(how="", fragments=[])
         for key, days in self.days.items():
             self.days[key] = {day: each for day, each in days.items() if each.pack not in lost}
         self._sum_up()

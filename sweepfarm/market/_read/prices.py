@@ -250,6 +250,7 @@ def _without_repeated_days(cells: Cells, stamps: Stamps, prices: Floats, rows: I
 def _joined(parts: list[History], accounts: list[FileAccount]) -> History:
     """Several files as one history. Where they overlap they must agree."""
     read = [account for account in accounts if account.kept]
+    returns.check_one_unit([each for each in read if "returns" in each.units])
     ordered = sorted(zip(parts, read, strict=True), key=lambda pair: pair[0].stamps[0])
     first, width = ordered[0][0], max(part.values.shape[1] for part in parts)
     all_stamps, all_values = list[Stamps](), list[Floats]()

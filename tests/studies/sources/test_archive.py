@@ -15,6 +15,8 @@ from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._reading.reader import Reader
 from sweepfarm.farm._reading.withdrawal import withdraw
 from sweepfarm.farm._run import claimed
+from sweepfarm.farm._sources.memory import Memory
+from sweepfarm.farm._storage.store import Store
 from sweepfarm.studies._sources.kinds import SOURCES
 
 DAYS = pd.bdate_range("2020-01-01", "2020-04-30", name="date")
@@ -147,6 +149,58 @@ def test_a_deleted_file_that_could_not_be_read_is_forgotten(closes, folder, read
     assert list(read(underlying="all")[2]) == ["BAD"]
     (folder / "bad.csv").unlink()
     assert not read(underlying="all")[2]
+
+
+@pytest.mark.parametrize("underlying", ["AAA", "all"])
+def test_the_days_that_an_overwritten_file_loses_are_named(closes, folder, read, underlying):
+    save_long(closes[:40], folder / "latest.csv")
+    read(underlying=underlying)
+    save_long(closes[:41], folder / "latest.csv")
+    assert "left out" not in read(underlying=underlying)[1]
+    save_long(closes[2:20], folder / "early.csv")
+    save_long(closes[20:], folder / "latest.csv")
+    whose = " of AAA, BBB" * (underlying == "all")
+    notes = read(underlying=underlying)[1].replace("'", "")
+    assert f"2020-01-01, 2020-01-02{whose}: left out" in notes
+
+
+def test_a_days_small_return_is_not_read_in_another_unit_than_the_rest(closes, folder, read):
+    percent = (100 * closes.AAA.pct_change()).rename("return")
+    percent[1:-2].to_csv(folder / "earlier.csv")
+    for day, value in zip(DAYS[-2:], (0.05, 0.0), strict=True):
+        (folder / f"{day:%Y%m%d}.csv").write_text(f"date,return\n{day:%Y-%m-%d},{value}\n")
+    with pytest.raises(InputError, match=r"few returns.*--unit returns"):
+        read()
+    found, notes, _ = read(units={"returns": "percent"})
+    assert (found[-1] / found[-3], notes) == (pytest.approx(1.0005), "")
+
+
+def test_lost_rows_are_parsed_again_or_missed_aloud(closes, folder, read, tmp_path, cli):
+    for month in MONTHS:
+        save(closes.AAA[month], folder / f"aaa_{month}.csv")
+    read()
+    (february := folder / "aaa_2020-02.csv").rename(archived := tmp_path / "archived.csv")
+    for blob in Memory(Store(store := tmp_path / "store"), "prices").blobs():
+        (store / "sweepfarm/blobs" / blob).unlink()
+    assert [cli("verify", store, *flags)[0] for flags in ([], ["--repair"], [])] == [1, 0, 0]
+    for _ in range(2):
+        found, notes, _ = read()
+        assert found == closes.AAA[DAYS.month != 2].tolist()
+        assert ("has lost the rows of 1 file" in notes, february.name in notes) == (True, True)
+    archived.rename(february)
+    assert read()[:2] == (closes.AAA.tolist(), "")
+
+
+def test_a_pattern_withdraws_no_more_than_it_names(closes, folder, read, tmp_path, monkeypatch):
+    for name in closes:
+        (folder / name).mkdir()
+        save(closes[name], folder / name / "2020.csv")
+    read(str(folder / "*/*.csv"), underlying="all")
+    for pattern, reason in [("2020.csv", "several folders"), (f"{folder}/*.csv", "no file")]:
+        with pytest.raises(InputError, match=reason):
+            withdraw(tmp_path / "store", [pattern])
+    monkeypatch.chdir(folder / "AAA")
+    assert withdraw(tmp_path / "store", ["2020.csv"]).files == [str(folder / "AAA/2020.csv")]
 
 
 def test_estimate_keeps_archived_cells_until_a_ticker_is_withdrawn(closes, folder, tmp_path, cli):

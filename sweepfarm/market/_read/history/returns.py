@@ -9,7 +9,7 @@ from sweepfarm.market._options import UNITS, setting
 from sweepfarm.market._read.dates import DAY
 from sweepfarm.market._read.fields import Cells
 from sweepfarm.market._read.layouts import KNOWN_NAMES, plain
-from sweepfarm.market._report import Stamps, rows_were
+from sweepfarm.market._report import FileAccount, Stamps, rows_were
 
 _RETURNS = re.compile(
     r"return|retorno|rendimi?ento|rendite|rendement|rentabilida|收益率|涨跌幅|(pct|percent) ?ch"
@@ -131,7 +131,7 @@ class _Column:
         vol, compared = self._volatility(_net(self.values, unit)), "the unit given with the values"
         if self.wanders:
             seen = "each stays near the last, as prices do"
-        elif not _PLAUSIBLE_VOLS[0] < vol < _PLAUSIBLE_VOLS[1]:
+        elif vol >= _PLAUSIBLE_VOLS[1] or (vol <= _PLAUSIBLE_VOLS[0] and len(self.values) > 4):
             seen = f"they have a volatility of {vol:.2%} a year"
         else:
             self.account.agreed("returns", compared)
@@ -212,6 +212,18 @@ def _per_year(stamps: Stamps) -> float:
     gaps = np.diff(days) / DAY
     apart = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
     return (252 if apart < 4 else 365 / apart) * len(days) / (1 + np.count_nonzero(gaps))
+
+
+def check_one_unit(accounts: list[FileAccount]) -> None:
+    """A few small percentages look like decimals, so a short file must agree with the others."""
+    by_unit = {"percent" in each.units["returns"]: each for each in accounts}
+    for each in accounts if len(by_unit) > 1 else ():
+        if each.kept < _TELLING_ROWS:
+            other = by_unit["percent" not in each.units["returns"]]
+            raise each.error(
+                f"its few returns seem to have the unit {each.units['returns']}, and those of "
+                f"{other.file} {other.units['returns']}. Give {_NAME_IT}."
+            )
 
 
 def in_logs(cells: Cells, index: int, values: Floats, unit: str) -> Floats:
