@@ -127,7 +127,5 @@ def test_daily_bars_between_refits_are_not_called_left_out(tmp_path, capsys):
     bars.to_csv(tmp_path / "bars.csv")
     given = job(["ewma", "har"], prices=str(tmp_path / "bars.csv"))
     del given["data"]["history"]["simulated_prices"]
-    sweepfarm.run(given, workers=0, progress=True)
-    said = capsys.readouterr().err
-    assert "race: 1/1" in said
-    assert "leaves out" not in said
+    assert "daily ranges" in sweepfarm.run(given, workers=0)["race"].message.values.item()
+    assert "leaves out" not in capsys.readouterr().err
