@@ -3,7 +3,6 @@ from ._base.fourier import FourierModel as FourierModel
 from ._base.model import Model as Model
 from ._base.parameters import parameter as parameter
 from ._families.asymptotic import FastScale as FastScale, TwoScale as TwoScale
-from ._families.bates import Bates as Bates
 from ._families.black_scholes import BlackScholes as BlackScholes
 from ._families.cev import CEV as CEV
 from ._families.exp_ou import ExpOU as ExpOU, TwoScaleExpOU as TwoScaleExpOU
@@ -14,9 +13,10 @@ from ._families.garch_variants import (
     GjrGarchT as GjrGarchT,
     NagarchT as NagarchT,
 )
-from ._families.heston import Heston as Heston
 from ._families.hull_white import HullWhite as HullWhite
 from ._families.multiscale import Multiscale as Multiscale
+from ._families.square_root.bates import Bates as Bates
+from ._families.square_root.heston import Heston as Heston
 from ._families.stein_stein import SteinStein as SteinStein
 from ._pricing.american import (
     american_implied_vol as american_implied_vol,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sweepfarm._core import Complexes, Flags, Floats
 from sweepfarm.models._base.fourier import FourierModel
 from sweepfarm.models._base.parameters import current_vol, leverage, parameter
-from sweepfarm.models._families.heston import NO_JUMPS, Heston, explosion_time
+from sweepfarm.models._families.square_root.heston import NO_JUMPS, Heston, explosion_time
 from sweepfarm.models._pricing.options import Options
 from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_start, step_limit
 
@@ -84,7 +84,7 @@ class SteinStein(FourierModel):
 
     def _windows(self, expiries: Floats, tolerance: float) -> Floats:
         """σ² has the tails of a Heston variance with twice the κ and ξ."""
-        from sweepfarm.models._families.heston_kernels import windows
+        from sweepfarm.models._families.square_root.heston_kernels import windows
 
         kappa = max(self.kappa, 1e-3)
         level = self.theta * (self.theta + self.vol0 + self.xi) + self.xi**2 / (2 * kappa)

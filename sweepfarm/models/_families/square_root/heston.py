@@ -100,7 +100,7 @@ class SquareRootVariance(FourierModel):
         return self._exact_exponent(nodes, by)
 
     def _exact_exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
-        from sweepfarm.models._families.heston_kernels import exponent
+        from sweepfarm.models._families.square_root.heston_kernels import exponent
 
         result = exponent(nodes, *self._diffusion, 6 if by else 1)
         if by in ((), DIFFUSION_NAMES):
@@ -108,12 +108,12 @@ class SquareRootVariance(FourierModel):
         return result[[0, *(1 + DIFFUSION_NAMES.index(name) for name in by)]]
 
     def _windows(self, expiries: Floats, tolerance: float) -> Floats:
-        from sweepfarm.models._families.heston_kernels import windows
+        from sweepfarm.models._families.square_root.heston_kernels import windows
 
         return windows(expiries, tolerance, self._diffusion, NO_JUMPS)
 
     def _variance_scheme(self, setting: Setting) -> Scheme:
-        from sweepfarm.models._families.heston_steps import advance_euler, advance_qe
+        from sweepfarm.models._families.square_root.heston_steps import advance_euler, advance_qe
 
         kappa, theta, xi = self.kappa + setting.premium.volatility, self.theta, self.xi
         if setting.premium.volatility:
@@ -173,14 +173,14 @@ class Heston(SquareRootVariance):
         It is conditional on `v0`, or else averaged over the variance's stationary law. As in the
         paper, the return is ∫√v dW; `drift` adds the −∫v dt/2 of the full log return.
         """
-        from sweepfarm.models._families.heston_moments import standardised_moments
+        from sweepfarm.models._families.square_root.heston_moments import standardised_moments
 
         self._warn_if_inherited("skewness")
         return standardised_moments(self._diffusion, tau, conditional, drift)[0]
 
     def kurtosis(self, tau: float, *, conditional: bool = True, drift: bool = False) -> float:
         """The kurtosis (3 for a normal law) of the same return as in `skewness`."""
-        from sweepfarm.models._families.heston_moments import standardised_moments
+        from sweepfarm.models._families.square_root.heston_moments import standardised_moments
 
         self._warn_if_inherited("kurtosis")
         return standardised_moments(self._diffusion, tau, conditional, drift)[1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from sweepfarm._core import Flags, Floats
 from sweepfarm.models._base.parameters import parameter
-from sweepfarm.models._families.heston import DIFFUSION_NAMES, SquareRootVariance
+from sweepfarm.models._families.square_root.heston import DIFFUSION_NAMES, SquareRootVariance
 from sweepfarm.models._pricing.options import Options
 from sweepfarm.models._simulation.scheme import Scheme, Setting, bind
 
@@ -80,13 +80,13 @@ class Bates(SquareRootVariance):
         return bound
 
     def _windows(self, expiries: Floats, tolerance: float) -> Floats:
-        from sweepfarm.models._families.heston_kernels import windows
+        from sweepfarm.models._families.square_root.heston_kernels import windows
 
         jumps = self.jump_rate, self.jump_mean, self.jump_vol
         return windows(expiries, tolerance, self._diffusion, jumps)
 
     def _scheme(self, setting: Setting) -> Scheme:
-        from sweepfarm.models._families.heston_steps import add_jumps
+        from sweepfarm.models._families.square_root.heston_steps import add_jumps
 
         diffusion = self._variance_scheme(setting)
         jump = bind(add_jumps, self.jump_rate, self.jump_mean, self.jump_vol)
