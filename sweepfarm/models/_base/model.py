@@ -43,6 +43,8 @@ class Model:
     _premia: ClassVar[tuple[str, ...]] = ()
     # The fields, besides the parameters, that a fit sets and its stored cell holds.
     _fitted_fields: ClassVar[tuple[str, ...]] = ()
+    # Whether a built-in model with a formula takes part in a comparison that names no models.
+    _compared_by_default: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
