@@ -12,6 +12,7 @@ import re
 import sys
 import threading
 import time
+import types
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -36,6 +37,8 @@ _CLOCKS = ("time", "perf_counter", "monotonic", "process_time", "now", "default_
 _BLOCKS, _REPEATS = 3, 400  # A draw may decide only a rare event.
 _QUICK, _SLOW, _SLOW_START = 0.25, 2.0, 10.0  # Seconds.
 _counting = threading.Lock()
+# They draw from the module `random` in Dask's own thread: at each heartbeat, and to retry.
+_DRAWING_MEANWHILE = ("dask.sizeof", "distributed.comm.core", "distributed.utils_comm")
 
 _Outputs = dict[str, bytes | str]
 
@@ -84,6 +87,15 @@ def watched(study: Study, present: Present) -> Study:
     )
     own = {each.name: getattr(study, each.name) for each in fields(study)}
     return _WatchedStudy(**own, watch=watch)
+
+
+def _keep_dask_apart() -> None:
+    """Give it a generator of its own. Its draws would disturb a study's, or be taken for them."""
+    for module in map(sys.modules.get, _DRAWING_MEANWHILE):
+        if getattr(module, "random", None) is random:
+            own = random.Random()
+            names = {name: getattr(own, name, getattr(random, name)) for name in random.__all__}
+            vars(module)["random"] = types.SimpleNamespace(**names)
 
 
 def _state(generator: Any) -> object:
@@ -233,6 +245,7 @@ def evaluate_watching(
     work: Work, task: Task, inputs: Mapping[str, Input], stopwatch: Stopwatch | None
 ) -> Receipt:
     """A block's receipt, which is an `Objection` if its study ignores `rng`."""
+    _keep_dask_apart()
     watch = work.study.watch if isinstance(work.study, _WatchedStudy) else None
     if watch is None or watch.blocks_left <= 0:
         return Evaluation(work, task, inputs, stopwatch).run()

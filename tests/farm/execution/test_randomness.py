@@ -68,6 +68,16 @@ def test_a_sound_study_is_not(name, where):
     assert objections(SOUND[name], **where) == []
 
 
+def test_dask_draws_nothing_from_under_a_study_that_outlasts_a_heartbeat(client):
+    def study(seed):
+        random.seed(seed)
+        time.sleep(1.2)
+        return random.random()
+
+    found = sweepfarm.sweep(study, {"seed": [7]}, client=client)
+    assert found.value.item() == random.Random(7).random()
+
+
 def test_a_generator_in_a_module_that_the_study_imports_is_found(tmp_path, monkeypatch, where):
     (tmp_path / "my_draws.py").write_text("import numpy as np\nSOURCE = np.random.default_rng(0)")
     monkeypatch.syspath_prepend(tmp_path)
