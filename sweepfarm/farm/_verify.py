@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from sweepfarm._core import InputError, unknown_name
 from sweepfarm.farm._cells.axes import Array
 from sweepfarm.farm._cells.outputs import STATUS
 from sweepfarm.farm._ownership.claim import Claim
-from sweepfarm.farm._sources.memory import Memory
+from sweepfarm.farm._sources.memory import Memory, ledgers
 from sweepfarm.farm._storage.arrays import METADATA, Chunks, read_metadata
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import reset_dependants
@@ -23,7 +24,7 @@ from sweepfarm.farm._storage.stage import (
     remove_stage,
     with_dependants,
 )
-from sweepfarm.farm._storage.store import KEYED_TABLES, RECORDS, Store
+from sweepfarm.farm._storage.store import KEYED_TABLES, RECORDS, Store, is_json
 from sweepfarm.farm._storage.survey import Survey
 from sweepfarm.farm._storage.tiles import ASIDE, DamagedChunkError, to_disk
 
@@ -37,6 +38,15 @@ class Verdict:
 
     faults: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+
+
+class _Forgiving(Store):
+    """A damaged record reads as a lost one, so that the rest can be checked and mended."""
+
+    def read(self, record: str) -> Any:
+        with contextlib.suppress(InputError):
+            return super().read(record)
+        return None
 
 
 def _damaged_tiles(stage: Stage) -> Iterator[int]:
@@ -73,7 +83,7 @@ def _are_labels(stage: Stage, name: str, stored: Array) -> bool:
 class _Inspection:
     """Each step may be cut short and repeated."""
 
-    def __init__(self, store: Store, *, repair: bool) -> None:
+    def __init__(self, store: _Forgiving, *, repair: bool) -> None:
         self._store, self._repair, self.verdict = store, repair, Verdict()
         self._fault = self.verdict.faults.append
         self._sound: set[str] = set()
@@ -81,11 +91,23 @@ class _Inspection:
         self._spoilt: set[str] = set()
 
     def run(self) -> None:
+        self._check_records()
         self._check_blobs()
         stages = self._readable_stages()
         self._check_inputs()
         for stage in reversed(in_order(stages).values()):  # Dependants are mended before use.
             self._check_stage(stage, stages)
+
+    def _check_records(self) -> None:
+        """Those that a run can do without. A power cut may leave one empty."""
+        store = self._store
+        for folder in ("", "data/", "pages/"):
+            for name in store.record_names(folder):
+                data = store.folder.read(key := f"{RECORDS}/{folder}{name}.json")
+                if data is not None and not is_json(data):
+                    self._fault(f"{key} is damaged. {_NO_CELL}")
+                    if self._repair:
+                        store.folder.delete(key)
 
     def _check_blobs(self) -> None:
         folder = self._store.folder
@@ -105,10 +127,7 @@ class _Inspection:
 
     def _readable_stage(self, name: str) -> Stage | None:
         store = self._store
-        try:
-            record = store.read(f"stages/{name}")
-        except InputError:
-            return None
+        record = store.read(f"stages/{name}")
         if record is None or self._lacking(
             (named := References(store, record, self._sound)).essential
         ):
@@ -123,9 +142,8 @@ class _Inspection:
         return Stage.from_record(store, name, record)
 
     def _readable_stages(self) -> dict[str, Stage]:
-        store, names = self._store, self._store.stage_names()
-        had = {*store.folder.names(f"{RECORDS}/editions"), *store.job().get("stages", ())}
-        names += [e for e in sorted(had - {*names}) if store.folder.files(f"{e}/{STATUS}/c")]
+        store, names = self._store, self._store.record_names("stages")
+        names += store.unrecorded(names, store.job().get("stages", ()))
         found = {name: self._readable_stage(name) for name in names}
         stages = {name: each for name, each in found.items() if each is not None}
         unread = {name for each in stages.values() for name in each.upstream.values()}
@@ -146,18 +164,17 @@ class _Inspection:
     def _check_inputs(self) -> None:
         """Whatever remembers lost rows forgets them, so that the next run stores them again."""
         store, lost = self._store, self._lost_inputs
-        for name in store.folder.names(f"{RECORDS}/read"):
-            if name.startswith("."):
-                continue
+        for name in ledgers(store):
             try:
                 memory = Memory(store, name)
             except InputError:
                 self._fault(
-                    f"The ledger of {name}'s files is damaged. Mending that has them parsed "
-                    "again, and forgets those that are archived."
+                    f"The ledger of {name}'s files is lost or damaged. Mending that has them "
+                    "parsed again, and forgets those that are archived: put them back first."
                 )
                 if self._repair:
                     store.folder.delete(f"{RECORDS}/read/{name}")
+                    store.delete(f"pages/{name}")
                 continue
             lost |= (own := self._lacking(memory.blobs()))
             if own and self._repair:
@@ -223,12 +240,12 @@ class _Inspection:
 
 def verify(where: Where, *, repair: bool) -> Verdict:
     """Check that every file is there, and every checksum."""
-    store = Store(where)
+    store = _Forgiving(where)
     if has_lost_root := store.has_lost_root():
         if repair:
             store.write_root()
     else:
-        store = Store.open(where)
+        Store.open(where)
     inspection = _Inspection(store, repair=repair)
     if has_lost_root:
         inspection.verdict.faults.append(f"The store's {METADATA} is lost. {_NO_CELL}")

@@ -174,6 +174,9 @@ class Stage:
         self.owed = self._put_mask(mask) if mask.any() else None
 
     def remove(self) -> None:
+        """A status with no record would be taken for a loss, so that goes before the record."""
+        self.clear()
+        self.store.folder.delete(f"{self.name}/{STATUS}/c")
         self.store.delete(f"stages/{self.name}")
         self._delete_arrays()
         self.store.folder.delete(self.name)  # If it was in mid-move.

@@ -10,13 +10,15 @@ import contextlib
 import json
 import os
 import uuid
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any, Literal, overload
 
-from sweepfarm._core import InputError
+from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.farm._cells.axes import Array
 from sweepfarm.farm._cells.blobs import pack_arrays, unpack_arrays
+from sweepfarm.farm._cells.outputs import STATUS
 from sweepfarm.farm._code.fingerprint import digest
 from sweepfarm.farm._storage import disk
 from sweepfarm.farm._storage.files import Folder, Where
@@ -47,6 +49,14 @@ _RECORDS_ARRAY = {
 }
 
 
+def is_json(data: bytes | None) -> bool:
+    try:
+        json.loads(data or b"")
+    except ValueError:
+        return False
+    return True
+
+
 class Store:
     def __init__(self, where: Where) -> None:
         self.folder = Folder(where)
@@ -63,9 +73,9 @@ class Store:
             root = None
         except OSError as error:
             raise InputError(f"cannot read {self.address}: {error}") from None
-        if root is None and self.has_lost_root():
+        if not is_json(root) and self.has_lost_root():
             raise InputError(
-                f"{self.address} has lost its zarr.json, as when a disk is purged. Run "
+                f"{self.address} has lost its zarr.json, as in a purge or a power cut. Run "
                 f"`sweepfarm verify {self.address} --repair`."
             )
         try:
@@ -90,7 +100,7 @@ class Store:
 
     def has_lost_root(self) -> bool:
         with contextlib.suppress(OSError):
-            if self.folder.read("zarr.json") is None:
+            if not is_json(self.folder.read("zarr.json")):
                 return any(e.endswith(".json") for e in self.folder.names(f"{RECORDS}/stages"))
         return False
 
@@ -179,18 +189,52 @@ class Store:
         return record or {}
 
     def stage_names(self) -> list[str]:
-        """In the latest job's order, after any stages that it no longer has."""
-        names = [name.removesuffix(".json") for name in self.folder.names(f"{RECORDS}/stages")]
-        order = list(self.job().get("stages", ()))
+        """In the latest job's order, after any stages that it no longer has.
+
+        It warns of those that it has to leave out, since their records are lost.
+        """
+        names, order = self.record_names("stages"), list(self.job().get("stages", ()))
+        for name in self.unrecorded(names, order):
+            warnings.warn(self._unrecorded_in_words(name), SweepfarmWarning, stacklevel=1)
         return sorted(names, key=lambda name: order.index(name) if name in order else -1)
 
+    def record_names(self, folder: str) -> list[str]:
+        names = self.folder.names(f"{RECORDS}/{folder}".rstrip("/"))
+        return [name.removesuffix(".json") for name in names if name.endswith(".json")]
+
+    def unrecorded(self, recorded: Collection[str], in_job: Collection[str]) -> list[str]:
+        """The stages that have cells, and have lost the record of what those are.
+
+        While any record is left, a group that none names is somebody's own, such as a copy.
+        """
+        had = {*self.folder.names(f"{RECORDS}/editions"), *in_job}
+        if not had and not recorded:
+            had = set(self.folder.names()) - {RECORDS, "zarr.json"}
+        return [
+            name
+            for name in sorted(had - {*recorded})
+            if self.folder.files(f"{name}/{STATUS}/c")
+            if self.folder.read(f"{RECORDS}/stages/{name}.json") is None  # A live run's may be new.
+        ]
+
+    def _unrecorded_in_words(self, stage: str) -> str:
+        return (
+            f"stage {stage} of {self.address} has lost its record, as when a disk is purged, so "
+            f"only xarray.open_zarr can read it. Restore {RECORDS}/stages/{stage}.json, or discard "
+            f"the stage with `sweepfarm verify {self.address} --repair` and run the job again."
+        )
+
     def check_stage_name(self, name: str) -> None:
-        """A new stage's folder must be allowed, and not another's on a disk that ignores case."""
+        """A new stage's folder must be allowed, hold no cells, and not be another's on a disk that
+        ignores case."""
         if self.folder.is_local and len(name.encode()) > disk.LONGEST_NAME:
             raise InputError(f"stage {name!r} has too long a name for a folder. Shorten it.")
         if self.folder.is_local and disk.IS_WINDOWS and disk.is_device(name):
             raise InputError(f"Windows keeps the name {name!r} for a device. Rename the stage.")
-        for other in self.stage_names():
+        recorded = self.record_names("stages")
+        if name in self.unrecorded(recorded, self.job().get("stages", ())):
+            raise InputError(self._unrecorded_in_words(name))
+        for other in recorded:
             if disk.folded(other) == disk.folded(name):
                 raise InputError(
                     f"{self.address} has a stage {other!r}, and names that differ only in case are "

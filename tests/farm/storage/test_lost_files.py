@@ -15,7 +15,8 @@ import xarray as xr
 import sweepfarm
 from sweepfarm import InputError, SweepfarmWarning, open_results
 from sweepfarm.farm import read_status
-from sweepfarm.farm._verify import verify
+from sweepfarm.farm._storage.files import Folder
+from sweepfarm.farm._verify import discard, verify
 from sweepfarm.report import write_report
 from tests.farm.killing import killed_after as killed_after
 
@@ -82,6 +83,51 @@ def test_any_one_file_may_go(store, tmp_path):
                 assert xr.open_zarr(copy, group=name, consolidated=False).equals(each), file
         shutil.rmtree(copy)
     assert unnoticed == {"sweepfarm", "editions", "inventory", "data"}  # No result needs those.
+
+
+@pytest.mark.parametrize("lost", ["sweepfarm/stages/sweep.json", "sweepfarm"])
+def test_a_stage_that_has_lost_its_record_is_named_and_not_overwritten(store, cli, contents, lost):
+    sweep(store, 5)
+    Folder(store).delete(lost)
+    before = contents(store / "sweep")
+    for read in (open_results, read_status):
+        with pytest.warns(SweepfarmWarning, match="stage sweep .* has lost its record"):
+            read(store)
+    with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match="--repair"):
+        sweep(store, 3)
+    assert contents(store / "sweep") == before
+    assert (cli("verify", store).status, cli("verify", store, "--repair").status) == (1, 0)
+    assert sweep(store, 3).x.values.tolist() == [0, 2, 4]
+
+
+def test_a_copy_of_a_stage_and_a_killed_discard_are_no_loss(store, tmp_path, killed_after):
+    sweep(store, 3)
+    shutil.copytree(store / "sweep", store / "backup")
+    for changes in itertools.count():
+        copy = shutil.copytree(store, tmp_path / str(changes))
+        with killed_after(changes) as kills:
+            discard(copy, "sweep")
+        assert sweep(copy, 3).x.values.tolist() == [0, 2, 4]
+        assert verify(copy, repair=True).faults == []
+        assert (copy / "backup/x/c/0").exists()
+        if not kills:
+            break
+    assert changes > 3
+
+
+def test_a_power_cut_may_empty_the_records_that_no_cell_needs(store):
+    expected = run(store)
+    records = [store / "zarr.json", *store.glob("sweepfarm/*.json"), *store.glob("*/data/*.json")]
+    assert {"run", "job", "history", "days"} <= {each.stem for each in records}
+    for each in records:
+        each.write_bytes(b"")
+    with pytest.raises(InputError, match="--repair"):
+        run(store)
+    for repair in (False, True):
+        assert len(verify(store, repair=repair).faults) == len(records)
+    assert [each.done for each in read_status(store).stages.values()] == [6, 3]
+    xr.testing.assert_identical(run(store), expected)
+    assert verify(store, repair=False).faults == []
 
 
 @pytest.fixture
