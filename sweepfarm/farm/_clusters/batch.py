@@ -49,14 +49,13 @@ def check_batch(spec: BatchSpec) -> None:
     """Refuse what would fail only once the first job is due."""
     if spec.kind != "sge" and "parallel_environment" in spec.model_fields_set:
         raise InputError("parallel_environment is only for SGE. Remove it from the cluster file.")
-    make = job_class(spec)
     try:
-        make("tcp://scheduler", name="check", **worker_options(spec, None))
+        worker_header(spec)
     except (TypeError, ValueError) as error:
         raise InputError(f"jobqueue: {error}. Correct it in the cluster file.") from None
     if spec.tls:
         import_extra("cryptography", "jobqueue")
-    command = make.submit_command.split()[0]
+    command = job_class(spec).submit_command.split()[0]
     require_command(command, "Run sweepfarm on one of the cluster's login nodes.")
 
 
@@ -115,6 +114,12 @@ def worker_options(spec: BatchSpec, logs: Path | None) -> dict[str, Any]:
         "worker_extra_args": arguments,
     }
     return _with_shell_and_slots(spec, options | extra)
+
+
+def worker_header(spec: BatchSpec) -> str:
+    """The directives of a job of workers."""
+    job = job_class(spec)("tcp://scheduler", name="workers", **worker_options(spec, None))
+    return str(job.job_header)
 
 
 class BatchPool(Pool):

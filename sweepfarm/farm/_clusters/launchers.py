@@ -113,7 +113,9 @@ class _ToBatch(Launcher):
 
     def preview(self) -> str:
         lines = self._lines("TOKEN", Path(self._spec.logs))
-        return str(batch.driver_job(self._spec, None, lines).job_script())
+        driver = batch.driver_job(self._spec, None, lines).job_script()
+        workers = batch.worker_header(self._spec)
+        return f"{driver}\n# For each job of workers, it asks:\n{workers}"
 
 
 class _OverSsh(Launcher):

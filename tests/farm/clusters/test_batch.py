@@ -58,7 +58,8 @@ def test_a_submission_that_waits_is_told_from_one_that_is_gone(
     (queue / "hold").touch()
     file = project.cluster(cluster(kind, more='[driver]\nwalltime = "90m"'))
     submit = ["submit", project.job, "--store", project.store, "--cluster", file]
-    assert directive in cli(*submit, "--dry-run").out
+    driver, workers = cli(*submit, "--dry-run").out.split("For each job of workers")
+    assert (directive in driver, "sweepfarm-workers" in workers) == (True, True)
     assert not project.store.exists()
     assert cli(*submit).status == 0
     ended = cli("status", project.store)
