@@ -50,7 +50,7 @@ $(BENCH_VENV)/.peers: BIN := $(BENCH_VENV)/$(SCRIPTS)
 $(BENCH_VENV)/.peers: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv $(BENCH_VENV)
 	-$(BIN)/python -m pip install --quiet uv
-	$(call install,.,-r benchmarks/requirements.txt)
+	$(call install,.[s3],-r benchmarks/requirements.txt "moto[s3]" flask flask-cors)
 	touch $@
 
 $(LOWEST_VENV)/.lowest: BIN := $(LOWEST_VENV)/$(SCRIPTS)

@@ -8,7 +8,18 @@ from importlib.metadata import version
 import llvmlite.binding
 import numpy as np
 
-from benchmarks import american, bounds, commands, estimators, farm, heston, implied_vol, paths
+from benchmarks import (
+    american,
+    bounds,
+    commands,
+    estimators,
+    farm,
+    heston,
+    implied_vol,
+    paths,
+    preemption,
+    s3_requests,
+)
 from benchmarks._timing import best_time, duration, one_core, times
 
 PACKAGES = (
@@ -96,7 +107,10 @@ def main():
         for name, work in SCALABLE.items():
             row(name, *time_and_memory(work(1)), *time_and_memory(work(10)))
     row("Farm: ten million cells", *farm_time_and_memory(1), *farm_time_and_memory(10))
-    print(f"\n{commands.spx()}")
+    print(f"\n{commands.spx()}\n")
+    preemption.measure()
+    print()
+    s3_requests.main()
 
 
 if __name__ == "__main__":

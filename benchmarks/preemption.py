@@ -29,18 +29,13 @@ def cell(i, seconds, folder):
     return {"started": started, "ended": time.time()}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, default=8)
-    parser.add_argument("--seconds", type=float, default=2.0)
-    parser.add_argument("--rounds", type=int, default=8)
-    given = parser.parse_args()
-    cells, lost, killed_at = given.workers * given.rounds, given.workers // 2, []
+def measure(workers=8, seconds=2.0, rounds=8):
+    cells, lost, killed_at = workers * rounds, workers // 2, []
     with (
         tempfile.TemporaryDirectory() as folder,
         dask.config.set(SETTINGS),
         LocalCluster(
-            n_workers=given.workers,
+            n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
@@ -53,27 +48,30 @@ def main():
         def preempt():
             while len(list(Path(folder).iterdir())) < cells // 2:
                 time.sleep(0.02)
-            time.sleep(given.seconds / 2)
+            time.sleep(seconds / 2)
             killed_at.append(time.time())
             for nanny in list(cluster.workers.values())[:lost]:
                 nanny.close_gracefully()
                 psutil.Process(nanny.pid).kill()
 
         threading.Thread(target=preempt, daemon=True).start()
-        fixed = {"seconds": given.seconds, "folder": folder}
+        fixed = {"seconds": seconds, "folder": folder}
         results = sweepfarm.sweep(
             cell, {"i": range(cells)}, fixed=fixed, client=client, progress=False
         )
         calls = len(list(Path(folder).iterdir()))
     assert (results.status == 1).all()
     (moment,) = killed_at
-    left = (results.ended - moment).clip(0, given.seconds).values
-    rounds = math.ceil((left > 0).sum() / (given.workers - lost))
-    print(f"{lost} of {given.workers} workers lost; {calls - cells} cells computed again")
+    left = (results.ended - moment).clip(0, seconds).values
+    rounds_left = math.ceil((left > 0).sum() / (workers - lost))
+    print(f"{lost} of {workers} workers lost; {calls - cells} cells computed again")
     print(f"From the loss to the end: {results.ended.values.max() - moment:.1f} s")
-    ideal = left.sum() / (given.workers - lost)
-    print(f"With the survivors never idle: {ideal:.1f} s, or {rounds} rounds of cells")
+    ideal = left.sum() / (workers - lost)
+    print(f"With the survivors never idle: {ideal:.1f} s, or {rounds_left} rounds of cells")
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
+    for flag, kind in (("--workers", int), ("--seconds", float), ("--rounds", int)):
+        parser.add_argument(flag, type=kind)
+    measure(**vars(parser.parse_args()))

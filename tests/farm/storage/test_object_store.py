@@ -5,7 +5,7 @@ import contextlib
 import pytest
 import xarray as xr
 
-from benchmarks.s3_requests import mock_s3
+from benchmarks.s3_requests import four_outputs, mock_s3
 from sweepfarm import InputError, RunStoppedError, SweepfarmWarning, open_results
 from sweepfarm.farm import read_status
 from sweepfarm.farm._storage.files import Folder
@@ -39,6 +39,15 @@ def test_chunks_that_come_after_a_listing_are_read_and_those_that_go_are_missed(
     Folder(store).delete("sweep/value/c/1")
     with pytest.warns(SweepfarmWarning, match="lost files"):
         assert (open_results(store)["sweep"].status == 0).sum() == 1030 - 1023
+
+
+def test_forty_cells_with_four_outputs_take_few_requests(requests, monkeypatch):
+    # What is sent by the clock would make the count depend on the machine.
+    monkeypatch.setattr("sweepfarm.farm._ownership.claim._HEARTBEAT", 600)
+    before = len(requests)
+    found = sweep(lambda i: four_outputs(i, 0), {"i": range(40)}, "s3://bucket/forty")
+    assert found.b.values.tolist() == [2.0 * i for i in range(40)]
+    assert len(requests) - before <= 230
 
 
 @pytest.mark.parametrize("at", [45, 54])
