@@ -151,6 +151,7 @@ class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Implementation
+    _cache_file: _Files
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)

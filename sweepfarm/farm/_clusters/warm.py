@@ -50,8 +50,9 @@ def _can_keep_workers() -> bool:
         (multiprocessing.spawn, "get_executable"),
         (cloudpickle, "cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID"),  # See `leftovers`.
     )
+    consequence = "local workers start afresh for every run"
     return os.name == "posix" and all(
-        internal(*each, "local workers start afresh for every run") is not None for each in needed
+        internal(owner, name, consequence) is not None for owner, name in needed
     )
 
 
