@@ -24,5 +24,7 @@ from ._search.risk_premium import (
     fit_risk_premium as fit_risk_premium,
 )
 from ._surface.arbitrage import find_arbitrage as find_arbitrage
+from ._surface.base import Surface as Surface
 from ._surface.kahale import KahaleSurface as KahaleSurface, kahale_surface as kahale_surface
+from ._surface.methods import fit_surface as fit_surface, rebuild_surface as rebuild_surface
 from ._surface.repair import Repair as Repair, repair_arbitrage as repair_arbitrage

@@ -25,6 +25,7 @@ from ._search.losses import check_loss as check_loss
 from ._search.risk_premium import first_step_doubts as first_step_doubts
 from ._search.space import SearchSpace as SearchSpace
 from ._surface.arbitrage import KINDS as KINDS, describe as describe
-from ._surface.kahale import on_grid as on_grid
+from ._surface.base import on_grid as on_grid
+from ._surface.methods import SURFACES as SURFACES
 from ._tables import days_of as days_of, undated as undated
 from ._targets import Targets as Targets

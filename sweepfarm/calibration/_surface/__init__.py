@@ -1,1 +1,1 @@
-"""Static arbitrage in a day's quotes, its repair, and Kahalé's surface through them."""
+"""Surfaces of a day's option prices, and the static arbitrage in its quotes."""

@@ -87,6 +87,16 @@ class Calls:
         unit: Floats = (self.terms.forward * self.terms.discount)[self.expiry]
         return unit
 
+    @property
+    def intrinsic(self) -> Floats:
+        """Of each row, at its expiry's forward."""
+        gap = (1 - self.k[self.node]) * np.where(self.targets.options.is_call, 1, -1)
+        return np.maximum(gap, 0) * self.unit[self.node]
+
+    def in_forward_terms(self, price: Floats) -> Floats:
+        """The time value in a price for each row, over DF; NaN for a row that has no node."""
+        return np.where(self.node >= 0, (price - self.intrinsic) / self.unit[self.node], np.nan)
+
     def by_expiry(self) -> list[Indices]:
         return np.split(np.arange(len(self)), np.flatnonzero(np.diff(self.expiry)) + 1)
 

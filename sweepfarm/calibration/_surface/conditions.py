@@ -82,7 +82,7 @@ def across_expiries(calls: Calls, call: Floats) -> Conditions:
     expiries, hull = calls.by_expiry(), np.array([FORWARD])
     parts = [Conditions.of("calendar", (hull[:0], 0))]
     for later, own in zip(expiries[:0:-1], expiries[-2::-1], strict=True):
-        hull = _falling_hull(np.append(hull, later), k, value)
+        hull = falling_hull(np.append(hull, later), k, value)
         place = np.searchsorted(k[hull], k[own], side="right")
         left, right = hull[place - 1], hull[np.minimum(place, len(hull) - 1)]
         covers = [_between("calendar", calls.k, own, left, right)]
@@ -102,7 +102,7 @@ def across_expiries(calls: Calls, call: Floats) -> Conditions:
     return Conditions.join(*parts)
 
 
-def _falling_hull(nodes: Indices, k: Floats, value: Floats) -> Indices:
+def falling_hull(nodes: Indices, k: Floats, value: Floats) -> Indices:
     """The vertices of the lower convex hull, up to its lowest."""
     nodes = nodes[np.lexsort((value[nodes], k[nodes]))]
     hull: list[tuple[float, float, int]] = []

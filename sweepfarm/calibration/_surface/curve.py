@@ -151,8 +151,13 @@ def _local(value: Floats, slope: Floats, density: Floats) -> Floats:
 class Curve:
     """Through strictly convex calls; its slope at a strike is the mean of the chords beside it."""
 
-    def __init__(self, k: Floats, call: Floats, smooth: bool, like: "Curve | None" = None) -> None:
-        """`smooth` takes the smile's slopes instead. Pieces shared with `like` are reused."""
+    def __init__(
+        self, k: Floats, call: Floats, smooth: bool, like: "Curve | Floats | None" = None
+    ) -> None:
+        """`smooth` takes the smile's slopes instead.
+
+        Pieces shared with `like` are reused. It may also be the shapes of all the pieces.
+        """
         self.k, self.call, self.smooth = k, call, smooth
         self.chords = np.append(np.diff(call, prepend=1.0) / np.diff(k, prepend=0.0), 0.0)
         self.slopes = (self.chords[:-1] + self.chords[1:]) / 2
@@ -165,12 +170,25 @@ class Curve:
         rise = (self.chords[1:-1] - self.slopes[:-1]) * np.diff(k)
         self._pieces: Floats = np.array([k[:-1], k[1:], np.diff(self.slopes), rise])
         self._shapes: Floats = np.empty((2, len(rise)))
+        if isinstance(like, np.ndarray):
+            self._shapes = like
+            return
         new = np.ones(len(rise), dtype=bool)
         if like is not None and len(like.k) > 1:
             match = np.minimum(np.searchsorted(like.k, k[:-1]), len(like.k) - 2)
             new = (like._pieces[:, match] != self._pieces).any(axis=0)
             self._shapes = like._shapes[:, match]
         self._shapes[:, new] = _shape(self._pieces[:, new])
+
+    @property
+    def coefficients(self) -> Floats:
+        return np.concatenate([[self.smooth], self.k, self.call, *self._shapes])
+
+    @classmethod
+    def of(cls, coefficients: Floats) -> "Curve":
+        knots = (len(coefficients) + 1) // 4
+        k, call, shapes = np.split(coefficients[1:], [knots, 2 * knots])
+        return cls(k, call, bool(coefficients[0]), shapes.reshape(2, -1))
 
     def at(self, k: Floats) -> Local:
         local = np.empty((3, len(k)))

@@ -1,15 +1,14 @@
 """The surface between, before and after the expiries, in forward terms."""
 
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
 
 from sweepfarm._core import Floats
 from sweepfarm.calibration._surface.curve import (
-    Curve,
     Local,
     mills,
     mills_gap,
@@ -32,6 +31,15 @@ class Law(NamedTuple):
     density: Floats
 
 
+class Slice(Protocol):
+    """One expiry's prices."""
+
+    def at(self, k: Floats) -> Local: ...
+
+    def samples(self) -> Floats:
+        """Strikes that show its shape."""
+
+
 def _skew_terms(x: Floats, w: Floats, slope: Floats) -> Floats:
     """The density is n(d₂)/(k√w) times this plus w″/2, for total variance w(x)."""
     return (1 - x * slope / (2 * w)) ** 2 - slope**2 / 4 * (1 / w + 0.25)
@@ -46,6 +54,19 @@ def _variance(k: Floats, local: Local) -> Floats:
     slope = 2 * s * (local.slope * scale + np.where(k < 1, -mills(z), mills(z + s)))
     shape = local.curvature * scale * k * s
     return np.array([s * s, slope, 2 * (shape - _skew_terms(x, s * s, slope))])
+
+
+def local_of_variance(k: Floats, variance: Floats) -> Local:
+    """The inverse of `_variance`."""
+    w, slope, bend = variance
+    x, s = np.log(k), np.sqrt(w)
+    z = np.maximum(np.abs(x) / s - s / 2, -30.0)  # Below that, the price is at its upper bound.
+    gap = mills_gap(z, s)
+    return Local(
+        np.log(gap * normal_density(np.zeros(1))) - z * z / 2 + np.minimum(x, 0),
+        (slope / (2 * s) - np.where(k < 1, -mills(z), mills(z + s))) / gap / k,
+        (_skew_terms(x, w, slope) + bend / 2) / gap / (k * k * s),
+    )
 
 
 def _law_of_variance(k: Floats, variance: Floats) -> Law:
@@ -72,11 +93,17 @@ class Layers:
     So no crossing that the extra knots left can become a calendar arbitrage.
     """
 
-    def __init__(self, tau: Floats, curves: list[Curve]) -> None:
+    def __init__(self, tau: Floats, curves: Sequence[Slice]) -> None:
         self.tau, self.curves = tau, curves
         self._money = np.array([each.log_value[0] for each in self._rising(np.ones(1))])
         self._money_variance = total_vol(np.zeros(len(tau)), self._money) ** 2
-        self.in_price = [not self._stays_convex(later) for later in range(1, len(tau))]
+        self._in_price: dict[int, bool] = {}
+
+    def in_price(self, later: int) -> bool:
+        """Whether prices are interpolated up to this expiry, as total variance has no density."""
+        if later not in self._in_price:
+            self._in_price[later] = not self._stays_convex(later)
+        return self._in_price[later]
 
     def at(self, k: Floats, tau: Floats) -> Law:
         law = np.array([np.zeros(len(k)), k >= 1, np.zeros(len(k))])
@@ -116,10 +143,12 @@ class Layers:
         pair = self._pair(later, k)
         law = np.array(_law(k, pair[-1]))
         rows = tau < self.tau[later] * (1 - _SAME_TIME)
+        if not rows.any():
+            return law
         begins = self.tau[later - 1] if later else 0.0
         k, share = k[rows], (tau[rows] - begins) / (self.tau[later] - begins)
         pair = [Local(*np.array(each)[:, rows]) for each in pair]
-        if later and self.in_price[later - 1]:
+        if later and self.in_price(later):
             start, end = (np.array(_law(k, each)) for each in pair)
             law[:, rows] = start + self._price_share(later, share) * (end - start)
         else:

@@ -1,0 +1,120 @@
+"""How well a surface holds its quotes, and which of them no surface could."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sweepfarm._core import Doubt, Flags, Floats
+from sweepfarm.calibration._review import review
+from sweepfarm.calibration._surface.calls import Calls
+from sweepfarm.calibration._surface.conditions import FORWARD, falling_hull
+from sweepfarm.calibration._surface.derived import total_vols
+from sweepfarm.calibration._tables import Quotes
+from sweepfarm.calibration._targets import bids_and_asks
+
+_SLACK = 1e-9  # of the forward
+# An arbitrage matters if it gains this share of the at-the-money price, which is a point at a
+# volatility of 20%; or if it puts this share of the quotes outside their spreads.
+_LARGE_GAIN, MANY_QUOTES = 0.05, 0.01
+_MOST_NAMED = 4
+
+
+class Verdict(NamedTuple):
+    quotes: pd.DataFrame
+    rmse: float
+    inside_spread: float
+    doubts: tuple[Doubt, ...]
+
+
+def verdict(quotes: Quotes, calls: Calls, value: Floats) -> Verdict:
+    """`value` is the surface's out-of-the-money price at each node, in forward terms."""
+    targets, options, live = calls.targets, calls.targets.options, calls.node >= 0
+    own = np.where(live, value[calls.node], np.nan)
+    price = own * calls.unit[calls.node] + calls.intrinsic
+    vol = total_vols(np.log(calls.k[calls.node]), own) / np.sqrt(options.tau)
+    used = live & np.isfinite(targets.vol)
+    errors = (np.nan_to_num(vol) - targets.vol)[used]
+    rmse = math.sqrt(np.mean(errors**2)) if used.any() else math.nan
+    bid, ask = bids_and_asks(quotes, options)
+    slack = _SLACK * options.spot
+    outside = (price < bid - slack) | (price > ask + slack)
+    spread = live & np.isfinite(bid)
+    inside = 1 - float(outside[spread].mean()) if spread.any() else math.nan
+    table = pd.DataFrame(
+        {
+            "tau": options.tau,
+            "strike": options.strike,
+            "kind": np.where(options.is_call, "call", "put"),
+            "bid": bid,
+            "ask": ask,
+            "market_price": targets.price,
+            "model_price": price,
+            "market_vol": targets.vol,
+            "model_vol": vol,
+            "outside": outside,
+            "arbitrage": False,
+        }
+    )
+    doubts = []
+    if used.any():
+        found = review(
+            quotes, targets, used, "vol", price, np.empty((len(errors), 0)), errors, rmse=rmse
+        )
+        # Each expiry has its own law, so an event bends nothing.
+        doubts += [each for each in found.doubts if each.code != "event"]
+    if (missed := outside | (live & ~spread)).any():
+        low, high = (calls.in_forward_terms(np.where(spread, s, targets.price)) for s in (bid, ask))
+        gain, involved = _conflicts(calls, low, high)
+        table["arbitrage"] = involved & missed
+        money = np.array([value[nodes].max() for nodes in calls.by_expiry()])
+        is_large = (gain > _LARGE_GAIN * money[calls.expiry[calls.node]]).any()
+        doubts += _arbitrage(table, bool(is_large))
+    return Verdict(table, rmse, inside, tuple(doubts))
+
+
+def _conflicts(calls: Calls, bid: Floats, ask: Floats) -> tuple[Floats, Flags]:
+    """What selling each quote and buying the cheapest cover gains, and who takes part.
+
+    The dearest surface under the asks is, at each expiry, the convex hull of its own and later
+    ones. So the quotes can all be held exactly when no bid is above that, and no ask is below
+    its intrinsic value. `bid` and `ask` are time values.
+    """
+    k = np.append(calls.k[calls.node], 0.0)
+    intrinsic = np.maximum(1 - k, 0)
+    cost = intrinsic + np.maximum(np.append(ask, 0.0), 0.0)
+    expiry = np.where(calls.node >= 0, calls.expiry[calls.node], -1)
+    gain, involved, hull = -ask, np.zeros(len(k), dtype=bool), np.array([FORWARD])
+    for index in reversed(range(len(calls.terms.tau))):
+        rows = np.flatnonzero(expiry == index)
+        hull = falling_hull(np.append(hull, rows), k, cost)
+        excess = bid[rows] + intrinsic[rows] - np.interp(k[rows], k[hull], cost[hull])
+        gain[rows] = np.maximum(gain[rows], excess)
+        dear = k[rows[excess > _SLACK]]
+        involved[hull[np.searchsorted(k[hull], dear, side="right") - 1]] = True
+        involved[hull[np.minimum(np.searchsorted(k[hull], dear), len(hull) - 1)]] = True
+    return gain, involved[:-1] | (gain > _SLACK)
+
+
+def _arbitrage(table: pd.DataFrame, is_large: bool) -> Iterator[Doubt]:
+    guilty = table[table["arbitrage"]]
+    crossed = (guilty["bid"] < guilty["ask"]).sum()
+    if len(guilty) and (is_large or crossed > max(MANY_QUOTES * len(table), 1)):
+        yield Doubt(
+            "arbitrage",
+            f"No surface free of arbitrage can hold {len(guilty)} of the {len(table):,} quotes "
+            f"together with the others: {worst_named(guilty)}. Check them and their forwards; "
+            "`surface.quotes` marks them all, and find_arbitrage names the trades.",
+        )
+
+
+def worst_named(rows: pd.DataFrame) -> str:
+    """Those of a surface's `quotes` whose prices it misses most."""
+    misses = (rows["model_price"] - rows["market_price"]).abs()
+    names = [
+        f"the {365 * each.tau:.0f}-day {each.kind} at {each.strike:.6g}"
+        for each in rows.loc[misses.nlargest(_MOST_NAMED).index].itertuples()
+    ]
+    return ", ".join(names) + " and others" * (len(rows) > _MOST_NAMED)
