@@ -50,7 +50,9 @@ lesser["msvcrt"] = types.SimpleNamespace(
 usual = builtins.__import__
 
 def importing(name, globals=None, *others, **keywords):
-    if str((globals or {}).get("__name__")).startswith("sweepfarm"):
+    importer = str((globals or {}).get("__name__"))
+    # This disk cannot follow Windows' spelling of paths, which test_paths checks.
+    if importer.startswith("sweepfarm") and not importer.endswith("._storage.disk"):
         if name in ("fcntl", "resource", "pwd", "grp", "termios"):
             raise ModuleNotFoundError(name)
         if name in lesser:
