@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import unknown_name
 from sweepfarm.calibration._surface.base import Surface
 from sweepfarm.calibration._surface.kahale import KahaleSurface
+from sweepfarm.calibration._surface.slices.sabr import SabrSurface
+from sweepfarm.calibration._surface.slices.svi import SviSurface
 from sweepfarm.calibration._tables import Quotes
 
-_CLASSES: tuple[type[Surface], ...] = (KahaleSurface,)
+_CLASSES: tuple[type[Surface], ...] = (KahaleSurface, SviSurface, SabrSurface)
 SURFACES = {each.method: each for each in _CLASSES}
 
 
@@ -23,6 +25,8 @@ def fit_surface(quotes: Quotes, method: str = "mixture", **options: object) -> S
         One day of what `prepare_quotes` returns, with or without bids and asks.
     method
         "mixture", of lognormals, is smooth, keeps inside the spread, and has no arbitrage.
+        "svi" has five parameters for each expiry, and no arbitrage; it takes `weights`.
+        "sabr" has three, and may have arbitrage; it takes `weights`, and `beta`, by default 1.
         "kahale" is `kahale_surface`.
     **options
         The method's own.

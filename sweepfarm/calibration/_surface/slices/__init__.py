@@ -1,0 +1,1 @@
+"""Surfaces made of one formula for each expiry: SVI and SABR."""
