@@ -5,6 +5,7 @@
 This takes every kernel that this machine has compiled, so run the tests first.
 """
 
+import contextlib
 import importlib
 import pkgutil
 import re
@@ -51,9 +52,10 @@ def kernels():
 def cached_code(kernel):
     """LLVM's text for each of a kernel's signatures on disk."""
     files = kernel._cache._cache_file
-    for key in files._load_index():
-        _, _, (_, bitcode) = files.load(key)[0]
-        yield str(llvm.parse_bitcode(bitcode))
+    with contextlib.suppress(ModuleNotFoundError):  # It was compiled before its module moved.
+        for key in files._load_index():
+            _, _, (_, bitcode) = files.load(key)[0]
+            yield str(llvm.parse_bitcode(bitcode))
 
 
 def main():
