@@ -27,7 +27,7 @@ def for_shipped_job(settings):
     window = re.search(r"window=(\d+)", text)
     if "quotes" in files:
         sizes = {"history_days": int(window[1]), "hours_per_day": 1} if window else {}
-        market = simulate_market(days=6, start=FIRST_DAY, **sizes)
+        market = simulate_market(days=8, start=FIRST_DAY, **sizes)
         write(files["quotes"], market.quotes[_ABOUT_THE_DAY])
         if "prices" in files:
             write(files["prices"], market.prices.rename("close").rename_axis("date").reset_index())
@@ -51,6 +51,8 @@ def quotes(words):
         table = table[table.date <= table.date.unique()[1]]
     if names := _tickers(words):
         table = pd.concat(table.assign(ticker=name) for name in names)
+    elif "--dividends" in words:  # Their table may be of several underlyings.
+        table = table.assign(ticker=Path(words[0]).stem)
     return table.rename(columns=dict(re.findall(r"--column (\w+)=(\S+)", text)))
 
 

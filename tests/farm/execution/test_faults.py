@@ -210,7 +210,9 @@ def test_a_live_store_is_readable_and_refused_and_a_killed_drivers_is_not(farm, 
 
 @pytest.mark.parametrize("how", ["ctrl-c", "cancel"])
 def test_stopping_keeps_what_is_done_and_leaves_no_process(farm, cli, how):
-    process = farm.start("--workers", 2, PAUSE="0.02", FAULTS="40:sleep")
+    # A shell starts a background job, as this suite may be, with Ctrl-C ignored.
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    process = farm.start("--workers", 2, preexec_fn=heed, PAUSE="0.02", FAULTS="40:sleep")
     until(lambda: 40 in dict(farm.calls()))
     farm.wait_for(20)
     family = psutil.Process(process.pid).children(recursive=True)
