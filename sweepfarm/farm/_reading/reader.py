@@ -15,6 +15,7 @@ from sweepfarm.farm._reading.crew import Crew
 from sweepfarm.farm._reading.parsing import Parsing, looked_at
 from sweepfarm.farm._reading.preparing import Preparing
 from sweepfarm.farm._reading.series import Joining
+from sweepfarm.farm._reading.superseded import delete_superseded
 from sweepfarm.farm._sources.file import File
 from sweepfarm.farm._sources.memory import Memory
 from sweepfarm.farm._sources.source import DailySource, Source, WholeSource
@@ -44,7 +45,12 @@ class Reader:
             joining = Joining(source, memory, self._crew.store, parsing)
             table, replaced = joining.table(), joining.replaced
         gone = [each.address for each in parsing.gone]
-        self._to_take.append(lambda: memory.take(parsing.read.values(), replaced, gone))
+
+        def take() -> None:
+            memory.take(parsing.read.values(), replaced, gone)
+            delete_superseded(self._crew.store, memory)
+
+        self._to_take.append(take)
         return table
 
     def take(self) -> None:

@@ -78,14 +78,18 @@ def ledgers(store: Store) -> list[str]:
 
 class Memory:
     """`readings` are by a name of their own, and `days` by key and day. The others are by address:
-    `latest` has a file's last reading and its stamp then, and `taken` its tenure."""
+    `latest` has a file's last reading and its stamp then, and `taken` its tenure.
+
+    `superseded` has the packs that days have left, and that may still be in the store.
+    """
 
     def __init__(self, store: Store, data: str) -> None:
-        self._store, self._data, self._folder = store, data, f"{RECORDS}/read/{data}"
+        self._store, self.data, self._folder = store, data, f"{RECORDS}/read/{data}"
         self.readings: dict[str, Reading] = {}
         self.latest: dict[str, tuple[str, str | None]] = {}
         self.taken: dict[str, Tenure] = {}
         self.days: dict[str, dict[str, Day]] = {}
+        self.superseded: set[str] = set()
         self._new = self._blank()
         self._written_at = time.monotonic()
         self._pages = [name for name in store.folder.names(self._folder) if name.isdigit()]
@@ -97,7 +101,7 @@ class Memory:
 
     @staticmethod
     def _blank() -> dict[str, dict[str, Any]]:
-        return {"readings": {}, "latest": {}, "taken": {}, "days": {}, "forgotten": {}}
+        return {e: {} for e in ("readings", "latest", "taken", "days", "forgotten", "superseded")}
 
     def _page(self, name: str) -> bytes:
         return self._store.folder.read(f"{self._folder}/{name}") or b""
@@ -113,6 +117,8 @@ class Memory:
                 self._set_day(key, day, Day(*each))
         for address in page["forgotten"]:
             self._forget(address)
+        for pack, is_there in page.get("superseded", {}).items():
+            (self.superseded.add if is_there else self.superseded.discard)(pack)
 
     def _set_day(self, key: str, day: str, prepared: Day) -> None:
         prepared = prepared._replace(account=intern(prepared.account), pack=intern(prepared.pack))
@@ -140,8 +146,21 @@ class Memory:
             self.latest[reading.address] = self._new["latest"][reading.address] = name, stamp
 
     def add_day(self, key: str, day: str, prepared: Day) -> None:
+        if (before := self.days.get(key, {}).get(day)) and before.pack != prepared.pack:
+            self._supersede(before.pack)
         self._set_day(key, day, prepared)
         self._new["days"].setdefault(key, {})[day] = prepared
+
+    def _supersede(self, pack: str) -> None:
+        if pack:
+            self.superseded.add(pack)
+            self._new["superseded"][pack] = True
+
+    def settle(self, packs: set[str]) -> None:
+        """Record that these superseded packs are deleted, or still have other days."""
+        self.superseded -= packs
+        self._new["superseded"] |= dict.fromkeys(packs, False)
+        self.save()
 
     def save(self, *, if_due: bool = False) -> None:
         is_due = time.monotonic() - self._written_at > _PAGE_EVERY
@@ -203,6 +222,10 @@ class Memory:
 
     def withdraw(self, addresses: Collection[str]) -> None:
         """Forget these files, as if no run had read them."""
+        given = {e[:2] for k in self.taken.keys() - addresses for e in self.held_by(k)}
+        for key, day in {e[:2] for k in addresses for e in self.held_by(k)} - given:
+            if prepared := self.days.get(key, {}).pop(day, None):
+                self._supersede(prepared.pack)
         self.take((), {k: [each[:2] for each in self.held_by(k)] for k in addresses}, addresses)
 
     def _sum_up(self) -> None:
@@ -220,6 +243,7 @@ class Memory:
         for key, days in self.days.items():
             add("days", key, days, len(days))
         self._new |= {"latest": self.latest, "taken": self.taken}
+        self._new["superseded"] = dict.fromkeys(self.superseded, True)
         self._write()
         for name in earlier:
             self._store.folder.delete(f"{self._folder}/{name}")
@@ -232,7 +256,7 @@ class Memory:
         """Those that no ledger names. Cells read prepared rows, which are in another format."""
         blobs = blobs and blobs - self._blobs()
         for data in ledgers(self._store):
-            if blobs and data != self._data:
+            if blobs and data != self.data:
                 blobs -= Memory(self._store, data)._blobs()
         for name in blobs:
             self._store.folder.delete(f"{RECORDS}/blobs/{name}")

@@ -292,3 +292,25 @@ def test_a_kill_while_the_ledger_is_summed_up_loses_nothing(
             run(folder, store)
         assert run(folder, store).total.values.tolist() == [46, 62, 78, 94]
         assert str(folder / "1.csv") not in memory.Memory(Store(store), "rows").taken
+
+
+def test_superseded_rows_go_once_no_stage_names_them(folder, tmp_path, cli):
+    def packs():
+        blobs = (store / "sweepfarm/blobs").iterdir()
+        return {each.name for each in blobs if each.read_bytes().startswith(b"ARROW1")}
+
+    def run_with(factor, stages):
+        data = {"rows": Files(folder / "*.csv", read, prepare=lambda e: e.assign(x=e.x * factor))}
+        stages = {name: {"study": total, "inputs": {"rows": "rows"}} for name in stages}
+        for _ in range(2):
+            sweepfarm.run({"data": data, "stages": stages}, store=store, workers=0, recompute=True)
+        assert cli("verify", store).status == 0
+        return packs()
+
+    store = tmp_path / "store"
+    first = run_with(1, ["a", "b"])
+    both = run_with(2, ["a"])
+    assert first < both
+    assert cli("rerun", store, "--stage=b", "--workers=0").status == 0
+    assert run_with(2, ["a", "b"]) == both - first
+    assert run_with(1, ["a", "b"]) == first
