@@ -11,6 +11,7 @@ from sweepfarm._core import Doubt, Flags, Floats
 from sweepfarm.market._checks import with_doubt
 from sweepfarm.market._options import given_number, setting
 from sweepfarm.market._read.fields import Cells
+from sweepfarm.market._read.table import Column
 from sweepfarm.market._report import Stamps
 
 # Per field: a decimal is plausible up to the first figure, and only a percentage above the second.
@@ -25,6 +26,8 @@ def fractions(cells: Cells, name: str, *indices: int, beside_percent: bool = Fal
     `beside_percent` says that a related column is in percent, so that small values prove nothing.
     """
     values = np.concatenate([cells.numbers(name, index) for index in indices])
+    for index, own in zip(indices, np.split(values, len(indices)), strict=True):
+        _refuse_mixed_units(cells, name, cells.columns[index], own)
     index, kept = indices[0], np.tile(cells.sieve.kept, len(indices))
     unit = cells.options.unit(name) or ("percent" if cells.says_percent(index) else None)
     sizes = np.abs(values[kept & np.isfinite(values) & (values != 0)])
@@ -48,6 +51,22 @@ def fractions(cells: Cells, name: str, *indices: int, beside_percent: bool = Fal
         return values
     cells.account.note(f"{name} is in percent")
     return values / 100
+
+
+def _refuse_mixed_units(cells: Cells, name: str, column: Column, values: Floats) -> None:
+    """As when 3% is typed below a program's 0.03."""
+    if not column.may_have_words:
+        return
+    signed = column.spread(np.asarray(pc.ends_with(column.values, "%").fill_null(False)))
+    signed, bare = (each & cells.sieve.kept & (np.abs(values) > 0) for each in (signed, ~signed))
+    if signed.any() and _median(np.abs(values[signed])) > 20 * _median(np.abs(values[bare])):
+        first, second = (int(np.argmax(each)) for each in (signed, bare))
+        raise cells.account.refused(
+            name,
+            "the cells that have a percent sign with the others",
+            f"column {column.header!r} has {column.cell(first)!r} on {cells.table.place(first)}, "
+            f"but {column.cell(second)!r} on {cells.table.place(second)}. Write them in one unit",
+        )
 
 
 def stated_volatilities(cells: Cells, index: int) -> Floats | None:

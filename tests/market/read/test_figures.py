@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from sweepfarm import InputError
-from sweepfarm.market import read_quotes
+from sweepfarm.market import read_quotes, simulate_quotes
 from sweepfarm.market._read import delimited, numbers, table
 
 ODD_CELLS = (
@@ -89,3 +89,15 @@ def test_a_sole_label_is_that_of_every_row(cells, start):
     rest = cells[start:]
     expected = rest[0] if len(set(rest)) == 1 else None
     assert table.sole_label(pa.array(cells, pa.string())[start:]) == expected
+
+
+def test_a_percent_sign_among_decimals_is_refused(tmp_path):
+    def rates(usual):
+        quotes = simulate_quotes(1, seed=1)[["date", "expiry", "strike", "kind", "bid", "ask"]]
+        cells = [usual] * (len(quotes) - 1) + ["3%"]
+        quotes.assign(rate=cells).to_csv(tmp_path / "chain.csv", index=False)
+        return set(read_quotes(tmp_path / "chain.csv")["rate"])
+
+    assert rates("3") == rates("3%") == {0.03}
+    with pytest.raises(InputError, match=r"'3%' on line \d+, but '0.03' on line 2"):
+        rates("0.03")
