@@ -2,6 +2,7 @@
 
 A page is added only after the blobs that it names. Later pages overrule earlier ones, so a run
 sums them up on new pages before it deletes them, oldest first, and a kill loses nothing.
+Each run lists the pages afresh, outside their folder, so that a purge of old files is noticed.
 """
 
 from __future__ import annotations
@@ -73,7 +74,8 @@ class Day(NamedTuple):
 
 def ledgers(store: Store) -> list[str]:
     """The names of the data whose files the store remembers."""
-    return [name for name in store.folder.names(f"{RECORDS}/read") if not name.startswith(".")]
+    names = {*store.folder.names(f"{RECORDS}/read"), *store.record_names("pages")}
+    return sorted(name for name in names if not name.startswith("."))
 
 
 class Memory:
@@ -92,7 +94,8 @@ class Memory:
         self.superseded: set[str] = set()
         self._new = self._blank()
         self._written_at = time.monotonic()
-        self._pages = [name for name in store.folder.names(self._folder) if name.isdigit()]
+        listed = store.read(f"pages/{data}") or ()  # One that is lost reads as damaged.
+        self._pages = sorted({*listed, *filter(str.isdigit, store.folder.names(self._folder))})
         for name in self._pages:
             try:
                 self._add(json.loads(gzip.decompress(self._page(name))))
@@ -194,6 +197,7 @@ class Memory:
             self._forget(address)
             self._new["forgotten"][address] = True
         self.save()
+        self._store.write(f"pages/{self.data}", self._pages)
         used = {each[0] for each in (*self.latest.values(), *self.taken.values())}
         unused = [self.readings.pop(name) for name in self.readings.keys() - used]
         entries = sum(map(len, self.days.values()))
@@ -245,6 +249,7 @@ class Memory:
         self._new |= {"latest": self.latest, "taken": self.taken}
         self._new["superseded"] = dict.fromkeys(self.superseded, True)
         self._write()
+        self._store.write(f"pages/{self.data}", self._pages[len(earlier) :])
         for name in earlier:
             self._store.folder.delete(f"{self._folder}/{name}")
         del self._pages[: len(earlier)]
