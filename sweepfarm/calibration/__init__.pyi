@@ -25,6 +25,7 @@ from ._search.risk_premium import (
 )
 from ._surface.arbitrage import find_arbitrage as find_arbitrage
 from ._surface.base import Surface as Surface
+from ._surface.index import volatility_index as volatility_index
 from ._surface.kahale import KahaleSurface as KahaleSurface, kahale_surface as kahale_surface
 from ._surface.methods import fit_surface as fit_surface, rebuild_surface as rebuild_surface
 from ._surface.repair import Repair as Repair, repair_arbitrage as repair_arbitrage
