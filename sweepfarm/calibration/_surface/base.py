@@ -231,7 +231,7 @@ class Surface(Fit):
         """The surface, judged against its quotes. `doubts` are the method's own."""
         ends = np.array([calls.k[nodes[[0, -1]]] for nodes in calls.by_expiry()]).T
         surface = cls(_terms=calls.terms, _quoted=ends, _coefficients=tuple(coefficients))
-        judged = verdict(quotes, calls, surface._law(calls.k, calls.terms.tau[calls.expiry]).value)
+        judged = verdict(quotes, calls, surface._law)
         doubts = [*judged.doubts, *doubts]
         if not converged:
             advice = "The search did not settle. Check the quotes, or try another method."

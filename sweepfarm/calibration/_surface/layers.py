@@ -19,7 +19,7 @@ from sweepfarm.models._internal import black_price
 
 _SHARES_CHECKED = np.concatenate([[1e-3, 1e-2], np.arange(1, 20) / 20, [0.99, 0.999]])[:, None]
 _REFINEMENT = 16
-_SAME_TIME = 1e-12
+SAME_TIME = 1e-12
 _MIXTURE_NODES = 48
 
 
@@ -69,7 +69,7 @@ def local_of_variance(k: Floats, variance: Floats) -> Local:
     )
 
 
-def _law_of_variance(k: Floats, variance: Floats) -> Law:
+def law_of_variance(k: Floats, variance: Floats) -> Law:
     w, slope, bend = variance
     x, s = np.log(k), np.sqrt(w)
     d2 = -x / s - s / 2
@@ -107,7 +107,7 @@ class Layers:
 
     def at(self, k: Floats, tau: Floats) -> Law:
         law = np.array([np.zeros(len(k)), k >= 1, np.zeros(len(k))])
-        later = np.searchsorted(self.tau, tau * (1 - _SAME_TIME))
+        later = np.searchsorted(self.tau, tau * (1 - SAME_TIME))
         for index in np.unique(later[tau > 0]).tolist():
             rows = (later == index) & (tau > 0)
             if index == len(self.tau):
@@ -142,7 +142,7 @@ class Layers:
     def _before(self, later: int, k: Floats, tau: Floats) -> Floats:
         pair = self._pair(later, k)
         law = np.array(_law(k, pair[-1]))
-        rows = tau < self.tau[later] * (1 - _SAME_TIME)
+        rows = tau < self.tau[later] * (1 - SAME_TIME)
         if not rows.any():
             return law
         begins = self.tau[later - 1] if later else 0.0
@@ -154,7 +154,7 @@ class Layers:
         else:
             variances = [_variance(k, each) for each in pair]
             start, end = variances[0] * bool(later), variances[-1]
-            law[:, rows] = _law_of_variance(k, start + share * (end - start))
+            law[:, rows] = law_of_variance(k, start + share * (end - start))
         return law
 
     def _price_share(self, later: int, share: Floats) -> Floats:

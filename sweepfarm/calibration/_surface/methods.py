@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import unknown_name
 from sweepfarm.calibration._surface.base import Surface
 from sweepfarm.calibration._surface.kahale import KahaleSurface
+from sweepfarm.calibration._surface.mixture.surface import MixtureSurface
 from sweepfarm.calibration._surface.slices.sabr import SabrSurface
 from sweepfarm.calibration._surface.slices.svi import SviSurface
 from sweepfarm.calibration._tables import Quotes
 
-_CLASSES: tuple[type[Surface], ...] = (KahaleSurface, SviSurface, SabrSurface)
+_CLASSES: tuple[type[Surface], ...] = (MixtureSurface, KahaleSurface, SviSurface, SabrSurface)
 SURFACES = {each.method: each for each in _CLASSES}
 
 

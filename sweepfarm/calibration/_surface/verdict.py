@@ -11,14 +11,15 @@ from sweepfarm._core import Doubt, Flags, Floats
 from sweepfarm.calibration._review import review
 from sweepfarm.calibration._surface.calls import Calls
 from sweepfarm.calibration._surface.conditions import FORWARD, falling_hull
-from sweepfarm.calibration._surface.derived import total_vols
+from sweepfarm.calibration._surface.derived import LawAt, total_vols
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.calibration._targets import bids_and_asks
 
-_SLACK = 1e-9  # of the forward
+_SLACK, _EXACT = 1e-9, 1e-6  # of the forward
 # An arbitrage matters if it gains this share of the at-the-money price, which is a point at a
 # volatility of 20%; or if it puts this share of the quotes outside their spreads.
 _LARGE_GAIN, MANY_QUOTES = 0.05, 0.01
+_BEYOND_NOISE = 20  # median errors. Closing prices, of different moments, always admit some.
 _MOST_NAMED = 4
 
 
@@ -29,8 +30,10 @@ class Verdict(NamedTuple):
     doubts: tuple[Doubt, ...]
 
 
-def verdict(quotes: Quotes, calls: Calls, value: Floats) -> Verdict:
-    """`value` is the surface's out-of-the-money price at each node, in forward terms."""
+def verdict(quotes: Quotes, calls: Calls, law: LawAt) -> Verdict:
+    """The surface with this law, beside the quotes that it was fitted to."""
+    tau = calls.terms.tau
+    value = law(calls.k, tau[calls.expiry]).value
     targets, options, live = calls.targets, calls.targets.options, calls.node >= 0
     own = np.where(live, value[calls.node], np.nan)
     price = own * calls.unit[calls.node] + calls.intrinsic
@@ -60,17 +63,20 @@ def verdict(quotes: Quotes, calls: Calls, value: Floats) -> Verdict:
     )
     doubts = []
     if used.any():
-        found = review(
-            quotes, targets, used, "vol", price, np.empty((len(errors), 0)), errors, rmse=rmse
-        )
+        # Far from the money, a price that is right may still have quite another volatility.
+        is_right = (spread & ~outside) | (np.abs(price - targets.price) < _EXACT * options.spot)
+        errors, design = np.where(is_right[used], 0.0, errors), np.empty((len(errors), 0))
+        wrong = math.sqrt(np.mean(errors**2))
+        found = review(quotes, targets, used, "vol", price, design, errors, rmse=wrong)
         # Each expiry has its own law, so an event bends nothing.
         doubts += [each for each in found.doubts if each.code != "event"]
     if (missed := outside | (live & ~spread)).any():
         low, high = (calls.in_forward_terms(np.where(spread, s, targets.price)) for s in (bid, ask))
         gain, involved = _conflicts(calls, low, high)
         table["arbitrage"] = involved & missed
-        money = np.array([value[nodes].max() for nodes in calls.by_expiry()])
-        is_large = (gain > _LARGE_GAIN * money[calls.expiry[calls.node]]).any()
+        money = law(np.ones(len(tau)), tau).value[calls.expiry[calls.node]]
+        noise = np.nanmedian(np.where(spread, 0.0, np.abs(own - low) / money))
+        is_large = (gain > max(_LARGE_GAIN, _BEYOND_NOISE * noise) * money).any()
         doubts += _arbitrage(table, bool(is_large))
     return Verdict(table, rmse, inside, tuple(doubts))
 
