@@ -3,9 +3,10 @@
 import inspect
 from collections.abc import Mapping
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import unknown_name
+from sweepfarm._core import InputError, unknown_name
 from sweepfarm.calibration._surface.base import Surface
 from sweepfarm.calibration._surface.kahale import KahaleSurface
 from sweepfarm.calibration._surface.mixture.surface import MixtureSurface
@@ -45,12 +46,24 @@ def fit_surface(quotes: Quotes, method: str = "mixture", **options: object) -> S
     return fit(quotes, **options)
 
 
-def rebuild_surface(arrays: Mapping[str, ArrayLike], method: str = "mixture") -> Surface:
+def rebuild_surface(arrays: Mapping[str, ArrayLike], method: str | None = None) -> Surface:
     """The surface whose `to_arrays` gave these: a dict, or one cell of a store.
 
-    It has the same prices, but not the quotes, nor the `rmse` and `doubts` that they gave it.
+    `method` is the surface's, and may be left out where `arrays` has it as `surface_method`, as a
+    store does. The result has the same prices, but not the quotes, nor the `rmse` and `doubts`
+    that they gave it.
     """
-    return _surface_class(method)._from_arrays(arrays)
+    stored = {str(each) for each in np.ravel(arrays.get("surface_method", ""))} - {""}
+    if method is None and len(stored) != 1:
+        raise InputError(
+            "these arrays do not name one method. From a store, select one cell whose fit is done; "
+            "otherwise give method=, as the surface's `method` was."
+        )
+    if method is not None and stored - {method}:
+        raise InputError(
+            f"these arrays are of the method {min(stored - {method})!r}, not {method!r}."
+        )
+    return _surface_class(stored.pop() if method is None else method)._from_arrays(arrays)
 
 
 def _surface_class(method: str) -> type[Surface]:

@@ -19,7 +19,9 @@ _SLACK, _EXACT = 1e-9, 1e-6  # of the forward
 # An arbitrage matters if it gains this share of the at-the-money price, which is a point at a
 # volatility of 20%; or if it puts this share of the quotes outside their spreads.
 _LARGE_GAIN, MANY_QUOTES = 0.05, 0.01
-_BEYOND_NOISE = 20  # median errors. Closing prices, of different moments, always admit some.
+# Closing prices, of different moments, always admit some. In median errors: the miss that marks
+# such a quote, and the gain that matters.
+_MISSED, _BEYOND_NOISE = 5, 20
 _MOST_NAMED = 4
 
 
@@ -70,12 +72,13 @@ def verdict(quotes: Quotes, calls: Calls, law: LawAt) -> Verdict:
         found = review(quotes, targets, used, "vol", price, design, errors, rmse=wrong)
         # Each expiry has its own law, so an event bends nothing.
         doubts += [each for each in found.doubts if each.code != "event"]
-    if (missed := outside | (live & ~spread)).any():
-        low, high = (calls.in_forward_terms(np.where(spread, s, targets.price)) for s in (bid, ask))
+    low, high = (calls.in_forward_terms(np.where(spread, s, targets.price)) for s in (bid, ask))
+    money = law(np.ones(len(tau)), tau).value[calls.expiry[calls.node]]
+    miss = np.where(spread, 0.0, np.abs(own - low) / money)
+    noise = np.nanmedian(miss)
+    if (missed := outside | (miss > max(_MISSED * noise, _EXACT))).any():
         gain, involved = _conflicts(calls, low, high)
         table["arbitrage"] = involved & missed
-        money = law(np.ones(len(tau)), tau).value[calls.expiry[calls.node]]
-        noise = np.nanmedian(np.where(spread, 0.0, np.abs(own - low) / money))
         is_large = (gain > max(_LARGE_GAIN, _BEYOND_NOISE * noise) * money).any()
         doubts += _arbitrage(table, bool(is_large))
     return Verdict(table, rmse, inside, tuple(doubts))

@@ -106,6 +106,7 @@ def test_a_surface_is_rebuilt_to_the_bit_from_padded_arrays(method):
     rebuilt, at = rebuild_surface(padded, method), ([70, 99, 120], TIMES[:, None])
     for name in ("price", "density", "local_vol"):
         np.testing.assert_array_equal(getattr(rebuilt, name)(*at), getattr(surface, name)(*at))
+    assert rebuild_surface(padded | {"surface_method": method}).method == method
     assert "3 expiries" in repr(rebuilt)
     with pytest.raises(InputError, match="no whole surface"):
         rebuild_surface({name: each * np.nan for name, each in padded.items()}, method)
@@ -118,6 +119,8 @@ def test_bad_arguments_are_named(skewed):
         (lambda: fit_surface(quotes, "kahale", smoth=True), "Did you mean 'smooth'"),
         (lambda: skewed.strike_at_delta(25, 1), "delta must be a decimal"),
         (lambda: skewed.variance_swap([0, 1]), "tau must be above zero"),
+        (lambda: rebuild_surface(skewed.to_arrays()), "give method="),
+        (lambda: rebuild_surface({"surface_method": "svi"}, "sabr"), "'svi', not 'sabr'"),
         (lambda: rebuild_surface({"spot": 1.0}, "kahale"), "lack coefficients"),
     ]:
         with pytest.raises(InputError, match=words):

@@ -76,7 +76,8 @@ def minimise(matrix: "scipy.sparse.csr_array", losses: Losses, x: Floats) -> tup
             return x, True
         ratio = push / room
         stiffness = 1 / (softness + np.bincount(loss, ratio, len(row)))
-        factor((starts, columns, matrix.data), np.bincount(row, stiffness, matrix.shape[0]), packed)
+        weight = np.asarray(np.bincount(row, stiffness, matrix.shape[0]), dtype=float)
+        factor((starts, columns, matrix.data), weight, packed)
         _, _, more_room, more_push, share = direction(0.0)
         reached = np.mean((room + share * more_room) * (push + share * more_push))
         aim = max(gap * (reached / gap) ** 3, _LAST_GAP / 2)

@@ -148,7 +148,7 @@ def _scaled(rows: "scipy.sparse.csr_array", by: Floats) -> "scipy.sparse.csr_arr
 def _differences(expiry: Indices) -> "scipy.sparse.csr_array":
     """Between neighbours of one expiry."""
     left = np.flatnonzero(np.diff(expiry) == 0)
-    return _sparse(left[:, None] + [0, 1], np.array([-1.0, 1.0]), len(expiry))
+    return _sparse(np.column_stack([left, left + 1]), np.array([-1.0, 1.0]), len(expiry))
 
 
 def _prices(place: Floats, weight: Floats) -> Floats:
@@ -157,7 +157,7 @@ def _prices(place: Floats, weight: Floats) -> Floats:
     puts = np.append(0.0, np.cumsum(np.cumsum(weight[:-1]) * gaps))
     calls = np.append(np.cumsum(np.cumsum(weight[:0:-1]) * gaps[::-1])[::-1], 0.0)
     money = min(puts[centre], calls[centre])
-    return money * np.append(puts[:centre] / puts[centre], calls[centre:] / calls[centre])
+    return np.append(money / puts[centre] * puts[:centre], money / calls[centre] * calls[centre:])
 
 
 def _roughness(atoms: Atoms) -> tuple["scipy.sparse.csr_array", Floats]:
