@@ -2,13 +2,20 @@
 
 import numpy as np
 
-from sweepfarm._core import Flags, Floats, InputError
-from sweepfarm.models._simulation.price_kernels import add_payoffs, draw_log_prices
-from sweepfarm.models._simulation.scheme import RESIDUAL, SHIFT, Scheme
+from sweepfarm._core import Doubt, Flags, Floats, InputError
+from sweepfarm.models._simulation.price_kernels import (
+    add_controlled_payoffs,
+    add_payoffs,
+    draw_log_prices,
+)
+from sweepfarm.models._simulation.scheme import EXTRA, RESIDUAL, SHIFT, Scheme
 from sweepfarm.models._simulation.walk import Block, Grid, periods_between
 
+STEP_BIAS = "step-bias"
 _TRADING_DAY = 1 / 252
 _MOST_STEPS = 10**8
+_FOLDS = 4
+_FAINT = 1e-12  # A control with less variance than this fades out, so nothing jumps as it vanishes.
 
 
 class Payoffs:
@@ -35,11 +42,58 @@ class Payoffs:
                 *(self._group, block.first // self._group, self._mean[rows], self._squares[rows]),
             )
 
+    def add_expected(
+        self, block: Block, maturity: int, log_forward: Floats, total_vol: Floats, controls: Floats
+    ) -> None:
+        """Add a block's values given the volatility, with its controls as [control, lane]."""
+        self.add(block, maturity, log_forward, total_vol, np.ones(block.lanes))
+
     def estimates(self) -> tuple[Floats, Floats]:
         """The means and their standard errors, in the options' own order."""
         place = np.argsort(self._order)
         variance = self._squares / (self._samples * (self._samples - 1))
         return self._mean[place], np.sqrt(variance[place])
+
+
+class ControlledPayoffs(Payoffs):
+    """The same, less the part of each payoff that a regression on the scheme's controls explains.
+
+    Each fold of the samples takes its coefficients from the others. So the mean has no bias at any
+    number of paths, and the error of the coefficients is in the standard error.
+    """
+
+    def __init__(
+        self, tau: Floats, log_strike: Floats, is_call: Flags, antithetic: bool, controls: int
+    ) -> None:
+        super().__init__(tau, log_strike, is_call, antithetic)
+        self._gram = np.zeros((len(self.maturities), 1 + controls, _FOLDS, 1 + controls))
+        self._products = np.zeros((len(tau), _FOLDS, 2 + controls))
+
+    def add_expected(
+        self, block: Block, maturity: int, log_forward: Floats, total_vol: Floats, controls: Floats
+    ) -> None:
+        rows = slice(self._edges[maturity + 1], self._edges[maturity + 2])
+        add_controlled_payoffs(
+            *(log_forward, total_vol, controls, self._log_strike[rows], self._is_call[rows]),
+            *(self._group, self._gram[maturity], self._products[rows]),
+        )
+
+    def estimates(self) -> tuple[Floats, Floats]:
+        live = slice(self._edges[1], None)
+        gram = np.repeat(self._gram.swapaxes(1, 2), np.diff(self._edges[1:]), axis=0)
+        products, squares = self._products[live, :, :-1], self._products[live, :, -1]
+        others = gram.sum(axis=1, keepdims=True) - gram
+        others += _FAINT * self._samples * np.diag(np.arange(gram.shape[-1]) > 0)
+        known = products.sum(axis=1, keepdims=True) - products
+        slopes = np.linalg.solve(others, known[..., None])[..., 0]
+        slopes[..., 0] = 0.0
+        left = products - np.einsum("ofij,ofj->ofi", gram, slopes)
+        squares = squares - np.einsum("ofi,ofi->of", slopes, products + left)
+        mean = left[..., 0].sum(axis=1) / self._samples
+        # Far out, with few paths, the correction can exceed the price.
+        self._mean[live] = np.maximum(mean, 0.0)
+        self._squares[live] = np.maximum(squares.sum(axis=1) - self._samples * mean**2, 0.0)
+        return super().estimates()
 
 
 def pricing_grid(
@@ -48,10 +102,11 @@ def pricing_grid(
     steps_per_year: float | None,
     has_barrier: bool = False,
     stride: int = 1,
+    default_step: float = _TRADING_DAY,
 ) -> Grid:
     """Steps that end on every maturity.
 
-    They come in groups of `stride`, and by default a group is no longer than a trading day.
+    They come in groups of `stride`, and by default a group is no longer than `default_step`.
     """
     if scheme.period is not None:
         if steps_per_year is not None:
@@ -61,7 +116,7 @@ def pricing_grid(
         longest = np.full_like(maturities, 1 / steps_per_year)
     elif scheme.least_steps or has_barrier:
         least = max(scheme.least_steps, 32 * stride)
-        longest = np.minimum(maturities / least, min(scheme.longest_step, _TRADING_DAY / stride))
+        longest = np.minimum(maturities / least, min(scheme.longest_step, default_step / stride))
     else:
         longest = maturities
     groups = np.diff(maturities, prepend=0) / (stride * longest)
@@ -72,6 +127,23 @@ def pricing_grid(
             "model's rates are per year, or give a smaller steps_per_year."
         )
     return Grid.between(maturities, counts.astype(np.int64))
+
+
+def step_doubts(scheme: Scheme, maturities: Floats, grid: Grid) -> tuple[Doubt, ...]:
+    """One if some maturity has fewer steps than the scheme has been found to need."""
+    needed, ends = scheme.needed_steps(maturities), np.flatnonzero(grid.record)
+    # Uneven steps count as so many equal ones as have the same sum of squares.
+    lack = needed * np.cumsum(grid.dt**2)[ends] / maturities**2
+    if not (short := lack > 1 + 1e-9).any():
+        return ()
+    worst = int(lack.argmax())
+    message = (
+        f"The maturity of {maturities[worst]:.3g} years needs {needed[worst]:.0f} steps, and has "
+        f"{needed[worst] / lack[worst]:.0f}. That biases its prices, which their standard errors "
+        f"do not count. Give a steps_per_year of {np.ceil((needed / maturities)[short].max()):.0f} "
+        "or more, or price short and long maturities apart."
+    )
+    return (Doubt(STEP_BIAS, message),)
 
 
 def add_europeans(payoffs: Payoffs, block: Block, grid: Grid, conditional: bool) -> None:
@@ -86,6 +158,7 @@ def add_europeans(payoffs: Payoffs, block: Block, grid: Grid, conditional: bool)
             if conditional:
                 log_forward += record[SHIFT]
                 variance += record[RESIDUAL]
-                payoffs.add(block, maturity, log_forward, np.sqrt(variance), weight)
+                total_vol = np.sqrt(variance)
+                payoffs.add_expected(block, maturity, log_forward, total_vol, record[EXTRA:])
             else:
                 payoffs.add(block, maturity, record[SHIFT], variance, weight)

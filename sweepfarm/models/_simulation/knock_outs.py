@@ -3,7 +3,8 @@
 A Brownian bridge over each step is exact only at a constant volatility. Skew and jumps give it a
 bias in proportion to the step, of several per cent at a step of a day. So the same path is also
 watched at every second step, and twice the first weight less the second cancels that bias, whatever
-the model. Watching at every fourth step too shows how much is left.
+the model; under rough volatility the bias falls more slowly, and the factors are larger. Watching
+at every fourth step too shows how much is left.
 """
 
 import copy
@@ -12,7 +13,7 @@ import itertools
 import numpy as np
 
 from sweepfarm._core import Doubt, Floats, Indices
-from sweepfarm.models._simulation.averages import Payoffs, pricing_grid
+from sweepfarm.models._simulation.averages import STEP_BIAS, Payoffs, pricing_grid
 from sweepfarm.models._simulation.price_kernels import draw_log_prices, survive
 from sweepfarm.models._simulation.scheme import SHIFT, Scheme
 from sweepfarm.models._simulation.walk import Block, Grid
@@ -21,9 +22,6 @@ Barriers = list[tuple[float, float]]
 """Each barrier's side, 1 below and −1 above, and its logarithm relative to the spot."""
 
 _STRIDES = (1, 2, 4)
-_EXTRAPOLATED = np.array([2.0, -1.0, 0.0])
-# What is left falls like step^1.5, so it is about half the change from doubling every step.
-_LEFT = (np.roll(_EXTRAPOLATED, 1) - _EXTRAPOLATED) / 2
 _HALVINGS = 8
 
 
@@ -46,6 +44,12 @@ class KnockOuts:
         times = np.r_[0.0, np.cumsum(self.grid.dt)]
         self._barriers = [(side, level - drift * times) for side, level in barriers]
         self._watched = self.grid.dt if scheme.period is None else np.zeros_like(self.grid.dt)
+        self._is_integral = scheme.integrates_variance
+        growth = 2.0**scheme.bridge_order
+        self._extrapolated = np.array([growth, -1.0, 0.0]) / (growth - 1)
+        # What is left falls faster: at order 1, like step^1.5, so that it is about half the change
+        # from doubling every step.
+        self._left = (np.roll(self._extrapolated, 1) - self._extrapolated) / (1.5 * growth - 1)
 
     def add(self, block: Block) -> None:
         """Add one block's payoffs."""
@@ -55,7 +59,7 @@ class KnockOuts:
         alive = np.full(block.lanes, float(is_alive))
         self._payoffs.add(block, -1, latest, no_vol, alive)
         watches = [
-            _Watch(stride, self._barriers, self._watched, block.state.copy(), alive)
+            _Watch(stride, self._barriers, self._watched, self._is_integral, block, alive)
             for stride in self._strides
         ]
         for first, records in block.walk(Grid(self.grid.dt, np.ones_like(self.grid.record))):
@@ -67,8 +71,9 @@ class KnockOuts:
                 if self._biases is None:
                     self._payoffs.add(*terms, chances[0, at])
                 else:
-                    self._payoffs.add(*terms, np.einsum("s,sl", _EXTRAPOLATED, chances[:, at]))
-                    self._biases.add(*terms, np.einsum("s,sl", _LEFT, chances[:, at]))
+                    each_stride = chances[:, at]
+                    self._payoffs.add(*terms, np.einsum("s,sl", self._extrapolated, each_stride))
+                    self._biases.add(*terms, np.einsum("s,sl", self._left, each_stride))
 
     def doubts(self, scale: Floats) -> tuple[Doubt, ...]:
         """One if the steps' bias is surely above a standard error. `scale` makes payoffs prices."""
@@ -84,7 +89,7 @@ class KnockOuts:
             f"{error[worst] * scale[worst]:.2g} does not count that. Give a steps_per_year of "
             f"{4 / self.grid.dt.max():.0f} or more."
         )
-        return (Doubt("step-bias", message),)
+        return (Doubt(STEP_BIAS, message),)
 
 
 def _graded(grid: Grid, stride: int) -> Grid:
@@ -104,12 +109,13 @@ class _Watch:
         stride: int,
         barriers: list[tuple[float, Floats]],
         dt: Floats,
-        start: Floats,
+        is_integral: bool,
+        block: Block,
         alive: Floats,
     ) -> None:
         self._stride, self._dt = stride, dt.reshape(-1, stride).sum(axis=1)
         self._barriers = [(side, levels[::stride].copy()) for side, levels in barriers]
-        self._before, self._alive = start, alive
+        self._is_integral, self._before, self._alive = is_integral, block.state.copy(), alive
 
     def follow(self, first: int, records: Floats, wanted: Indices) -> Floats:
         """Take in the records from step `first`, and give [step, lane] for the `wanted` steps."""
@@ -119,8 +125,8 @@ class _Watch:
         if len(seen):
             survival[0] = self._alive
             for side, levels in self._barriers:
-                moving = levels[start : end + 1]
-                survive(seen, self._dt[start:end], moving, side, self._before, survival)
+                dt, moving = self._dt[start:end], levels[start : end + 1]
+                survive(seen, dt, moving, side, self._is_integral, self._before, survival)
             for before, row in itertools.pairwise(survival):
                 row *= before  # Faster than cumprod along this axis.
             self._before, self._alive = seen[-1], survival[-1]

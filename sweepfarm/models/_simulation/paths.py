@@ -92,7 +92,8 @@ def simulate_paths(
     times, paths = _checked_times(times), whole_number("paths", paths, least=1)
     spot, drift = POSITIVE.check("spot", spot), FINITE.check("drift", drift)
     substeps = whole_number("substeps", substeps, least=1)
-    stepper = scheme_for(model, Setting(spot, drift, checked_premium(premium), scheme))
+    setting = Setting(spot, drift, checked_premium(premium), scheme, shows_variance=True)
+    stepper = scheme_for(model, setting)
     skipped = int(times[0] == 0)
     later = times[skipped:]
     steps = later.size * substeps if stepper.period is None else int(times[-1] / stepper.period)

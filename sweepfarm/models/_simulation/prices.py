@@ -27,6 +27,7 @@ from sweepfarm.models._simulation.premium import RiskPremium
 from sweepfarm.models._simulation.scheme import Setting
 
 _STEPS_A_PAYOFF = 10  # Black's formula and the sums cost about as much as this many steps.
+_PATHS_A_CONTROL = 50  # With fewer, the regression adds about as much noise as it takes away.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,8 @@ class SimulatedPrices:
 
     The volatilities are NaN for barrier options, and where the estimate has none. A standard
     error of 0 far from the money means that no path got there. `steps` is the number on each path.
-    `doubts` has one if the steps bias a barrier option by more than its standard error.
+    `doubts` has one if the steps bias a barrier option by more than its standard error, or are
+    fewer than the model is known to need.
     """
 
     price: Floats
@@ -69,7 +71,8 @@ def simulate_prices(
     """European prices from one set of paths. The options broadcast, as in `Model.price`.
 
     The model's parameters are those of the pricing measure, unless a `premium` converts them.
-    `conditional` simulates only the volatility and averages Black's formula given its path.
+    `conditional` simulates only the volatility and averages Black's formula given its path, with
+    control variates where the model has them.
     By default a step lasts a trading day at most, and less for short maturities and fast models.
     A barrier knocks the option out, without rebate, and is watched continuously (in GARCH, at
     the end of each period). It takes shorter steps, and warns if their bias is still above a
@@ -103,7 +106,10 @@ def simulate_prices(
     is_call = options.log_moneyness >= 0 if by_parity else options.is_call
     if stepper.loses_mass and not barriers:
         is_call = np.zeros_like(is_call)  # As in the formula, calls follow from puts by parity.
-    payoffs = averages.Payoffs(options.tau, options.log_moneyness, is_call, antithetic)
+    terms = options.tau, options.log_moneyness, is_call, antithetic
+    payoffs = averages.Payoffs(*terms)
+    if by_parity and 0 < _PATHS_A_CONTROL * stepper.controls <= paths:
+        payoffs = averages.ControlledPayoffs(*terms, stepper.controls)
     add: Callable[[walk.Block], None]
     if barriers:
         watched = knock_outs.KnockOuts(payoffs, stepper, barriers, setting.drift, steps_per_year)
@@ -124,6 +130,7 @@ def simulate_prices(
     vol, vol_se = np.full((2, len(options)), np.nan)
     scale = options.discount * options.forward
     doubts = watched.doubts(scale) if barriers else ()
+    doubts = doubts or averages.step_doubts(stepper, payoffs.maturities, grid)
     for doubt in doubts:
         warnings.warn(doubt.message, SweepfarmWarning, stacklevel=2)
     if barriers:

@@ -35,6 +35,17 @@ class Scheme:
     """Whether the expected price falls short of the forward: a strict local martingale."""
     has_forward: bool = True
     """False if the expected price is infinite, as with Student's t log returns."""
+    memory: Callable[[Floats, int], tuple[Floats, ...]] = lambda dt, lanes: ()
+    """For a model that remembers its path: from all of a walk's steps and the number of lanes to
+    arrays, which `advance` takes after `out` and keeps up to date."""
+    controls: int = 0
+    """Further rows of each record: numbers of about unit size whose means are exactly 0."""
+    integrates_variance: bool = False
+    """Whether the `VARIANCE` row is ∫v dt since time 0: a rough v says little of a whole step."""
+    bridge_order: float = 1.0
+    """The power of the step in the bias of a Brownian bridge."""
+    needed_steps: Callable[[Floats], Floats] = np.zeros_like
+    """From maturities to the equal steps that keep their bias small, if that has been measured."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,8 @@ class Setting:
     drift: float
     premium: RiskPremium
     method: str | None
+    shows_variance: bool = False
+    """Whether the variance at each record is a result, and not only a means to prices."""
 
 
 def bind(kernel: Callable[..., None], *parameters: float) -> Callable[..., None]:

@@ -4,6 +4,7 @@ A kernel takes (parameters, dt[step], record[step], normals[step, factor, lane],
 out[record, row, lane]) and advances the lanes together. Given the volatility's path, the log
 return since the last record is normal: log E[S]/forward has moved by `SHIFT`, and the variance is
 `RESIDUAL`. Where `record` is set, the first three rows go to `out` and those two sums restart.
+A scheme's `memory` adds arguments after these, and its `controls` add rows to `out`.
 """
 
 import math

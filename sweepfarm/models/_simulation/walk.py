@@ -86,13 +86,15 @@ class Block:
 
     def walk(self, grid: Grid) -> Iterator[tuple[int, Floats]]:
         """Yield the index of a record, and it and some that follow as [record, row, lane]."""
-        factors, done = self._scheme.factors, 0
+        scheme, factors, done = self._scheme, self._scheme.factors, 0
+        memory = scheme.memory(grid.dt, self.lanes) if grid.dt.size else ()
         length = max(_TILE // (self.lanes * factors), 1)
         for start in range(0, grid.dt.size, length):
             dt, record = grid.dt[start : start + length], grid.record[start : start + length]
             normals = self._normals(1, start * factors, dt.size * factors)
-            out = np.empty((np.count_nonzero(record), EXTRA, self.lanes))
-            self._scheme.advance(dt, record, normals.reshape(dt.size, factors, -1), self.state, out)
+            out = np.empty((np.count_nonzero(record), EXTRA + scheme.controls, self.lanes))
+            normals = normals.reshape(dt.size, factors, -1)
+            scheme.advance(dt, record, normals, self.state, out, *memory)
             if len(out):
                 yield done, out
             done += len(out)
