@@ -18,6 +18,7 @@ from benchmarks import (
     implied_vol,
     paths,
     preemption,
+    rough_bergomi,
     s3_requests,
 )
 from benchmarks._timing import best_time, duration, one_core, times
@@ -32,6 +33,7 @@ ON_ONE_CORE = (
     implied_vol.compare,
     american.compare,
     paths.compare,
+    rough_bergomi.compare,
     estimators.compare_garch,
     estimators.compare_variogram,
 )

@@ -15,6 +15,7 @@ from ._families.garch_variants import (
 )
 from ._families.hull_white import HullWhite as HullWhite
 from ._families.multiscale import Multiscale as Multiscale
+from ._families.rough_bergomi import RoughBergomi as RoughBergomi
 from ._families.square_root.bates import Bates as Bates
 from ._families.square_root.heston import Heston as Heston
 from ._families.stein_stein import SteinStein as SteinStein

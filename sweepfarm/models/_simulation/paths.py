@@ -83,7 +83,8 @@ def simulate_paths(
     The expected price grows at `drift`: μ under the physical measure, r − q under a pricing
     measure. To reach a pricing measure from physical parameters, give a `premium` as well.
     Each gap between times is crossed in `substeps` equal steps. `scheme` is "qe" (the default) or
-    "euler" for Heston and Bates. A path depends on the seed and its index, and not on `paths`.
+    "euler" for Heston and Bates, and "averaged" (the default) or "hybrid" for rough Bergomi. A path
+    depends on the seed and its index, and not on `paths`.
     """
     from sweepfarm.models._simulation import price_kernels, walk
 
