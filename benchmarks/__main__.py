@@ -20,6 +20,7 @@ from benchmarks import (
     preemption,
     rough_bergomi,
     s3_requests,
+    slices,
 )
 from benchmarks._timing import best_time, duration, one_core, times
 
@@ -32,6 +33,7 @@ ON_ONE_CORE = (
     heston.compare_prices,
     implied_vol.compare,
     american.compare,
+    slices.compare,
     paths.compare,
     rough_bergomi.compare,
     estimators.compare_garch,

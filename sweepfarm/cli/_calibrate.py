@@ -62,6 +62,7 @@ class FitFlags:
         int | None, _flag("Days of --prices that each date sees; all by default.")
     ] = None
     smooth: Annotated[bool, _flag("Kahalé: smooth within bid and ask.", "--smooth")] = False
+    beta: Annotated[float | None, _flag("SABR: β, from 0 to 1; by default 1.")] = None
 
     def given(self) -> dict[str, object]:
         from sweepfarm.farm._internal import parse_setting
@@ -96,13 +97,14 @@ def calibrate(
         str,
         typer.Option(
             help="A model with a formula (heston, bates, cev, …, or module:Class); fast-scale, "
-            "slow-scale or two-scale; or kahale. Several with commas, or all, are compared. "
+            "slow-scale or two-scale; or a surface: surface (a mixture of lognormals), svi, sabr "
+            "or kahale. Several with commas, or all, are compared. "
             "Alone, two-scale is Gómez's regression; in a comparison that is two-step, and "
             "two-scale is the search."
         ),
     ] = "heston",
 ) -> None:
-    """Calibrate a model to every day of an option panel, into a stage named fit."""
+    """Calibrate a model or a surface to every day of an option panel, into a stage named fit."""
     from sweepfarm.studies._internal import calibration_job
 
     job = calibration_job({"quotes": quotes, **reading.entry()}, model, fitting.given())

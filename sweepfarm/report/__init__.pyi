@@ -30,4 +30,9 @@ from ._plots.quotes import (
 )
 from ._plots.ranking import plot_race as plot_race, plot_sobol as plot_sobol
 from ._plots.sampling import plot_bias as plot_bias, plot_distribution as plot_distribution
+from ._plots.surfaces import (
+    plot_local_vol as plot_local_vol,
+    plot_surface_grid as plot_surface_grid,
+    plot_surface_series as plot_surface_series,
+)
 from ._summary import summarise as summarise, tidy as tidy

@@ -74,6 +74,7 @@ COMMANDS = {
     "tails": "run tails.toml",
     "models": "run models.toml",
     "fits": "run fits.toml",
+    "surfaces": "run surfaces.toml",
 }
 # The studies of quotes that rest on GARCH's search.
 OPTIMUM = """seed = 3
@@ -217,6 +218,22 @@ study = "simulated-surface"
 fixed = { v0 = 0.04, kappa = 2, theta = 0.05, xi = 0.5, rho = -0.6, tau = 0.1, paths = 500 }
 over = { strike = [100], upper_barrier = [105] }
 """
+# Each method's surface, and a bootstrap of one.
+SURFACES = """seed = 3
+data.market.quotes = "quotes/day0.csv"
+
+[stages.fit]
+study = "surface"
+inputs.quotes = "market"
+over.model = ["mixture", "svi", "sabr"]
+fixed = { maturities = [7, 45], moneyness = [0.8, 1.0, 1.05], deltas = [-0.25, 0.5] }
+
+[stages.resamples]
+study = "bootstrap-calibration"
+inputs = { quotes = "market", fit = "fit" }
+over.model = ["svi"]
+replicates = 2
+"""
 # Student's t shocks and several factors, in each study of histories.
 TAILS = """seed = 3
 data.history.simulated_prices = { bars = 1400, degrees = 5 }
@@ -275,6 +292,7 @@ def write_inputs(folder):
     ]
     (folder / "models.toml").write_text(MODELS + "".join(paths))
     (folder / "fits.toml").write_text(FITS)
+    (folder / "surfaces.toml").write_text(SURFACES)
     (folder / "tails.toml").write_text(TAILS)
     shutil.copytree(Path(sweepfarm.__file__).parents[1] / "jobs", folder / "jobs")
 

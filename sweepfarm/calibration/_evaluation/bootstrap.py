@@ -8,11 +8,17 @@ import numpy as np
 from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.calibration._evaluation.fitters import FITTERS, SEARCH
 from sweepfarm.calibration._evaluation.resampling import QuoteResampler, check_scheme
+from sweepfarm.calibration._evaluation.surface_resampling import (
+    SurfaceResampler,
+    check_surface_scheme,
+)
 from sweepfarm.calibration._scales.result import ScaleFit
 from sweepfarm.calibration._search.result import Calibration
+from sweepfarm.calibration._surface.base import Surface
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.inference._internal import (
     BootstrapFit as BootstrapFit,
+    Resampler,
     replicate_streams,
     run_bootstrap,
 )
@@ -27,7 +33,7 @@ def bootstrap_calibration(
     replicates: int = 1000,
     scheme: str = "auto",
     **options: object,
-) -> BootstrapFit[Calibration | ScaleFit]:
+) -> BootstrapFit[Calibration | ScaleFit | Surface]:
     """Fit the quotes, then fit each of `replicates` resamples of them.
 
     `model` is anything that `calibrate` takes, or one of the functions `fit_fast_scale`,
@@ -44,19 +50,13 @@ def bootstrap_calibration(
 
     Only the last four allow for errors that are correlated along a smile. In a window of days, an
     expiry is drawn with all its days.
+
+    `model` may also be "surface", "svi" or "sabr", for the 30-day level, skew and variance swap of
+    `fit_surface`. Its one scheme is "smiles".
     """
     check_scheme(scheme)
     streams = replicate_streams(seed, replicates)
-    is_searched = isinstance(model, str | type)
-    fitter = next((each for each in FITTERS.values() if each.function is model), SEARCH)
-    if not fitter.refit or (fitter is SEARCH and not is_searched):
-        raise InputError(
-            "model must be a model's name or class, or a function such as fit_fast_scale, not a "
-            f"{type(model).__name__}."
-        )
-    fit = fitter.function(*([model] if is_searched else []), quotes, **options)
-    resampler = QuoteResampler(fitter.refit(fit, quotes, **options), scheme)
-    result = run_bootstrap(fit, resampler, streams)
+    result = run_bootstrap(*_fitted(model, quotes, scheme, options), streams)
     if result.failures:
         warnings.warn(
             f"{result.failures:,} of {len(streams):,} resamples did not fix the parameters or did "
@@ -65,3 +65,22 @@ def bootstrap_calibration(
             stacklevel=2,
         )
     return result
+
+
+def _fitted(
+    model: object, quotes: Quotes, scheme: str, options: dict[str, object]
+) -> tuple[Calibration | ScaleFit | Surface, Resampler]:
+    if isinstance(model, str) and model in FITTERS and FITTERS[model].surface_method:
+        check_surface_scheme(scheme)
+        surface = FITTERS[model].function(quotes, **options)
+        options.pop("method", None)
+        return surface, SurfaceResampler(surface, quotes, options, scheme)
+    is_searched = isinstance(model, str | type)
+    fitter = next((each for each in FITTERS.values() if each.function is model), SEARCH)
+    if not fitter.refit or (fitter is SEARCH and not is_searched):
+        raise InputError(
+            "model must be a model's name or class, a surface's name such as 'svi', or a function "
+            f"such as fit_fast_scale, not a {type(model).__name__}."
+        )
+    fit = fitter.function(*([model] if is_searched else []), quotes, **options)
+    return fit, QuoteResampler(fitter.refit(fit, quotes, **options), scheme)

@@ -24,6 +24,7 @@ from sweepfarm.calibration._evaluation.fitters import (
     models_with_formula,
     which_fit,
 )
+from sweepfarm.calibration._evaluation.held_surface import HeldSurface
 from sweepfarm.calibration._search.calibrate import calibrate, check_search
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._search.window import check_window
@@ -104,8 +105,9 @@ def compare_models(
     models
         A list, or a dict by label; by default every built-in model with a formula. A name or a
         class is calibrated to each day under `loss`, "two-scale" too; "two-step" is Gómez's
-        regression for that model, and "slow-scale" the one for its slow factor. A model is used as
-        it is. In a dict, so is an array of prices, one a quote.
+        regression for that model, and "slow-scale" the one for its slow factor. "surface", "svi"
+        and "sabr" are the methods of `fit_surface`. A model is used as it is. In a dict, so is an
+        array of prices, one a quote.
     prices
         The underlying's history, of which each day sees its past. It adds Black-Scholes at the
         "historical" volatility, and at the "garch" forecast over each option's life.
@@ -121,8 +123,8 @@ def compare_models(
     """
     candidates = candidates_by_label(models, prices is not None)
     check_classes(loss, maturities, moneyness)
-    check_fitting(candidates, bounds, starts, robust)
     fitting = Fitting(loss, weights, bounds, starts, window, robust)
+    check_fitting(candidates, fitting)
     market = Targets.of(undated(quotes))
     table = pd.DataFrame(dict(quotes))
     dates, day = days_of(quotes)
@@ -187,11 +189,22 @@ def candidates_by_label(models: object, has_history: bool) -> dict[str, Candidat
     return dict(models)
 
 
-def check_fitting(
-    candidates: Mapping[str, Candidate | ArrayLike], bounds: object, starts: object, robust: object
-) -> None:
-    """Each bound must suit some calibrated model, and mean the same in all that take it."""
-    check_search(starts, robust)
+def check_fitting(candidates: Mapping[str, Candidate | ArrayLike], fitting: Fitting) -> None:
+    """Each bound must suit some calibrated model, and mean the same in all that take it.
+
+    A surface must take every option that is meant for all the fits.
+    """
+    check_search(fitting.starts, fitting.robust)
+    for each in candidates.values():
+        fitter = compared_fitters().get(each) if isinstance(each, str) else None
+        for name in ("loss", "weights", "window", "robust"):
+            is_set = not np.array_equal(getattr(fitting, name), getattr(_PLAINLY, name))
+            if is_set and fitter and fitter.surface_method and name not in fitter.options:
+                raise InputError(
+                    f"{fitter.name} does not take {name} (--{name}), so it would not be fitted as "
+                    "the others are. Leave out the option, or the surface."
+                )
+    bounds = fitting.bounds
     if not isinstance(bounds, Mapping | None):
         raise InputError(f"bounds must be a dict by parameter name, not {bounds!r}.")
     not_searched = {*compared_fitters(), *FROM_HISTORY}
@@ -226,9 +239,10 @@ def fit_candidate(
         bounds = {name: pair for name, pair in (fitting.bounds or {}).items() if name in declared}
         fit = calibrate(model, quotes, **fitting._replace(bounds=bounds)._asdict())
     if not fit.converged:
-        warnings.warn(f"{fit.model.name} {fit.message}.", SweepfarmWarning, stacklevel=4)
+        name = fit.model.name if fit.model else model
+        warnings.warn(f"{name} {fit.message}.", SweepfarmWarning, stacklevel=4)
     inherited = doubts_in(quotes)
-    return fit.model, [each for each in fit.doubts if each not in inherited]
+    return fit.model or HeldSurface(fit), [each for each in fit.doubts if each not in inherited]
 
 
 def _prices(

@@ -1,5 +1,7 @@
 """Bootstraps of quotes whose true model is known, from which coverage can be counted."""
 
+from typing import cast
+
 import numpy as np
 
 from sweepfarm.calibration._evaluation.bootstrap import BootstrapFit, bootstrap_calibration
@@ -37,4 +39,5 @@ def bootstrap_known_model(
     if fitter := FITTERS.get(model):
         known = {name: values[name] for name in values if name in fitter.options}
     fit = fitter.function if fitter else model
-    return bootstrap_calibration(fit, quotes, seed=rng, replicates=count, scheme=scheme, **known)
+    found = bootstrap_calibration(fit, quotes, seed=rng, replicates=count, scheme=scheme, **known)
+    return cast("BootstrapFit[Calibration | ScaleFit]", found)  # No surface is a `Model`.

@@ -1,9 +1,12 @@
 """The ways to fit option quotes. Comparisons, bootstraps and the command all read them here."""
 
+import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+from sweepfarm._core import InputError, unknown_name
 from sweepfarm.calibration._evaluation.refits import LinearRefit, Refit, SearchRefit
 from sweepfarm.calibration._past_volatility import garch_volatilities, past_volatility
 from sweepfarm.calibration._scales.fit import (
@@ -18,6 +21,8 @@ from sweepfarm.calibration._scales.fit import (
 from sweepfarm.calibration._scales.result import ScaleFit
 from sweepfarm.calibration._search.calibrate import calibrate
 from sweepfarm.calibration._surface.kahale import kahale_surface
+from sweepfarm.calibration._surface.methods import SURFACES, fit_surface
+from sweepfarm.calibration._surface.slices.sabr import BETA
 from sweepfarm.models._internal import built_in_models
 
 _METHOD_OF_LOSS = {"vol": "iv", "price": "ols", "relative": "wrp"}
@@ -31,7 +36,7 @@ class Fitter:
     Attributes
     ----------
     name
-        That of its study, and its `--model`.
+        Its `--model`; and that of its study, unless it is a surface.
     function
         Takes the quotes, and keywords. The general search takes a model first.
     options
@@ -47,6 +52,8 @@ class Fitter:
         Its name in a comparison, if it can take part, with its keywords there under each loss.
     words
         What it is, if a comparison gives its name to another fit.
+    surface_method
+        If it is a method of `fit_surface`. Those share one study, and one way to be resampled.
     """
 
     name: str
@@ -58,6 +65,32 @@ class Fitter:
     restore: Callable[..., Refit] | None = None
     compared_as: Mapping[str, Callable[[str], Mapping[str, object]]] = field(default_factory=dict)
     words: str = ""
+    surface_method: str = ""
+
+
+def _surface_options(method: str) -> list[str]:
+    return list(inspect.signature(SURFACES[method].fit).parameters)[1:]
+
+
+def check_surface(method: object, options: Mapping[str, object]) -> None:
+    """Refuse what `fit_surface` would, before any data is read."""
+    if not isinstance(method, str) or method not in SURFACES:
+        raise unknown_name("surface method", method, SURFACES)
+    for name in options:
+        if name not in _surface_options(method):
+            takers = " and ".join(each for each in SURFACES if name in _surface_options(each))
+            raise InputError(f"the method {method} does not take {name}, which is for {takers}.")
+    BETA.check("beta", options.get("beta", 1.0))
+
+
+def _surface(name: str, method: str) -> Fitter:
+    return Fitter(
+        name,
+        partial(fit_surface, method=method),
+        _surface_options(method),
+        compared_as={name: lambda loss: {}},
+        surface_method=method,
+    )
 
 
 def _regression(
@@ -105,6 +138,9 @@ FITTERS = {
             words="Gómez's regression",
         ),
         Fitter("kahale", kahale_surface, ("smooth",)),
+        _surface("surface", "mixture"),
+        _surface("svi", "svi"),
+        _surface("sabr", "sabr"),
     )
 }
 # Rivals in a comparison that fit no quote: Black-Scholes at a volatility from the price history.

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sweepfarm._core import Floats, Indices, InputError, unknown_name
+from sweepfarm.calibration._evaluation.held_surface import HeldSurface
+from sweepfarm.calibration._surface.base import Surface
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.calibration._targets import Targets, vols_of_time_values
 from sweepfarm.models import Model, Options
@@ -41,7 +43,7 @@ class OutOfSample:
 
 
 def price_out_of_sample(
-    model: Model,
+    model: Model | Surface,
     earlier: Quotes,
     later: Quotes,
     *,
@@ -54,12 +56,16 @@ def price_out_of_sample(
     parameter changes. With `variance="expected"`, the model's state moves to its forecast given the
     return, by its `expected_after` and under the parameters of `physical` if that is given. That
     also makes the hedge the minimum-variance one. A GARCH model prices by Black-Scholes at its mean
-    variance over each option's life.
+    variance over each option's life. A surface keeps its volatility at each strike/forward and
+    time to expiry, whatever `variance` is.
     """
     if variance not in VARIANCES:
         raise unknown_name("variance", variance, VARIANCES)
+    model = HeldSurface(model) if isinstance(model, Surface) else model
     if not isinstance(model, Model):
-        raise InputError(f"model must be a model, such as fit.model, not a {type(model).__name__}.")
+        raise InputError(
+            f"model must be a model, such as fit.model, or a surface; not a {type(model).__name__}."
+        )
     before, after = Targets.of(earlier), Targets.of(later)
     first, last = _day("earlier", earlier), _day("later", later)
     if not first < last:

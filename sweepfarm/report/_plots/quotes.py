@@ -200,8 +200,8 @@ def plot_density(
     expiries: int = 6,
     ax: Target = None,
 ) -> Drawn:
-    """The risk-neutral density of each expiry, as the study kahale stores it."""
-    view = open_view(results, stage, where, has_density, "the densities of the study kahale")
+    """The risk-neutral density of each expiry, as the studies surface and kahale store it."""
+    view = open_view(results, stage, where, has_density, "the densities of a surface")
     view = view.sliced("density", "expiry", "point").loaded("density", "grid_strike", "expiry_tau")
     every = np.flatnonzero(view.data["expiry_tau"].notnull().values)
     shown = every[spaced(len(every), _checked_count(expiries))]

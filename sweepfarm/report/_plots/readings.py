@@ -44,6 +44,11 @@ QUALITY = {
     "rmse": Reading("RMSE (volatility points)", "Error of the fit", _percent),
     "inside_spread": Reading("share of quotes (%)", "Fit inside the bid-ask spread", _percent),
 }
+OF_SURFACES = {
+    "atm_vol": Reading("volatility (%)", "At the money, 30 days", _percent),
+    "skew": Reading("points per 1% of strike", "Skew, 30 days"),
+    "variance_swap": Reading("as a volatility (%)", "Variance swap, 30 days", _root_in_percent),
+}
 
 
 def reading_of(view: View, name: str) -> Reading:
@@ -53,6 +58,8 @@ def reading_of(view: View, name: str) -> Reading:
         return plain
     if name in QUALITY and has_quotes(view):
         return QUALITY[name]
+    if name in OF_SURFACES and any(each.has("surface_method") for each in view.upstream.values()):
+        return OF_SURFACES[name]
     found = {_declared(model, name, plain.label) for model in _models(view, name)}
     if len(found) == 1:
         return found.pop()

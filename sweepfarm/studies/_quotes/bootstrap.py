@@ -6,11 +6,13 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from sweepfarm import calibration
 from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import study
 from sweepfarm.inference import _internal as inference_tools
 from sweepfarm.studies._outputs import Outputs, labelled, quietly
 from sweepfarm.studies._quotes.calibrate import stored_model
+from sweepfarm.studies._quotes.surface import METHOD, method_options
 from sweepfarm.studies._resampling import (
     INTERVAL_HEADLINE,
     INTERVAL_OUTPUTS,
@@ -34,8 +36,12 @@ def check_bootstrap(given: Mapping[str, object]) -> None:
     inference_tools.check_interval(given.get("interval", "t"), given.get("level", 0.95))
 
 
-def _resampler(quotes: pd.DataFrame, fit: Cell, scheme: str) -> calibration_tools.QuoteResampler:
+def _resampler(quotes: pd.DataFrame, fit: Cell, scheme: str) -> inference_tools.Resampler:
     """The stored fit's own problem: its loss, weights, bounds and filters."""
+    if METHOD in fit:
+        with quietly():
+            surface, options = calibration.rebuild_surface(fit), method_options(fit)
+            return calibration_tools.SurfaceResampler(surface, quotes, options, scheme)
     model = stored_model(fit)
     fitter = calibration_tools.FITTERS.get(fit.get("scales", ""), calibration_tools.SEARCH)
     assert fitter.restore  # Only those store a model.
@@ -70,7 +76,8 @@ def bootstrap_calibration(
 
     `scheme` is "auto", "pairs", "residual", "wild", "gaussian", "expiries", "wild-expiries" or
     "smiles". Each free parameter is an output, with its jackknife error as `<name>_se`. They are
-    NaN in a resample that failed, and bootstrap-intervals counts those.
+    NaN in a resample that failed, and bootstrap-intervals counts those. A surface has the scheme
+    "smiles" alone, and gives its atm_vol, skew and variance_swap.
     """
     return resample_outputs(rng, functools.partial(_resampler, quotes, fit), scheme)
 

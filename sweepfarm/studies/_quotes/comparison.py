@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sweepfarm import calibration
 from sweepfarm._core import DOUBT_OUTPUTS, doubt_outputs
@@ -29,10 +29,10 @@ _OUTPUTS = {
 _MATURITIES, _SPOT_OVER_STRIKE = (90, 270), (0.95, 1.05)
 
 
-def _check(given: Mapping[str, object]) -> None:
+def _check(given: Mapping[str, Any]) -> None:
     candidates = calibration_tools.candidates_by_label(given.get("models"), has_history=True)
-    searching = given.get("bounds"), given.get("starts"), given.get("robust", False)
-    calibration_tools.check_fitting(candidates, *searching)
+    fitting = {name: given[name] for name in calibration_tools.Fitting._fields if name in given}
+    calibration_tools.check_fitting(candidates, calibration_tools.Fitting(**fitting))
     edges = given.get("maturities", _MATURITIES), given.get("moneyness", _SPOT_OVER_STRIKE)
     inference_tools.check_classes(given.get("loss", "vol"), *edges)
 
@@ -71,8 +71,9 @@ def compare_models(
 
     By default every model with a formula takes part. The input `prices` adds Black-Scholes at the
     "historical" volatility and at the "garch" forecast. Classes' edges are in days and in S/K.
-    Here "two-scale" is the search, and "two-step" Gómez's regression. The other options are
-    calibrate's; give the input `quotes` the same `window`, whose last day is compared.
+    Here "two-scale" is the search, and "two-step" Gómez's regression; "surface", "svi" and "sabr"
+    are surfaces. The other options are calibrate's; give the input `quotes` the same `window`,
+    whose last day is compared.
     """
     found = calibration.compare_models(
         quotes,

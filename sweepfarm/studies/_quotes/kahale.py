@@ -17,8 +17,25 @@ from sweepfarm.studies._quotes.calibrate import QUOTE_OUTPUTS, quote_outputs
 if TYPE_CHECKING:
     import pandas as pd
 
-_GRID = ("expiry", "point")
+EXPIRY, _GRID = ("expiry",), ("expiry", "point")
+DENSITY_OUTPUTS = {
+    "expiry_tau": Output("Time to each expiry", "years", EXPIRY),
+    "expiry_forward": Output("Its forward price", dims=EXPIRY),
+    "grid_strike": Output("Even steps across the expiry's quoted strikes", dims=_GRID),
+    "surface_vol": Output("The surface's implied volatility there", "decimal", _GRID),
+    "density": Output("The mean risk-neutral density over the step", "per unit price", _GRID),
+}
 _GOMEZ = ("slow-scale", "fast-scale", "two-step")
+
+
+def density_outputs(surface: calibration.Surface, points: int) -> Outputs:
+    """The `DENSITY_OUTPUTS`."""
+    names = "grid_strike", "surface_vol", "density"
+    return {
+        "expiry_tau": surface.expiries,
+        "expiry_forward": surface.forward(surface.expiries),
+        **dict(zip(names, calibration_tools.on_grid(surface, points), strict=True)),
+    }
 
 
 def _check(given: Mapping[str, object]) -> None:
@@ -41,11 +58,7 @@ def _check(given: Mapping[str, object]) -> None:
         "distance": "Each model's relative distance from this surface, in implied volatility",
         "message": "The largest violations by name, and any model that could not be fitted",
         **DOUBT_OUTPUTS,
-        "expiry_tau": Output("Time to each expiry", "years", _GRID[:1]),
-        "expiry_forward": Output("Its forward price", dims=_GRID[:1]),
-        "grid_strike": Output("Even steps across the expiry's quoted strikes", dims=_GRID),
-        "surface_vol": Output("The surface's implied volatility there", "decimal", _GRID),
-        "density": Output("The mean risk-neutral density over the step", "per unit price", _GRID),
+        **DENSITY_OUTPUTS,
         **QUOTE_OUTPUTS,
     },
     headline=("violations", "tradable", "moved", "moved_outside", "largest_move", "rmse"),
@@ -89,14 +102,6 @@ def kahale(
         **(labelled({"distance": distances}, model=models) if models else {}),
         "message": "; ".join(notes),
         **doubt_outputs(doubts_in(quotes)),
-        "expiry_tau": surface.expiries,
-        "expiry_forward": surface.forward(surface.expiries),
-        **dict(
-            zip(
-                ("grid_strike", "surface_vol", "density"),
-                calibration_tools.on_grid(surface, points),
-                strict=True,
-            )
-        ),
+        **density_outputs(surface, points),
         **by_quote,
     }

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweepfarm import calibration, estimators, farm
+from sweepfarm import calibration, estimators, farm, models
 from sweepfarm._core import InputError, doubt_outputs, unknown_name
 from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import Output, study
 from sweepfarm.studies._gathered import DONE
 from sweepfarm.studies._outputs import Outputs, quietly
 from sweepfarm.studies._quotes.calibrate import MODEL_OUTPUTS, QUOTE, QUOTE_OUTPUTS, stored_model
+from sweepfarm.studies._quotes.surface import METHOD
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,17 +72,23 @@ def _cells(
         yield name, {str(key): value for key, value in fit.items()}
         return
     axes = fit.status.dims
-    for values in itertools.product(*(fit[axis].to_numpy().tolist() for axis in axes)):
-        place = dict(zip(axes, values, strict=True))
+    for point in itertools.product(*(fit[axis].to_numpy().tolist() for axis in axes)):
+        place = dict(zip(axes, point, strict=True))
         shown = [
             f"{axis}={value:g}" if isinstance(value, float) else f"{axis}={value}"
             for axis, value in place.items()
             if axis != "model"
         ]
         cell = fit.sel(place)
-        scalars = {str(k): v.to_numpy()[()] for k, v in cell.variables.items() if not v.ndim}
-        content = fit.attrs["fixed"] | scalars if cell.status == DONE else None
+        values = {str(k): v.to_numpy()[()] for k, v in cell.variables.items()}
+        content = fit.attrs["fixed"] | values if cell.status == DONE else None
         yield " ".join([str(place.get("model", name)), *shown]), content
+
+
+def _held(fit: Mapping[str, Any]) -> models.Model:
+    if METHOD in fit:
+        return calibration_tools.HeldSurface(calibration.rebuild_surface(fit))
+    return stored_model(fit)
 
 
 def _check(given: Mapping[str, object]) -> None:
@@ -122,8 +129,8 @@ def out_of_sample(
 
     Give those inputs, and the quotes again as `earlier`, the same `lag`. An input's name labels
     its model; one gathered `across` axes brings a model for each cell, and an axis `model` must be
-    gathered. `variance` is as in `price_out_of_sample`. The quotes' `columns` are kept for
-    error-regression.
+    gathered. A fit may be a surface. `variance` is as in `price_out_of_sample`. The quotes'
+    `columns` are kept for error-regression.
     """
     if isinstance(model, str):
         raise InputError('add across = ["model"] to the input that has the axis `model`.')
@@ -146,7 +153,7 @@ def out_of_sample(
                 f"{label} must be fitted on the date of `earlier`, {day}, and that before {today}. "
                 "Give both the same lag, of 1 or more, and the fit every date of the quotes."
             )
-        fitted = stored_model(cell)
+        fitted = _held(cell)
         stored = {n: cell[f"physical_{n}"] for n in fitted.parameters if f"physical_{n}" in cell}
         physical = replace(fitted, **stored)
         found = calibration.price_out_of_sample(

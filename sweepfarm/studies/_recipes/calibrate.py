@@ -57,13 +57,17 @@ def _fit(model: str, given: Mapping[str, object]) -> dict[str, object]:
     if fitter is None:
         _check_model(model)
         fitter, fixed = calibration_tools.SEARCH, {"model": model, "loss": "vol", **fixed}
-    _check_flags(asked, given, {*fitter.options, *(["bootstrap"] if fitter.restore else [])})
+    study, can_resample = fitter.name, fitter.restore or fitter.surface_method
+    _check_flags(asked, given, {*fitter.options, *(["bootstrap"] if can_resample else [])})
+    if fitter.surface_method:
+        calibration_tools.check_surface_scheme(given.get("scheme", "auto"))
+        study, fixed = "surface", {"model": fitter.surface_method, **fixed}
     if fitter.method_of_loss and "loss" in fixed:
         if (loss := str(fixed.pop("loss"))) not in fitter.method_of_loss:
             raise unknown_name("loss", loss, fitter.method_of_loss)
         fixed["method"] = fitter.method_of_loss[loss]
     inputs = _inputs(given)
-    stages = {"fit": _stage(fitter.name, description, inputs, fixed=fixed)}
+    stages = {"fit": _stage(study, description, inputs, fixed=fixed)}
     if "window" in given:
         stages["stability"] = _stage(
             "fit-stability", "how much the fit moves", {"fits": _EACH_DATE}
