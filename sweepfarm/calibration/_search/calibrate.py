@@ -85,6 +85,7 @@ def calibrate(
     *earlier, guessed = ({} if is_whole else _guess(model, each) for each in days)
     spot = float(targets.options.spot.mean())
     space = SearchSpace(model, fixed or {}, bounds or {}, feller, starts=guessed | given, spot=spot)
+    given = space.in_order(given)
     problem = Problem(space, targets, loss, day)
     states = [space.start(given, each) for each in earlier]
     usual = {

@@ -15,7 +15,7 @@ from sweepfarm.calibration._search import robust
 from sweepfarm.calibration._search.losses import Residuals, prices_and_vols
 from sweepfarm.calibration._search.problem import Problem
 from sweepfarm.calibration._search.result import Calibration
-from sweepfarm.calibration._search.space import FELLER, SearchSpace
+from sweepfarm.calibration._search.space import FELLER, ORDER, SearchSpace
 from sweepfarm.calibration._search.starts import Search, inverse_diagonal
 from sweepfarm.calibration._search.window import Window
 from sweepfarm.calibration._targets import Targets
@@ -94,7 +94,7 @@ def outcome(
         doubts=(
             *reviewed.doubts,
             *robust.doubts(weights[scored[used]]),
-            *_doubts(best, at_bounds, unidentified),
+            *_doubts(space, best, at_bounds, unidentified),
             *search.doubts(best),
             *correlated.doubts,
         ),
@@ -120,14 +120,21 @@ def _independent_errors(
 
 
 def _doubts(
-    best: Solution, at_bounds: Mapping[str, str], unidentified: tuple[str, ...]
+    space: SearchSpace, best: Solution, at_bounds: Mapping[str, str], unidentified: tuple[str, ...]
 ) -> Iterator[Doubt]:
     if not best.converged:
         yield Doubt(_core.NOT_CONVERGED, "The search did not settle. Fix a value or raise starts.")
     # A Feller condition binds only because it was asked for.
-    if ends := [f"{name} ({side})" for name, side in at_bounds.items() if name != FELLER]:
+    if ends := [f"{name} ({side})" for name, side in at_bounds.items() if name in space.names]:
         remedy = "Widen the bounds, fix the value, or try another model."
         yield Doubt(_core.ON_BOUND, f"The best fit is on a bound of {', '.join(ends)}. {remedy}")
+    if ORDER in at_bounds:
+        larger, smaller = space.ordered
+        cause = (
+            f"The fit keeps {larger} at least as large as {smaller}, and is best where they meet."
+        )
+        remedy = "Part them with bounds (--bound), or try a model with one factor."
+        yield Doubt(_core.ON_BOUND, f"{cause} {remedy}")
     if unidentified:
         cause = f"Very different values of {', '.join(unidentified)} would fit as well."
         yield Doubt(_core.NOT_IDENTIFIED, f"{cause} Add expiries or strikes, or fix some.")
@@ -137,12 +144,14 @@ def _remarks(
     best: Solution, at_bounds: Mapping[str, str], unidentified: tuple[str, ...], taken: list[str]
 ) -> Iterator[str]:
     yield "converged" if best.converged else "did not converge: fix a parameter or raise starts"
-    if on_bounds := [name for name in at_bounds if name != FELLER]:
+    if on_bounds := [name for name in at_bounds if name not in (FELLER, ORDER)]:
         yield f"on a bound: {', '.join(on_bounds)}"
     if len(best.walls):
         yield "the model's formula holds no further"
     if FELLER in at_bounds:
         yield "Feller's condition binds"
+    if ORDER in at_bounds:
+        yield "the order of the factors binds"
     if unidentified:
         yield f"not identified: {', '.join(unidentified)} (add expiries or strikes, or fix some)"
     if taken:

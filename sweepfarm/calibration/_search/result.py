@@ -29,7 +29,7 @@ class Calibration(Fit):
     standard_errors: dict[str, float]
     """Of each free parameter, allowing for correlation within an expiry; NaN on a bound."""
     at_bounds: dict[str, str]
-    """The parameters on a bound, as {"rho": "lower"}; "feller" if that condition binds."""
+    """The parameters on a bound, as {"rho": "lower"}; "feller" or "order" if that binds."""
     unidentified: tuple[str, ...]
     quotes_used: int
     evaluations: int

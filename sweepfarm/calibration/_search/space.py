@@ -12,8 +12,9 @@ from sweepfarm._core import Floats, InputError, SweepfarmWarning, unknown_name
 from sweepfarm._numerics import Region, Solution, nearest_inside
 from sweepfarm.models import Model, _internal as model_tools
 
-FELLER = "feller"
-"""Its label among the constraints that bind."""
+FELLER, ORDER = "feller", "order"
+"""Their labels among the constraints that bind."""
+_NEARLY_ZERO = 1e-6  # of the upper bound
 _FELLER_MARGIN = 1e-10  # keeps rounding on the safe side
 _TOUCHING = 1e-9
 
@@ -22,7 +23,8 @@ class SearchSpace:
     """Maps models to points and back.
 
     A parameter with a positive lower bound is searched in its logarithm, and any other in units
-    of half its range. A step of 1 is then large for each, and Feller's condition is linear.
+    of half its range. A step of 1 is then large for each, and both Feller's condition and the
+    order of two factors are linear.
     """
 
     def __init__(
@@ -42,6 +44,11 @@ class SearchSpace:
         limits = _checked_bounds(model, self.fixed, bounds)
         self.names = tuple(limits)
         self.given_bounds = {name: limits[name] for name in bounds if name in limits}
+        self.ordered = _open_order(model, self.fixed, limits)
+        """The parameter that is kept the larger, and the other; or nothing."""
+        for name in limits.keys() & set(self.ordered):
+            low, high = limits[name]
+            limits[name] = low if low > 0 else _NEARLY_ZERO * high, high
         self._lower, self._upper = np.array(list(limits.values())).reshape(-1, 2).T
         self._logarithmic = self._lower > 0
         self._unit = (self._upper - self._lower) / 2
@@ -49,6 +56,8 @@ class SearchSpace:
         identity = np.eye(len(self.names))
         self.region = Region(np.vstack([-identity, identity]), np.append(-self._low, self._high))
         self._safest: Floats | None = None
+        if self.ordered:
+            self._require_order(*self.ordered)
         self._feller = _feller_conditions(model) if feller else ()
         for condition in self._feller:
             self._require_feller(*condition)
@@ -104,7 +113,7 @@ class SearchSpace:
     def binding(self, solution: Solution) -> tuple[dict[str, str], Floats]:
         """The constraints that hold with equality: their description, and their normals."""
         labels = [(name, side) for side in ("lower", "upper") for name in self.names]
-        labels += [(FELLER, "lower")] * len(self._feller)
+        labels += [(ORDER, "lower")] * bool(self.ordered) + [(FELLER, "lower")] * len(self._feller)
         touching = np.flatnonzero(self.region.slack(solution.point) < _TOUCHING)
         bounds = dict(labels[index] for index in touching)
         for wall in solution.walls:
@@ -136,9 +145,30 @@ class SearchSpace:
         start = np.clip(np.array(list(values.values()), dtype=float), self._lower, self._upper)
         return self.inside(self._coordinates(start))
 
+    def in_order(self, values: dict[str, float]) -> dict[str, float]:
+        """The same values, with the factors' names exchanged if they came in the other order."""
+        given = [values[name] for name in self.ordered if name in values and name in self.names]
+        if len(given) < 2 or given[0] >= given[1]:
+            return values
+        first, second = self.model.ordered_factors
+        partner = dict(zip(first + second, second + first, strict=True))
+        return {partner.get(name, name): value for name, value in values.items()}
+
     def _coordinates(self, values: Floats) -> Floats:
         logs = np.log(np.where(self._logarithmic, values, 1.0))
         return np.where(self._logarithmic, logs, values / self._unit)
+
+    def _require_order(self, larger: str, smaller: str) -> None:
+        """Add log smaller − log larger ≤ 0."""
+        signs = {larger: -1.0, smaller: 1.0}
+        normal = np.array([signs.get(name, 0.0) for name in self.names])
+        limit = -sum(signs[n] * math.log(self.fixed[n]) for n in signs if n in self.fixed)
+        self._safest = self._high - (normal > 0) * max(normal @ self._high - limit, 0.0)
+        self._constrain(normal, limit)
+
+    def _constrain(self, normal: Floats, limit: float) -> None:
+        normals = np.vstack([self.region.normals, normal])
+        self.region = Region(normals, np.append(self.region.limits, limit))
 
     def _require_feller(self, rate: str, level: str, noise: str) -> None:
         """Add 2 log ξ − log κ − log θ ≤ log 2."""
@@ -161,8 +191,27 @@ class SearchSpace:
             )
         if normal.any():
             self._safest = safest
-            normals = np.vstack([self.region.normals, normal])
-            self.region = Region(normals, np.append(self.region.limits, limit))
+            self._constrain(normal, limit)
+
+
+def _open_order(
+    model: type[Model], fixed: Mapping[str, Any], limits: Mapping[str, tuple[float, float]]
+) -> tuple[str, ...]:
+    """The parameters that order the factors, unless held values or bounds already part them."""
+    if not (factors := model.ordered_factors):
+        return ()
+    declared = model.declared_parameters().keys()
+    is_pair = len(factors) == 2 and len(factors[0]) == len(factors[1]) > 0
+    if not is_pair or {*factors[0], *factors[1]} - declared:
+        raise InputError(
+            f"{model.name}'s ordered_factors must name the parameters of two factors, like for "
+            "like, as in (('kappa1', 'xi1'), ('kappa2', 'xi2'))."
+        )
+    names = factors[0][0], factors[1][0]
+    if not all(name in limits or name in fixed for name in names):
+        return ()
+    lows, highs = zip(*(limits.get(name) or (fixed[name],) * 2 for name in names), strict=True)
+    return names if lows[0] < highs[1] and lows[1] < highs[0] else ()
 
 
 def _feller_conditions(model: type[Model]) -> tuple[tuple[str, str, str], ...]:

@@ -30,13 +30,19 @@ class Model:
     A model is a frozen dataclass whose fields are declared with `parameter`. If it has a price
     formula it defines `price_options` or `vol_options`, and then works in `calibrate` and in
     sweeps, by its class or as "my_module:MyModel". It may also define `guess`, `other_guesses`,
-    `feller_conditions`, `expected_after`, and for paths `start_paths` and `step_paths`.
+    `feller_conditions`, `ordered_factors`, `expected_after`, and for paths `start_paths` and
+    `step_paths`.
     """
 
     name: ClassVar[str] = "model"
     """The class's name in kebab case, such as "black-scholes", unless the class sets another."""
     feller_conditions: ClassVar[tuple[tuple[str, str, str], ...]] = ()
     """For each square-root factor, the names of the κ, θ and ξ for which 2κθ ≥ ξ² can be asked."""
+    ordered_factors: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    """Two factors that could trade places: the names of each one's parameters, like for like.
+
+    The first name is of a positive parameter, which a fit keeps larger in the first factor.
+    """
 
     # The named methods of a built-in model's `_scheme`, and the premia that change its dynamics.
     _methods: ClassVar[tuple[str, ...]] = ()
