@@ -98,7 +98,7 @@ def prices_and_vols(model: Model, options: Options) -> tuple[Floats, Floats]:
     """Both at full accuracy; from one integration where the model allows."""
     if not _priced_by_inversion(model):
         return model.price_options(options), model.vol_options(options)
-    values = model_tools.normalised_values(model, options, wings=True)[0]
+    values = model._values(options, wings=True)
     price = model_tools.prices(options, np.where(np.isnan(values), 0.0, values))
     return price, model_tools.vols(options, values)
 

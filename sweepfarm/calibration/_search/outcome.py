@@ -19,6 +19,10 @@ from sweepfarm.calibration._search.space import FELLER, ORDER, SearchSpace
 from sweepfarm.calibration._search.starts import Search, inverse_diagonal
 from sweepfarm.calibration._search.window import Window
 from sweepfarm.calibration._targets import Targets
+from sweepfarm.models import FourierModel, Model
+
+# A search's own prices may be off by this share of the fit's errors, or this much volatility.
+_PRICING_SHARE, _PRICING_FLOOR = 0.01, 1e-4
 
 
 def outcome(
@@ -96,6 +100,7 @@ def outcome(
             *robust.doubts(weights[scored[used]]),
             *_doubts(space, best, at_bounds, unidentified),
             *search.doubts(best),
+            *_pricing_doubts(models[-1], best.rows[0], errors, problem.per_vol),
             *correlated.doubts,
         ),
     )
@@ -138,6 +143,23 @@ def _doubts(
     if unidentified:
         cause = f"Very different values of {', '.join(unidentified)} would fit as well."
         yield Doubt(_core.NOT_IDENTIFIED, f"{cause} Add expiries or strikes, or fix some.")
+
+
+def _pricing_doubts(
+    model: Model, searched: Floats, refined: Floats, per_vol: float
+) -> Iterator[Doubt]:
+    """A search keeps to one mesh, and may have fitted that mesh's error. The result is refined."""
+    if not (isinstance(model, FourierModel) and (finer := model._finer())):
+        return
+    gap, error = (math.sqrt(np.mean(each**2)) / per_vol for each in (searched - refined, refined))
+    if gap > max(_PRICING_SHARE * error, _PRICING_FLOOR):
+        flags = " ".join(f"--hold {name}={value}" for name, value in finer.items())
+        yield Doubt(
+            "pricing-error",
+            f"The search's prices were off by {100 * gap:.2g} volatility points, beside errors of "
+            f"{100 * error:.2g}, so it may have fitted its own mesh. Fit again with fixed={finer} "
+            f"({flags}).",
+        )
 
 
 def _remarks(

@@ -47,17 +47,35 @@ class FourierModel(Model):
         return (p >= 0) & (p <= 1) & (tau >= 0)
 
     def price_options(self, options: Options) -> Floats:
-        from sweepfarm.models._pricing.inversion import normalised_values, prices
+        from sweepfarm.models._pricing.inversion import prices
 
-        return prices(options, normalised_values(self, options)[0])
+        return prices(options, self._values(options))
 
     def vol_options(self, options: Options) -> Floats:
-        from sweepfarm.models._pricing.inversion import normalised_values, vols
+        from sweepfarm.models._pricing.inversion import vols
 
-        return vols(options, normalised_values(self, options, wings=True)[0])
+        return vols(options, self._values(options, wings=True))
+
+    def _finer(self) -> dict[str, int]:
+        """If `log_characteristic` is computed on a mesh: the fields that would refine it."""
+        return {}
+
+    def _values(self, options: Options, *, wings: bool = False) -> Floats:
+        """Out-of-the-money prices over D√(FK), each on as fine a mesh as its expiry needs."""
+        from sweepfarm.models._pricing.inversion import normalised_values
+        from sweepfarm.models._pricing.refinement import fine_enough
+
+        if not self._finer():
+            values: Floats = normalised_values(self, options, wings=wings)[0]
+            return values
+        values = np.empty(len(options))
+        for model, rows in fine_enough(self, options.tau):
+            values[rows] = normalised_values(model, options.take(rows), wings=wings)[0]
+        return values
 
     def _greeks(self, options: Options) -> Greeks:
         from sweepfarm.models._pricing.fourier_greeks import greeks
+        from sweepfarm.models._pricing.refinement import fine_enough
 
         if type(self).price_options is not FourierModel.price_options:
             return super()._greeks(options)
@@ -67,7 +85,8 @@ class FourierModel(Model):
         for name, role in state:
             share = parts[name] / total if total else 1 / len(parts)
             per_vol[name] = 2 * math.sqrt(total) * share if role == "variance" else math.sqrt(share)
-        return greeks(self, options, per_vol)
+        meshes = [model for model, _ in fine_enough(self, options.tau)] if self._finer() else []
+        return greeks(meshes[-1] if meshes else self, options, per_vol)
 
     def _exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
         """log E[(S/F)^(p + iu)] at rows (p, u, tau), and its derivative by each of `by`.
