@@ -12,7 +12,6 @@ Linearise = Callable[[Floats], Floats]
 """From a point to its residuals, followed by one row of their derivatives per coordinate."""
 
 _MOST_EVALUATIONS = 300
-_RELATIVE_GAIN = 1e-8  # of the loss, below which a further step is not worth taking
 _SMALLEST_STEP = 1e-9
 _STALL_STEPS, _STALL_GAIN = 6, 1e-5
 _WALL_DISTANCE = 1e-3
@@ -60,15 +59,16 @@ def levenberg_marquardt(
     region: Region,
     negligible: float,
     to_gram: Callable[[Floats], Floats] = gram_of,
+    least_gain: float = 1e-8,
 ) -> Solution:
     """Minimise the sum of squared residuals from a feasible start.
 
     Coordinates should be scaled so that 1 is a large change. The damping is set by a trust
     radius, so that steps are Gauss-Newton's wherever those can be trusted. A loss below
     `negligible` is a perfect fit. With its own `to_gram`, `linearise` may leave out the zeros of a
-    sparse Jacobian.
+    sparse Jacobian. A step that promises less than `least_gain` of the loss is not worth taking.
     """
-    found, was_refused = _descend(linearise, to_gram, start, region, negligible)
+    found, was_refused = _descend(linearise, to_gram, start, region, negligible, least_gain)
     if not was_refused:
         return found
     # Steps have been shrinking against the edge of the residuals' domain, which holds back the
@@ -84,7 +84,7 @@ def levenberg_marquardt(
     if not len(walls):
         return replace(found, evaluations=evaluations)
     walled = Region(np.vstack([region.normals, walls]), np.append(region.limits, walls @ point))
-    found = _descend(linearise, to_gram, point, walled, negligible)[0]
+    found = _descend(linearise, to_gram, point, walled, negligible, least_gain)[0]
     touching = walls @ (point - found.point) < _SMALLEST_STEP
     return replace(found, evaluations=evaluations + found.evaluations, walls=walls[touching])
 
@@ -95,6 +95,7 @@ def _descend(
     start: Floats,
     region: Region,
     negligible: float,
+    least_gain: float,
 ) -> tuple[Solution, bool]:
     """The search itself, and whether any trial point had no residuals."""
     point, rows = start, linearise(start)
@@ -113,7 +114,7 @@ def _descend(
         step = _best_step(curvature, least, slope, region.normals, slack)
         gain = -step @ (2 * slope + curvature @ step)
         stalled = len(losses) > _STALL_STEPS and losses[-_STALL_STEPS] < loss * (1 + _STALL_GAIN)
-        if gain <= _RELATIVE_GAIN * loss or np.abs(step).max() < _SMALLEST_STEP or stalled:
+        if gain <= least_gain * loss or np.abs(step).max() < _SMALLEST_STEP or stalled:
             converged = True
             break
         if radius < _SMALLEST_STEP:  # The residuals' own rounding hides any further descent.

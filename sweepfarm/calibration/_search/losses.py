@@ -22,8 +22,11 @@ def check_loss(loss: object) -> None:
 class Residuals:
     """√weight × (model − market), in volatility, in price, or in price over the market's."""
 
-    def __init__(self, space: SearchSpace, targets: Targets, loss: str) -> None:
+    def __init__(
+        self, space: SearchSpace, targets: Targets, loss: str, roughly: bool = False
+    ) -> None:
         self._space, self._targets, self._loss = space, targets, loss
+        self._laxity = 30.0 if roughly else 1.0
         self._factor = np.sqrt(targets.weight) / (targets.price if loss == "relative" else 1.0)
 
     def of_values(self, price: Floats, vol: Floats) -> Floats:
@@ -69,7 +72,8 @@ class Residuals:
     @cached_property
     def _tolerance(self) -> float:
         """Four digits of the cheapest quote are enough to steer by."""
-        return float(min(max(1e-4 * self._targets.normalised.min(), model_tools.TOLERANCE), 1e-9))
+        tolerance = min(max(1e-4 * self._targets.normalised.min(), model_tools.TOLERANCE), 1e-9)
+        return self._laxity * float(tolerance)
 
     def _by_inversion(self, model: FourierModel, point: Floats) -> Floats:
         """The derivatives ride on the same integration as the prices."""

@@ -24,9 +24,18 @@ class Problem:
     own day's parameters, and the work grows with the days, not with their square.
     """
 
-    def __init__(self, space: SearchSpace, targets: Targets, loss: str, day: Indices) -> None:
-        """`day` numbers each quote's day from 0, in order of time."""
-        self.space, self.targets, self.loss = space, targets, loss
+    def __init__(
+        self,
+        space: SearchSpace,
+        targets: Targets,
+        loss: str,
+        day: Indices,
+        *,
+        roughly: bool = False,
+    ) -> None:
+        """`day` numbers each quote's day from 0, in order of time. `roughly` is for a scout."""
+        self.space, self.targets, self.loss, self.day = space, targets, loss, day
+        self._least_gain = 1e-4 if roughly else 1e-8
         self.per_vol = targets.per_vol(loss)
         self.negligible = len(targets) * (_PERFECT_FIT * self.per_vol) ** 2
         self.outlier_scale: float | None = None
@@ -41,7 +50,7 @@ class Problem:
         self._size = size + earlier.size
         self._quotes = [np.flatnonzero(day == each) for each in range(count)]
         self.days = [targets.take(rows) for rows in self._quotes] if count > 1 else [targets]
-        self._residuals = [Residuals(space, each, loss) for each in self.days]
+        self._residuals = [Residuals(space, each, loss, roughly) for each in self.days]
         self.region = self._region() if count > 1 else space.region
 
     def _region(self) -> Region:
@@ -82,7 +91,12 @@ class Problem:
         """One local search. A resample brings its own residuals, and counts each quote anew."""
         to_gram = partial(self._gram, factor=None if counts is None else np.sqrt(counts))
         return levenberg_marquardt(
-            linearise or self.linearise, start, self.region, self.negligible, to_gram
+            linearise or self.linearise,
+            start,
+            self.region,
+            self.negligible,
+            to_gram,
+            self._least_gain,
         )
 
     def _gram(self, rows: Floats, factor: Floats | None) -> Floats:

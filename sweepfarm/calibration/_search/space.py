@@ -148,8 +148,13 @@ class SearchSpace:
     def in_order(self, values: dict[str, float]) -> dict[str, float]:
         """The same values, with the factors' names exchanged if they came in the other order."""
         given = [values[name] for name in self.ordered if name in values and name in self.names]
-        if len(given) < 2 or given[0] >= given[1]:
-            return values
+        return self._exchanged(values) if len(given) == 2 and given[0] < given[1] else values
+
+    def mirrored(self, point: Floats) -> Floats:
+        """The nearest feasible point to this one with its factors exchanged."""
+        return self.start(self._exchanged(self.build(point).parameters), {})
+
+    def _exchanged(self, values: dict[str, float]) -> dict[str, float]:
         first, second = self.model.ordered_factors
         partner = dict(zip(first + second, second + first, strict=True))
         return {partner.get(name, name): value for name, value in values.items()}

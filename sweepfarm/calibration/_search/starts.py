@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from sweepfarm._core import Doubt, Floats
 from sweepfarm._numerics import Solution
 from sweepfarm.calibration._review import LARGE_ERROR, QUOTE_PRECISION, error_and_level
 from sweepfarm.calibration._search.problem import Problem
-from sweepfarm.calibration._search.space import FELLER
+from sweepfarm.calibration._search.scout import Scout
+from sweepfarm.calibration._search.space import FELLER, ORDER
 from sweepfarm.models import _internal as model_tools
 
 _FALLBACK_STARTS = 4
@@ -22,6 +24,7 @@ _RIVAL_LOSS, _RIVAL_DISTANCE = 1.01**2, 0.5
 class Search:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._space = problem, problem.space
+        self._scout = Scout(problem)
         self.solutions: list[Solution] = []
         self._loose: dict[bytes, tuple[str, ...]] = {}
 
@@ -33,7 +36,7 @@ class Search:
         There are `starts` in all, or by default as many as it takes to trust the best.
         """
         problem, centre = self._problem, declared[0]
-        best = problem.make_robust(centre) if robust else problem.solve(centre)
+        best = problem.make_robust(centre) if robust else self._solve(centre)
         self.solutions.append(best)
         for point in declared[1:starts]:
             if starts is None and self._is_exact(best):
@@ -53,8 +56,19 @@ class Search:
             best = self._better(best, problem.point([*earlier, point]), keeps_ties=keeps_ties)
         return best
 
+    def _solve(self, start: Floats) -> Solution:
+        """A search that the factors' order stops goes on beyond it, with their names exchanged."""
+        problem, space, found = self._problem, self._space, self._scout.solve(start)
+        is_ordered = space.ordered and math.isfinite(found.loss)
+        if not is_ordered or ORDER not in space.binding(problem.latest(found))[0]:
+            return found
+        mirrored = [space.mirrored(each) for each in problem.each_day(found.point)]
+        beyond = self._scout.solve(problem.point(mirrored))
+        better = beyond if beyond.loss < found.loss else found
+        return replace(better, evaluations=found.evaluations + beyond.evaluations)
+
     def _better(self, best: Solution, start: Floats, *, keeps_ties: bool = False) -> Solution:
-        self.solutions.append(found := self._problem.solve(start))
+        self.solutions.append(found := self._solve(start))
         if not math.isclose(found.loss, best.loss, rel_tol=_SAME_LOSS):
             return found if found.loss < best.loss else best
         return best if keeps_ties else min(best, found, key=lambda e: (not e.converged, e.loss))

@@ -51,6 +51,8 @@ class Model:
     _fitted_fields: ClassVar[tuple[str, ...]] = ()
     # Whether a built-in model with a formula takes part in a comparison that names no models.
     _compared_by_default: ClassVar[bool] = True
+    # Whether its searches are so long that each start is first followed on a sample of the quotes.
+    _is_scouted: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
