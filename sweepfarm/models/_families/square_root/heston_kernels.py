@@ -13,56 +13,25 @@ import math
 import numpy as np
 
 from sweepfarm._core import Floats
-from sweepfarm._numerics import inline, kernel, select, vecmath
+from sweepfarm._numerics import inline, kernel, vecmath
+from sweepfarm.models._families.square_root.complex_rows import (
+    ROW,
+    TILE,
+    choose,
+    get,
+    inverse,
+    norm,
+    put,
+    root,
+    times,
+)
 
 # The work goes in short passes over a tile: one long loop body would wait on its own latency.
 # Each name is the offset of a complex row in one buffer, so the rows provably do not overlap.
-_TILE = 64
 _S, _TAU, _ROOT, _E, _R, _Y, _LOG, _VALUE, _BY_V0, _BY_KAPPA, _BY_THETA, _BY_XI, _BY_RHO = (
-    2 * row * _TILE for row in range(13)
+    row * ROW for row in range(13)
 )
-_TINY = 1e-140
 _SERIES_BELOW = 1e-8  # of a squared modulus
-
-
-@inline
-def _get(work: Floats, at: int) -> complex:
-    return complex(work[at], work[at + _TILE])
-
-
-@inline
-def _put(work: Floats, at: int, z: complex) -> None:
-    work[at], work[at + _TILE] = z.real, z.imag
-
-
-@inline
-def _times(x: float, z: complex) -> complex:
-    return complex(x * z.real, x * z.imag)
-
-
-@inline
-def _norm(z: complex) -> float:
-    return z.real * z.real + z.imag * z.imag
-
-
-@inline
-def _inverse(z: complex) -> complex:
-    scale = 1.0 / (_norm(z) + _TINY)
-    return complex(z.real * scale, -z.imag * scale)
-
-
-@inline
-def _choose(condition: bool, a: complex, b: complex) -> complex:
-    return complex(select(condition, a.real, b.real), select(condition, a.imag, b.imag))
-
-
-@inline
-def _root(z: complex) -> complex:
-    large = math.sqrt(0.5 * (math.sqrt(_norm(z)) + abs(z.real)) + _TINY * 1e40)
-    small = 0.5 * z.imag / large
-    return _choose(
-        z.real >= 0.0, complex(large, small), complex(abs(small), math.copysign(large, z.imag))
-    )
 
 
 @inline
@@ -72,41 +41,41 @@ def _values(
     # d² is expanded in s, because its leading terms cancel as |ρ| approaches 1.
     linear, quadratic = xi * (xi - 2.0 * kappa * rho), xi * xi * (1.0 - rho) * (1.0 + rho)
     for i in range(count):
-        s = _get(work, _S + i)
-        d = _root(kappa * kappa + s * (linear - _times(quadratic, s)))
-        _put(work, _ROOT + i, d)
-        _put(work, _R + i, s * (s - 1.0) * _inverse(kappa - _times(rho * xi, s) + d))
+        s = get(work, _S + i)
+        d = root(kappa * kappa + s * (linear - times(quadratic, s)))
+        put(work, _ROOT + i, d)
+        put(work, _R + i, s * (s - 1.0) * inverse(kappa - times(rho * xi, s) + d))
     for i in range(count):
         work[_E + i] = vecmath.expm1(-work[_ROOT + i] * work[_TAU + i])
     for i in range(count):
-        sine, cosine = vecmath.sincos(0.5 * work[_ROOT + _TILE + i] * work[_TAU + i])
+        sine, cosine = vecmath.sincos(0.5 * work[_ROOT + TILE + i] * work[_TAU + i])
         shrink = work[_E + i]
         twice = 2.0 * (1.0 + shrink) * sine
-        _put(work, _E + i, complex(twice * sine - shrink, twice * cosine))
+        put(work, _E + i, complex(twice * sine - shrink, twice * cosine))
     for i in range(count):
-        e = _get(work, _E + i) * _inverse(_get(work, _ROOT + i))
-        _put(work, _E + i, e)
-        _put(work, _Y + i, _times(0.5 * xi * xi, _get(work, _R + i) * e))
+        e = get(work, _E + i) * inverse(get(work, _ROOT + i))
+        put(work, _E + i, e)
+        put(work, _Y + i, times(0.5 * xi * xi, get(work, _R + i) * e))
     for i in range(count):
-        work[_LOG + i] = 0.5 * vecmath.log1p(2.0 * work[_Y + i] + _norm(_get(work, _Y + i)))
+        work[_LOG + i] = 0.5 * vecmath.log1p(2.0 * work[_Y + i] + norm(get(work, _Y + i)))
     for i in range(count):
-        work[_LOG + _TILE + i] = vecmath.atan2(work[_Y + _TILE + i], 1.0 + work[_Y + i])
+        work[_LOG + TILE + i] = vecmath.atan2(work[_Y + TILE + i], 1.0 + work[_Y + i])
     for i in range(count):
         # τ − E·log(1 + y)/y cancels for small dτ, so take its two small parts from series.
-        y, e, tau = _get(work, _Y + i), _get(work, _E + i), work[_TAU + i]
-        series = y * (0.5 + y * (_times(0.25, y) - 1 / 3))
-        rest = _choose(_norm(y) < _SERIES_BELOW, series, 1.0 - _get(work, _LOG + i) * _inverse(y))
-        x = _times(tau, _get(work, _ROOT + i))
-        series = _times(tau, x * (0.5 + x * (_times(1 / 24, x) - 1 / 6)))
-        _put(work, _VALUE + i, _choose(_norm(x) < _SERIES_BELOW, series, tau - e) + e * rest)
-        _put(work, _LOG + i, 1.0 - rest)
+        y, e, tau = get(work, _Y + i), get(work, _E + i), work[_TAU + i]
+        series = y * (0.5 + y * (times(0.25, y) - 1 / 3))
+        rest = choose(norm(y) < _SERIES_BELOW, series, 1.0 - get(work, _LOG + i) * inverse(y))
+        x = times(tau, get(work, _ROOT + i))
+        series = times(tau, x * (0.5 + x * (times(1 / 24, x) - 1 / 6)))
+        put(work, _VALUE + i, choose(norm(x) < _SERIES_BELOW, series, tau - e) + e * rest)
+        put(work, _LOG + i, 1.0 - rest)
     for i in range(count):
-        s, y, e = _get(work, _S + i), _get(work, _Y + i), _get(work, _E + i)
-        d_term = _times(0.5, s * (s - 1.0) * e * _inverse(1.0 + y))
-        a_term = _get(work, _R + i) * _get(work, _VALUE + i)
-        _put(work, _BY_V0 + i, d_term)
-        _put(work, _BY_THETA + i, a_term)
-        _put(work, _VALUE + i, _times(v0, d_term) + _times(kappa * theta, a_term))
+        s, y, e = get(work, _S + i), get(work, _Y + i), get(work, _E + i)
+        d_term = times(0.5, s * (s - 1.0) * e * inverse(1.0 + y))
+        a_term = get(work, _R + i) * get(work, _VALUE + i)
+        put(work, _BY_V0 + i, d_term)
+        put(work, _BY_THETA + i, a_term)
+        put(work, _VALUE + i, times(v0, d_term) + times(kappa * theta, a_term))
 
 
 @inline
@@ -118,38 +87,38 @@ def _derivatives(
     Rows of the result hold intermediate values until their last pass.
     """
     for i in range(count):
-        y, ratio = _get(work, _Y + i), _get(work, _LOG + i)
-        over_q = _inverse(1.0 + y)
-        series = y * (2 / 3 - _times(0.75, y)) - 0.5
-        slope = _choose(_norm(y) < _SERIES_BELOW, series, (over_q - ratio) * _inverse(y))
-        _put(work, _BY_KAPPA + i, _times(-kappa * theta, slope))
-        _put(work, _BY_RHO + i, _times(-v0, over_q))
+        y, ratio = get(work, _Y + i), get(work, _LOG + i)
+        over_q = inverse(1.0 + y)
+        series = y * (2 / 3 - times(0.75, y)) - 0.5
+        slope = choose(norm(y) < _SERIES_BELOW, series, (over_q - ratio) * inverse(y))
+        put(work, _BY_KAPPA + i, times(-kappa * theta, slope))
+        put(work, _BY_RHO + i, times(-v0, over_q))
     for i in range(count):
-        product = _get(work, _R + i) * _get(work, _E + i)
-        by_y = _get(work, _BY_V0 + i) * _get(work, _BY_RHO + i)
-        by_y += product * _get(work, _BY_KAPPA + i)
-        by_product = _times(0.5 * xi * xi, by_y) - _times(kappa * theta, _get(work, _LOG + i))
-        _put(work, _LOG + i, by_product)
-        _put(work, _BY_XI + i, by_y * product)
+        product = get(work, _R + i) * get(work, _E + i)
+        by_y = get(work, _BY_V0 + i) * get(work, _BY_RHO + i)
+        by_y += product * get(work, _BY_KAPPA + i)
+        by_product = times(0.5 * xi * xi, by_y) - times(kappa * theta, get(work, _LOG + i))
+        put(work, _LOG + i, by_product)
+        put(work, _BY_XI + i, by_y * product)
     for i in range(count):
-        s, d, e = _get(work, _S + i), _get(work, _ROOT + i), _get(work, _E + i)
-        r, by_product, tau = _get(work, _R + i), _get(work, _LOG + i), work[_TAU + i]
-        by_e = by_product * r + _times(0.5, s * (1.0 - s) * _get(work, _BY_RHO + i))
-        _put(work, _Y + i, by_e * (_times(tau, 1.0 - d * e) - e))
-        _put(work, _E + i, (by_product * e + kappa * theta * tau) * r)
+        s, d, e = get(work, _S + i), get(work, _ROOT + i), get(work, _E + i)
+        r, by_product, tau = get(work, _R + i), get(work, _LOG + i), work[_TAU + i]
+        by_e = by_product * r + times(0.5, s * (1.0 - s) * get(work, _BY_RHO + i))
+        put(work, _Y + i, by_e * (times(tau, 1.0 - d * e) - e))
+        put(work, _E + i, (by_product * e + kappa * theta * tau) * r)
     for i in range(count):
-        s, over_d = _get(work, _S + i), _inverse(_get(work, _ROOT + i))
-        by_d, by_log_r = _get(work, _Y + i) * over_d, _get(work, _E + i)
-        _put(work, _BY_KAPPA + i, (by_d * (kappa - _times(rho * xi, s)) - by_log_r) * over_d)
-        _put(work, _LOG + i, (by_d * s * (1.0 - s) + by_log_r * _get(work, _R + i)) * over_d)
+        s, over_d = get(work, _S + i), inverse(get(work, _ROOT + i))
+        by_d, by_log_r = get(work, _Y + i) * over_d, get(work, _E + i)
+        put(work, _BY_KAPPA + i, (by_d * (kappa - times(rho * xi, s)) - by_log_r) * over_d)
+        put(work, _LOG + i, (by_d * s * (1.0 - s) + by_log_r * get(work, _R + i)) * over_d)
     for i in range(count):
-        by_beta, a_term = _get(work, _BY_KAPPA + i), _get(work, _BY_THETA + i)
-        twice_by_xi_squared = _get(work, _BY_XI + i) + _get(work, _LOG + i)
-        by_leverage = -_get(work, _S + i) * by_beta
-        _put(work, _BY_KAPPA + i, _times(theta, a_term) + by_beta)
-        _put(work, _BY_THETA + i, _times(kappa, a_term))
-        _put(work, _BY_XI + i, _times(xi, twice_by_xi_squared) + _times(rho, by_leverage))
-        _put(work, _BY_RHO + i, _times(xi, by_leverage))
+        by_beta, a_term = get(work, _BY_KAPPA + i), get(work, _BY_THETA + i)
+        twice_by_xi_squared = get(work, _BY_XI + i) + get(work, _LOG + i)
+        by_leverage = -get(work, _S + i) * by_beta
+        put(work, _BY_KAPPA + i, times(theta, a_term) + by_beta)
+        put(work, _BY_THETA + i, times(kappa, a_term))
+        put(work, _BY_XI + i, times(xi, twice_by_xi_squared) + times(rho, by_leverage))
+        put(work, _BY_RHO + i, times(xi, by_leverage))
 
 
 @kernel
@@ -162,19 +131,19 @@ def exponent(
     """
     size = nodes.shape[1]
     result = np.empty((rows, 2, size))
-    work = np.empty(_BY_RHO + 2 * _TILE)
+    work = np.empty(_BY_RHO + 2 * TILE)
     kappa = max(kappa, 1e-30)  # κ = ξ = 0 is 0/0
-    for base in range(0, size, _TILE):
-        count = min(_TILE, size - base)
+    for base in range(0, size, TILE):
+        count = min(TILE, size - base)
         for row in range(3):
-            source, target = nodes[row, base:], work[_S + row * _TILE :]
+            source, target = nodes[row, base:], work[_S + row * TILE :]
             for i in range(count):
                 target[i] = source[i]
         _values(work, count, v0, kappa, theta, xi, rho)
         if rows > 1:
             _derivatives(work, count, v0, kappa, theta, xi, rho)
         for row in range(2 * rows):
-            source, target = work[_VALUE + row * _TILE :], result[row // 2, row % 2, base:]
+            source, target = work[_VALUE + row * TILE :], result[row // 2, row % 2, base:]
             for i in range(count):
                 target[i] = source[i]
     return result
