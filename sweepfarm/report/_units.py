@@ -16,7 +16,9 @@ def units_of(name: str, companions: Set[object]) -> str:
     if models:
         most = max(len(each.keys() & companions) for each in models)
         meant = [m for m in models if m.keys() <= companions or len(m.keys() & companions) == most]
-        units = {each[name].units for each in meant}
+        # A model that is all there outranks a larger one that merely includes its names.
+        whole = [m for m in meant if m.keys() <= companions and len(m) == most]
+        units = {each[name].units for each in whole or meant}
     else:
         outputs = (each.declaration.outputs for each in built_in_studies().values())
         units = {each[name].units for each in outputs if name in each}

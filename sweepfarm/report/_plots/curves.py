@@ -27,7 +27,7 @@ from sweepfarm.report._view import DATE, View, checked_names, dims_of
 Numbers = xr.DataArray | float
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
-MOST_PANELS = 8
+MOST_PANELS = 10
 _MOST_POINTS, _MOST_CATEGORIES, _MOST_MARKED = 4000, 40, 24
 _DOUBTED = "in doubt"
 

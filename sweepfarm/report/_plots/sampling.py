@@ -38,7 +38,7 @@ from sweepfarm.report._view import (
 )
 from sweepfarm.report._words import counted
 
-_MOST_HISTOGRAMS, _MOST_OVERLAID = 9, 4
+_MOST_HISTOGRAMS, _MOST_OVERLAID = 12, 4
 _LINES = ("-", "--", "-.", ":")
 
 
