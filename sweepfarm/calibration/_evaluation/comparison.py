@@ -107,7 +107,7 @@ def compare_models(
         class is calibrated to each day under `loss`, "two-scale" too; "two-step" is Gómez's
         regression for that model, and "slow-scale" the one for its slow factor. "surface", "svi"
         and "sabr" are the methods of `fit_surface`. A model is used as it is. In a dict, so is an
-        array of prices, one a quote.
+        array of prices, one a quote. The slower double and rough Heston take part only if named.
     prices
         The underlying's history, of which each day sees its past. It adds Black-Scholes at the
         "historical" volatility, and at the "garch" forecast over each option's life.
@@ -169,7 +169,8 @@ def compare_models(
 def candidates_by_label(models: object, has_history: bool) -> dict[str, Candidate | ArrayLike]:
     """The candidates by label, once each is known to be one."""
     if models is None:
-        models = [*(FROM_HISTORY if has_history else ()), *models_with_formula()]
+        usual = [name for name in models_with_formula() if model_class(name)._compared_by_default]
+        models = [*(FROM_HISTORY if has_history else ()), *usual]
     if isinstance(models, str) or not isinstance(models, Sequence | Mapping) or not models:
         raise InputError(f"models must be a list, such as ['heston', 'cev'], not {models!r}.")
     if not isinstance(models, Mapping):

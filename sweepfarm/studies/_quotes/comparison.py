@@ -73,7 +73,7 @@ def compare_models(
     "historical" volatility and at the "garch" forecast. Classes' edges are in days and in S/K.
     Here "two-scale" is the search, and "two-step" Gómez's regression; "surface", "svi" and "sabr"
     are surfaces. The other options are calibrate's; give the input `quotes` the same `window`,
-    whose last day is compared.
+    whose last day is compared. The slower double and rough Heston take part only if named.
     """
     found = calibration.compare_models(
         quotes,
