@@ -16,6 +16,7 @@ from benchmarks import (
     farm,
     heston,
     implied_vol,
+    multi_scale_models,
     paths,
     preemption,
     rough_bergomi,
@@ -31,6 +32,7 @@ PACKAGES = (
 ON_ONE_CORE = (
     heston.compare_calibrations,
     heston.compare_prices,
+    multi_scale_models.compare_prices,
     implied_vol.compare,
     american.compare,
     slices.compare,
@@ -112,6 +114,8 @@ def main():
             row(name, *time_and_memory(work(1)), *time_and_memory(work(10)))
     row("Farm: ten million cells", *farm_time_and_memory(1), *farm_time_and_memory(10))
     print(f"\n{commands.spx()}\n")
+    with one_core():
+        print(*multi_scale_models.calibrations(), "", sep="\n\n")
     preemption.measure()
     print()
     s3_requests.main()

@@ -42,6 +42,19 @@ RANGES = {
     "heston": _VARIANCE,
     "bates": _VARIANCE
     | {"jump_rate": (0.1, 3), "jump_mean": (-0.25, 0.1), "jump_vol": (0.03, 0.3)},
+    "double-heston": {
+        "v1": (0.01, 0.1),
+        "kappa1": (5, 20),
+        "theta1": (0.01, 0.1),
+        "xi1": (0.5, 2),
+        "rho1": (-0.95, 0),
+        "v2": (0.01, 0.1),
+        "kappa2": (0.3, 2),
+        "theta2": (0.01, 0.1),
+        "xi2": (0.2, 0.6),
+        "rho2": (-0.95, 0.5),
+    },
+    "rough-heston": _VARIANCE | {"hurst": (0.05, 0.45)},
     "stein-stein": {
         "vol0": (0.1, 0.5),
         "kappa": (0.5, 8),

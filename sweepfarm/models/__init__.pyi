@@ -17,7 +17,9 @@ from ._families.hull_white import HullWhite as HullWhite
 from ._families.multiscale import Multiscale as Multiscale
 from ._families.rough_bergomi import RoughBergomi as RoughBergomi
 from ._families.square_root.bates import Bates as Bates
+from ._families.square_root.double_heston import DoubleHeston as DoubleHeston
 from ._families.square_root.heston import Heston as Heston
+from ._families.square_root.rough_heston import RoughHeston as RoughHeston
 from ._families.stein_stein import SteinStein as SteinStein
 from ._pricing.american import (
     american_implied_vol as american_implied_vol,

@@ -1,7 +1,8 @@
 """Heston's model: a square-root variance, correlated with the price."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -184,6 +185,13 @@ class Heston(SquareRootVariance):
 
         self._warn_if_inherited("kurtosis")
         return standardised_moments(self._diffusion, tau, conditional, drift)[1]
+
+
+def as_in_heston(name: str, meaning: str = "", units: str = "") -> Any:
+    """Declare a parameter as Heston's `name`, but for any other meaning or units."""
+    own = Heston.declared_parameters()[name]
+    declared = replace(own, meaning=meaning or own.meaning, units=units or own.units)
+    return field(metadata={"parameter": declared})
 
 
 def explosion_time(p: Floats, kappa: float, xi: float, rho: float) -> Floats:
