@@ -12,7 +12,7 @@ from sweepfarm.calibration._tables import Quotes
 
 _MORNING = 6.5 / 24  # days from the opening, when such a series settles, to the close
 _FRIDAY, _WEEK = 4, 7 / 365
-_UNCOVERED = 0.03  # of the price at the money: a strip that ends on more omits about 2% or more
+_UNCOVERED = 0.03  # of the price at the money: a strip that ends on more omits 1% of the variance
 _READ = "Pass one day of what sweepfarm.market.read_quotes returns."
 
 

@@ -45,8 +45,8 @@ def verdict(quotes: Quotes, calls: Calls, law: LawAt) -> Verdict:
     rmse = math.sqrt(np.mean(errors**2)) if used.any() else math.nan
     bid, ask = bids_and_asks(quotes, options)
     slack = _SLACK * options.spot
-    outside = (price < bid - slack) | (price > ask + slack)
-    spread = live & np.isfinite(bid)
+    spread = live & (bid < ask)  # Some files give a close as both its bid and its ask.
+    outside = spread & ((price < bid - slack) | (price > ask + slack))
     inside = 1 - float(outside[spread].mean()) if spread.any() else math.nan
     table = pd.DataFrame(
         {
@@ -109,8 +109,7 @@ def _conflicts(calls: Calls, bid: Floats, ask: Floats) -> tuple[Floats, Flags]:
 
 def _arbitrage(table: pd.DataFrame, is_large: bool) -> Iterator[Doubt]:
     guilty = table[table["arbitrage"]]
-    crossed = (guilty["bid"] < guilty["ask"]).sum()
-    if len(guilty) and (is_large or crossed > max(MANY_QUOTES * len(table), 1)):
+    if len(guilty) and (is_large or guilty["outside"].sum() > max(MANY_QUOTES * len(table), 1)):
         yield Doubt(
             "arbitrage",
             f"No surface free of arbitrage can hold {len(guilty)} of the {len(table):,} quotes "

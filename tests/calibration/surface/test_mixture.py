@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy
 from hypothesis import given, settings, strategies as st
@@ -121,12 +122,24 @@ def test_a_sparse_table_of_volatilities_is_held_and_filled_in():
     assert humps(surface).max() < 1.001
 
 
-def test_noisy_closes_are_smoothed():
+def test_a_brokers_matrix_is_read_and_held():
+    vols = {"90%": [27.0, 24.0, 22.5], "100%": [19.0, 20.0, 20.4], "110%": [17.9, 18.1, 19.0]}
+    matrix = pd.DataFrame(vols, index=["1M", "3M", "1Y"])
+    quotes = prepare_quotes(matrix, date="2024-03-12", spot=5000, rate=0.03, dividend=0.01)
+    surface = fit_surface(quotes)
+    found = 100 * surface.implied_vol([4500, 5000, 5500], surface.expiries[:, None])
+    assert found == pytest.approx(matrix.to_numpy(), abs=0.01)
+    assert surface.doubts == ()
+
+
+@pytest.mark.parametrize("locked", [False, True])
+def test_noisy_closes_are_smoothed(locked):
     tau = EXPIRIES[1:]
     strike = 100 * np.exp(0.21 * np.sqrt(tau) * np.linspace(-2.5, 1.5, 40))
     truth = HESTON.implied_vol(strike, tau, spot=100)
     noise = np.random.default_rng(0).normal(0, 0.003, truth.shape)
-    surface = fit_surface(chain(strike, tau, truth + noise))
+    quotes = chain(strike, tau, truth + noise)
+    surface = fit_surface(with_spread(quotes, 0) if locked else quotes)
     assert np.std(surface.implied_vol(strike, tau) - truth) < 0.0014
     assert humps(surface).max() < 1.01
     assert np.isnan(surface.inside_spread)

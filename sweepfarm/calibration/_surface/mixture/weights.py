@@ -23,10 +23,11 @@ _NOISES = 5
 _OUTSIDE_COST, _INSIDE = 1e3, 0.98  # for each unit beyond this share of the half spread
 _LOST_PULL = 0.02  # of a quote that cannot be held, beside that of any other
 _LEAST_UNIT = 0.1  # of the median, so that no one quote outweighs many
+_LEAST_VEGA = 0.08  # a fifth of that at the money
 _LEAST_NOISE, _USUAL_NOISE = 1e-4, 1e-3  # of the volatility
 # On a weight's ratio to its guess: its distance from 1, and its first and second differences.
 _ROUGHNESS_COSTS = 0.001, 0.03, 1.0
-_TAIL_POWER = 0.5
+_TAIL_POWER = 0.5  # These costs fall as this power of the guess.
 _LEAST_RATIO = 0.01  # so that the density has no hole, where local volatility would be unbounded
 _NEAR = np.arange(-7, 8)  # atoms from a strike: beyond these, the blur has died away
 
@@ -109,7 +110,7 @@ def _aims(calls: Calls, atoms: Atoms) -> _Aims:
     total = calls.targets.vol[calls.row] * np.sqrt(calls.terms.tau[calls.expiry])
     vega = normal_density(total / 2 - np.log(calls.k) / total)
     # How errors vary with the strike: as vega, but never nil, since prices are rounded.
-    shape = width * np.hypot(np.nan_to_num(vega), 0.08)
+    shape = width * np.hypot(np.nan_to_num(vega), _LEAST_VEGA)
     has_spread = (bid < ask) & (ask > 0)
     bid, ask = np.where(has_spread, [bid, ask], np.nan)
     unit = (ask - bid) / 2 / shape[node]
