@@ -22,6 +22,7 @@ from benchmarks import (
     rough_bergomi,
     s3_requests,
     slices,
+    surfaces,
 )
 from benchmarks._timing import best_time, duration, one_core, times
 
@@ -35,6 +36,7 @@ ON_ONE_CORE = (
     multi_scale_models.compare_prices,
     implied_vol.compare,
     american.compare,
+    surfaces.compare,
     slices.compare,
     paths.compare,
     rough_bergomi.compare,

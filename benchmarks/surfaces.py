@@ -7,13 +7,14 @@ The checks use only what a surface offers in public. Times are CPU seconds.
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from benchmarks._timing import SPX_2019, Comparison, one_core, race
 from benchmarks.smiles import TOLERANCE, timed, worst_violations
-from sweepfarm.calibration import fit_surface, kahale_surface
+from sweepfarm.calibration import fit_surface
 from sweepfarm.market import prepare_quotes, simulate_quotes
 
 DEVIATIONS = 2 * np.sinh(np.linspace(-2.8, 2.1, 161))
@@ -94,24 +95,27 @@ def measure(day, paths, rng):
     return summary, (simulated / price).mean(axis=0)
 
 
-def panel(files=()):
-    source = files or (SPX_2019 if SPX_2019.is_dir() else simulate_quotes(5))
-    return [day for _, day in prepare_quotes(source).groupby("date")]
-
-
 def compare(day=None):
     if day is None:
         source = min(SPX_2019.iterdir()) if SPX_2019.is_dir() else simulate_quotes(1)
         day = prepare_quotes(source)
-    with warnings.catch_warnings(action="ignore"):
-        ours, theirs = fit_surface(day), kahale_surface(day, smooth=True)
-        seconds = race(lambda: fit_surface(day), lambda: kahale_surface(day, smooth=True), rounds=3)
-    yield Comparison(
-        f"A surface without arbitrage: {len(day):,} quotes",
-        "our smooth Kahalé",
-        f"{ours.inside_spread:.1%} and {theirs.inside_spread:.1%} inside the spread",
-        seconds,
-    )
+
+    def fit(method, **options):
+        with warnings.catch_warnings(action="ignore"):
+            return fit_surface(day, method, **options)
+
+    def whole(method, **options):
+        """Kahalé's surface settles how to fill a gap between expiries when first asked."""
+        surface = fit(method, **options)
+        surface.atm_vol((surface.expiries[1:] + surface.expiries[:-1]) / 2)
+        return surface
+
+    ours, theirs = fit("mixture"), fit("kahale", smooth=True)
+    inside = f"{ours.inside_spread:.1%} and {theirs.inside_spread:.1%} inside the spread"
+    for work, scope in ((whole, "at every time"), (fit, "at the expiries only")):
+        seconds = race(partial(work, "mixture"), partial(work, "kahale", smooth=True), rounds=3)
+        title = f"The mixture on {len(day):,} quotes, {scope}"
+        yield Comparison(title, "our smooth Kahalé", inside, seconds)
 
 
 def main():
@@ -120,9 +124,11 @@ def main():
     parser.add_argument("--every", type=int, default=1, help="take every Nth day")
     parser.add_argument("--paths", type=int, default=20_000)
     given = parser.parse_args()
-    days, rng = panel(given.files)[:: given.every], np.random.default_rng(0)
+    source = given.files or (SPX_2019 if SPX_2019.is_dir() else simulate_quotes(5))
+    days = [day for _, day in prepare_quotes(source).groupby("date")][:: given.every]
+    rng = np.random.default_rng(0)
     with one_core():
-        print(*compare(days[0]), flush=True)
+        print(*compare(days[0]), sep="\n", flush=True)
         summaries, ratios = zip(*(measure(day, given.paths, rng) for day in days), strict=True)
     table = pd.DataFrame(summaries)
     print(f"\nThe mixture on {len(days)} days")
