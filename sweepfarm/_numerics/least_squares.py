@@ -101,7 +101,7 @@ def _descend(
     point, rows = start, linearise(start)
     gram = to_gram(rows)
     losses = [gram[0, 0]]
-    radius = 1.0
+    radius, stall_gain = 1.0, max(_STALL_GAIN, _STALL_STEPS * least_gain)
     converged = was_refused = False
     evaluations = 1
     while np.isfinite(gram).all() and evaluations < _MOST_EVALUATIONS:
@@ -113,7 +113,7 @@ def _descend(
         least = _LEAST_DAMPING * curvature.diagonal().max()
         step = _best_step(curvature, least, slope, region.normals, slack)
         gain = -step @ (2 * slope + curvature @ step)
-        stalled = len(losses) > _STALL_STEPS and losses[-_STALL_STEPS] < loss * (1 + _STALL_GAIN)
+        stalled = len(losses) > _STALL_STEPS and losses[-_STALL_STEPS] < loss * (1 + stall_gain)
         if gain <= least_gain * loss or np.abs(step).max() < _SMALLEST_STEP or stalled:
             converged = True
             break

@@ -1,6 +1,5 @@
 """Following each start on a sample of the quotes, so that only a new valley costs a full search."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +9,9 @@ from sweepfarm._numerics import Solution
 from sweepfarm.calibration._search.problem import Problem
 
 _QUOTES_A_DAY, _LEAST_STRIDE = 300, 3
-# On the sample, losses this close are one valley's, and one this much above the best is no rival.
-_SAME_LOSS, _HOPELESS = 1e-3, 1.1**2
+# On the sample, two fits are one valley's if the squares of their difference are this share of the
+# loss. A loss this many times another's is no rival.
+_SAME_FIT, _HOPELESS = 3e-3, 1.1**2
 
 
 class Scout:
@@ -19,7 +19,7 @@ class Scout:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._sample = problem, None
-        self._valleys: list[tuple[float, Solution]] = []
+        self._valleys: list[tuple[Solution, Solution]] = []
         stride = min(map(len, problem.days)) // _QUOTES_A_DAY
         if problem.space.model._is_scouted and stride >= _LEAST_STRIDE:
             options = problem.targets.options
@@ -33,13 +33,13 @@ class Scout:
             return self._problem.solve(start)
         self._sample.outlier_scale = self._problem.outlier_scale
         seen = self._sample.solve(start)
-        for loss, known in self._valleys:
-            if math.isclose(loss, seen.loss, rel_tol=_SAME_LOSS):
+        for before, known in self._valleys:
+            if np.sum((seen.rows[0] - before.rows[0]) ** 2) < _SAME_FIT * before.loss:
                 return replace(known, evaluations=seen.evaluations)
-        for loss, known in self._valleys:
-            if seen.loss > _HOPELESS * loss and loss > 1e6 * self._sample.negligible:
-                return replace(seen, loss=known.loss * seen.loss / loss)
+        for before, known in self._valleys:
+            if seen.loss / _HOPELESS > before.loss > 1e6 * self._sample.negligible:
+                return replace(seen, loss=known.loss * seen.loss / before.loss)
         found = self._problem.solve(seen.point)
         if found.converged:
-            self._valleys.append((seen.loss, found))
+            self._valleys.append((seen, found))
         return replace(found, evaluations=seen.evaluations + found.evaluations)
