@@ -40,8 +40,14 @@ lint: $(VENV)/.lint
 lowest: $(LOWEST_VENV)/.lowest
 	$(LOWEST_VENV)/$(SCRIPTS)/python -m pytest tests/lowest/main_job.py tests/farm/test_either_pandas.py
 
-docs: $(VENV)/.base
+docs: $(VENV)/.docs $(addprefix build/,$(wildcard notebooks/*.ipynb))
 	$(BIN)/python docs/generate.py
+	$(BIN)/python -m docs._site
+
+# The site shows the notebooks as the tests ran them, so after `make test` none is run again.
+export EXECUTED_NOTEBOOKS = $(CURDIR)/build/notebooks
+build/notebooks/%.ipynb: notebooks/%.ipynb | $(VENV)/.test
+	$(BIN)/python -m pytest -q "tests/report/test_notebooks.py::test_a_notebook_runs_and_draws[$*]"
 
 bench: $(BENCH_VENV)/.peers
 	$(BENCH_VENV)/$(SCRIPTS)/python -m benchmarks
@@ -67,6 +73,6 @@ $(VENV)/.base: pyproject.toml
 	$(call install,.)
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
 	$(call install,.[$*])
 	touch $@

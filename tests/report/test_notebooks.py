@@ -59,3 +59,7 @@ def test_a_notebook_runs_and_draws(path, kernel, tmp_path):
             assert any("image/png" in each.get("data", {}) for each in outputs), cell.source
         warned = [each.text for each in outputs if "Warning:" in each.get("text", "")]
         assert all("is not stationary" in text for text in warned)  # The failure on show.
+    if folder := os.environ.get("EXECUTED_NOTEBOOKS"):  # The site shows these runs.
+        del notebook.cells[0]
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        nbformat.write(notebook, Path(folder) / path.name)

@@ -1,0 +1,30 @@
+"""A page from a notebook, as the tests ran it."""
+
+import base64
+import json
+import re
+
+_TERMINAL_CODES = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
+
+
+def _printed(lines):
+    text = _TERMINAL_CODES.sub("", "".join(lines)).strip("\n")
+    return f"```{{.text .output}}\n{text}\n```" if text.strip() else ""
+
+
+def page(path):
+    """The Markdown of an executed notebook, and its pictures by file name."""
+    parts, pictures = [], {}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        source = "".join(cell["source"])
+        parts.append(f"```python\n{source}\n```" if cell["cell_type"] == "code" else source)
+        for output in cell.get("outputs", ()):
+            data = output.get("data", {})
+            if "image/png" in data:
+                name = f"{path.stem}-{len(pictures) + 1}.png"
+                pictures[name] = base64.b64decode("".join(data["image/png"]))
+                parts.append(f"![The plot that this cell draws]({name})")
+            else:
+                parts.append(_printed(output.get("text") or data.get("text/plain", "")))
+    parts.append(f"To run this page, open `notebooks/{path.name}` in Jupyter.")
+    return "\n\n".join(filter(None, parts)) + "\n", pictures
