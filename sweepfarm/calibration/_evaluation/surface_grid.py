@@ -1,6 +1,6 @@
 """Any surface on a grid that is the same every day, with what is extrapolated marked."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from sweepfarm.calibration._surface.base import Surface
 
 _YEAR, _MONTH = 365, 30
 _TOO_FAR = 2  # the ratio of 30 days to the nearest expiry, either way
+_MOSTLY = 0.5
 _STRIP = 201
 
 
@@ -90,7 +91,7 @@ def series_of(surface: Surface) -> dict[str, float | bool]:
     }
 
 
-def series_doubts(surface: Surface) -> Iterator[Doubt]:
+def series_doubts(surface: Surface, series: Mapping[str, float]) -> Iterator[Doubt]:
     nearest = np.clip(_MONTH, *(_YEAR * surface.expiries[[0, -1]]))
     if not _MONTH / _TOO_FAR <= nearest <= _MONTH * _TOO_FAR:
         yield Doubt(
@@ -98,7 +99,13 @@ def series_doubts(surface: Surface) -> Iterator[Doubt]:
             f"The nearest expiry to 30 days is at {nearest:.0f}, so the 30-day level, skew and "
             "variance swap are guesses. Keep more expiries, or use the grid where it is quoted.",
         )
-    if np.isnan(surface.parameters["variance_swap"]):
+    elif (share := series["swap_extrapolated"]) > _MOSTLY:
+        yield Doubt(
+            "extrapolated",
+            f"{share:.0%} of the 30-day variance swap comes from strikes beyond the quotes. Keep "
+            "more strikes, or use only the level.",
+        )
+    if np.isnan(series["variance_swap"]):
         yield Doubt(
             "extrapolated",
             "Beyond the quotes, the wings are too heavy for a finite variance swap, so it is NaN. "

@@ -3,16 +3,19 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import cast
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats, InputError, SweepfarmWarning
 from sweepfarm.calibration._surface.base import Surface
 from sweepfarm.calibration._surface.calls import Calls
 from sweepfarm.calibration._surface.methods import fit_surface
-from sweepfarm.calibration._tables import Quotes, aligned
+from sweepfarm.calibration._tables import Quotes, aligned, take_rows
+from sweepfarm.calibration._targets import Targets
 from sweepfarm.inference import BootstrapInterval, bootstrap_interval
 from sweepfarm.inference._internal import Draws, check_interval
 from sweepfarm.models._internal import price_at_vol
@@ -20,6 +23,8 @@ from sweepfarm.models._internal import price_at_vol
 _SVI_PARAMETERS = 5
 _BORROWED = 6.0  # degrees of freedom that each expiry's noise takes from the day's
 _MOST_TURNS = 1.5  # of a wave, from one end of a smile to the other
+_FLEXIBLE = "mixture"
+_FLEXIBLE_DRAWS = 20
 
 
 def check_surface_scheme(scheme: object) -> None:
@@ -45,9 +50,12 @@ class SurfaceResampler:
     ) -> None:
         check_surface_scheme(scheme)
         self.model_name, self.names = surface.title, list(surface.parameters)
-        self._surface, self._quotes = surface, dict(quotes)
-        weights = aligned(cast("ArrayLike | str | None", options.get("weights")), quotes)
-        self._options = {**options, "weights": weights} if "weights" in options else options
+        if "weights" in options:  # A quote with no weight must not pass for noise.
+            weights = aligned(cast("ArrayLike | str | None", options["weights"]), quotes)
+            weights = Targets.of(quotes, weights).weight
+            rows = np.flatnonzero(weights)
+            quotes, options = take_rows(quotes, rows), {**options, "weights": weights[rows]}
+        self._surface, self._quotes, self._options = surface, dict(quotes), options
         self._calls = calls = Calls.of(quotes)
         strike, tau = calls.targets.options.strike[calls.row], calls.terms.tau[calls.expiry]
         self._vol, market = surface.implied_vol(strike, tau), calls.targets.vol[calls.row]
@@ -79,22 +87,38 @@ class SurfaceResampler:
     def intervals(self, draws: Draws, method: str, level: float) -> dict[str, BootstrapInterval]:
         """The noise's size is drawn too, so the draws have Student's tails, and need no errors.
 
-        A "t" interval takes its longer side both ways, to allow for the fit's own bias.
+        A "t" interval takes its longer side both ways. No refit shows how far a formula errs at
+        the money, so it also takes in a like interval of the mixture, which follows any smile.
         """
         check_interval(method, level)
         if method == "bca":
             raise InputError("a surface has no BCa interval. Use 't', 'percentile' or 'basic'.")
         found = {}
-        for name, values in zip(self.names, draws.values.T, strict=True):
+        for index, (name, values) in enumerate(zip(self.names, draws.values.T, strict=True)):
             estimate = self._surface.parameters[name]
             each = bootstrap_interval(
                 estimate, values, method=method, level=level, standard_error=1, replicate_errors=1
             )
             if method == "t":
                 margin = np.maximum(each.upper - estimate, estimate - each.lower)
+                if self._surface.method != _FLEXIBLE:
+                    centre, error = self._flexible[:, index]
+                    reach = scipy.special.stdtrit(_FLEXIBLE_DRAWS, (1 + level) / 2) * error
+                    margin = np.maximum(margin, abs(centre - estimate) + reach)
                 each = dataclasses.replace(each, lower=estimate - margin, upper=estimate + margin)
             found[name] = each
         return found
+
+    @cached_property
+    def _flexible(self) -> Floats:
+        """The mixture's estimates, and their errors from a few fixed draws, as [2, parameter]."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SweepfarmWarning)
+            mixture = fit_surface(self._quotes, _FLEXIBLE)
+            resampler = SurfaceResampler(mixture, self._quotes, {}, self.scheme)
+            drawn = resampler.draw([np.random.default_rng(0)] * _FLEXIBLE_DRAWS).values
+        centre = np.array(list(mixture.parameters.values()))
+        return np.array([centre, np.sqrt(np.nanmean((drawn - centre) ** 2, axis=0))])
 
     def _resample(self, rng: np.random.Generator) -> Quotes:
         calls, expiry, count = self._calls, self._calls.expiry, len(self._noise)

@@ -119,7 +119,7 @@ def surface(
         **spread_outputs(fit.inside_spread),
         "converged": fit.converged,
         "message": fit.message,
-        **doubt_outputs([*fit.doubts, *calibration_tools.series_doubts(fit)]),
+        **doubt_outputs([*fit.doubts, *calibration_tools.series_doubts(fit, series)]),
         **labelled(sampled.by_moneyness, maturity=maturities, moneyness=moneyness),
         **labelled(sampled.by_delta, maturity=maturities, delta=deltas),
         **labelled(sampled.by_maturity, maturity=maturities),

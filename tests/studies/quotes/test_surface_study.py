@@ -110,6 +110,10 @@ def test_surfaces_race_at_their_moneyness_and_maturity(results, days):
 def test_series_far_from_any_expiry_are_in_doubt(days):
     cell = surface_study(days[0][days[0].tau > 0.2], "svi", maturities=[91], deltas=[0.5])
     assert (cell["doubts"], cell["atm_extrapolated"]) == ("extrapolated", True)
+    near = days[0][abs(np.log(days[0].strike / days[0].forward)) < 0.1 * np.sqrt(days[0].tau)]
+    cell = surface_study(near, "svi", maturities=[30], deltas=[0.5])
+    assert cell["swap_extrapolated"] > 0.5
+    assert "variance swap comes from strikes beyond" in cell["doubt_messages"]
 
 
 def test_the_command_resamples_each_underlying(file, cli, tmp_path):
@@ -146,6 +150,18 @@ def test_error_bars_are_as_wide_as_the_errors(days):
         found.intervals("bca")
     with pytest.raises(InputError, match="more than 5 strikes"):
         bootstrap_calibration("sabr", days[0].iloc[::3], seed=0)
+
+
+def test_an_interval_allows_for_the_formulas_own_error_and_ignores_unweighted_quotes():
+    heston = Heston(v0=0.04, kappa=2, theta=0.05, xi=0.6, rho=-0.7)
+    day = prepare_quotes(simulate_quotes(1, model=heston, expiries=(28, 35), noise=2e-4))
+    trusted = np.arange(len(day)) != 5
+    day = day.assign(price=day.price * np.where(trusted, 1, 2), trusted=1.0 * trusted)
+    found = bootstrap_calibration("sabr", day, seed=0, replicates=5, weights="trusted")
+    true = np.diff(heston.implied_vol(np.exp([-1e-4, 1e-4]), 30 / 365, spot=1)).item() / 2e-4
+    skew = found.intervals()["skew"]
+    assert abs(skew.estimate - true) > 3 * skew.se
+    assert skew.lower < true < skew.upper < skew.lower + 0.3
 
 
 def test_surfaces_are_compared_with_models(days):
