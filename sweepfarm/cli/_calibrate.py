@@ -96,9 +96,10 @@ def calibrate(
     model: Annotated[
         str,
         typer.Option(
-            help="A model with a formula (heston, bates, cev, …, or module:Class); fast-scale, "
-            "slow-scale or two-scale; or a surface: surface (a mixture of lognormals), svi, sabr "
-            "or kahale. Several with commas, or all, are compared. "
+            help="A model (heston, bates, cev, double-heston, rough-heston, …, or module:Class); "
+            "fast-scale, slow-scale or two-scale; or a surface: surface (a mixture of lognormals), "
+            "svi, sabr or kahale. Several with commas, or all, are compared; all leaves out the "
+            "surfaces, and the double and rough models. "
             "Alone, two-scale is Gómez's regression; in a comparison that is two-step, and "
             "two-scale is the search."
         ),
@@ -122,11 +123,14 @@ def _print_doubted_dates(store: str) -> None:
 
     try:
         summary = open_results(store)["comparison"]
-        doubted, dates = float(summary["dates_in_doubt"]), float(summary["dates"])
+        doubted, dates = (float(summary[name].sum()) for name in ("dates_in_doubt", "dates"))
     except (InputError, KeyError):  # No comparison has finished.
         return
     if doubted > 0:
-        print(f"The comparison includes the dates in doubt: {doubted:,.0f} of {dates:,.0f}.\n")
+        whose = ", over all the underlyings" * bool(summary["dates"].ndim)
+        print(
+            f"The comparison includes the dates in doubt: {doubted:,.0f} of {dates:,.0f}{whose}.\n"
+        )
 
 
 def _print_inside_spread(store: str) -> None:

@@ -41,9 +41,8 @@ def plot_surface_series(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
     """The 30-day level, skew and variance swap through time, and how well each day was fitted."""
-    view, along, hue = arranged(
-        open_view(results, stage, where, _has_grid, _NEEDS), "atm_vol", None
-    )
+    view = open_view(results, stage, where, _has_grid, _NEEDS)
+    view, along, hue = arranged(view, "atm_vol", None)
     readings = {name: each for name, each in (OF_SURFACES | QUALITY).items() if view.has(name)}
     readings = dict(list(readings.items())[: room_in(ax, len(readings))])
     view = view.loaded(*readings, "atm_extrapolated")
@@ -109,9 +108,8 @@ def plot_local_vol(
     first, last = surface.expiries[[0, -1]]
     times = np.geomspace(min(first, last / 2), last, _TIMES + 1)
     tau = np.sqrt(times[1:] * times[:-1])[:, None]
-    ends = np.log([cell["expiry_lowest"], cell["expiry_highest"]]) / np.sqrt(
-        cell["expiry_tau"].values
-    )
+    ends = np.log([cell["expiry_lowest"], cell["expiry_highest"]])
+    ends /= np.sqrt(cell["expiry_tau"].values)
     edges = np.linspace(np.nanmin(ends) - 1e-3, np.nanmax(ends) + 1e-3, _STRIKES + 1)
     ratio = np.exp((edges[1:] + edges[:-1]) / 2 * np.sqrt(tau))
     vol = 100 * surface.local_vol(ratio * surface.forward(tau), tau)
@@ -124,10 +122,9 @@ def plot_local_vol(
     heat_map(panel, edges, DAYS_A_YEAR * times, values, "local volatility (%)", signed=False)
     log_scale(panel, "y")
     label_axes(panel, "log(strike / forward) / √maturity (per √year)", "maturity (days)")
+    arbitrage = ", or has an arbitrage" * bool(np.isnan(vol[~outside]).any())
     view = view.noting(
-        "Grey is beyond the quotes"
-        + ", or has an arbitrage" * bool(np.isnan(vol[~outside]).any())
-        + ".",
+        f"Grey is beyond the quotes{arbitrage}.",
         f"The scale ends at the 99th percentile; the most is {shown.max(initial=0):.0f}%.",
     )
     return canvas.finish("Local volatility", view.caption())

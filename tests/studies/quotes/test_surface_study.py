@@ -116,7 +116,7 @@ def test_series_far_from_any_expiry_are_in_doubt(days):
     assert "variance swap comes from strikes beyond" in cell["doubt_messages"]
 
 
-def test_the_command_resamples_each_underlying(file, cli, tmp_path):
+def test_the_command_resamples_and_compares_each_underlying(file, cli, tmp_path):
     quotes = pd.read_csv(file).query("date == date.min()")
     pd.concat(quotes.assign(underlying=name) for name in "AB").to_csv(tmp_path / "two.csv")
     store, flags = tmp_path / "s.zarr", "--model sabr --beta 0.5 --underlying all --bootstrap 9"
@@ -131,6 +131,12 @@ def test_the_command_resamples_each_underlying(file, cli, tmp_path):
     assert (intervals.estimate.sel(parameter="skew") == fit["skew"]).all()
     assert ((intervals.lower < intervals.estimate) & (intervals.estimate < intervals.upper)).all()
     assert (intervals.failures == 0).all()
+
+    store, flags = tmp_path / "c.zarr", "--model black-scholes,svi --underlying all --workers 0"
+    ended = cli("calibrate", tmp_path / "two.csv", "--store", store, *flags.split())
+    assert ended.status == 0, ended.err
+    errors = sweepfarm.open_results(store)["comparison"].overall_error
+    assert errors.idxmin("model").values.tolist() == ["svi", "svi"]
 
 
 def test_error_bars_are_as_wide_as_the_errors(days):
