@@ -40,6 +40,6 @@ def page():
         "# Commands",
         f"`sweepfarm COMMAND --help` prints the same. {sweepfarm.cli.main.__doc__}",
     ]
-    for name in sorted(commands):
+    for name in sorted(name for name, each in commands.items() if not each.hidden):
         parts += _section(name, commands[name])
     return "\n\n".join(filter(None, parts)) + "\n"
