@@ -45,7 +45,20 @@ class Fit:
         def message(self) -> str: ...
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The normal confidence interval of a parameter: its estimate ± z standard errors."""
+        """The normal confidence interval of a parameter: its estimate ± z standard errors.
+
+        Parameters
+        ----------
+        name
+            One of `parameters`.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        tuple[float, float]
+            The lower and the upper end, in the parameter's units.
+        """
         estimate, half_width = self._estimate_and_half_width(name, level)
         return estimate - half_width, estimate + half_width
 

@@ -188,13 +188,35 @@ def bootstrap_estimate(
     block_days: float | None = None,
     **options: object,
 ) -> resampling.BootstrapFit[HistoryFit]:
-    """Fit `model` with `options`, then again on each of `replicates` resamples.
+    """Fit a model to a price history, and then again to each of many resamples.
 
-    `model` is a built-in estimator's name, or your own as a function or "module:function".
-    "parametric" simulates whole paths of the fitted model, and prepares them as the data were.
-    "block" resamples the returns in blocks of mean length `block_days`, by default twenty time
-    scales, and so does not assume the model. "residual" resamples a variogram's residuals, as
-    Almeida and Dana do; it is far too narrow, and warns of that.
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    seed
+        An integer or a numpy Generator.
+    dt
+        The years between returns. Prepared returns, and a Series on dates, give their own.
+    model
+        A built-in estimator's name, or your own as a function or "module:function".
+    scheme
+        "parametric" simulates whole paths of the fitted model, and prepares them as the data were.
+        "block" resamples the returns in blocks, and so does not assume the model. "residual"
+        resamples a variogram's residuals, as Almeida and Dana do; it is far too narrow, and warns
+        of that.
+    replicates
+        The number of resamples.
+    block_days
+        The mean length of a block, in trading days; by default twenty time scales, but at least the
+        root of the number of returns and at most a fifth of them.
+    **options
+        Those of the estimator.
+
+    Returns
+    -------
+    BootstrapFit
+        The fit to the data, with the resamples' estimates and the intervals that they give.
     """
     estimator, streams = find_estimator(model), resampling.replicate_streams(seed, replicates)
     estimator.check_options(options)

@@ -163,9 +163,14 @@ def estimator(
         The parameter, where a fit has it, that is the degrees of freedom of Student's t shocks. A
         parametric bootstrap gives such shocks to the model's paths.
     again
-        `again(options, parameters, rng)` gives the options for one replicate: of a bootstrap of
-        the estimates `parameters`, or of a trial if those are empty. It can hold what the data
-        chose, or give a fit that simulates its own draws.
+        `again(options, parameters, rng)` gives the options for one replicate: of a bootstrap of the
+        estimates `parameters`, or of a trial if those are empty. It can hold what the data chose,
+        or give a fit that simulates its own draws.
+
+    Returns
+    -------
+    callable
+        A decorator. What it returns fits when it is called.
     """
     declared: dict[str, Any] = dict(locals(), outputs=outputs or {}, curves=curves or {})
     declared["model"] = model and model_class(model)

@@ -41,9 +41,18 @@ UNFINISHED = Remark(
 class HistoryFit(Fit):
     """What every estimator returns. Your own needs only `parameters`, `dt` and `returns_used`.
 
-    `dt` is the years between returns. The rest is as on every fit: `model` (or None),
-    `standard_errors` (NaN where none is given), `converged`, `message` and `doubts`. A fit that
-    has not converged, or has an estimate of NaN, always has a doubt.
+    A fit that has not converged, or has an estimate of NaN, always has a doubt.
+
+    Parameters
+    ----------
+    parameters
+        The estimates by name.
+    dt
+        The years between returns.
+    returns_used
+        How many returns were fitted.
+    model, standard_errors, converged, message, doubts
+        As on every `Fit`. A standard error that is not given is NaN.
     """
 
     parameters: dict[str, float]
@@ -65,26 +74,58 @@ class HistoryFit(Fit):
             object.__setattr__(self, "doubts", (Doubt(NOT_IDENTIFIED, words),))
 
     def forecast(self, steps: ArrayLike, /) -> Floats:
-        """Volatility per √year: the root of the mean variance expected of the next `steps` returns.
+        """The root of the mean variance expected of the next `steps` returns.
 
-        `steps` is a whole number, or an array of them. Prepared intraday returns have no daily
-        pattern, and nor has their forecast. The pattern's mean square is 1, so whole days need no
-        correction; for one bar, multiply by its `pattern`. Nights are not included.
+        Prepared intraday returns have no daily pattern, and nor has their forecast. The pattern's
+        mean square is 1, so whole days need no correction; for one bar, multiply by its `pattern`.
+        Nights are not included.
+
+        Parameters
+        ----------
+        steps
+            How many returns ahead: a whole number, or an array of them.
+
+        Returns
+        -------
+        ndarray
+            Volatility per √year, in the shape of `steps`.
         """
         raise self._lacks("forecast")
 
     def updated(self, log_returns: ArrayLike, /) -> Self:
         """The same estimates, with the state carried on through returns that follow those seen.
 
-        Nothing is refitted, and the cost is that of the new returns alone. They must be prepared
-        as the fitted ones were. `fit.updated(a).updated(b)` forecasts as one update by both does.
+        Nothing is refitted, and the cost is that of the new returns alone.
+        `fit.updated(a).updated(b)` forecasts as one update by both does.
+
+        Parameters
+        ----------
+        log_returns
+            The later returns, prepared as the fitted ones were.
+
+        Returns
+        -------
+        HistoryFit
+            A copy that forecasts from the last of them.
         """
         raise self._lacks("updated")
 
     def value_at_risk(self, level: float = 0.99, steps: int = 1) -> float:
         """The loss in log return, over the next `steps`, that is exceeded with chance 1 − `level`.
 
-        It is positive for a loss, follows the fitted shocks, and has no daily pattern.
+        It follows the fitted shocks, and has no daily pattern.
+
+        Parameters
+        ----------
+        level
+            Such as 0.99.
+        steps
+            How many returns ahead.
+
+        Returns
+        -------
+        float
+            A log return, positive for a loss.
         """
         raise self._lacks("value_at_risk")
 

@@ -163,7 +163,22 @@ def _stage_status(stage: Stage, *, asked_only: bool, in_job: bool) -> StageStatu
 
 
 def read_status(store: Where, *, asked_only: bool = False) -> Status:
-    """Count a store's cells. With `asked_only`, just those that the latest job asked for."""
+    """Count a store's cells, even while a run fills it.
+
+    Parameters
+    ----------
+    store
+        A path or URL.
+    asked_only
+        Count just those that the latest job asked for.
+
+    Returns
+    -------
+    Status
+        Its `state` is "queued", "running", "done", "failed" (ended with failures), "stopped" or
+        "dead" (killed). Each of its `stages`, by name, counts the `cells` and those `done`,
+        `failed`, `pending` and `doubted`, and groups the `failures` and `doubts`.
+    """
     opened = Store.open(store)
     run = run_state(opened)  # First: if it says finished, so do the cells.
     in_job = (opened.read("job") or {}).get("stages", {})

@@ -27,8 +27,16 @@ StillValid = Callable[[int, Mapping[str, list[object]]], bool]
 class Output:
     """One output of a study.
 
-    `dims` names the dimensions of a plain array. A `minor` output is for later stages and for
-    programs, and a report does not lead with it.
+    Parameters
+    ----------
+    description
+        What it is, in words.
+    units
+        Its units, for tables and plots.
+    dims
+        The names of a plain array's dimensions.
+    minor
+        It is for later stages and for programs, and a report does not lead with it.
     """
 
     description: str = ""
@@ -94,25 +102,53 @@ def study(
 ) -> Callable[[Function], Function]:
     """Declare more about a study than its signature says. The function is returned unchanged.
 
-    outputs: a description, or an `Output`, for each output; or only their names. A study may
-        return more or fewer. If it returns a tuple, they name its parts in order.
-    batch: the function takes many cells at once. Each axis arrives as an array, `rng` as
-        `Streams`, and each output has the cells along its first dimension.
-    headline: the outputs to show first in summaries.
-    check: called before any work with the fixed values and each axis value in turn; it raises
+    Parameters
+    ----------
+    name
+        By which jobs know a built-in study. Your own is known as "module:function".
+    outputs
+        A description, or an `Output`, for each output; or only their names. A study may return more
+        or fewer. If it returns a tuple, they name its parts in order.
+    batch
+        The function takes many cells at once. Each axis arrives as an array, `rng` as `Streams`,
+        and each output has the cells along its first dimension.
+    headline
+        The outputs to show first in summaries.
+    check
+        Called before any work with the fixed values and each axis value in turn; it raises
         `InputError` to refuse them.
-    version: of the results. Cells of different versions never share a stage. Raise it when the
-        results change for a reason that the code does not show, such as a file that it reads.
-    still_valid: given a stored stage's version, and the values that each parameter takes in it
-        and in the stages that it reads (with their studies as "study"), says whether this version
-        would give the same results. The names of the stage's own inputs are under "inputs".
-    plots: what a report draws, in place of its own choice. Each is a name such as "plot_output",
-        a function made with `report.plot_for`, or a pair of either and its options.
-    resamples: for a bootstrap, the input whose fit each replicate repeats.
-    former_defaults: for parameters that earlier versions lacked, the values that they in effect
-        had. If a job fixes those, `still_valid` sees them among an older stage's values.
-    witnesses: where that also depends on the data, the outputs that would show it. A few cells of
-        an older stage are computed again, and must match in these to 0.1%.
+    version
+        Of the results. Cells of different versions never share a stage. Raise it when the results
+        change for a reason that the code does not show, such as a file that it reads.
+    still_valid
+        Given a stored stage's version, and the values that each parameter takes in it and in the
+        stages that it reads (with their studies as "study"), says whether this version would give
+        the same results. The names of the stage's own inputs are under "inputs".
+    plots
+        What a report draws, in place of its own choice. Each is a name such as "plot_output", a
+        function made with `report.plot_for`, or a pair of either and its options.
+    resamples
+        For a bootstrap, the input whose fit each replicate repeats.
+    former_defaults
+        For parameters that earlier versions lacked, the values that they in effect had. If a job
+        fixes those, `still_valid` sees them among an older stage's values.
+    witnesses
+        Where that also depends on the data, the outputs that would show it. A few cells of an older
+        stage are computed again, and must match in these to 0.1%.
+
+    Returns
+    -------
+    callable
+        A decorator.
+
+    Examples
+    --------
+    >>> import sweepfarm
+    >>> @sweepfarm.study(outputs={"vol": sweepfarm.Output("Volatility", units="per √year")})
+    ... def annualised(daily):
+    ...     return {"vol": daily * 252**0.5}
+    >>> sweepfarm.sweep(annualised, {"daily": [0.01]}, workers=0, progress=False).vol.units
+    'per √year'
     """
     named_plots = tuple(map(_named_plot, [plots] if isinstance(plots, str) else plots))
     version = whole_number("a study's version", version, least=1)

@@ -14,10 +14,22 @@ _COLLINEAR = 1e-8  # of a regressor's size, left once the earlier ones are taken
 
 @dataclass(frozen=True, repr=False)
 class Regression:
-    """Coefficients by name, "constant" first. The clustered errors are NaN without clusters.
+    """The result of `regress`.
 
-    `redundant` regressors follow from earlier ones, and are NaN throughout. `missing` rows had a
-    NaN, and are left out.
+    Attributes
+    ----------
+    coefficients
+        By name, "constant" first.
+    white_errors
+        White's standard errors (1980), with no correction for degrees of freedom.
+    clustered_errors
+        Those that let a cluster's rows be correlated; NaN without clusters.
+    r_squared
+        The share of the response's variance that is explained.
+    count, missing
+        The rows that were used, and those left out for a NaN.
+    redundant
+        The regressors that follow from earlier ones. They are NaN throughout.
     """
 
     coefficients: dict[str, float]
@@ -40,10 +52,28 @@ class Regression:
 def regress(
     response: ArrayLike, regressors: Mapping[str, ArrayLike], *, clusters: ArrayLike | None = None
 ) -> Regression:
-    """Regress on a constant and the named `regressors`.
+    """Regress on a constant and named regressors, by least squares.
 
-    White's errors are those of 1980, with no correction for degrees of freedom. The clustered
-    ones let rows with the same label in `clusters`, such as a date, be correlated.
+    Parameters
+    ----------
+    response
+        One value for each row.
+    regressors
+        Columns by name.
+    clusters
+        A label for each row, such as its date. Rows with one label may be correlated.
+
+    Returns
+    -------
+    Regression
+        The coefficients, with White's and clustered standard errors.
+
+    Examples
+    --------
+    >>> from sweepfarm.inference import regress
+    >>> fit = regress([1.0, 3.1, 4.9, 7.0], {"x": [0, 1, 2, 3]})
+    >>> round(fit.coefficients["x"], 2)
+    1.98
     """
     from statsmodels.regression.linear_model import OLS
 

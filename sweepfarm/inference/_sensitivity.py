@@ -19,11 +19,24 @@ from sweepfarm.inference._summary import Estimate, mean_of_usable
 
 @dataclass(frozen=True)
 class SobolIndices:
-    """Shares of an output's variance, [parameter, ...]; intervals are [2, parameter, ...].
+    """Shares of an output's variance, along the parameters and then the output's own axes.
 
-    `first_order` is what a parameter explains alone, and `total` includes its interactions.
-    `failures` counts the outputs that were not finite. Each spoils its whole base sample, and
-    `samples_used` of the `samples` remain.
+    Attributes
+    ----------
+    names
+        The parameters, in order.
+    first_order
+        What each explains alone.
+    total
+        What it explains with its interactions.
+    first_order_interval, total_interval
+        The lower and the upper ends, along a further first axis.
+    variance
+        Of the output.
+    samples, samples_used
+        The design's base samples, and those that no failure spoils.
+    failures
+        How many outputs were not finite. Each spoils its whole base sample.
     """
 
     names: tuple[str, ...]
@@ -49,11 +62,22 @@ class SobolIndices:
 
 @dataclass(frozen=True)
 class BumpEffects:
-    """What each point of a design does to an output, [point, ...], against the first point.
+    """What each point of a design does to an output, against the first point.
 
-    `elasticity` is the relative change in the output over that in the parameters, where all that
-    moved did so in one proportion. `interaction` is a combined bump's change less the sum of its
-    parts' changes, where the design holds each part alone. Both are NaN elsewhere.
+    Attributes
+    ----------
+    labels
+        Each point's bumps, in words. Arrays have the points along their first axis.
+    change, relative_change
+        In the output's units, and as a share of its first value.
+    elasticity
+        The relative change in the output over that in the parameters, where all that moved did so
+        in one proportion; NaN elsewhere.
+    interaction
+        A combined bump's change less the sum of its parts' changes, where the design holds each
+        part alone; NaN elsewhere.
+    failures
+        How many outputs were not finite.
     """
 
     labels: tuple[str, ...]
@@ -75,8 +99,22 @@ def saltelli_design(
 ) -> dict[str, Floats]:
     """Points for `sobol_indices`, uniform within `bounds`, from a scrambled Sobol sequence.
 
-    With d parameters, each of the `samples` (best a power of two) gives d + 2 points in a row:
-    A; A with its j-th parameter from B, for each j; and B.
+    With d parameters, each sample gives d + 2 points in a row: A; A with its j-th parameter from B,
+    for each j; and B.
+
+    Parameters
+    ----------
+    bounds
+        Each parameter's (low, high).
+    samples
+        The number of base samples, best a power of two.
+    seed
+        Of the scrambling: an integer or a Generator.
+
+    Returns
+    -------
+    dict[str, ndarray]
+        Each parameter's value at every point.
     """
     if not isinstance(samples, numbers.Integral) or samples < 2:
         raise InputError(f"samples must be a whole number of at least 2, not {samples!r}.")
@@ -96,6 +134,27 @@ def sobol_indices(
     With outputs centred and of variance V, they are mean(f_B (f_ABj − f_A))/V and
     mean((f_ABj − f_A)²)/2V (Saltelli's and Jansen's estimators). The errors come from the delta
     method with samples taken as independent, which is cautious for a Sobol sequence.
+
+    Parameters
+    ----------
+    outputs
+        A row for each point of the design, with NaN where it failed. It may have further axes.
+    design
+        As `saltelli_design` gave it.
+    confidence
+        The level of the intervals.
+
+    Returns
+    -------
+    SobolIndices
+        The indices, with their standard errors.
+
+    Examples
+    --------
+    >>> from sweepfarm.inference import saltelli_design, sobol_indices
+    >>> design = saltelli_design({"a": (0, 1), "b": (0, 1)}, 1024, seed=0)
+    >>> sobol_indices(design["a"] + 2 * design["b"], design).total.value.round(2)
+    array([0.2, 0.8])
     """
     if not 0 < confidence < 1:
         raise InputError(f"confidence must lie strictly between 0 and 1, not {confidence!r}.")
@@ -167,7 +226,19 @@ def bump_design(
 ) -> dict[str, Floats]:
     """The base point; then, for each bump, parameters times 1 + bump, alone and in combination.
 
-    `combinations` lists the names that move together; by default, all of them.
+    Parameters
+    ----------
+    base
+        Each parameter's value, none of them zero.
+    bump
+        A relative change such as 0.1 or −0.1, or several.
+    combinations
+        Lists of the names that move together; by default, all of them.
+
+    Returns
+    -------
+    dict[str, ndarray]
+        Each parameter's value at every point.
     """
     start = _table("base", {name: [value] for name, value in base.items()})[0]
     bumps = np.array(bump, dtype=np.float64, ndmin=1)
@@ -188,6 +259,18 @@ def bump_effects(outputs: ArrayLike, design: Mapping[str, ArrayLike]) -> BumpEff
     """Changes in an output from a design's first point to each other one (Lin 2002, 7.4).
 
     For a simulated output, use the same random numbers at every point.
+
+    Parameters
+    ----------
+    outputs
+        A row for each point of the design, with NaN where it failed. It may have further axes.
+    design
+        Each parameter's value at every point, as from `bump_design`.
+
+    Returns
+    -------
+    BumpEffects
+        The changes, elasticities and interactions.
     """
     points = _table("design", design)
     values = _outputs(outputs, len(points))

@@ -16,7 +16,17 @@ _VALUES_AT_ONCE = 2**20
 
 @dataclass(frozen=True)
 class Significance:
-    """A test's statistic and two-sided p-value, with an interval if the test gives one."""
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    statistic
+        The test's own.
+    p_value
+        Two-sided.
+    lower, upper
+        A confidence interval, or NaN if the test gives none.
+    """
 
     statistic: float
     p_value: float
@@ -30,7 +40,23 @@ class Significance:
 
 @dataclass(frozen=True, repr=False)
 class SeriesTests:
-    """A series' moments, and `tests` by name. `missing` values were NaN, and are left out."""
+    """A series' moments, and the tests of `series_tests`.
+
+    Attributes
+    ----------
+    count, missing
+        The values that were used, and those left out as NaN.
+    mean, median, sd
+        In the series' units. The divisor of `sd` is n − 1.
+    skewness, excess_kurtosis
+        Both are 0 for a normal law.
+    autocorrelation
+        At the first lag.
+    block
+        The length of the block bootstrap's blocks.
+    tests
+        Each `Significance`, by the test's name.
+    """
 
     count: int
     missing: int
@@ -88,8 +114,27 @@ def series_tests(
 
     "t", "sign" (exact, on the median; its statistic counts the values above `null`) and
     "bootstrap-t" take the values to be independent. "block-bootstrap" is a bootstrap-t on circular
-    blocks of `block` values; by default the length follows from the first autocorrelation.
-    "jarque-bera" tests normality.
+    blocks. "jarque-bera" tests normality.
+
+    Parameters
+    ----------
+    values
+        At least 8, in order of time. NaN is left out.
+    seed
+        Of the bootstraps: an integer or a Generator.
+    null
+        The centre that is tested.
+    level
+        The confidence level of the intervals.
+    replicates
+        The resamples of each bootstrap.
+    block
+        The values in a block. By default it follows from the first autocorrelation.
+
+    Returns
+    -------
+    SeriesTests
+        The moments, and the five tests by name.
     """
     from scipy.special import bdtr
 

@@ -12,7 +12,13 @@ from sweepfarm._core import Flags, Floats, InputError, Integers, SweepfarmWarnin
 
 @dataclass(frozen=True)
 class Estimate:
-    """A Monte Carlo figure and its standard error. Both are NaN without enough replicates."""
+    """A Monte Carlo figure and its standard error.
+
+    Attributes
+    ----------
+    value, se
+        In the same units. Both are NaN without enough replicates.
+    """
 
     value: Floats
     se: Floats
@@ -27,8 +33,22 @@ class Estimate:
 class ReplicateSummary:
     """An estimator's sampling behaviour, over the replicates that did not fail.
 
-    `bias` and `rmse` are None without a true value, and `coverage` without intervals.
-    `missing_intervals` counts the usable estimates whose interval is NaN; they count as misses.
+    Attributes
+    ----------
+    replicates, failures
+        How many there are, and how many are NaN or infinite.
+    failure_rate
+        The share that failed.
+    mean, sd
+        Of the estimates, in their units.
+    quantiles
+        By their shares, such as 0.5.
+    bias, rmse
+        Against the true value; None without one.
+    coverage
+        The share of intervals that hold the truth; None without intervals.
+    missing_intervals
+        How many usable estimates have an interval of NaN. They count as misses.
     """
 
     replicates: int
@@ -61,10 +81,32 @@ def summarise_replicates(
 ) -> ReplicateSummary:
     """Mean, standard deviation, quantiles, bias, RMSE and coverage over independent replicates.
 
-    Replicates run along `axis`, and one that is NaN or infinite is counted as a failure. `truth`
-    broadcasts against the other axes. `lower` and `upper` are each replicate's interval.
     The errors of `sd` and `rmse` use fourth moments, so they do not assume normality; that of a
     quantile comes from the neighbouring order statistics.
+
+    Parameters
+    ----------
+    estimates
+        One for each replicate. One that is NaN or infinite is counted as a failure.
+    truth
+        The true value. It broadcasts against the other axes.
+    lower, upper
+        Each replicate's interval. They need `truth`.
+    quantiles
+        Shares between 0 and 1.
+    axis
+        Along which the replicates run.
+
+    Returns
+    -------
+    ReplicateSummary
+        Each figure with its Monte Carlo standard error.
+
+    Examples
+    --------
+    >>> from sweepfarm.inference import summarise_replicates
+    >>> summarise_replicates([0.9, 1.1, 1.3, float("nan")], truth=1.0).bias
+    0.1 ± 0.12
     """
     values = replicates_last("estimates", estimates, axis)
     if not all(0 < share < 1 for share in quantiles):
@@ -112,9 +154,22 @@ def pool_replicates(
 ) -> Estimate:
     """Combine independent Monte Carlo means into what one run of all their samples would give.
 
-    Replicates are weighted by `sizes`, their numbers of paths (equal by default), and never by
-    their estimated errors: a low price comes with a low error, so that would bias the result.
-    Failed replicates (NaN) are left out, with a warning that counts them.
+    Replicates are never weighted by their estimated errors: a low price comes with a low error, so
+    that would bias the result. Failed ones (NaN) are left out, with a warning that counts them.
+
+    Parameters
+    ----------
+    values, standard_errors
+        Each replicate's mean, and its error.
+    sizes
+        Their numbers of paths, by which they are weighted; equal by default.
+    axis
+        Along which the replicates run.
+
+    Returns
+    -------
+    Estimate
+        The pooled mean and its standard error.
     """
     means, shape = replicates_last("values", values, axis), np.shape(values)
     errors = np.moveaxis(_broadcast("standard_errors", standard_errors, shape), axis, -1)

@@ -62,16 +62,41 @@ def simulate_market(
     drift: float = 0.08,
     start: str | dt.date = "1996-01-03",
 ) -> SimulatedMarket:
-    """Simulate `history_days` of hourly prices, and then `days` more with calls at each close.
+    """Simulate hourly prices and each close's calls, from one path of Heston's model.
 
-    The price follows Heston's model with the physical `parameters` (κ 51.4, θ 0.01421, ξ 0.722 and
-    ρ −0.5 unless given) and `drift`. Calls are priced at the path's own variance, with the
-    volatility `risk_premium` λ. They expire on the next `expiries` third Fridays that are a week
-    or more away, each at `strikes` strikes from a fixed grid. A year is 252 trading days.
+    Calls are priced at the path's own variance. A year is 252 trading days. A longer run begins
+    with the shorter one.
 
-    `noise` and `spread` are a quote's error and bid-ask spread in implied volatility. `spot` is
-    the first quoted day's opening price. The truth is in the columns true_v0, true_risk_premium,
-    true_kappa and so on. A longer run begins with the shorter one.
+    Parameters
+    ----------
+    days
+        The trading days that have quotes.
+    seed
+        Of the path and of the quotes' errors.
+    parameters
+        The physical `kappa`, `theta`, `xi` and `rho`: 51.4, 0.01421, 0.722 and −0.5 unless given.
+    risk_premium
+        λ, per year, as in `Heston.risk_neutral`.
+    history_days
+        The trading days of prices before the first quotes.
+    hours_per_day
+        The length of a session, at most 12.
+    expiries
+        How many third Fridays are quoted, of those that are a week or more away.
+    strikes
+        How many each expiry has, from a fixed grid.
+    noise, spread
+        The standard deviation of a quote's error, and its bid-ask spread, in implied volatility.
+    spot, start
+        The first quoted day's opening price, and its date.
+    rate, drift
+        The interest rate and the price's drift, per year.
+
+    Returns
+    -------
+    SimulatedMarket
+        Hourly `prices`, as `read_prices` gives, and `quotes`, as `prepare_quotes` does. The truth
+        is in the columns `true_v0`, `true_risk_premium`, `true_kappa` and so on.
     """
     days, history = whole_number("days", days, 1), whole_number("history_days", history_days, 0)
     expiries, strikes = whole_number("expiries", expiries, 1), whole_number("strikes", strikes, 1)

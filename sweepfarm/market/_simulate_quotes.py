@@ -43,17 +43,33 @@ def simulate_quotes(
     Parameters
     ----------
     days
-        Business days, from `start`.
+        The number of business days.
+    seed
+        Of the path and of the quotes' errors.
     model
         The first day's parameters; by default v0 0.04, κ 2, θ 0.05, ξ 0.6 and ρ −0.7.
+    start
+        The first day.
     expiries, strikes
         Calendar days to each expiry, and the number of strikes in each.
     noise, spread
         The standard deviation of a quote's error, and its bid-ask spread, in implied volatility.
+    spot
+        The underlying's price on the first day.
+    rate, dividend
+        The interest rate and the dividend yield, per year and continuously compounded.
 
     Returns
     -------
-    Quotes on the underlying "SIMULATED", with the true parameters in true_v0, true_kappa and so on.
+    DataFrame
+        Quotes on the underlying "SIMULATED", with the true parameters in true_v0, true_kappa and so
+        on.
+
+    Examples
+    --------
+    >>> from sweepfarm.market import simulate_quotes
+    >>> len(simulate_quotes(days=2, expiries=[30, 90], strikes=5))  # Calls and puts.
+    40
     """
     for name, count in (("days", days), ("strikes", strikes), *(("expiries", e) for e in expiries)):
         if not isinstance(count, numbers.Integral) or count < 1:

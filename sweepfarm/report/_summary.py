@@ -40,16 +40,44 @@ def summarise(
 ) -> xr.Dataset:
     """Summarise outputs over `replicate`, with Monte Carlo standard errors and failure counts.
 
-    The result has `mean`, `sd`, `median`, and `lower` and `upper` (the quantiles that enclose
-    `level` of the replicates), each with `<name>_se`; `mean_lower` and `mean_upper`, the mean's
-    own interval; and the counts `used`, `failures` (failed, or not finite) and `pending`.
-    If cells can have doubts, `in_doubt` counts those that do; they are among the rest.
-    Unless `outputs` is one name, they run along the dimension `output`. A name that an axis
-    has already gets a trailing underscore.
+    Lazy results give a lazy summary, which holds a few points' replicates in memory at a time.
 
-    `truth` adds `bias` and `rmse`. It is a number, a DataArray, or the name of an axis, an output
-    or a fixed value. Lazy results give a lazy summary, which holds a few points' replicates in
-    memory at a time.
+    Parameters
+    ----------
+    results
+        A store's path or URL, or what `run`, `sweep` or `open_results` returned.
+    outputs
+        Names of outputs that have one shape; by default the stage's headline. Unless it is one
+        name, they run along the dimension `output`.
+    stage
+        The stage to take; by default the first that suits.
+    where
+        A value, or a list of them, by axis.
+    truth
+        Adds `bias` and `rmse`. It is a number, a DataArray, or the name of an axis, an output or a
+        fixed value.
+    level
+        The share that each interval encloses.
+
+    Returns
+    -------
+    Dataset
+        `mean`, `sd`, `median`, and `lower` and `upper` (the quantiles that enclose `level` of the
+        replicates), each with `<name>_se`; `mean_lower` and `mean_upper`, the mean's own interval;
+        and the counts `used`, `failures` (failed, or not finite) and `pending`. If cells can have
+        doubts, `in_doubt` counts those that do; they are among the rest. A name that an axis has
+        already gets a trailing underscore.
+
+    Examples
+    --------
+    >>> import sweepfarm
+    >>> from sweepfarm.report import summarise
+    >>> def study(rng):
+    ...     return {"draw": rng.normal(5.0, 0.1)}
+    >>> results = sweepfarm.sweep(study, replicates=200, workers=0, progress=False)
+    >>> summary = summarise(results, "draw", truth=5.0)
+    >>> print(f"{summary['mean']:.1f} with an RMSE of {summary.rmse:.1f}")
+    5.0 with an RMSE of 0.1
     """
     view = open_view(
         results,
@@ -166,9 +194,26 @@ def tidy(
 ) -> pd.DataFrame:
     """A DataFrame with a column for each axis and output, and a row for each cell or element.
 
-    By default it has every output that is shaped like the stage's headline. `status` reads done,
-    failed, pending or left out, and `failure_message` is there if a cell failed. `lazy` gives a
-    Dask DataFrame. It also takes what `summarise` returns.
+    It also takes what `summarise` returns.
+
+    Parameters
+    ----------
+    results
+        A store's path or URL, or what `run`, `sweep` or `open_results` returned.
+    outputs
+        The names of the columns; by default every output that is shaped like the stage's headline.
+    stage
+        The stage to take; by default the first that suits.
+    where
+        A value, or a list of them, by axis.
+    lazy
+        Give a Dask DataFrame.
+
+    Returns
+    -------
+    DataFrame
+        Its `status` reads done, failed, pending or left out, and `failure_message` is there if a
+        cell failed.
     """
     wanted = [outputs] if isinstance(outputs, str) else list(outputs or ())
     view = open_view(

@@ -65,10 +65,21 @@ _POSITIVE = ("sigma_bar", "alpha", "nu", "time_scale_days")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ExpOUFit(FactorFit):
-    """`parameters` has the model's, `time_scale_days` (1/α in trading days), and the method's own.
+    """The result of `fit_exp_ou`.
 
-    With t `shocks` it also has their `degrees` of freedom, which `model` leaves out.
-    `factor_p_value` tests constant volatility. `log_likelihood` is None for other methods.
+    Attributes
+    ----------
+    model
+        The fitted `ExpOU`. Its shocks are normal, whichever were fitted.
+    parameters
+        The model's, `time_scale_days` (1/α in trading days), and the method's own. With t `shocks`
+        it also has their `degrees` of freedom.
+    method
+        As given to `fit_exp_ou`.
+    factor_p_value
+        Of the test of constant volatility.
+    log_likelihood
+        None unless the method is "likelihood".
     """
 
     model: ExpOU
@@ -117,7 +128,20 @@ class ExpOUFit(FactorFit):
         return [(self._result.rate, self._result.nu)]
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """A confidence interval, normal in the logarithm of the parameter, atanh ρ or 1/degrees."""
+        """A confidence interval, normal in the logarithm of the parameter, atanh ρ or 1/degrees.
+
+        Parameters
+        ----------
+        name
+            One of `parameters`.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        tuple[float, float]
+            The lower and the upper end, in the parameter's units.
+        """
         value, half_width = self._estimate_and_half_width(name, level)
         if not self.has_factor and name in ("alpha", "time_scale_days", "rho"):
             return (-1.0, 1.0) if name == "rho" else (0.0, math.inf)
@@ -155,7 +179,9 @@ def fit_exp_ou(
     Parameters
     ----------
     log_returns
-        The result of `prepare_returns`, or a plain series with `dt`, the years between returns.
+        The result of `prepare_returns`, or a plain series of log returns.
+    dt
+        The years between returns. Prepared returns, and a Series on dates, give their own.
     method
         "likelihood" is the most precise. The others are "whittle", "spectrum", "variogram",
         "variogram-plateau", "moments", "moments-line", "fourier-euler" and "fourier-martingale".
@@ -165,8 +191,8 @@ def fit_exp_ou(
     lags
         Variogram and moments: the last lag, in steps.
     median_filter, first_lag
-        Variogram: the length of a running median over log|D|, and the first lag fitted, which is
-        by default that length.
+        Variogram: the length of a running median over log|D|, and the first lag fitted, which is by
+        default that length.
     window
         Spectrum: the length of the windows that are averaged, 512 by default.
     smoothing
@@ -180,6 +206,20 @@ def fit_exp_ou(
     review
         Test the fit against several factors, fat tails and its residuals, and raise doubts. It
         costs a few microseconds a return, which is most of the time of the quicker methods.
+
+    Returns
+    -------
+    ExpOUFit
+        σ̄ per √year, α per year, ν and ρ, with their errors, forecasts and the path of volatility.
+
+    Examples
+    --------
+    >>> from sweepfarm.estimators import fit_exp_ou, prepare_returns, simulate_history
+    >>> truth = {"sigma_bar": 0.3, "alpha": 50.0, "nu": 0.4}
+    >>> prices = simulate_history("exp-ou", parameters=truth, bars=3000, bars_per_day=1)
+    >>> lower, upper = fit_exp_ou(prepare_returns(prices)).interval("alpha")
+    >>> lower < 50 < upper
+    True
     """
     options = {k: v for k, v in locals().items() if k in METHOD_OPTIONS and v is not None}
     _check_options({"method": method, "shocks": shocks, "review": review, **options})

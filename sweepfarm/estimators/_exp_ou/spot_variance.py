@@ -27,12 +27,27 @@ def spot_variance(
     smoothing: float | None = None,
     modes: int | None = None,
 ) -> Floats:
-    """The variance per year at the start of each return, in O(n log n) (Gómez 2010, 2.39).
+    """Malliavin and Mancino's Fourier spot variance, in O(n log n) (Gómez 2010, 2.39).
 
-    Give `dt`, or the n + 1 `times` in years between which the returns lie. `modes` (n/4) is how
-    many Fourier coefficients of the price and of the variance are kept. Mode k is damped by
-    (sin λk/λk)², where λ is `smoothing`: an average over λT/π either side, by default 7 steps.
     The estimate is periodic, so its two ends mix, and it can dip below zero.
+
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    dt
+        The years between returns. Prepared returns, and a Series on dates, give their own.
+    times
+        In place of `dt`, the n + 1 times in years between which the returns lie.
+    smoothing
+        λ. Mode k is damped by (sin λk/λk)²: an average over λT/π either side, by default 7 steps.
+    modes
+        How many Fourier coefficients of the price and of the variance are kept; by default n/4.
+
+    Returns
+    -------
+    ndarray
+        The variance per year at the start of each return.
     """
     returns = checked_returns(log_returns, least=16)
     count = len(returns)

@@ -59,11 +59,29 @@ def fit_two_scale_exp_ou(
     first_lag: int | None = None,
     review: bool = True,
 ) -> TwoScaleExpOUFit:
-    """Fit 2c² + 2ν²(1 − e^(−αs)) + 2 nu_slow² (1 − e^(−δs)) to the variogram of log|D|.
+    """Fit a fast and a slow factor to the variogram of log|D| (Gómez 2010, 2.19).
 
-    Lags run to two years or a quarter of the sample. They are pooled in bins even in log lag, so
-    that the many long ones do not swamp the fast scale. The options are `fit_exp_ou`'s. For
-    intervals, use `bootstrap_estimate`.
+        variogram(s) = 2c² + 2ν²(1 − e^(−αs)) + 2 nu_slow² (1 − e^(−δs))
+
+    Lags are pooled in bins even in log lag, so that the many long ones do not swamp the fast scale.
+    For intervals, use `bootstrap_estimate`.
+
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    dt
+        The years between returns. Prepared returns, and a Series on dates, give their own.
+    lags
+        The last lag, in steps; by default two years, up to a quarter of the sample.
+    median_filter, first_lag, review
+        As in `fit_exp_ou`.
+
+    Returns
+    -------
+    HistoryFit
+        With α and δ per year, their time scales in trading days, `factor_p_value`, and the curves
+        `variogram` and `spectrum`. The correlations are not estimated, and are 0 in `model`.
     """
     check_review({"review": review})
     returns = as_returns(log_returns, dt, least=200)

@@ -155,6 +155,16 @@ class FactorFit(HistoryFit):
         On intraday returns a step is a bar, and this is the volatility of trading hours alone:
         nights and the daily pattern are left out, so it is below that from close to close, which
         daily GARCH and HAR forecast. The job forecast-race scales it to that.
+
+        Parameters
+        ----------
+        steps
+            How many returns ahead: a whole number, or an array of them.
+
+        Returns
+        -------
+        ndarray
+            Volatility per √year, in the shape of `steps`.
         """
         counts = checked_steps(steps)
         totals = np.cumsum(self._latest[0].variances(int(counts.max(initial=1))))
@@ -168,7 +178,22 @@ class FactorFit(HistoryFit):
         return replace(self, _carried=(state, np.fmax(seen, last_time(log_returns))))
 
     def value_at_risk(self, level: float = 0.99, steps: int = 1) -> float:
-        """One step is by quadrature. More take 50,000 paths, for an error of about 1% at 0.99."""
+        """The loss that is exceeded with chance 1 − `level`.
+
+        One step is by quadrature. More take 50,000 paths, for an error of about 1% at 0.99.
+
+        Parameters
+        ----------
+        level
+            Such as 0.99.
+        steps
+            How many returns ahead.
+
+        Returns
+        -------
+        float
+            A log return, positive for a loss.
+        """
         chance, state = tail_chance(level), self._latest[0]
         if whole_number("steps", steps, least=1) == 1:
             return -state.next_quantile(chance)

@@ -62,7 +62,20 @@ def fit_arch(
 ) -> ArchFit:
     """Fit r = μ + u, hₙ = ω + Σ αᵢ u²ₙ₋ᵢ for i up to `order` (Lin 2002, 4.3).
 
-    Squared shocks before the sample equal the sample variance. Options are as in `fit_garch`.
+    Squared shocks before the sample equal the sample variance.
+
+    Parameters
+    ----------
+    log_returns, dt, mean, errors
+        As in `fit_garch`.
+    order
+        How many past shocks enter the variance.
+
+    Returns
+    -------
+    HistoryFit
+        `mu`, `omega`, `alpha_1` and so on, per period. As a `GarchFit` does, it has `variance`,
+        `volatility`, `covariance` and `log_likelihood`.
     """
     dt, order = checked_step(log_returns, dt, 1 / TRADING_DAYS), whole_number("order", order, 1)
     returns, centre, scale = garch.standardised(log_returns, mean)

@@ -64,13 +64,41 @@ def fit_garch(
     errors: str = "robust",
     shocks: str = "normal",
 ) -> GarchFit:
-    """Fit r = μ + u, h' = ω + α u² + β h, in the units of the returns.
+    """Fit GARCH(1,1) by maximum likelihood: r = μ + u, h' = ω + α u² + β h.
 
-    `dt` (1/252 for a plain array) only annualises. `mean` holds μ fixed. `variance0` is the first
-    return's variance; by default the variance and squared shock before the sample are mean(u²).
-    `errors` is "robust" (Bollerslev-Wooldridge), "hessian" or "outer-product". `shocks` is
-    "normal", or "t" for Student's with unit variance, whose `degrees` are estimated. Stationarity
-    is not imposed: a persistence of 1 or more is warned of.
+    Stationarity is not imposed: a persistence of 1 or more is warned of.
+
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    dt
+        The years between returns, which only annualises: by default their own, or else 1/252.
+    mean
+        Hold μ at this value, per period.
+    variance0
+        The first return's variance. By default the variance and the squared shock before the sample
+        are mean(u²).
+    errors
+        "robust" (Bollerslev-Wooldridge), "hessian" or "outer-product".
+    shocks
+        "normal", or "t" for Student's with unit variance, whose `degrees` are estimated.
+
+    Returns
+    -------
+    GarchFit
+        `mu`, `omega`, `alpha` and `beta`, per period and in the units of the returns.
+
+    Examples
+    --------
+    >>> from sweepfarm.estimators import fit_garch
+    >>> from sweepfarm.models import Garch
+    >>> returns = Garch(omega=2e-6, alpha=0.08, beta=0.9).simulate_returns(5000, seed=1)[0]
+    >>> fit = fit_garch(returns)
+    >>> round(fit.parameters["beta"], 1), fit.doubts
+    (0.9, ())
+    >>> fit.forecast([1, 21, 252]).shape  # Volatility over a day, a month and a year.
+    (3,)
     """
     return _fit(_GARCH, log_returns, dt, mean, variance0, errors, shocks)
 
@@ -84,7 +112,18 @@ def fit_nagarch(
     errors: str = "robust",
     shocks: str = "normal",
 ) -> GarchFit:
-    """Fit h' = ω + α (u + γ√h)² + β h (Fiorentini, León and Rubio 2000, B5), as `fit_garch`."""
+    """Fit NAGARCH: h' = ω + α (u + γ√h)² + β h (Fiorentini, León and Rubio 2000, B5).
+
+    Parameters
+    ----------
+    log_returns, dt, mean, variance0, errors, shocks
+        As in `fit_garch`.
+
+    Returns
+    -------
+    GarchFit
+        `mu`, `omega`, `alpha`, `beta` and `gamma`, per period and in the units of the returns.
+    """
     return _fit(_NAGARCH, log_returns, dt, mean, variance0, errors, shocks)
 
 
@@ -97,7 +136,18 @@ def fit_gjr_garch(
     errors: str = "robust",
     shocks: str = "normal",
 ) -> GarchFit:
-    """Fit h' = ω + (α + γ·[u < 0]) u² + β h (Glosten, Jagannathan and Runkle), as `fit_garch`."""
+    """Fit GJR-GARCH: h' = ω + (α + γ·[u < 0]) u² + β h (Glosten, Jagannathan and Runkle).
+
+    Parameters
+    ----------
+    log_returns, dt, mean, variance0, errors, shocks
+        As in `fit_garch`.
+
+    Returns
+    -------
+    GarchFit
+        `mu`, `omega`, `alpha`, `beta` and `gamma`, per period and in the units of the returns.
+    """
     return _fit(_GJR, log_returns, dt, mean, variance0, errors, shocks)
 
 

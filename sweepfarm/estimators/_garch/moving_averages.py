@@ -20,7 +20,26 @@ _DECAYS = 1 - np.geomspace(0.5, 1e-4, 25)
 
 
 def historical_volatility(log_returns: ArrayLike, *, dt: float | None = None) -> float:
-    """The standard deviation (divisor n − 1) over √dt. `dt` is by default the dates', or 1/252."""
+    """The returns' standard deviation (divisor n − 1) over √dt.
+
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    dt
+        The years between returns, which only annualises: by default their own, or else 1/252.
+
+    Returns
+    -------
+    float
+        Volatility per √year.
+
+    Examples
+    --------
+    >>> from sweepfarm.estimators import historical_volatility
+    >>> round(historical_volatility([0.01, -0.01, 0.0]), 4)  # 1% a day.
+    0.1587
+    """
     dt = checked_step(log_returns, dt, 1 / TRADING_DAYS)
     return float(np.std(checked_returns(log_returns, least=2), ddof=1)) / math.sqrt(dt)
 
@@ -28,7 +47,22 @@ def historical_volatility(log_returns: ArrayLike, *, dt: float | None = None) ->
 def windowed_volatility(
     log_returns: ArrayLike, *, window: int = 90, dt: float | None = None
 ) -> Floats:
-    """√(mean of the last `window` squared returns / dt), after each return; NaN until it fills."""
+    """√(mean of the last `window` squared returns / dt).
+
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    window
+        A number of returns.
+    dt
+        The years between returns, which only annualises: by default their own, or else 1/252.
+
+    Returns
+    -------
+    ndarray
+        Volatility per √year after each return; NaN until the window fills.
+    """
     dt, window = checked_step(log_returns, dt, 1 / TRADING_DAYS), whole_number("window", window, 1)
     sums = np.cumsum(np.concatenate([[0.0], checked_returns(log_returns, least=window) ** 2]))
     variance = (sums[window:] - sums[:-window]) / (window * dt)
@@ -41,6 +75,20 @@ def ewma_volatility(
     """√(h/dt) after each return, with h' = decay·h + (1 − decay) r².
 
     h starts at the first squared return, so that no entry depends on a later return.
+
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    decay
+        The weight of the past at each step, between 0 and 1.
+    dt
+        The years between returns, which only annualises: by default their own, or else 1/252.
+
+    Returns
+    -------
+    ndarray
+        Volatility per √year after each return.
     """
     from sweepfarm.estimators._garch.kernels import filter_variance
 
@@ -70,7 +118,21 @@ def fit_ewma(
 ) -> EwmaFit:
     """h' = decay·h + (1 − decay) r², as a fit that forecasts. Returns are normal with mean 0.
 
-    h starts at the mean squared return. `decay="estimate"` maximises the likelihood.
+    h starts at the mean squared return.
+
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    dt
+        The years between returns, which only annualises: by default their own, or else 1/252.
+    decay
+        The weight of the past at each step, or "estimate" to maximise the likelihood.
+
+    Returns
+    -------
+    GarchFit
+        Its `model` has ω = 0 and α + β = 1, so every horizon has the same forecast.
     """
     from sweepfarm.estimators._garch.kernels import filter_variance
 

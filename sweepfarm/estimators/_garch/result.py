@@ -52,7 +52,20 @@ class VarianceFit(HistoryFit):
         return np.sqrt(self.variance / self.dt)
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The normal interval, cut to the parameter's range. That of `degrees` is normal in 1/ν."""
+        """The normal interval, cut to the parameter's range. That of `degrees` is normal in 1/ν.
+
+        Parameters
+        ----------
+        name
+            One of `parameters`.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        tuple[float, float]
+            The lower and the upper end, in the parameter's units.
+        """
         estimate, half_width = self._estimate_and_half_width(name, level)
         ends = np.array([estimate - half_width, estimate + half_width])
         if name == "degrees":
@@ -70,6 +83,18 @@ class VarianceFit(HistoryFit):
         """The loss in log return, over the next `steps`, that is exceeded with chance 1 − `level`.
 
         It is exact for one step, and otherwise from paths simulated with a fixed seed.
+
+        Parameters
+        ----------
+        level
+            Such as 0.99.
+        steps
+            How many returns ahead.
+
+        Returns
+        -------
+        float
+            A log return, positive for a loss.
         """
         from scipy.special import ndtri, stdtrit
 
@@ -94,12 +119,35 @@ class VarianceFit(HistoryFit):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GarchFit(VarianceFit):
-    """`model` starts from the variance of the period after the sample, ready to forecast."""
+    """A fitted GARCH model, per period and in the units of the returns.
+
+    Attributes
+    ----------
+    model
+        It starts from the variance of the period after the sample, ready to forecast.
+    log_likelihood
+        At the estimates.
+    variance
+        That of each fitted return, given the earlier ones.
+    covariance
+        Of the estimates, in the order of `parameters`; NaN for one that is fixed or on a bound.
+    """
 
     model: GarchFamily
 
     def forecast(self, periods: ArrayLike) -> Floats:
-        """The term structure: volatility per √year over the next `periods` (Lin 2002, 4.7)."""
+        """The term structure: volatility per √year over the next `periods` (Lin 2002, 4.7).
+
+        Parameters
+        ----------
+        periods
+            How many returns ahead: a whole number, or an array of them.
+
+        Returns
+        -------
+        ndarray
+            Volatility per √year, in the shape of `periods`.
+        """
         return np.sqrt(self.model.average_variance(checked_steps(periods)) / self.dt)
 
     def _after(self, shocks: Floats) -> Self:

@@ -45,11 +45,18 @@ _DIFFERENCES = np.array([0.01, 0.05, 0.02, 0.05, 0.02])
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class HestonFit(HistoryFit):
-    """Physical parameters, per year. `model.v0` is NAGARCH's variance for the next period.
+    """The result of `fit_heston`: physical parameters, per year.
 
-    `auxiliary` has NAGARCH's estimates on the data, per period, and `simulated` those on the
-    fitted model's paths. `mismatch` is the distance between them in standard errors, and the fit
-    has `converged` if that is under 0.1. `covariance` follows the order of `parameters`.
+    Attributes
+    ----------
+    model
+        The fitted `Heston`. Its `v0` is NAGARCH's variance for the next period, per year.
+    covariance
+        Of the estimates, in the order of `parameters`.
+    auxiliary, simulated
+        NAGARCH's estimates, per period: on the data, and on the fitted model's paths.
+    mismatch
+        The distance between them, in standard errors. The fit has `converged` if it is under 0.1.
     """
 
     model: Heston
@@ -60,13 +67,35 @@ class HestonFit(HistoryFit):
     _seen: np.datetime64 = _NEVER
 
     def forecast(self, steps: ArrayLike) -> Floats:
-        """√(θ + (v0 − θ)(1 − e^(−κT))/κT), where T is the length of the `steps` in years."""
+        """√(θ + (v0 − θ)(1 − e^(−κT))/κT), where T is the length of the `steps` in years.
+
+        Parameters
+        ----------
+        steps
+            How many returns ahead: a whole number, or an array of them.
+
+        Returns
+        -------
+        ndarray
+            Volatility per √year, in the shape of `steps`.
+        """
         model, ages = self.model, self.model.kappa * self.dt * checked_steps(steps)
         variance: Floats = model.theta - (model.v0 - model.theta) * np.expm1(-ages) / ages
         return np.sqrt(variance)
 
     def updated(self, log_returns: ArrayLike) -> Self:
-        """`model.v0` is carried on by the auxiliary NAGARCH's recursion."""
+        """The same estimates, with `model.v0` carried on by the auxiliary NAGARCH's recursion.
+
+        Parameters
+        ----------
+        log_returns
+            The later returns, prepared as the fitted ones were.
+
+        Returns
+        -------
+        HestonFit
+            A copy that forecasts from the last of them.
+        """
         mu, omega, alpha, beta, gamma = self.auxiliary.values()
         variance = self.model.v0 * self.dt
         for each in later_returns(log_returns, self.dt, self._seen, self).tolist():
@@ -76,7 +105,20 @@ class HestonFit(HistoryFit):
         return replace(self, model=replace(self.model, v0=variance / self.dt), _seen=seen)
 
     def value_at_risk(self, level: float = 0.99, steps: int = 1) -> float:
-        """From the model's own distribution, which is the slope of its put prices by strike."""
+        """The loss that is exceeded with chance 1 − `level`, from the slope of the model's puts.
+
+        Parameters
+        ----------
+        level
+            Such as 0.99.
+        steps
+            How many returns ahead.
+
+        Returns
+        -------
+        float
+            A log return, positive for a loss.
+        """
         chance, years = tail_chance(level), whole_number("steps", steps, least=1) * self.dt
         logs = float(self.forecast(steps)) * math.sqrt(years) * np.linspace(-15, 2, 1701)
         puts = self.model.price(np.exp(logs), years, spot=1.0, kind="put")
@@ -85,7 +127,20 @@ class HestonFit(HistoryFit):
         return -(quantile + self.parameters["mu"] * years)
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """Normal in the logarithm of κ, θ and ξ, and within ±1 for ρ."""
+        """A confidence interval: normal in the logarithm of κ, θ and ξ, and within ±1 for ρ.
+
+        Parameters
+        ----------
+        name
+            One of `parameters`.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        tuple[float, float]
+            The lower and the upper end, in the parameter's units.
+        """
         value, half_width = self._estimate_and_half_width(name, level)
         if name in ("kappa", "theta", "xi"):
             factor = math.exp(min(half_width / value, 700.0))
@@ -108,10 +163,28 @@ def fit_heston(
 ) -> HestonFit:
     """Find the Heston model whose simulated returns give the data's NAGARCH(1,1) estimates.
 
-    dS = μ S dt + √v S dW and dv = κ(θ − v) dt + ξ √v dZ, for decimal returns `dt` years apart.
-    Each of `simulations` paths has `length` returns (by default ten times the data's) of
-    `substeps` Euler steps, on the same draws throughout. If no model matches, the nearest is
-    returned with a warning. Standard errors include the simulation's own noise.
+        dS = μ S dt + √v S dW,  dv = κ(θ − v) dt + ξ √v dZ
+
+    This is the indirect inference of Fiorentini, León and Rubio (2000, B). If no model matches, the
+    nearest is returned with a warning. Standard errors include the simulation's own noise.
+
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns in decimals.
+    dt
+        The years between returns. Prepared returns, and a Series on dates, give their own.
+    seed
+        An integer or a numpy Generator. The same draws serve throughout the search.
+    substeps
+        The Euler steps in each simulated return.
+    simulations, length
+        The number of paths, and the returns in each: by default ten times the data's.
+
+    Returns
+    -------
+    HestonFit
+        μ, κ, θ, ξ and ρ, per year.
     """
     given = as_returns(log_returns, dt, FEWEST_RETURNS)
     dt, (returns, centre, scale) = given.dt, garch.standardised(given.log_returns, None)

@@ -52,11 +52,24 @@ _WIDEST_ERROR, _LEAST_SEPARATION = 0.75, 3.0
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MultiscaleFit(FactorFit):
-    """`parameters` has `<speed>_time_scale_days` and `nu_<speed>` for each of `speeds`.
+    """The result of `fit_multiscale`.
 
-    It also has `sigma_bar`, the shocks' `degrees` of freedom, and the rival account's `hurst`.
-    `fixed_scales` names the speeds whose time scales the data fixes. The fastest is never one: it
-    stands in for all that is faster, and for fat tails, and so it moves with the step.
+    Attributes
+    ----------
+    model
+        The fitted `Multiscale`. Its shocks are normal.
+    parameters
+        `<speed>_time_scale_days` and `nu_<speed>` for each of `speeds`; `sigma_bar`; the shocks'
+        `degrees` of freedom; and the rival account's `hurst`.
+    speeds
+        The factors' names, the fastest first, from "fast", "middle" and "slow".
+    fixed_scales
+        The speeds whose time scales the data fixes. The fastest is never one: it stands in for all
+        that is faster, and for fat tails, and so it moves with the step.
+    factor_p_value
+        Of the test of constant volatility.
+    log_likelihood
+        The filter's, at the estimates.
     """
 
     model: Multiscale
@@ -123,7 +136,20 @@ class MultiscaleFit(FactorFit):
         return FactorState.stationary(self._returns, model.sigma_bar, model.factors, self._degrees)
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """A confidence interval: normal in H, in 1/degrees, and in the logarithm of the rest."""
+        """A confidence interval: normal in H, in 1/degrees, and in the logarithm of the rest.
+
+        Parameters
+        ----------
+        name
+            One of `parameters`.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        tuple[float, float]
+            The lower and the upper end, in the parameter's units.
+        """
         value, half_width = self._estimate_and_half_width(name, level)
         if name == "hurst":
             return value - half_width, value + half_width
@@ -152,9 +178,16 @@ def fit_multiscale(
     Parameters
     ----------
     log_returns
-        The result of `prepare_returns`, or a plain series with `dt`, the years between returns.
+        The result of `prepare_returns`, or a plain series of log returns.
+    dt
+        The years between returns. Prepared returns, and a Series on dates, give their own.
     factors
         1, 2 or 3. By default, factors are added while each is significant at 1%.
+
+    Returns
+    -------
+    MultiscaleFit
+        Each factor's time scale in trading days and its size, with errors, forecasts and paths.
     """
     _check_options({"factors": factors})
     returns = as_returns(log_returns, dt, _FEWEST_RETURNS)

@@ -154,6 +154,12 @@ def fit_har(
         The days in each mean. Other than the default, they name the slopes `mean_<days>`.
     errors
         "robust" to heteroskedasticity (White), or also to autocorrelation ("newey-west").
+
+    Returns
+    -------
+    HistoryFit
+        The coefficients of Corsi's model. Its steps are trading days. It also has `measured`, each
+        day's variance; `variance`, its forecast from the day before; `covariance` and `r_squared`.
     """
     lags = _check({"measure": measure, "logs": logs, "lags": lags, "errors": errors})
     step = checked_step(log_returns, dt, 1 / TRADING_DAYS)

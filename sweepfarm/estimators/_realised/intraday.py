@@ -39,14 +39,19 @@ def realised_variance(
     prices
         Ticks or intraday bars, as `read_prices` gives.
     step
-        The last price of each such step is used. Shorter steps pick up bid-ask bounce. Longer
-        bars are used as they are.
+        The last price of each such step is used. Shorter steps pick up bid-ask bounce. Longer bars
+        are used as they are.
+    hours, bad_ticks
+        As in `prepare_returns`.
     overnight
         The return from the last close to the day's first price: "add" its square, which gives the
         variance from close to close; "omit" it; or "scale" the rest up to the same mean, which is
         less noisy but uses the whole history, and so looks ahead.
-    hours, bad_ticks
-        As in `prepare_returns`.
+
+    Returns
+    -------
+    Series
+        The variance of each day's log return, by date.
     """
     history = checked_history(prices, hours, bad_ticks)
     variances, used = summed_squares(history, step, overnight)

@@ -42,11 +42,26 @@ def range_variance(
         rogers-satchell   u (u − c) + d (d − c), which a drift does not bias
 
     "yang-zhang" is var(o) + k var(c) + (1 − k) rogers-satchell over a window of n ≥ 2 days, with
-    k = 0.34/(1.34 + (n + 1)/(n − 1)). `overnight=False` leaves o out.
+    k = 0.34/(1.34 + (n + 1)/(n − 1)).
 
-    `bars` is as from `read_prices(path, bars=True)`; intraday bars are joined into days. A bad bar
-    is named in a warning, and the windows that hold it are NaN, as are those not yet full.
-    It also warns if the ranges contradict the variance from close to close.
+    A bad bar is named in a warning. It also warns if the ranges contradict the variance from close
+    to close.
+
+    Parameters
+    ----------
+    bars
+        As from `read_prices(path, bars=True)`. Intraday bars are joined into days.
+    method
+        One of the four above.
+    window
+        A number of trading days.
+    overnight
+        False leaves o out.
+
+    Returns
+    -------
+    Series
+        Variance per day, by date; NaN where the window holds a bad bar, or is not yet full.
     """
     history = checked_history(bars, bad_ticks="keep")
     variances, bad = from_ranges(history, method, window, overnight)

@@ -72,10 +72,28 @@ class Source:
 class Returns:
     """Log returns that each stand for `dt` years of trading time. Every estimator takes them.
 
-    Each has been divided by √`span`, its length in steps, and by `pattern`, the relative
-    volatility of its time of day. `resolution` is one tick in the same units, or 0. `times` are
-    the returns' ends, `notes` say what was done, and `doubts` are those that the prices were read
-    with, and those found here. Slicing gives a part of the history.
+    Slicing gives a part of the history.
+
+    Attributes
+    ----------
+    log_returns
+        Each has been divided by √`span` and by `pattern`.
+    dt
+        The years of trading time in one step.
+    times
+        When each return ends.
+    span
+        Each one's length, in steps.
+    pattern
+        The relative volatility of its time of day.
+    resolution
+        One tick, in the units of `log_returns`, or 0.
+    days_per_year
+        The trading days in a year.
+    notes
+        What was done to the prices, in words.
+    doubts
+        Those that the prices were read with, and those found in preparing them.
     """
 
     log_returns: Floats
@@ -157,10 +175,10 @@ def prepare_returns(
     prices
         A Series on an ascending DatetimeIndex, as `read_prices` gives, or its table of bars.
     step
-        Such as "5min", "1h" or "5d". "auto" keeps bars of a minute or more, and samples ticks
-        every 5 minutes, or less often if they are sparse. "tick" keeps every time stamp. Steps
-        of days run close to close, and end at the last close. In a round-the-clock market a
-        Sunday evening belongs to Monday.
+        Such as "5min", "1h" or "5d". "auto" keeps bars of a minute or more, and samples ticks every
+        5 minutes, or less often if they are sparse. "tick" keeps every time stamp. Steps of days
+        run close to close, and end at the last close. In a round-the-clock market a Sunday evening
+        belongs to Monday.
     hours
         Keep only prices stamped within these times, such as "09:30-16:00".
     pattern
@@ -168,14 +186,26 @@ def prepare_returns(
     average
         Use each step's mean price, as Gómez (2010) does. It biases volatility down by about 18%.
     decimate
-        Low-pass filter the returns and keep one in this many (Fouque et al. 2000, 4.2.1). It
-        must be a product of twos and threes.
+        Low-pass filter the returns and keep one in this many (Fouque et al. 2000, 4.2.1). It must
+        be a product of twos and threes.
     days_per_year
         Trading days in a year: 252, or 365 if the prices run through weekends.
     bad_ticks
         For a price that leaps away from calm neighbours and comes straight back: "name" it in a
-        warning and a doubt, "drop" it, or "keep" it unremarked. "keep" also vouches for a jump
-        that looks like a split, in prices that `read_prices` has not checked.
+        warning and a doubt, "drop" it, or "keep" it unremarked. "keep" also vouches for a jump that
+        looks like a split, in prices that `read_prices` has not checked.
+
+    Returns
+    -------
+    Returns
+        The log returns, with their step in years, notes and doubts.
+
+    Examples
+    --------
+    >>> from sweepfarm.estimators import prepare_returns, simulate_history
+    >>> returns = prepare_returns(simulate_history(bars=500, bars_per_day=1))
+    >>> len(returns), round(1 / returns.dt)
+    (500, 252)
     """
     for name, flag in (("pattern", pattern), ("average", average)):
         if not isinstance(flag, bool | np.bool_):

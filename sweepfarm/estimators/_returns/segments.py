@@ -19,13 +19,26 @@ def stationary_segments(
 ) -> list[slice]:
     """Slices of the returns within which their spectrum is about constant.
 
-    The sample is halved up to `depth` times, into pieces of at least 64 returns. The chosen pieces
-    are those whose local cosine basis makes the covariance most nearly diagonal: it has the
-    greatest Σ d², where d are the squared coefficients (53).
+    The chosen pieces are those whose local cosine basis makes the covariance most nearly diagonal:
+    it has the greatest Σ d², where d are the squared coefficients (Fouque et al. 2000, 53). As
+    printed, that sum splits pure noise; `bands=None, penalty=0` is the printed rule.
 
-    As printed, that sum splits pure noise. So d is averaged within `bands` frequency bands, and a
-    split must gain `penalty` times what chance would give once in a thousand, allowing for fast
-    stochastic volatility. `bands=None, penalty=0` is the printed rule.
+    Parameters
+    ----------
+    log_returns
+        The result of `prepare_returns`, or a plain series of log returns.
+    depth
+        How many times the sample may be halved, into pieces of at least 64 returns.
+    bands
+        The number of frequency bands within which d is averaged.
+    penalty
+        A split must gain this many times what chance would give once in a thousand, allowing for
+        fast stochastic volatility.
+
+    Returns
+    -------
+    list[slice]
+        In order, and together the whole sample.
     """
     from scipy.special import chdtri
 

@@ -45,12 +45,35 @@ def simulate_history(
     start: str = "2001-01-02",
     degrees: float | None = None,
 ) -> pd.Series:
-    """Simulate `bars` returns, as prices on weekdays' time stamps.
+    """Simulate a price history, on weekdays' time stamps.
 
-    `model` is a model, or a name with its `parameters`; those of "exp-ou" default to Almeida and
-    Dana's. A session opens at 10:00 at the last close; one bar a day gives daily closes. `pattern`
-    is the ratio of the day's highest volatility, at the open, to its lowest. Prices are rounded
-    to `tick`. With `degrees` of freedom, the shocks are Student's t.
+    Parameters
+    ----------
+    model, parameters
+        A model, or a name with its parameters. Those of "exp-ou" default to Almeida and Dana's.
+    bars
+        The number of returns.
+    bars_per_day
+        1 gives daily closes. With more, a session opens at 10:00 at the last close.
+    seed
+        An integer or a numpy Generator.
+    pattern
+        The ratio of the day's highest volatility, at the open, to its lowest.
+    tick
+        Prices are rounded to this; 0 leaves them exact.
+    spot, start
+        The first price, and its date.
+    drift
+        Of the price, per year.
+    substeps
+        The simulation's steps in each bar.
+    degrees
+        The degrees of freedom of Student's t shocks, in place of normal ones.
+
+    Returns
+    -------
+    Series
+        The prices, as `read_prices` gives them.
     """
     bars, per_day = whole_number("bars", bars, 2), whole_number("bars_per_day", bars_per_day, 1)
     if per_day > _LONGEST_SESSION:

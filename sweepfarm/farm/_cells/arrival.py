@@ -31,6 +31,13 @@ class Cell(Mapping[str, Any]):
     Outputs are as the study returned them, but a list is a numpy array, and an array or Series
     with labels is an `xarray.DataArray`. An output that only other cells have is not among the
     keys; asked for by name, it is NaN or empty.
+
+    Parameters
+    ----------
+    content
+        The values by name. The farm makes a cell, and hands it to the study.
+    absent
+        Gives, by name, an output that only other cells have.
     """
 
     def __init__(
@@ -55,6 +62,20 @@ class Cell(Mapping[str, Any]):
         return name in self._content
 
     def get(self, name: str, default: Any = None) -> Any:
+        """Look up an output, a coordinate or a fixed value.
+
+        Parameters
+        ----------
+        name
+            Its key.
+        default
+            What to give if it is not among this cell's keys.
+
+        Returns
+        -------
+        object
+            The value, or `default`.
+        """
         return self._content.get(name, default)
 
     def __iter__(self) -> Iterator[str]:

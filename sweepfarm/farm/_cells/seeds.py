@@ -111,9 +111,13 @@ def generators(keys: Words) -> Iterator[Generator]:
 class Streams:
     """The `rng` of a batch study: one stream a cell, whatever else is in the batch.
 
-    Draws have the cells along their first dimension. `keys` holds two 64-bit words a cell, for
-    kernels with a generator of their own. Iterating gives each cell's numpy `Generator`, the one
-    that a study without `batch` would get.
+    Draws have the cells along their first dimension. Iterating gives each cell's numpy `Generator`,
+    the one that a study without `batch` would get.
+
+    Parameters
+    ----------
+    keys
+        Two 64-bit words a cell. Kernels with a generator of their own read them as `rng.keys`.
     """
 
     def __init__(self, keys: Words) -> None:
@@ -127,7 +131,18 @@ class Streams:
         return generators(self.keys)
 
     def random(self, size: int | Sequence[int] = ()) -> NDArray[np.float64]:
-        """Uniform on (0, 1), of shape (cells, *size)."""
+        """Draw from the uniform law on (0, 1).
+
+        Parameters
+        ----------
+        size
+            The shape of each cell's draws.
+
+        Returns
+        -------
+        ndarray
+            Of shape `(cells, *size)`.
+        """
         shape = (size,) if isinstance(size, int | np.integer) else tuple(size)
         count = int(np.prod(shape))
         words = _expand(self.keys, self._used, count)
@@ -136,7 +151,18 @@ class Streams:
         return uniform.reshape(len(self), *shape)
 
     def standard_normal(self, size: int | Sequence[int] = ()) -> NDArray[np.float64]:
-        """Standard normal, of shape (cells, *size)."""
+        """Draw from the standard normal law.
+
+        Parameters
+        ----------
+        size
+            The shape of each cell's draws.
+
+        Returns
+        -------
+        ndarray
+            Of shape `(cells, *size)`.
+        """
         from scipy.special import ndtri
 
         return np.asarray(ndtri(self.random(size)))

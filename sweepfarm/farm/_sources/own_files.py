@@ -69,10 +69,16 @@ class Files(DailySource):
 
     A file is parsed again only if it or `read` has changed, and may be archived once it is read.
 
-    paths: a file, a glob or an fsspec URL, or a list of them.
-    read: from an open binary file to a DataFrame with a datetime column `date`.
-    prepare: from all of a day's rows, in order of time and then of file, to those that cells see.
-    by: a column whose values, as text, are an axis. Each has its own days.
+    Parameters
+    ----------
+    paths
+        A file, a glob or an fsspec URL, or a list of them.
+    read
+        From an open binary file to a DataFrame with a datetime column `date`.
+    prepare
+        From all of a day's rows, in order of time and then of file, to those that cells see.
+    by
+        A column whose values, as text, are an axis. Each has its own days.
     """
 
     def __init__(

@@ -204,6 +204,17 @@ def open_results(store: Where) -> xr.DataTree:
 
     It may be in use: cells that were unfinished when it was opened read as missing. Once a stage's
     done cells are recomputed, reading it is an error, and the store must be opened again.
+
+    Parameters
+    ----------
+    store
+        A path or URL.
+
+    Returns
+    -------
+    DataTree
+        Each stage's outputs and `status` along its axes. The status is 0 for pending, 1 for done, 2
+        for failed and 3 for left out.
     """
     opened = Store.open(store)
     found = {name: _current_dataset(opened, name) for name in opened.stage_names()}

@@ -14,10 +14,22 @@ INTERVALS = ("percentile", "basic", "bca", "t")
 
 @dataclass(frozen=True)
 class BootstrapInterval:
-    """An interval for each estimate. Its ends are NaN with fewer than two usable replicates.
+    """An interval for each estimate, in its units.
 
-    `se` is the replicates' standard deviation, and `bias` their mean less the estimate.
-    `failures` counts the replicates that the method could not use.
+    Attributes
+    ----------
+    estimate
+        The estimate from the data.
+    lower, upper
+        The ends; NaN with fewer than two usable replicates.
+    se
+        The replicates' standard deviation.
+    bias
+        Their mean less the estimate.
+    replicates, failures
+        How many there are, and how many the method could not use.
+    method, level
+        As given to `bootstrap_interval`.
     """
 
     estimate: Floats
@@ -51,19 +63,48 @@ def bootstrap_interval(
     jackknife: ArrayLike | None = None,
     axis: int = -1,
 ) -> BootstrapInterval:
-    """A two-sided, equal-tailed interval. With q the quantile function and α = (1 − level)/2:
+    """A two-sided, equal-tailed interval from bootstrap replicates.
+
+    With q the quantile function and α = (1 − level)/2, the methods are:
 
     - "percentile": q(α) and q(1 − α) of the replicates θ*.
     - "basic": those, reflected about the estimate θ.
     - "bca": the quantiles at Φ(z₀ + (z₀ + z_α)/(1 − a(z₀ + z_α))), where Φ(z₀) is the share of
-      replicates below θ, and a is a sixth of the skewness of the `jackknife` (leave-one-out)
-      estimates' sum. It is NaN if every replicate lies on one side of θ. If θ is on a bound,
-      which replicates reach and none passes, neither can be measured, and both are taken as 0.
+      replicates below θ, and a is a sixth of the skewness of the `jackknife` estimates' sum. It is
+      NaN if every replicate lies on one side of θ. If θ is on a bound, which replicates reach and
+      none passes, neither can be measured, and both are taken as 0.
     - "t": θ − `standard_error` × q(1 − α or α) of (θ* − θ)/`replicate_errors`.
 
-    Replicates, their errors and the jackknife run along `axis`; `estimate` and `standard_error`
-    broadcast against the other axes. A replicate that is NaN or infinite is counted as a failure.
     Of B replicates, q(α) is number α(B + 1) in order, interpolated.
+
+    Parameters
+    ----------
+    estimate
+        θ. It broadcasts against the replicates' other axes.
+    replicates
+        The estimates from the resamples. One that is NaN or infinite is counted as a failure.
+    method
+        One of those above.
+    level
+        The confidence level of the intervals.
+    standard_error, replicate_errors
+        For "t": the standard error of the estimate, and that of each replicate.
+    jackknife
+        For "bca": the leave-one-out estimates.
+    axis
+        Along which the replicates, their errors and the jackknife run.
+
+    Returns
+    -------
+    BootstrapInterval
+        Its arrays have the shape of the other axes.
+
+    Examples
+    --------
+    >>> from sweepfarm.inference import bootstrap_interval
+    >>> interval = bootstrap_interval(50, range(1, 100), level=0.9)
+    >>> print(f"{interval.lower:.0f} to {interval.upper:.0f}")
+    5 to 95
     """
     check_interval(method, level)
     values = replicates_last("replicates", replicates, axis)

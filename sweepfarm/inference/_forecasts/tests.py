@@ -13,9 +13,23 @@ FEWEST_PERIODS = 4
 
 
 def compare_proportions(count: int, total: int, rival_count: int, rival_total: int) -> Significance:
-    """Z = (p₁ − p₂)/√(p₁(1 − p₁)/n₁ + p₂(1 − p₂)/n₂), for independent trials.
+    """Test whether two proportions of independent trials are equal.
 
-    This is the statistic of Fiorentini, León and Rubio (2000, 6.1). It is NaN if neither varies.
+        Z = (p₁ − p₂)/√(p₁(1 − p₁)/n₁ + p₂(1 − p₂)/n₂)
+
+    This is the statistic of Fiorentini, León and Rubio (2000, 6.1).
+
+    Parameters
+    ----------
+    count, total
+        The hits and the trials of the first, so that p₁ = count/total.
+    rival_count, rival_total
+        Those of the second.
+
+    Returns
+    -------
+    Significance
+        Z and its p-value; NaN if neither varies.
     """
     shares, variance = [], 0.0
     for hits, trials in ((count, total), (rival_count, rival_total)):
@@ -36,12 +50,27 @@ def diebold_mariano(
     lags: int | None = None,
     level: float = 0.95,
 ) -> Significance:
-    """Test for equal expected loss. The statistic is negative if `loss` is the smaller.
+    """Test whether two forecasts have equal expected loss.
 
-    The losses are in order of time, one for each period, from forecasts `horizon` periods ahead.
-    The variance of their mean difference is Newey and West's with `lags` lags, by default
-    `horizon` − 1 plus the cube root of their number. It has Harvey, Leybourne and Newbold's
-    small-sample correction, and Student's law. The interval is that of the mean difference.
+    The variance of the mean difference is Newey and West's. The test has Harvey, Leybourne and
+    Newbold's small-sample correction, and Student's law.
+
+    Parameters
+    ----------
+    loss, rival_loss
+        One for each period, in order of time.
+    horizon
+        How many periods ahead the forecasts were made.
+    lags
+        Of that variance; by default `horizon` − 1 plus the cube root of the number of periods.
+    level
+        The confidence level of the interval.
+
+    Returns
+    -------
+    Significance
+        The statistic is negative if `loss` is the smaller. The interval is that of the mean
+        difference.
     """
     ours, theirs = one_series("loss", loss), one_series("rival_loss", rival_loss)
     check_interval("t", level)

@@ -83,9 +83,18 @@ def prepare_quotes(quotes: Paths, **options: object) -> pd.DataFrame:
 
     Returns
     -------
-    The usable rows, with tau, spot, rate, dividend, forward, implied_vol, rate_source,
-    forward_source and doubts. That holds the day's doubts, a line each, and its fits inherit them.
-    `.attrs["report"]` counts every other row under its day and its reason.
+    DataFrame
+        The usable rows, with `tau` in years; `spot` and `forward`; `rate` and `dividend`,
+        continuously compounded; `implied_vol` per √year; `rate_source`, `forward_source` and
+        `doubts`. That holds the day's doubts, a line each, and its fits inherit them.
+        `.attrs["report"]` counts every other row under its day and its reason.
+
+    Examples
+    --------
+    >>> from sweepfarm.market import prepare_quotes, simulate_quotes
+    >>> day = prepare_quotes(simulate_quotes(days=1, noise=0, rate=0.03))
+    >>> print(f"{day.rate.median():.3f}")  # Found by put-call parity.
+    0.030
     """
     days = PreparedDays(quotes, **options)
     return as_frame(joined(list(days.tables())), days.report)
@@ -94,7 +103,17 @@ def prepare_quotes(quotes: Paths, **options: object) -> pd.DataFrame:
 class PreparedDays:
     """The days of `prepare_quotes` one at a time, in order, for panels larger than memory.
 
-    Days with no usable quote are passed over. `report` is filled once the last day is out.
+    Iterating gives a DataFrame a day. Days with no usable quote are passed over.
+
+    Parameters
+    ----------
+    quotes, **options
+        As in `prepare_quotes`.
+
+    Attributes
+    ----------
+    report
+        The account of every row, filled once the last day is out.
     """
 
     def __init__(self, quotes: Paths, **options: object) -> None:

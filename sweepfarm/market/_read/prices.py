@@ -75,8 +75,17 @@ def read_prices(path: Paths, *, bars: Bars = False, **options: object) -> pd.Ser
 
     Returns
     -------
-    The prices, with an account of the reading in `.attrs["report"]`. Any doubts are in
-    `.attrs["doubts"]`, each as its first stamp, its last, and "code: message".
+    Series | DataFrame
+        The prices, with an account of the reading in `.attrs["report"]`. Any doubts are in
+        `.attrs["doubts"]`, each as its first stamp, its last, and "code: message".
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sweepfarm.market import read_prices
+    >>> table = pd.DataFrame({"Date": ["2024-01-03", "2024-01-02"], "Close": [101.5, 100.0]})
+    >>> read_prices(table).tolist()
+    [100.0, 101.5]
     """
     accounts: list[FileAccount] = []
     parts = list(read_each(path, FileOptions.of(options), read_part, accounts))

@@ -29,17 +29,27 @@ def read_quotes(paths: Paths, **options: object) -> pd.DataFrame:
         A file, folder, glob or DataFrame, or a list of them.
     **options
         For what a file leaves open: `columns`, `units`, `underlying`, `date_order`, `decimal`,
-        `separator`, `encoding`, `sheet`, `timezone` and `max_megabytes`. For what it lacks:
-        `date`, `expiry`, `kind`, `kind_codes`, `spot`, `rate` and `dividend`. For tables of
-        volatilities: `smile_axis`, `delta_convention` and `atm_convention`.
+        `separator`, `encoding`, `sheet`, `timezone` and `max_megabytes`. For what it lacks: `date`,
+        `expiry`, `kind`, `kind_codes`, `spot`, `rate` and `dividend`. For tables of volatilities:
+        `smile_axis`, `delta_convention` and `atm_convention`.
 
     Returns
     -------
-    The columns date, expiry, strike, kind ("call" or "put") and price (the middle of bid and ask
-    where there are both), and as far as they are known bid, ask, volume, spot, rate, dividend and
-    others. A file of implied volatilities has those, and no prices until it is prepared; one that
-    has them beside prices gives them as stated_vol. Rows that a check doubts have reading_doubts.
-    An account of the reading is in `.attrs["report"]`.
+    DataFrame
+        The columns date, expiry, strike, kind ("call" or "put") and price (the middle of bid and
+        ask where there are both), and as far as they are known bid, ask, volume, spot, rate,
+        dividend and others. A file of implied volatilities has those, and no prices until it is
+        prepared; one that has them beside prices gives them as stated_vol. Rows that a check doubts
+        have reading_doubts. An account of the reading is in `.attrs["report"]`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sweepfarm.market import read_quotes
+    >>> chain = pd.DataFrame({"Strike": [95, 100], "Bid": [6.4, 2.9], "Ask": [6.6, 3.1]})
+    >>> quotes = read_quotes(chain, date="2024-01-02", expiry="2024-03-15", kind="call", spot=100)
+    >>> quotes.price.tolist()
+    [6.5, 3.0]
     """
     accounts: list[FileAccount] = []
     tables = list(quote_tables(paths, QuoteOptions.of(options), accounts))

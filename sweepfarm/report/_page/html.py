@@ -76,10 +76,21 @@ def write_report(
     *,
     plots: Sequence[str | Plot] = (),
 ) -> Path:
-    """Write a store's report, and return its path: by default NAME.html in the current folder.
+    """Write a store's report: one HTML page, which opens offline.
 
-    The store is only read, and may be unfinished or in use. `plots` adds your own, made with
-    `plot_for`, each as a function or as "module:function".
+    Parameters
+    ----------
+    store
+        A path or URL. It is only read, and may be unfinished or in use.
+    output
+        The page to write; by default NAME.html in the current folder, for the store NAME.zarr.
+    plots
+        Plots of your own to add, made with `plot_for`, each as a function or as "module:function".
+
+    Returns
+    -------
+    Path
+        The page that was written.
     """
     if not isinstance(store, str | os.PathLike):
         raise InputError(

@@ -41,7 +41,19 @@ def plot_cross_section(
     """The spread of each parameter across underlyings, or any other key; a panel for each.
 
     With dates it is the median and two bands of quantiles through time. Without, it is every key's
-    value, in order. `parameters` may also name any output that is one number a cell.
+    value, in order.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    parameters
+        Those to draw, or any outputs that are one number a cell.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
     view = open_view(results, stage, where, has_cross_section, "several values of a key")
     known, key = list(figures_in(view)), str(view.key)

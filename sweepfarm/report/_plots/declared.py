@@ -53,6 +53,16 @@ def plot_for(*outputs: str) -> Callable[[Plot], Plot]:
     `data` is the stage's Dataset, and `figure` an empty matplotlib Figure to draw in. The plot
     takes results, `stage`, `where` and `ax` (a Figure) as the built-in ones do. Give it to `plot`
     or `write_report` in `plots`, or name it in a study's `plots`.
+
+    Parameters
+    ----------
+    *outputs
+        The names of those that the plot needs.
+
+    Returns
+    -------
+    callable
+        A decorator.
     """
     if not outputs or not all(isinstance(each, str) for each in outputs):
         raise InputError('plot_for takes the outputs that the plot needs, as @plot_for("price").')

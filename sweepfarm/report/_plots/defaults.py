@@ -153,8 +153,21 @@ def plot(
 ) -> list[Figure]:
     """Draw the plots that suit a stage, or every stage: those of the report.
 
-    `where` applies to the stages that have those axes. `plots` adds your own, made with
-    `plot_for`, each as a function or as "module:function".
+    Parameters
+    ----------
+    results
+        A store's path or URL, or what `run`, `sweep` or `open_results` returned.
+    stage
+        The stage to draw; by default all.
+    where
+        A value, or a list of them, by axis. It applies to the stages that have those axes.
+    plots
+        Plots of your own to add, made with `plot_for`, each as a function or as "module:function".
+
+    Returns
+    -------
+    list[Figure]
+        A matplotlib figure for each plot.
     """
     stages, own = stages_of(results), own_plots(plots)
     whole = stages[""] if "" in stages else xr.DataTree.from_dict(stages)

@@ -63,7 +63,18 @@ def _line(ax: Axes, values: xr.DataArray, index: int, *, named: bool) -> None:
 def plot_forecast_race(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """Each model's QLIKE at each horizon, the least first, and the model confidence set."""
+    """Each model's QLIKE at each horizon, the least first, and the model confidence set.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, _has_race, _RACE)
     view = _one_cell(view, "qlike", "qlike_set_p_value", "days_used")
     horizons = view.data["horizon"].values
@@ -90,7 +101,18 @@ def plot_forecast_race(
 def plot_forecasts(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """The next day's forecasts beside what was measured, and when each model lost ground."""
+    """The next day's forecasts beside what was measured, and when each model lost ground.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, _has_race, _RACE)
     view = _one_cell(view, "next_day_forecast", "measured_volatility", "daily_qlike")
     data, canvas = view.data.isel(horizon=0), Canvas(ax, 2, height=2.4)
@@ -118,7 +140,18 @@ def plot_forecasts(
 def plot_value_at_risk(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """Each model's value at risk at the highest level, with the returns that breached it."""
+    """Each model's value at risk at the highest level, with the returns that breached it.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, _has_risk, _RISK)
     view = _one_cell(view, "value_at_risk", "log_return", "breaches", "coverage_p_value")
     view = view.taking({"level": -1})
@@ -173,7 +206,18 @@ def _field(
 def plot_forecast_field(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """On each of many underlyings, how far each model's QLIKE lies above the least."""
+    """On each of many underlyings, how far each model's QLIKE lies above the least.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, _has_races, f"{_RACE} on several underlyings")
     view = view.sliced("qlike", view.key, "horizon", "model").loaded("qlike", "qlike_set_p_value")
     excess = view.data["qlike"] - view.data["qlike"].min("model")
@@ -190,7 +234,18 @@ def plot_forecast_field(
 def plot_risk_field(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """On each of many underlyings, how much too often each model's value at risk is breached."""
+    """On each of many underlyings, how much too often each model's value at risk is breached.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, _has_risks, f"{_RISK} on several underlyings")
     view = view.sliced("breach_rate", view.key, "level", "model")
     view = view.loaded("breach_rate", "coverage_p_value")

@@ -81,7 +81,18 @@ def _fitted_curves(view: View, x: str, y: str, target: Target) -> tuple[Canvas, 
 def plot_variogram(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """The variogram of log|D| and the fitted model's. D is the normalised return."""
+    """The variogram of log|D| and the fitted model's. D is the normalised return.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, has_variogram, "a variogram")
     canvas, view = _fitted_curves(view, "lag_days", "variogram", ax)
     for panel in canvas.panels:
@@ -95,7 +106,18 @@ def plot_variogram(
 def plot_spectrum(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """The spectrum of log D², the fitted model's, and that of a simulated path where stored."""
+    """The spectrum of log D², the fitted model's, and that of a simulated path where stored.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, has_spectrum, "a spectrum")
     canvas, view = _fitted_curves(view, "frequency", "spectrum", ax)
     for panel in canvas.panels:
@@ -110,7 +132,18 @@ def plot_spectrum(
 def plot_volatility(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """Volatility through time, over each day's realised volatility, with any segments."""
+    """Volatility through time, over each day's realised volatility, with any segments.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, has_path, "a path of returns")
     view = view.sliced("log_return", "observation")
     ends = ("segment_start", "segment_end", "estimate")

@@ -69,8 +69,19 @@ def plot_term_structure(
     """Implied volatility at the forward, and its skew, by maturity: the market's and the fit's.
 
     Both come from a parabola in log(strike / forward) through the quotes within half a standard
-    deviation, or the nearest four strikes. `worst` adds the day with the largest RMSE to the
-    latest. One Axes gets the volatility alone.
+    deviation, or the nearest four strikes. One Axes gets the volatility alone.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    worst
+        Add the day with the largest RMSE to the latest.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
     view, days = chosen_days(open_view(results, stage, where, has_quotes, NEEDS), worst)
     canvas = Canvas(ax, 1 if isinstance(ax, Axes) else 2, columns=2, height=2.4)
@@ -128,7 +139,19 @@ def plot_forwards(
     """The forwards that a fit was given, and their interest rates and yields, by maturity.
 
     The yield is the rate less log(forward / spot) / maturity: dividends and the cost of borrowing.
-    `worst` adds the day with the largest RMSE to the latest. One Axes gets the forwards alone.
+    One Axes gets the forwards alone.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    worst
+        Add the day with the largest RMSE to the latest.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
     view, days = chosen_days(open_view(results, stage, where, _has_forwards, NEEDS), worst)
     canvas = Canvas(ax, 1 if isinstance(ax, Axes) else 2, columns=2, height=2.4)

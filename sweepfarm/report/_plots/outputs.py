@@ -101,6 +101,20 @@ def plot_parameters(
 
     Intervals are the stage's own, or else ±1.96 standard errors. True values are drawn if known.
     A parameter that is declared a variance or a volatility is drawn as a volatility, in per cent.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    parameters
+        Those to draw; by default as many as there is room for.
+    along
+        The dimension to draw along; by default the date, or else the longest.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
     view = open_view(results, stage, where, has_parameters, "parameters and their errors")
     table, known = estimates_in(view), parameters_in(view)
@@ -195,6 +209,27 @@ def plot_output(
 
     Replicates are averaged, with the mean's 95% interval. Along a sampled design, an output is
     scattered against each of the design's parameters.
+
+    Parameters
+    ----------
+    results
+        A store's path or URL, or what `run`, `sweep` or `open_results` returned.
+    outputs
+        Names of outputs that have one shape; by default the stage's headline.
+    stage
+        The stage to take; by default the first that suits.
+    where
+        A value, or a list of them, by axis. An axis that is neither chosen nor drawn is fixed at a
+        value that has results, the date at the latest, and the caption says so.
+    along
+        The dimension to draw along; by default the date, or else the longest.
+    ax
+        A matplotlib Figure, or an Axes for each panel; by default a new figure.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
     view = open_view(results, stage, where, having(outputs), f"the output {outputs or 'to draw'}")
     names = view.chosen(outputs)
@@ -244,6 +279,20 @@ def plot_surface(
     """A heat map of an output over two dimensions, by default its last two.
 
     Replicates are averaged. A fit to quotes gives its implied-volatility surface.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    output
+        The name of the one to draw.
+    x, y
+        The dimensions across and up.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
 
     def candidates(each: View) -> list[str]:

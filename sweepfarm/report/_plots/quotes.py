@@ -58,10 +58,25 @@ def plot_smiles(
 ) -> Drawn:
     """One day's quoted implied volatilities, with bid-ask bars, and the fitted smiles.
 
-    `against` is "moneyness", "strike", or "lmmr", the log-moneyness-to-maturity ratio in which
-    the fast-scale smile is one line. Each expiry has a panel; on one Axes, or against "lmmr",
-    they are drawn together. `worst` adds the day with the largest RMSE to the latest; each then
-    has a row of up to four panels, with its worst expiry among them.
+    Each expiry has a panel; on one Axes, or against "lmmr", they are drawn together.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    expiries
+        The most to draw.
+    against
+        "moneyness", "strike", or "lmmr", the log-moneyness-to-maturity ratio in which the
+        fast-scale smile is one line.
+    worst
+        Add the day with the largest RMSE to the latest. Each then has a row of up to four panels,
+        with its worst expiry among them.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
     checked_names("scale", against, _SCALES)
     view, days = chosen_days(open_view(results, stage, where, has_quotes, NEEDS), worst)
@@ -180,7 +195,18 @@ def draw_vol_surface(view: View, target: Target) -> Drawn:
 def plot_residuals(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """A heat map of fitted less quoted implied volatility, averaged over the dates."""
+    """A heat map of fitted less quoted implied volatility, averaged over the dates.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, has_quotes, NEEDS)
     view = view.sliced("model_vol", "quote", DATE).within("model_vol", _MOST_QUOTES, ["quote"])
     quotes = quotes_of(view)
@@ -200,7 +226,20 @@ def plot_density(
     expiries: int = 6,
     ax: Target = None,
 ) -> Drawn:
-    """The risk-neutral density of each expiry, as the studies surface and kahale store it."""
+    """The risk-neutral density of each expiry, as the studies surface and kahale store it.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    expiries
+        The most to draw.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, has_density, "the densities of a surface")
     view = view.sliced("density", "expiry", "point").loaded("density", "grid_strike", "expiry_tau")
     every = np.flatnonzero(view.data["expiry_tau"].notnull().values)

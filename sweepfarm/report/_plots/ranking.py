@@ -40,7 +40,18 @@ def has_sobol(view: View, **options: object) -> bool:
 def plot_sobol(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """First-order and total Sobol indices with their intervals, the largest first."""
+    """First-order and total Sobol indices with their intervals, the largest first.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, has_sobol, "Sobol indices").sliced("total", "factor")
     kinds = {"first_order": "alone (first order)", "total": "with interactions (total)"}
     view = view.loaded("failures", *(key + end for key in kinds for end in ("", "_low", "_high")))
@@ -91,6 +102,19 @@ def plot_race(
 
     Over dates it is the mean on the days that every model finished, so that a model does not
     gain by failing on a hard day.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    output
+        An error along the dimension `model`; by default the first of the built-in studies' errors
+        that the stage has.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
     needs = f"{output or 'an error'} along `model`"
     view = open_view(results, stage, where, lambda each: _score(each, output) is not None, needs)

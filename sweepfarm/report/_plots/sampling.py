@@ -85,8 +85,21 @@ def plot_distribution(
 ) -> Drawn:
     """Histograms over `replicate`: a panel for each output, or each parameter of an estimate.
 
-    A line marks `truth` (as in `summarise`), a stored true value, or the fit that a bootstrap
-    repeats.
+    A line marks `truth`, a stored true value, or the fit that a bootstrap repeats.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    outputs
+        The names of the outputs, or of the parameters, to draw.
+    truth
+        As in `summarise`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
 
     def suits(each: View) -> bool:
@@ -185,8 +198,23 @@ def plot_bias(
 ) -> Drawn:
     """Bias and RMSE over a grid, with Monte Carlo intervals: two panels for each output.
 
-    It takes a stage that holds them, or replicates and their `truth` (as in `summarise`). One
-    Axes gets the RMSE alone.
+    It takes a stage that holds them, or replicates and their `truth`. One Axes gets the RMSE alone.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+    outputs
+        The names of the outputs, or of the parameters, to draw.
+    truth
+        As in `summarise`.
+    along
+        The dimension to draw along; by default the date, or else the longest.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
 
     def suits(each: View) -> bool:

@@ -40,7 +40,18 @@ def _has_series(view: View, **options: object) -> bool:
 def plot_surface_series(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """The 30-day level, skew and variance swap through time, and how well each day was fitted."""
+    """The 30-day level, skew and variance swap through time, and how well each day was fitted.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = open_view(results, stage, where, _has_grid, _NEEDS)
     view, along, hue = arranged(view, "atm_vol", None)
     readings = {name: each for name, each in (OF_SURFACES | QUALITY).items() if view.has(name)}
@@ -62,6 +73,16 @@ def plot_surface_grid(
     """One day's implied volatilities as they are stored: by moneyness, and by delta.
 
     What is extrapolated is hatched. One Axes gets moneyness alone.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
     """
     view = _one_day(open_view(results, stage, where, _has_grid, _NEEDS))
     data = view.data[["vol", "extrapolated", "delta_vol", "delta_extrapolated"]].compute()
@@ -101,7 +122,18 @@ def _hatch(ax: Axes, marked: Flags) -> None:
 def plot_local_vol(
     results: Results, *, stage: str | None = None, where: Where = None, ax: Target = None
 ) -> Drawn:
-    """One day's local volatility, over the strikes and maturities that are quoted."""
+    """One day's local volatility, over the strikes and maturities that are quoted.
+
+    Parameters
+    ----------
+    results, stage, where, ax
+        What to draw and where, as in `plot_output`.
+
+    Returns
+    -------
+    Axes or ndarray
+        The panel, or an array of them.
+    """
     view = _one_day(open_view(results, stage, where, _has_grid, _NEEDS))
     cell = view.data.compute()
     surface = calibration.rebuild_surface({str(name): each.values for name, each in cell.items()})
