@@ -4,10 +4,14 @@ import functools
 import importlib
 import inspect
 import json
+import types
 
 from docs.generate import table
 
 PACKAGES = ["market", "models", "calibration", "estimators", "inference", "report", "farm"]
+_MEMBERS = (types.FunctionType, classmethod, staticmethod, property, functools.cached_property)
+# Only sweepfarm itself calls these classes' methods.
+_METHODS_ARE_INTERNAL = {"Files", "Repair"}
 
 
 @functools.cache
@@ -26,20 +30,17 @@ def public_bases(cls):
 
 def own_members(cls):
     """A class's public methods and properties, less those that a public base already describes."""
-    kinds = (property, functools.cached_property, classmethod, staticmethod)
-    bases, members = public_bases(cls).values(), {}
-    for owner in reversed(cls.__mro__):
-        if owner.__module__.startswith("sweepfarm") and not any(
-            issubclass(b, owner) for b in bases
-        ):
-            members |= {
-                name: member
-                for name, member in vars(owner).items()
-                if not name.startswith("_")
-                and (inspect.isfunction(member) or isinstance(member, kinds))
-                and (member.__doc__ or not any(hasattr(base, name) for base in bases))
-            }
-    return members
+    bases = public_bases(cls).values()
+    shared = {owner for base in bases for owner in base.__mro__}
+    owners = [e for e in cls.__mro__ if e.__module__.startswith("sweepfarm") and e not in shared]
+    found = {name: member for owner in reversed(owners) for name, member in vars(owner).items()}
+    return {
+        name: member
+        for name, member in found.items()
+        if isinstance(member, _MEMBERS)
+        and not (name.startswith("_") or cls.__name__ in _METHODS_ARE_INTERNAL)
+        and (member.__doc__ or not any(hasattr(base, name) for base in bases))
+    }
 
 
 def _link(name):
