@@ -36,8 +36,7 @@ def bootstrap_calibration(
 ) -> BootstrapFit[Calibration | ScaleFit | Surface]:
     """Fit the quotes, then fit each of `replicates` resamples of them.
 
-    `model` is anything that `calibrate` takes, or one of the functions `fit_fast_scale`,
-    `fit_slow_scale` and `fit_two_scale`. `options` go to that fit. The schemes are:
+    The schemes are:
 
     - "pairs": draw quotes with replacement.
     - "residual": deal the residuals out again among the quotes.
@@ -51,8 +50,37 @@ def bootstrap_calibration(
     Only the last four allow for errors that are correlated along a smile. In a window of days, an
     expiry is drawn with all its days.
 
-    `model` may also be "surface", "svi" or "sabr", for the 30-day level, skew and variance swap of
-    `fit_surface`. Its one scheme is "smiles".
+    Parameters
+    ----------
+    model
+        Anything that `calibrate` takes, or one of the functions `fit_fast_scale`, `fit_slow_scale`
+        and `fit_two_scale`. Or "surface", "svi" or "sabr", for the 30-day level, skew and variance
+        swap of `fit_surface`; their one scheme is "smiles".
+    quotes
+        As that fit takes them.
+    seed
+        An integer or a numpy Generator.
+    replicates
+        The number of resamples.
+    scheme
+        One of those above.
+    **options
+        Those of the fit.
+
+    Returns
+    -------
+    BootstrapFit
+        The fit, with the resamples' estimates and the intervals that they give. A warning counts
+        the resamples that failed.
+
+    Examples
+    --------
+    >>> from sweepfarm.calibration import bootstrap_calibration
+    >>> from sweepfarm.market import prepare_quotes, simulate_quotes
+    >>> day = prepare_quotes(simulate_quotes(days=1))  # The true rho is -0.7.
+    >>> rho = bootstrap_calibration("heston", day, seed=0, replicates=99).intervals()["rho"]
+    >>> print(rho.lower < -0.7 < rho.upper)
+    True
     """
     check_scheme(scheme)
     streams = replicate_streams(seed, replicates)

@@ -56,17 +56,23 @@ _PLAINLY = Fitting()
 class ModelComparison:
     """Relative price errors, (model − market)/market. A negative one is underpricing.
 
-    The tables have a row for each class, by maturity and moneyness.
+    Attributes
+    ----------
+    errors
+        For each quote and model, as decimals.
+    mean_error, mean_absolute_error
+        A row for each class, by maturity and moneyness, and a column for each model.
+    quotes_used
+        The number of quotes in each class.
+    doubts
+        Those of the quotes, then those of each fit, which name its model.
     """
 
     errors: pd.DataFrame
-    """For each quote and model."""
     mean_error: pd.DataFrame
     mean_absolute_error: pd.DataFrame
     quotes_used: pd.Series
-    """The number of quotes in each class."""
     doubts: tuple[Doubt, ...] = ()
-    """Those of the quotes, then those of each fit, which name its model."""
 
     @property
     def best(self) -> pd.Series:
@@ -102,6 +108,8 @@ def compare_models(
 
     Parameters
     ----------
+    quotes
+        One day or many, as `prepare_quotes` returns them.
     models
         A list, or a dict by label; by default every built-in model with a formula. A name or a
         class is calibrated to each day under `loss`, "two-scale" too; "two-step" is Gómez's
@@ -111,15 +119,22 @@ def compare_models(
     prices
         The underlying's history, of which each day sees its past. It adds Black-Scholes at the
         "historical" volatility, and at the "garch" forecast over each option's life.
+    loss
+        Of each fit, as in `calibrate`.
     maturities, moneyness
-        The edges of the classes, in calendar days and in spot/strike. A high spot/strike is a
-        call in the money, or a put out of it.
+        The edges of the classes, in calendar days and in spot/strike. A high spot/strike is a call
+        in the money, or a put out of it.
     weights, bounds, starts, robust
         For each fit, as in `calibrate`. A bound holds in every calibrated model that has its
         parameter. The errors that are compared are not weighted.
     window
         Fit each date together with those before it, so many in all. Dates that have too few before
         them are not compared.
+
+    Returns
+    -------
+    ModelComparison
+        Each model's relative price errors, by quote and by class.
     """
     candidates = candidates_by_label(models, prices is not None)
     check_classes(loss, maturities, moneyness)

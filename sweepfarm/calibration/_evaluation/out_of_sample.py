@@ -19,11 +19,20 @@ _YEAR = 252
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OutOfSample:
-    """The arrays follow the rows of the later quotes.
+    """A later day's prices and hedges. The arrays follow the rows of its quotes.
 
-    `model_vol` is 0 for a price at or under the no-arbitrage bound. `delta` is the hedge set on
-    the earlier day, in forwards to the option's expiry, and `hedge_error` what the hedged option
-    then gained. Both are NaN where that day had no quote of the same expiry and strike.
+    Attributes
+    ----------
+    days_ahead
+        The weekdays since the fit.
+    market_price, model_price
+        In the units of the quotes.
+    market_vol, model_vol
+        Their implied volatilities. The model's is 0 for a price at or under the no-arbitrage bound.
+    delta, hedge_error
+        The hedge set on the earlier day, in forwards to the option's expiry, and what the hedged
+        option then gained, in price. Both are NaN where that day had no quote of the same expiry
+        and strike.
     """
 
     days_ahead: int
@@ -52,12 +61,26 @@ def price_out_of_sample(
 ) -> OutOfSample:
     """Price the quotes of the `later` day with a model fitted on the `earlier`, and hedge them.
 
-    Both are one day of prepared quotes. The later day's spot, rates and dividends are used, and no
-    parameter changes. With `variance="expected"`, the model's state moves to its forecast given the
-    return, by its `expected_after` and under the parameters of `physical` if that is given. That
-    also makes the hedge the minimum-variance one. A GARCH model prices by Black-Scholes at its mean
-    variance over each option's life. A surface keeps its volatility at each strike/forward and
-    time to expiry, whatever `variance` is.
+    The later day's spot, rates and dividends are used, and no parameter changes.
+
+    Parameters
+    ----------
+    model
+        A model, such as `fit.model`, or a surface. A GARCH model prices by Black-Scholes at its
+        mean variance over each option's life. A surface keeps its volatility at each strike/forward
+        and time to expiry, whatever `variance` is.
+    earlier, later
+        Each is one day of prepared quotes.
+    variance
+        "held" keeps the model's state. "expected" moves it to its forecast given the return, by its
+        `expected_after`, which also makes the hedge the minimum-variance one.
+    physical
+        The parameters under which the state moves; by default the model's own.
+
+    Returns
+    -------
+    OutOfSample
+        The later quotes' prices and volatilities, and the hedges' errors.
     """
     if variance not in VARIANCES:
         raise unknown_name("variance", variance, VARIANCES)

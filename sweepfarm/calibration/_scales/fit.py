@@ -88,16 +88,31 @@ def fit_fast_scale(
         The effective volatility: a number; a price history, whose daily volatility up to the
         quotes' last date is taken; or None for the quotes' mean at-the-money volatility.
     method
-        "iv" fits the line I = slope·log(K/S)/τ + intercept to implied volatilities. "ols" fits
-        P₀ + P₁ to prices, and "wrp" does so with each error divided by the market's price.
+        "iv" fits the line I = slope·log(K/S)/τ + intercept to implied volatilities. "ols" fits P₀ +
+        P₁ to prices, and "wrp" does so with each error divided by the market's price.
     weights
-        One more factor for each quote's squared error, the name of a column of them, or "spread"
-        or "vega" as in `calibrate`.
+        One more factor for each quote's squared error, the name of a column of them, or "spread" or
+        "vega" as in `calibrate`.
     moneyness, min_tau
-        Use only strikes with |K/S − 1| ≤ `moneyness`, and lives of at least `min_tau` years.
-        Fouque et al. take 0.03 or 0.05, and 21/365.
+        Use only strikes with |K/S − 1| ≤ `moneyness`, and lives of at least `min_tau` years. Fouque
+        et al. take 0.03 or 0.05, and 21/365.
     robust
         Use Cauchy's loss, as in `calibrate`, in which a gross error has almost no say.
+
+    Returns
+    -------
+    ScaleFit
+        A `FastScale` model with its standard errors, and the line's slope and intercept.
+
+    Examples
+    --------
+    >>> from sweepfarm.calibration import fit_fast_scale
+    >>> from sweepfarm.models import FastScale
+    >>> truth, strikes = FastScale(v2=0.002, v3=0.0005, sigma_bar=0.2), [90, 95, 100, 105, 110]
+    >>> prices = truth.price(strikes, 0.5, spot=100)
+    >>> quotes = {"strike": strikes, "tau": 0.5, "kind": "call", "price": prices, "spot": 100}
+    >>> round(fit_fast_scale(quotes, sigma_bar=0.2, method="ols").model.v3, 6)
+    0.0005
     """
     return _fit(FAST, quotes, sigma_bar, method, weights, moneyness, min_tau, robust)
 
@@ -114,7 +129,17 @@ def fit_slow_scale(
 ) -> ScaleFit:
     """Estimate V0 and V1 from I = σ̄ + b_delta·τ + a_delta·log(K/S) (Gómez 2010, 3.68).
 
-    Without `sigma_bar`, it is this regression's intercept. The rest is as in `fit_fast_scale`.
+    Parameters
+    ----------
+    quotes, method, weights, moneyness, min_tau, robust
+        As in `fit_fast_scale`.
+    sigma_bar
+        A number or a price history, as there. Without it, it is this regression's intercept.
+
+    Returns
+    -------
+    ScaleFit
+        A `TwoScale` model whose V2 and V3 are 0, with its standard errors.
     """
     return _fit(SLOW, quotes, sigma_bar, method, weights, moneyness, min_tau, robust)
 
@@ -131,9 +156,19 @@ def fit_two_scale(
 ) -> ScaleFit:
     """Estimate V0 to V3 from I = σ̄ + b_eps + b_delta·τ + (a_eps + a_delta·τ) log(K/S)/τ.
 
-    "two-step" fits a line to each smile, then regresses the slopes and the intercepts on τ, each
-    expiry counting once (Gómez 2010, section 3.4). "iv", "ols" and "wrp" fit all four at once.
-    The rest is as in `fit_fast_scale`.
+    Parameters
+    ----------
+    quotes, sigma_bar, weights, moneyness, min_tau, robust
+        As in `fit_fast_scale`.
+    method
+        "two-step" fits a line to each smile, then regresses the slopes and the intercepts on τ,
+        each expiry counting once (Gómez 2010, section 3.4). "iv", "ols" and "wrp" fit all four at
+        once.
+
+    Returns
+    -------
+    ScaleFit
+        A `TwoScale` model with its standard errors, and those four coefficients.
     """
     return _fit(TWO, quotes, sigma_bar, method, weights, moneyness, min_tau, robust)
 
@@ -321,8 +356,20 @@ def fast_scale_stability(
 ) -> pd.DataFrame:
     """The volatility line, pooled over each run of `days` dates (Fouque et al. 2000, figure 10).
 
-    Returns a DataFrame with a row for each run: first, last, quotes_used, slope, intercept,
-    slope_se, intercept_se and rmse. The last run may be shorter. None depends on σ̄.
+    Parameters
+    ----------
+    quotes
+        Many days, as `prepare_quotes` returns them.
+    days
+        The dates in a run. The last run may be shorter.
+    moneyness, min_tau
+        As in `fit_fast_scale`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each run: `first`, `last`, `quotes_used`, `slope`, `intercept`, `slope_se`,
+        `intercept_se` and `rmse`. None depends on σ̄.
     """
     if not isinstance(quotes, pd.DataFrame) or "date" not in quotes:
         raise InputError("quotes must be a DataFrame with a date column, as prepare_quotes gives.")

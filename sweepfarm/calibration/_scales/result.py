@@ -13,34 +13,57 @@ from sweepfarm.models import FastScale, TwoScale
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ScaleFit(Fit):
-    """A fast, slow or two-scale fit. The arrays follow the rows of the quotes."""
+    """A fast, slow or two-scale fit. The arrays follow the rows of the quotes.
+
+    Attributes
+    ----------
+    model
+        A `FastScale` or a `TwoScale`.
+    method
+        That of the regression.
+    rmse
+        In implied volatility, over the quotes used: Almeida and Dana's SRMSE.
+    standard_errors
+        Of the fitted parameters and of `coefficients`. ± 1.96 of them is a 95% interval.
+    independent_errors
+        The standard errors, were the quotes' errors independent.
+    coefficients
+        The volatility surface in log(K/S), at the quotes' mean rate and dividend yield.
+    smiles
+        After a two-step fit, each expiry's "tau", "slope" and "intercept"; otherwise empty.
+    message
+        What to know about the fit, such as the quotes left out; often empty.
+    used
+        Whether each quote took part.
+    market_price, model_price
+        In the units of the quotes.
+    market_vol, model_vol
+        Implied volatilities. The model's is the first-order line; or, after a fit to prices, the
+        volatility of `model_price`.
+    inside_spread
+        The share of `model_price` from the bid to the ask; NaN if the quotes have none.
+    """
 
     model: FastScale | TwoScale
     method: str
     rmse: float
-    """In implied volatility, over the quotes used: Almeida and Dana's SRMSE."""
     standard_errors: dict[str, float]
-    """Of the fitted parameters and of `coefficients`. ± 1.96 of them is a 95% interval."""
     coefficients: dict[str, float]
-    """The volatility surface in log(K/S), at the quotes' mean rate and dividend yield."""
     smiles: dict[str, Floats]
-    """After a two-step fit, each expiry's "tau", "slope" and "intercept"; otherwise empty."""
     message: str
     used: Flags
     market_price: Floats
     model_price: Floats
     market_vol: Floats
     model_vol: Floats
-    """The first-order line; or, after a fit to prices, the volatility of `model_price`."""
     independent_errors: dict[str, float] = field(default_factory=dict)
-    """The standard errors, were the quotes' errors independent."""
     inside_spread: float = math.nan
-    """The share of `model_price` from the bid to the ask; NaN if the quotes have none."""
     _regression: Regression = field(kw_only=True)
     _chain: Chain = field(kw_only=True)
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The model's, by name."""
         return self.model.parameters
 
     @property
@@ -50,6 +73,7 @@ class ScaleFit(Fit):
 
     @property
     def quotes_used(self) -> int:
+        """How many quotes took part."""
         return int(self.used.sum())
 
     @property

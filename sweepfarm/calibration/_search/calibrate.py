@@ -39,17 +39,17 @@ def calibrate(
     model
         A name such as "heston" or "my_module:MyModel", or a model's class.
     quotes
-        A DataFrame, or a mapping of arrays, with the columns strike, tau, kind, price and spot,
-        and rate and dividend where they are not zero.
+        A DataFrame, or a mapping of arrays, with the columns strike, tau, kind, price and spot, and
+        rate and dividend where they are not zero.
     loss
-        What is squared and summed: errors in implied volatility ("vol"), in price ("price"), or
-        in price over the market's ("relative").
+        What is squared and summed: errors in implied volatility ("vol"), in price ("price"), or in
+        price over the market's ("relative").
     fixed
         Parameters to hold, by name.
     weights
-        One factor for each quote's squared error, or the name of a column of them. "spread"
-        divides each error by the quote's bid-ask spread. "vega" multiplies a squared error in
-        volatility by the vega, and divides an error in price by it.
+        One factor for each quote's squared error, or the name of a column of them. "spread" divides
+        each error by the quote's bid-ask spread. "vega" multiplies a squared error in volatility by
+        the vega, and divides an error in price by it.
     bounds
         (lower, upper) by name, in place of the model's own.
     feller
@@ -61,11 +61,24 @@ def calibrate(
         disagree, or the best does not converge, is on a bound, is not identified or fits poorly.
         With a `start`, only if that does not converge.
     window
-        Fit the last so many dates of the quotes together. Each has its own state, such as
-        Heston's v0, and they share the other parameters. The result is the last date's.
+        Fit the last so many dates of the quotes together. Each has its own state, such as Heston's
+        v0, and they share the other parameters. The result is the last date's.
     robust
-        Minimise Cauchy's loss, Σ c² log(1 + r²/c²), in which a gross error r has almost no say.
-        c is 3.5 times the median error.
+        Minimise Cauchy's loss, Σ c² log(1 + r²/c²), in which a gross error r has almost no say. c
+        is 3.5 times the median error.
+
+    Returns
+    -------
+    Calibration
+        The fitted model, with its standard errors, its prices and volatilities, and any doubts.
+
+    Examples
+    --------
+    >>> from sweepfarm.calibration import calibrate
+    >>> from sweepfarm.market import prepare_quotes, simulate_quotes
+    >>> fit = calibrate("heston", prepare_quotes(simulate_quotes(days=1)))
+    >>> round(fit.model.v0, 3), round(fit.model.rho, 1), fit.doubts  # Truly 0.04 and -0.7.
+    (0.04, -0.7, ())
     """
     check_search(starts, robust)
     for label, given in (("fixed", fixed), ("bounds", bounds)):

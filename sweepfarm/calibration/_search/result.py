@@ -13,40 +13,65 @@ class Calibration(Fit):
     """A model fitted to quotes. The arrays follow their rows.
 
     After a fit to a window of days, `model`, `rmse` and `inside_spread` are the last day's.
+
+    Attributes
+    ----------
+    model
+        At the fitted parameters.
+    rmse
+        The unweighted root mean square error in implied volatility, whatever the loss: 0.01 is one
+        volatility point.
+    converged
+        Whether the search ended by its own criterion.
+    identified, unidentified
+        False if very different values of some parameters would fit as well; and their names.
+    message
+        "converged", or what the user should know about this fit.
+    loss, sse
+        The loss's name, and the minimised sum of weighted squared residuals in its units.
+    standard_errors
+        Of each free parameter, allowing for correlation within an expiry; NaN on a bound.
+    independent_errors
+        The standard errors from s²(JᵀJ)⁻¹, which hold only if the quotes' errors are independent.
+    at_bounds
+        The parameters on a bound, as `{"rho": "lower"}`; "feller" or "order" if that binds.
+    quotes_used
+        How many quotes took part.
+    starts, evaluations
+        How many starts were tried, and the evaluations of the residuals with their Jacobian in all.
+    market_price, model_price
+        In the units of the quotes.
+    market_vol, model_vol
+        Their implied volatilities, per √year.
+    inside_spread
+        The share of the model's prices that lie from the bid to the ask; NaN without those.
+    models
+        By date, that of each day of the window.
+    outlier_scale
+        After a robust fit, the residual at which a quote has half its weight.
     """
 
     model: Model
     rmse: float
-    """The unweighted root mean square error in implied volatility, whatever the loss."""
     converged: bool
     identified: bool
-    """False if very different values of some parameters would fit as well."""
     message: str
-    """"converged", or what the user should know about this fit."""
     loss: str
     sse: float
-    """The minimised sum of weighted squared residuals, in the units of the loss."""
     standard_errors: dict[str, float]
-    """Of each free parameter, allowing for correlation within an expiry; NaN on a bound."""
     at_bounds: dict[str, str]
-    """The parameters on a bound, as {"rho": "lower"}; "feller" or "order" if that binds."""
     unidentified: tuple[str, ...]
     quotes_used: int
     evaluations: int
-    """Of the residuals with their Jacobian, over all starts."""
     starts: int
     market_price: Floats
     model_price: Floats
     market_vol: Floats
     model_vol: Floats
     independent_errors: dict[str, float] = field(default_factory=dict)
-    """s²(JᵀJ)⁻¹, which holds only if the quotes' errors are independent."""
     inside_spread: float = math.nan
-    """The share of the model's prices that lie from the bid to the ask; NaN without those."""
     models: dict[str, Model] = field(default_factory=dict)
-    """By date, that of each day of the window."""
     outlier_scale: float | None = None
-    """After a robust fit, the residual at which a quote has half its weight."""
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -34,18 +34,38 @@ _TOUCHING = 1e-7
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RiskPremiumFit(Fit):
-    """v0 and λ on one day. `model` is under the pricing measure, and `physical` is not."""
+    """v0 and λ on one day: the result of `fit_risk_premium`.
+
+    Attributes
+    ----------
+    model, physical
+        Heston's model under the pricing measure, and under the physical one.
+    risk_premium
+        λ, per year: `κ* = κ + λ` and `θ* = κθ/κ*`.
+    standard_errors
+        Of v0, and of λ unless it was held. They include the first step's error, if it is known.
+    first_step_errors
+        That part of them, which days with overlapping windows share. NaN if it is not known.
+    independent_errors
+        The standard errors, were the quotes' errors independent.
+    interval
+        Of λ. It is no lower than −κ. This field stands in place of other fits' method.
+    identified
+        False if λ was to be estimated, and the quotes do not determine it.
+    converged, message
+        As on every `Fit`.
+    rmse, sse, quotes_used, model_price, model_vol, inside_spread
+        As in `Calibration`.
+    profile
+        For each "risk_premium" of a grid, the best "v0" and its "sse".
+    """
 
     model: Heston
     physical: Heston
     risk_premium: float
-    """λ, per year: κ* = κ + λ and θ* = κθ/κ*."""
     standard_errors: dict[str, float]
-    """Of v0, and of λ unless it was held. They include the first step's error, if it is known."""
     first_step_errors: dict[str, float]
-    """That part of them, which days with overlapping windows share. NaN if it is not known."""
     interval: tuple[float, float] = field()  # type: ignore[assignment]
-    """Of λ. It is no lower than −κ. This field stands in place of other fits' method."""
     identified: bool
     converged: bool
     message: str
@@ -53,13 +73,10 @@ class RiskPremiumFit(Fit):
     sse: float
     quotes_used: int
     profile: dict[str, Floats]
-    """For each "risk_premium" of a grid, the best "v0" and its "sse"."""
     model_price: Floats
     model_vol: Floats
     independent_errors: dict[str, float] = field(default_factory=dict)
-    """The standard errors, were the quotes' errors independent."""
     inside_spread: float = math.nan
-    """The share of `model_price` from the bid to the ask; NaN if the quotes have none."""
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -80,12 +97,28 @@ def fit_risk_premium(
     covariance: ArrayLike | None = None,
     level: float = 0.95,
 ) -> RiskPremiumFit:
-    """Fit v0 and the volatility risk premium λ, or v0 alone at a given `risk_premium`.
+    """Fit Heston's v0 and the volatility risk premium λ (Fiorentini, León and Rubio 2000, 5.1).
 
-    The physical κ, θ, ξ and ρ are held at those of `dynamics`, a `fit_heston` result or a model.
-    `covariance` is theirs, in that order; a fit brings its own. `loss` and `weights` are as in
-    `calibrate`. v0 is fitted at each λ of a grid from −0.999κ to 99κ, and both are then refined
-    from every local minimum.
+    v0 is fitted at each λ of a grid from −0.999κ to 99κ, and both are then refined from every local
+    minimum.
+
+    Parameters
+    ----------
+    dynamics
+        A result of `fit_heston`, or a model. The physical κ, θ, ξ and ρ are held at its values.
+    quotes, loss, weights
+        One day's quotes, and how their errors count, as in `calibrate`.
+    risk_premium
+        Hold λ at this value, per year, and fit v0 alone.
+    covariance
+        That of κ, θ, ξ and ρ, in that order. A fit brings its own.
+    level
+        The confidence level of λ's interval.
+
+    Returns
+    -------
+    RiskPremiumFit
+        v0 and λ, with standard errors that include the first step's if that is known.
     """
     physical, matrix = _first_step(dynamics, covariance)
     reach = _core.normal_quantile(level)

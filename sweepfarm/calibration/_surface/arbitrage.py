@@ -17,17 +17,32 @@ KINDS = ("bound", "spread", "butterfly", "calendar", "parity")
 
 
 def find_arbitrage(quotes: Quotes) -> pd.DataFrame:
-    """A DataFrame with a row for each static arbitrage; it is empty only if there is none.
-
-    - kind: "bound", "spread", "butterfly", "calendar", or "parity" for two quotes at one strike
-      that disagree.
-    - tau, strike: the option that is too dear; for a bound, the one that is too cheap.
-    - against: the options that it is compared with.
-    - size: the gain today from one such option, at the quoted prices.
-    - tradable: whether a gain is left after buying at the ask and selling at the bid. It is True
-      where those are not known.
+    """Name each static arbitrage in one day's quotes.
 
     Expiries are compared at equal K/F, which takes dividends to be proportional.
+
+    Parameters
+    ----------
+    quotes
+        One day, as `calibrate` takes it, with or without bids and asks.
+
+    Returns
+    -------
+    DataFrame
+        A row for each, and so empty only if there is none. `kind` is "bound", "spread",
+        "butterfly", "calendar", or "parity" for two quotes at one strike that disagree. `tau` and
+        `strike` name the option that is too dear (for a bound, too cheap), and `against` those that
+        it is compared with. `size` is the gain today from one such option, at the quoted prices.
+        `tradable` says whether a gain is left after buying at the ask and selling at the bid, and
+        is True where those are not known.
+
+    Examples
+    --------
+    >>> from sweepfarm.calibration import find_arbitrage
+    >>> calls = {"strike": [90, 100, 110], "price": [12, 8, 2], "kind": "call"}
+    >>> find_arbitrage({**calls, "tau": 0.5, "spot": 100})[["kind", "strike"]]
+            kind  strike
+    0  butterfly   100.0
     """
     return violations(Calls.of(quotes))
 

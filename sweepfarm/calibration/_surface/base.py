@@ -31,31 +31,39 @@ class Surface(Fit):
 
     Every method broadcasts its arguments. Strikes are in the quotes' currency, and `tau` in years.
 
-    A subclass has a vector of `_coefficients` for each expiry, and no other state, so that
-    `to_arrays` holds it exactly. It gives `fit`, which ends in `_fitted`, and `_law`.
+    Attributes
+    ----------
+    method
+        Its name in `fit_surface`.
+    converged
+        Whether the search ended by its own criterion.
+    rmse
+        The root mean square error in implied volatility.
+    inside_spread
+        The share of its prices that lie from the bid to the ask; NaN without those.
+    quotes
+        A row for each quote, in their order: tau, strike, kind, bid, ask, market_price,
+        model_price, market_vol, model_vol; `outside` its bid and ask; and `arbitrage`, for a missed
+        quote that no surface free of arbitrage could hold together with the others.
     """
 
     method: ClassVar[str]
-    """Its name in `fit_surface`."""
     title: ClassVar[str]
 
     converged: bool = True
     rmse: float = math.nan
-    """The root mean square error in implied volatility."""
     inside_spread: float = math.nan
-    """The share of its prices that lie from the bid to the ask; NaN without those."""
     quotes: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """A row for each quote, in their order: tau, strike, kind, bid, ask, market_price,
-    model_price, market_vol, model_vol; `outside` its bid and ask; and `arbitrage`, for a missed
-    quote that no surface free of arbitrage could hold together with the others."""
     _terms: Terms
     _quoted: Floats
     """The lowest and the highest K/F quoted, as [2, expiry]."""
     _coefficients: tuple[Floats, ...]
+    """A vector for each expiry. A subclass has no other state, so that `to_arrays` holds it
+    exactly. It gives `fit`, which ends in `_fitted`, and `_law`."""
 
     @classmethod
     def fit(cls, quotes: Quotes) -> Self:
-        """The surface of one day's quotes."""
+        """The surface of one day's `quotes`."""
         raise NotImplementedError
 
     def _law(self, k: Floats, tau: Floats) -> Law:
@@ -96,29 +104,29 @@ class Surface(Fit):
         return self._terms.tau.copy()
 
     def forward(self, tau: ArrayLike) -> Floats:
-        """Log-linear between the expiries, and at the last one's mean rate beyond."""
+        """The forward to `tau`: log-linear between expiries, at the last one's mean rate beyond."""
         times = _times(tau)
         return times.reshape(self._terms.at(times.tau)[0])
 
     def discount(self, tau: ArrayLike) -> Floats:
-        """The discount factor, interpolated as `forward` is."""
+        """The discount factor to `tau`, interpolated as `forward` is."""
         times = _times(tau)
         return times.reshape(self._terms.at(times.tau)[1])
 
     def price(self, strike: ArrayLike, tau: ArrayLike, kind: ArrayLike = "call") -> Floats:
-        """Of a European "call" or "put"."""
+        """The price of a European option at `strike` and `tau`. `kind` is "call" or "put"."""
         options, law = self._at(strike, tau, kind)
         scale = options.discount * options.forward
         return options.reshape(scale * law.value + options.intrinsic)
 
     def implied_vol(self, strike: ArrayLike, tau: ArrayLike) -> Floats:
-        """NaN at expiry, and where the price underflows."""
+        """Per √year, at `strike` and `tau`. NaN at expiry, and where the price underflows."""
         options, law = self._at(strike, tau)
         total = derived.total_vols(options.log_moneyness, law.value)
         return options.reshape(total / np.sqrt(options.tau))
 
     def density(self, strike: ArrayLike, tau: ArrayLike) -> Floats:
-        """The risk-neutral density of the price at `tau`, per unit of price."""
+        """The risk-neutral density at `strike` of the price at `tau`, per unit of price."""
         options, law = self._at(strike, tau)
         return options.reshape(law.density / options.forward)
 
@@ -128,7 +136,9 @@ class Surface(Fit):
         return options.reshape(np.clip(law.below, 0.0, 1.0))
 
     def local_vol(self, strike: ArrayLike, tau: ArrayLike) -> Floats:
-        """Dupire's σ(K, τ), with σ² = 2 ∂c/∂τ / (k² ∂²c/∂k²) for c = C/(DF) and k = K/F.
+        """Dupire's volatility per √year, at `strike` and `tau`.
+
+            σ² = 2 ∂c/∂τ / (k² ∂²c/∂k²),  for c = C/(DF) and k = K/F
 
         It jumps at each expiry, where it has the value just before. NaN at tau = 0, and wherever
         the surface has an arbitrage or no density.
@@ -140,16 +150,16 @@ class Surface(Fit):
         return options.reshape(np.sqrt(np.where(variance >= 0, variance, np.nan)))
 
     def atm_vol(self, tau: ArrayLike) -> Floats:
-        """The implied volatility at the forward."""
+        """The implied volatility at the forward to `tau`."""
         return self.implied_vol(self.forward(tau), tau)
 
     def skew(self, tau: ArrayLike) -> Floats:
-        """The slope of implied volatility in log(K/F), at the forward."""
+        """The slope of implied volatility in log(K/F), at the forward to `tau`."""
         times = _lives(tau)
         return times.reshape(derived.total_skew(self._law, times.tau) / np.sqrt(times.tau))
 
     def variance_swap(self, tau: ArrayLike) -> Floats:
-        """The fair variance a year, −2 E[log(S/F)]/τ. Its root is a volatility, like the VIX."""
+        """The fair variance a year to `tau`, −2 E[log(S/F)]/τ. Its root is like the VIX."""
         times = _lives(tau)
         return times.reshape(-2 * derived.log_moments(self._law, times.tau, 1)[0] / times.tau)
 
@@ -164,7 +174,7 @@ class Surface(Fit):
         return times.reshape(derived.standard_moment(self._law, times.tau, 4))
 
     def strike_at_delta(self, delta: ArrayLike, tau: ArrayLike) -> Floats:
-        """The strike whose forward delta, at its own implied volatility, is `delta`.
+        """The strike whose forward delta at `tau`, at its own implied volatility, is `delta`.
 
         That is N(d₁) for a call, such as 0.25, and −N(−d₁) for a put, such as −0.25.
         """
@@ -180,7 +190,7 @@ class Surface(Fit):
         return times.reshape(self._terms.at(times.tau)[0] * np.exp(x))
 
     def distance(self, model: Model) -> float:
-        """‖I_model − I‖/‖I‖, in implied volatility (Gómez 2010, section 4.4).
+        """‖I_model − I‖/‖I‖, in implied volatility, for a `model` (Gómez 2010, section 4.4).
 
         It is taken on an even grid, from the first expiry to the last and across the strikes
         quoted. Where the model has no volatility, it counts as zero.

@@ -44,8 +44,9 @@ def volatility_index(
 
     Returns
     -------
-    The index as a decimal, which is a float with the working in `.expiries`. A warning says if it
-    is extrapolated in time, or if the strikes end too soon.
+    float
+        The index as a decimal: a VIX of 13.69 is 0.1369. The working is in `.expiries`. A warning
+        says if it is extrapolated in time, or if the strikes end too soon.
     """
     horizon = POSITIVE.check("days", days) / 365
     table = _checked(quotes)

@@ -22,7 +22,13 @@ from sweepfarm.calibration._tables import Quotes
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KahaleSurface(Surface):
-    """A `Surface` through the quotes, convex in strike and rising in time at fixed K/F."""
+    """A `Surface` through the quotes, convex in strike and rising in time at fixed K/F.
+
+    Attributes
+    ----------
+    repair
+        The prices that the surface passes through, and how they differ from the quotes.
+    """
 
     method = "kahale"
     title = "Kahalé surface"
@@ -30,11 +36,10 @@ class KahaleSurface(Surface):
     repair: Repair = field(
         default_factory=lambda: Repair(np.empty(0), pd.DataFrame(), pd.DataFrame())
     )
-    """The prices that the surface passes through, and how they differ from the quotes."""
 
     @classmethod
     def fit(cls, quotes: Quotes, *, repair: bool = True, smooth: bool = False) -> "KahaleSurface":
-        """As `kahale_surface`."""
+        """As `kahale_surface`, with its `repair` and `smooth`."""
         return kahale_surface(quotes, repair=repair, smooth=smooth)
 
     @property
@@ -67,10 +72,24 @@ class KahaleSurface(Surface):
 def kahale_surface(quotes: Quotes, *, repair: bool = True, smooth: bool = False) -> KahaleSurface:
     """Interpolate one day's quotes, in strike and in time, with no static arbitrage anywhere.
 
-    Quotes that have none are repriced exactly. Others first go through `repair_arbitrage`, with
-    a warning if that takes any outside its bid and ask; `repair=False` refuses them instead.
-    `smooth` is for a readable density: it is passed to the repair, and each curve takes its slopes
-    from the smile, where the published algorithm takes the mean of two chords.
+    This is Kahalé's method (Gómez 2010, chapter 4). Quotes that have no arbitrage are repriced
+    exactly.
+
+    Parameters
+    ----------
+    quotes
+        One day, as `calibrate` takes it, with or without bids and asks.
+    repair
+        Put any others through `repair_arbitrage` first, with a warning if that takes any outside
+        its bid and ask. False refuses them instead.
+    smooth
+        For a readable density: it is passed to the repair, and each curve takes its slopes from the
+        smile, where the published algorithm takes the mean of two chords.
+
+    Returns
+    -------
+    KahaleSurface
+        The surface, with what was changed in `repair`.
     """
     calls = Calls.of(quotes)
     if not repair and len(found := violations(calls)):

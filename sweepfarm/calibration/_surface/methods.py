@@ -26,17 +26,26 @@ def fit_surface(quotes: Quotes, method: str = "mixture", **options: object) -> S
     quotes
         One day of what `prepare_quotes` returns, with or without bids and asks.
     method
-        "mixture", of lognormals, is smooth, keeps inside the spread, and has no arbitrage.
-        "svi" has five parameters for each expiry, and no arbitrage; it takes `weights`.
-        "sabr" has three, and may have arbitrage; it takes `weights`, and `beta`, by default 1.
-        "kahale" is `kahale_surface`.
+        "mixture", of lognormals, is smooth, keeps inside the spread, and has no arbitrage. "svi"
+        has five parameters for each expiry, and no arbitrage; it takes `weights`. "sabr" has three,
+        and may have arbitrage; it takes `weights`, and `beta`, by default 1. "kahale" is
+        `kahale_surface`.
     **options
         The method's own.
 
     Returns
     -------
-    A `Surface`: prices, volatilities, densities, local volatility, variance swaps and moments,
-    with the fit's `rmse`, `inside_spread`, `quotes` and `doubts`.
+    Surface
+        Prices, volatilities, densities, local volatility, variance swaps and moments, with the
+        fit's `rmse`, `inside_spread`, `quotes` and `doubts`.
+
+    Examples
+    --------
+    >>> from sweepfarm.calibration import fit_surface
+    >>> from sweepfarm.market import prepare_quotes, simulate_quotes
+    >>> surface = fit_surface(prepare_quotes(simulate_quotes(days=1)))
+    >>> print(f"{surface.atm_vol(30 / 365):.1f}")  # Today's variance is truly 0.04.
+    0.2
     """
     fit = _surface_class(method).fit
     known = list(inspect.signature(fit).parameters)[1:]
@@ -47,11 +56,20 @@ def fit_surface(quotes: Quotes, method: str = "mixture", **options: object) -> S
 
 
 def rebuild_surface(arrays: Mapping[str, ArrayLike], method: str | None = None) -> Surface:
-    """The surface whose `to_arrays` gave these: a dict, or one cell of a store.
+    """The surface whose `to_arrays` gave these numbers.
 
-    `method` is the surface's, and may be left out where `arrays` has it as `surface_method`, as a
-    store does. The result has the same prices, but not the quotes, nor the `rmse` and `doubts`
-    that they gave it.
+    Parameters
+    ----------
+    arrays
+        A dict, or one cell of a store.
+    method
+        The surface's. It may be left out where `arrays` has it as `surface_method`, as a store
+        does.
+
+    Returns
+    -------
+    Surface
+        It has the same prices, but not the quotes, nor the `rmse` and `doubts` that they gave it.
     """
     stored = {str(each) for each in np.ravel(arrays.get("surface_method", ""))} - {""}
     if method is None and len(stored) != 1:

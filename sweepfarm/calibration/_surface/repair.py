@@ -28,15 +28,22 @@ _MOST_ROUNDS = 50
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Repair:
-    """Prices free of static arbitrage, and how they differ from the quotes."""
+    """Prices free of static arbitrage, and how they differ from the quotes.
+
+    Attributes
+    ----------
+    price
+        For each row of the quotes.
+    violations
+        Those of the quotes as given; see `find_arbitrage`.
+    moved
+        The quotes that changed, indexed by their position: tau, strike, kind, price, repaired,
+        change, and outside (True beyond the bid or ask, or where they are not known).
+    """
 
     price: Floats
-    """For each row of the quotes."""
     violations: pd.DataFrame
-    """Those of the quotes as given; see `find_arbitrage`."""
     moved: pd.DataFrame
-    """The quotes that changed, indexed by their position: tau, strike, kind, price,
-    repaired, change, and outside (True beyond the bid or ask, or where they are not known)."""
 
     @classmethod
     def of(cls, calls: Calls, call: Floats) -> "Repair":
@@ -69,8 +76,19 @@ def repair_arbitrage(quotes: Quotes, *, smooth: bool = False) -> Repair:
 
     A linear programme minimises the sum of absolute changes, as shares of the forward. A change
     beyond the bid or the ask counts a thousandfold. Quotes with no arbitrage are left as they are.
-    With `smooth`, changes are measured from a spline through each smile instead: nearly every
-    quote moves, and the implied density loses the noise of rounded prices.
+
+    Parameters
+    ----------
+    quotes
+        One day, as `calibrate` takes it, with or without bids and asks.
+    smooth
+        Measure changes from a spline through each smile instead: nearly every quote moves, and the
+        implied density loses the noise of rounded prices.
+
+    Returns
+    -------
+    Repair
+        The new prices, the violations found, and the quotes that moved.
     """
     calls = Calls.of(quotes)
     return Repair.of(calls, repaired(calls, smooth))

@@ -53,7 +53,19 @@ class Resampler(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BootstrapFit(Generic[_Fit]):
-    """A fit, and the `values` of its parameters in each resample: NaN in the `failures`."""
+    """A fit, and its repetitions on resamples of the data.
+
+    Attributes
+    ----------
+    fit
+        The fit to the data itself.
+    scheme
+        How the resamples were drawn.
+    values
+        By parameter, its estimate in each resample; NaN in those that failed.
+    failures
+        How many failed.
+    """
 
     fit: _Fit
     scheme: str
@@ -68,7 +80,10 @@ class BootstrapFit(Generic[_Fit]):
         return self.fit.doubts
 
     def intervals(self, method: str = "t", *, level: float = 0.95) -> dict[str, BootstrapInterval]:
-        """By parameter. `method` is "t", "percentile", "bca" or "basic"."""
+        """Each parameter's interval at `level`. `method` is "t", "percentile", "bca" or "basic".
+
+        After `bootstrap_estimate` it is "percentile", which is then the default, or "basic".
+        """
         draws = Draws(np.column_stack(list(self.values.values())), self._errors)
         return self._resampler.intervals(draws, method, level)
 

@@ -11,7 +11,18 @@ from sweepfarm.models._base.model import Model
 
 
 def model_class(model: str | type[Model]) -> type[Model]:
-    """Find a model by a built-in name such as "heston", or by "my_module:MyModel"."""
+    """Find a model's class.
+
+    Parameters
+    ----------
+    model
+        A built-in name such as "heston", "my_module:MyModel", or the class itself.
+
+    Returns
+    -------
+    type
+        A subclass of `Model`.
+    """
     found: object = model
     if isinstance(model, str):
         found = import_reference(model) if ":" in model else _built_in(model)

@@ -33,13 +33,13 @@ class FourierModel(Model):
     def log_characteristic(self, u: Complexes, tau: Floats) -> Complexes:
         """log E[exp(iuX)] for X = log(S_tau / forward), element by element.
 
-        `u` is complex, with an imaginary part between −1 and 0 unless `has_moment` allows more.
-        X has no carry, so the result is 0 at u = 0 and at u = −i.
+        `u` is complex, with an imaginary part between −1 and 0 unless `has_moment` allows more, and
+        `tau` is in years. X has no carry, so the result is 0 at u = 0 and at u = −i.
         """
         raise InputError(f"{type(self).__name__} must define log_characteristic(self, u, tau).")
 
     def has_moment(self, p: Floats, tau: Floats) -> Flags:
-        """Whether E[S_tau^p] is known to be finite.
+        """Whether E[S_tau^p] is known to be finite, for the powers `p` at `tau` years.
 
         Defining it is optional: it gives implied volatilities to options worth less than 1e-9
         of the spot, which are otherwise NaN.

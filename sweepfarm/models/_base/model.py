@@ -32,17 +32,21 @@ class Model:
     sweeps, by its class or as "my_module:MyModel". It may also define `guess`, `other_guesses`,
     `feller_conditions`, `ordered_factors`, `expected_after`, and for paths `start_paths` and
     `step_paths`.
+
+    Attributes
+    ----------
+    name
+        The class's name in kebab case, such as "black-scholes", unless the class sets another.
+    feller_conditions
+        For each square-root factor, the names of the κ, θ and ξ for which 2κθ ≥ ξ² can be asked.
+    ordered_factors
+        Two factors that could trade places: the names of each one's parameters, like for like. The
+        first name is of a positive parameter, which a fit keeps larger in the first factor.
     """
 
     name: ClassVar[str] = "model"
-    """The class's name in kebab case, such as "black-scholes", unless the class sets another."""
     feller_conditions: ClassVar[tuple[tuple[str, str, str], ...]] = ()
-    """For each square-root factor, the names of the κ, θ and ξ for which 2κθ ≥ ξ² can be asked."""
     ordered_factors: ClassVar[tuple[tuple[str, ...], ...]] = ()
-    """Two factors that could trade places: the names of each one's parameters, like for like.
-
-    The first name is of a positive parameter, which a fit keeps larger in the first factor.
-    """
 
     # The named methods of a built-in model's `_scheme`, and the premia that change its dynamics.
     _methods: ClassVar[tuple[str, ...]] = ()
@@ -118,7 +122,7 @@ class Model:
 
     @classmethod
     def guess(cls, options: Options, vols: Floats) -> dict[str, float]:
-        """Starting values for any of the parameters, from one day's implied volatilities."""
+        """Starting values for any of the parameters, from a day's `options` and implied `vols`."""
         return {}
 
     @classmethod
@@ -139,7 +143,7 @@ class Model:
         return guess
 
     def expected_after(self, log_return: float, years: float, physical: "Model") -> "Model":
-        """The model that is expected `years` later, given the return: by default, this one.
+        """The model that is expected `years` later, given the `log_return`: by default, this one.
 
         `physical` has the parameters under which the state moves. It may be this model itself.
         """
@@ -150,13 +154,13 @@ class Model:
         return self.price_options(options)
 
     def price_options(self, options: Options) -> Floats:
-        """The price of each option. A model with a formula defines this, `vol_options` or both."""
+        """The price of each of the `options`. A formula defines this, `vol_options` or both."""
         raise InputError(
             f"{type(self).__name__} has no price formula; price it by simulation instead."
         )
 
     def vol_options(self, options: Options) -> Floats:
-        """The implied volatility of each option; by default, by inverting its price."""
+        """The implied volatility of each of the `options`; by default, by inverting its price."""
         # A price formula that asks for volatilities means its parent's, not its own inverse.
         parents = (vars(each).get("vol_options") for each in type(self).__mro__)
         formula = next((each for each in parents if each not in (None, Model.vol_options)), None)
@@ -196,9 +200,31 @@ class Model:
         dividend: ArrayLike = 0.0,
         kind: ArrayLike = "call",
     ) -> Floats:
-        """European option prices. All arguments broadcast, `kind` ("call" or "put") too.
+        """European option prices. All arguments broadcast.
 
-        `tau` is in years; `rate` and `dividend` are continuously compounded decimals.
+        Parameters
+        ----------
+        strike
+            In the units of the spot.
+        tau
+            The time to expiry, in years.
+        spot
+            The underlying's price today.
+        rate, dividend
+            The interest rate and the dividend yield, as continuously compounded decimals.
+        kind
+            "call" or "put".
+
+        Returns
+        -------
+        ndarray
+            Prices in the units of the spot; one number if every argument is one.
+
+        Examples
+        --------
+        >>> from sweepfarm.models import BlackScholes
+        >>> BlackScholes(0.2).price(100, 1.0, spot=100, rate=0.05, kind=["call", "put"]).round(4)
+        array([10.4506,  5.5735])
         """
         options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
         return options.reshape(self.price_options(options))
@@ -212,7 +238,10 @@ class Model:
         rate: ArrayLike = 0.0,
         dividend: ArrayLike = 0.0,
     ) -> Floats:
-        """The model's Black-Scholes implied volatilities; NaN where there is none."""
+        """The model's Black-Scholes implied volatilities, per √year; NaN where there is none.
+
+        `strike`, `tau`, `spot`, `rate` and `dividend` are as in `price`.
+        """
         options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend)
         return options.reshape(self.vol_options(options))
 
@@ -226,10 +255,11 @@ class Model:
         dividend: ArrayLike = 0.0,
         kind: ArrayLike = "call",
     ) -> Greeks:
-        """Delta, gamma, vega, theta and rho, with the parameters held.
+        """The `Greeks` of the options, with the parameters held.
 
-        Vega is the derivative by today's volatility, as the parameters' roles declare it, and NaN
-        if none does. The variances of several factors add up, and move in proportion.
+        `strike`, `tau`, `spot`, `rate`, `dividend` and `kind` are as in `price`. Vega is the
+        derivative by today's volatility, as the parameters' roles declare it, and NaN if none does.
+        The variances of several factors add up, and move in proportion.
         """
         options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
         return self._greeks(options)

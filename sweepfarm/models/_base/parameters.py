@@ -50,6 +50,13 @@ def parameter(
         `calibrate` searches within `bounds`, from `start` (by default their middle) unless the
         model's `guess` knows better. A parameter without `bounds` is not calibrated: it is held at
         its value in `fixed`, or its `default`, or what `guess` gives.
+    default
+        Its value when none is given.
+
+    Returns
+    -------
+    Field
+        A dataclass's field, as in `sigma: float = parameter("Volatility", above=0)`.
     """
     if role not in (None, *get_args(Role)):
         raise unknown_name("role of a parameter", role, get_args(Role))

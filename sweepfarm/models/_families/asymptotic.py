@@ -60,9 +60,10 @@ class Asymptotic(Model):
         dividend: ArrayLike = 0.0,
         kind: ArrayLike = "call",
     ) -> Floats:
-        """Options that pay 1 if the price ends above the strike (calls) or not (puts).
+        """Prices of options that pay 1 if the price ends above the strike (calls) or not (puts).
 
-        This is equation (30) of Almeida and Dana (2005).
+        This is equation (30) of Almeida and Dana (2005). `strike`, `tau`, `spot`, `rate`,
+        `dividend` and `kind` are as in `price`.
         """
         from scipy.special import ndtr
 
@@ -88,12 +89,14 @@ class Asymptotic(Model):
         dividend: ArrayLike = 0.0,
         kind: ArrayLike = "call",
     ) -> Floats:
-        """Calls and puts that die, with no rebate, when the price touches `barrier`.
+        """Prices of calls and puts that die, with no rebate, when the price touches `barrier`.
 
         The barrier is watched continuously. `direction` is "down" or "up", and broadcasts; an
         option already beyond its barrier is worth zero. By default it is the side of the spot on
         which the barrier lies, so give it if the spot may cross: one barrier with spots on both
         sides is refused without it. A knock-in is `price` less this.
+
+        `strike`, `tau`, `spot`, `rate`, `dividend` and `kind` are as in `price`.
         """
         from sweepfarm.models._pricing.corrected_density import knock_out
 
@@ -138,9 +141,10 @@ class Asymptotic(Model):
         rate: ArrayLike = 0.0,
         dividend: ArrayLike = 0.0,
     ) -> Floats:
-        """The price of any European payoff, given as a function of the final price.
+        """The price of any European `payoff`, given as a function of the final price.
 
-        It may have kinks and jumps; a spike narrower than σ̄√τ/100 can be missed.
+        It may have kinks and jumps; a spike narrower than σ̄√τ/100 can be missed. `tau`, `spot`,
+        `rate` and `dividend` are as in `price`.
         """
         from sweepfarm.models._pricing.corrected_density import expected_payoff
 
@@ -170,15 +174,27 @@ class Asymptotic(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class FastScale(Asymptotic):
-    """Fast mean-reverting volatility (Fouque, Papanicolaou and Sircar 2000, section 3):
+    """Fast mean-reverting volatility (Fouque, Papanicolaou and Sircar 2000, section 3).
 
-        P = P₀ − τ (v2 x² ∂²P₀/∂x² + v3 x³ ∂³P₀/∂x³),
+        P = P₀ − τ (v2 x² ∂²P₀/∂x² + v3 x³ ∂³P₀/∂x³)
 
-    where P₀ is Black-Scholes at `sigma_bar`. Implied volatility is a line in log(K/S)/τ.
+    P₀ is Black-Scholes at `sigma_bar`, and x the spot. Implied volatility is a line in log(K/S)/τ.
+    Prices are first-order: far from the money or close to expiry they can leave the no-arbitrage
+    bounds.
+
+    Parameters
+    ----------
+    v2, v3
+        The corrections to the level and to the skew, per year.
+    sigma_bar
+        The long-run root mean square volatility, per √year.
     """
 
     def line(self, *, rate: float = 0.0, dividend: float = 0.0) -> tuple[float, float]:
-        """The slope a and the intercept b of implied volatility in log(K/S)/τ (equation 18)."""
+        """The slope a and the intercept b of implied volatility in log(K/S)/τ (equation 18).
+
+        `rate` and `dividend` are as in `price`.
+        """
         slope, offset = _to_line(self.v2_gomez, self.v3, self.sigma_bar, rate - dividend)
         return slope, self.sigma_bar + offset
 
@@ -192,7 +208,10 @@ class FastScale(Asymptotic):
         rate: float = 0.0,
         dividend: float = 0.0,
     ) -> "FastScale":
-        """The inverse of `line` (equations 4 and 5)."""
+        """The model at `sigma_bar` whose `line` has this `slope` and `intercept`.
+
+        That is the line at `rate` and `dividend` (equations 4 and 5).
+        """
         v2, v3 = _from_line(slope, intercept - sigma_bar, sigma_bar, rate - dividend)
         return cls(v2=v2 + 2 * v3, v3=v3, sigma_bar=sigma_bar)
 
@@ -200,7 +219,7 @@ class FastScale(Asymptotic):
     def from_exp_ou(
         cls, model: ExpOU, *, risk_premium: float = 0.0, excess_return: float = 0.0
     ) -> "FastScale":
-        """The group parameters of an `ExpOU` model (equation 19).
+        """The group parameters of an `ExpOU` `model` (equation 19).
 
         `risk_premium` is γ, the market price of volatility risk. `excess_return` is the stock's
         expected return above the interest rate, μ − r, dividends included.
@@ -214,7 +233,10 @@ class FastScale(Asymptotic):
     def to_exp_ou(
         self, *, alpha: float, nu: float, excess_return: float = 0.0
     ) -> tuple[float, float]:
-        """The (ρ, γ) with which `from_exp_ou` gives this model (equations 29 and 30)."""
+        """The (ρ, γ) with which `from_exp_ou` gives this model (equations 29 and 30).
+
+        `alpha` (per year) and `nu` are those of `ExpOU`, and `excess_return` is μ − r.
+        """
         if not (0 < alpha < math.inf and 0 < nu < math.inf):
             raise InputError(f"alpha and nu must be positive, not {alpha!r} and {nu!r}.")
         sigma, (slope, intercept) = self.sigma_bar, self.line()
@@ -230,11 +252,18 @@ class FastScale(Asymptotic):
 
 @dataclass(frozen=True, kw_only=True)
 class TwoScale(Asymptotic):
-    """A fast and a slow factor (Gómez 2010, equation 3.52): `FastScale`'s price, less
+    """A fast and a slow factor of volatility (Gómez 2010, equation 3.52).
+
+    The price is `FastScale`'s, less
 
         (τ/σ̄) (v0 ∂P₀/∂σ + v1 x ∂²P₀/∂x∂σ).
 
-    `v2` is Fouque's, as in `FastScale`; see `v2_gomez` and `from_gomez`.
+    Parameters
+    ----------
+    v2, v3, sigma_bar
+        As in `FastScale`. So `v2` is Fouque's; see `v2_gomez` and `from_gomez`.
+    v0, v1
+        The slow factor's corrections to the level and to the skew.
     """
 
     v0: float = parameter("Slow correction to the level", bounds=_GROUP_BOUNDS, start=0.0)
@@ -244,12 +273,12 @@ class TwoScale(Asymptotic):
     def from_gomez(
         cls, *, v0: float, v1: float, v2: float, v3: float, sigma_bar: float
     ) -> "TwoScale":
-        """From parameters whose V2 follows Gómez's definition."""
+        """The model with these `v0`, `v1`, `v3` and `sigma_bar`, and a `v2` as Gómez defines it."""
         return cls(v0=v0, v1=v1, v2=v2 + 2 * v3, v3=v3, sigma_bar=sigma_bar)
 
     @classmethod
     def from_exp_ou(cls, model: TwoScaleExpOU) -> "TwoScale":
-        """The group parameters of these dynamics with no risk premium, at their `slow_vol0`."""
+        """The group parameters of `model` with no risk premium, at its `slow_vol0`."""
         sigma = model.slow_vol0 or model.sigma_bar
         fast = FastScale.from_exp_ou(ExpOU(sigma, model.alpha, model.nu, model.rho))
         # The slow factor sees the mean of the fast volatility, σ̄ exp(−ν²/2).
@@ -258,7 +287,10 @@ class TwoScale(Asymptotic):
         return cls(v0=0.0, v1=v1, v2=fast.v2, v3=fast.v3, sigma_bar=sigma)
 
     def coefficients(self, *, rate: float = 0.0, dividend: float = 0.0) -> dict[str, float]:
-        """Those of I = σ̄ + b_eps + b_delta τ + (a_eps + a_delta τ) log(K/S)/τ (equation 3.65)."""
+        """Those of I = σ̄ + b_eps + b_delta τ + (a_eps + a_delta τ) log(K/S)/τ (equation 3.65).
+
+        `rate` and `dividend` are as in `price`.
+        """
         a_eps, b_eps = _to_line(self.v2_gomez, self.v3, self.sigma_bar, rate - dividend)
         a_delta, b_delta = _to_line(self.v0, self.v1, self.sigma_bar, rate - dividend)
         return {"a_eps": a_eps, "b_eps": b_eps, "a_delta": a_delta, "b_delta": b_delta}
@@ -275,7 +307,10 @@ class TwoScale(Asymptotic):
         rate: float = 0.0,
         dividend: float = 0.0,
     ) -> "TwoScale":
-        """The inverse of `coefficients`."""
+        """The model at `sigma_bar` whose `coefficients` at `rate` and `dividend` are these.
+
+        They are `a_eps`, `b_eps`, `a_delta` and `b_delta`.
+        """
         v2, v3 = _from_line(a_eps, b_eps, sigma_bar, rate - dividend)
         v0, v1 = _from_line(a_delta, b_delta, sigma_bar, rate - dividend)
         return cls.from_gomez(v0=v0, v1=v1, v2=v2, v3=v3, sigma_bar=sigma_bar)

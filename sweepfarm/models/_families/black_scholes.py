@@ -14,7 +14,13 @@ from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_sta
 
 @dataclass(frozen=True)
 class BlackScholes(Model):
-    """dS = (r − q) S dt + sigma S dW."""
+    """Constant volatility: dS = (r − q) S dt + σ S dW.
+
+    Parameters
+    ----------
+    sigma
+        σ, per √year.
+    """
 
     sigma: float = parameter(
         "Volatility", "per √year", role="volatility", at_least=0, bounds=(1e-3, 5.0), start=0.2

@@ -21,10 +21,17 @@ _OUT_OF_REACH = 40.0
 
 @dataclass(frozen=True)
 class CEV(Model):
-    """dS = (r − q) S dt + sigma S^beta dW, for any real `beta`, absorbed at zero.
+    """Constant elasticity of variance: dS = (r − q) S dt + σ S^β dW, absorbed at zero.
 
-    The volatility at today's price is sigma × spot^(beta − 1). Lin's θ is 2 × beta. For beta > 1
-    the price is only a local martingale; puts are expected payoffs, and calls follow by parity.
+    For β > 1 the price is only a local martingale; puts are expected payoffs, and calls follow by
+    parity.
+
+    Parameters
+    ----------
+    sigma
+        The volatility per √year at a price of 1. At today's price it is σ × spot^(β − 1).
+    beta
+        Any real number; 1 is Black-Scholes. Lin's θ is 2β.
     """
 
     sigma: float = parameter("Volatility at a price of 1", above=0, bounds=(1e-3, 10.0), start=0.2)

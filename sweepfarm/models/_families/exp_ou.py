@@ -13,11 +13,24 @@ from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, step_limi
 
 @dataclass(frozen=True)
 class ExpOU(Model):
-    """dS/S = μ dt + e^Y dW, dY = α(m − Y) dt + ν√(2α) dZ, with corr(dW, dZ) = ρ.
+    """Log volatility as an Ornstein-Uhlenbeck process (Fouque, Papanicolaou and Sircar 2000).
 
-    After Fouque, Papanicolaou and Sircar (2000). `alpha` is per year, `nu` is the stationary
-    standard deviation of Y, and sigma_bar² = E[e^2Y]. Paths start from the volatility `vol0`,
-    or from the stationary law if it is None. There is no exact price formula.
+        dS/S = μ dt + e^Y dW,    dY = α(m − Y) dt + ν√(2α) dZ,    dW dZ = ρ dt
+
+    There is no exact price formula.
+
+    Parameters
+    ----------
+    sigma_bar
+        The root of E[e^2Y], per √year.
+    alpha
+        The rate of mean reversion, per year.
+    nu
+        The stationary standard deviation of Y.
+    rho
+        The correlation of the price with its volatility.
+    vol0
+        The volatility that paths start from; by default drawn from the stationary law.
     """
 
     sigma_bar: float = effective_vol()
@@ -58,10 +71,23 @@ class TwoScaleExpOU(Model):
 
         dY = −αY dt + ν√(2α) dW¹,    dZ = −δZ dt + nu_slow √(2δ) dW²
 
-    `rho` and `rho_slow` correlate W¹ and W² with the price's Brownian motion, and `rho_factors`
-    with each other. sigma_bar² is the stationary mean variance. `slow_vol0` sets the slow factor
-    at the start, as the volatility exp(m + Z + ν²) left after averaging over the fast one; `vol0`
-    sets the starting volatility itself. What they leave open is drawn from the stationary law.
+    What `vol0` and `slow_vol0` leave open is drawn from the stationary law.
+
+    Parameters
+    ----------
+    sigma_bar
+        The root of the stationary mean variance, per √year.
+    alpha, nu
+        The fast factor's rate of reversion, per year, and its standard deviation.
+    delta, nu_slow
+        Those of the slow factor.
+    rho, rho_slow, rho_factors
+        The correlations of W¹ and of W² with the price's Brownian motion, and with each other.
+    vol0
+        The starting volatility.
+    slow_vol0
+        Sets the slow factor at the start, as the volatility exp(m + Z + ν²) that is left after
+        averaging over the fast one.
     """
 
     sigma_bar: float = effective_vol()

@@ -82,7 +82,7 @@ class GarchFamily(Model):
         return average
 
     def after(self, shocks: Floats) -> Self:
-        """The same model, starting from the variance that follows these shocks u."""
+        """The same model, starting from the variance that follows these `shocks` u."""
         h, shift, extra = self.first_variance, self._asymmetry, self._extra_for_falls
         for shock in np.ravel(shocks).tolist():
             news = shock + shift * math.sqrt(h)
@@ -92,7 +92,10 @@ class GarchFamily(Model):
     def simulate_returns(
         self, count: int, *, seed: int | np.random.Generator, paths: int = 1, mean: float = 0.0
     ) -> Floats:
-        """Returns `mean` + √h·ε in the units of omega, with shape (paths, count)."""
+        """Simulate returns `mean` + √h·ε, with h in the units of omega, as [`paths`, `count`].
+
+        `seed` is an integer or a numpy Generator.
+        """
         mean, stepper = FINITE.check("mean", mean), self._periods(equity=0.0, convexity=0.0)
         return mean + simulate_shifts(self, stepper, count, paths, seed)
 
@@ -122,10 +125,20 @@ class GarchFamily(Model):
 
 @dataclass(frozen=True)
 class Garch(GarchFamily):
-    """h' = ω + α u² + β h, for a shock u = √h·ε with ε standard normal.
+    """GARCH(1,1): h' = ω + α u² + β h, for a shock u = √h·ε with ε standard normal.
 
-    h is per period, and a period lasts `period` years. `variance0` is the variance of the first
-    return, by default the long-run variance. Paths and prices take returns to be decimals.
+    Paths and prices take returns to be decimals.
+
+    Parameters
+    ----------
+    omega
+        The constant, as a variance per period.
+    alpha, beta
+        The weights of the last squared shock and of the last variance.
+    variance0
+        The variance of the first return; by default the long-run variance.
+    period
+        The years that a period lasts.
     """
 
     _scheme = GarchFamily._price_scheme
@@ -133,9 +146,15 @@ class Garch(GarchFamily):
 
 @dataclass(frozen=True)
 class Nagarch(GarchFamily):
-    """h' = ω + α (u + γ√h)² + β h (Fiorentini, León and Rubio 2000, B5); otherwise as `Garch`.
+    """NAGARCH(1,1): h' = ω + α (u + γ√h)² + β h (Fiorentini, León and Rubio 2000, B5).
 
-    A negative γ makes a fall raise the variance more than a rise does.
+    Parameters
+    ----------
+    omega, alpha, beta, variance0, period
+        As in `Garch`.
+    gamma
+        The shift of the shock, in standard deviations. If it is negative, a fall raises the
+        variance more than a rise does.
     """
 
     gamma: float = parameter("Shift of the shock, in standard deviations")

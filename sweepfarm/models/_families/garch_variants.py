@@ -12,9 +12,14 @@ _degrees = partial(parameter, "Degrees of freedom of the shocks", above=2)
 
 @dataclass(frozen=True)
 class GjrGarch(GarchFamily):
-    """h' = ω + (α + γ·[u < 0]) u² + β h (Glosten, Jagannathan and Runkle); otherwise as `Garch`.
+    """GJR-GARCH: h' = ω + (α + γ·[u < 0]) u² + β h (Glosten, Jagannathan and Runkle).
 
-    A positive γ makes a fall raise the variance more than a rise does.
+    Parameters
+    ----------
+    omega, alpha, beta, variance0, period
+        As in `Garch`.
+    gamma
+        The extra weight of the last squared shock, if it was a fall; at least −α.
     """
 
     gamma: float = parameter("Extra weight of the last squared shock, if it was a fall")
@@ -36,7 +41,15 @@ class GjrGarch(GarchFamily):
 
 @dataclass(frozen=True)
 class GarchT(Garch):
-    """`Garch` whose shock ε is Student's t, scaled to unit variance."""
+    """`Garch` whose shock ε is Student's t, scaled to unit variance.
+
+    Parameters
+    ----------
+    omega, alpha, beta, variance0, period
+        As in `Garch`.
+    degrees
+        The shocks' degrees of freedom, above 2.
+    """
 
     degrees: float = _degrees()
 
@@ -45,7 +58,15 @@ class GarchT(Garch):
 
 @dataclass(frozen=True)
 class NagarchT(Nagarch):
-    """`Nagarch` whose shock ε is Student's t, scaled to unit variance."""
+    """`Nagarch` whose shock ε is Student's t, scaled to unit variance.
+
+    Parameters
+    ----------
+    omega, alpha, beta, gamma, variance0, period
+        As in `Nagarch`.
+    degrees
+        The shocks' degrees of freedom, above 2.
+    """
 
     degrees: float = _degrees()
 
@@ -54,7 +75,15 @@ class NagarchT(Nagarch):
 
 @dataclass(frozen=True)
 class GjrGarchT(GjrGarch):
-    """`GjrGarch` whose shock ε is Student's t, scaled to unit variance."""
+    """`GjrGarch` whose shock ε is Student's t, scaled to unit variance.
+
+    Parameters
+    ----------
+    omega, alpha, beta, gamma, variance0, period
+        As in `GjrGarch`.
+    degrees
+        The shocks' degrees of freedom, above 2.
+    """
 
     degrees: float = _degrees()
 

@@ -22,10 +22,23 @@ _THIRD_MOMENT = [0.0, *((3**n - 9 - 18 * n) / (3 * math.factorial(n)) for n in r
 
 @dataclass(frozen=True)
 class HullWhite(Model):
-    """dS = (r − q) S dt + √v S dW, dv = phi·v dt + xi·v dZ, corr(dW, dZ) = rho, v(0) = sigma².
+    """Hull and White's (1987) lognormal variance.
+
+        dS = (r − q) S dt + √v S dW,    dv = φ v dt + ξ v dZ,    dW dZ = ρ dt
 
     `price` is the third-order series in the average variance (Lin 2002, equation 5.9). It needs
     rho = phi = 0 and xi²τ ≤ 0.5, and raises otherwise; `simulate_prices` covers every case.
+
+    Parameters
+    ----------
+    sigma
+        Today's volatility, √v, per √year.
+    xi
+        The volatility of log variance, per √year.
+    rho
+        The correlation of the price with its volatility.
+    phi
+        The variance's growth rate, per year.
     """
 
     sigma: float = current_vol(above=0, bounds=(1e-3, 5.0), start=0.2)

@@ -13,11 +13,21 @@ from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, step_limi
 
 @dataclass(frozen=True)
 class Multiscale(Model):
-    """dS/S = μ dt + exp(m + Σ Yᵢ) dW, with dYᵢ = −αᵢYᵢ dt + νᵢ√(2αᵢ) dZᵢ, all independent.
+    """Log volatility as a sum of up to three independent Ornstein-Uhlenbeck factors.
 
-    Rates are per year, each ν is its factor's stationary standard deviation, and sigma_bar² is the
-    mean variance. A factor whose ν is 0 is absent. Paths start from the stationary law. There is
-    no exact price formula.
+        dS/S = μ dt + exp(m + Σ Yᵢ) dW,    dYᵢ = −αᵢYᵢ dt + νᵢ√(2αᵢ) dZᵢ
+
+    The price's noise is independent of them too. Paths start from the stationary law. There is no
+    exact price formula.
+
+    Parameters
+    ----------
+    sigma_bar
+        The root of the mean variance, per √year.
+    alpha_slow, nu_slow
+        The slow factor's rate of reversion, per year, and its stationary standard deviation.
+    alpha_fast, nu_fast, alpha_middle, nu_middle
+        Those of the other two. A factor whose ν is 0 is absent.
     """
 
     sigma_bar: float = effective_vol()

@@ -18,11 +18,27 @@ _USUAL_ETA, _USUAL_HURST = 2.0, 0.1
 
 @dataclass(frozen=True)
 class RoughBergomi(SimulatedModel):
-    """dS/S = (r − q) dt + √v dW, with v(t) = variance·exp(eta·Y − eta²·t^(2H)/2).
+    """The rough Bergomi model of Bayer, Friz and Gatheral (2016), with a flat forward variance.
 
-    Y(t) = √(2H) ∫₀ᵗ (t − s)^(H − ½) dZ, H is `hurst`, and corr(dW, dZ) = rho, as in McCrickerd and
-    Pakkanen (2018). `simulate_prices` gives prices with their standard errors. `price`,
-    `implied_vol` and `calibrate` use `fixed_paths` paths, whose draws are those of `fixed_seed`.
+        dS/S = (r − q) dt + √v dW,    v(t) = variance·exp(η Y − η² t^(2H)/2),
+        Y(t) = √(2H) ∫₀ᵗ (t − s)^(H − ½) dZ,    dW dZ = ρ dt
+
+    This is the form of McCrickerd and Pakkanen (2018). `simulate_prices` gives prices with their
+    standard errors.
+
+    Parameters
+    ----------
+    variance
+        The forward variance per year, the same at every date.
+    eta
+        The standard deviation of log variance a year ahead.
+    rho
+        The correlation of the price with its volatility.
+    hurst
+        H, above 0 and at most ½.
+    fixed_paths, fixed_seed
+        The number of paths that `price`, `implied_vol` and `calibrate` use, and the seed of their
+        draws.
     """
 
     variance: float = parameter(

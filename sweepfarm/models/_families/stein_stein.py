@@ -18,11 +18,20 @@ _SERIES_BELOW = 0.15
 
 @dataclass(frozen=True)
 class SteinStein(FourierModel):
-    """Stein and Stein (1991), and Schöbel and Zhu (1999) when ρ is not zero:
+    """Stein and Stein (1991), and Schöbel and Zhu (1999) when ρ is not zero.
 
-        dS = (r − q) S dt + σ S dW,    dσ = κ(θ − σ) dt + ξ dZ,    dW dZ = ρ dt.
+        dS = (r − q) S dt + σ S dW,    dσ = κ(θ − σ) dt + ξ dZ,    dW dZ = ρ dt
 
-    `vol0` and `theta` are volatilities, not variances. σ may cross zero; it is not reflected.
+    σ may cross zero; it is not reflected.
+
+    Parameters
+    ----------
+    vol0, theta
+        Today's and the long-run mean volatility, per √year. They are not variances.
+    kappa, xi
+        The volatility's rate of reversion, and its noise, per year.
+    rho
+        The correlation of the price with its volatility.
     """
 
     vol0: float = current_vol(at_least=0, bounds=(1e-3, 4.0), start=0.2)

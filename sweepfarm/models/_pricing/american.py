@@ -36,15 +36,32 @@ def american_price(
 ) -> Floats:
     """The Black-Scholes price of an option that may be exercised at any time up to `tau` years.
 
-    `vol` is annual. `rate` and the yield `dividend` are continuously compounded, and may be
-    negative. All arguments broadcast, except `dividends`: pairs of (years to the ex-date, cash per
-    share in the spot's units), of which those with 0 < time ≤ tau count.
-
     Cash dividends are escrowed: `vol` is that of spot − Σ cash × exp(−(rate − dividend) time),
     which is lognormal. So without early exercise the price is Black's on the forward.
 
     One exercise boundary is found as in Andersen, Lake and Offengenden (2016). Cash dividends,
     and the two boundaries of negative rates, are priced on a lattice.
+
+    Parameters
+    ----------
+    vol
+        The volatility, per √year.
+    strike, tau, spot, rate, dividend, kind
+        As in `Model.price`. They broadcast with `vol`. The rate and the yield may be negative.
+    dividends
+        Pairs of (years to the ex-date, cash per share in the spot's units), of which those with 0 <
+        time ≤ tau count.
+
+    Returns
+    -------
+    ndarray
+        Prices in the units of the spot.
+
+    Examples
+    --------
+    >>> from sweepfarm.models import american_price
+    >>> print(f"{american_price(0.2, 40, 1.0, spot=36, rate=0.06, kind='put'):.3f}")
+    4.487
     """
     terms = {"strike": strike, "tau": tau, "spot": spot, "rate": rate, "dividend": dividend}
     (vols, strikes, *_), _, shape = broadcastable({"vol": vol, **terms}, kind)
@@ -72,10 +89,20 @@ def american_implied_vol(
     kind: ArrayLike = "call",
     dividends: ArrayLike | None = None,
 ) -> Floats:
-    """The volatility at which `american_price`, whose arguments these are, gives `price`.
+    """The volatility at which `american_price` gives `price`.
 
-    A quote that has no volatility, such as one at its exercise value, gives NaN and does not
-    disturb the others; `implied_vol_reason(..., exercise="american")` says why.
+    Parameters
+    ----------
+    price
+        The option's, in the units of the spot.
+    strike, tau, spot, rate, dividend, kind, dividends
+        As in `american_price`.
+
+    Returns
+    -------
+    ndarray
+        Volatility per √year. A quote that has none, such as one at its exercise value, gives NaN
+        and does not disturb the others; `implied_vol_reason(..., exercise="american")` says why.
     """
     return invert_american(price, strike, tau, spot, rate, dividend, kind, dividends).vol[()]
 

@@ -40,8 +40,16 @@ def price_at_vol(options: Options, vol: ArrayLike) -> Floats:
 class Greeks:
     """Derivatives of a price, per unit of each input.
 
-    `delta` and `gamma` are in the spot, `vega` in the current volatility, `rho` in the interest
-    rate, and `theta` in calendar time: minus the derivative in `tau`, per year.
+    Attributes
+    ----------
+    delta, gamma
+        The first and the second in the spot.
+    vega
+        In the current volatility: a hundredth of it is the change for one volatility point.
+    theta
+        In calendar time: minus the derivative in `tau`, per year.
+    rho
+        In the interest rate.
     """
 
     delta: Floats
@@ -63,8 +71,25 @@ def black76_price(
 ) -> Floats:
     """Black's (1976) price of an option on a futures price, on two clocks.
 
-    Interest accrues over `tau` (calendar days/365) and variance over `trading_tau` (trading
-    days/252; by default `tau`), as in Fiorentini, León and Rubio (2000), section 2.2.
+    This is as in Fiorentini, León and Rubio (2000), section 2.2. All arguments broadcast.
+
+    Parameters
+    ----------
+    sigma
+        The volatility, per √year of `trading_tau`.
+    strike, futures
+        The strike and the futures price, in the same units.
+    tau, rate
+        The years over which interest accrues (calendar days/365), and its continuous rate.
+    trading_tau
+        The years over which variance accrues (trading days/252); by default `tau`.
+    kind
+        "call" or "put".
+
+    Returns
+    -------
+    ndarray
+        Prices in the units of the futures price.
     """
     variance_time = _non_negative("trading_tau", tau if trading_tau is None else trading_tau)
     total_vol = _non_negative("sigma", sigma) * np.sqrt(variance_time)
@@ -85,7 +110,20 @@ def black76_implied_vol(
     trading_tau: ArrayLike | None = None,
     kind: ArrayLike = "call",
 ) -> Floats:
-    """The inverse of `black76_price`: volatility per trading year, or NaN if there is none."""
+    """The volatility at which `black76_price` gives `price`.
+
+    Parameters
+    ----------
+    price
+        The option's, in the units of the futures price.
+    strike, tau, futures, rate, trading_tau, kind
+        As in `black76_price`.
+
+    Returns
+    -------
+    ndarray
+        Volatility per √year of `trading_tau`, or NaN if there is none.
+    """
     undiscounted = np.multiply(price, np.exp(np.multiply(rate, tau)))
     variance_time = tau if trading_tau is None else trading_tau
     return implied_vol(undiscounted, strike, variance_time, spot=futures, kind=kind)

@@ -33,8 +33,24 @@ def implied_vol(
 ) -> Floats:
     """The volatility at which Black-Scholes gives `price`, to near machine precision.
 
-    All arguments broadcast. A quote that has no volatility gives NaN and does not disturb the
-    others; `implied_vol_reason` says why.
+    Parameters
+    ----------
+    price
+        The option's, in the units of the spot.
+    strike, tau, spot, rate, dividend, kind
+        As in `Model.price`. They broadcast.
+
+    Returns
+    -------
+    ndarray
+        Volatility per √year. A quote that has none gives NaN and does not disturb the others;
+        `implied_vol_reason` says why.
+
+    Examples
+    --------
+    >>> from sweepfarm.models import implied_vol
+    >>> implied_vol([10.4506, 1.0], 100, 1.0, spot=100, rate=0.05).round(4)
+    array([0.2, nan])
     """
     return invert(price, strike, tau, spot, rate, dividend, kind)[0][()]
 

@@ -13,8 +13,16 @@ from sweepfarm._core import Flags, Floats, Indices, InputError, unknown_name
 class Options:
     """European options, one per element of equally long, contiguous, one-dimensional arrays.
 
-    `tau` is in years; `rate` and `dividend` are continuously compounded decimals. `shape` is
-    the shape that the caller's arguments broadcast to. Build one with `Options.of`.
+    Build one with `Options.of`.
+
+    Attributes
+    ----------
+    strike, tau, spot, rate, dividend
+        As in `Model.price`: `tau` is in years, and the rates are continuously compounded decimals.
+    is_call
+        True for a call, and False for a put.
+    shape
+        That to which the caller's arguments broadcast.
     """
 
     strike: Floats
@@ -36,7 +44,7 @@ class Options:
         dividend: ArrayLike = 0.0,
         kind: ArrayLike = "call",
     ) -> "Options":
-        """Broadcast the arguments against each other, and check them."""
+        """Broadcast and check `strike`, `tau`, `spot`, `rate`, `dividend` and `kind`."""
         given = {"strike": strike, "tau": tau, "spot": spot, "rate": rate, "dividend": dividend}
         numbers, calls, shape = broadcastable(given, kind, " For a surface, pass tau[:, None].")
         table = np.empty((len(numbers), *shape))
@@ -74,12 +82,12 @@ class Options:
         return self.discount * np.maximum(np.where(self.is_call, gap, -gap), 0.0)
 
     def take(self, rows: Indices | Flags) -> "Options":
-        """The options that an index array or a mask selects."""
+        """The options that `rows`, an index array or a mask, selects."""
         columns = {each.name: getattr(self, each.name)[rows] for each in fields(self)[:-1]}
         return Options(**columns, shape=columns["strike"].shape)
 
     def reshape(self, values: Floats) -> Floats:
-        """Give one value per option the caller's shape; a scalar if every argument was one."""
+        """Give `values`, one per option, the caller's shape; a scalar if every argument was one."""
         return values.reshape(self.shape)[()]
 
 

@@ -22,9 +22,18 @@ def implied_vol_reason(
 ) -> NDArray[np.str_]:
     """Why `implied_vol` gives NaN for each quote, or "" where it gives a volatility.
 
-    With `exercise="american"` it answers for `american_implied_vol`, and takes its `dividends`.
-    The reasons are "missing or invalid input", "expired", "below the lower bound",
-    "no time value" (on the lower bound, within rounding) and "at or above the upper bound".
+    Parameters
+    ----------
+    price, strike, tau, spot, rate, dividend, kind
+        As in `implied_vol`.
+    exercise, dividends
+        With "american" it answers for `american_implied_vol`, and takes its cash dividends.
+
+    Returns
+    -------
+    ndarray
+        For each quote "", "missing or invalid input", "expired", "below the lower bound", "no time
+        value" (on the lower bound, within rounding) or "at or above the upper bound".
     """
     quotes = price, strike, tau, spot, rate, dividend, kind
     if exercise == "american":

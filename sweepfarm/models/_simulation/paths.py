@@ -37,7 +37,15 @@ def warn_when_simulated(model: Model, caveat: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Simulated paths: `log_price` and the variance per year, each [path, time]."""
+    """Simulated paths, as `simulate_paths` gives them.
+
+    Attributes
+    ----------
+    times
+        In years.
+    log_price, variance
+        The logarithm of the price, and the variance per year, each as [path, time].
+    """
 
     times: Floats
     log_price: Floats
@@ -78,13 +86,44 @@ def simulate_paths(
     scheme: str | None = None,
     antithetic: bool = False,
 ) -> Paths:
-    """Simulate from time 0, and observe at `times`: increasing, in years, evenly spaced or not.
+    """Simulate a model's price and variance from time 0.
 
-    The expected price grows at `drift`: μ under the physical measure, r − q under a pricing
-    measure. To reach a pricing measure from physical parameters, give a `premium` as well.
-    Each gap between times is crossed in `substeps` equal steps. `scheme` is "qe" (the default) or
-    "euler" for Heston and Bates, and "averaged" (the default) or "hybrid" for rough Bergomi. A path
-    depends on the seed and its index, and not on `paths`.
+    Parameters
+    ----------
+    model
+        Any that has paths.
+    times
+        When to observe them: increasing, in years, evenly spaced or not.
+    seed
+        An integer or a numpy Generator.
+    paths
+        How many. A path depends on the seed and its index, and not on their number.
+    spot
+        The price at time 0.
+    drift
+        The expected price's growth per year: μ under the physical measure, r − q under a pricing
+        one.
+    premium
+        Turns physical parameters into those of a pricing measure.
+    substeps
+        The equal steps in which each gap between times is crossed.
+    scheme
+        "qe" (the default) or "euler" for Heston and Bates, and "averaged" (the default) or "hybrid"
+        for rough Bergomi.
+    antithetic
+        Make pairs of paths from opposite draws. Their number must then be even.
+
+    Returns
+    -------
+    Paths
+        The log price and the variance, as [path, time].
+
+    Examples
+    --------
+    >>> from sweepfarm.models import Heston, simulate_paths
+    >>> model = Heston(v0=0.04, kappa=2.0, theta=0.04, xi=0.3, rho=-0.7)
+    >>> simulate_paths(model, [0, 0.5, 1], seed=0, paths=1000, spot=100, substeps=50).price.shape
+    (1000, 3)
     """
     from sweepfarm.models._simulation import price_kernels, walk
 

@@ -9,11 +9,17 @@ from sweepfarm._core import FINITE
 class RiskPremium:
     """Prices of risk, which turn a model's physical dynamics into those of a pricing measure.
 
-    `equity` is the expected excess return μ − r, per year. It moves the volatility's drift in the
-    exp-OU models (Fouque, Papanicolaou and Sircar 2000, equation 13) and in GARCH (Duan 1995).
-    `volatility` is γ in the exp-OU models, λ in Heston and Bates (κ* = κ + λ, κ*θ* = κθ), and the
-    drift taken from the volatility's Brownian motion in Stein-Stein and Hull-White.
-    `slow_volatility` is the price of the slow factor's own risk, ξ in Gómez (2010, chapter 3).
+    Parameters
+    ----------
+    equity
+        The expected excess return μ − r, per year. It moves the volatility's drift in the exp-OU
+        models (Fouque, Papanicolaou and Sircar 2000, equation 13) and in GARCH (Duan 1995).
+    volatility
+        γ in the exp-OU models; λ in Heston and its kin, with `κ* = κ + λ` and `κ*θ* = κθ`; and the
+        drift taken from the volatility's Brownian motion in Stein-Stein and Hull-White.
+    slow_volatility
+        The price of the slow factor's own risk: ξ in Gómez (2010, chapter 3), and the slower
+        factor's λ in double Heston.
     """
 
     equity: float = 0.0

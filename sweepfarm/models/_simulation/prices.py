@@ -34,10 +34,17 @@ _PATHS_A_CONTROL = 50  # With fewer, the regression adds about as much noise as 
 class SimulatedPrices:
     """Prices and implied volatilities, with standard errors that count sampling error alone.
 
-    The volatilities are NaN for barrier options, and where the estimate has none. A standard
-    error of 0 far from the money means that no path got there. `steps` is the number on each path.
-    `doubts` has one if the steps bias a barrier option by more than its standard error, or are
-    fewer than the model is known to need.
+    Attributes
+    ----------
+    price, price_se
+        In the units of the spot. An error of 0 far from the money means that no path got there.
+    implied_vol, implied_vol_se
+        Per √year; NaN for barrier options, and where the estimate has none.
+    paths, steps
+        The number of paths, and of steps on each.
+    doubts
+        It has one if the steps bias a barrier option by more than its standard error, or are fewer
+        than the model is known to need.
     """
 
     price: Floats
@@ -68,15 +75,43 @@ def simulate_prices(
     lower_barrier: float | None = None,
     upper_barrier: float | None = None,
 ) -> SimulatedPrices:
-    """European prices from one set of paths. The options broadcast, as in `Model.price`.
+    """Price European options by Monte Carlo, from one set of paths.
 
-    The model's parameters are those of the pricing measure, unless a `premium` converts them.
-    `conditional` simulates only the volatility and averages Black's formula given its path, with
-    control variates where the model has them.
-    By default a step lasts a trading day at most, and less for short maturities and fast models.
-    A barrier knocks the option out, without rebate, and is watched continuously (in GARCH, at
-    the end of each period). It takes shorter steps, and warns if their bias is still above a
-    standard error. Memory does not grow with `paths`.
+    Parameters
+    ----------
+    model
+        Its parameters are those of the pricing measure, unless a `premium` converts them.
+    strike, tau, spot, rate, dividend, kind
+        As in `Model.price`. They broadcast.
+    seed
+        An integer or a numpy Generator.
+    paths
+        How many. Memory does not grow with them.
+    steps_per_year
+        By default a step lasts a trading day at most, and less for short maturities and fast
+        models.
+    premium, scheme, antithetic
+        As in `simulate_paths`.
+    conditional
+        Simulate only the volatility, and average Black's formula given its path, with control
+        variates where the model has them.
+    lower_barrier, upper_barrier
+        Prices that knock the option out, without rebate. They are watched continuously (in GARCH,
+        at the end of each period). A barrier takes shorter steps, and warns if their bias is still
+        above a standard error.
+
+    Returns
+    -------
+    SimulatedPrices
+        The prices and implied volatilities, with their standard errors.
+
+    Examples
+    --------
+    >>> from sweepfarm.models import Heston, simulate_prices
+    >>> model = Heston(v0=0.04, kappa=2.0, theta=0.04, xi=0.3, rho=-0.7)
+    >>> found = simulate_prices(model, 100, 0.25, spot=100, seed=0, paths=10_000)
+    >>> print(abs(found.price - model.price(100, 0.25, spot=100)) < 4 * found.price_se)
+    True
     """
     from sweepfarm.models._simulation import averages, knock_outs, walk
 

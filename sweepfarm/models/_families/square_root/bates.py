@@ -13,10 +13,18 @@ from sweepfarm.models._simulation.scheme import Scheme, Setting, bind
 
 @dataclass(frozen=True)
 class Bates(SquareRootVariance):
-    """Bates (1996): Heston's model, and `jump_rate` jumps a year, independent of it.
+    """Bates (1996): Heston's model, with independent lognormal jumps in the price.
 
-    At a jump, log S changes by a normal amount with mean `jump_mean` and standard deviation
-    `jump_vol`. The drift is compensated, so that the forward is unchanged.
+    The drift is compensated, so that the forward is unchanged.
+
+    Parameters
+    ----------
+    v0, kappa, theta, xi, rho
+        As in `Heston`.
+    jump_rate
+        The expected jumps a year.
+    jump_mean, jump_vol
+        The mean and the standard deviation of a jump in log S.
     """
 
     jump_rate: float = parameter("Jumps", "per year", at_least=0, bounds=(1e-4, 50.0), start=0.2)

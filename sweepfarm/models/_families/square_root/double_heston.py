@@ -19,10 +19,17 @@ _NAMES = ("v1", "kappa1", "theta1", "xi1", "rho1", "v2", "kappa2", "theta2", "xi
 class DoubleHeston(FourierModel):
     """Christoffersen, Heston and Jacobs (2009): the variance is v₁ + v₂, each as in `Heston`.
 
-    dS = (r − q) S dt + √v₁ S dW₁ + √v₂ S dW₂,    dvᵢ = κᵢ(θᵢ − vᵢ) dt + ξᵢ √vᵢ dZᵢ,
+        dS = (r − q) S dt + √v₁ S dW₁ + √v₂ S dW₂,    dvᵢ = κᵢ(θᵢ − vᵢ) dt + ξᵢ √vᵢ dZᵢ
 
-    with dWᵢ dZᵢ = ρᵢ dt and no other correlation. `v1` and `v2` are today's variances, and rates
-    are per year. Prices do not depend on the factors' order; a fit puts the fast one first.
+    dWᵢ dZᵢ = ρᵢ dt, and there is no other correlation. Prices do not depend on the factors' order;
+    a fit puts the fast one first.
+
+    Parameters
+    ----------
+    v1, kappa1, theta1, xi1, rho1
+        The first factor's, as Heston's v0, kappa, theta, xi and rho.
+    v2, kappa2, theta2, xi2, rho2
+        The second factor's.
     """
 
     v1: float = as_in_heston("v0", "Factor 1's variance today")

@@ -146,9 +146,29 @@ class SquareRootVariance(FourierModel):
 
 @dataclass(frozen=True)
 class Heston(SquareRootVariance):
-    """Heston (1993), with variances `v0` and `theta`, and rates per year:
+    """Heston (1993): a square-root variance, correlated with the price.
 
-    dS = (r − q) S dt + √v S dW,    dv = κ(θ − v) dt + ξ √v dZ,    dW dZ = ρ dt.
+        dS = (r − q) S dt + √v S dW,    dv = κ(θ − v) dt + ξ √v dZ,    dW dZ = ρ dt
+
+    Parameters
+    ----------
+    v0
+        Today's variance, per year: 0.04 is a volatility of 20%.
+    kappa
+        The variance's rate of reversion, per year.
+    theta
+        The long-run variance, per year.
+    xi
+        The volatility of variance, per year.
+    rho
+        The correlation of the price with its volatility.
+
+    Examples
+    --------
+    >>> from sweepfarm.models import Heston
+    >>> model = Heston(v0=0.0175, kappa=1.5768, theta=0.0398, xi=0.5751, rho=-0.5711)
+    >>> print(f"{model.price(100, 1.0, spot=100):.5f}")
+    5.78516
     """
 
     _scheme = SquareRootVariance._variance_scheme
@@ -156,7 +176,8 @@ class Heston(SquareRootVariance):
     def risk_neutral(self, risk_premium: float) -> "Heston":
         """These physical parameters under the pricing measure, for a volatility premium λ·v.
 
-        κ becomes κ + λ and θ becomes κθ/(κ + λ), with λ per year. A negative λ raises prices.
+        λ is `risk_premium`, per year. κ becomes κ + λ and θ becomes κθ/(κ + λ). A negative λ raises
+        prices.
         """
         if risk_premium == 0:
             return self
@@ -171,7 +192,7 @@ class Heston(SquareRootVariance):
     def skewness(self, tau: float, *, conditional: bool = True, drift: bool = False) -> float:
         """The skewness of the log return over `tau` years (Fiorentini et al. 2000, appendix C).
 
-        It is conditional on `v0`, or else averaged over the variance's stationary law. As in the
+        It is `conditional` on `v0`, or else averaged over the variance's stationary law. As in the
         paper, the return is ∫√v dW; `drift` adds the −∫v dt/2 of the full log return.
         """
         from sweepfarm.models._families.square_root.heston_moments import standardised_moments
@@ -180,7 +201,7 @@ class Heston(SquareRootVariance):
         return standardised_moments(self._diffusion, tau, conditional, drift)[0]
 
     def kurtosis(self, tau: float, *, conditional: bool = True, drift: bool = False) -> float:
-        """The kurtosis (3 for a normal law) of the same return as in `skewness`."""
+        """3 for a normal law. `tau`, `conditional` and `drift` are as in `skewness`."""
         from sweepfarm.models._families.square_root.heston_moments import standardised_moments
 
         self._warn_if_inherited("kurtosis")

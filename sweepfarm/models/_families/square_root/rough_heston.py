@@ -26,13 +26,22 @@ _PER_SPAN = "per year^(H + ½)"
 
 @dataclass(frozen=True)
 class RoughHeston(FourierModel):
-    """El Euch and Rosenbaum (2019). With α = `hurst` + ½, and dW dZ = ρ dt:
+    """El Euch and Rosenbaum (2019): Heston's model, with a variance that remembers by a power law.
 
-    dS = (r − q) S dt + √v S dW,    v(t) = v0 + ∫₀ᵗ (t − s)^(α−1) [κ(θ − v) ds + ξ √v dZ] / Γ(α).
+        dS = (r − q) S dt + √v S dW,    dW dZ = ρ dt,    α = H + ½,
+        v(t) = v0 + ∫₀ᵗ (t − s)^(α−1) [κ(θ − v) ds + ξ √v dZ] / Γ(α)
 
-    Time is in years, and their ν is ξ/κ. At `hurst` = ½ it is `Heston`. `steps` is the mesh on
-    which a search solves the Riccati equation: 8, 16, ... or 512. Prices start from it, and refine
-    it until their estimated error is below 1e-8 of the spot.
+    Parameters
+    ----------
+    v0, theta, rho
+        As in `Heston`.
+    kappa, xi
+        The reversion and the volatility of variance, per year^α. The paper's ν is ξ/κ.
+    hurst
+        H, above 0 and at most ½, where the model is `Heston`.
+    steps
+        The mesh on which a search solves the Riccati equation: 8, 16, ... or 512. Prices start from
+        it, and refine it until their estimated error is below 1e-8 of the spot.
     """
 
     v0: float = as_in_heston("v0")
