@@ -48,7 +48,7 @@ def arguments(each):
 def faults(each, bases=()):
     """What a docstring lacks. What the `bases` of a class or of a method describe need not be."""
     text = each.__doc__ or ""
-    if not text or text.startswith(f"{getattr(each, '__name__', '')}("):
+    if not text or text.startswith(f"{getattr(each, '__name__', None)}("):
         return ["has no docstring"]  # A dataclass makes one of its signature.
     wanted = arguments(each).difference(*map(arguments, bases))
     described = entries(each, "Parameters", "Attributes")
