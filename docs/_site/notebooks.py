@@ -5,6 +5,7 @@ import json
 import re
 
 _TERMINAL_CODES = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
+_DATA_FRAME = re.compile(r'<table[^>]* class="dataframe">(.*)</table>', re.S)
 
 
 def _printed(lines):
@@ -24,6 +25,8 @@ def page(path):
                 name = f"{path.stem}-{len(pictures) + 1}.png"
                 pictures[name] = base64.b64decode("".join(data["image/png"]))
                 parts.append(f"![The plot that this cell draws]({name})")
+            elif frame := _DATA_FRAME.search("".join(data.get("text/html", ""))):
+                parts.append(f"<table>{frame[1]}</table>")  # With no class, the theme styles it.
             else:
                 parts.append(_printed(output.get("text") or data.get("text/plain", "")))
     parts.append(f"To run this page, open `notebooks/{path.name}` in Jupyter.")

@@ -39,6 +39,7 @@ def own_members(cls):
         for name, member in found.items()
         if isinstance(member, _MEMBERS)
         and not (name.startswith("_") or cls.__name__ in _METHODS_ARE_INTERNAL)
+        and all(member is not inspect.getattr_static(base, name, None) for base in bases)
         and (member.__doc__ or not any(hasattr(base, name) for base in bases))
     }
 

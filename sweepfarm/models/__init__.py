@@ -1,4 +1,4 @@
-"""One module per model: parameters, prices and paths."""
+"""Models of volatility: their parameters, option prices and paths."""
 
 import lazy_loader
 
