@@ -20,8 +20,9 @@ install = $(BIN)/uv pip install --quiet --python $(dir $(BIN)) --editable "$(1)"
 .PHONY: demo test lint lowest docs bench
 
 demo: $(VENV)/.base
-	$(BIN)/sweepfarm run jobs/demo.toml --store demo.zarr --recompute
+	$(BIN)/sweepfarm run jobs/demo.toml --store demo.zarr --recompute --show intervals --show sobol
 	$(BIN)/sweepfarm report demo.zarr
+	@echo "Open it in a browser to see every stage. For a chain of your own, see docs/tutorial.md."
 
 # The tests write their own files as UTF-8, which is not the default on Windows.
 test: export PYTHONUTF8 = 1

@@ -1,10 +1,11 @@
 """The Typer application. Commands reach their work through lazy faces, so --help is quick."""
 
+import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -36,8 +37,11 @@ def _sweepfarm(
     """Stochastic-volatility studies on Dask, into zarr. To try it: sweepfarm run demo"""
 
 
-def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Add a command. A parameter whose type is a dataclass becomes one option for each field."""
+def command(function: Callable[..., None], first: Sequence[str] = ()) -> Callable[..., None]:
+    """Add a command. A parameter whose type is a dataclass becomes one option for each field.
+
+    The parameters named in `first` leave their own panels of the help, and head it in that order.
+    """
     parameters = list(inspect.signature(function).parameters.values())
     groups: dict[str, Any] = {
         p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)
@@ -45,6 +49,8 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     flat = [each for each in parameters if each.name not in groups]
     for group in groups.values():
         flat += inspect.signature(group).parameters.values()
+    by_name = {each.name: each for each in flat}
+    flat = [*(_in_first_panel(by_name.pop(name)) for name in first), *by_name.values()]
 
     @functools.wraps(function)
     def call(**given: object) -> None:
@@ -57,6 +63,13 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     call.__dict__["__signature__"] = signature
     call.__annotations__ = {each.name: each.annotation for each in flat}
     return app.command()(call)
+
+
+def _in_first_panel(parameter: inspect.Parameter) -> inspect.Parameter:
+    kind, shared = get_args(parameter.annotation)
+    details = copy.copy(shared)  # Other commands have the same option.
+    details.rich_help_panel = None
+    return parameter.replace(annotation=Annotated[kind, details])
 
 
 def pairs(option: str, given: list[str] | None) -> list[tuple[str, str]]:

@@ -3,6 +3,7 @@
 import os
 import sys
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SHOWN = ["preparation", "message", "estimate", "lower", "upper"]
+_FIRST = ("prices", "model", "store", "underlying", "step", "window", "every")
+_FIT = "The fit"
 
 
 def _flag(text: str, *names: str, metavar: str | None = None) -> object:
@@ -47,16 +50,16 @@ class PreparationFlags:
     ] = False
 
 
-@command
+@partial(command, first=_FIRST)
 def estimate(
     prices: Annotated[
         list[str],
         typer.Argument(help="Files, folders or globs of prices or returns.", show_default=False),
     ],
+    preparing: PreparationFlags,
+    reading: PriceFlags,
     options: RunOptions,
     where: PlacementOptions,
-    reading: PriceFlags,
-    preparing: PreparationFlags,
     model: Annotated[
         str,
         typer.Option(
@@ -68,26 +71,51 @@ def estimate(
         list[str] | None,
         typer.Option(
             help="For exp-ou: likelihood (the default), whittle, spectrum, variogram, moments and "
-            "others. Repeat it to compare methods."
+            "others. Repeat it to compare methods.",
+            rich_help_panel=_FIT,
         ),
     ] = None,
     shocks: Annotated[
         str | None,
-        typer.Option(help="normal or t. For exp-ou the default is auto: the data chooses."),
+        typer.Option(
+            help="normal or t. For exp-ou the default is auto: the data chooses.",
+            rich_help_panel=_FIT,
+        ),
     ] = None,
     option: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="An option of the fit, such as lags=300."),
+        typer.Option(
+            metavar="NAME=VALUE",
+            help="An option of the fit, such as lags=300.",
+            rich_help_panel=_FIT,
+        ),
     ] = None,
     window: Annotated[
         int | None, typer.Option(min=1, help="Roll: fit each trailing window of this many days.")
     ] = None,
     every: Annotated[int, typer.Option(min=1, help="Days between rolling fits.")] = 21,
     bootstrap: Annotated[
-        int | None, typer.Option(min=2, help="Add intervals from this many simulated paths.")
+        int | None,
+        typer.Option(
+            min=2, help="Add intervals from this many simulated paths.", rich_help_panel=_FIT
+        ),
     ] = None,
 ) -> None:
-    """Estimate volatility dynamics from a price history, into a stage named fit."""
+    """Estimate volatility dynamics from a price history, into a stage named fit.
+
+    Most runs need only the first few options. For example:
+
+    ```
+    # Volatility's level and time scale, with intervals
+    sweepfarm estimate prices.csv --store dynamics.zarr
+    # Several time scales, from intraday prices
+    sweepfarm estimate bars.csv --model multiscale --step 30min
+    # GARCH on rolling windows, for every ticker in a file
+    sweepfarm estimate closes.csv --model garch --underlying all --window 500
+    ```
+
+    Then `sweepfarm report STORE` draws the results.
+    """
     fixed = {name: value for name, value in asdict(preparing).items() if value is not None}
     fixed["pattern"] = not fixed.pop("keep_pattern")
     bars = {"bars": True} if fixed.pop("bars") else {}

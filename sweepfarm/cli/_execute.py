@@ -2,13 +2,13 @@
 
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sweepfarm._core import RunStoppedError
+from sweepfarm._core import RunStoppedError, unknown_name
 from sweepfarm.cli._placement_options import PlacementOptions
 
 if TYPE_CHECKING:
@@ -50,18 +50,24 @@ def execute(
     settings: Mapping[str, object] | None = None,
     *,
     remarks: Callable[[str], None] | None = None,
+    shown: Collection[str] = (),
 ) -> None:
     from sweepfarm.farm._internal import Consent, check_job
     from sweepfarm.studies._internal import library
 
     checked = check_job(job, settings, library())
+    for name in shown:
+        if name not in checked.job.stages:
+            raise unknown_name("stage", name, checked.job.stages)
     store = options.store or f"{checked.job.name or 'results'}.zarr"
     consent = Consent(options.recompute, options.accept_code, options.retry_failed)
     placement = where.placement()
     if options.dry_run:
         _dry_run(checked, store, consent, placement.planned_workers())
     else:
-        run_and_report(checked, store, placement, consent, options.fail_fast, remarks=remarks)
+        run_and_report(
+            checked, store, placement, consent, options.fail_fast, remarks=remarks, shown=shown
+        )
 
 
 def run_and_report(
@@ -72,8 +78,12 @@ def run_and_report(
     fail_fast: bool,
     submission: str | None = None,
     remarks: Callable[[str], None] | None = None,
+    shown: Collection[str] = (),
 ) -> None:
-    """`remarks` is given the store, and prints what a command has to say before the last lines."""
+    """`remarks` is given the store, and prints what a command has to say before the last lines.
+
+    Tables are printed for the stages `shown`, or else for all. Failures and doubts always are.
+    """
     from sweepfarm.cli._output import print_results, print_status, printable
     from sweepfarm.farm import read_status
     from sweepfarm.farm._internal import StoppedEarlyError, display, run_job
@@ -89,7 +99,7 @@ def run_and_report(
         if isinstance(stop, StoppedEarlyError):
             print_status(read_status(store, asked_only=True))
         raise typer.Exit(1) from stop
-    print_results(checked.plan, store, status)
+    print_results(checked.plan, store, status, shown or checked.job.stages)
     if remarks:
         remarks(store)
     print_status(status)

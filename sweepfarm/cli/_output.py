@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -43,11 +43,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: i
     Console(width=width).print(table)
 
 
-def print_results(plan: Plan, store: str, status: Status) -> None:
+def print_results(plan: Plan, store: str, status: Status, shown: Collection[str]) -> None:
     from sweepfarm.farm._internal import overviews
 
     for name, overview in overviews(plan, store).items():
-        if overview.rows:
+        if overview.rows and name in shown:
             print(f"\n{name}: {plan.stages[name].spec.description or status.stages[name].study}")
             print_table(overview.header, overview.rows, left=overview.label_columns)
             print(overview.remark, end="\n" * bool(overview.remark))

@@ -25,10 +25,18 @@ Settings = Annotated[
 
 @command
 def run(
-    job: JobArgument, options: RunOptions, where: PlacementOptions, settings: Settings = None
+    job: JobArgument,
+    options: RunOptions,
+    where: PlacementOptions,
+    settings: Settings = None,
+    show: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STAGE", help="Print only this stage's table. It may be repeated."),
+    ] = None,
 ) -> None:
     """Run a job file. The same command resumes it, or computes only what was added."""
-    execute(studies.find_job(job), options, where, dict(map(farm.parse_setting, settings or ())))
+    path, values = studies.find_job(job), dict(map(farm.parse_setting, settings or ()))
+    execute(path, options, where, values, shown=show or ())
 
 
 @command

@@ -1,5 +1,6 @@
 import codecs
 import json
+import re
 import subprocess
 import sys
 
@@ -124,3 +125,29 @@ def test_the_closing_table_keeps_named_cases_apart(cli, job):
     rows = [line.split() for line in ended.out.splitlines()]
     assert ["one", "x", "32", "2", "32", "62", "0"] in rows
     assert ["two", "x", "32", "2", "32", "62", "0"] in rows
+
+
+def test_show_chooses_the_tables_and_hides_no_failure(cli, job):
+    other = '[stages.other]\nstudy = "command_study:study"\nover = { a = [-1, 2] }\n'
+    job.write_text(JOB + other)
+    refused = cli("run", job, "--workers", 0, "--show", "mian")
+    assert (refused.status, "Did you mean 'main'" in refused.err) == (2, True)
+    assert not job.with_suffix(".zarr").exists()
+    out = cli("run", job, "--workers", 0, "--show", "main").out
+    assert "main: command_study:study" in out
+    assert "other: command_study:study" not in out
+    assert "other: 1 failed with ValueError: negative" in out
+
+
+@pytest.mark.parametrize("name", ["estimate"])
+def test_help_begins_with_examples_and_a_few_options(cli, name):
+    head, first, *rest = re.split(r"─ (?!Arguments)\w[\w ]+ ─", cli(name, "--help").out)
+    assert head.count(f"sweepfarm {name} ") > 3
+    flags = re.findall(r"^│ (--[\w-]+)", first, re.MULTILINE)
+    assert flags[:3] == ["--model", "--store", "--underlying"]
+    assert len(flags) <= 10
+    assert "--recompute" in "".join(rest)
+
+
+def test_an_option_that_heads_one_help_keeps_its_panel_in_another(cli):
+    assert "--store" in cli("run", "--help").out.partition("The store")[2]
