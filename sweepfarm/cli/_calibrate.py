@@ -14,6 +14,8 @@ from sweepfarm.cli._execute import RunOptions, execute
 from sweepfarm.cli._output import print_if_too_few
 from sweepfarm.cli._placement_options import PlacementOptions
 
+_FIRST = ("quotes", "model", "store", "underlying", "date", "rate", "bootstrap", "robust")
+
 
 def _flag(text: str, *names: str, metavar: str | None = None) -> object:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="The fit")
@@ -83,16 +85,16 @@ def _limits(text: str) -> list[float]:
     return [low, high]
 
 
-@command
+@partial(command, first=_FIRST)
 def calibrate(
     quotes: Annotated[
         list[str],
         typer.Argument(help="Files, folders or globs of option quotes.", show_default=False),
     ],
-    options: RunOptions,
-    where: PlacementOptions,
     fitting: FitFlags,
     reading: QuoteFlags,
+    options: RunOptions,
+    where: PlacementOptions,
     model: Annotated[
         str,
         typer.Option(
@@ -105,7 +107,21 @@ def calibrate(
         ),
     ] = "heston",
 ) -> None:
-    """Calibrate a model or a surface to every day of an option panel, into a stage named fit."""
+    """Calibrate a model or a surface to every day of an option panel, into a stage named fit.
+
+    Most runs need only the first few options. For example:
+
+    ```
+    # Heston on each day in a folder. Run it again to add new days
+    sweepfarm calibrate quotes --store fits.zarr
+    # A surface free of arbitrage, for a chain that has no date in it
+    sweepfarm calibrate spx.csv --date 2026-01-30 --model surface
+    # Every stock in a folder, with bootstrap intervals
+    sweepfarm calibrate chains --underlying all --rate 3.6% --bootstrap 199
+    ```
+
+    `sweepfarm inspect FILE` shows how a file is read, and `sweepfarm report STORE` draws the fits.
+    """
     from sweepfarm.studies._internal import calibration_job
 
     job = calibration_job({"quotes": quotes, **reading.entry()}, model, fitting.given())
@@ -141,8 +157,16 @@ def _print_inside_spread(store: str) -> None:
         shares = open_results(store)["fit"]["inside_spread"].to_series().dropna()
     except (InputError, KeyError):  # No fit has finished, or there are no bids and asks.
         return
+    if shares.empty:
+        return
+    mean, least, most = map(_percent, (shares.mean(), shares.min(), shares.max()))
     if len(shares) > 1:
-        ends = f"; from {shares.min():.0%} to {shares.max():.0%} over {len(shares):,} fits"
-        print(f"On average {shares.mean():.0%} of the fitted prices lie inside the spread{ends}.\n")
-    elif len(shares):
-        print(f"{shares.mean():.0%} of the fitted prices lie inside the spread.\n")
+        ends = f"; from {least} to {most} over {len(shares):,} fits"
+        print(f"On average {mean} of the fitted prices lie inside the spread{ends}.\n")
+    else:
+        print(f"{mean} of the fitted prices lie inside the spread.\n")
+
+
+def _percent(share: float) -> str:
+    """100% must mean all of them."""
+    return f"{min(share, 0.999):.1%}" if 0.99 < share < 1 else f"{share:.0%}"

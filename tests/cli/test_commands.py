@@ -139,7 +139,7 @@ def test_show_chooses_the_tables_and_hides_no_failure(cli, job):
     assert "other: 1 failed with ValueError: negative" in out
 
 
-@pytest.mark.parametrize("name", ["estimate"])
+@pytest.mark.parametrize("name", ["calibrate", "estimate"])
 def test_help_begins_with_examples_and_a_few_options(cli, name):
     head, first, *rest = re.split(r"─ (?!Arguments)\w[\w ]+ ─", cli(name, "--help").out)
     assert head.count(f"sweepfarm {name} ") > 3
