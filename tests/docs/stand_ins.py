@@ -37,14 +37,15 @@ def for_shipped_job(settings):
 
 
 @functools.cache
-def _quotes(start):
-    return simulate_quotes(5, start=start, expiries=(28, 91, 182), strikes=9)[_ABOUT_THE_DAY]
+def _quotes(start, expiries):
+    return simulate_quotes(5, start=start, expiries=expiries, strikes=9)[_ABOUT_THE_DAY]
 
 
 def quotes(words):
     """What a command's flags, or the like in Python or TOML, say of its file of quotes."""
     text = " ".join(words)
-    table = _quotes(day[1] if (day := re.search(r"--date (\S+)", text)) else FIRST_DAY)
+    day = re.search(r"--date (\S+)", text)
+    table = _quotes(day[1] if day else FIRST_DAY, (7 if "--max-days" in words else 28, 91, 182))
     if day:
         table = table[table.date == day[1]].drop(columns="date")
     elif "--window" not in words:
