@@ -15,6 +15,7 @@ from ._evaluation.fitters import (
     check_surface as check_surface,
     compared_fitters as compared_fitters,
     models_with_formula as models_with_formula,
+    searched_models as searched_models,
     which_fit as which_fit,
 )
 from ._evaluation.held_surface import HeldSurface as HeldSurface

@@ -98,10 +98,10 @@ def calibrate(
     model: Annotated[
         str,
         typer.Option(
-            help="A model (heston, bates, cev, double-heston, rough-heston, …, or module:Class); "
-            "fast-scale, slow-scale or two-scale; or a surface: surface (a mixture of lognormals), "
-            "svi, sabr or kahale. Several with commas, or all, are compared; all leaves out the "
-            "surfaces, and the double and rough models. "
+            help="A model (heston, bates, cev, double-heston, rough-heston, rough-bergomi, …, or "
+            "module:Class); fast-scale, slow-scale or two-scale; or a surface: surface (a mixture "
+            "of lognormals), svi, sabr or kahale. Several with commas, or all, are compared; all "
+            "leaves out the surfaces, and the double and rough models. "
             "Alone, two-scale is Gómez's regression; in a comparison that is two-step, and "
             "two-scale is the search."
         ),

@@ -25,6 +25,9 @@ from ._pricing.inversion import (
     vols as vols,
 )
 from ._pricing.options import as_floats as as_floats
-from ._simulation.fixed_draws import SimulatedModel as SimulatedModel
+from ._simulation.fixed_draws import (
+    SimulatedModel as SimulatedModel,
+    can_be_fitted as can_be_fitted,
+)
 from ._simulation.paths import warn_when_simulated as warn_when_simulated
 from ._simulation.prices import vol_with_error as vol_with_error

@@ -22,6 +22,7 @@ from sweepfarm.calibration._evaluation.fitters import (
     FROM_HISTORY,
     compared_fitters,
     models_with_formula,
+    searched_models,
     which_fit,
 )
 from sweepfarm.calibration._evaluation.held_surface import HeldSurface
@@ -193,7 +194,7 @@ def candidates_by_label(models: object, has_history: bool) -> dict[str, Candidat
         if None in labels or len(set(labels)) < len(labels):
             raise InputError("each model needs a name of its own; give a dict by label.")
         models = dict(zip(labels, models, strict=True))
-    known = [*models_with_formula(), *compared_fitters(), *FROM_HISTORY]
+    known = [*searched_models(), *compared_fitters(), *FROM_HISTORY]
     for each in models.values():
         if not isinstance(each, str) or ":" in each:
             if not (isinstance(each, Model) or np.ndim(each)):

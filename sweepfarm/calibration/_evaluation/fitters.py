@@ -23,7 +23,7 @@ from sweepfarm.calibration._search.calibrate import calibrate
 from sweepfarm.calibration._surface.kahale import kahale_surface
 from sweepfarm.calibration._surface.methods import SURFACES, fit_surface
 from sweepfarm.calibration._surface.slices.sabr import BETA
-from sweepfarm.models._internal import built_in_models
+from sweepfarm.models._internal import built_in_models, can_be_fitted
 
 _METHOD_OF_LOSS = {"vol": "iv", "price": "ols", "relative": "wrp"}
 _OF_EVERY_FIT = ("loss", "weights", "window", "robust")
@@ -148,9 +148,14 @@ FROM_HISTORY = {"historical": past_volatility, "garch": garch_volatilities}
 
 
 def models_with_formula() -> list[str]:
-    """The built-in models that the search can fit, acronyms first as stored comparisons are."""
+    """The built-in models that have one, acronyms first as stored comparisons are."""
     models = sorted(built_in_models().values(), key=lambda each: not each.__name__.isupper())
     return [each.name for each in models if each.has_formula()]
+
+
+def searched_models() -> list[str]:
+    """The built-in models that the search can fit."""
+    return [name for name, each in built_in_models().items() if can_be_fitted(each)]
 
 
 def which_fit(labels: Iterable[object]) -> list[str]:

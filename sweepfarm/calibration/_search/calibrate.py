@@ -1,4 +1,4 @@
-"""Fit any model that has a price formula to option quotes."""
+"""Fit any model that has a price formula, or fixed draws, to option quotes."""
 
 import math
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ from sweepfarm.calibration._search.window import Window
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Model, model_class
+from sweepfarm.models._internal import can_be_fitted
 
 
 def calibrate(
@@ -85,7 +86,7 @@ def calibrate(
         if not isinstance(given, Mapping | None):
             raise InputError(f"{label} must be a dict by parameter name, not {given!r}.")
     model = model_class(model)
-    if not model.has_formula():
+    if not can_be_fitted(model):
         raise InputError(
             f"{model.name} has no price formula, so it cannot be fitted to quotes. Choose one "
             "that has, such as 'heston', or 'fast-scale' for exp-OU volatility."

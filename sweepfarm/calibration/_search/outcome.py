@@ -12,6 +12,7 @@ from sweepfarm.calibration._errors.chain import Chain
 from sweepfarm.calibration._errors.standard_errors import standard_errors
 from sweepfarm.calibration._review import review
 from sweepfarm.calibration._search import robust
+from sweepfarm.calibration._search.fresh_draws import with_simulation_error
 from sweepfarm.calibration._search.losses import Residuals, prices_and_vols
 from sweepfarm.calibration._search.problem import Problem
 from sweepfarm.calibration._search.result import Calibration
@@ -49,7 +50,8 @@ def outcome(
     at_bounds, normals = space.binding(latest)
     unidentified = search.unidentified(best)
 
-    independent = _independent_errors(space, latest, len(errors), at_bounds, normals)
+    free = np.linalg.svd(normals)[2][len(normals) :].T if at_bounds else np.eye(len(space.names))
+    independent = _independent_errors(space, latest, len(errors), at_bounds, free)
     # One more column for the earlier days' states keeps the leverage that they give an expiry.
     is_earlier = ~scored[used]
     states = best.rows[1 + problem.state] * root * is_earlier if len(models) > 1 else design.T[:0]
@@ -61,6 +63,8 @@ def outcome(
         independent,
         normals=normals,
     )
+    mapping = space.derivatives(latest.point).T @ free
+    correlated = with_simulation_error(correlated, problem, models, errors, design @ free, mapping)
 
     remarks = [*_remarks(latest, at_bounds, unidentified, taken), *correlated.notes]
     if len(models) > 1 and not len(problem.state):
@@ -113,10 +117,9 @@ def vol_rmse(market: Targets, used: Flags, vol: Floats) -> float:
 
 
 def _independent_errors(
-    space: SearchSpace, best: Solution, count: int, at_bounds: Mapping[str, str], normals: Floats
+    space: SearchSpace, best: Solution, count: int, at_bounds: Mapping[str, str], basis: Floats
 ) -> Floats:
-    """s²(JᵀJ)⁻¹, with the constraints that bind held."""
-    basis = np.linalg.svd(normals)[2][len(normals) :].T if at_bounds else np.eye(len(space.names))
+    """s²(JᵀJ)⁻¹, in the `basis` of the directions that no constraint holds."""
     freedom = count - basis.shape[1]
     noise = best.loss / freedom if freedom > 0 else math.nan
     mapping = space.derivatives(best.point).T @ basis

@@ -128,3 +128,8 @@ class SimulatedModel(Model):
         kind = np.where(is_call, "call", "put")
         with np.errstate(all="ignore"):
             return np.array(vol_with_error(mean, error, np.exp(log_strike), tau, spot=1, kind=kind))
+
+
+def can_be_fitted(model: type[Model]) -> bool:
+    """Whether it has prices that a search can follow: from a formula, or from fixed draws."""
+    return model.has_formula() or issubclass(model, SimulatedModel)

@@ -88,7 +88,7 @@ def _check_model(model: str) -> None:
     except InputError:
         if ":" in model:
             raise
-        valid = {*calibration_tools.models_with_formula(), *calibration_tools.FITTERS, _EVERY_MODEL}
+        valid = {*calibration_tools.searched_models(), *calibration_tools.FITTERS, _EVERY_MODEL}
         raise unknown_name("model", model, valid) from None
 
 
