@@ -58,6 +58,9 @@ JOBS = {
     "dynamics.fixed.simulations=1",
     "sensitivity": "sampled.over.point.saltelli=8",
     "smiles-panel": "data.market.simulated_quotes.days=6",
+    "surfaces-and-models": "data.market.simulated_quotes={days=2,expiries=[28,91,273],strikes=7} "
+    "two_factors.inputs.quotes.window=2 two_factors.fixed.model=rough-heston models.fixed.starts=1 "
+    'models.over.model=["heston","rough-heston","rough-bergomi"] simpler.over.model=["cev"]',
     "surface-sweep": "runs.replicates=2 runs.fixed.paths=1000 runs.over.xi=[0.6]",
 }
 COMMANDS = {
