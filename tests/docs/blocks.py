@@ -11,7 +11,6 @@ PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("clus
 
 _BLOCK = re.compile(r"^( *)```(\w*)\n([\s\S]*?)^\1```|(?<=\n\n)((?:    .*\n)+)", re.MULTILINE)
 _LANGUAGES = {"py": "python", "bash": "sh", "shell": "sh", "": "sh"}
-_EQUATION = re.compile(r"[^=\n-]+ = ")
 
 
 class Block(NamedTuple):
@@ -21,13 +20,12 @@ class Block(NamedTuple):
 
 
 def blocks(page):
-    """Fenced and indented blocks. One with no language is a shell's, unless it is an equation."""
+    """Fenced and indented blocks. One with no language is a shell's."""
     text = page.read_text(encoding="utf-8")
     for found in _BLOCK.finditer(text):
         language, body = found[2] or "", textwrap.dedent(found[3] or found[4] or "")
-        if language or not _EQUATION.match(body):
-            line = text.count("\n", 0, found.start()) + 1 + (found[4] is None)
-            yield Block(_LANGUAGES.get(language, language), body, line)
+        line = text.count("\n", 0, found.start()) + 1 + (found[4] is None)
+        yield Block(_LANGUAGES.get(language, language), body, line)
 
 
 def commands(text):
