@@ -150,3 +150,14 @@ def test_the_wrong_stage_says_what_is_needed(noisy):
         report.plot_smiles(noisy)
     with pytest.raises(InputError, match="not DataFrame"):
         report.plot(pd.DataFrame())
+
+
+def test_no_panel_is_drawn_for_the_parameters_of_models_that_are_left_off():
+    def fit(model, day):
+        return {f"p{model}": float(day), f"p{model}_se": 0.1}
+
+    results = sweepfarm.sweep(fit, over={"model": range(8), "day": range(9)}, workers=0)
+    axes = report.plot_parameters(results)
+    assert "6 of the 8" in words(axes)
+    assert len(axes) == 6
+    assert all(any(np.isfinite(line.get_ydata()).any() for line in ax.lines) for ax in axes)

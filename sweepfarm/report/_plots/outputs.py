@@ -118,13 +118,14 @@ def plot_parameters(
     """
     view = open_view(results, stage, where, has_parameters, "parameters and their errors")
     table, known = estimates_in(view), parameters_in(view)
-    if parameters is None:
-        known = shared_first(view, table, known) if table else known
-        view, names = first_of(view, known, room_in(ax, MOST_PANELS))
-    else:
+    names = known
+    if parameters is not None:
         scalars = [] if table else [name for name in view.numbers if not view.inner(name)]
         names = checked_names("parameter", parameters, {*known, *scalars})
     view, along, hue = arranged(view, table or names[0], along, PARAMETER)
+    if parameters is None:
+        known = shared_first(view, table, known) if table else known
+        view, names = first_of(view, _held(view, table, known), room_in(ax, MOST_PANELS))
     if parameters is None and not table:
         view = with_inside_spread(view)
         quality = [name for name in QUALITY if view.has(name) and not view.inner(name)]
@@ -148,6 +149,13 @@ def plot_parameters(
         canvas.name_panel(panel, reading.title)
     title = "through time" if along == DATE else f"by {along}" if along else ""
     return canvas.finish(f"Parameters {title}", view.caption(), legend=hue)
+
+
+def _held(view: View, table: str | None, names: list[str]) -> list[str]:
+    """Those that the cells to be drawn have, which may be only some of a stage's models."""
+    values = view.within(table or names[0], 2**14, [PARAMETER]).loaded(*[table] if table else names)
+    data = values.data[table].to_dataset(PARAMETER) if table else values.data
+    return [name for name in names if data[name].count()] or names
 
 
 def _with_errors(view: View, names: list[str]) -> tuple[View, dict[str, xr.Dataset]]:
