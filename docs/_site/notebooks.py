@@ -26,8 +26,8 @@ def page(path):
                 pictures[name] = base64.b64decode("".join(data["image/png"]))
                 parts.append(f"![The plot that this cell draws]({name})")
             elif frame := _DATA_FRAME.search("".join(data.get("text/html", ""))):
-                parts.append(f"<table>{frame[1]}</table>")  # With no class, the theme styles it.
-            else:
+                parts.append(f'<div class="frame"><table>{frame[1]}</table></div>')
+            elif "display.HTML object" not in "".join(data.get("text/plain", "")):  # Progress.
                 parts.append(_printed(output.get("text") or data.get("text/plain", "")))
     parts.append(f"To run this page, open `notebooks/{path.name}` in Jupyter.")
     return "\n\n".join(filter(None, parts)) + "\n", pictures
