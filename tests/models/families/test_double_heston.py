@@ -3,7 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sweepfarm.models import DoubleHeston, Heston, RiskPremium, simulate_paths, simulate_prices
+from sweepfarm.models import (
+    DoubleHeston,
+    Heston,
+    RiskPremium,
+    RoughHeston,
+    simulate_paths,
+    simulate_prices,
+)
 
 MODEL = DoubleHeston(0.01, 8, 0.025, 1.5, -0.7, 0.02, 0.5, 0.03, 0.3, -0.4)
 TERMS = {"strike": np.array([80, 95, 100, 110]), "tau": np.array([[0.05], [1.0]]), "spot": 100}
@@ -59,3 +66,16 @@ def test_each_premium_moves_its_own_factor_in_either_order():
         paths = simulate_paths(model, times, seed=1, paths=40_000, premium=premium, substeps=4)
         np.testing.assert_allclose(paths.variance.mean(axis=0), mean, rtol=0.03)
     assert MODEL.time_scales == (1 / 8, 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "tau"),
+    [
+        (DoubleHeston(0.04, 2, 0.02, 3, 0.99, 0.04, 0.1, 0.02, 2, 0.9), 10),
+        (RoughHeston(0.04, 0.3, 0.04, 2, 0.9, 0.1), 2),
+    ],
+)
+def test_simulated_calls_hold_a_right_tail_that_no_path_reaches(model, tau):
+    run = simulate_prices(model, [100, 180], tau, spot=100, seed=1, paths=4000)
+    assert (abs(run.price - model.price([100, 180], tau, spot=100)) < 3 * run.price_se).all()
+    assert (run.price_se < 0.1 * run.price).all()
