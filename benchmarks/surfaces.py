@@ -142,4 +142,5 @@ def main():
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*extrapolated")  # It looks beyond the quotes on purpose.
     main()

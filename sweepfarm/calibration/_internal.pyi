@@ -25,9 +25,7 @@ from ._evaluation.refits import WINDOW as WINDOW
 from ._evaluation.resampling import QuoteResampler as QuoteResampler, check_scheme as check_scheme
 from ._evaluation.surface_grid import (
     Grid as Grid,
-    is_extrapolated as is_extrapolated,
     sample as sample,
-    series_doubts as series_doubts,
     series_of as series_of,
 )
 from ._evaluation.surface_resampling import (

@@ -1,17 +1,14 @@
 """Any surface on a grid that is the same every day, with what is extrapolated marked."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sweepfarm._core import POSITIVE, Doubt, Flags, Floats, InputError, Limits
-from sweepfarm.calibration._surface.base import Surface
+from sweepfarm.calibration._surface.base import MONTH, Surface
 
-_YEAR, _MONTH = 365, 30
-_TOO_FAR = 2  # the ratio of 30 days to the nearest expiry, either way
-_MOSTLY = 0.5
-_STRIP = 201
+_YEAR = 365
 
 
 class Grid(NamedTuple):
@@ -38,76 +35,50 @@ class Sampled(NamedTuple):
     by_maturity: dict[str, Floats]
     by_moneyness: dict[str, Floats | Flags]
     by_delta: dict[str, Floats | Flags]
+    remark: str
+    """On a spike in the local volatility, or ""."""
 
 
 def sample(surface: Surface, grid: Grid) -> Sampled:
-    tau = np.array(grid.maturities, dtype=float)[:, None] / _YEAR
-    forward, ratio = surface.forward(tau), np.array(grid.moneyness, dtype=float)
-    at_delta = surface.strike_at_delta(grid.deltas, tau) / forward
+    tau = np.array(grid.maturities, dtype=float) / _YEAR
+    ratio, times = np.meshgrid(np.array(grid.moneyness, dtype=float), tau)
+    column, forward = tau[:, None], surface.forward(tau)[:, None]
+    at_delta = surface.strike_at_delta(grid.deltas, column) / forward
     is_found = np.isfinite(at_delta)  # Where there is arbitrage, a delta may have no strike.
-    delta_vol = surface.implied_vol(np.where(is_found, at_delta, 1.0) * forward, tau)
-    terms = surface.forward, surface.atm_vol, surface.skew, surface.variance_swap
+    delta_vol = surface.implied_vol(np.where(is_found, at_delta, 1.0) * forward, column)
+    methods = surface.forward, surface.atm_vol, surface.skew, surface.variance_swap
+    terms = {f"term_{each.__name__}": each(tau) for each in methods}
+    reach, local_vol = surface._reach, surface.local_vol(ratio * forward, times)
+    share = reach.swap_share(tau, -terms["term_variance_swap"] * tau / 2)
     return Sampled(
-        {f"term_{each.__name__}": each(tau[:, 0]) for each in terms},
+        {**terms, "term_swap_extrapolated": np.where(reach.covers_time(tau), share, 1.0)},
         {
-            "vol": surface.implied_vol(ratio * forward, tau),
-            "local_vol": surface.local_vol(ratio * forward, tau),
-            "extrapolated": is_extrapolated(surface, ratio, tau),
+            "vol": surface.implied_vol(ratio * forward, times),
+            "local_vol": local_vol,
+            "extrapolated": ~reach.covers(ratio, times),
         },
         {
             "delta_vol": np.where(is_found, delta_vol, np.nan),
             "delta_moneyness": at_delta,
-            "delta_extrapolated": is_extrapolated(surface, at_delta, tau),
+            "delta_extrapolated": ~reach.covers(at_delta, column),
         },
+        surface._about_spikes(ratio.ravel(), times.ravel(), local_vol.ravel()),
     )
 
 
-def _quoted_range(surface: Surface, tau: Floats | float) -> list[Floats]:
-    return [np.asarray(np.interp(tau, surface.expiries, each)) for each in surface._quoted]
-
-
-def is_extrapolated(surface: Surface, ratio: Floats | float, tau: Floats | float) -> Flags:
-    """Before the first expiry, after the last, or beyond the strike/forward quoted near `tau`.
-
-    Times are compared to the nearest day.
-    """
-    (low, high), (first, last) = _quoted_range(surface, tau), surface.expiries[[0, -1]]
-    is_in_time = (tau >= first - 0.5 / _YEAR) & (tau <= last + 0.5 / _YEAR)
-    outside: Flags = ~(is_in_time & (ratio >= low * (1 - 1e-9)) & (ratio <= high * (1 + 1e-9)))
-    return outside
-
-
-def series_of(surface: Surface) -> dict[str, float | bool]:
-    """The surface's 30-day `parameters`, and how far they rest on extrapolation."""
-    tau = _MONTH / _YEAR
-    low, high = _quoted_range(surface, tau)
-    k, forward = np.geomspace(low, high, _STRIP), surface.forward(tau)
-    prices = surface.price(k * forward, tau, np.where(k < 1, "put", "call"))
-    strip = 2 / tau * np.trapezoid(prices / k, np.log(k)) / (forward * surface.discount(tau))
-    return {
+def series_of(surface: Surface) -> tuple[dict[str, float | bool], list[Doubt]]:
+    """The surface's 30-day `parameters` and how far they rest on extrapolation; and any doubt."""
+    tau, reach = np.array([MONTH]), surface._reach
+    mean = -surface.parameters["variance_swap"] * tau / 2
+    series = {
         **surface.parameters,
-        "atm_extrapolated": bool(is_extrapolated(surface, 1.0, tau)),
-        "swap_extrapolated": float(np.maximum(1 - strip / surface.parameters["variance_swap"], 0)),
+        "atm_extrapolated": not reach.covers(np.ones(1), tau).item(),
+        "swap_extrapolated": reach.swap_share(tau, mean).item(),
     }
-
-
-def series_doubts(surface: Surface, series: Mapping[str, float]) -> Iterator[Doubt]:
-    nearest = np.clip(_MONTH, *(_YEAR * surface.expiries[[0, -1]]))
-    if not _MONTH / _TOO_FAR <= nearest <= _MONTH * _TOO_FAR:
-        yield Doubt(
-            "extrapolated",
-            f"The nearest expiry to 30 days is at {nearest:.0f}, so the 30-day level, skew and "
-            "variance swap are guesses. Keep more expiries, or use the grid where it is quoted.",
-        )
-    elif (share := series["swap_extrapolated"]) > _MOSTLY:
-        yield Doubt(
-            "extrapolated",
-            f"{share:.0%} of the 30-day variance swap comes from strikes beyond the quotes. Keep "
-            "more strikes, or use only the level.",
-        )
-    if np.isnan(series["variance_swap"]):
-        yield Doubt(
-            "extrapolated",
+    words = reach.about_times(tau) or reach.about_wings(tau, mean)
+    if np.isnan(mean).any():
+        words += " " * bool(words) + (
             "Beyond the quotes, the wings are too heavy for a finite variance swap, so it is NaN. "
-            "Use the method 'mixture' (--model surface).",
+            "Use the method 'mixture' (--model surface)."
         )
+    return series, [Doubt("extrapolated", words)] * bool(words)

@@ -11,17 +11,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import NOT_CONVERGED, Doubt, Fit, Floats, InputError
+from sweepfarm._core import NOT_CONVERGED, Doubt, Fit, Flags, Floats, InputError
 from sweepfarm.calibration._surface import derived
 from sweepfarm.calibration._surface.calls import Calls, Terms
 from sweepfarm.calibration._surface.layers import Law
+from sweepfarm.calibration._surface.reach import Reach, warn
 from sweepfarm.calibration._surface.verdict import verdict
 from sweepfarm.calibration._tables import Quotes
 from sweepfarm.models import Model, Options
 from sweepfarm.models._internal import as_floats
 
+MONTH = 30 / 365
 _GRID = 41
-_MONTH = 30 / 365
+_SPIKE = 5  # times both the implied volatility there and the local volatility at the money
 _BY_EXPIRY = ("tau", "forward", "discount", "lowest", "highest", "size")
 
 
@@ -30,6 +32,7 @@ class Surface(Fit):
     """European prices at every strike and time, from one day's quotes. See `fit_surface`.
 
     Every method broadcasts its arguments. Strikes are in the quotes' currency, and `tau` in years.
+    An answer that rests on strikes or times far from the quotes comes with a warning.
 
     Attributes
     ----------
@@ -74,6 +77,14 @@ class Surface(Fit):
         """As `_law`. A subclass that knows its derivative in time may do better."""
         return derived.local_variance(self._law, k, tau)
 
+    def _total_vols(self, k: Floats, tau: Floats) -> Floats:
+        """Black's σ√τ, as `_law`. A subclass whose tails end may say what lies beyond."""
+        return derived.total_vols(np.log(k), self._law(k, tau).value)
+
+    @property
+    def _reach(self) -> Reach:
+        return Reach(self._terms.tau, self._quoted, self._law)
+
     @property
     def model(self) -> None:
         """A surface has no dynamics."""
@@ -83,7 +94,7 @@ class Surface(Fit):
     def parameters(self) -> dict[str, float]:
         """At 30 days: `atm_vol`, `skew` and `variance_swap`."""
         each = (self.atm_vol, self.skew, self.variance_swap)
-        return {method.__name__: float(method(_MONTH)) for method in each}
+        return {method.__name__: float(method(MONTH)) for method in each}
 
     @property
     def standard_errors(self) -> dict[str, float]:
@@ -121,8 +132,10 @@ class Surface(Fit):
 
     def implied_vol(self, strike: ArrayLike, tau: ArrayLike) -> Floats:
         """Per √year, at `strike` and `tau`. NaN at expiry, and where the price underflows."""
-        options, law = self._at(strike, tau)
-        total = derived.total_vols(options.log_moneyness, law.value)
+        options, k, live = self._points(strike, tau)
+        warn(self._reach.about_times(options.tau) or self._reach.about_strikes(k, options.tau))
+        total = np.full(len(k), np.nan)
+        total[live] = self._total_vols(k[live], options.tau[live])
         return options.reshape(total / np.sqrt(options.tau))
 
     def density(self, strike: ArrayLike, tau: ArrayLike) -> Floats:
@@ -141,13 +154,24 @@ class Surface(Fit):
             σ² = 2 ∂c/∂τ / (k² ∂²c/∂k²),  for c = C/(DF) and k = K/F
 
         It jumps at each expiry, where it has the value just before. NaN at tau = 0, and wherever
-        the surface has an arbitrage or no density.
+        the surface has an arbitrage or no density. A warning names a spike among the quotes.
         """
-        options = self._options(strike, tau, "call")
-        live, variance = options.tau > 0, np.full(len(options), np.nan)
-        k = options.strike / options.forward
+        options, k, live = self._points(strike, tau)
+        variance = np.full(len(k), np.nan)
         variance[live] = self._local_variance(k[live], options.tau[live])
-        return options.reshape(np.sqrt(np.where(variance >= 0, variance, np.nan)))
+        vol = np.sqrt(np.where(variance >= 0, variance, np.nan))
+        # Every path starts at time 0, and any start serves that reprices the first expiry.
+        late = self._reach.about_times(np.maximum(options.tau, self._terms.tau[0]))
+        warn(late or self._reach.about_strikes(k, options.tau))
+        warn(self._about_spikes(k, options.tau, vol))
+        return options.reshape(vol)
+
+    def extrapolated(self, strike: ArrayLike, tau: ArrayLike) -> Flags:
+        """Whether no quote supports `strike` and `tau`: before the first expiry or after the last,
+        to the nearest day, or outside the strike/forward quoted near that time."""
+        options, k, _ = self._points(strike, tau)
+        outside: Flags = ~self._reach.covers(k, options.tau).reshape(options.shape)
+        return outside
 
     def atm_vol(self, tau: ArrayLike) -> Floats:
         """The implied volatility at the forward to `tau`."""
@@ -156,22 +180,23 @@ class Surface(Fit):
     def skew(self, tau: ArrayLike) -> Floats:
         """The slope of implied volatility in log(K/F), at the forward to `tau`."""
         times = _lives(tau)
+        warn(self._reach.about_times(times.tau))
         return times.reshape(derived.total_skew(self._law, times.tau) / np.sqrt(times.tau))
 
     def variance_swap(self, tau: ArrayLike) -> Floats:
         """The fair variance a year to `tau`, −2 E[log(S/F)]/τ. Its root is like the VIX."""
         times = _lives(tau)
-        return times.reshape(-2 * derived.log_moments(self._law, times.tau, 1)[0] / times.tau)
+        return times.reshape(-2 * self._moments(times.tau, 1)[0] / times.tau)
 
     def skewness(self, tau: ArrayLike) -> Floats:
         """Of the log return to `tau`, under the risk-neutral law."""
         times = _lives(tau)
-        return times.reshape(derived.standard_moment(self._law, times.tau, 3))
+        return times.reshape(derived.standardised(self._moments(times.tau, 3)))
 
     def kurtosis(self, tau: ArrayLike) -> Floats:
         """Of the log return to `tau`, under the risk-neutral law. A normal law has 3."""
         times = _lives(tau)
-        return times.reshape(derived.standard_moment(self._law, times.tau, 4))
+        return times.reshape(derived.standardised(self._moments(times.tau, 4)))
 
     def strike_at_delta(self, delta: ArrayLike, tau: ArrayLike) -> Floats:
         """The strike whose forward delta at `tau`, at its own implied volatility, is `delta`.
@@ -187,6 +212,7 @@ class Surface(Fit):
         times = _lives(tau, np.abs(deltas))
         deltas = np.broadcast_to(deltas, times.shape).ravel()
         x = derived.log_strike_at_delta(self._law, deltas, times.tau)
+        warn(self._reach.about_times(times.tau) or self._reach.about_strikes(np.exp(x), times.tau))
         return times.reshape(self._terms.at(times.tau)[0] * np.exp(x))
 
     def distance(self, model: Model) -> float:
@@ -275,7 +301,7 @@ class Surface(Fit):
 
     def _quoted_strikes(self, tau: Floats, count: int) -> Floats:
         """As [tau, count], evenly from the lowest strike quoted near each time to the highest."""
-        low, high = (np.interp(tau, self._terms.tau, each) for each in self._quoted)
+        low, high = self._reach.ends(tau)
         strikes: Floats = np.linspace(low, high, count, axis=1) * self.forward(tau)[:, None]
         return strikes
 
@@ -288,14 +314,42 @@ class Surface(Fit):
         dividend = rate - np.log(forward / terms.spot) / life
         return dataclasses.replace(given, rate=rate, dividend=dividend)
 
+    def _points(
+        self, strike: ArrayLike, tau: ArrayLike, kind: ArrayLike = "call"
+    ) -> tuple[Options, Floats, Flags]:
+        """The options, their K/F, and which have not expired."""
+        options = self._options(strike, tau, kind)
+        return options, options.strike / options.forward, options.tau > 0
+
     def _at(
         self, strike: ArrayLike, tau: ArrayLike, kind: ArrayLike = "call"
     ) -> tuple[Options, Law]:
-        options = self._options(strike, tau, kind)
-        k, live = options.strike / options.forward, options.tau > 0
+        options, k, live = self._points(strike, tau, kind)
+        warn(self._reach.about_times(options.tau), depth=2)
         law = np.array([np.zeros(len(k)), k >= 1, np.zeros(len(k))])
         law[:, live] = self._law(k[live], options.tau[live])
         return options, Law(*law)
+
+    def _moments(self, tau: Floats, highest: int) -> Floats:
+        moments = derived.log_moments(self._law, tau, highest)
+        warn(self._reach.about_times(tau) or self._reach.about_wings(tau, moments[0]), depth=2)
+        return moments
+
+    def _about_spikes(self, k: Floats, tau: Floats, local_vol: Floats) -> str:
+        """Words for the worst spike among the quotes, or ""."""
+        rows = np.flatnonzero(self._reach.covers(k, tau) & (local_vol > 0))
+        times, place = np.unique(tau[rows], return_inverse=True)
+        money = self._local_variance(np.ones(len(times)), times)[place]
+        rows = rows[local_vol[rows] ** 2 > _SPIKE**2 * money]
+        ratio = local_vol[rows] * np.sqrt(tau[rows]) / self._total_vols(k[rows], tau[rows])
+        if not (ratio > _SPIKE).any():
+            return ""
+        at = rows[np.nanargmax(ratio)]
+        return (
+            f"Local volatility spikes to {local_vol[at]:.0%} at {365 * tau[at]:.4g} days and "
+            f"{k[at]:.3g} of the forward, where the quotes leave almost no density. It reprices "
+            "them, but says little of the market: screen out the cheapest options, with min_bid."
+        )
 
 
 def _times(tau: ArrayLike, beside: ArrayLike = 1.0) -> Options:

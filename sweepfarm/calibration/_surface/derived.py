@@ -19,6 +19,7 @@ _FARTHEST = 200.0  # in log(K/F)
 _PANELS, _PANEL_NODES = 32, 8  # on each side of the forward
 _UNSETTLED = 1e-4  # the share of an integral in its outermost panels
 _CUTS, _ZOOMS = 16, 5
+_STRIP = 201
 
 
 def total_vols(x: Floats, value: Floats) -> Floats:
@@ -26,6 +27,12 @@ def total_vols(x: Floats, value: Floats) -> Floats:
     known, total = value > 0, np.full(len(x), np.nan)
     total[known] = total_vol(x[known], np.log(value[known]))
     return total
+
+
+def money_vols(law: LawAt, tau: Floats) -> Floats:
+    """σ√τ at the forward: the deviation by which strikes are measured."""
+    times, place = np.unique(tau, return_inverse=True)
+    return total_vols(np.zeros(len(times)), law(np.ones(len(times)), times).value)[place]
 
 
 def local_variance(law: LawAt, k: Floats, tau: Floats) -> Floats:
@@ -45,6 +52,14 @@ def total_skew(law: LawAt, tau: Floats) -> Floats:
     half = total_vols(np.zeros(len(tau)), money.value) / 2
     skew: Floats = (money.below - scipy.special.ndtr(half)) / normal_density(half)
     return skew
+
+
+def strip(law: LawAt, tau: Floats, low: Floats, high: Floats) -> Floats:
+    """The part of −E[log(S/F)] that is held in options struck from k = `low` to `high`."""
+    k = np.geomspace(low, high, _STRIP, axis=1)
+    value = law(k.ravel(), np.repeat(tau, _STRIP)).value.reshape(k.shape)
+    held: Floats = np.asarray(np.trapezoid(value / k, np.log(k)))
+    return held
 
 
 def log_moments(law: LawAt, tau: Floats, highest: int) -> Floats:
@@ -71,14 +86,14 @@ def log_moments(law: LawAt, tau: Floats, highest: int) -> Floats:
             f"at tau {tau[unknown][0]:.4g} this surface's wings are too heavy for the moment to be "
             "finite, so it is NaN. The method 'mixture' has every moment.",
             SweepfarmWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return moments
 
 
-def standard_moment(law: LawAt, tau: Floats, order: int) -> Floats:
-    """E[(x − mean)ⁿ]/sdⁿ of the log return."""
-    raw = [np.ones(len(tau)), *log_moments(law, tau, order)]
+def standardised(moments: Floats) -> Floats:
+    """E[(x − mean)ⁿ]/sdⁿ, from the first n `log_moments`."""
+    raw, order = [np.ones(moments.shape[1]), *moments], len(moments)
     central = sum(math.comb(order, n) * raw[n] * (-raw[1]) ** (order - n) for n in range(order + 1))
     moment: Floats = central / (raw[2] - raw[1] ** 2) ** (order / 2)
     return moment
@@ -107,5 +122,5 @@ def log_strike_at_delta(law: LawAt, delta: Floats, tau: Floats) -> Floats:
 
 def _stretch(law: LawAt, tau: Floats) -> tuple[Floats, Floats]:
     """Log strikes are width × sinh(u), with the at-the-money σ√τ as width and |u| up to a reach."""
-    width = total_vols(np.zeros(len(tau)), law(np.ones(len(tau)), tau).value)
+    width = money_vols(law, tau)
     return width, np.arcsinh(_FARTHEST / width)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import Doubt, Flags, Floats
+from sweepfarm._core import NOT_IDENTIFIED, Doubt, Flags, Floats, Indices
 from sweepfarm.calibration._review import review
 from sweepfarm.calibration._surface.calls import Calls
 from sweepfarm.calibration._surface.conditions import FORWARD, falling_hull
@@ -115,6 +115,16 @@ def _arbitrage(table: pd.DataFrame, is_large: bool) -> Iterator[Doubt]:
             f"No surface free of arbitrage can hold {len(guilty)} of the {len(table):,} quotes "
             f"together with the others: {worst_named(guilty)}. Check them and their forwards; "
             "`surface.quotes` marks them all, and find_arbitrage names the trades.",
+        )
+
+
+def shape_doubts(counts: Indices) -> Iterator[Doubt]:
+    """From the number of each expiry's strikes."""
+    if counts.max() < 3:
+        yield Doubt(
+            NOT_IDENTIFIED,
+            "No expiry has three strikes, so the quotes do not fix the shape of any smile. Keep "
+            "more strikes, or use the surface only at those quoted.",
         )
 
 

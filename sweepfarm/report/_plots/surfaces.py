@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from sweepfarm import calibration
-from sweepfarm._core import Flags, InputError
-from sweepfarm.calibration import _internal as calibration_tools
+from sweepfarm._core import Flags, InputError, SweepfarmWarning
 from sweepfarm.report._plots.canvas import (
     Canvas,
     Drawn,
@@ -144,8 +145,11 @@ def plot_local_vol(
     ends /= np.sqrt(cell["expiry_tau"].values)
     edges = np.linspace(np.nanmin(ends) - 1e-3, np.nanmax(ends) + 1e-3, _STRIKES + 1)
     ratio = np.exp((edges[1:] + edges[:-1]) / 2 * np.sqrt(tau))
-    vol = 100 * surface.local_vol(ratio * surface.forward(tau), tau)
-    outside = calibration_tools.is_extrapolated(surface, ratio, np.maximum(tau, first))
+    quoted = np.maximum(tau, first)
+    outside = surface.extrapolated(ratio * surface.forward(quoted), quoted)
+    # The picture itself shows what is extrapolated, and any spike.
+    with warnings.catch_warnings(action="ignore", category=SweepfarmWarning):
+        vol = 100 * surface.local_vol(ratio * surface.forward(tau), tau)
     shown = vol[~outside & np.isfinite(vol)]
     top = np.quantile(shown, 0.99) if len(shown) else np.inf  # A few spikes must not set the scale.
     canvas = Canvas(ax)

@@ -65,6 +65,7 @@ def _check(given: Mapping[str, Any]) -> None:
         "term_atm_vol": Output("atm_vol, by maturity", "decimal"),
         "term_skew": Output("skew, by maturity", _SLOPE),
         "term_variance_swap": Output("variance_swap, by maturity", _VARIANCE),
+        "term_swap_extrapolated": "swap_extrapolated, by maturity; 1 outside the expiries",
         **DENSITY_OUTPUTS,
         METHOD: Output("The method, for `rebuild_surface`, as are the next five", minor=True),
         "expiry_discount": Output("Each expiry's discount factor", dims=EXPIRY, minor=True),
@@ -110,7 +111,7 @@ def surface(
         sampled = calibration_tools.sample(
             fit, calibration_tools.Grid(maturities, moneyness, deltas)
         )
-        series = calibration_tools.series_of(fit)
+        series, series_doubts = calibration_tools.series_of(fit)
     priced = (fit.quotes[name].to_numpy() for name in ("model_price", "model_vol"))
     slices = getattr(fit, "slices", {})
     return {
@@ -118,8 +119,8 @@ def surface(
         "rmse": fit.rmse,
         **spread_outputs(fit.inside_spread),
         "converged": fit.converged,
-        "message": fit.message,
-        **doubt_outputs([*fit.doubts, *calibration_tools.series_doubts(fit, series)]),
+        "message": "; ".join(filter(None, [fit.message, sampled.remark])),
+        **doubt_outputs([*fit.doubts, *series_doubts]),
         **labelled(sampled.by_moneyness, maturity=maturities, moneyness=moneyness),
         **labelled(sampled.by_delta, maturity=maturities, delta=deltas),
         **labelled(sampled.by_maturity, maturity=maturities),

@@ -12,6 +12,8 @@ from sweepfarm.calibration._surface.methods import SURFACES
 from sweepfarm.calibration._surface.smile_surface import SmileSurface
 from tests.calibration.surface.test_surface import HESTON, assert_free_of_arbitrage, chain
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolated")  # They go far from the quotes.
+
 TIMES = np.array([0.1, 0.25, 0.6, 1.0, 1.7])
 
 

@@ -13,16 +13,18 @@ from sweepfarm._core import InputError, SweepfarmWarning
 from sweepfarm.calibration import Surface, fit_surface
 from sweepfarm.calibration._surface.mixture.solver import Losses, minimise
 from sweepfarm.market import prepare_quotes, simulate_quotes
-from sweepfarm.models import BlackScholes
+from sweepfarm.models import BlackScholes, Heston
 from tests.calibration.surface.test_surface import HESTON, assert_free_of_arbitrage, calls, chain
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolated")  # They go far from the quotes.
 
 EXPIRIES = np.c_[[14, 28, 63, 91, 182, 364]] / 365
 BETWEEN = np.c_[[0.06, 0.12, 0.21, 0.37, 0.75]]
 
 
-def heston_quotes(tau, deviations):
+def heston_quotes(tau, deviations, model=HESTON):
     strike = 100 * np.exp(0.21 * np.sqrt(tau) * deviations)
-    return chain(strike, tau, HESTON.implied_vol(strike, tau, spot=100))
+    return chain(strike, tau, model.implied_vol(strike, tau, spot=100))
 
 
 def with_spread(quotes, half):
@@ -75,8 +77,28 @@ def test_hestons_variance_swap_and_moments(heston, tau):
     assert heston.kurtosis(tau) == pytest.approx(3 + fourth / second**2, rel=0.04)
 
 
+def test_the_smile_keeps_its_shape_after_the_last_expiry():
+    model = Heston(v0=0.04, kappa=2, theta=0.04, xi=0.7, rho=-0.7)
+    surface = fit_surface(heston_quotes(EXPIRIES[3:5], np.linspace(-3, 2, 21), model))
+    tau = np.c_[[1.3, 2]] * surface.expiries[-1]
+    strike = 100 * np.exp(0.2 * np.sqrt(tau) * np.array([-2, 0, 1]))
+    true = model.implied_vol(strike, tau, spot=100)
+    assert surface.implied_vol(strike, tau) == pytest.approx(true, abs=0.006)
+    assert surface.variance_swap(tau) == pytest.approx(0.04, rel=0.035)
+
+
+def test_volatility_stays_up_beyond_the_last_atom(heston):
+    tau = np.c_[[1, 14, 20, 91, 364, 500]] / 365
+    puts = heston.implied_vol(np.geomspace(90, 0.01, 200), tau)
+    assert (puts > 0.85 * np.maximum.accumulate(puts, axis=1)).all()
+    assert (heston.implied_vol(np.geomspace(110, 1e4, 50), tau) > 0.13).all()
+    strike = np.geomspace(1, 1e3, 300)
+    black = chain(strike, tau, heston.implied_vol(strike, tau)).price.to_numpy()
+    assert heston.price(strike, tau).ravel() == pytest.approx(black, abs=1e-4)
+
+
 def test_its_formulas_are_the_derivatives_of_its_prices(heston):
-    tau = np.r_[0.01, EXPIRIES[:, 0], BETWEEN[:, 0], 1.5][:, None]
+    tau = np.r_[0.01, EXPIRIES[:, 0], BETWEEN[:, 0], 1.5, 6][:, None]
     strike, step = 100 * np.exp(0.2 * np.sqrt(tau) * np.linspace(-7, 4, 12)), 1e-2
     low, middle, high = (heston.price(strike + s, tau, "put") for s in (-step, 0, step))
     assert heston.probability(strike, tau) == pytest.approx((high - low) / (2 * step), abs=1e-5)
@@ -111,7 +133,7 @@ def test_a_thin_flat_day_is_black_scholes(vol, tau, count):
     at = 100 * np.exp(vol * np.sqrt(times) * np.linspace(-3, 3, 7))
     assert surface.implied_vol(at, times) == pytest.approx(vol, rel=0.003)
     assert surface.local_vol(at, times) == pytest.approx(vol, rel=0.005)
-    assert surface.doubts == ()
+    assert codes(surface) == ["not-identified"] * (count == 1)
 
 
 def test_a_sparse_table_of_volatilities_is_held_and_filled_in():

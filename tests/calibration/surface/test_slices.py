@@ -138,6 +138,7 @@ def test_svi_has_no_arbitrage_whatever_the_quotes(seed, noise, level):
     assert surface.converged or noise > 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*extrapolated")
 def test_svi_has_no_arbitrage_between_and_beyond_expiries(day):
     surface = fit_surface(day, "svi")
     assert (surface.doubts, surface.converged) == ((), True)
@@ -212,6 +213,7 @@ def test_flat_volatility_and_hestons_variance_swap(method):
 
 
 @METHODS
+@pytest.mark.filterwarnings("ignore:.*extrapolated")
 def test_thin_expiries_and_useless_quotes_are_kept_and_named(day, method):
     closes = day.drop(columns=["bid", "ask"]).reset_index(drop=True)
     tau, place = closes.tau.unique(), closes.groupby("tau").cumcount()

@@ -15,6 +15,8 @@ from sweepfarm.models import BlackScholes, Heston, Options
 from sweepfarm.models._families.black_scholes import price_at_vol
 from sweepfarm.studies._sources.printed_quotes import printed_calls
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolated")  # They go far from the quotes.
+
 HESTON = Heston(v0=0.04, kappa=2, theta=0.05, xi=0.6, rho=-0.7)
 
 
@@ -32,7 +34,7 @@ def calls(*rows):
 
 def assert_free_of_arbitrage(surface, count=600):
     """From prices alone, before, between and after the expiries."""
-    knots = np.r_[0, surface.expiries, 1.5 * surface.expiries[-1]]
+    knots = np.r_[0, surface.expiries, np.array([1.5, 6]) * surface.expiries[-1]]
     tau = np.interp(np.arange(3 * len(knots) - 2) / 3, np.arange(len(knots)), knots)[:, None]
     k = np.unique(
         np.r_[np.linspace(0.02, 5, count // 4), np.linspace(0.701, 1.301, count)].round(6)

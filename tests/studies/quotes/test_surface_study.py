@@ -70,6 +70,10 @@ def test_the_cube_is_hestons_surface_wherever_it_is_quoted(results, days):
     assert fit.variance_swap.values == pytest.approx(swap, rel=0.03)
     assert fit.atm_vol.values == pytest.approx(fit.vol.sel(maturity=30, moneyness=1).values)
     assert ((fit.swap_extrapolated > 0) & (fit.swap_extrapolated < 0.1)).all()
+    shares = fit.term_swap_extrapolated
+    assert shares.sel(maturity=30).values == pytest.approx(fit.swap_extrapolated.values)
+    assert (shares.sel(maturity=[7, 122]) == 1).all()
+    assert fit.vol.notnull().all()
     assert fit.inside_spread.sel(model="mixture") == 1
 
     at_the_money = fit.extrapolated.sel(model="svi", moneyness=1).to_series()
@@ -84,6 +88,7 @@ def test_the_cube_is_hestons_surface_wherever_it_is_quoted(results, days):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:.*extrapolated")
 def test_the_store_rebuilds_any_days_surface(results, days, method):
     cell = results["fit"].to_dataset().isel(date=1).sel(model=method)
     direct, strike, tau = fit_surface(days[1], method), [80, 100, 111], np.c_[[0.02, 0.2, 1.0]]

@@ -15,8 +15,13 @@ from sweepfarm.calibration._surface.layers import SAME_TIME, Law
 from sweepfarm.calibration._surface.mixture.atoms import BLUR, Atoms
 from sweepfarm.calibration._surface.mixture.law_kernels import evaluate
 from sweepfarm.calibration._surface.mixture.weights import fit_weights
-from sweepfarm.calibration._surface.verdict import MANY_QUOTES, worst_named
+from sweepfarm.calibration._surface.verdict import MANY_QUOTES, shape_doubts, worst_named
 from sweepfarm.calibration._tables import Quotes
+
+_EDGE = 2.0  # at-the-money deviations inside the last atom, from where prices feel the tail's end
+# After the last expiry its log returns widen, to twice their size and by this σ√τ at most. A higher
+# power of the price would let the guessed right tail decide the mean.
+_MOST_POWER, _MOST_WIDENING = 2.0, 0.25
 
 
 class MixtureSurface(Surface):
@@ -25,7 +30,8 @@ class MixtureSurface(Surface):
     The weights q are positive with Σq = Σqa = 1, the atoms' laws rise in convex order, and v rises,
     so there is no arbitrage. Between expiries each quantile of the atoms moves in a straight line.
     The integrals of the quantile function then move one way, which is convex order; and a single
-    hump stays one, where a blend of the two laws would have a peak on a wide base.
+    hump stays one, where a blend of the two laws would have a peak on a wide base. Before the
+    first expiry and after the last, the atoms are a rising power of that expiry's, over its mean.
 
     An expiry's coefficients are v, the atoms a, and their weights.
     """
@@ -42,7 +48,8 @@ class MixtureSurface(Surface):
         parts = zip(
             BLUR * atoms.variance[:, None], atoms.by_expiry(atoms.place), weights, strict=True
         )
-        surface = cls._fitted(quotes, calls, list(map(np.concatenate, parts)), converged=converged)
+        rows, doubts = list(map(np.concatenate, parts)), shape_doubts(np.bincount(calls.expiry))
+        surface = cls._fitted(quotes, calls, rows, converged=converged, doubts=doubts)
         table = surface.quotes
         missed = table["outside"].to_numpy() & ~table["arbitrage"].to_numpy()
         if missed.sum() <= MANY_QUOTES * len(table):
@@ -62,6 +69,17 @@ class MixtureSurface(Surface):
         variance: Floats = self._evaluate(k, tau)[3]
         return variance
 
+    def _total_vols(self, k: Floats, tau: Floats) -> Floats:
+        """Flat from near the last atom on, where prices are next to nil and would soon vanish."""
+        blurs = np.array([each[0] for each in self._coefficients])
+        ends = np.array([each[[1, len(each) // 2]] for each in self._coefficients]).T
+        ends *= np.exp(_EDGE * np.outer([1, -1], np.sqrt(blurs / BLUR)))
+        near = np.clip(tau, *self._terms.tau[[0, -1]])
+        blur = np.sqrt(np.interp(near, self._terms.tau, blurs))
+        low, high = (np.interp(blur, np.sqrt(blurs), each) for each in ends)
+        x = np.clip(np.log(k), *np.log([low, high]) * np.sqrt(tau / near))
+        return super()._total_vols(np.exp(x), tau)
+
     @cached_property
     def _moving(self) -> list[Floats]:
         """Before, between and after the expiries: the weights, and where they start and end."""
@@ -70,24 +88,28 @@ class MixtureSurface(Surface):
             np.hstack([_paired(early, late), _paired(early[:, ::-1], late[:, ::-1])[:, ::-1]])
             for early, late in itertools.pairwise(laws)
         ]
-        return [laws[0][[1, 0, 0]], *between, laws[-1][[1, 0, 0]]]
+        return [laws[0][[1, 0, 0]], *between, *[laws[-1][[1, 0, 0]]] * 2]
 
     def _evaluate(self, k: Floats, tau: Floats) -> Floats:
         """The `Law` and the local variance, as [4, point]."""
-        times = np.append(0.0, self._terms.tau)
-        blurs = np.array([0.0, *(each[0] for each in self._coefficients)])
-        # After the last expiry the atoms rest, and the blur grows at the last mean variance.
+        count, blurs = len(self._coefficients), np.array([each[0] for each in self._coefficients])
+        last = np.sqrt(blurs[-1])
+        power = min(_MOST_POWER, 1 + _MOST_WIDENING * np.sqrt(BLUR) / last)
+        times, blurs = (np.r_[0.0, each, each[-1] * power**2] for each in (self._terms.tau, blurs))
+        # In the end the atoms rest, and the blur grows at the last mean variance.
         rates = np.append(np.diff(blurs) / np.diff(times), blurs[-1] / BLUR / times[-1])
         gap = np.searchsorted(times[1:], tau * (1 - SAME_TIME))
         blur = np.sqrt(blurs[gap] + rates[gap] * (tau - times[gap]))
         # The atoms spread in step with the blur, so total variance is nearly linear in time.
-        widening = np.append(np.diff(np.sqrt(blurs)), np.inf)[gap]
+        widening = np.r_[np.diff(np.sqrt(blurs[:-1])), last, np.inf][gap]
         share = np.clip((blur - np.sqrt(blurs[gap])) / widening, 0, 1)
+        share += np.r_[np.zeros(count), 1.0, power][gap]
         found = np.empty((4, len(k)))
         for index in np.unique(gap).tolist():
             rows = np.flatnonzero(gap == index)
             part = np.empty((4, len(rows)))
-            evaluate(self._moving[index], index == 0, k[rows], share[rows], blur[rows], part)
+            is_power = not 0 < index < count
+            evaluate(self._moving[index], is_power, k[rows], share[rows], blur[rows], part)
             found[:, rows] = part
         found[3] = rates[gap] * (1 + found[3] / (2 * blur * widening))
         return found

@@ -1,16 +1,17 @@
 """What SVI's and SABR's surfaces share."""
 
-from collections.abc import Iterator
-from typing import ClassVar
+import dataclasses
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import NOT_IDENTIFIED, Doubt, Floats
-from sweepfarm.calibration._surface.slices.day import Day
+from sweepfarm._core import Doubt, Floats
+from sweepfarm.calibration._review import POOR_FIT
 from sweepfarm.calibration._surface.smile_surface import SmileSurface
 
 _MOST_NAMED = 6
+_NEAR, _NOTABLE_MISS = 0.5, 0.025  # deviations from the forward; and a share of the volatility
 
 
 class SliceSurface(SmileSurface):
@@ -45,18 +46,31 @@ class SliceSurface(SmileSurface):
             )
         return "; ".join(said)
 
-
-def shape_doubts(day: Day) -> Iterator[Doubt]:
-    if day.counts.max() < 3:
-        yield Doubt(
-            NOT_IDENTIFIED,
-            "No expiry has three strikes, so the quotes do not fix the shape of any smile. Keep "
-            "more strikes, or use the surface only at those quoted.",
+    def _checked_at_the_money(self) -> Self:
+        """Far strikes can pull a formula off the level, which an error over all of them hides."""
+        tau, strike, market, model, outside = (
+            self.quotes[name].to_numpy()
+            for name in ("tau", "strike", "market_vol", "model_vol", "outside")
         )
+        near = np.abs(np.log(strike / self._terms.at(tau)[0])) < _NEAR * market * np.sqrt(tau)
+        misses = outside[near] * np.abs(model[near] / market[near] - 1)
+        is_doubted = any(each.code == POOR_FIT for each in self.doubts)
+        if is_doubted or not near.any() or not (miss := np.median(misses)) > _NOTABLE_MISS:
+            return self
+        doubt = Doubt(
+            POOR_FIT,
+            f"Near the money, the median quote is missed by {miss:.1%} of its volatility, and is "
+            "outside its spread. Give weights='vega' (--weights vega), keep fewer far strikes, or "
+            "use the method 'mixture'.",
+        )
+        return dataclasses.replace(self, doubts=(*self.doubts, doubt))
 
 
 def in_days(tau: Floats) -> str:
     """Such as "7, 30, 91 days"."""
-    days = ", ".join(f"{each:.0f}" for each in 365 * np.asarray(tau)[:_MOST_NAMED])
+    days = ", ".join(
+        f"{each:.0f}" if each >= 1 else f"{each:.2g}"
+        for each in 365 * np.asarray(tau)[:_MOST_NAMED]
+    )
     more = len(tau) - _MOST_NAMED
     return f"{days} days" + f" and {more} more" * (more > 0)

@@ -11,8 +11,9 @@ from sweepfarm._core import ON_BOUND, Doubt, Floats, Limits
 from sweepfarm._numerics import Region, Solution, levenberg_marquardt
 from sweepfarm.calibration._surface.curve import total_vol
 from sweepfarm.calibration._surface.layers import local_of_variance
-from sweepfarm.calibration._surface.slices.base import SliceSurface, in_days, shape_doubts
+from sweepfarm.calibration._surface.slices.base import SliceSurface, in_days
 from sweepfarm.calibration._surface.slices.day import Day
+from sweepfarm.calibration._surface.verdict import shape_doubts
 from sweepfarm.calibration._tables import Quotes
 
 BETA = Limits(0.0, 1.0, True, True)
@@ -82,9 +83,10 @@ class SabrSurface(SliceSurface):
         found = [_fit_slice(day, index, beta) for index in range(len(tau))]
         slices = [_with_tails(day, index, beta, each.point) for index, each in enumerate(found)]
         converged = all(each.converged for each in found)
-        doubts = [*shape_doubts(day), *_on_bounds(day, found)]
+        doubts = [*shape_doubts(day.counts), *_on_bounds(day, found)]
         surface = cls._fitted(quotes, day.calls, slices, converged=converged, doubts=doubts)
-        return dataclasses.replace(surface, doubts=(*surface.doubts, *surface._arbitrage()))
+        doubts = [*surface.doubts, *surface._arbitrage()]
+        return dataclasses.replace(surface, doubts=tuple(doubts))._checked_at_the_money()
 
     @property
     def message(self) -> str:

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweepfarm._core import Floats
-from sweepfarm.calibration._surface.slices.base import SliceSurface, shape_doubts
+from sweepfarm.calibration._surface.slices.base import SliceSurface
 from sweepfarm.calibration._surface.slices.day import Day
 from sweepfarm.calibration._surface.slices.svi_search import fit_slices
+from sweepfarm.calibration._surface.verdict import shape_doubts
 from sweepfarm.calibration._tables import Quotes
 
 
@@ -26,8 +27,9 @@ class SviSurface(SliceSurface):
         """All expiries together, by least squares in volatility, with `calibrate`'s `weights`."""
         day = Day.of(quotes, weights)
         rows, converged = fit_slices(day)
-        doubts = shape_doubts(day)
-        return cls._fitted(quotes, day.calls, list(rows), converged=converged, doubts=doubts)
+        doubts = shape_doubts(day.counts)
+        surface = cls._fitted(quotes, day.calls, list(rows), converged=converged, doubts=doubts)
+        return surface._checked_at_the_money()
 
     def _smile(self, expiry: int, x: Floats) -> Floats:
         a, left, right, m, sigma = self._coefficients[expiry].tolist()
