@@ -35,7 +35,7 @@ def duration(seconds):
 
 
 def times(ratio):
-    return f"{ratio:,.0f}×" if ratio >= 20 else f"{ratio:.1f}×"
+    return f"{ratio:,.{0 if ratio >= 20 else 1 if ratio >= 1 else 2}f}×"
 
 
 @dataclass(frozen=True)

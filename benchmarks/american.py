@@ -1,4 +1,4 @@
-"""American implied volatilities beside QuantLib's QdFp engine under Brent's method, on one core.
+"""American implied volatilities beside QuantLib's QdFp engine under the secant method, on one core.
 
 python -m benchmarks.american
 """
@@ -12,7 +12,7 @@ import QuantLib as ql
 
 from benchmarks._timing import Comparison, best_time, duration, one_core, race
 from sweepfarm.market import prepare_quotes
-from sweepfarm.models import american_implied_vol, american_price
+from sweepfarm.models import american_implied_vol, american_price, implied_vol
 from tests.models.quantlib_american import peers, precise, prices, random_options
 
 COUNT = 2000
@@ -35,16 +35,28 @@ def fast(process):
 
 def compare():
     vol, price, terms = quotes()
-    options, solver = peers(fast, terms), ql.Brent()  # Building these is not timed.
+    # Neither its instruments nor its starts, the European volatilities, are timed.
+    options, starts = peers(fast, terms), np.nan_to_num(implied_vol(price, **terms), nan=0.3)
 
-    def invert(option, target):
-        return solver.solve(lambda guess: option(guess) - target, 1e-6, 0.3, 0.03, 2.0)
+    def invert(option, target, start):
+        before, guess = start, 0.99 * start
+        missed = option(before) - target
+        for _ in range(8):
+            if (miss := option(guess) - target) == missed:
+                break
+            step = miss * (guess - before) / (miss - missed)
+            before, missed, guess = guess, miss, guess - step
+            if not 0.03 < guess < 2.0:
+                break
+            if abs(step) < 1e-5:  # The step after it would be below 1e-6.
+                return guess
+        return ql.Brent().solve(lambda each: option(each) - target, 1e-6, 0.3, 0.03, 2.0)
 
     def ours():
         return american_implied_vol(price, **terms)
 
     def theirs():
-        return np.array([invert(*each) for each in zip(options, price, strict=True)])
+        return np.array([invert(*each) for each in zip(options, price, starts, strict=True)])
 
     mine, other = (100 * abs(each() - vol).max() for each in (ours, theirs))
     agreement = f"largest error {mine:.1g} points, the peer's {other:.1g}"

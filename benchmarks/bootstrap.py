@@ -16,7 +16,7 @@ from arch.bootstrap import IIDBootstrap
 
 import sweepfarm
 from benchmarks._timing import SPX_2019, best_time
-from benchmarks.heston import quantlib_calibration
+from benchmarks.heston import quick_quantlib_calibration
 from sweepfarm.calibration import bootstrap_calibration, fit_fast_scale
 from sweepfarm.calibration._evaluation.resampling import _choose
 from sweepfarm.market import prepare_quotes, simulate_quotes
@@ -37,7 +37,7 @@ def compare_fast_scale(label, quotes, sigma_bar):
     sample = np.c_[ratio, np.ones(len(quotes))], found.fit.market_vol
     peer_seconds, lines = best_time(
         lambda: IIDBootstrap(*sample, seed=1).apply(
-            lambda x, y: np.linalg.lstsq(x, y)[0], RESAMPLES
+            lambda x, y: np.linalg.solve(x.T @ x, x.T @ y), RESAMPLES
         ),
         2,
     )
@@ -51,14 +51,13 @@ def compare_fast_scale(label, quotes, sigma_bar):
 
 
 def compare_heston(day):
-    """QuantLib fits only the first resample, and from a cold start."""
+    """QuantLib fits only the first resample, starting as we do from the whole day's fit."""
     seconds, found = best_time(
         lambda: bootstrap_calibration("heston", day, seed=1, replicates=100, scheme="pairs"), 1
     )
     start = time.process_time()
-    theirs, _ = quantlib_calibration(
-        day.iloc[_choose(np.random.default_rng(1), len(day), len(day))]
-    )
+    resample = day.iloc[_choose(np.random.default_rng(1), len(day), len(day))]
+    theirs = quick_quantlib_calibration(resample, nodes=24, start=dict(found.fit.parameters))
     peer_seconds = time.process_time() - start
     first = [each[0] for each in found.values.values()]
     assert np.allclose(first, list(theirs.parameters.values()), rtol=2e-3, atol=0)

@@ -52,7 +52,10 @@ def compilation():
     with tempfile.TemporaryDirectory() as folder:
         cache = {"SWEEPFARM_CACHE_DIR": str(Path(folder, "cache"))}
         cold, warm = (timed(calibration(Path(folder, run)), **cache) for run in ("cold", "warm"))
-    return f"First compilation: {cold - warm:.1f} s ({cold:.1f} s cold, then {warm:.1f} s)."
+    return (
+        f"First compilation: {cold - warm:.1f} s. The command takes {cold:.1f} s cold and "
+        f"{warm:.1f} s warm: {cold / warm:.1f} times as long."
+    )
 
 
 def usage():

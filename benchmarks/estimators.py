@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from arch import arch_model
-from scipy.optimize import curve_fit
+from scipy.optimize import leastsq
 
 import sweepfarm
 from benchmarks._timing import Comparison, best_time, one_core, race
@@ -63,7 +63,7 @@ def variogram_refit(scale=1):
 
 
 def compare_variogram():
-    lags = np.arange(1.0, 201)
+    lags, ones = np.arange(1.0, 201), np.ones(200)
     with warnings.catch_warnings(action="ignore", category=sweepfarm.SweepfarmWarning):
         fits = [
             fit_exp_ou(each, method="variogram", review=False) for each in simulated_histories()
@@ -73,23 +73,25 @@ def compare_variogram():
     def ours():
         return [least_squares(values, 1) for values in curves]
 
-    def curve(x, rate, base, height):
-        return base + height * (1 - np.exp(-rate * x))
+    def errors(point, values):
+        rate, base, height = point
+        return base + height - height * np.exp(-rate * lags) - values
 
-    def slopes(x, rate, base, height):
-        decay = np.exp(-rate * x)
-        return np.array([height * x * decay, np.ones_like(x), 1 - decay])
+    def slopes(point, values):
+        decay = np.exp(-point[0] * lags)
+        return np.array([point[2] * lags * decay, ones, 1 - decay])
 
     def with_scipy():
         # It gets the true parameters as its start and an analytic Jacobian; ours searches globally.
+        # `curve_fit` would add checks and a covariance, and take nearly twice as long.
         start = (0.034, 2.47, 0.2)
-        return [curve_fit(curve, lags, v, start, jac=slopes, col_deriv=True)[0] for v in curves]
+        return [leastsq(errors, start, (v,), slopes, col_deriv=True)[0] for v in curves]
 
     gap = abs(np.divide(ours(), with_scipy()) - 1).max()
     assert gap < 2e-3, f"the parameters differ by {gap:.1e}"
     yield Comparison(
         "One variogram refit, 200 lags",
-        "SciPy `curve_fit`",
+        "SciPy `leastsq`",
         f"parameters to {gap:.0e}, relative",
         race(ours, with_scipy) / SAMPLES,
     )

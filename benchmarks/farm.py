@@ -1,6 +1,8 @@
-"""The farm's cost a cell beside Dask's own, its scaling, and its memory.
+"""The farm's cost a cell beside Dask chunked by hand, its scaling, and its memory.
 
-python -m benchmarks.farm [overhead] [size] [scaling] [warm]
+    python -m benchmarks.farm [overhead] [cpu] [size] [scaling] [warm]
+
+`cpu` is `overhead` in CPU seconds of the driver and its workers, for a machine that is not idle.
 """
 
 import contextlib
@@ -8,13 +10,18 @@ import logging
 import sys
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
+import zarr
 from distributed import Client, LocalCluster
 
 import sweepfarm
 from benchmarks._timing import Comparison, peak_memory
 from sweepfarm.farm._clusters.local import LocalConnection
+
+SIDE = 1000  # Of the grid.
+CHUNKS = (2, 4, 8, 20)  # The peer is cut into each of these in turn, and its best counts.
 
 
 def trivial(a, b):
@@ -52,35 +59,98 @@ def timed_sweep(study, over, **where):
         return time.perf_counter() - started, result
 
 
-def compare():
-    """By the clock. Our million cells are stored and read back; Dask's 2,000 are only gathered."""
-    labels = {trivial: "", trivial_random: " that draws from `rng`", trivial_batch: ", batched"}
-    grid, mapped = {"a": range(1000), "b": range(1000)}, range(2000)
-    rounds = {study: [] for study in labels}
+def loop(rows):
+    return [trivial(a, b)["x"] for a in rows for b in range(SIDE)]
+
+
+def loop_with_a_stream_a_cell(rows):
+    """Draws that, like ours, do not depend on the chunks. Setting a counter is the cheapest way:
+    `default_rng([seed, a, b])` takes several times as long."""
+    bits = np.random.Philox(key=0)
+    rng, counter, values = np.random.Generator(bits), [0] * 4, []
+    state = bits.state | {"state": {"counter": counter, "key": [0, 0]}, "buffer": [0] * 4}
+    for a in rows:
+        for b in range(SIDE):
+            counter[2], counter[3] = a, b
+            bits.state = state
+            values.append(trivial_random(rng, a, b)["x"])
+    return values
+
+
+def loop_with_a_stream_a_chunk(rows):
+    """Other chunks give other draws, and no cell can be computed again alone."""
+    rng = np.random.default_rng([0, rows.start])
+    return [trivial_random(rng, a, b)["x"] for a in rows for b in range(SIDE)]
+
+
+def one_call(rows):
+    return trivial_batch(np.asarray(rows)[:, None], np.arange(SIDE))["x"]
+
+
+def write_chunk(rows, compute, array):
+    array[rows.start : rows.stop] = np.asarray(compute(rows), float).reshape(-1, SIDE)
+
+
+def by_hand(compute, chunks, client, store):
+    """As Dask's guide advises: a few large tasks, each of which writes its own chunk."""
+    step = SIDE // chunks
+    array = zarr.create_array(store, shape=(SIDE, SIDE), chunks=(step, SIDE), dtype=float)
+    parts = [range(first, first + step) for first in range(0, SIDE, step)]
+    client.gather(client.map(write_chunk, parts, compute=compute, array=array, pure=False))
+    return array[:]
+
+
+def by_farm(study, client, store):
+    grid = {"a": range(SIDE), "b": range(SIDE)}
+    return sweepfarm.sweep(study, grid, store=store, client=client, progress=False).x.values
+
+
+RACES = (
+    (trivial, "", loop, ""),
+    (trivial_random, " that draws from `rng`", loop_with_a_stream_a_cell, ", a stream a cell"),
+    (trivial_random, " that draws from `rng`", loop_with_a_stream_a_chunk, ", a stream a chunk"),
+    (trivial_batch, ", batched", one_call, ""),
+)
+
+
+def compare(*, by_cpu=False):
+    """Both sides compute a million cells on two workers, store them in zarr and read them back."""
     with cluster(2) as local, Client(local) as client:
-        timed_sweep(trivial, {"a": range(100), "b": range(100)}, client=client)
-        for _ in range(5):
-            started = time.perf_counter()
-            theirs = client.gather(client.map(trivial, mapped, b=999, pure=False))
-            peer = (time.perf_counter() - started) / len(mapped)
-            while any(client.has_what().values()):  # Releasing its results must not slow us.
-                time.sleep(0.05)
-            for study in labels:
-                elapsed, result = timed_sweep(study, grid, client=client)
-                rounds[study].append((elapsed / result.x.size, peer))
-                if study is trivial_random:
-                    assert abs(result.x.mean() - 0.5) < 0.002
-                else:
-                    assert (result.x == result.a * result.b).all()
-                    assert result.x[:, 999].values.tolist() == [each["x"] for each in theirs[:1000]]
-    for study, seconds in rounds.items():
-        work = f"Farm overhead per trivial cell{labels[study]}, 2 workers"
-        agreement = "the mean is 1/2" if study is trivial_random else "equal"
-        yield Comparison(work, "Dask `client.map`", agreement, np.array(seconds))
+
+        def now():
+            if by_cpu:
+                return time.process_time() + sum(client.run(time.process_time).values())
+            return time.perf_counter()
+
+        def timed(work):
+            with tempfile.TemporaryDirectory() as store:
+                started = now()
+                values = work(client, store)
+                return (now() - started) / SIDE**2, values
+
+        for study, label, compute, how in RACES:
+            ours, cuts = partial(by_farm, study), [partial(by_hand, compute, n) for n in CHUNKS]
+            (_, mine), (_, other) = timed(ours), timed(cuts[-1])
+            if study is trivial_random:
+                assert max(abs(each.mean() - 0.5) for each in (mine, other)) < 0.002
+            else:
+                assert np.array_equal(mine, other)
+            theirs = min(cuts, key=lambda cut: min(timed(cut)[0] for _ in range(2)))
+            seconds = np.array([(timed(ours)[0], timed(theirs)[0]) for _ in range(5)])
+            yield Comparison(
+                f"Farm overhead per trivial cell{label}, 2 workers",
+                f"Dask, chunked by hand{how}",
+                "both means are 1/2" if study is trivial_random else "equal",
+                seconds,
+            )
 
 
 def overhead():
     print(*compare(), sep="\n")
+
+
+def cpu():
+    print(*compare(by_cpu=True), sep="\n")
 
 
 def one_size(millions):
@@ -141,6 +211,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["one_size"]:
         one_size(sys.argv[2])
     else:
-        for part in (overhead, size, scaling, warm):
-            if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+        for part in (overhead, cpu, size, scaling, warm):
+            if part.__name__ in sys.argv[1:] or (len(sys.argv) == 1 and part is not cpu):
                 part()

@@ -3,7 +3,7 @@
     python -m benchmarks.paths
 
 Both price an at-the-money call from 100,000 antithetic variance paths of 100 steps, by
-conditional Monte Carlo. PyFENG is timed in one batch and in ten, and its better time counts.
+conditional Monte Carlo. PyFENG is timed in 1, 5 and 10 batches, and its best time counts.
 """
 
 from functools import partial
@@ -34,7 +34,7 @@ def simulation(scale=1, model=HESTONS[1]):
 
 
 def compare():
-    _, batches = min((best_time(lambda n=n: pyfeng_price(HESTONS[1], n), 1)[0], n) for n in (1, 10))
+    batches = min((1, 5, 10), key=lambda n: best_time(partial(pyfeng_price, HESTONS[1], n), 1)[0])
     for model in HESTONS:
         ours, theirs = simulation(model=model), partial(pyfeng_price, model, batches)
         run, exact = ours(), model.price(100, 1, spot=100)
