@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -205,8 +206,24 @@ def show_some(values: Array, limit: int = 3) -> str:
 
 
 def unravel(cells: Positions, shape: tuple[int, ...]) -> tuple[Positions, ...]:
-    """Positions along each axis. Unlike numpy's, this allows a grid with no axes."""
-    return tuple(np.unravel_index(cells, shape)) if len(shape) > 1 else (cells,) * len(shape)
+    """Positions along each axis. Unlike numpy's, this allows a grid with no axes.
+
+    It is also several times quicker, since dividing by one number takes vector instructions.
+    """
+    if len(shape) > 1 and cells.size and not 0 <= cells.min() <= cells.max() < math.prod(shape):
+        raise ValueError(f"a cell is outside the grid {shape}")
+    positions = []
+    for size in shape[:0:-1]:
+        cells, whole = cells // size, cells
+        rest = cells * size
+        positions.append(np.subtract(whole, rest, out=rest))
+    return (cells, *positions[::-1]) if shape else ()
+
+
+def is_run(positions: Positions) -> bool:
+    """Whether there are some, and each is one more than the last."""
+    count = len(positions)
+    return count > 0 and positions[-1] - positions[0] == count - 1 and is_ascending(positions)
 
 
 def ravel(positions: Iterable[Positions], shape: Iterable[int], count: int) -> Positions:

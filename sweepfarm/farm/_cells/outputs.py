@@ -104,6 +104,12 @@ class _Group:
         return Results(np.array(self.cells), outputs, self.first.labels, form, self.first.remarks)
 
 
+def is_plain(returned: object) -> bool:
+    """Whether it is a number, or a dictionary of some."""
+    values = returned.values() if type(returned) is dict else [returned]
+    return bool(values) and _PLAIN_NUMBERS.issuperset(map(type, values))
+
+
 class Collector:
     """Gathers cells' return values into `Results`. `add` is on the hot path.
 
@@ -114,6 +120,7 @@ class Collector:
         self._declared, self._taken = declared, {*taken, *RESERVED}
         self._plain: dict[tuple[str, ...], tuple[list[int], list[float]]] = {}
         self._general: dict[Hashable, _Group] = {}
+        self._alike: list[Results] = []
 
     def add(self, cell: int, returned: object) -> None:
         if type(returned) is dict and _PLAIN_NUMBERS.issuperset(map(type, returned.values())):
@@ -126,6 +133,11 @@ class Collector:
             self.add(cell, {"value": returned})
         else:
             self._add_general(cell, returned)
+
+    def add_alike(self, cells: Positions, names: tuple[str, ...], flat: list[float]) -> None:
+        """Cells' plain numbers, one after another. Those of one name are all of one type."""
+        if flat:
+            self._alike += self._plain_results(names, cells, flat, are_alike=True)
 
     def _add_general(self, cell: int, returned: object) -> None:
         parts = Parts(returned, self._declared, None, self._taken)
@@ -141,14 +153,18 @@ class Collector:
         group.cells.append(cell)
 
     def results(self) -> list[Results]:
-        found = [each for item in self._plain.items() for each in self._plain_results(*item)]
-        return found + [group.results() for group in self._general.values() if group.cells]
+        found = [
+            each
+            for names, (cells, flat) in self._plain.items()
+            for each in self._plain_results(names, np.array(cells, np.intp), flat)
+        ]
+        general = [group.results() for group in self._general.values() if group.cells]
+        return found + general + self._alike
 
     @staticmethod
     def _plain_results(
-        names: tuple[str, ...], group: tuple[list[int], list[float]]
+        names: tuple[str, ...], cells: Positions, flat: list[float], *, are_alike: bool = False
     ) -> list[Results]:
-        cells, flat = group
         width = len(names)
         count = len(flat) // width if width else len(cells)  # An interrupt may split a cell.
         try:
@@ -166,9 +182,9 @@ class Collector:
             table = np.array(kept, dtype=np.float64)
         table = table.reshape(count, width)
         outputs = {name: Values((), table[:, index]) for index, name in enumerate(names)}
-        results = Results(
-            np.fromiter(cells, np.intp, count), outputs, form=_plain_form(names, table, flat)
-        )
+        telling = 1 if are_alike else count
+        form = _plain_form(names, table[:telling], flat[: telling * width])
+        results = Results(cells[:count], outputs, form=form)
         if not inexact:
             return [results]
         messages = [f"OutputError: {too_large(name)}" for name in inexact.values()]

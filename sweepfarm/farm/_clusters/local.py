@@ -43,6 +43,8 @@ SETTINGS = {
     "distributed.scheduler.http.routes": ["distributed.http.health"],
     "distributed.worker.http.routes": ["distributed.http.health"],
 }
+# With Dask's value, glibc fetches every array of over 128 kB from the system afresh.
+_USUAL_MALLOC = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
 
 @contextlib.contextmanager
@@ -162,7 +164,7 @@ class LocalConnection(Connection):
         )
         enter(quiet_logs())
         enter(_without_main_module())
-        enter(dask.config.set(SETTINGS))
+        enter(dask.config.set(SETTINGS | _USUAL_MALLOC))
         scratch = enter(
             tempfile.TemporaryDirectory(prefix="sweepfarm-", ignore_cleanup_errors=True)
         )

@@ -35,6 +35,8 @@ def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
 def imported_names(code: types.CodeType, package: str = "") -> Iterator[str]:
     """Whatever the code's import statements may refer to, including names that are no modules."""
     for each in nested_code(code):
+        if dis.opmap["IMPORT_NAME"] not in each.co_code[::2]:  # Disassembling is slow.
+            continue
         steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
         for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
             if step.opname != "IMPORT_NAME":

@@ -1,7 +1,7 @@
 """Cutting a stage's cells into blocks. This is policy only: it needs no cluster and no store."""
 
 from collections import deque
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,8 @@ from sweepfarm.farm._execution.work import WorkerDeath
 from sweepfarm.farm._storage.layout import Layout
 
 PROBES = 32
-_SHORTEST, _USUAL, _LONGEST = 0.05, 0.5, 10.0  # Seconds of work in a block.
+_SHORTEST, _USUAL, _LONGEST = 0.1, 0.5, 10.0  # Seconds of work in a block.
+_WHOLE_TILE = 2.0  # Seconds that a block may take, if its worker can then write the tile.
 _BLOCKS_PER_SECOND = 40  # What a driver handles with time to spare.
 
 
@@ -67,6 +68,13 @@ class Blocks:
         self._probed_tiles = {tile for tile, _ in layout.by_tile(np.array(self._probed, np.intp))}
         self._tiles = layout.tiles(self._todo)
 
+    def repeat(self, probes: Iterable[Block]) -> None:
+        """Have these computed again with their tiles, which workers may then write."""
+        for cell in (int(each.cells[0]) for each in probes):
+            self._probed.remove(cell)
+            self._todo.reshape(-1)[cell] = True
+            self.remaining += 1
+
     def observe(self, cells: int, seconds: float) -> None:
         """The latest cost, not a mean: first blocks include compilation, and costs drift."""
         if cells:
@@ -102,6 +110,10 @@ class Blocks:
             tile, cells = fresh
         else:
             return None
+        if self.cost is not None and slots > 1 and tile not in (None, *self._probed_tiles):
+            whole = len(cells) * self.cost
+            if whole <= _WHOLE_TILE and len(cells) <= self.remaining / (2 * slots):
+                size, seconds = max(size, len(cells)), max(seconds, whole)
         if len(cells) > min(1.5 * size, self._most_cells):
             size = min(size, self._most_cells)
             self._pieces.appendleft(cells[size:])

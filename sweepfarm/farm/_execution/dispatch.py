@@ -22,6 +22,7 @@ from sweepfarm.farm._storage.writer import Writer
 
 _INPUT_BYTES = 2**26  # A block's share of an earlier stage.
 _SMALL_WORK = 2**17
+_QUICK_CELL, _MANY_CELLS = 1e-4, 2**17  # Seconds; and cells whose tiles are dear to write twice.
 _KILLED = (
     "WorkerDied: the cell killed its worker, again when run alone: a crash in compiled code, "
     "too much memory, or a time limit. Run it with `sweepfarm rerun --workers 0` to see which."
@@ -84,6 +85,7 @@ class Dispatcher:
         self._may_give_up = probe and self._blocks.remaining > 2 * PROBES
         self._writer = Writer(stage)
         self._in_flight: dict[object, Block] = {}
+        self._repeated: list[Block] = []
         self._faults: list[str] = []
         self._said = set(stage.layout.remarks)
         self._carry_inputs = False
@@ -109,9 +111,11 @@ class Dispatcher:
                 self._submit()
                 for ticket, outcome in executor.wait():
                     block = self._in_flight.pop(ticket)
+                    if block in self._repeated:
+                        continue
                     if isinstance(outcome, WorkerDeath):
                         self._receive_death(block, outcome)
-                    else:
+                    elif not self._learn_only(block, outcome):
                         self._receive(block, outcome)
                 self._store()
                 claim.progress = self.progress.as_record()
@@ -167,6 +171,22 @@ class Dispatcher:
             seconds=block.seconds,
             on_failure=_stop_at_once if session.fail_fast else session.on_failure,
         )
+
+    def _learn_only(self, block: Block, receipt: Receipt) -> bool:
+        """Lay out the stage by a first probe that is quicker to compute again than to store."""
+        if not self._blocks.probing or self._blocks.remaining < _MANY_CELLS or self.progress.ended:
+            return False
+        is_done = [each.status for each in receipt.results] == [DONE] and not receipt.interrupted
+        if not is_done or receipt.seconds > _QUICK_CELL or receipt.results[0].remarks:
+            return False
+        if not self._writer.make_room(receipt.results[0]):
+            return False
+        self._may_give_up = False
+        self._repeated = [block, *self._in_flight.values()]
+        self._blocks.repeat(self._repeated)
+        self._blocks.observe(1, receipt.seconds)
+        self._blocks.start_tiles(self._stage.layout)
+        return True
 
     def _receive(self, block: Block, receipt: Receipt) -> None:
         if receipt.missing:

@@ -5,9 +5,9 @@ import functools
 import time
 import traceback
 import types
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import repeat, starmap
+from itertools import islice, repeat, starmap
 from pathlib import Path
 
 import numpy as np
@@ -17,17 +17,20 @@ from sweepfarm._core import InputError
 from sweepfarm.farm._cells.axes import Array, Axis, Positions, ravel, unravel
 from sweepfarm.farm._cells.frames import own_copy
 from sweepfarm.farm._cells.labels import Labels, object_array
-from sweepfarm.farm._cells.outputs import Collector, Results, failures, normalise
+from sweepfarm.farm._cells.outputs import Collector, Results, failures, is_plain, normalise
 from sweepfarm.farm._cells.seeds import Streams, cell_keys, generators
 from sweepfarm.farm._code.fixed_values import deep_copier
+from sweepfarm.farm._execution.quick_cells import compute_quickly
 from sweepfarm.farm._execution.time_limit import Stopwatch, TimeLimitError, overrun_message
 from sweepfarm.farm._execution.work import Receipt, Task, Work
 from sweepfarm.farm._planning.growth import with_objects_of
 from sweepfarm.farm._storage.inputs import Input, StageInput
+from sweepfarm.farm._storage.tiles import as_slice
 
 _FARM = str(Path(__file__).parents[1] / "_")
 _FAULTS = (Exception, SystemExit, TimeLimitError)
 _LONGEST_MESSAGE, _LONGEST_TRACEBACK = 2_000, 20_000
+_MANY_CELLS = 500  # A block has so many only if they are quick.
 
 
 class _Failures:
@@ -88,7 +91,8 @@ def _each_cells(labels: Labels, at: Positions) -> Iterable[object]:
         if copied:
             return (copied[k]() if k in copied else shared[k] for k in map(str, at.tolist()))
         values = list(shared.values())
-    return map(values.__getitem__, at.tolist())
+    each: list[object] = object_array(values)[at].tolist()
+    return each
 
 
 def _with_objects(axis: Axis, first: int, objects: Mapping[str, Array]) -> Axis:
@@ -108,7 +112,7 @@ def _input_with_objects(given: Input, axes: Mapping[str, Axis]) -> Input:
 
 def _by_position(
     bound: functools.partial[object], columns: Mapping[str, Iterable[object]]
-) -> tuple[Callable[..., object], Iterable[tuple[object, ...]]]:
+) -> tuple[Callable[..., object], Iterator[tuple[object, ...]]]:
     """A function, and each cell's arguments for it. Keywords would cost more than a quick study."""
     function = bound.func
     if type(function) is types.FunctionType and not bound.args:
@@ -134,8 +138,9 @@ class Evaluation:
         shared, self._copied = _guard_fixed(work.fixed)
         self._function = functools.partial(work.study.function, **shared)
         self._failures = _Failures(work.timeout)
+        self._bare_call: float | None = None  # The seconds of the last, if that is all it costs.
         at = unravel(task.cells, task.tiles.layout.shape)
-        self._at = [each - first for each, first in zip(at, task.corner, strict=True)]
+        self._at = [e - first if first else e for e, first in zip(at, task.corner, strict=True)]
 
     def _coordinates(self) -> dict[str, tuple[Labels, Positions]]:
         found = {
@@ -168,7 +173,15 @@ class Evaluation:
             reached = [each.cells for each in receipt.results]
             receipt.unreached = cells[~np.isin(cells, np.concatenate([cells[:0], *reached]))]
         receipt.seconds = time.perf_counter() - started
+        if len(cells) == 1 and self._bare_call and not (self._inputs or self._copied):
+            # Setting up makes a quick cell seem a hundred times dearer than it is among many.
+            receipt.seconds = self._bare_call
         return receipt
+
+    def _fail(self, cell: int, error: BaseException) -> bool:
+        """Returns whether to stop."""
+        self._failures.add(cell, error)
+        return self._task.on_failure is not None and self._task.on_failure()
 
     def _one_by_one(self, receipt: Receipt, deadline: float) -> None:
         columns: dict[str, Iterable[object]] = {
@@ -183,18 +196,33 @@ class Evaluation:
             self._work.study.declaration.outputs, self._task.tiles.layout.coordinates
         )
         add, now, watch = collector.add, time.perf_counter, self._stopwatch
+        cells = self._task.cells
         try:
-            for cell, row in zip(self._task.cells.tolist(), rows, strict=False):
+            for at, (cell, row) in enumerate(zip(map(int, cells), rows, strict=False), start=1):
+                self._bare_call, started = None, now()
                 try:
                     if watch is None:
-                        add(cell, function(*row))
+                        returned = function(*row)
+                        self._bare_call = now() - started if is_plain(returned) else None
                     else:
-                        add(cell, watch.call(functools.partial(function, *row), [cell]))
+                        returned = watch.call(functools.partial(function, *row), [cell])
+                    add(cell, returned)
                 except _FAULTS as error:
-                    self._failures.add(cell, error)
-                    if self._task.on_failure is not None and self._task.on_failure():
+                    if self._fail(cell, error):
                         break
                 if now() > deadline:
+                    break
+                if self._bare_call is not None and len(cells) - at > _MANY_CELLS:
+                    compute_quickly(
+                        function,
+                        islice(rows, len(cells) - at),
+                        cells[at:],
+                        collector,
+                        example=(row, returned),
+                        faults=_FAULTS,
+                        fail=self._fail,
+                        seconds=deadline - now(),
+                    )
                     break
         except KeyboardInterrupt:
             receipt.interrupted = True
@@ -205,17 +233,18 @@ class Evaluation:
         cells, seed = self._task.cells, self._work.seed
         coordinates = self._coordinates()
         keys = None if seed is None else self._keys(seed)
-        shared = [each.keys for each in self._inputs.values()]
-        group = ravel(shared, (int(each.max()) + 1 for each in shared), len(cells))
-        order = np.argsort(group, kind="stable")
-        waiting = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)[::-1]
+        waiting = [np.arange(len(cells))]
+        if shared := [each.keys for each in self._inputs.values()]:
+            group = ravel(shared, (int(each.max()) + 1 for each in shared), len(cells))
+            order = np.argsort(group, kind="stable")
+            waiting = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)[::-1]
         try:
             while waiting:
-                index = waiting.pop()
+                part = as_slice(index := waiting.pop())
                 given: dict[str, object] = {
-                    name: object_array(_each_cells(labels, at[index]))
+                    name: object_array(_each_cells(labels, at[part]))
                     if labels.has_objects
-                    else labels.take(at[index]).given_together()
+                    else labels.take(at[part]).given_together()
                     for name, (labels, at) in coordinates.items()
                 }
                 given |= {k: next(v.values(v.keys[index[:1]])) for k, v in self._inputs.items()}
@@ -223,13 +252,12 @@ class Evaluation:
                 if keys is not None:
                     given["rng"] = Streams(keys[index])
                 try:
-                    receipt.results.append(self._batch(cells[index], given))
+                    receipt.results.append(self._batch(cells[part], given))
                 except _FAULTS as error:
                     if len(index) > 1:
                         waiting += np.array_split(index, 2)[::-1]
                         continue
-                    self._failures.add(int(cells[index[0]]), error)
-                    if self._task.on_failure is not None and self._task.on_failure():
+                    if self._fail(int(cells[index[0]]), error):
                         break
                 if time.perf_counter() > deadline:
                     break
@@ -238,7 +266,9 @@ class Evaluation:
 
     def _batch(self, cells: Positions, given: dict[str, object]) -> Results:
         call, watch = functools.partial(self._function, **given), self._stopwatch
+        started = time.perf_counter()
         returned = call() if watch is None else watch.call(call, cells.tolist())
+        self._bare_call = time.perf_counter() - started
         declared = self._work.study.declaration.outputs
         return Results(
             cells, *normalise(returned, declared, len(cells), self._task.tiles.layout.coordinates)

@@ -48,6 +48,8 @@ FILL: dict[str, object] = {
 
 # A chunk costs about a millisecond whatever its size, and a few tens of tiles feed a laptop.
 _TILES, _FEWEST_CELLS, _MOST_CELLS, _TILE_BYTES = 32, 1024, 2**17, 2**23
+# A task costs more than writing so small a tile, so there are fewer of those.
+_SMALL_TILES, _SMALL_BYTES = 8, 2**21
 
 
 @dataclass(frozen=True)
@@ -208,7 +210,9 @@ class Layout:
 
     def tiled(self, axes: list[str]) -> Layout:
         """Choose the tile, from the size of the grid and of a cell's outputs."""
-        budget = min(max(math.prod(self.shape) // _TILES, _FEWEST_CELLS), _MOST_CELLS)
+        cells = math.prod(self.shape)
+        small = min(cells // _SMALL_TILES, _SMALL_BYTES // self.bytes_per_cell)
+        budget = min(max(cells // _TILES, small, _FEWEST_CELLS), _MOST_CELLS)
         budget = max(min(budget, _TILE_BYTES // self.bytes_per_cell), 1)
         tile = [1] * len(self.shape)
         for index in reversed(range(len(tile))):
@@ -267,10 +271,11 @@ class Layout:
             for size, step in zip(self.shape, self._tile, strict=True)
         ]
         for tile, box in enumerate(itertools.product(*ranges)):
-            part = np.asarray(mask[box])
-            if len(inside := np.flatnonzero(part)):
-                pairs = zip(unravel(inside, part.shape), box, strict=True)
-                yield tile, ravel((at + s.start for at, s in pairs), self.shape, len(inside))
+            if (part := np.asarray(mask[box], dtype=bool)).any():
+                cells = np.zeros((), np.intp)
+                for span, size in zip(box, self.shape, strict=True):
+                    cells = cells[..., None] * size + np.arange(span.start, span.stop)
+                yield tile, cells.ravel() if part.all() else cells[part]
 
     def offsets(self, cells: Positions, box: Box) -> Positions:
         """The positions of `cells` in the flattened box."""

@@ -24,6 +24,7 @@ from sweepfarm.farm._cells.outputs import MESSAGE, STATUS, TRACEBACK
 from sweepfarm.farm._code.fingerprint import first_version_parts
 from sweepfarm.farm._code.fixed_values import readable
 from sweepfarm.farm._storage.arrays import (
+    ZSTD,
     Chunks,
     Metadata,
     chunk_shape,
@@ -337,7 +338,7 @@ class Stage:
             fill_value=fill.item(),
             dimension_names=dims,
             attributes=attributes,
-            compressors=ZstdCodec(level=1, checksum=True),
+            compressors=ZstdCodec(**ZSTD),
         )
 
 

@@ -31,7 +31,7 @@ RECORDS = "sweepfarm"
 _NEEDS = "sweepfarm_needs"
 KEYED_TABLES = "keyed tables"
 _ADDITIONS = frozenset({KEYED_TABLES})  # Those that this release knows.
-_LONGEST_INDENTED = 2**17  # Python indents JSON several times slower than it writes it.
+_LONGEST_INDENTED = 2**13  # Python indents JSON several times slower than it writes it.
 _SAME_IN_ALL_FORMATS = ("zarr", "run", "cancel", "submission")
 
 _ROOT = {"zarr_format": 3, "node_type": "group", "attributes": {"sweepfarm_format": FORMAT}}

@@ -7,13 +7,12 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-import zarr
 
 from sweepfarm._core import InputError
-from sweepfarm.farm._cells.axes import Array, Positions
+from sweepfarm.farm._cells.axes import Array, Positions, is_run
 from sweepfarm.farm._cells.outputs import DONE, FAILED, FORMS, PENDING, STATUS, Results
 from sweepfarm.farm._storage.arrays import Chunks, Metadata, chunk_key, chunk_shape, read_metadata
 from sweepfarm.farm._storage.files import REQUESTS_AT_ONCE
@@ -39,7 +38,7 @@ def to_disk(values: Array) -> Array:
 def as_slice(positions: Index) -> Positions | slice:
     if isinstance(positions, range):
         return slice(positions.start, positions.stop, positions.step)
-    if isinstance(positions, slice) or len(positions) == 0 or np.any(np.diff(positions) != 1):
+    if isinstance(positions, slice) or not is_run(positions):
         return positions
     return slice(int(positions[0]), int(positions[-1]) + 1)
 
@@ -99,11 +98,9 @@ class Tiles:
             raise self._damaged(name, "its zarr.json is missing or unreadable")
         return found
 
-    def _open(self, name: str) -> tuple[zarr.Array[Any], Chunks]:
-        # Never kept: a handle from before a resize would drop what lies past its old end.
-        chunks, metadata = Chunks(self.store.folder, self.key(name)), self.metadata(name)
-        with self._decoding(name):
-            return chunks.array(metadata), chunks
+    def _open(self, name: str) -> tuple[Chunks, Metadata]:
+        # Never kept: metadata from before a resize would drop what lies past its old end.
+        return Chunks(self.store.folder, self.key(name)), self.metadata(name)
 
     def inventory(self, corner: Corner) -> Inventory:
         return Inventory(self.store.folder, self.folder, corner)
@@ -149,13 +146,9 @@ class Tiles:
                 raise self._damaged(name, f"{chunks[0]} has been deleted")
 
     def _read(self, name: str, index: Sequence[Index], *, may_be_lost: bool = False) -> Array:
-        array, chunks = self._open(name)
-        chosen = tuple(map(as_slice, index))
+        chunks, metadata = self._open(name)
         with self._decoding(name):
-            if all(isinstance(each, slice) for each in chosen):
-                found = np.asarray(array[chosen])
-            else:
-                found = np.asarray(array.oindex[chosen])
+            found = chunks.read(metadata, list(map(as_slice, index)))
         if not may_be_lost:
             self._check_absent(name, chunks.absent)
         kind = self.layout.variables[name].kind if name != STATUS else None
@@ -198,7 +191,7 @@ class Tiles:
         It may keep `last`, which this updates, for as long as the layout stays the same.
         """
         box, written = self.layout.box(tile), last or Written()
-        offsets = [self.layout.offsets(each.cells, box) for each in batches]
+        offsets = [as_slice(self.layout.offsets(each.cells, box)) for each in batches]
         covered = np.zeros(math.prod(box_shape(box)), dtype=bool)
         for at in offsets:
             covered[at] = True
@@ -239,12 +232,14 @@ class Tiles:
         """
         if not values.size:
             return []
-        array, chunks = self._open(name)
-        array[(*box, *map(slice, values.shape[len(box) :]))] = to_disk(values)
+        chunks, metadata = self._open(name)
+        inner = (slice(0, size) for size in values.shape[len(box) :])
+        with self._decoding(name):
+            chunks.write(metadata, (*box, *inner), to_disk(values))
         return [f"{self.layout.folder(name)}/{key}" for key in chunks.written]
 
     def _place(
-        self, cells: Array, at: Positions, results: Results, name: str, variable: Variable
+        self, cells: Array, at: Positions | slice, results: Results, name: str, variable: Variable
     ) -> None:
         if name == FORMS and results.status == DONE:
             cells[at] = self.layout.forms(results)
@@ -253,7 +248,8 @@ class Tiles:
         if name in results.outputs and results.outputs[name].array.size:
             inner = self.layout.inner_index(results, name)
             runs = [as_slice(each) for each in inner]
-            index = (at, *runs) if all(isinstance(r, slice) for r in runs) else np.ix_(at, *inner)
+            are_runs = all(isinstance(each, slice) for each in runs)
+            index = (at, *runs) if are_runs else np.ix_(np.r_[at], *inner)
             cells[index] = results.outputs[name].array
 
     def reset(self, tile: int, cells: Positions) -> None:

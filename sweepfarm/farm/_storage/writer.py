@@ -6,6 +6,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from sweepfarm.farm._cells.outputs import OutputError, Results, failures
+from sweepfarm.farm._storage.layout import Layout
 from sweepfarm.farm._storage.rewrite import make_room
 from sweepfarm.farm._storage.stage import Stage
 from sweepfarm.farm._storage.tiles import Written
@@ -44,6 +45,21 @@ class Writer:
                 results = replace(results, remarks=(*results.remarks, remark))
         return results
 
+    def make_room(self, results: Results) -> bool:
+        """Make arrays for such results, without storing these. Returns whether they would fit."""
+        try:
+            layout = self._layout.admit(results)
+        except OutputError:
+            return False
+        self._adopt(layout)
+        return True
+
+    def _adopt(self, layout: Layout) -> None:
+        if layout is not self._stage.layout:
+            self._written.clear()
+        make_room(self._stage, layout)
+        self._layout = self._stage.layout
+
     def flush_if_due(self) -> None:
         if time.monotonic() >= self._due:
             self.flush()
@@ -57,10 +73,7 @@ class Writer:
         if not self._held:
             return
         started = time.monotonic()
-        if self._layout is not self._stage.layout:
-            self._written.clear()
-        make_room(self._stage, self._layout)
-        self._layout = self._stage.layout
+        self._adopt(self._layout)
         by_tile: dict[int, list[Results]] = defaultdict(list)
         for results in self._held:
             for tile, index in self._layout.by_tile(results.cells):
