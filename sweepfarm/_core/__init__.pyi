@@ -35,4 +35,9 @@ from .errors import (
 from .fit import Fit as Fit
 from .locks import FileLock as FileLock
 from .references import import_reference as import_reference, reference_to as reference_to
+from .rehearsals import (
+    Rehearsal as Rehearsal,
+    rehearsals_at_hand as rehearsals_at_hand,
+    rehearse_while_busy as rehearse_while_busy,
+)
 from .shell import shell_word as shell_word

@@ -3,12 +3,14 @@
 numba's own cache looks at the kernel's file alone, so it survives a change to a callee or a
 constant elsewhere, and its files are unlocked. Here a module's code lives in a folder named by a
 hash of its source, every sweepfarm source it imports, the compiler and the CPU; and each file
-says what it holds, so that processes may write at once. A lock only spares them the same work.
+says what it holds, so that processes may write at once. A lock only spares them the same work,
+and one that finds it busy compiles something else meanwhile, if it knows what will be needed.
 """
 
 import ast
 import contextlib
 import functools
+import gc
 import hashlib
 import logging
 import os
@@ -25,10 +27,11 @@ from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
-from sweepfarm._core import FileLock
+from sweepfarm._core import FileLock, rehearse_while_busy
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _QUIET_SECONDS = 90
+_is_inside_numba = global_compiler_lock.is_locked
 _patience = 60.0  # Seconds to wait for another process's compilation.
 
 
@@ -149,9 +152,14 @@ class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
         return data if saved_for == key else None
 
 
+class _NotKeptError(Exception):
+    """The kernel would have to be compiled."""
+
+
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Implementation
     _cache_file: _Files
+    may_compile = False
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
@@ -169,6 +177,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
                 self.flush()
             found = None
         if found is None:
+            if not self.may_compile:
+                raise _NotKeptError
             _announce_compilation()
         return found
 
@@ -193,6 +203,18 @@ def _turn_to_compile(lock: FileLock) -> Iterator[None]:
         lock.release()
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Searching the compiler's objects for garbage would take a seventh of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def cache_on_disk(dispatcher: Any) -> Any:
     """Give a numba dispatcher this cache. With nowhere to write, it compiles in each process."""
     function = dispatcher.py_func
@@ -200,13 +222,20 @@ def cache_on_disk(dispatcher: Any) -> Any:
     folder = _folder_for(file) if file.is_file() else None
     if folder is None:
         return dispatcher
-    dispatcher._cache = _Cache(function)
+    dispatcher._cache = cache = _Cache(function)
     compile_unlocked = dispatcher.compile
-    lock = FileLock(folder / f"{function.__name__}.lock")
+    lock = FileLock(lock_file := folder / f"{function.__name__}.lock")
 
     def compile_locked(signature: Any) -> Any:
+        # Loading takes no turn, or a node's workers would start one after another.
+        with global_compiler_lock, contextlib.suppress(_NotKeptError):
+            cache.may_compile = False
+            return compile_unlocked(signature)
+        if not _is_inside_numba():
+            rehearse_while_busy(lock_file)
         # Callers lock before their callees, so processes cannot deadlock.
-        with global_compiler_lock, _turn_to_compile(lock):
+        with global_compiler_lock, _turn_to_compile(lock), _without_collecting():
+            cache.may_compile = True
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_locked

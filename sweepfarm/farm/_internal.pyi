@@ -50,9 +50,9 @@ from ._sources.source import (
 from ._status import StageStatus as StageStatus, Status as Status
 from ._storage.doubts import with_older_doubts as with_older_doubts
 from ._storage.files import Where as Where
-from ._storage.results import open_results as open_results
+from ._storage.results import open_results as open_results, read_if_small as read_if_small
 from ._storage.store import Store as Store
-from ._study import Study as Study
+from ._study import Study as Study, rehearsed as rehearsed
 from ._submit import (
     detach_driver as detach_driver,
     drive_submission as drive_submission,

@@ -25,9 +25,11 @@ from sweepfarm.farm._code.fixed_values import encode, readable
 from sweepfarm.farm._code.outlook import Outlook
 from sweepfarm.farm._code.worker_check import environment
 from sweepfarm.farm._execution.dispatch import Dispatcher, Session, StoppedEarlyError
+from sweepfarm.farm._execution.executors import Executor
 from sweepfarm.farm._execution.precision import replicate_rounds
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.randomness import watched
+from sweepfarm.farm._execution.rehearsing import Rehearsing
 from sweepfarm.farm._execution.work import Work
 from sweepfarm.farm._ownership.claim import Claim
 from sweepfarm.farm._planning.held import pinned_axes
@@ -66,7 +68,8 @@ def run_job(
 ) -> Status:
     """Compute whatever the store lacks, and count the job's cells. A stop keeps what is done."""
     Store(where).exists()  # Refuse a foreign folder before reading any data.
-    with placement.open(listener.note) as (executor, prepare):
+    with placement.open(listener.note) as (started, prepare):
+        executor: Executor = Rehearsing(started, checked.rehearsals)
         if checked.job.data:
             prepare()  # Workers start while the data is read.
         if not checked.sources:
@@ -190,7 +193,9 @@ def _shortened(value: object) -> Json:
         return {str(key): _shortened(item) for key, item in value.items()}
     if isinstance(value, range | np.ndarray | list) and len(value) > _LONGEST_LIST:
         return f"<{len(value):,} values>"
-    if isinstance(value, range) or (isinstance(value, np.ndarray) and value.ndim == 1):
+    if isinstance(value, range):
+        return list(value)
+    if isinstance(value, np.ndarray) and value.ndim == 1:
         value = list(value)
     plain: Json = readable(encode(value, {}))
     return plain

@@ -5,12 +5,13 @@ from __future__ import annotations
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 from sweepfarm._core import (
     InputError,
+    Rehearsal,
     import_reference,
     reference_to,
     unknown_name,
@@ -21,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 PlotChoice = str | Callable[..., object] | tuple[str | Callable[..., object], Mapping[str, object]]
 Check = Callable[[Mapping[str, Any]], None]
 StillValid = Callable[[int, Mapping[str, list[object]]], bool]
+Rehearse = Callable[[Mapping[str, object]], Sequence[Rehearsal]]
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Declaration:
-    """The arguments of `study`."""
+    """The arguments of `study`, and of `rehearsed`."""
 
     name: str | None = None
     outputs: Mapping[str, Output] = field(default_factory=dict)
@@ -60,6 +62,7 @@ class Declaration:
     resamples: str | None = None
     former_defaults: Mapping[str, object] = field(default_factory=dict)
     witnesses: tuple[str, ...] = ()
+    rehearse: Rehearse | None = None
 
     @property
     def presentation(self) -> dict[str, str]:
@@ -167,6 +170,21 @@ def study(
             name, described, batch, headline, check, version, still_valid, named_plots, resamples,
             former_defaults or {}, witnesses,
         )  # fmt: skip
+        return function
+
+    return declare
+
+
+def rehearsed(rehearse: Rehearse) -> Callable[[Function], Function]:
+    """Above `study`, for a built-in study whose kernels are slow to compile.
+
+    `rehearse` is given a stage's `over` and `fixed` together. It returns small calls that compile
+    those kernels, for workers that would otherwise wait for another's compilation.
+    """
+
+    def declare(function: Function) -> Function:
+        members = function.__dict__
+        members["declaration"] = replace(members["declaration"], rehearse=rehearse)
         return function
 
     return declare

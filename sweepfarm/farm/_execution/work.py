@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from sweepfarm._core import InputError
-from sweepfarm.farm._cells.axes import Array, Axis, Positions
+from sweepfarm._core import InputError, Rehearsal
+from sweepfarm.farm._cells.axes import Array, Axis, Positions, is_run
 from sweepfarm.farm._cells.labels import OBJECT
 from sweepfarm.farm._cells.outputs import Results
 from sweepfarm.farm._code.fingerprint import digest
@@ -87,6 +87,17 @@ class Task:
     tile: int | None
     seconds: float
     on_failure: Callable[[], bool] | None = None
+    rehearsals: Sequence[Rehearsal] = ()
+
+    def __getstate__(self) -> dict[str, object]:
+        """Neighbouring cells travel as a range. A tile's are a megabyte, copied at every hop."""
+        cells = self.cells
+        return vars(self) | {"cells": range(cells[0], cells[-1] + 1) if is_run(cells) else cells}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if isinstance(cells := state["cells"], range):
+            vars(self)["cells"] = np.arange(cells.start, cells.stop)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +108,7 @@ class Errand:
     run: str
     store: Store | None
     call: Callable[[Store | None], object]
+    rehearsals: Sequence[Rehearsal] = ()
 
 
 @dataclass(eq=False)

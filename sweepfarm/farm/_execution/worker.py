@@ -10,7 +10,7 @@ import time
 
 import threadpoolctl
 
-from sweepfarm._core import RunStoppedError
+from sweepfarm._core import RunStoppedError, rehearsals_at_hand
 from sweepfarm.farm._cells.outputs import DONE, OutputError
 from sweepfarm.farm._code.process_state import adopt_settings
 from sweepfarm.farm._code.user_modules import ModuleSources, install_modules
@@ -113,8 +113,11 @@ def _run_errand(errand: Errand) -> Receipt:
 
 
 def run_task(task: Task | Errand) -> Receipt:
-    if isinstance(task, Errand):
-        return _run_errand(task)
+    with rehearsals_at_hand(task.rehearsals):
+        return _run_errand(task) if isinstance(task, Errand) else _run_block(task)
+
+
+def _run_block(task: Task) -> Receipt:
     work = _unpack(task)
     if work is None:
         return Receipt(missing="work")

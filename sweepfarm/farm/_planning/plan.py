@@ -4,7 +4,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from sweepfarm._core import InputError, check_size, unknown_name
+from sweepfarm._core import InputError, Rehearsal, check_size, unknown_name
 from sweepfarm.farm._cells.axes import DATE, REPLICATE, Axis, Mask, show_some
 from sweepfarm.farm._cells.limits import check_cells
 from sweepfarm.farm._cells.outputs import RESERVED, check_name
@@ -196,6 +196,15 @@ class CheckedJob:
     def sources(self) -> dict[str, Source]:
         """The data that workers can read."""
         return {name: each for name, each in self._used.items() if isinstance(each, Source)}
+
+    @property
+    def rehearsals(self) -> dict[str, Sequence[Rehearsal]]:
+        """By stage. A cell with a time limit has no time for them."""
+        return {
+            name: rehearse({**spec.over, **spec.fixed})
+            for name, spec in self.job.stages.items()
+            if (rehearse := self._studies[name].declaration.rehearse) and not spec.timeout
+        }
 
     @cached_property
     def plan(self) -> Plan:

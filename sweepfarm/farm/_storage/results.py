@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import uuid
 import warnings
@@ -27,7 +28,7 @@ from sweepfarm.farm._storage.disk import folded
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.layout import Variable
 from sweepfarm.farm._storage.left_out import read_left_out
-from sweepfarm.farm._storage.stage import Stage
+from sweepfarm.farm._storage.stage import Stage, load_stages
 from sweepfarm.farm._storage.store import Store
 from sweepfarm.farm._storage.survey import loss_in_words, sound_status
 from sweepfarm.farm._storage.tiles import Tiles, as_slice
@@ -35,7 +36,7 @@ from sweepfarm.farm._storage.tiles import Tiles, as_slice
 if TYPE_CHECKING:
     import xarray as xr
 
-_DASK_CHUNK_BYTES = 2**25
+_DASK_CHUNK_BYTES = _SMALL_STORE_BYTES = 2**25
 Selection = Mapping[str, Positions | range]
 
 
@@ -216,16 +217,32 @@ def open_results(store: Where) -> xr.DataTree:
         Each stage's outputs and `status` along its axes. The status is 0 for pending, 1 for done, 2
         for failed and 3 for left out.
     """
-    opened = Store.open(store)
-    found = {name: _current_dataset(opened, name) for name in opened.stage_names()}
-    return as_tree(opened, {name: each for name, each in found.items() if each is not None})
+    return _current_tree(Store.open(store), lazy=True)
 
 
-def _current_dataset(store: Store, name: str) -> xr.Dataset | None:
+def read_if_small(store: Store) -> xr.DataTree | None:
+    """All of a small store on a disk, in less time than importing Dask's arrays takes.
+
+    None also if a part is damaged or changes meanwhile: opened lazily, the rest can be read.
+    """
+    with contextlib.suppress(InputError):
+        layouts = [each.layout for each in load_stages(store).values()]
+        size = sum(math.prod(each.shape) * each.bytes_per_cell for each in layouts)
+        if store.folder.is_local and size <= _SMALL_STORE_BYTES:
+            return _current_tree(store, lazy=False)
+    return None
+
+
+def _current_tree(store: Store, *, lazy: bool) -> xr.DataTree:
+    found = {name: _current_dataset(store, name, lazy=lazy) for name in store.stage_names()}
+    return as_tree(store, {name: each for name, each in found.items() if each is not None})
+
+
+def _current_dataset(store: Store, name: str, *, lazy: bool) -> xr.Dataset | None:
     """A live run may lengthen an output, and finish its cell, between the record and the status."""
     while True:
         record = store.read(f"stages/{name}")
         stage = Stage.load(store, name)
-        dataset = None if stage is None else stage_dataset(stage)
+        dataset = None if stage is None else stage_dataset(stage, lazy=lazy)
         if store.read(f"stages/{name}") == record:
             return dataset

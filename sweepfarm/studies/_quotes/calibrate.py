@@ -11,8 +11,10 @@ from sweepfarm import calibration, farm, models
 from sweepfarm._core import Flags, Floats, InputError
 from sweepfarm.calibration import _internal as calibration_tools
 from sweepfarm.farm import Output, study
+from sweepfarm.farm._internal import rehearsed
 from sweepfarm.models import _internal as model_tools
 from sweepfarm.studies._outputs import FIT_OUTPUTS, Outputs, fit_outputs, labelled, quietly
+from sweepfarm.studies._quotes.rehearsals import rehearse_fit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,6 +120,7 @@ def _same_optimum(version: int, settings: Mapping[str, Sequence[object]]) -> boo
     return all(map(has_one_start, settings.get("model", ())))
 
 
+@rehearsed(rehearse_fit)
 @study(
     name="calibrate",
     outputs={
