@@ -1,5 +1,7 @@
 """`sweepfarm report`."""
 
+import gc
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -24,9 +26,11 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page that opens offline: tables, plots, failures and the job."""
+    gc.set_threshold(100_000)  # Imports and plots make many objects, and little garbage.
     from sweepfarm.cli._output import print_written
     from sweepfarm.report import write_report
 
     if plot:
         sys.path.insert(0, str(Path.cwd()))
-    print_written(write_report(store, output, plots=plot or ()), store)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+    print_written(write_report(store, output, plots=plot or (), processes=min(cores, 8)), store)

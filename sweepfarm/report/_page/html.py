@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
-import base64
 import datetime as dt
-import io
 import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import xarray as xr
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from PIL import Image
 
-from sweepfarm._core import InputError, SweepfarmWarning, shell_word
+from sweepfarm._core import InputError, SweepfarmWarning, shell_word, whole_number
 from sweepfarm._version import __version__
 from sweepfarm.farm import read_status
-from sweepfarm.farm._internal import DONE, StageStatus, Store, open_results
+from sweepfarm.farm._internal import DONE, StageStatus, Store, open_results, read_if_small
 from sweepfarm.report._page import tables
 from sweepfarm.report._page.by_key import key_tables
 from sweepfarm.report._page.job_text import job_text, needs_python
+from sweepfarm.report._page.pictures import Picture, being_drawn, picture
 from sweepfarm.report._page.tables import Table
 from sweepfarm.report._plots.declared import Plot, own_plots
 from sweepfarm.report._plots.defaults import missing_plots, plots_of, warn_if_unsuited
@@ -34,7 +30,6 @@ from sweepfarm.report._plots.older_fits import with_older_errors
 from sweepfarm.report._view import View, stages_of
 from sweepfarm.report._words import counted, label_of, shortened
 
-_DPI, _SHOWN_DPI = 150, 100
 _MOST_FILES = 200
 _STATES = {
     "done": "Every cell is done.",
@@ -43,14 +38,6 @@ _STATES = {
     "dead": "The run's process has gone before the end. The same command resumes it.",
     "running": "Still running when this page was written.",
 }
-
-
-@dataclass(frozen=True)
-class Picture:
-    base64: str
-    width: int
-    height: int
-    words: str
 
 
 @dataclass(frozen=True)
@@ -75,6 +62,7 @@ def write_report(
     output: str | os.PathLike[str] | None = None,
     *,
     plots: Sequence[str | Plot] = (),
+    processes: int = 1,
 ) -> Path:
     """Write a store's report: one HTML page, which opens offline.
 
@@ -86,6 +74,9 @@ def write_report(
         The page to write; by default NAME.html in the current folder, for the store NAME.zarr.
     plots
         Plots of your own to add, made with `plot_for`, each as a function or as "module:function".
+    processes
+        On Linux, how many forked processes may share the drawing. A large store, or one with
+        `plots`, is drawn by this process alone.
 
     Returns
     -------
@@ -104,7 +95,7 @@ def write_report(
         raise InputError(f"{path} does not end in .html; name the page to write, as report.html.")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}. Make it first.")
-    page = _render(opened, name, own_plots(plots))
+    page = _render(opened, name, own_plots(plots), whole_number("processes", processes, least=1))
     try:
         path.write_text(page, encoding="utf-8", errors="replace")
     except OSError as error:
@@ -112,14 +103,20 @@ def write_report(
     return path
 
 
-def _render(store: Store, name: str, own: list[Plot]) -> str:
+def _render(store: Store, name: str, own: list[Plot], processes: int) -> str:
     status, job = read_status(store.address), store.read("job") or {}
-    tree = open_results(store.address)
+    loaded = read_if_small(store)
+    tree = open_results(store.address) if loaded is None else loaded
     stages = stages_of(tree) if tree.children else {}
     # A running job may have made a stage since its status was read.
     views = [View(key, data, stages) for key, data in stages.items() if key in status.stages]
     warn_if_unsuited(own, views)
-    sections = [_section(view, tree, status.stages[view.name], job, own) for view in views]
+    plots = [(view.name, draw) for view in views for draw in plots_of(view, own)]
+    drawings = [partial(picture, draw, tree, stage) for stage, draw in plots]
+    with being_drawn(drawings, 1 if own or loaded is None else processes) as finish:
+        sections = {view.name: _section(view, status.stages[view.name], job) for view in views}
+        for (stage, _), drawn in zip(plots, finish(), strict=True):
+            _add_picture(sections[stage], drawn)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -135,7 +132,7 @@ def _render(store: Store, name: str, own: list[Plot]) -> str:
         job=job,
         status=status,
         state=_STATES.get(status.state, status.state),
-        sections=sections,
+        sections=list(sections.values()),
         sources=[_source(key, job) for key in job.get("data", {})],
         job_text=text,
         needs_python=needs_python(text),
@@ -155,9 +152,8 @@ def _shown(value: object) -> object:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "\ufffd", value)
 
 
-def _section(
-    view: View, tree: xr.DataTree, status: StageStatus, job: Mapping[str, Any], own: list[Plot]
-) -> Section:
+def _section(view: View, status: StageStatus, job: Mapping[str, Any]) -> Section:
+    """Without its pictures."""
     spec = job.get("stages", {}).get(view.name)
     notes = list(job.get("notes", {}).get(view.name, ()))
     if spec is None:
@@ -166,14 +162,7 @@ def _section(
         notes.append("Replicates that a point did not need for its precision count as pending.")
     if status.left_out:
         notes.append(f"The job leaves out {counted(status.left_out, 'cell')}, not counted here.")
-    pictures = []
     notes += missing_plots(view)
-    for draw in plots_of(view, own):
-        try:
-            pictures.append(_picture(draw, tree, view.name))
-        except Exception as error:  # The tables and the failures are still worth having.
-            notes.append(f"A plot could not be drawn: {type(error).__name__}: {error}")
-            warnings.warn(f"stage {view.name}: {notes[-1]}", SweepfarmWarning, stacklevel=2)
     has_results = bool(view.count(DONE))
     by_key, folded = key_tables(view) if has_results else ([], [])
     meanings = [[name, view.data[name].attrs.get("long_name", "")] for name in view.outputs]
@@ -187,11 +176,19 @@ def _section(
         _cautions(view) if has_results else [],
         tables.doubted_cells(view),
         [*tables.headline_tables(view), *by_key] if has_results else [],
-        pictures,
+        [],
         tables.messages(view),
         [*folded, *tables.other_tables(view)] if has_results else [],
         Table(["output", "meaning"], [row for row in meanings if row[1]], frozenset({0, 1})),
     )
+
+
+def _add_picture(section: Section, drawn: Picture | Exception) -> None:
+    if isinstance(drawn, Picture):
+        section.pictures.append(drawn)
+    else:  # The tables and the failures are still worth having.
+        section.notes.append(f"A plot could not be drawn: {type(drawn).__name__}: {drawn}")
+        warnings.warn(f"stage {section.name}: {section.notes[-1]}", SweepfarmWarning, stacklevel=2)
 
 
 def _cautions(view: View) -> list[str]:
@@ -205,22 +202,6 @@ def _axis(view: View, dim: str) -> str:
     if values.dtype.kind == "M" and len(values) > 1:
         return f"{dim} ({len(values):,}: {label_of(values.min())} to {label_of(values.max())})"
     return f"{dim} ({len(values):,})"
-
-
-def _picture(draw: Plot, tree: xr.DataTree, stage: str) -> Picture:
-    """A palette halves a plot's size, and a bitmap's size does not grow with its data."""
-    figure, packed = Figure(dpi=_DPI, facecolor="white"), io.BytesIO()
-    with warnings.catch_warnings():
-        # The text is in the page too, where the browser has more fonts.
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        draw(tree, stage=stage, ax=figure)
-        canvas: Any = FigureCanvasAgg(figure)
-        pixels, size = canvas.print_to_buffer()  # savefig would draw it twice.
-    image = Image.frombuffer("RGBA", size, pixels).convert("RGB")
-    image.quantize(method=Image.Quantize.MAXCOVERAGE).save(packed, format="png")
-    words = ". ".join(each.get_text() for each in figure.texts).replace(r"\$", "$")
-    width, height = (each * _SHOWN_DPI // _DPI for each in size)
-    return Picture(base64.b64encode(packed.getvalue()).decode(), width, height, words)
 
 
 def _source(name: str, job: Mapping[str, Any]) -> dict[str, object]:
