@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,10 @@ from sweepfarm.models._simulation.lookup import scheme_for
 from sweepfarm.models._simulation.paths import check_finite
 from sweepfarm.models._simulation.premium import RiskPremium
 from sweepfarm.models._simulation.prices import vol_with_error
-from sweepfarm.models._simulation.scheme import Setting
+from sweepfarm.models._simulation.scheme import Scheme, Setting
+
+if TYPE_CHECKING:
+    from sweepfarm.models._simulation.walk import Grid
 
 _PATHS, _STEPS = 8000, 32  # The steps are those to each maturity.
 _NODES = 12
@@ -58,6 +61,21 @@ class SimulatedModel(Model):
         vol: Floats = self._smiles(options)[0]
         return vol
 
+    def price(
+        self,
+        strike: ArrayLike,
+        tau: ArrayLike,
+        *,
+        spot: ArrayLike,
+        rate: ArrayLike = 0.0,
+        dividend: ArrayLike = 0.0,
+        kind: ArrayLike = "call",
+    ) -> Floats:
+        """As `Model.price`, on the fixed draws. It warns if their steps are too few."""
+        options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend, kind=kind)
+        self._check_steps(options)
+        return options.reshape(self.price_options(options))
+
     def implied_vol(
         self,
         strike: ArrayLike,
@@ -69,6 +87,7 @@ class SimulatedModel(Model):
     ) -> Floats:
         """Implied volatilities on the fixed draws. It warns of errors above half a point."""
         options = Options.of(strike, tau, spot=spot, rate=rate, dividend=dividend)
+        self._check_steps(options)
         vol, error = self._smiles(options)
         if (noisy := error > _NOISY).any():
             warnings.warn(
@@ -79,6 +98,29 @@ class SimulatedModel(Model):
                 stacklevel=2,
             )
         return options.reshape(vol)
+
+    def _stepping(self, maturities: Floats) -> tuple[Scheme, "Grid"]:
+        from sweepfarm.models._simulation import averages
+
+        scheme = scheme_for(self, Setting(1.0, 0.0, RiskPremium(), None))
+        scheme = replace(scheme, least_steps=round(_STEPS * math.sqrt(self.fixed_paths / _PATHS)))
+        # The steps depend on the maturities' ratios alone, so a bump of them all is smooth.
+        return scheme, averages.pricing_grid(scheme, maturities, None, default_step=math.inf)
+
+    def _check_steps(self, options: Options) -> None:
+        from sweepfarm.models._simulation import averages
+
+        if not (maturities := np.unique(options.tau[options.tau > 0])).size:
+            return
+        scheme, grid = self._stepping(maturities)
+        if averages.step_doubts(scheme, maturities, grid):
+            enough = math.ceil(_PATHS * (scheme.needed_steps(maturities).max() / _STEPS) ** 2)
+            warnings.warn(
+                f"the fixed draws of {self.name} take too few steps for these parameters, which "
+                f"biases its prices. Give fixed_paths={enough}, or use simulate_prices.",
+                SweepfarmWarning,
+                stacklevel=3,
+            )
 
     def _smiles(self, options: Options) -> Floats:
         """[volatility or its error, option]. A long smile is a spline through a few strikes."""
@@ -114,12 +156,9 @@ class SimulatedModel(Model):
     def _simulated(self, tau: Floats, log_strike: Floats) -> Floats:
         from sweepfarm.models._simulation import averages, walk
 
-        paths, scheme = self.fixed_paths, scheme_for(self, Setting(1.0, 0.0, RiskPremium(), None))
-        scheme = replace(scheme, least_steps=round(_STEPS * math.sqrt(paths / _PATHS)))
+        paths, (scheme, grid) = self.fixed_paths, self._stepping(np.unique(tau))
         is_call = (log_strike >= 0) & (not scheme.loses_mass)
         payoffs = averages.ControlledPayoffs(tau, log_strike, is_call, True, scheme.controls)
-        # The steps depend on the maturities' ratios alone, so a bump of them all is smooth.
-        grid = averages.pricing_grid(scheme, payoffs.maturities, None, default_step=math.inf)
         check_size(f"{show_count(paths)} paths", "Lower fixed_paths.", steps=paths * grid.dt.size)
         for block in walk.blocks(scheme, paths, self.fixed_seed, antithetic=True):
             averages.add_europeans(payoffs, block, grid, conditional=True)

@@ -28,6 +28,9 @@ from sweepfarm.models._simulation.scheme import Setting
 
 _STEPS_A_PAYOFF = 10  # Black's formula and the sums cost about as much as this many steps.
 _PATHS_A_CONTROL = 50  # With fewer, the regression adds about as much noise as it takes away.
+_PATHS_A_WITNESS = 1000  # With fewer, the forward's standard error is too rough for a test.
+_NOTHING = -40.0  # as log(K/F)
+_CLEARLY, _LEAST_SHORTFALL = 5.0, 1e-5  # standard errors; and a share of the forward
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class SimulatedPrices:
         The number of paths, and of steps on each.
     doubts
         It has one if the steps bias a barrier option by more than its standard error, or are fewer
-        than the model is known to need.
+        than the model is known to need. It has another if the paths miss the price's right tail.
     """
 
     price: Floats
@@ -141,10 +144,18 @@ def simulate_prices(
     is_call = options.log_moneyness >= 0 if by_parity else options.is_call
     if stepper.loses_mass and not barriers:
         is_call = np.zeros_like(is_call)  # As in the formula, calls follow from puts by parity.
-    terms = options.tau, options.log_moneyness, is_call, antithetic
-    payoffs = averages.Payoffs(*terms)
+    terms = options.tau, options.log_moneyness, is_call
+    # One more call, struck at nothing, must be worth the forward.
+    longest = options.tau.max(where=is_call, initial=0.0)
+    if has_witness := not barriers and longest > 0 and paths >= _PATHS_A_WITNESS:
+        terms = (
+            np.append(terms[0], longest),
+            np.append(terms[1], _NOTHING),
+            np.append(is_call, True),
+        )
+    payoffs = averages.Payoffs(*terms, antithetic)
     if by_parity and 0 < _PATHS_A_CONTROL * stepper.controls <= paths:
-        payoffs = averages.ControlledPayoffs(*terms, stepper.controls)
+        payoffs = averages.ControlledPayoffs(*terms, antithetic, stepper.controls)
     add: Callable[[walk.Block], None]
     if barriers:
         watched = knock_outs.KnockOuts(payoffs, stepper, barriers, setting.drift, steps_per_year)
@@ -166,6 +177,9 @@ def simulate_prices(
     scale = options.discount * options.forward
     doubts = watched.doubts(scale) if barriers else ()
     doubts = doubts or averages.step_doubts(stepper, payoffs.maturities, grid)
+    if has_witness:
+        doubts += _tail_doubts(longest, 1 - mean[-1], error[-1])
+        mean, error = mean[:-1], error[:-1]
     for doubt in doubts:
         warnings.warn(doubt.message, SweepfarmWarning, stacklevel=2)
     if barriers:
@@ -184,6 +198,19 @@ def simulate_prices(
         steps=grid.dt.size,
         doubts=doubts,
     )
+
+
+def _tail_doubts(tau: float, shortfall: float, error: float) -> tuple[Doubt, ...]:
+    """One if the paths' mean falls short of the forward, as every call then does of its price."""
+    if not shortfall > max(_CLEARLY * error, _LEAST_SHORTFALL):
+        return ()
+    message = (
+        f"At {tau:.3g} years the paths' mean is {100 * shortfall:.2g}% below the forward, as the "
+        "price's right tail is too heavy to sample. Calls, and puts struck above the forward, may "
+        "be too low by that share of it, which their standard errors do not count. Use the "
+        "model's formula, or price puts with conditional=False and take calls by parity."
+    )
+    return (Doubt("heavy-tail", message),)
 
 
 def vol_with_error(

@@ -186,3 +186,13 @@ def test_a_sobol_study_on_common_draws_gives_no_share_to_noise():
     total = sweepfarm.run(job, workers=0, progress=False)["sobol"].total
     assert total.sel(factor="variance") == pytest.approx(1, abs=0.15)
     assert (total.sel(factor=["eta", "hurst"]) < 1e-4).all()
+
+
+def test_fixed_draws_with_too_few_steps_say_so():
+    wild = RoughBergomi(0.04, 4, -0.9, 0.3)
+    for ask in (wild.price, wild.implied_vol):
+        with pytest.warns(SweepfarmWarning, match="too few steps .* fixed_paths=18000"):
+            ask(100, 1, spot=100)
+    finer = RoughBergomi(0.04, 4, -0.9, 0.3, fixed_paths=18000).price(100, 1, spot=100)
+    run = simulate_prices(wild, 100, 1, spot=100, seed=0, paths=10_000)
+    assert finer == pytest.approx(run.price, rel=0.03)

@@ -6,7 +6,7 @@ import pytest
 import QuantLib as ql
 from scipy.special import ndtr
 
-from sweepfarm._core.errors import InputError
+from sweepfarm._core.errors import InputError, SweepfarmWarning
 from sweepfarm.calibration import calibrate
 from sweepfarm.models import (
     CEV,
@@ -334,3 +334,15 @@ def test_hull_white_correlation_matches_a_fine_euler_scheme_defined_by_the_user(
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(InputError, match=message):
         simulate_prices(HESTON, 100, 1, **{"spot": 100, "seed": 0, **options})
+
+
+def test_a_right_tail_that_no_path_reaches_is_announced():
+    model, terms = Heston(0.04, 0.1, 0.02, 2, 0.9), {"spot": 100, "seed": 1, "paths": 2000}
+    with pytest.warns(SweepfarmWarning, match="too heavy to sample") as said:
+        run = simulate_prices(model, 180, 10, **terms)
+    assert [each.code for each in run.doubts] == ["heavy-tail"]
+    lack = model.price(180, 10, spot=100) - run.price
+    stated = str(said[0].message).partition("%")[0].split()[-1]
+    assert float(stated) == pytest.approx(lack, rel=0.1)
+    put = simulate_prices(model, 180, 10, kind="put", conditional=False, **terms)
+    assert abs(put.price - model.price(180, 10, spot=100, kind="put")) < 3 * put.price_se
