@@ -6,6 +6,7 @@ Stored results depend on every constant here: changing one breaks reruns of exis
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from sweepfarm.farm._cells.labels import KEY
 
 Words = NDArray[np.uint64]
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_AT_ONCE = 2048  # Keys. So few keep the temporaries in the processor's cache.
 
 
 def text_key(text: str) -> int:
@@ -68,10 +70,18 @@ def cell_keys(
     def salt(text: str) -> Words:
         return np.array([text_key(f"{half}/{seed}/{stage}/{text}") for half in (0, 1)], np.uint64)
 
-    total = np.tile(salt(""), (count, 1))
-    for axis, positions in coordinates:
-        total += mix(mix(_axis_words(axis) + _GOLDEN)[:, None] ^ salt(axis.name))[positions]
-    return mix(total)
+    by_label = [
+        (mix(mix(_axis_words(axis) + _GOLDEN)[:, None] ^ salt(axis.name)), positions)
+        for axis, positions in coordinates
+    ]
+    keys = np.tile(salt(""), (count, 1))
+    for part in _parts(count):
+        keys[part] = mix(sum((words.take(at[part], 0) for words, at in by_label), keys[part]))
+    return keys
+
+
+def _parts(count: int) -> Iterator[slice]:
+    return (slice(first, first + _AT_ONCE) for first in range(0, count, _AT_ONCE))
 
 
 def _expand(keys: Words, first: int, count: int) -> Words:
@@ -104,7 +114,8 @@ class _CellSeed(ISpawnableSeedSequence):
 
 def generators(keys: Words) -> Iterator[Generator]:
     """A fresh generator for each key."""
-    seeds: Iterable[Any] = map(_CellSeed, _expand(keys, 0, 4))
+    words = chain.from_iterable(_expand(keys[part], 0, 4) for part in _parts(len(keys)))
+    seeds: Iterable[Any] = map(_CellSeed, words)
     return map(Generator, map(PCG64, seeds))
 
 

@@ -99,6 +99,7 @@ def compute_quickly(
     finally:
         timer.cancel()
         reached = cells[: len(numbers) // len(names) + len(others)]
-        collector.add_alike(np.delete(reached, others), tuple(names), numbers)
+        alike = np.delete(reached, others) if others else reached
+        collector.add_alike(alike, tuple(names), numbers)
         if timer.is_alive():
             timer.join()
