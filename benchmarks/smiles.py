@@ -8,6 +8,7 @@ the expiries. Times are CPU seconds.
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,8 @@ def worst_violations(surface):
     knots = np.r_[0, surface.expiries, 1.2 * surface.expiries[-1]]
     tau = np.interp(np.arange(3 * len(knots) - 2) / 3, np.arange(len(knots)), knots)[:, None]
     forward = surface.forward(tau)
-    prices = surface.price(np.r_[1e-14, STRIKES] * forward, tau)
+    with warnings.catch_warnings(action="ignore"):  # It goes beyond the quotes on purpose.
+        prices = surface.price(np.r_[1e-14, STRIKES] * forward, tau)
     call = prices[:, 1:] / prices[:, :1]
     slope = np.diff(call) / np.diff(STRIKES)
     return {

@@ -56,7 +56,8 @@ def simulate(surface, paths, rng, substeps=12):
     times = np.union1d(np.append(0.0, times), expiries)
     middle = (times[1:] + times[:-1])[:, None] / 2
     width = widths(surface, middle)
-    table = surface.local_vol(surface.forward(middle) * np.exp(width * DEVIATIONS), middle)
+    with warnings.catch_warnings(action="ignore"):  # It goes beyond the quotes on purpose.
+        table = surface.local_vol(surface.forward(middle) * np.exp(width * DEVIATIONS), middle)
     k = np.exp(widths(surface, expiries[:, None]) * REPRICED)
     x, found = np.zeros(paths), []
     for end, step, scale, vols in zip(times[1:], np.diff(times), width, table, strict=True):
@@ -142,5 +143,4 @@ def main():
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*extrapolated")  # It looks beyond the quotes on purpose.
     main()
