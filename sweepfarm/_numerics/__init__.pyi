@@ -6,10 +6,12 @@ from .designs import (
 )
 from .intrinsics import (
     fma as fma,
+    lowest_bit as lowest_bit,
     polynomial as polynomial,
     polynomial_secant as polynomial_secant,
     select as select,
     to_bits as to_bits,
+    use_wide_vectors as use_wide_vectors,
 )
 from .jit import inline as inline, kernel as kernel, summing_kernel as summing_kernel
 from .lanes import (

@@ -24,11 +24,12 @@ def _lowered(
 
         # numba counts the arguments from the typing function's own signature.
         typers: list[Callable[..., Any]] = [
+            lambda context: (signature(), generate),
             lambda context, a: (signature(a), generate),
             lambda context, a, b: (signature(a, b), generate),
             lambda context, a, b, c: (signature(a, b, c), generate),
         ]
-        typer = typers[declaration.__code__.co_argcount - 1]
+        typer = typers[declaration.__code__.co_argcount]
         typer.__name__, typer.__doc__ = declaration.__name__, declaration.__doc__
         return cast(Function, numba.extending.intrinsic(typer))
 
@@ -75,6 +76,23 @@ def _emit_secant(builder: Any, x: Any, y: Any, coefficients: Any) -> Any:
     return emit_pair(builder, _emit_fma(builder, x, odd, even), slope)
 
 
+def _emit_wide_vectors(builder: Any) -> Any:
+    # llvmlite's own `add` takes only the attributes that have no value.
+    if isinstance(attributes := builder.function.attributes, set):
+        set.add(attributes, '"prefer-vector-width"="512"')
+    return ir.IntType(1)(1)
+
+
+@_lowered(lambda: types.boolean(), _emit_wide_vectors)
+def use_wide_vectors() -> bool:
+    """Let the calling function's loops use 512-bit vectors, where the processor has them.
+
+    The compiler otherwise stops at 256. Each element is rounded alike at any width, but the sums
+    of a `summing_kernel` are not.
+    """
+    raise NotImplementedError
+
+
 @_lowered(lambda *_: _FLOAT(_FLOAT, _FLOAT, _FLOAT), _emit_fma)
 def fma(a: float, b: float, c: float) -> float:
     """a·b + c, rounded once."""
@@ -114,4 +132,10 @@ def from_bits(bits: int) -> float:
 @_lowered(lambda *_: _INT(_INT, _INT), ir.IRBuilder.lshr)
 def shift_right(bits: int, count: int) -> int:
     """Shift in zeros. AVX2 has no vector form of the signed 64-bit shift that `>>` means."""
+    raise NotImplementedError
+
+
+@_lowered(lambda _: _INT(_INT), lambda builder, bits: builder.cttz(bits, ir.IntType(1)(0)))
+def lowest_bit(bits: int) -> int:
+    """The place of the lowest bit that is set."""
     raise NotImplementedError

@@ -11,6 +11,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from sweepfarm._numerics.intrinsics import lowest_bit, select, use_wide_vectors
 from sweepfarm._numerics.jit import inline, kernel
 
 Word = np.uint64
@@ -18,6 +19,7 @@ Word = np.uint64
 _GOLDEN = Word(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = Word(0xBF58476D1CE4E5B9), Word(0x94D049BB133111EB)
 _LAYERS = 1024
+_DRAWS_AT_ONCE = 512
 # Where the tail starts, such that the layers have equal areas and the last ends at the mode.
 _TAIL = 4.038849846109504
 
@@ -115,6 +117,23 @@ def lane_offsets(key: NDArray[np.uint64], first_lane: int, out: NDArray[np.uint6
         out[i] = _mix(key[0] + Word(first_lane + i) * _GOLDEN, ~key[1])
 
 
+@inline
+def _to_normals(bits: NDArray[np.uint64], out: NDArray[np.float64]) -> None:
+    """`normal` of each. Rejections wait for a second pass, so that the first vectorises."""
+    use_wide_vectors()
+    for i in range(out.size):
+        z, layer = _candidate(bits[i])
+        out[i] = select(abs(z) < _EDGES[layer + Word(1)], z, math.nan)
+    for first in range(0, out.size, 64):
+        rejected = 0
+        for j in range(min(64, out.size - first)):
+            rejected |= int(math.isnan(out[Word(first + j)])) << j
+        while rejected:
+            i = first + lowest_bit(rejected)
+            out[i] = _normal_by_rejection(bits[i])
+            rejected &= rejected - 1
+
+
 @kernel
 def fill_normals(
     key: NDArray[np.uint64], offsets: NDArray[np.uint64], first_draw: int, out: NDArray[np.float64]
@@ -123,19 +142,17 @@ def fill_normals(
 
     If `out` has two columns for each lane, they get the draw and its negative: antithetic pairs.
     """
-    salt, lanes, one = key[1], Word(offsets.size), Word(1)
-    stride = one if out.shape[1] == offsets.size else Word(2)
-    for n in range(out.shape[0]):
-        counter, i = Word(first_draw + n) * _GOLDEN, Word(0)
-        while i < lanes:
-            # The rare rejection leaves this loop, since a call inside would spill its registers.
-            while i < lanes:
-                z, layer = _candidate(_mix(offsets[i] + counter, salt))
-                if abs(z) >= _EDGES[layer + one]:
-                    break
-                out[n, stride * i + stride - one], out[n, stride * i] = -z, z
-                i += one
-            if i < lanes:
-                z = _normal_by_rejection(_mix(offsets[i] + counter, salt))
-                out[n, stride * i + stride - one], out[n, stride * i] = -z, z
-                i += one
+    use_wide_vectors()
+    salt, lanes, flat = key[1], offsets.size, out.reshape(-1)
+    rows = max(_DRAWS_AT_ONCE // max(lanes, 1), 1)
+    bits, drawn = np.empty(rows * lanes, np.uint64), np.empty(rows * lanes)
+    for first in range(0, len(out), rows):
+        count = min(rows, len(out) - first)
+        for n in range(count):
+            counter = Word(first_draw + first + n) * _GOLDEN
+            for i in range(lanes):
+                bits[Word(n * lanes + i)] = _mix(offsets[i] + counter, salt)
+        is_paired, target = out.shape[1] > lanes, flat[first * out.shape[1] :]
+        _to_normals(bits, (drawn if is_paired else target)[: count * lanes])
+        for i in range(count * lanes if is_paired else 0):
+            target[2 * i], target[2 * i + 1] = drawn[i], -drawn[i]

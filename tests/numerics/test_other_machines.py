@@ -13,11 +13,12 @@ WINDOWS_PATH = 260
 
 @numba.njit
 def every_instruction(table, x):
+    ours.use_wide_vectors()
     lanes = ours.sqrt_lanes(ours.load_lanes(table, 0) * x + ours.spread_lanes(x))
     mantissa, power = ours.frexp_lanes(lanes)
     ours.store_lanes(table, 1, mantissa / 2.0 - power)
     value, slope = ours.polynomial_secant(x, 1.0, (1.0, 2.0, 3.0, 4.0))
-    same = from_bits(shift_right(ours.to_bits(x), 0))
+    same = from_bits(shift_right(ours.to_bits(x), ours.lowest_bit(int(x)) - 1))
     return ours.select(x > 0, ours.fma(value, slope, ours.polynomial(same, (1.0, 2.0, 3.0))), 0.0)
 
 

@@ -20,6 +20,18 @@ def test_a_draw_depends_only_on_its_key_lane_and_index():
     )
 
 
+@pytest.mark.parametrize(("draws", "lanes"), [(3000, 1), (400, 7), (9, 513)])
+def test_filling_gives_each_draw_as_if_alone_and_mirrors_it_in_pairs(draws, lanes):
+    offsets, pairs = np.empty(lanes, np.uint64), np.empty((draws, 2 * lanes))
+    streams.lane_offsets(KEY, 0, offsets)
+    streams.fill_normals(KEY, offsets, 0, pairs)
+    counters = offsets + np.arange(draws, dtype=np.uint64)[:, None] * streams._GOLDEN
+    bits = streams._mix.py_func(counters, KEY[1])
+    alone = np.reshape([streams._normal_by_rejection(each) for each in bits.flat], bits.shape)
+    for filled in (normals(draws, lanes), pairs[:, ::2], -pairs[:, 1::2]):
+        np.testing.assert_array_equal(filled, alone)
+
+
 def test_the_stream_is_pinned_so_that_stored_results_stay_reproducible():
     np.testing.assert_allclose(
         normals(2, 2).ravel(),

@@ -15,7 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweepfarm._core import Floats
-from sweepfarm._numerics import exp, fma, inline, kernel, log_positive, polynomial_secant, select
+from sweepfarm._numerics import (
+    exp,
+    fma,
+    inline,
+    kernel,
+    log_positive,
+    polynomial_secant,
+    select,
+    use_wide_vectors,
+)
 
 # The Chebyshev interpolant of (z + 6) R(z) in (z − 6)/(z + 6), for z ≥ −0.75.
 _MILLS = (
@@ -72,6 +81,7 @@ def _distance(x: float, s: float) -> float:
 @kernel
 def normalised_vega(x: Floats, s: Floats, out: Floats) -> None:
     """∂b/∂s."""
+    use_wide_vectors()
     for i in range(out.size):
         out[i] = _vega(_distance(x[i], s[i]), 0.5 * s[i])
 
@@ -79,6 +89,7 @@ def normalised_vega(x: Floats, s: Floats, out: Floats) -> None:
 @kernel
 def normalised_price(x: Floats, s: Floats, out: Floats) -> None:
     """b, for s ≥ 0."""
+    use_wide_vectors()
     for i in range(out.size):
         h, t = _distance(x[i], s[i]), select(s[i] > 4e3, 2e3, 0.5 * s[i])
         ratio, upper = _over_vega(h, t, _MILLS)
@@ -93,6 +104,7 @@ def _first_guess(x: Floats, b: Floats, bound: Floats, s: Floats, work: Floats) -
     With c = b/bound, solving N(t − h) = c(c + e^|x|)/(2c + e^|x| − 1) for s is exact at the money
     and in both tails. A rational factor, fitted over the whole domain, repairs the middle.
     """
+    use_wide_vectors()
     for i in range(s.size):
         c, m = b[i] / bound[i], bound[i] * bound[i]
         gap = select(abs(x[i]) < 1e-6, abs(x[i]), 1.0 - m)
@@ -124,6 +136,7 @@ def _householder_step(
 
     The loops are short so that the processor can overlap their iterations.
     """
+    use_wide_vectors()
     for i in range(s.size):
         work[1, i] = abs(x[i]) / s[i]
     if rough:
@@ -162,6 +175,7 @@ def _solve(x: Floats, b: Floats, s: Floats, warm: np.bool_) -> None:
 
     A start that proves too far away, or is NaN, gives NaN.
     """
+    use_wide_vectors()
     size = min(s.size, _BLOCK)
     packed, work, rows = np.empty((4, size)), np.empty((4, size)), np.empty(size, np.uint64)
     xs, bs, bounds, roots, steps = packed[0], packed[1], packed[2], packed[3], work[0]
@@ -242,6 +256,7 @@ def invert_quotes(
     reason: NDArray[np.uint8],
 ) -> None:
     """Each quote's volatility and 0; or NaN and the code of the reason that it has none."""
+    use_wide_vectors()
     x, b, cash = np.empty(vol.size), np.empty(vol.size), np.empty(vol.size)
     _discount(spot, dividend, tau, x)
     _discount(strike, rate, tau, cash)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweepfarm._core import Floats, Integers
-from sweepfarm._numerics import fma, inline, kernel, vecmath
+from sweepfarm._numerics import fma, inline, kernel, use_wide_vectors, vecmath
 
 # Counts are multiples of this, so that no node falls in the scalar tail of a vector loop, whose
 # rounding might differ: a price must not depend on what else is priced with it.
@@ -107,6 +107,7 @@ def lay_nodes(
 @kernel
 def to_integrand(exponent: Floats, u: Floats) -> None:
     """In place, turn log φ and its derivatives into φ/(u² + 1/4) and its derivatives."""
+    use_wide_vectors()
     real, imaginary = exponent[0, 0], exponent[0, 1]
     for j in range(len(u)):
         real[j] = vecmath.exp(real[j]) / fma(u[j], u[j], 0.25)
@@ -125,6 +126,7 @@ def to_integrand(exponent: Floats, u: Floats) -> None:
 @inline
 def _recur(work: Floats, lanes: int, real: Floats, imaginary: Floats, first: int, end: int) -> None:
     """Clenshaw's recurrence down the nodes, four at a pass, for all the strikes in `work`."""
+    use_wide_vectors()
     for i in range(lanes):
         work[_COS_1 + i] = work[_COS_2 + i] = work[_SIN_1 + i] = work[_SIN_2 + i] = 0.0
     for j in range(end - 4, first - 1, -4):
@@ -151,9 +153,11 @@ def sum_nodes(
     values: Floats,
 ) -> Floats:
     """Write b and its derivatives to the rows of `values`; return each expiry's error estimate."""
+    use_wide_vectors()
     errors = np.empty(len(windows))
     # One buffer with constant offsets: the compiler can see that its rows do not overlap.
-    work = np.empty(7 * _TILE)
+    spare = np.empty(7 * _TILE + 7)
+    work = spare[-np.int64(spare.ctypes.data) % 64 // 8 :]  # No wide store spans two cache lines.
     for e in range(len(windows)):
         errors[e] = math.inf
         first, end = starts[e], starts[e + 1]
@@ -165,7 +169,7 @@ def sum_nodes(
         for base in range(ranges[e, 0], ranges[e, 1], _TILE - 1):
             count = min(_TILE - 1, ranges[e, 1] - base)
             # The spare lanes, of which there is at least one, measure the error.
-            lanes = 4 * (count // 4 + 1)
+            lanes = _LANES * (count // _LANES + 1)
             for i in range(lanes):
                 work[_POLES + i] = log_moneyness[order[base + i]] if i < count else high
             for i in range(lanes):

@@ -89,15 +89,24 @@ class Block:
         scheme, factors, done = self._scheme, self._scheme.factors, 0
         memory = scheme.memory(grid.dt, self.lanes) if grid.dt.size else ()
         length = max(_TILE // (self.lanes * factors), 1)
+        tile = _on_cache_lines(min(length, grid.dt.size) * factors, self.lanes)
         for start in range(0, grid.dt.size, length):
             dt, record = grid.dt[start : start + length], grid.record[start : start + length]
-            normals = self._normals(1, start * factors, dt.size * factors)
+            normals = tile[: dt.size * factors]
+            fill_normals(self._keys[1], self._offsets[1], start * factors, normals)
             out = np.empty((np.count_nonzero(record), EXTRA + scheme.controls, self.lanes))
             normals = normals.reshape(dt.size, factors, -1)
             scheme.advance(dt, record, normals, self.state, out, *memory)
             if len(out):
                 yield done, out
             done += len(out)
+
+
+def _on_cache_lines(rows: int, columns: int) -> Floats:
+    """An empty table that starts on a multiple of 64 bytes, so that no wide store is split."""
+    spare = np.empty(rows * columns + 7)
+    first = -spare.ctypes.data % 64 // 8
+    return spare[first : first + rows * columns].reshape(rows, columns)
 
 
 def blocks(

@@ -107,10 +107,16 @@ class DoubleHeston(FourierModel):
     def _exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
         from sweepfarm.models._families.square_root.heston_kernels import exponent
 
-        first, second = (exponent(nodes, *each, 6 if by else 1) for each in self._diffusions)
-        first[0] += second[0]
-        rows = dict(zip(_NAMES, [*first[1:], *second[1:]], strict=False))
-        return np.array([first[0], *(rows[name] for name in by)])
+        # The factors share a row, so that the derivatives are written where they belong.
+        rows, (first, second) = 6 if by else 1, self._diffusions
+        result = np.empty((2 * rows - 1, 2, nodes.shape[1]))
+        exponent(nodes, *second, result[-rows:])
+        value = result[-rows].copy()
+        exponent(nodes, *first, result[:rows])
+        result[0] += value
+        if by in ((), _NAMES):
+            return result
+        return result[[0, *(1 + _NAMES.index(name) for name in by)]]
 
     def _windows(self, expiries: Floats, tolerance: float) -> Floats:
         """Adding in squares is exact for normal tails, and a little generous for heavier ones."""

@@ -103,7 +103,8 @@ class SquareRootVariance(FourierModel):
     def _exact_exponent(self, nodes: Floats, by: tuple[str, ...] = ()) -> Floats:
         from sweepfarm.models._families.square_root.heston_kernels import exponent
 
-        result = exponent(nodes, *self._diffusion, 6 if by else 1)
+        result = np.empty((6 if by else 1, 2, nodes.shape[1]))
+        exponent(nodes, *self._diffusion, result)
         if by in ((), DIFFUSION_NAMES):
             return result
         return result[[0, *(1 + DIFFUSION_NAMES.index(name) for name in by)]]

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from sweepfarm._core import Floats
-from sweepfarm._numerics import inline, kernel, vecmath
+from sweepfarm._numerics import inline, kernel, use_wide_vectors, vecmath
 from sweepfarm.models._families.square_root.complex_rows import (
     ROW,
     TILE,
@@ -38,6 +38,7 @@ _SERIES_BELOW = 1e-8  # of a squared modulus
 def _values(
     work: Floats, count: int, v0: float, kappa: float, theta: float, xi: float, rho: float
 ) -> None:
+    use_wide_vectors()
     # d² is expanded in s, because its leading terms cancel as |ρ| approaches 1.
     linear, quadratic = xi * (xi - 2.0 * kappa * rho), xi * xi * (1.0 - rho) * (1.0 + rho)
     for i in range(count):
@@ -86,6 +87,7 @@ def _derivatives(
 
     Rows of the result hold intermediate values until their last pass.
     """
+    use_wide_vectors()
     for i in range(count):
         y, ratio = get(work, _Y + i), get(work, _LOG + i)
         over_q = inverse(1.0 + y)
@@ -123,14 +125,14 @@ def _derivatives(
 
 @kernel
 def exponent(
-    nodes: Floats, v0: float, kappa: float, theta: float, xi: float, rho: float, rows: int
-) -> Floats:
-    """log φ at the nodes (p, u, tau), as [row, real or imaginary, node].
+    nodes: Floats, v0: float, kappa: float, theta: float, xi: float, rho: float, result: Floats
+) -> None:
+    """Write log φ at the nodes (p, u, tau) to `result`, as [row, real or imaginary, node].
 
-    With `rows` = 6, the derivatives by v0, κ, θ, ξ and ρ follow the value.
+    With six rows, the derivatives by v0, κ, θ, ξ and ρ follow the value.
     """
-    size = nodes.shape[1]
-    result = np.empty((rows, 2, size))
+    use_wide_vectors()
+    size, rows = nodes.shape[1], len(result)
     work = np.empty(_BY_RHO + 2 * TILE)
     kappa = max(kappa, 1e-30)  # κ = ξ = 0 is 0/0
     for base in range(0, size, TILE):
@@ -146,7 +148,6 @@ def exponent(
             source, target = work[_VALUE + row * TILE :], result[row // 2, row % 2, base:]
             for i in range(count):
                 target[i] = source[i]
-    return result
 
 
 @inline

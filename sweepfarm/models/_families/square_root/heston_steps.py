@@ -11,6 +11,7 @@ from sweepfarm._numerics import (
     inline,
     kernel,
     log_positive,
+    lowest_bit,
     next_bits,
     polynomial,
     select,
@@ -56,7 +57,7 @@ def advance_qe(
     """
     kappa, theta, xi, rho = parameters
     lanes = state.shape[1]
-    low, work = np.empty(lanes + 1, np.uint32), np.empty((2, lanes))
+    low, work = np.empty(lanes, np.uint32), np.empty((2, lanes))
     centres, spreads = np.empty(lanes), np.empty(lanes)
     row, h = 0, -1.0
     decay = pull = slope = level = load = weight = threshold = 0.0
@@ -73,12 +74,16 @@ def advance_qe(
 
         # The few lanes near zero are packed together, so that both branches fill their vectors.
         count = 0
-        if threshold > 0.0:
-            for i in range(lanes):
-                low[np.uint64(count)] = i
-                count += state[VARIANCE, i] < threshold
-            for j in range(count):
-                work[0, j], work[1, j] = state[VARIANCE, low[j]], normals[step, 0, low[j]]
+        for first in range(0, lanes if threshold > 0.0 else 0, 64):
+            are_low = 0
+            for i in range(min(64, lanes - first)):
+                are_low |= int(state[VARIANCE, np.uint64(first + i)] < threshold) << i
+            while are_low:
+                at, lane = np.uint64(count), np.uint64(first + lowest_bit(are_low))
+                low[at] = lane
+                work[0, at], work[1, at] = state[VARIANCE, lane], normals[step, 0, lane]
+                are_low &= are_low - 1
+                count += 1
 
         # v' = (√centre + √spread·z)². Each root has a pass of its own, or the second would wait.
         for i in range(lanes):
