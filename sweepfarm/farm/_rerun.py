@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,7 @@ from sweepfarm.farm._code.basis import Present
 from sweepfarm.farm._code.caches import refresh
 from sweepfarm.farm._code.fingerprint import fingerprint_study
 from sweepfarm.farm._code.fixed_values import decode
+from sweepfarm.farm._code.worker_check import environment
 from sweepfarm.farm._execution.dispatch import Dispatcher, Session
 from sweepfarm.farm._execution.progress import Listener
 from sweepfarm.farm._execution.work import Work
@@ -110,6 +111,25 @@ def _work(
         listener.note(f"Stage {stage.name}: the study's code has changed in: {', '.join(parts)}.")
     refresh(Present(fingerprint, fixed), runs_here=runs_here)
     return Work.of(stage, study, fixed, fingerprint.modules)
+
+
+def _upgrades(
+    store: Store, stages: Mapping[str, Stage], differing: Mapping[str, Study]
+) -> Iterator[str]:
+    """What has changed since the cells were stored, and may move their last digits."""
+    for name, study in differing.items():
+        was, now = stages[name].recipe["version"], study.declaration.version
+        if was != now and not version_change(stages[name], study, stages):
+            yield (
+                f"Stage {name}: {study.reference} stored these cells in version {was}. "
+                f"Version {now} holds them still valid, but may give other last digits."
+            )
+    # A stage that has grown since has the present version, so only the history tells.
+    present, runs = environment(), store.read("history") or []
+    others = {each for run in runs for each in run["versions"].items()} - present.items()
+    if others:
+        listed = ", ".join(f"{name} {version}" for name, version in sorted(others))
+        yield f"Runs of this store had other versions, which may give other last digits: {listed}."
 
 
 def _cells_of(stage: Stage, name: str, tile: int, cells: Array, shape: tuple[int, ...]) -> Array:
@@ -240,6 +260,9 @@ def rerun_store(
             name: _rerun_stage(session, stages[name], stages, works[name], masks[name])
             for name in masks
         }
+    if differing := [name for name, each in outcomes.items() if each.different]:
+        for note in _upgrades(opened, stages, {name: works[name].study for name in differing}):
+            listener.note(note)
     if not any(each.cells for each in outcomes.values()):
         raise InputError("none of those cells has been computed yet; run the job first.")
     return Rerun(outcomes)
