@@ -67,6 +67,11 @@ def compare_heston(day):
     )
 
 
+def time_default_scheme(day):
+    seconds, found = best_time(lambda: bootstrap_calibration("heston", day, seed=1), 1)
+    print(f"Heston, 1,000 resamples by {found.scheme}: {seconds:.2f} s; {found.failures} failed")
+
+
 def time_job(entry):
     settings = {"data.market": entry}
     with tempfile.TemporaryDirectory() as folder:
@@ -85,6 +90,7 @@ def main():
     compare_fast_scale("Almeida and Dana's 7 quotes", telemar, 0.432)
     compare_fast_scale(f"{len(day):,} quotes", day, 0.15)
     compare_heston(day)
+    time_default_scheme(day)
     time_job({"quotes": path} if path else {"simulated_quotes": {"days": 1}})
 
 

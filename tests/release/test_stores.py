@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import sweepfarm
 from sweepfarm._version import RESULTS_VERSION
@@ -128,6 +129,29 @@ def test_earlier_stages_are_outdated_only_if_they_read_prices(released):
         assert version_change(stage, study, stages)
         del stage.recipe["inputs"]["prices"]
         assert not version_change(stage, study, stages)
+
+
+@pytest.mark.parametrize("released", ["resamples-3/heston"], indirect=True)
+def test_resamples_with_other_last_digits_grow_and_rerun_says_why(released, cli, tmp_path):
+    store, command, exactly = released
+    copy = shutil.copytree(store, tmp_path / store)
+    stage = load_stages(Store(copy))["spread"]
+    stage.recipe["version"] = 2
+    stage.save()
+    zarr.open_array(copy / "spread/xi")[:] *= 1 + 1e-5
+    (run,) = stage.store.read("history")
+    stage.store.write("history", [run | {"versions": run["versions"] | {"sweepfarm": "0.1.0"}}])
+
+    def said():
+        return " ".join(cli("rerun", copy, "--stage", "spread", "--workers", 0).err.split())
+
+    assert "in version 2. Version 3 holds them still valid" in said()
+    if exactly:
+        longer = ["21" if each == "19" else each for each in command]
+        ended = cli(*longer, "--store", copy, "--workers", 0)
+        assert ended.status == 0, ended.err
+        assert sweepfarm.open_results(copy)["spread"].converged.sum() == 3 * 21
+        assert "sweepfarm 0.1.0" in said().partition("may give other last digits")[2]
 
 
 def first_release(*names):

@@ -1,5 +1,7 @@
 """Repeating a fit with its quotes recounted, or with other errors in place of its own."""
 
+import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 from sweepfarm._core import Flags, Floats, InputError, SweepfarmWarning
 from sweepfarm.calibration._errors.chain import Chain
 from sweepfarm.calibration._scales.result import ScaleFit
+from sweepfarm.calibration._search.expansion import Expansion, expansion_about
 from sweepfarm.calibration._search.problem import Problem
 from sweepfarm.calibration._search.result import Calibration
 from sweepfarm.calibration._search.space import SearchSpace
@@ -20,6 +23,7 @@ from sweepfarm.models import Model
 
 WINDOW = "window_"
 """Before the name of a stored output that has a value for each day of a window."""
+_AS_FORETOLD = 0.01  # of the loss
 _OTHER_QUOTES = (
     "these are not the quotes that `fit` was fitted to. Give both stages the same input, with the "
     "same window."
@@ -166,14 +170,25 @@ class SearchRefit:
 
     def again(self, counts: Floats | None, errors: Floats, by_quote: bool) -> Linearised | None:
         shift = errors - self.original.errors
+        needed = self._problem.linearise if counts is None else self._problem.only(counts > 0)
 
         def linearise(point: Floats) -> Floats:
-            rows = self._rows.copy() if point is self._start else self._problem.linearise(point)
+            rows = self._rows.copy() if point is self._start else needed(point)
             rows[0] -= shift
             return rows
 
+        if self._expansion and (foretold := self._expansion.optimum(counts, shift, by_quote)):
+            start, loss = foretold
+            found = self._problem.solve(start, linearise, counts)
+            # An expansion that misjudges the loss may have led into another valley.
+            if found.converged and math.isclose(found.loss, loss, rel_tol=_AS_FORETOLD):
+                return self._linearised(found.point, found.rows, counts)
         found = self._problem.solve(self._start, linearise, counts)
         return self._linearised(found.point, found.rows, counts) if found.converged else None
+
+    @functools.cached_property
+    def _expansion(self) -> Expansion | None:
+        return expansion_about(self._problem, self._start, self._rows, self.chain.expiry)
 
     def _linearised(self, point: Floats, rows: Floats, counts: Floats | None) -> Linearised:
         weights = self._problem.robust_weights(rows[0])

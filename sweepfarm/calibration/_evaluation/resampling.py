@@ -186,10 +186,11 @@ class QuoteResampler:
         from sweepfarm.calibration._evaluation.jackknife_kernels import solve_and_leave_out
 
         original, (instruments, design) = self._refit.original, self._white
-        if at.instruments is not original.instruments:
-            instruments = _times(at.instruments, self._left)
         if at.design is not original.design:
             design = _times(at.design, self._right)
+        if at.instruments is not original.instruments:
+            is_same = at.instruments is at.design
+            instruments = design if is_same else _times(at.instruments, self._left)
         size = design.shape[1]
         found = np.empty(size), np.empty((len(counts), size)), np.empty((size, size))
         solve_and_leave_out(instruments, design, at.errors, group, counts, *found)

@@ -1,11 +1,12 @@
 """Weighted residuals and their derivatives, for each loss and any model."""
 
+import copy
 from functools import cached_property
 from typing import TypeGuard
 
 import numpy as np
 
-from sweepfarm._core import Floats, InputError, unknown_name
+from sweepfarm._core import Floats, Indices, InputError, unknown_name
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import FourierModel, Model, Options, _internal as model_tools
@@ -29,6 +30,13 @@ class Residuals:
         self._laxity = 30.0 if roughly else 1.0
         self._factor = np.sqrt(targets.weight) / (targets.price if loss == "relative" else 1.0)
 
+    def take(self, rows: Indices) -> "Residuals":
+        """Those of some of the quotes, priced to the same tolerance."""
+        part = copy.copy(self)
+        part._targets, part._factor = self._targets.take(rows), self._factor[rows]
+        part._tolerance = self._tolerance
+        return part
+
     def of_values(self, price: Floats, vol: Floats) -> Floats:
         """The residuals of these model prices and volatilities."""
         return self._errors(vol if self._loss == "vol" else price)
@@ -41,7 +49,7 @@ class Residuals:
         """The residuals, then their derivatives by each coordinate. NaN where the model refuses."""
         try:
             model = self._space.build(point)
-            if _priced_by_inversion(model):
+            if _is_inverted(model):
                 return self._by_inversion(model, point)
             return self._by_differences(model, point)
         except InputError:
@@ -100,13 +108,17 @@ class Residuals:
 
 def prices_and_vols(model: Model, options: Options) -> tuple[Floats, Floats]:
     """Both at full accuracy; from one integration where the model allows."""
-    if not _priced_by_inversion(model):
+    if not _is_inverted(model):
         return model.price_options(options), model.vol_options(options)
     values = model._values(options, wings=True)
     price = model_tools.prices(options, np.where(np.isnan(values), 0.0, values))
     return price, model_tools.vols(options, values)
 
 
-def _priced_by_inversion(model: Model) -> TypeGuard[FourierModel]:
+def priced_by_inversion(model: type[Model]) -> bool:
     """False too for a Fourier model whose subclass has its own formula."""
-    return type(model).price_options is FourierModel.price_options
+    return model.price_options is FourierModel.price_options
+
+
+def _is_inverted(model: Model) -> TypeGuard[FourierModel]:
+    return priced_by_inversion(type(model))

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from sweepfarm._core import Floats, Indices
+from sweepfarm._core import Flags, Floats, Indices
 from sweepfarm._numerics import Linearise, Region, Solution, gram_of, levenberg_marquardt
 from sweepfarm.calibration._search import robust
-from sweepfarm.calibration._search.losses import Residuals
+from sweepfarm.calibration._search.losses import Residuals, priced_by_inversion
 from sweepfarm.calibration._search.space import SearchSpace
 from sweepfarm.calibration._targets import Targets
 from sweepfarm.models import Model, _internal as model_tools
@@ -78,11 +78,22 @@ class Problem:
         """Each quote's residual, then its derivatives by its own day's coordinates."""
         if len(self.days) == 1:
             return self._residuals[0].linearise(point)
-        rows = np.empty((1 + len(self.space.names), len(self.targets)))
-        for residuals, quotes, place in zip(
-            self._residuals, self._quotes, self._places, strict=True
-        ):
-            rows[:, quotes] = residuals.linearise(point[place])
+        return self._gathered(self._residuals, self._quotes, point)
+
+    def only(self, wanted: Flags) -> Linearise:
+        """`linearise` for a resample. The rows of the quotes that are not wanted may be zero."""
+        if not priced_by_inversion(self.space.model):  # Other prices may share their work.
+            return self.linearise
+        kept = [np.flatnonzero(wanted[quotes]) for quotes in self._quotes]
+        residuals = [each.take(rows) for each, rows in zip(self._residuals, kept, strict=True)]
+        quotes = [each[rows] for each, rows in zip(self._quotes, kept, strict=True)]
+        return partial(self._gathered, residuals, quotes)
+
+    def _gathered(self, days: list[Residuals], quotes: list[Indices], point: Floats) -> Floats:
+        rows = np.zeros((1 + len(self.space.names), len(self.targets)))
+        for residuals, own, place in zip(days, quotes, self._places, strict=True):
+            if len(own):
+                rows[:, own] = residuals.linearise(point[place])
         return rows
 
     def solve(

@@ -51,8 +51,12 @@ def _resampler(quotes: pd.DataFrame, fit: Cell, scheme: str) -> inference_tools.
 
 
 def _same_draws(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
-    """Version 1 chose and grouped expiries otherwise; its schemes by quote stand."""
-    return set(settings.get("scheme", ["auto"])) <= {"pairs", "residual", "wild", "gaussian"}
+    """Version 1 chose and grouped expiries otherwise; its schemes by quote stand.
+
+    Version 2 began each search elsewhere, and ended it at the same optimum to the same tolerance.
+    """
+    by_quote = {"pairs", "residual", "wild", "gaussian"}
+    return version > 1 or set(settings.get("scheme", ["auto"])) <= by_quote
 
 
 def _same_intervals(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
@@ -66,7 +70,7 @@ def _same_intervals(version: int, settings: Mapping[str, Sequence[object]]) -> b
     batch=True,
     check=check_bootstrap,
     resamples="fit",
-    version=2,
+    version=3,
     still_valid=_same_draws,
 )
 def bootstrap_calibration(

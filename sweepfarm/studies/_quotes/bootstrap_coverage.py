@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -48,6 +48,11 @@ def _check(given: Mapping[str, object]) -> None:
         whole_number(name, given.get(name, least), least)
 
 
+def _same_optima(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    """Version 2 only began each resample's search elsewhere."""
+    return version > 1
+
+
 @study(
     name="bootstrap-coverage",
     outputs={
@@ -58,7 +63,8 @@ def _check(given: Mapping[str, object]) -> None:
     },
     headline=("covered",),
     check=_check,
-    version=2,
+    version=3,
+    still_valid=_same_optima,
 )
 def bootstrap_coverage(
     rng: np.random.Generator,
