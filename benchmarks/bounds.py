@@ -1,7 +1,7 @@
 """Lower bounds on the benchmarks' times: the operations that each method needs, at full speed.
 
-An operation's cost is measured in a vector loop over data in the first-level cache. The bounds
-hold for our methods and this processor; a method that needs fewer operations could beat them.
+An operation's cost is measured in a loop of the widest vectors, over data in the first-level cache.
+The bounds hold for our methods and this processor; one that needs fewer operations could beat them.
 """
 
 import math
@@ -14,20 +14,22 @@ import numpy as np
 
 from benchmarks import estimators, farm, heston, implied_vol, paths
 from benchmarks._timing import best_time
-from sweepfarm._numerics import vecmath
+from sweepfarm._numerics import use_wide_vectors, vecmath
 from sweepfarm._numerics.intrinsics import polynomial
 from sweepfarm.estimators._exp_ou import variogram_kernels as _variogram_kernels
 from sweepfarm.estimators._garch import kernels as _garch_kernels
 from sweepfarm.models._pricing import trapezoid_kernels as _trapezoid_kernels
 from sweepfarm.models._pricing.black_kernels import normalised_price
 
-_TERMS = (0.5,) * 8  # Seven multiply-adds and a square.
+# Seven multiply-adds and a square. Equal terms would let the compiler merge some.
+_TERMS = tuple(1 / n for n in range(2, 10))
 _LENGTH, _PASSES = 1024, 200
 
 
 def seconds_each(operation):
     @numba.njit(error_model="numpy", fastmath={"contract"})
     def loop(x, out):
+        use_wide_vectors()
         for _ in range(_PASSES):
             for i in range(x.size):
                 out[i] = operation(x[i])
@@ -39,6 +41,7 @@ def seconds_each(operation):
 def operation_costs():
     operations = {
         "fma": lambda x: polynomial(x, _TERMS),
+        "divide": lambda x: 1.0 / x,
         "sqrt": lambda x: math.sqrt(x),
         "exp": lambda x: vecmath.exp(x),
         "log": lambda x: vecmath.log_positive(x),
@@ -61,16 +64,23 @@ def calls_to(module, name, work):
 
 
 def fourier(work, cost, *, inverts):
-    """A node takes two each of sqrt, exp and sincos, a log and an atan2; a term, two FMAs."""
-    nodes = terms = quotes = 0
+    """A node takes two each of sqrt, exp and sincos, a log, an atan2, six divisions and 60 FMAs,
+    and 20 FMAs for each derivative. A term takes two FMAs and two additions, which cost the same.
+
+    The probes that place the nodes, and the padding of vectors, are not counted.
+    """
+    nodes = terms = quotes = derivatives = 0
     for integrand, starts, _, ranges, *_ in calls_to(_trapezoid_kernels, "sum_nodes", work):
         strikes = ranges[:, 1] - ranges[:, 0]
         nodes += starts[-1]
+        derivatives += (len(integrand) - 1) * starts[-1]
         terms += len(integrand) * np.diff(starts) @ strikes
         quotes += inverts * strikes.sum()
     node = 2 * (cost["sqrt"] + cost["exp"] + cost["sincos"]) + cost["log"] + cost["atan2"]
+    node += 6 * cost["divide"]
+    fmas = 60 * nodes + 20 * derivatives + 4 * terms
     needs = f"{nodes:,} nodes, {terms:,} terms" + f", {quotes:,} Black prices" * inverts
-    return needs, nodes * node + 2 * terms * cost["fma"] + quotes * cost["black"]
+    return needs, nodes * node + fmas * cost["fma"] + quotes * cost["black"]
 
 
 def garch(work, cost):
