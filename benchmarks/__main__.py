@@ -2,6 +2,8 @@
 
 import os
 import platform
+import subprocess
+import sys
 import tracemalloc
 from importlib.metadata import version
 
@@ -11,20 +13,17 @@ import numpy as np
 from benchmarks import (
     american,
     bounds,
-    commands,
     estimators,
     farm,
     heston,
     implied_vol,
     multi_scale_models,
     paths,
-    preemption,
     rough_bergomi,
-    s3_requests,
     slices,
     surfaces,
 )
-from benchmarks._timing import best_time, duration, one_core, times
+from benchmarks._timing import SPX_2019, best_time, duration, one_core, times
 
 PACKAGES = (
     *("numba", "numpy", "scipy", "distributed", "QuantLib", "fourier-option-pricer", "pyvolr"),
@@ -51,6 +50,10 @@ SCALABLE = {
     "GARCH: 24,500 returns": estimators.garch_fit,
     "Variogram: 2,000 lags": estimators.variogram_refit,
 }
+
+# Each has a process of its own, so that none inherits another's memory or workers.
+PROGRAMS = ("commands", "bootstrap", "time_scales speed", "universe", "preemption", "s3_requests")
+ON_REAL_FILES = ("reading --times 0", "garch")
 
 
 def row(*cells):
@@ -115,12 +118,14 @@ def main():
         for name, work in SCALABLE.items():
             row(name, *time_and_memory(work(1)), *time_and_memory(work(10)))
     row("Farm: ten million cells", *farm_time_and_memory(1), *farm_time_and_memory(10))
-    print(f"\n{commands.spx()}\n")
     with one_core():
-        print(*multi_scale_models.calibrations(), "", sep="\n\n")
-    preemption.measure()
-    print()
-    s3_requests.main()
+        print("", *multi_scale_models.calibrations(), sep="\n")
+    for program in PROGRAMS + ON_REAL_FILES:
+        print(f"\npython -m benchmarks.{program}", flush=True)
+        if program in PROGRAMS or SPX_2019.is_dir():
+            subprocess.run([sys.executable, "-m", *f"benchmarks.{program}".split()], check=True)
+        else:
+            print("Skipped: it needs the files of ../shared.")
 
 
 if __name__ == "__main__":
