@@ -168,12 +168,11 @@ def test_a_released_store_reports(released, tmp_path):
 
 @pytest.mark.parametrize("released", STORES, indirect=True)
 def test_the_released_command_resumes_and_computes_nothing(released, cli, tmp_path):
-    store, command, exactly = released
+    store, command, _ = released
     copy = shutil.copytree(store, tmp_path / store)
     chunks = {each: each.stat().st_mtime_ns for each in copy.glob("*/status/**/c*")}
     ended = cli(*command, "--store", copy, "--workers", 0)
-    if not exactly and "is different or missing" in ended.err:
-        pytest.skip("this machine prepares data with other last bits than the fixture's")
+    assert "is different or missing" not in ended.err
     assert ended.status == (2 if outdated(store) else 0), ended.err
     assert {each: each.stat().st_mtime_ns for each in chunks} == chunks
 
@@ -184,8 +183,6 @@ def test_a_released_store_takes_tomorrows_data_with_no_flag(released, cli, tmp_p
     later = {"quotes": "tomorrow.csv", "prices.csv": "longer.csv"}
     command = [later.get(each, each) for each in command]
     if store.stem == "compared":  # Its summary gathers every day, so the job must list them.
-        if not exactly:
-            pytest.skip("this machine prepares data with other last bits than the fixture's")
         command.insert(1, "quotes")
     if store.stem == "heston":  # Its bootstrap has been corrected; see the next test.
         command = command[: command.index("--bootstrap")]

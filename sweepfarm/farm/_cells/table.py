@@ -110,9 +110,13 @@ class Table:
         unplaced = np.full(len(days), "", dtype="U32")
         return Catalogue(days.astype("datetime64[ns]"), digests, rows, unplaced, first, self._codes)
 
+    def pack(self, name: str) -> pd.DataFrame:
+        """The rows that its catalogue's offsets count in, for the days in that pack."""
+        return self._frame
+
     @cached_property
     def _has_doubts(self) -> bool:
-        return _DOUBTS in self._frame and are_doubts(self._frame[_DOUBTS].dropna().unique())
+        return _holds_doubts(self._frame)
 
     @property
     def _codes(self) -> Words | None:
@@ -195,6 +199,15 @@ class DaysInTurn(Table):
     def timed_days(self) -> Array:
         clock = self.times.tz_localize(None).to_numpy()
         return np.logical_or.reduceat(clock != clock.astype("datetime64[D]"), self._days[1])
+
+
+def _holds_doubts(frame: pd.DataFrame) -> bool:
+    return _DOUBTS in frame and are_doubts(frame[_DOUBTS].dropna().unique())
+
+
+def without_doubts(frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns that a day's digest covers."""
+    return frame.drop(columns=_DOUBTS) if _holds_doubts(frame) else frame
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:

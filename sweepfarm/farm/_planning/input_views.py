@@ -16,6 +16,7 @@ from sweepfarm.farm._cells.axes import DATE, Array, Axis, Mask, Positions, show,
 from sweepfarm.farm._cells.table import Catalogue, Data, KeyedTable, Table
 from sweepfarm.farm._planning.job import InputSpec
 from sweepfarm.farm._planning.plan import StagePlan
+from sweepfarm.farm._planning.rounding import but_for_rounding
 from sweepfarm.farm._planning.treatments import lacking_step
 from sweepfarm.farm._planning.windows import lagged, windows
 from sweepfarm.farm._sources.stored import StoredTable
@@ -205,6 +206,30 @@ def _view(
     differs = ~seen_before | (view["digest"][at] != digest)
     stale = np.zeros(size, dtype=bool)
     stale[at[differs & seen_before]] = True
+    lost: list[Array] = []
+    rounded = np.zeros(len(at), dtype=bool)
+    for blob in np.unique(view["catalogue"][stale]):
+        before = Catalogue(**store.get_arrays(str(blob)))
+        depth = np.zeros(len(before.day) + 1, dtype=np.int64)
+        own = np.flatnonzero(stale[at] & (view["catalogue"][at] == blob))
+        starts, stops, cuts = (view[key][at[own]] for key in ("start", "stop", "cut"))
+        np.add.at(depth, starts, 1)
+        np.add.at(depth, stops, -1)
+        was_seen = np.cumsum(depth)[:-1] > 0
+        if blob not in store.spoilt_catalogues:
+            before = but_for_rounding(store, before, was_seen, table)
+        lost.append(before.day[was_seen & ~np.isin(before.digest, new.digest)])
+        same_days = before.digest_of(starts, stops) == new.digest_of(start[own], stop[own])
+        rounded[own] = same_days & (cuts == cut[own])
+    if rounded.any():
+        # Such cells keep the rows that they saw. The new digest spares the next run this work.
+        differs, stale[at[rounded]] = differs & ~rounded, False
+        view["digest"][at[rounded]] = digest[rounded]
+        note = (
+            f"Stage {stage.name} takes data {spec.source!r} as unchanged where it differs from the "
+            "stored data only by rounding, as on another CPU or with other libraries."
+        )
+        stage.findings.extend({note} - set(stage.findings))
     if dated:
         whole_days = (view["catalogue"] != "") & ~view["timed"]
         _report_whole_days(stage, axes[DATE], table, at, whole_days, stale)
@@ -215,15 +240,6 @@ def _view(
             f"Stage {stage.name} computes {cells} again: data {spec.source!r} is the same, but "
             "raises other doubts than when they were stored."
         )
-    lost: list[Array] = []
-    for blob in np.unique(view["catalogue"][stale]):
-        before = Catalogue(**store.get_arrays(str(blob)))
-        depth = np.zeros(len(before.day) + 1, dtype=np.int64)
-        entries = stale & (view["catalogue"] == blob)
-        np.add.at(depth, view["start"][entries], 1)
-        np.add.at(depth, view["stop"][entries], -1)
-        was_seen = np.cumsum(depth)[:-1] > 0
-        lost.append(before.day[was_seen & ~np.isin(before.digest, new.digest)])
     days = np.unique(np.concatenate(lost)) if lost else np.array([])
     change = (
         f"data {spec.source!r} is different or missing on {show_some(days)}" if len(days) else None

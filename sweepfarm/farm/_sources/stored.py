@@ -50,10 +50,13 @@ class StoredTable(Table):
     def is_series(self) -> bool:
         return False
 
+    def pack(self, name: str) -> pd.DataFrame:
+        return unpack_frame(self.home.get(name))
+
     @cached_property
     def data(self) -> pd.DataFrame:
         pieces = self.catalogue.pieces(0, len(self.catalogue.day))
-        packs = {name: unpack_frame(self.home.get(name)) for name in {each[0] for each in pieces}}
+        packs = {name: self.pack(name) for name in {each[0] for each in pieces}}
         return assemble([packs[name].iloc[a:b] for name, a, b in pieces], None)
 
     def catalogue_in(self, store: Store) -> Catalogue:
