@@ -260,7 +260,11 @@ def screen_summary(days: dict[str, DayAccount]) -> Report:
     empty = [d for d, day in days.items() if not day.kept and not (CLOSED in day.flags and kept)]
     if empty:
         reasons = counted(total(days[date].dropped for date in empty))
-        remedy = f". To keep closed days, give {setting('calendar', 'none')}"
+        remedy = (
+            ". A file that was saved on a closed day holds the last session's quotes, so give that "
+            f"day with {setting('date', 'YYYY-MM-DD')}. If the market was open, give "
+            f"{setting('calendar', 'none')}"
+        )
         remedy = remedy if CLOSED in reasons else ""
         warnings.append(_dated(empty, f"no quote passes the screen ({reasons}){remedy}"))
     codes = dict.fromkeys(code for day in days.values() for code in day.doubts)

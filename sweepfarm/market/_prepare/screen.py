@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from sweepfarm._core import Flags, Indices, InputError
+from sweepfarm.market._calendar import US, open_days, sessions
 from sweepfarm.market._options import setting
-from sweepfarm.market._prepare import calendar
 from sweepfarm.market._prepare.rows import DayRows
 from sweepfarm.market._read.dates import DAY, rows_by_stamp
 
@@ -26,28 +26,28 @@ def screen_rows(day: DayRows) -> Indices:
 def _screen_dates(day: DayRows) -> None:
     options, drop = day.options, day.sieve.drop
     # A calendar that only the layout suggests is not worth building to look for holidays.
-    if day.calendar == calendar.US or options.calendar not in (None, "none"):
-        open_days = calendar.open_days(day.calendar, day.date)
-        drop(CLOSED, not np.is_busday(day.date, busdaycal=open_days))
+    if day.calendar == US or options.calendar not in (None, "none"):
+        traded = open_days(day.calendar, day.date)
+        drop(CLOSED, not np.is_busday(day.date, busdaycal=traded))
         # Until 2015, monthly options expired on a Saturday but settled the day before.
         saturday = day.expiry.view(np.int64) % 7 == 2
         day.expiry[saturday] = np.busday_offset(
-            day.expiry[saturday], 0, "backward", busdaycal=open_days
+            day.expiry[saturday], 0, "backward", busdaycal=traded
         )
     days = (day.expiry - day.date) / DAY
     day.tau = np.where(np.isnan(day.tau), days / 365, day.tau)
     if options.clock == "trading":
         if day.calendar == "none":
             raise InputError(f"a trading-day clock needs {setting('calendar', 'XNYS')}")
-        exchange = calendar.sessions(day.calendar, day.date)
-        sessions = np.busday_count(day.date + 1, day.expiry + 1, busdaycal=exchange.days)
+        exchange = sessions(day.calendar, day.date)
+        to_come = np.busday_count(day.date + 1, day.expiry + 1, busdaycal=exchange.days)
         # A morning settlement comes before its day's session.
-        day.tau = (sessions - day.morning) / exchange.per_year
+        day.tau = (to_come - day.morning) / exchange.per_year
     drop("expired", ~(day.tau > 0))
     drop("too near expiry", days < options.min_days)
     drop("too far from expiry", days > options.max_days)
-    if options.clock == "trading" or options.calendar not in (None, "none", calendar.US):
-        exchange = calendar.sessions(day.calendar, day.date)
+    if options.clock == "trading" or options.calendar not in (None, "none", US):
+        exchange = sessions(day.calendar, day.date)
         counted_to = day.expiry[day.sieve.kept & (options.clock == "trading")]
         if day.date < exchange.first or counted_to.max(initial=day.date) > exchange.last:
             day.flags.append(OFF_RECORD)

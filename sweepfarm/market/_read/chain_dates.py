@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from sweepfarm._core import Flags, Floats, InputError
 from sweepfarm.market._options import QuoteOptions, setting
+from sweepfarm.market._read.blocks.facts import facts_in
 from sweepfarm.market._read.dates import DAY, Reading, in_sequence, in_zone, read_stamps
 from sweepfarm.market._read.evidence import lives
 from sweepfarm.market._read.evidence.columns import Columns
@@ -384,7 +385,8 @@ class ChainDates:
             trades = self.cells.columns[self.witnesses["last_trade"]].as_text().values
             message += f"; its latest trade is of {str(pc.max(trades).as_py())[:10]}"
         has_spot = {"spot", "forward", "underlying_bid"} & self.shared.keys()
-        if not has_spot and self.options.spot is None:
+        in_title = "spot" in facts_in(self.cells.table.titles)
+        if not has_spot and not in_title and self.options.spot is None:
             message += ". It has no spot either, but pairs of calls and puts can supply that"
         return self.account.error(message + ".")
 

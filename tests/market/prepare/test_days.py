@@ -10,8 +10,8 @@ from pandas.testing import assert_frame_equal
 
 from sweepfarm import InputError, SweepfarmWarning
 from sweepfarm.market import PreparedDays, prepare_quotes, read_quotes, simulate_quotes
+from sweepfarm.market._calendar import exchange_days, open_days
 from sweepfarm.market._prepare import days as days_module
-from sweepfarm.market._prepare.calendar import exchange_days, open_days
 from sweepfarm.market._prepare.parity import medians
 
 

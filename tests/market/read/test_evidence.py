@@ -136,6 +136,40 @@ def test_a_given_date_is_doubted_against_a_title(write):
         assert set(read_quotes(path, date="2024-03-11").date) == {pd.Timestamp("2024-03-11")}
 
 
+def cboe_download(write, saved_on):
+    calls, puts = (Q[Q.kind == kind].reset_index() for kind in ("call", "put"))
+    rows = [
+        f"{c.expiry:%a %b %d %Y},{c.symbol},0,0,{c.bid},{c.ask},{c.strike},"
+        f"{p.symbol},0,0,{p.bid},{p.ask}"
+        for c, p in zip(calls.itertuples(), puts.itertuples(), strict=True)
+    ]
+    sides = "Last Sale,Net,Bid,Ask"
+    header = f"Expiration Date,Calls,{sides},Strike,Puts,{sides}"
+    return write("\n".join([f"INDEX,Last: {SPOT}", f'"Date: {saved_on}"', header, *rows]))
+
+
+@pytest.mark.parametrize(
+    ("saved_on", "session"),
+    [
+        ("March 9, 2024 at 8:09 PM EST", "2024-03-08"),
+        ("March 10, 2024 at 8:09 PM EST", "2024-03-08"),
+        ("February 19, 2024 at 8:09 PM EST", "2024-02-16"),  # Washington's Birthday.
+    ],
+)
+def test_a_download_of_a_closed_day_is_sound_with_the_last_sessions_date(write, saved_on, session):
+    path = cboe_download(write, saved_on)
+    with pytest.warns(SweepfarmWarning, match="last session's quotes.*--date YYYY-MM-DD"):
+        assert prepare_quotes(path).empty
+    assert outcomes(read_quotes(path, date=session).attrs["report"], "date") == {"agreed"}
+    with pytest.warns(SweepfarmWarning, match="the date is as given, but"):
+        read_quotes(path, date=pd.Timestamp(session).date() - pd.Timedelta(days=1))
+
+
+def test_a_spot_in_the_title_is_not_said_to_be_missing(write):
+    with pytest.raises(InputError, match=r"has no quote date. Give .*--date YYYY-MM-DD\)\.$"):
+        read_quotes(cboe_download(write, "9 марта 2024 г."))
+
+
 def test_the_account_of_a_file_of_rates_is_kept(saved, write):
     rates = write(f"date,rate\n{DATE},3\n", "rates.csv")
     assert "1 of 1 rows kept" in str(assert_right(saved(PLAIN), Q, rate=rates)["notes"])

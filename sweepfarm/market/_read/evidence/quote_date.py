@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweepfarm._core import Flags
+from sweepfarm.market._calendar import US, open_days
 from sweepfarm.market._checks import with_doubt
 from sweepfarm.market._options import setting
 from sweepfarm.market._read.blocks.facts import OF_EXPIRY, facts_in, likely_field
@@ -68,6 +69,16 @@ def _before(dates: set[dt.date], expiries: list[dt.date], place: str) -> set[dt.
     if expiries[0] in dates and (len(expiries) == 1 or len(dates) > 1):
         return set()
     return {date for date in dates if date <= expiries[0]}
+
+
+def _is_last_session(day: np.datetime64, saved: np.datetime64, cells: Cells) -> bool:
+    """Whether the market was closed from the end of `day` to the end of the day `saved`."""
+    calendar, span = cells.table.layout.calendar, np.arange(day, saved + DAY, DAY).astype("M8[D]")
+    if calendar == "24/7" or len(span) < 2:
+        return False
+    week = open_days(US, span[0]) if calendar == US else np.busdaycalendar()
+    is_open = np.is_busday(span, busdaycal=week)
+    return bool(is_open[0] and not is_open[1:].any())
 
 
 def _nearest_reading(column: Column, date: Stamps, order: str | None) -> Reading:
@@ -229,6 +240,8 @@ class QuoteDate:
                 evidence = f"it is stamped in the night after the date in {place}, which is used"
                 account.followed("date", compared, evidence)
                 return
+            elif self.source == GIVEN and _is_last_session(days[0], named, cells):
+                account.agreed("date", compared, "it was saved before the market opened again")
             elif (
                 place == TITLES and self.source == GIVEN and "date" in facts_in(cells.table.titles)
             ):
