@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import tomli_w
 
 _PLACEHOLDER = re.compile(r'"<(Python|[\d,]+ values|[\w.]+ [0-9a-f]{8})>"|__main__:|<locals>')
+_EMPTY_TABLE = re.compile(r"\n\[stages\.[\w-]+\.(fixed|over)]\n(?=\n|\Z)")
 
 
 def _without_nulls(value: object) -> object:
@@ -19,7 +20,8 @@ def _without_nulls(value: object) -> object:
 
 def job_text(job: Mapping[str, object]) -> str:
     keys = ("name", "description", "seed", "data", "stages")
-    return tomli_w.dumps({key: _without_nulls(job[key]) for key in keys if job.get(key)})
+    text = tomli_w.dumps({key: _without_nulls(job[key]) for key in keys if job.get(key)})
+    return _EMPTY_TABLE.sub("", text)
 
 
 def needs_python(text: str) -> bool:
