@@ -45,7 +45,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [lint, lowest]
+        target: [lint, lowest, docs]
     runs-on: ubuntu-latest
     timeout-minutes: 20
     steps:

@@ -5,12 +5,17 @@ import json
 import re
 
 _TERMINAL_CODES = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
+_PLACE_OF_WARNING = re.compile(r"^.+\.py:\d+: (?=\w*Warning: )", re.M)  # A path on this machine.
+_OUTPUT = "```{.text .output}\n"
 _DATA_FRAME = re.compile(r'<table[^>]* class="dataframe">(.*)</table>', re.S)
 
 
-def _printed(lines):
-    text = _TERMINAL_CODES.sub("", "".join(lines)).strip("\n")
-    return f"```{{.text .output}}\n{text}\n```" if text.strip() else ""
+def _add_printed(parts, lines):
+    """What a cell printed in several pieces makes one block."""
+    text = _PLACE_OF_WARNING.sub("", _TERMINAL_CODES.sub("", "".join(lines))).strip("\n")
+    if text.strip():
+        start = parts.pop().removesuffix("```") if parts[-1].startswith(_OUTPUT) else _OUTPUT
+        parts.append(f"{start}{text}\n```")
 
 
 def page(path):
@@ -28,6 +33,6 @@ def page(path):
             elif frame := _DATA_FRAME.search("".join(data.get("text/html", ""))):
                 parts.append(f'<div class="frame"><table>{frame[1]}</table></div>')
             elif "display.HTML object" not in "".join(data.get("text/plain", "")):  # Progress.
-                parts.append(_printed(output.get("text") or data.get("text/plain", "")))
+                _add_printed(parts, output.get("text") or data.get("text/plain", ""))
     parts.append(f"To run this page, open `notebooks/{path.name}` in Jupyter.")
     return "\n\n".join(filter(None, parts)) + "\n", pictures

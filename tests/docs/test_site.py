@@ -44,8 +44,10 @@ def test_a_link_to_no_file_stops_the_build():
 
 def test_a_notebook_keeps_its_pictures_and_what_it_printed(tmp_path):
     outputs = [{"text": ["\x1b[1mdone\x1b[0m\n"]}, {"data": {"image/png": "UE5H"}}]
+    outputs.insert(1, {"text": ["/tmp/ipykernel_1/2.py:3: SweepfarmWarning: a cell failed\n"]})
     cells = [{"cell_type": "code", "source": ["draw()"], "outputs": outputs}]
     (tmp_path / "n.ipynb").write_text(json.dumps({"cells": cells}))
     text, pictures = notebooks.page(tmp_path / "n.ipynb")
     assert pictures == {"n-1.png": b"PNG"}
+    assert "\ndone\nSweepfarmWarning: a cell failed\n" in text
     assert all(each in text for each in ("```python\ndraw()\n```", "\ndone\n", "](n-1.png)"))
