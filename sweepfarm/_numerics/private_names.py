@@ -1,4 +1,4 @@
-"""What the disk cache needs of numba's insides, which any release of numba may rename.
+"""What the kernels need of numba's insides, which any release of numba may rename.
 
 A name that is only overridden is listed too: without it, numba would quietly use its own cache,
 which goes stale.
@@ -26,11 +26,14 @@ IN_MODULES = (
     "numba.core.caching:IndexDataCacheFile",
     "numba.core.caching:IndexDataCacheFile.load",
     "numba.core.caching:IndexDataCacheFile.save",
+    "numba.core.codegen:JITCodeLibrary",
+    "numba.core.codegen:JITCodeLibrary._finalize_final_module",
+    "numba.core.codegen:JITCPUCodegen._library_class",
     "numba.core.compiler_lock:global_compiler_lock",
     "numba.core.runtime:rtsys",
     "numba.core.runtime:rtsys.initialize",
 )
-IN_DISPATCHERS = ("_cache", "compile")
+IN_DISPATCHERS = ("_cache", "compile", "targetctx")
 
 
 def cached_if_possible(dispatcher: Any) -> Any:
@@ -43,8 +46,9 @@ def cached_if_possible(dispatcher: Any) -> Any:
         for name in IN_DISPATCHERS:
             getattr(dispatcher, name)
         from sweepfarm._numerics.cache import cache_on_disk
+        from sweepfarm._numerics.own_callees import with_own_callees
 
-        return cache_on_disk(dispatcher)
+        return cache_on_disk(with_own_callees(dispatcher))
     except (ImportError, AttributeError, TypeError):
         _say_uncached()
         return dispatcher
@@ -57,6 +61,7 @@ _look_up = functools.cache(pkgutil.resolve_name)
 def _say_uncached() -> None:
     logging.getLogger("sweepfarm").warning(
         "Kernels cannot be kept on disk with numba %s, so each process compiles its own. Results "
-        "are the same. For quick starts, upgrade sweepfarm or install an earlier numba.",
+        "may differ in their last bits. For quick starts, upgrade sweepfarm or install an earlier "
+        "numba.",
         numba.__version__,
     )

@@ -55,3 +55,22 @@ def test_code_is_reused_until_a_callee_changes_or_its_file_is_damaged(tmp_path, 
     for file in (tmp_path / "cache").rglob("*.nbc"):
         file.write_bytes(b"")
     assert value_and_hits(4) == ["8.0", "0"]
+
+
+FITS = """
+import numpy as np
+from sweepfarm.estimators import fit_gjr_garch
+for seed in range(10):
+    returns = 0.01 * np.random.default_rng(seed).standard_t(6, 200 + 37 * seed)
+    print(*fit_gjr_garch(returns).parameters.values())
+"""
+
+
+def test_the_process_that_compiles_gets_the_bits_of_those_that_load(tmp_path):
+    """GJR's search calls a large kernel of reordered sums, which is not inlined."""
+    environment = os.environ | {"SWEEPFARM_CACHE_DIR": str(tmp_path)}
+    compiling, loading = (
+        subprocess.check_output([sys.executable, "-c", FITS], env=environment) for _ in range(2)
+    )
+    assert len(compiling.split()) == 50
+    assert compiling == loading

@@ -92,7 +92,7 @@ def test_a_price_needs_no_cache(tmp_path):
     assert float(ended.stdout) == pytest.approx(10.450583572185565)
 
 
-def test_only_the_cache_imports_numbas_insides_and_each_is_listed():
+def test_only_two_modules_import_numbas_insides_and_each_is_listed():
     listed = {name.replace(":", ".") for name in private_names.IN_MODULES}
     listed |= {name.partition(":")[0] for name in private_names.IN_MODULES}
     for file in Path(private_names.__file__).parents[1].rglob("*.py"):
@@ -102,4 +102,4 @@ def test_only_the_cache_imports_numbas_insides_and_each_is_listed():
             if isinstance(node, ast.ImportFrom) and str(node.module).startswith("numba.core")
             for alias in node.names
         }
-        assert inside <= (listed if file.name == "cache.py" else set()), file
+        assert inside <= (listed if file.name in ("cache.py", "own_callees.py") else set()), file
