@@ -21,6 +21,8 @@ from sweepfarm.estimators._declaration import (
 )
 from sweepfarm.estimators._exp_ou.spectrum import fit_whittle
 from sweepfarm.estimators._fit import HistoryFit
+from sweepfarm.estimators._garch.result import GarchFit
+from sweepfarm.estimators._residuals import heavy_tails_in_words
 from sweepfarm.estimators._returns.inputs import checked_step
 from sweepfarm.estimators._returns.prepare import Returns, as_returns, normalised
 from sweepfarm.estimators._returns.rounding import rounded
@@ -158,6 +160,14 @@ class HistoryResampler:
         return min(max(_TIME_SCALES_IN_BLOCK * memory, math.sqrt(count)), count / 5)
 
 
+def parametric_caveat(fit: HistoryFit) -> str:
+    """Words for it, if GARCH's resamples would have normal shocks where its data clearly do not."""
+    if not isinstance(fit, GarchFit) or "degrees" in fit.parameters or not len(fit._shocks):
+        return ""
+    words = heavy_tails_in_words(fit._shocks)
+    return words and f'{words} Fit with shocks="t", or use the scheme "block".'
+
+
 def parameter_intervals(
     estimator: Estimator, estimates: Mapping[str, float], draws: Draws, method: str, level: float
 ) -> dict[str, BootstrapInterval]:
@@ -226,4 +236,6 @@ def bootstrap_estimate(
     resampler = HistoryResampler(
         returns, estimator, options, fit.parameters, fit.model, scheme, block_days
     )
+    if scheme == "parametric":
+        resampler.caveat = parametric_caveat(fit)
     return resampling.run_bootstrap(fit, resampler, streams)

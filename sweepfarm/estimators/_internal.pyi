@@ -3,6 +3,7 @@ from ._bootstrap import (
     HistoryResampler as HistoryResampler,
     check_bootstrap as check_bootstrap,
     parameter_intervals as parameter_intervals,
+    parametric_caveat as parametric_caveat,
     resimulate as resimulate,
 )
 from ._catalogue import find_estimator as find_estimator, stored_name as stored_name

@@ -120,6 +120,7 @@ def test_garch_resamples_agree_with_its_standard_errors_and_repeat(scheme):
         ({"model": "garch", "lags": 3}, "no option 'lags'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The residuals contradict")  # ARCH(1) forgets too soon.
 def test_bad_bootstraps_are_refused(telemar, options, message):
     with pytest.raises(InputError, match=message):
         bootstrap_estimate(telemar()[0], dt=DT, seed=0, **options)

@@ -30,7 +30,8 @@ FITTERS = [
 
 @pytest.mark.parametrize("fitter", FITTERS)
 def test_a_sound_fit_to_real_prices_has_no_doubts(fitter, shared):
-    fit = fitter(prepare_returns(read_prices(shared / "data" / "prices" / "petr4-daily.csv")))
+    returns = prepare_returns(read_prices(shared / "data" / "prices" / "petr4-daily.csv"))
+    fit = fitter(returns, order=5) if fitter is fit_arch else fitter(returns)  # One lag is too few.
     assert isinstance(fit, HistoryFit)
     assert isinstance(fit, Fit)
     assert (fit.doubts, fit.message, fit.converged) == ((), "", True)

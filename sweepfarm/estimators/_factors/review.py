@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from sweepfarm._core import ON_BOUND, Floats, normal_quantile
+from sweepfarm._core import ON_BOUND, Floats
 from sweepfarm.estimators._factors.likelihood import FactorLikelihood, Maximum
 from sweepfarm.estimators._factors.search import FATTEST
 from sweepfarm.estimators._fit import Remark
+from sweepfarm.estimators._residuals import FALSE_ALARMS, NOTABLE_CORRELATION, clustering_remarks
 from sweepfarm.estimators._returns.calendar import trading_days, weekday_of
 from sweepfarm.estimators._returns.prepare import Returns
 
@@ -21,11 +22,6 @@ _FAT, _CLEARLY_FAT = 2.7, 5.4
 # One factor gives this gain to a second in under one sample in 1,000.
 _CLEARLY_SEVERAL = 7.0
 _TOLERANCE = 0.02
-_FALSE_ALARMS, _NOTABLE_CORRELATION = 0.001, 0.05
-# An index answers a large return a day late, which gives about −0.06 and harms no estimate.
-# GARCH only approximates a hidden factor, which can leave 0.08.
-LARGE_CORRELATION = 0.1
-_FEWEST_LAGS, _CAP = 10, 4.0
 _FEWEST_WEEKS, _NOTABLE_WEEK = 8, 1.4
 # Fits to sound samples stay within this factor of the sample's volatility.
 _FARTHEST_LEVEL = 2.0
@@ -148,7 +144,7 @@ def weekly_remarks(returns: Returns) -> list[Remark]:
     means, counts = np.bincount(weekday, relative)[usual] / counts[usual], counts[usual]
     # Sharing a week's mean makes its days' errors opposed, which widens their spread.
     statistic = counts @ (means - means.mean()) ** 2 / (relative.var() + 1e-300) * (1 - 1 / week)
-    is_chance = not chdtrc(len(means) - 1, statistic) < _FALSE_ALARMS
+    is_chance = not chdtrc(len(means) - 1, statistic) < FALSE_ALARMS
     if is_chance or means.max() < _NOTABLE_WEEK * means.min():
         return []
     text = (
@@ -160,32 +156,10 @@ def weekly_remarks(returns: Returns) -> list[Remark]:
 
 
 def residual_remarks(
-    returns: Returns, log_forecast: Floats, remedy: str = "", notable: float = _NOTABLE_CORRELATION
+    returns: Returns, log_forecast: Floats, remedy: str = "", notable: float = NOTABLE_CORRELATION
 ) -> list[Remark]:
-    """Whether the returns' sizes, over their forecasts, are still correlated at some lag.
-
-    Lags run to two days, with Bonferroni's correction. Sizes are capped so that no pair of jumps
-    decides, and a correlation too small to matter is let pass however long the sample.
-    """
-    sizes = np.abs(returns.fluctuations) * np.exp(-log_forecast)
-    sizes = np.minimum(sizes, _CAP * sizes.mean())
-    sizes -= sizes.mean()
-    count, per_day = len(sizes), 1 / (returns.dt * returns.days_per_year)
-    lags = min(max(round(2 * per_day), _FEWEST_LAGS), count // 5)
-    power = np.abs(np.fft.rfft(sizes, 1 << (count + lags).bit_length())) ** 2
-    products = np.fft.irfft(power)[: lags + 1]
-    correlations = products[1:] / (products[0] + 1e-300)
-    matters = (correlations > notable) | (correlations < -LARGE_CORRELATION)
-    worst = int((np.abs(correlations) * matters).argmax())
-    # Products of sizes are skewed, which lengthens the normal tail (Cornish and Fisher).
-    skew = (np.mean(sizes**3) / (sizes.std() ** 3 + 1e-300)) ** 2 / math.sqrt(count)
-    normal = normal_quantile(1 - _FALSE_ALARMS / lags)
-    chance = (normal + skew * (normal**2 - 1) / 6) / math.sqrt(count)
-    if not matters[worst] or abs(correlations[worst]) < chance:
-        return []
-    text = (
-        f"The residuals contradict the model: their sizes have a correlation of "
-        f"{correlations[worst]:.2f} at a lag of {worst + 1}."
-    )
+    """Whether the returns' sizes, over their forecasts, are still correlated at some lag."""
+    shocks = returns.fluctuations * np.exp(-log_forecast)
     causes = "Look for a daily or weekly pattern left in the returns, or for bad prices."
-    return [Remark(text, "poor-fit", f"{causes} {remedy}".strip())]
+    per_day = 1 / (returns.dt * returns.days_per_year)
+    return clustering_remarks(shocks, per_day, f"{causes} {remedy}".strip(), notable)

@@ -101,6 +101,9 @@ def fit_arch(
     spread = garch.chosen_covariance(errors, hessian, rows, free) * np.outer(units, units)
     estimates, weights = best.point * units, best.point[2:]
     estimates[0] += centre
+    shocks = (returns - best.point[0]) / np.sqrt(variance)
+    remarks = garch.remarks_on(best, count / 2, weights.sum(), bounded)
+    remarks += garch.shock_remarks(shocks, dt, log_returns, errors_need_normal=errors != "robust")
     return ArchFit(
         weights=weights,
         recent=(scale * (returns[::-1][:order] - best.point[0])) ** 2,
@@ -112,8 +115,9 @@ def fit_arch(
         dt=dt,
         returns_used=count,
         converged=best.converged,
+        _shocks=shocks,
         _seen_until=last_time(log_returns),
-        **warn_and_record(garch.remarks_on(best, count / 2, weights.sum(), bounded), log_returns),
+        **warn_and_record(remarks, log_returns),
     )
 
 

@@ -27,6 +27,11 @@ from sweepfarm.estimators._garch.search import (
     maximise as maximise,
     scores as scores,
 )
+from sweepfarm.estimators._residuals import (
+    LARGE_CORRELATION,
+    clustering_remarks,
+    heavy_tails_in_words,
+)
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
 from sweepfarm.estimators._returns.prepare import Returns
 from sweepfarm.models import Garch, GarchT, GjrGarch, GjrGarchT, Model, Nagarch, NagarchT
@@ -40,6 +45,10 @@ NO_DYNAMICS = Remark(
     "Constant variance fits about as well, so the dynamics are not determined.",
     NOT_IDENTIFIED,
     "Use a longer history, or else historical_volatility.",
+)
+_RICHER = (
+    "Look for a break, a pattern or bad prices, or try --model gjr-garch --shocks t, or "
+    "--model multiscale."
 )
 _HORIZONS = (1, 2, 5, 10, 21, 42, 63, 126, 252, 504)
 
@@ -186,6 +195,17 @@ def remarks_on(
     return remarks + on_bounds(bounded)
 
 
+def shock_remarks(
+    shocks: Floats, dt: float, log_returns: ArrayLike, *, errors_need_normal: bool = False
+) -> list[Remark]:
+    """Fat tails alone are no fault: the estimates, forecasts and robust errors allow for them."""
+    per_day = 1 / (dt * getattr(log_returns, "days_per_year", TRADING_DAYS))
+    remarks = clustering_remarks(shocks, per_day, _RICHER, LARGE_CORRELATION)
+    if errors_need_normal and (words := heavy_tails_in_words(shocks)):
+        remarks.append(Remark(words, "poor-fit", 'Use errors="robust", or GARCH with shocks="t".'))
+    return remarks
+
+
 def on_bounds(names: list[str]) -> list[Remark]:
     text = f"On a bound, and so without a standard error: {', '.join(names)}."
     return [Remark(text, ON_BOUND, "Use a longer history, or a simpler model.")] if names else []
@@ -236,9 +256,12 @@ def _fit(
             findings += " Only falls raise the variance: alpha is 0, and has no standard error."
         bounded = ["alpha + gamma" if name == "gamma" else name for name in bounded]
     spread = spread * units * units[:, None]
+    residuals = (returns - best.point[0]) / np.sqrt(variance[:-1])
     variance = variance * scale**2
     model = family(*estimates[1:].tolist(), variance0=float(variance[-1]), period=dt)
     remarks = remarks_on(best, likelihood.constant_loss, model.persistence, bounded)
+    need_normal = not student and errors != "robust"
+    remarks += shock_remarks(residuals, dt, log_returns, errors_need_normal=need_normal)
     fit = GarchFit(
         model=model,
         parameters=dict(zip(names, estimates.tolist(), strict=True)),
@@ -249,6 +272,7 @@ def _fit(
         dt=dt,
         returns_used=len(returns),
         converged=best.converged,
+        _shocks=residuals,
         _seen_until=last_time(log_returns),
         **warn_and_record(remarks, log_returns, stacklevel=4),
     )

@@ -159,6 +159,8 @@ def fit_ewma(
         raise InputError(f'decay must be a number such as 0.94, or "estimate", not {decay!r}.')
     _check_decay(decay)
     log_likelihood = garch.log_likelihood(loss(decay), len(returns), scale)
+    shocks = returns / np.sqrt(np.maximum(variance[:-1], 1e-300))
+    remarks += garch.shock_remarks(shocks, dt, log_returns)
     return EwmaFit(
         model=Garch(0.0, 1 - decay, decay, variance0=float(variance[-1]) * scale**2, period=dt),
         parameters={"decay": float(decay)},
@@ -168,6 +170,7 @@ def fit_ewma(
         variance=variance[:-1] * scale**2,
         dt=dt,
         returns_used=len(returns),
+        _shocks=shocks,
         _seen_until=last_time(log_returns),
         **warn_and_record(remarks, log_returns),
     )

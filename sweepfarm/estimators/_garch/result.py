@@ -1,18 +1,20 @@
 """Fitted models of the conditional variance, and their forecasts."""
 
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweepfarm._core import Floats, check_size, whole_number
+from sweepfarm._core import Floats, SweepfarmWarning, check_size, whole_number
 from sweepfarm.estimators._declaration import NOT_NEGATIVE, UNBOUNDED
 from sweepfarm.estimators._fit import HistoryFit
 from sweepfarm.estimators._forecasts import checked_steps, last_time, later_returns, tail_chance
 from sweepfarm.estimators._garch.search import FEWEST_DEGREES, MOST_DEGREES
+from sweepfarm.estimators._residuals import breaches_in_words
 from sweepfarm.models._internal import GarchFamily
 
 RANGES: Mapping[str, tuple[float, float]] = {
@@ -44,6 +46,7 @@ class VarianceFit(HistoryFit):
     log_likelihood: float
     variance: Floats
     covariance: Floats
+    _shocks: Floats = field(default_factory=lambda: np.empty(0))  # Over their volatility.
     _seen_until: np.datetime64 = last_time(None)  # noqa: RUF009
 
     @property
@@ -82,7 +85,8 @@ class VarianceFit(HistoryFit):
     def value_at_risk(self, level: float = 0.99, steps: int = 1) -> float:
         """The loss in log return, over the next `steps`, that is exceeded with chance 1 − `level`.
 
-        It is exact for one step, and otherwise from paths simulated with a fixed seed.
+        It is exact for one step, and otherwise from paths simulated with a fixed seed. For one
+        step, it warns if the fitted returns breached theirs far too often, as under fat tails.
 
         Parameters
         ----------
@@ -103,6 +107,9 @@ class VarianceFit(HistoryFit):
             return -steps * self._mean - float(np.quantile(self._summed_shocks(steps), chance))
         nu = self.parameters.get("degrees")
         shock = stdtrit(nu, chance) * math.sqrt(1 - 2 / nu) if nu else ndtri(chance)
+        if words := breaches_in_words(self._shocks, shock, chance):
+            remedy = "fit_har, whose shocks are the sample's" if nu else 'fit_garch with shocks="t"'
+            warnings.warn(f"{words} Use {remedy}.", SweepfarmWarning, stacklevel=2)
         return -self._mean - float(shock * self.forecast(1)) * math.sqrt(self.dt)
 
     @property

@@ -24,11 +24,12 @@ from sweepfarm.estimators._declaration import (
     Parameters,
     estimator,
 )
-from sweepfarm.estimators._factors.review import LARGE_CORRELATION, residual_remarks, unit_remarks
+from sweepfarm.estimators._factors.review import residual_remarks, unit_remarks
 from sweepfarm.estimators._fit import HistoryFit, Remark, warn_and_record
 from sweepfarm.estimators._forecasts import checked_steps, last_time, later_returns, tail_chance
 from sweepfarm.estimators._garch import fit as garch
 from sweepfarm.estimators._indirect.binding import Binding
+from sweepfarm.estimators._residuals import LARGE_CORRELATION
 from sweepfarm.estimators._returns.prepare import as_returns
 from sweepfarm.inference._internal import as_generator
 from sweepfarm.models import Heston

@@ -17,6 +17,7 @@ from sweepfarm.estimators._garch.fit import term_structure
 from sweepfarm.estimators._garch.result import RISK_PATHS, risk_steps
 from sweepfarm.estimators._realised.daily import MEASURES, DailyVariances, daily_variances
 from sweepfarm.estimators._realised.ranges import disagreement
+from sweepfarm.estimators._residuals import LARGE_CORRELATION, clustering_remarks
 from sweepfarm.estimators._returns.history import named
 from sweepfarm.estimators._returns.inputs import TRADING_DAYS, checked_returns, checked_step
 from sweepfarm.estimators._returns.prepare import Returns
@@ -36,6 +37,8 @@ _SQUARED = Remark(
 )
 # No forecast, and no day whose logarithm is taken, is under this quantile of the positive days.
 _FLOOR = 0.001
+# Measured variances have less noise than returns, so the same flaw leaves more correlation in them.
+_NOTABLE_IN_VARIANCES = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -180,6 +183,12 @@ def fit_har(
     remarks += _remarks(days, logs, estimates[1:] @ _averaging(lags))
     if days.measure == "realised":
         remarks += _hidden_bad_ticks(log_returns)
+    shocks = days.log_return[lags[-1] :] / np.sqrt(fitted)
+    sizes, notable = shocks, LARGE_CORRELATION
+    if measure == "given":
+        sizes, notable = np.sqrt(days.variance[lags[-1] :] / fitted), _NOTABLE_IN_VARIANCES
+    remedy = f"Look for a break or a pattern, or try {'other lags' if logs else 'logs=True'}."
+    remarks += clustering_remarks(sizes, 1.0, remedy, notable)
     return HarFit(
         parameters=dict(zip(names, estimates.tolist(), strict=True)),
         standard_errors=dict(zip(names, np.sqrt(spread.diagonal()).tolist(), strict=True)),
@@ -194,7 +203,7 @@ def fit_har(
         r_squared=float(1 - residuals.var() / target.var()),
         _recent=values[::-1][: lags[-1]],
         _residuals=residuals,
-        _shocks=days.log_return[lags[-1] :] / np.sqrt(fitted),
+        _shocks=shocks,
         _floor=floor,
         _returns_dt=step,
         _seen_until=last_time(log_returns),

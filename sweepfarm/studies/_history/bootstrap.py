@@ -105,5 +105,6 @@ def estimate_intervals(
     require_outputs(resamples, *estimates)
     draws = resampling.gathered_draws(resamples, list(estimates))
     intervals = history.parameter_intervals(declared, estimates, draws, interval, level)
-    caveat = history.CAVEATS.get(resampling.gathered_setting(resamples, "scheme", ""), "")
+    caveats = history.CAVEATS | {"parametric": settings.get("parametric_caveat", "")}
+    caveat = caveats.get(resampling.gathered_setting(resamples, "scheme", "parametric"), "")
     return {**resampling.interval_outputs(intervals, fit), "message": caveat}

@@ -219,6 +219,8 @@ def estimate(
         "parameters": {name: float(value) for name, value in fit.parameters.items()},
         "dynamics": fit.model and fit.model.parameters,
     }
+    if caveat := history.parametric_caveat(fit):
+        settings["parametric_caveat"] = caveat
     curves = date is None if curves is None else curves
     extras = {**estimator.outputs, **(estimator.curves if curves else {})}
     outputs = {

@@ -43,6 +43,7 @@ def slopes(function, point, step=1e-6):
     ("errors", "column"),
     [("hessian", "se_hessian"), ("outer-product", "se_opg"), ("robust", "se_qmle")],
 )
+@pytest.mark.filterwarnings("ignore:The residuals have a kurtosis of 6.5")
 def test_the_published_benchmark(shared, errors, column):
     expected = pd.read_csv(shared / "reference" / "garch_fcp.csv", index_col=0)
     fit = fit_garch(pd.read_csv(shared / "reference" / "dem2gbp.csv").return_pct, errors=errors)
@@ -77,6 +78,7 @@ def test_lins_term_structure(returns):
 
 @pytest.mark.parametrize("fit", [fit_garch, fit_nagarch, fit_arch])
 @pytest.mark.parametrize("scale", [100, 1e-4])
+@pytest.mark.filterwarnings("ignore:The residuals contradict")  # ARCH(1) forgets too soon.
 def test_units_change_only_mu_and_omega(returns, fit, scale):
     units = {"mu": scale, "omega": scale**2}
     expected = {k: v * units.get(k, 1) for k, v in fit(returns).parameters.items()}

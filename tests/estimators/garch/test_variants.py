@@ -179,6 +179,7 @@ def test_fat_tails_alone_are_no_dynamics(quiet):
 
 
 @pytest.mark.parametrize("fitter", [fit_garch, fit_gjr_garch, fit_nagarch, fit_arch, fit_ewma])
+@pytest.mark.filterwarnings("ignore:The residuals contradict")  # ARCH(1) forgets too soon.
 def test_updates_follow_the_fitted_recursion(returns, fitter):
     fit = fitter(returns)
     # Far along, the state has forgotten where it started.
@@ -195,6 +196,7 @@ def test_value_at_risk_is_exceeded_as_often_as_it_says(returns, steps):
     assert np.mean(losses > fit.value_at_risk(0.99, steps)) == pytest.approx(0.01, abs=0.002)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals contradict")  # ARCH(1) forgets too soon.
 def test_archs_value_at_risk_matches_that_of_the_same_garch(returns):
     fit = fit_arch(returns)
     mu, omega, alpha = fit.parameters.values()

@@ -140,6 +140,7 @@ def test_har_agrees_with_arch(prices, logs):
     assert (fit.measure, fit.doubts) == ("realised", ())
 
 
+@pytest.mark.filterwarnings("ignore:The residuals contradict")  # As these errors allow.
 def test_newey_west_errors_agree_with_statsmodels(prices):
     variance = realised_variance(prices)
     fit = fit_har(variance, measure="given", lags=[1, 10], errors="newey-west")
@@ -188,7 +189,7 @@ def test_a_bad_tick_within_a_day_is_named(prices):
         realised_variance(spoilt)
     returns = prepare_returns(spoilt, step="1d")
     with pytest.warns(SweepfarmWarning, match="2001-03-01 12:00"):
-        assert [each.code for each in fit_har(returns).doubts] == ["bad-tick"]
+        assert [each.code for each in fit_har(returns).doubts] == ["bad-tick", "poor-fit"]
 
 
 def test_har_is_bootstrapped_in_blocks(prices):
