@@ -24,6 +24,8 @@ from sweepfarm.market._prepare.parity import Pairs, median, paired
 from sweepfarm.market._prepare.underlying import Chain, Underlying
 
 _NEAREST = 5
+# A spot that is merely taken at another time than the quotes is seldom moved by more.
+_FAR_MOVED = 0.01
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,11 @@ def solve_day(
     calls = paired(chain.term, chain.strike, chain.price)
     american = chain.may_be_american[np.array([calls, calls + 1])]
     unwound = unwind(pairs, american, start, underlying, given)
+    if not is_future and abs(unwound.spot / spot - 1) > _FAR_MOVED:
+        # Exercised calls drag a first guess of the forward up, and the spot can follow it astray.
+        steady = replace(underlying, spot_is_binding=True)
+        if (other := unwind(pairs, american, start, steady, given)).miss < unwound.miss / 2:
+            underlying, unwound = steady, other
     decision = _weighed(labelled, unwound) or _by_bounds(chain, pairs, held, is_future)
     if decision.style != "american":
         return plain, decision, None

@@ -107,7 +107,7 @@ def _rate_assumed(day: Evidence) -> Finding:
 def _dividend_assumed(day: Evidence) -> Finding:
     solution = day.solution
     if not (day.kept & (solution.forward_source == "assumed") & solution.lacks_dividend).any():
-        return None
+        return exercise_checks.forward_extrapolated(day)
     evidence = "no call-put pair gives a forward, so no dividend is assumed"
     return "doubted", f"{evidence}. Give {setting('dividend', 'YIELD')}, even if 0"
 

@@ -26,6 +26,9 @@ _BUMP, _SETTLED, _LONGEST_STEP = 0.01, 5e-4, 0.5
 # The share of a move in the forward that a pair's premiums leave to parity. Under the first it says
 # nothing of the forward, and under the second too little to be relied on.
 _LEAST_SLOPE, _SOUND_SLOPE = 0.02, 0.3
+# The pairs, beyond one for each expiry, that a rate needs. An inferred spot moves with the rate,
+# and so lets a few pairs fit closely at a wrong one.
+_SPARE_PAIRS, _SPARE_WITHOUT_SPOT = 3, 6
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,10 @@ class Unwound:
     by_yield: bool = False
     """Whether the rate is a given yield plus the forwards' growth."""
     spot_is_guessed: bool = False
+    spot: float = np.nan
+    """That which the premiums were priced at."""
+    miss: float = np.nan
+    """The mean of the pairs' misses of parity, and of their spreads where those are more."""
 
 
 def unwind(
@@ -95,7 +102,17 @@ def unwind(
     seen = quoted.term[~_is_exercised(quoted, european, underlying, terms)]
     settled = fit.settled and bool(np.isin(quoted.term, seen).all())
     guessed = underlying.is_guessed(terms)
-    return Unwound(quoted, european, nearest, terms.rate, estimate, settled, by_yield, guessed)
+    spot = float(underlying.delivered(terms)[0])
+    misses = np.fmax(np.abs(_off_parity(european, european.gap, terms)), european.slack)
+    miss = float(np.sum(misses) / max(len(misses), 1))
+    return Unwound(
+        quoted, european, nearest, terms.rate, estimate, settled, by_yield, guessed, spot, miss
+    )
+
+
+def _off_parity(pairs: Pairs, gap: Floats, terms: Terms) -> Floats:
+    discount = np.exp(-terms.rate * terms.tau)[pairs.term]
+    return np.asarray(gap - discount * (terms.forward[pairs.term] - pairs.strike))
 
 
 def _is_exercised(quoted: Pairs, european: Pairs, underlying: Underlying, terms: Terms) -> Flags:
@@ -141,9 +158,7 @@ class _Fit:
 
     def _misses(self, terms: Terms, underlying: Underlying | None = None) -> Floats:
         pairs, (calls, puts) = self.pairs, self._premiums(terms, underlying or self.underlying)
-        discount = np.exp(-terms.rate * terms.tau)[pairs.term]
-        parity = discount * (terms.forward[pairs.term] - pairs.strike)
-        return np.asarray(pairs.gap - calls + puts - parity)
+        return _off_parity(pairs, pairs.gap - calls + puts, terms)
 
     def _sums(self, values: Floats) -> Floats:
         return np.bincount(self.pairs.term, values, len(self.pairs.edges) - 1).astype(float)
@@ -210,7 +225,8 @@ class _Fit:
         information = self._sums(weight * slope**2)
         total = information.sum()
         freedom = np.count_nonzero(weight) - np.count_nonzero(self._sums(weight))
-        if freedom < 3 or not total > 0:
+        needed = _SPARE_WITHOUT_SPOT if self.underlying.is_inferred else _SPARE_PAIRS
+        if freedom < needed or not total > 0:
             return 0.0, np.inf
         change = np.sum(weight * slope * miss) / total
         miss = miss - change * slope

@@ -15,6 +15,8 @@ _MISFIT, _LUMP = 0.0025, 0.01
 _LAST_PRICE_ERROR = 0.005
 # Up to this life, a yield of 15% moves no volatility by 0.3 points through the spot.
 _FORTNIGHT = 14 / 365
+# A yield that pairs of under a quarter's life may show nothing of, as none of it falls due.
+_UNSEEN_YIELD = 0.02
 
 
 def _is_disputed(solution: Solution) -> bool:
@@ -103,6 +105,28 @@ def dividends_unknown(day: Evidence) -> Finding:
     return "doubted", (
         f"the forwards drop by {lump[at]:.1%} between {days[known[at]]:.0f} and "
         f"{days[known[at + 1]]:.0f} days, as for a cash dividend that is not given. {remedy}"
+    )
+
+
+def forward_extrapolated(day: Evidence) -> Finding:
+    """Beyond the last pair, a short life's yield is mostly put down to the spot's mistiming."""
+    solution, terms = day.solution, day.solution.terms
+    guessed = solution.forward_source == "interpolated"
+    if day.early is None or guessed.all():
+        return None
+    last, longest = np.flatnonzero(~guessed)[-1], np.flatnonzero(day.kept)[-1]
+    if longest <= last or np.isfinite(day.early.underlying.given_yield):
+        return None
+    seen, life = terms.tau[last], terms.tau[longest]
+    paid = terms.dividend[last] + np.log(solution.after_cash[last]) / seen
+    unsure = (abs(paid) + _UNSEEN_YIELD * solution.lacks_dividend[last]) * (1 - seen / SHORT_LIFE)
+    # At the money, an option's delta is ½ and its vega 0.4√τ.
+    if (stake := 1.25 * unsure * (life - seen) / np.sqrt(life)) < MATERIAL_VOL:
+        return None
+    return "doubted", (
+        f"no call-put pair lies beyond {365 * seen:.0f} days, too short a life to show the yield, "
+        f"so volatilities at {365 * life:.0f} days may be {100 * stake:.1f} points out. Give "
+        f"{setting('dividend', 'YIELD')}, even if 0, or add calls and puts of one strike there"
     )
 
 

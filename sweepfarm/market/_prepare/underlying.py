@@ -37,6 +37,11 @@ class Underlying:
     spot_is_binding: bool = False
     given_yield: float = np.nan
 
+    @property
+    def is_inferred(self) -> bool:
+        """Whether what exercise delivers is known only from the forwards."""
+        return bool(np.isnan(self.spot)) and not self.is_future
+
     def invert(
         self, terms: Terms, term: Indices, strike: Floats, is_call: Flags, price: Floats
     ) -> tuple[Floats, Floats]:
@@ -78,9 +83,10 @@ class Underlying:
         spot = self.delivered(terms)[term]
         bid = np.where(np.isnan(chain.bid), chain.price - MISTIMING * forward, chain.bid)
         inside = np.where(is_call, strike < np.fmax(spot, forward), strike > np.fmin(spot, forward))
-        if np.isnan(self.spot) and not self.is_future:  # Nor is the exercise value certain.
-            bid = bid - MISTIMING * forward
-        if (alone := own & inside & (twin < 0) & (bid > 0)).any():
+        alone = own & inside & (twin < 0) & (bid > 0)
+        if self.is_inferred:  # Nor is the exercise value certain, which matters by the premium.
+            bid = bid - np.fmax(MISTIMING * forward, np.fmin(self.spot_error(terms), premium))
+        if alone.any():
             bid_vol, _ = self.invert(*at(alone), bid[alone])
             premium[alone] = np.where(bid_vol > 0, premium[alone], np.nan)
         return np.where(wanted, premium, 0.0)

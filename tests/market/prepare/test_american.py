@@ -270,6 +270,63 @@ def test_thinned_chains_are_right_or_doubted():
     assert trusted > 20  # Doubting everything would not do.
 
 
+def test_chains_of_few_expiries_with_nothing_given_are_right_or_doubted():
+    rng, trusted = np.random.default_rng(1), 0
+    for rate, dividend in [(0.05, 0.0), (0.05, 0.4), (0.02, 0.06), (0.04, 0.04)] * 25:
+        raw = american(rate, dividend)
+        raw = raw[raw.expiry.isin(rng.choice(raw.expiry.unique(), 3))]
+        raw = raw.sample(frac=rng.choice([0.3, 0.7]), random_state=rng)
+        raw = raw.drop(columns=["spot"] * (rng.random() < 0.4))
+        quotes = prepare_quotes(raw, exercise="american", rate=rng.choice([rate, None]))
+        if not quotes.attrs["report"]["doubts"]:
+            assert_flat(quotes, 0.5, least=1)
+            trusted += 1
+    assert trusted > 25
+
+
+@pytest.mark.parametrize("dividend", [0.06, 0.4])
+def test_a_forward_far_beyond_the_last_pair_is_doubted(dividend):
+    raw = american(0.05, dividend, days=(31, 199))
+    raw = raw[(raw.expiry == later(31)) | ((raw.kind == "put") & (raw.strike < 101))]
+    options = {"rate": 0.05, "exercise": "american"}
+    quotes = prepare_quotes(raw, **options)
+    stated = day_of(quotes)["doubts"]["dividend-assumed"].split("may be ")[1].split()[0]
+    assert 0.5 < 100 * (quotes.implied_vol - VOL).abs().max() / float(stated) < 2
+    assert_flat(prepare_quotes(raw, dividend=f"{dividend:.0%}", **options), least=9)
+    assert not day_of(prepare_quotes(raw[raw.expiry == later(31)], **options))["doubts"]
+
+
+def pairs_at(strikes, dividend, vol=VOL):
+    """A call and a put at each of the strikes of each life, at a rate of 5% and with no spot."""
+    rows = [(n, k, kind) for n, each in strikes.items() for k in each for kind in ("call", "put")]
+    days, strike, kind = map(np.array, zip(*rows, strict=True))
+    terms = {"strike": strike, "tau": days / YEAR, "kind": kind}
+    market = {"rate": np.full(len(rows), 0.05), "dividend": np.full(len(rows), dividend)}
+    price = prices(accurate, np.full(len(rows), vol), terms | market)
+    quotes = {"price": price, "bid": price - 0.01, "ask": price + 0.01}
+    return pd.DataFrame({"date": TODAY, "expiry": later(days), **terms, **quotes})
+
+
+def test_a_few_pairs_without_a_spot_do_not_pass_for_a_rate():
+    raw = pairs_at({90: [100.0, 125.2], 360: [47.2, 135.0, 211.7]}, 0.15, vol=0.5)
+    assert "rate-assumed" in day_of(prepare_quotes(raw, exercise="american"))["doubts"]
+
+
+def test_an_inferred_spot_gives_no_time_value_to_an_exercised_call():
+    raw = pairs_at({90: [89.4, 103.8], 360: [74.1, 92.8, 125.2, 135.0]}, 0.4)
+    raw = raw.query("strike != 74.1 or kind == 'call'")
+    quotes = prepare_quotes(raw, rate=0.045, exercise="american")
+    assert day_of(quotes)["dropped"]["too little time value"] == 1
+    assert 74.1 not in set(quotes.strike)
+
+
+def test_exercised_calls_do_not_lead_a_sound_spot_astray():
+    raw = pairs_at({90: [96.3, 107.8], 180: [80.9, 85.3, 100.0]}, 0.4).assign(spot=100.0)
+    found = prepare_quotes(raw, rate=0.05, exercise="american")
+    assert_allclose(found.implied_vol, VOL, atol=0.001)
+    assert_allclose(found.forward, 100 * np.exp(-0.35 * found.tau), rtol=5e-4)
+
+
 @pytest.mark.parametrize(
     ("tickers", "told"),
     [
