@@ -224,6 +224,7 @@ def _record_job(
         "stages": stages,
         "notes": {name: list(each.notes) for name, each in (plan.tables | plan.stages).items()},
         "details": {name: dict(table.details) for name, table in plan.tables.items()},
+        "ledgers": store.record_names("pages") if plan.tables else [],
     }
     store.write("job", record)
     history = store.read("history") or []

@@ -12,7 +12,7 @@ from sweepfarm._core import InputError, unknown_name
 from sweepfarm.farm._cells.axes import Array
 from sweepfarm.farm._cells.outputs import STATUS
 from sweepfarm.farm._ownership.claim import Claim
-from sweepfarm.farm._sources.memory import Memory, ledgers
+from sweepfarm.farm._sources.memory import Memory, has_lost_list, ledgers, pages_present
 from sweepfarm.farm._storage.arrays import METADATA, Chunks, read_metadata
 from sweepfarm.farm._storage.files import Where
 from sweepfarm.farm._storage.links import reset_dependants
@@ -89,14 +89,29 @@ class _Inspection:
         self._sound: set[str] = set()
         self._lost_inputs: set[str] = set()
         self._spoilt: set[str] = set()
+        self._unlisted: set[str] = set()
 
     def run(self) -> None:
+        self._check_lists_of_pages()
         self._check_records()
         self._check_blobs()
         stages = self._readable_stages()
         self._check_inputs()
         for stage in reversed(in_order(stages).values()):  # Dependants are mended before use.
             self._check_stage(stage, stages)
+
+    def _check_lists_of_pages(self) -> None:
+        """A ledger that has no page left is dealt with as one that lacks any."""
+        store = self._store
+        for name in ledgers(store):
+            if has_lost_list(store, name) and (pages := pages_present(store, name)):
+                self._fault(
+                    f"The list of the ledger of {name}'s files is lost, so pages may be too. "
+                    "Mending that keeps those that are left: put archived files back first."
+                )
+                self._unlisted.add(name)
+                if self._repair:
+                    store.write(f"pages/{name}", pages)
 
     def _check_records(self) -> None:
         """Those that a run can do without. A power cut may leave one empty."""
@@ -165,6 +180,8 @@ class _Inspection:
         """Whatever remembers lost rows forgets them, so that the next run stores them again."""
         store, lost = self._store, self._lost_inputs
         for name in ledgers(store):
+            if name in self._unlisted and not self._repair:
+                continue
             try:
                 memory = Memory(store, name)
             except InputError:
@@ -174,7 +191,7 @@ class _Inspection:
                 )
                 if self._repair:
                     store.folder.delete(f"{RECORDS}/read/{name}")
-                    store.delete(f"pages/{name}")
+                    store.write(f"pages/{name}", [])
                 continue
             lost |= (own := self._lacking(memory.blobs()))
             if own and self._repair:

@@ -393,6 +393,8 @@ def _grow(revision: Revision, store: Store) -> Stage:
     stage.grow(revision.axes)
     stage.order = {key: order for key, order in orders.items() if order is not None}
     stage.views = {key: view.write() for key, view in revision.views.items()}
+    if stage.views:
+        stage.ledgers = sorted({*stage.ledgers, *store.record_names("pages")})
     stage.want(wanted)
     stage.owe(owed)
     save_grown(stage, before)

@@ -3,6 +3,7 @@
 A page is added only after the blobs that it names. Later pages overrule earlier ones, so a run
 sums them up on new pages before it deletes them, oldest first, and a kill loses nothing.
 Each run lists the pages afresh, outside their folder, so that a purge of old files is noticed.
+The job's and the stages' records name the lists, so that the loss of one is noticed too.
 """
 
 from __future__ import annotations
@@ -73,9 +74,23 @@ class Day(NamedTuple):
 
 
 def ledgers(store: Store) -> list[str]:
-    """The names of the data whose files the store remembers."""
-    names = {*store.folder.names(f"{RECORDS}/read"), *store.record_names("pages")}
+    """The names of the data whose files the store remembers, or should."""
+    names = {*store.folder.names(f"{RECORDS}/read"), *store.record_names("pages"), *_named(store)}
     return sorted(name for name in names if not name.startswith("."))
+
+
+def _named(store: Store) -> set[str]:
+    """The data whose lists of pages the job's record or a stage's has seen."""
+    records = ("job", *(f"stages/{name}" for name in store.record_names("stages")))
+    return {name for each in records for name in (store.read(each) or {}).get("ledgers", ())}
+
+
+def has_lost_list(store: Store, data: str) -> bool:
+    return store.read(f"pages/{data}") is None and data in _named(store)
+
+
+def pages_present(store: Store, data: str) -> list[str]:
+    return sorted(filter(str.isdigit, store.folder.names(f"{RECORDS}/read/{data}")))
 
 
 class Memory:
@@ -94,9 +109,10 @@ class Memory:
         self.superseded: set[str] = set()
         self._new = self._blank()
         self._written_at = time.monotonic()
-        listed = store.read(f"pages/{data}") or ()  # One that is lost reads as damaged.
-        self._pages = sorted({*listed, *filter(str.isdigit, store.folder.names(self._folder))})
-        for name in self._pages:
+        if (listed := store.read(f"pages/{data}")) is None and has_lost_list(store, data):
+            raise store.damaged(f"pages/{data}.json")
+        self._pages = sorted({*(listed or ()), *pages_present(store, data)})
+        for name in self._pages:  # One that is lost reads as damaged.
             try:
                 self._add(json.loads(gzip.decompress(self._page(name))))
             except (ValueError, KeyError, TypeError, EOFError, zlib.error, gzip.BadGzipFile):

@@ -17,6 +17,7 @@ class JobRecord(TypedDict, total=False):
     stages: dict[str, dict[str, Json]]
     notes: dict[str, list[str]]
     details: dict[str, Mapping[str, object]]
+    ledgers: list[str]
 
 
 class ProcessRecord(TypedDict, total=False):

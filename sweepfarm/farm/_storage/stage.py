@@ -55,6 +55,7 @@ class Stage:
     wants, unless it wants them all. `left_out` names one with those that a condition leaves out.
     `owed` names one with done cells that a run discarded, and must replace although its job did not
     list them. A stage `is_pilot` from when a run grows it greatly until its first new result.
+    `ledgers` names the data whose files the store had a ledger of, so that their loss is noticed.
     """
 
     store: Store
@@ -69,6 +70,7 @@ class Stage:
     left_out: str | None = field(default=None, kw_only=True)
     owed: str | None = field(default=None, kw_only=True)
     is_pilot: bool = field(default=False, kw_only=True)
+    ledgers: list[str] = field(default_factory=list, kw_only=True)
 
     @classmethod
     def new(cls, store: Store, name: str, recipe: dict[str, Any], axes: dict[str, Axis]) -> Stage:
@@ -121,6 +123,7 @@ class Stage:
             blob_of,
             left_out=record.get("left_out"),
             owed=record.get("owed"),
+            ledgers=record.get("ledgers", []),
         )
 
     @property
@@ -235,6 +238,7 @@ class Stage:
             "asked": self.asked,
             "left_out": self.left_out,
             "owed": self.owed,
+            "ledgers": self.ledgers,
             "tile": layout.tile,
             "variables": {k: {"kind": v.kind, "dims": v.dims} for k, v in layout.variables.items()},
             "dimensions": {

@@ -36,11 +36,29 @@ def test_a_run_is_refused_whichever_page_is_lost(store, tmp_path):
     assert run(store) == [1, 3]
     add(3)
     pages = sorted(str(each.relative_to(store)) for each in store.glob("sweepfarm/read/days/*"))
-    for number, lost in enumerate([pages[0], pages[-1], "sweepfarm/read"]):
-        Folder(copy := shutil.copytree(store, tmp_path / f"copy{number}")).delete(lost)
+    ledger, listed = "sweepfarm/read", "sweepfarm/pages"
+    losses = [
+        [pages[0]],
+        [pages[-1]],
+        [ledger],
+        [listed, pages[-1]],
+        [ledger, listed, "sweepfarm/job.json", "sweepfarm/history.json", "sweepfarm/data"],
+        [ledger, listed, "sweepfarm/stages", "sweepfarm/editions", "sum"],
+        [ledger, listed],
+    ]
+    for number, lost in enumerate(losses):
+        copy = shutil.copytree(store, tmp_path / f"copy{number}")
+        for each in lost:
+            Folder(copy).delete(each)
         with pytest.raises(InputError, match="sweepfarm verify"):
             run(copy)
+        assert "ledger" in verify(copy, repair=False).faults[0]
         assert "ledger" in verify(copy, repair=True).faults[0]
+        assert verify(copy, repair=False).faults == []
+
+    (store / listed / "days.json").write_bytes(b"")  # Every page is left, so no day is lost.
+    assert "ledger" in verify(store, repair=True).faults[0]
+    assert run(store) == [1, 3, 6]
     add(1)
     assert run(copy) == [1, 3, 6]
     assert verify(copy, repair=False).faults == []
