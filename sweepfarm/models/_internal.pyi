@@ -13,7 +13,10 @@ from ._base.undeclared import (
     term_structure as term_structure,
 )
 from ._families.garch import GarchFamily as GarchFamily
-from ._families.square_root.heston import DIFFUSION_NAMES as DIFFUSION_NAMES
+from ._families.square_root.heston import (
+    DIFFUSION_NAMES as DIFFUSION_NAMES,
+    has_wild_calls as has_wild_calls,
+)
 from ._pricing.american import invert_american as invert_american, rough_premium as rough_premium
 from ._pricing.black import black_price as black_price, price_at_vol as price_at_vol
 from ._pricing.black_kernels import normalised_vol as normalised_vol, refine_vol as refine_vol

@@ -75,6 +75,9 @@ COMMANDS = {
     "rolling-garch": "estimate prices.csv --model garch --window 300 --every 100 --bootstrap 3",
     "rolling-exp-ou": "estimate prices.csv --window 300 --every 100",
     "tails": "run tails.toml",
+    "wild": "run jobs/surface-sweep.toml --set=stages.runs.replicates=2 "
+    "--set=stages.runs.fixed.paths=1000 --set=stages.runs.over.xi=[0.9] "
+    "--set=stages.runs.over.rho=[-0.5,0.9]",
     "models": "run models.toml",
     "fits": "run fits.toml",
     "surfaces": "run surfaces.toml",

@@ -50,17 +50,44 @@ def on_grid(outputs: Mapping[str, object], labels: Mapping[str, Floats]) -> Outp
     return labelled(outputs, **labels) if labels else dict(outputs)
 
 
-def _has_no_biased_barrier(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+def _has_no_biased_barrier(settings: Mapping[str, Sequence[object]]) -> bool:
     """Version 1 left the Brownian bridge's bias in, which these models do not have."""
     barriers = [*settings.get("lower_barrier", ()), *settings.get("upper_barrier", ())]
     is_exact = set(settings.get("model", ["heston"])) <= {"black-scholes", "garch", "nagarch"}
     return is_exact or all(each is None for each in barriers)
 
 
+def _has_no_wild_call(settings: Mapping[str, Sequence[Any]]) -> bool:
+    """Version 2 averaged Heston's and Bates's calls even where no path reaches their tail.
+
+    The settings do not say which values share a cell, so the worst of each are put together.
+    """
+
+    def values(name: str, default: float = 0.0) -> Floats:
+        return np.hstack([np.ravel(each) for each in settings.get(name, [default])])
+
+    names = {str(each).rpartition(":")[2].lower() for each in settings.get("model", ["heston"])}
+    has_barrier = any(None not in settings.get(f"{e}_barrier", [None]) for e in ("lower", "upper"))
+    if has_barrier or not names & {"heston", "bates"}:
+        return True
+    kappa = values("kappa").min() + values("volatility_premium").min()
+    if not model_tools.has_wild_calls(kappa, values("xi").max(), values("rho").max()):
+        return True
+    # Puts were averaged as they are: those asked for, or conditionally those out of the money.
+    growth = (values("rate").min() - values("dividend").max()) * values("tau")
+    are_below = values("strike").max() < values("spot", 100.0).min() * np.exp(growth.min())
+    are_puts = set(settings.get("kind", ["call"])) == {"put"}
+    return all(are_below if each else are_puts for each in settings.get("conditional", [True]))
+
+
+def _simulated_alike(version: int, settings: Mapping[str, Sequence[object]]) -> bool:
+    return (version > 1 or _has_no_biased_barrier(settings)) and _has_no_wild_call(settings)
+
+
 @study(
     name="simulated-surface",
-    version=2,
-    still_valid=_has_no_biased_barrier,
+    version=3,
+    still_valid=_simulated_alike,
     outputs=_SIMULATED | {"steps": "Time steps on each path"},
     headline=("price", "price_se", "implied_vol"),
     check=_check_surface,

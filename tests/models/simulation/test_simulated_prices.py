@@ -336,8 +336,24 @@ def test_bad_input_names_its_cause(options, message):
         simulate_prices(HESTON, 100, 1, **{"spot": 100, "seed": 0, **options})
 
 
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (Heston(0.04, 0.1, 0.02, 2, 0.9), {}),
+        (Heston(0.04, 0.1, 0.02, 2, 0.9), {"conditional": False}),
+        (Heston(0.04, 0.5, 0.04, 1, 0.9), {"scheme": "euler"}),
+        (Bates(0.04, 0.1, 0.02, 2, 0.9, 0.5, -0.1, 0.1), {}),
+    ],
+)
+def test_calls_that_no_path_reaches_follow_from_puts(model, options):
+    run = simulate_prices(model, [100, 180], 10, spot=100, seed=1, paths=4000, **options)
+    assert run.doubts == ()
+    assert (abs(run.price - model.price([100, 180], 10, spot=100)) < 3.5 * run.price_se).all()
+    assert (run.price_se < 0.2 * run.price).all()
+
+
 def test_a_right_tail_that_no_path_reaches_is_announced():
-    model, terms = Heston(0.04, 0.1, 0.02, 2, 0.9), {"spot": 100, "seed": 1, "paths": 2000}
+    model, terms = SteinStein(0.2, 0.1, 0.1, 0.5, 0.9), {"spot": 100, "seed": 1, "paths": 2000}
     with pytest.warns(SweepfarmWarning, match="too heavy to sample") as said:
         run = simulate_prices(model, 180, 10, **terms)
     assert [each.code for each in run.doubts] == ["heavy-tail"]

@@ -149,13 +149,5 @@ class DoubleHeston(FourierModel):
             state[VARIANCE] = first[VARIANCE] + second[VARIANCE]
 
         longest = min(each.longest_step for each in parts)
-        is_wild = any(map(has_wild_calls, self.factors, premia))
+        is_wild = any(each.loses_mass for each in parts)
         return Scheme(start, advance, 2, longest, parts[0].least_steps, loses_mass=is_wild)
-
-
-def has_wild_calls(factor: Heston, premium: float = 0.0) -> bool:
-    """Whether the forward, given the variance's path, comes to have no second moment.
-
-    Paths too rare to be drawn then carry a call's price, and its error would not show their lack.
-    """
-    return (2 + 2**0.5) * factor.rho * factor.xi > factor.kappa + premium

@@ -122,10 +122,12 @@ class SquareRootVariance(FourierModel):
             if kappa <= 0:
                 raise InputError(f"the volatility premium must be above −kappa, {-self.kappa:g}.")
             theta *= self.kappa / kappa
+        is_wild = has_wild_calls(kappa, xi, self.rho)
         if setting.method == "euler":
             advance = bind(advance_euler, kappa, theta, xi, self.rho)
             longest = step_limit(0.02, kappa, xi**2)
-            return Scheme(fixed_start(self.v0, self.v0, 0.0), advance, 1, longest, least_steps=128)
+            start = fixed_start(self.v0, self.v0, 0.0)
+            return Scheme(start, advance, 1, longest, least_steps=128, loses_mass=is_wild)
 
         # QE recovers the price's shock by dividing the variance's by ξ, which rounding spoils here.
         # The correlation's effect on prices is of the order of ξ too.
@@ -142,7 +144,8 @@ class SquareRootVariance(FourierModel):
             step(dt, *arrays)
 
         longest = step_limit(0.1, kappa, xi**2)
-        return Scheme(fixed_start(self.v0, 1.0, 0.0), advance_checked, 1, longest)
+        start = fixed_start(self.v0, 1.0, 0.0)
+        return Scheme(start, advance_checked, 1, longest, loses_mass=is_wild)
 
 
 @dataclass(frozen=True)
@@ -214,6 +217,14 @@ def as_in_heston(name: str, meaning: str = "", units: str = "") -> Any:
     own = Heston.declared_parameters()[name]
     declared = replace(own, meaning=meaning or own.meaning, units=units or own.units)
     return field(metadata={"parameter": declared})
+
+
+def has_wild_calls(kappa: float, xi: float, rho: float) -> bool:
+    """Whether the forward, given the variance's path, comes to have no second moment.
+
+    Paths too rare to be drawn then carry a call's price, and its error would not show their lack.
+    """
+    return bool((2 + 2**0.5) * rho * xi > kappa)
 
 
 def explosion_time(p: Floats, kappa: float, xi: float, rho: float) -> Floats:

@@ -11,8 +11,12 @@ from sweepfarm._core import Complexes, Flags, Floats, InputError
 from sweepfarm.models._base.fourier import FourierModel
 from sweepfarm.models._base.model import Model
 from sweepfarm.models._base.parameters import parameter
-from sweepfarm.models._families.square_root.double_heston import has_wild_calls
-from sweepfarm.models._families.square_root.heston import DIFFUSION_NAMES, Heston, as_in_heston
+from sweepfarm.models._families.square_root.heston import (
+    DIFFUSION_NAMES,
+    Heston,
+    as_in_heston,
+    has_wild_calls,
+)
 from sweepfarm.models._pricing.options import Options
 from sweepfarm.models._simulation.scheme import Scheme, Setting, bind, fixed_start, step_limit
 
@@ -180,5 +184,5 @@ class RoughHeston(FourierModel):
 
         start = fixed_start(self.v0, *np.zeros(len(rates)))
         longest = min(step_limit(0.1, neutral.kappa, self.xi**2), too_long / 10)
-        is_wild = has_wild_calls(neutral)
+        is_wild = has_wild_calls(neutral.kappa, neutral.xi, neutral.rho)
         return Scheme(start, advance_checked, 1, longest, least_steps=256, loses_mass=is_wild)
