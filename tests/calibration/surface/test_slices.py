@@ -197,6 +197,19 @@ def test_sabr_doubts_a_negative_density_a_crossing_and_a_bound():
     assert "on-bound" in codes(fit_surface(smiles(k, 0.5, 0.2 - 0.2 * k - 0.5 * k * k), "sabr"))
 
 
+def test_sabr_fits_the_straight_smile_of_a_day_with_no_doubt():
+    k, tau = np.linspace(-0.02, 0.02, 15), 1 / 365
+    straight = 0.2 - 0.5 * k
+    noisy = straight + 3e-4 * np.random.default_rng(0).normal(size=15)
+    for vol in (straight, noisy):
+        surface = fit_surface(smiles(k, tau, vol - 0.5 * k * k), "sabr")
+        assert surface.slices.rho.item() == pytest.approx(-0.999)
+        assert "on-bound" not in codes(surface)
+        assert surface.implied_vol(100 * np.exp(k), tau) == pytest.approx(straight, abs=5e-4)
+    arched = fit_surface(smiles(k, tau, straight - 30 * k * k), "sabr")
+    assert any("At 1 day, SABR's ρ" in each.message for each in arched.doubts)
+
+
 @METHODS
 def test_flat_volatility_and_hestons_variance_swap(method):
     k = np.linspace(-0.3, 0.3, 13)

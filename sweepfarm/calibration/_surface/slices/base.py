@@ -73,4 +73,4 @@ def in_days(tau: Floats) -> str:
         for each in 365 * np.asarray(tau)[:_MOST_NAMED]
     )
     more = len(tau) - _MOST_NAMED
-    return f"{days} days" + f" and {more} more" * (more > 0)
+    return f"{days} day{'s' * (days != '1')}" + f" and {more} more" * (more > 0)

@@ -23,6 +23,7 @@ _REGION = Region(
     np.array([[0.0, 1, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1]]),
     np.array([_LARGEST_RHO, _LARGEST_RHO, _NU_LIMITS[1], -_NU_LIMITS[0]]),
 )
+_NOTABLE_BEND, _CLEARLY = 0.005, 3.0  # as a share of the volatility; and in standard errors
 _STEP = 1e-7
 _STEPS = np.vstack([np.zeros(3), _STEP * np.eye(3)])
 _REACH = 2.5  # standard deviations, out to which the formula holds even if the quotes end sooner
@@ -83,7 +84,7 @@ class SabrSurface(SliceSurface):
         found = [_fit_slice(day, index, beta) for index in range(len(tau))]
         slices = [_with_tails(day, index, beta, each.point) for index, each in enumerate(found)]
         converged = all(each.converged for each in found)
-        doubts = [*shape_doubts(day.counts), *_on_bounds(day, found)]
+        doubts = [*shape_doubts(day.counts), *_on_bounds(day, beta, found)]
         surface = cls._fitted(quotes, day.calls, slices, converged=converged, doubts=doubts)
         doubts = [*surface.doubts, *surface._arbitrage()]
         return dataclasses.replace(surface, doubts=tuple(doubts))._checked_at_the_money()
@@ -176,10 +177,24 @@ def _with_tails(day: Day, index: int, beta: float, point: Floats) -> Floats:
     return np.concatenate([parameters, ends, local.log_value, slopes])
 
 
-def _on_bounds(day: Day, found: list[Solution]) -> Iterator[Doubt]:
-    """A flat smile, with no ν, is no fault."""
+def _misses_shape(day: Day, index: int, beta: float, point: Floats) -> bool:
+    """Whether a parabola in the slice's errors is notable, and clearly more than their noise."""
+    own, (log_alpha, rho, nu) = slice(*day.starts[index : index + 2]), point.tolist()
+    k, wanted, factor = day.k[own], day.total_vol[own], np.sqrt(day.weight[own])
+    errors = factor * (hagan_vol(k, 1.0, np.exp(log_alpha), beta, rho, nu) - wanted)
+    basis = np.linalg.qr(factor[:, None] * np.vander(k / np.exp(log_alpha), 3))[0]
+    bend = np.sum((errors @ basis) ** 2)
+    spare = day.counts[index] - 3
+    noise = (errors @ errors - bend) / spare if spare > 0 else 0.0
+    return bool(bend > max(_NOTABLE_BEND**2 * np.sum((factor * wanted) ** 2), _CLEARLY**2 * noise))
+
+
+def _on_bounds(day: Day, beta: float, found: list[Solution]) -> Iterator[Doubt]:
+    """A flat or straight smile, as of a short life, fixes only ρν. Any ρ that fits it will do."""
     _, rho, nu = np.transpose([each.point for each in found])
-    is_extreme = (np.abs(rho) > _LARGEST_RHO - 1e-6) & (nu > 0.01) | (nu > _NU_LIMITS[1] - 1e-6)
+    is_extreme = nu > _NU_LIMITS[1] - 1e-6
+    for index in np.flatnonzero((np.abs(rho) > _LARGEST_RHO - 1e-6) & (nu > 0.01)).tolist():
+        is_extreme[index] |= _misses_shape(day, index, beta, found[index].point)
     if is_extreme.any():
         yield Doubt(
             ON_BOUND,
