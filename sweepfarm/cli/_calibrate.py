@@ -11,7 +11,7 @@ from sweepfarm._core import InputError
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import QuoteFlags
 from sweepfarm.cli._execute import RunOptions, execute
-from sweepfarm.cli._output import print_if_too_few
+from sweepfarm.cli._output import print_interval_remarks
 from sweepfarm.cli._placement_options import PlacementOptions
 
 _FIRST = ("quotes", "model", "store", "underlying", "date", "rate", "bootstrap", "robust")
@@ -131,7 +131,7 @@ def calibrate(
 def _print_remarks(resamples: int | None, store: str) -> None:
     _print_inside_spread(store)
     _print_doubted_dates(store)
-    print_if_too_few(resamples)
+    print_interval_remarks(store, resamples)
 
 
 def _print_doubted_dates(store: str) -> None:

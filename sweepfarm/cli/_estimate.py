@@ -12,7 +12,7 @@ from sweepfarm._core import InputError
 from sweepfarm.cli._app import command, pairs
 from sweepfarm.cli._data_options import PriceFlags
 from sweepfarm.cli._execute import RunOptions, execute
-from sweepfarm.cli._output import print_if_too_few, print_table, printable
+from sweepfarm.cli._output import print_interval_remarks, print_table, printable
 from sweepfarm.cli._placement_options import PlacementOptions
 from sweepfarm.estimators import _internal as history
 from sweepfarm.farm import _internal as farm
@@ -137,7 +137,7 @@ def estimate(
 
     def remarks(store: str) -> None:
         _print_remarks(store, model, over)
-        print_if_too_few(bootstrap)
+        print_interval_remarks(store, bootstrap)
 
     execute(job, options, where, remarks=remarks)
 

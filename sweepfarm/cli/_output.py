@@ -109,9 +109,17 @@ def state_in_words(status: Status) -> str:
     return words
 
 
-def print_if_too_few(resamples: int | None) -> None:
-    """Say so, if a command's 95% intervals would need more resamples."""
+def print_interval_remarks(store: str, resamples: int | None) -> None:
+    """Say what a command's 95% intervals leave out, and if they would need more resamples."""
+    from sweepfarm._core import InputError
+    from sweepfarm.farm._internal import open_results
     from sweepfarm.inference._internal import too_few_replicates
 
-    if resamples and (remark := too_few_replicates(resamples, 0.95)):
-        print(f"{remark}\n")
+    if not resamples:
+        return
+    try:
+        caveats = list(filter(None, open_results(store)["intervals"]["message"].to_numpy().flat))
+    except (InputError, KeyError):  # No interval has finished, or none has a message.
+        caveats = []
+    for remark in filter(None, [*caveats[-1:], too_few_replicates(resamples, 0.95)]):
+        print(printable(f"{remark}\n"))

@@ -13,6 +13,7 @@ from sweepfarm.calibration._errors.smile_errors import SmileErrors
 from sweepfarm.calibration._evaluation.refits import Linearised, Refit
 from sweepfarm.inference import BootstrapInterval, bootstrap_interval
 from sweepfarm.inference._internal import Draws, check_interval, is_pinned
+from sweepfarm.models._internal import SimulatedModel
 
 SCHEMES = ("pairs", "residual", "wild", "gaussian", "expiries", "wild-expiries", "smiles")
 _FEWEST_TO_REUSE = 4
@@ -20,6 +21,11 @@ _FEWEST_TO_REUSE = 4
 _FEWEST_TO_DRAW = 8
 # Webb's weights: with few expiries, signs alone would give too few distinct resamples.
 _SIX_POINTS = np.sqrt([0.5, 1.0, 1.5, 0.5, 1.0, 1.5]) * [-1, -1, -1, 1, 1, 1]
+_SAME_DRAWS = (
+    "Every resample is priced on the fit's own draws, so these intervals leave out the Monte Carlo "
+    "error, which the fit's standard errors include. To see it, fit again with another fixed_seed; "
+    "to lessen it, with more fixed_paths."
+)
 
 
 def check_scheme(scheme: object) -> None:
@@ -34,11 +40,12 @@ class QuoteResampler:
     for a least-squares regression, and one Gauss-Newton step for any other fit.
     """
 
-    default_interval, caveat = "t", ""
+    default_interval = "t"
 
     def __init__(self, refit: Refit, scheme: str) -> None:
         check_scheme(scheme)
         self._refit, self.names, self.model_name = refit, refit.names, refit.model.name
+        self.caveat = _SAME_DRAWS if isinstance(refit.model, SimulatedModel) else ""
         original = refit.original
         size = len(original.errors)
         if not 0 < len(self.names) < size:

@@ -92,6 +92,7 @@ def bootstrap_calibration(
         **INTERVAL_OUTPUTS,
         "interval_used": "The one asked for, or the percentile interval for a parameter on a bound",
         "scheme_used": "How the quotes were resampled",
+        "message": "What the intervals leave out; there only for a model priced by simulation",
     },
     headline=INTERVAL_HEADLINE,
     check=check_bootstrap,
@@ -114,4 +115,5 @@ def bootstrap_intervals(
         **interval_outputs(intervals, fit),
         **labelled({"interval_used": methods}, parameter=intervals),
         "scheme_used": resampler.scheme,
+        **({"message": resampler.caveat} if resampler.caveat else {}),
     }

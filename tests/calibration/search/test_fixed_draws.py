@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sweepfarm import SweepfarmWarning
 from sweepfarm.calibration import bootstrap_calibration, calibrate, compare_models
 from sweepfarm.market import prepare_quotes, simulate_quotes
 from sweepfarm.models import RoughBergomi, simulate_prices
@@ -50,7 +51,9 @@ def test_a_fit_to_its_own_noise_is_caught(quotes):
 def test_it_takes_a_window_a_bootstrap_and_a_comparison():
     days = prepare_quotes(simulate_quotes(2, expiries=(63, 182), strikes=5))
     options = {"fixed": FEW | {"hurst": 0.3, "rho": -0.7}, "starts": 1, "window": 2}
-    found = bootstrap_calibration("rough-bergomi", days, seed=1, replicates=3, **options)
+    with pytest.warns(SweepfarmWarning, match="leave out the Monte Carlo error"):
+        found = bootstrap_calibration("rough-bergomi", days, seed=1, replicates=3, **options)
+    assert "leave out the Monte Carlo error" in repr(found)
     first, last = found.fit.models.values()
     assert first.eta == last.eta
     assert first.variance != last.variance
