@@ -232,3 +232,13 @@ def test_the_page_would_refuse_a_script_even_if_one_got_in(hostile_page, tmp_pat
     built, console, _ = in_browser(spoilt, tmp_path)
     assert "How to reproduce this" in built
     assert "Content Security Policy" in console[0]
+
+
+def test_names_in_a_meaning_are_set_as_code(tmp_path):
+    @sweepfarm.study(outputs={"double": "Twice `a<b`"})
+    def twice(a):
+        return {"double": 2 * a}
+
+    sweepfarm.sweep(twice, over={"a": [1, 2]}, store=tmp_path / "store", workers=0)
+    write_report(tmp_path / "store", tmp_path / "page.html")
+    assert "Twice <code>a&lt;b</code>" in (tmp_path / "page.html").read_text(encoding="utf-8")

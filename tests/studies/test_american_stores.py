@@ -21,7 +21,7 @@ def test_days_with_and_without_premiums_do_not_mix_in_silence(tmp_path):
     run(files[0], "european")
     with pytest.warns(SweepfarmWarning, match="without removing American.*--recompute"):
         run(files[1])
-    with pytest.raises(InputError, match=r"(?s)without removing American.*--recompute"):
+    with pytest.raises(InputError, match=r"(?s)without removing.*--exercise european.*--recompute"):
         run(files)
     run(files, recompute=True)
     run(files[1])

@@ -36,7 +36,7 @@ from sweepfarm.market._report import total
 _NO_DIVIDENDS = "the dividends given have no later ex-date for this underlying, so parity finds any"
 _SHORT_SCHEDULE = "the dividends given end well before the last expiry, so parity finds the rest"
 AMERICAN_RATE = "assumed rate of American options"
-_REMOVAL = "removing American options' early-exercise premiums"
+_REMOVAL = "removing American options' early-exercise premiums, as with --exercise european"
 _USED_UP = (READING_DOUBTS, STATED_VOL, STYLE_FROM, CASH_DIVIDENDS, "bid_vol", "ask_vol")
 _KINDS = pa.array(["put", "call"])
 
