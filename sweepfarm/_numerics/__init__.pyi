@@ -27,6 +27,7 @@ from .least_squares import (
     Linearise as Linearise,
     Region as Region,
     Solution as Solution,
+    Tactics as Tactics,
     gram_of as gram_of,
     levenberg_marquardt as levenberg_marquardt,
     nearest_inside as nearest_inside,

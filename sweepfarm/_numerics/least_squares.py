@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sweepfarm._core import Floats
+from sweepfarm._numerics.secant import Secant
 
 Linearise = Callable[[Floats], Floats]
 """From a point to its residuals, followed by one row of their derivatives per coordinate."""
 
 _MOST_EVALUATIONS = 300
 _SMALLEST_STEP = 1e-9
+_LEAST_GAIN, _LEAST_ROUGH_GAIN = 1e-8, 1e-4  # of the loss, for a step to be worth taking
 _STALL_STEPS, _STALL_GAIN = 6, 1e-5
 _WALL_DISTANCE = 1e-3
 _LEAST_DAMPING = 1e-14  # of the largest curvature
@@ -45,6 +47,25 @@ class Solution:
     rows: Floats
 
 
+@dataclass(frozen=True)
+class Tactics:
+    """How a search goes about it. Stored results depend on the defaults to the last bit.
+
+    Attributes
+    ----------
+    rough_above
+        While the loss is above this, four of its digits are enough, not eight.
+    learns_curvature
+        Whether to add `Secant`'s estimate, which saves steps near an optimum with flat directions.
+    is_known
+        The search ends at residuals of which this is true.
+    """
+
+    rough_above: float = math.inf
+    learns_curvature: bool = False
+    is_known: Callable[[Floats], bool] | None = None
+
+
 def gram_of(rows: Floats) -> Floats:
     """The product of each row with each."""
     # Not a matrix product: BLAS rounds differently with different numbers of threads.
@@ -59,16 +80,17 @@ def levenberg_marquardt(
     region: Region,
     negligible: float,
     to_gram: Callable[[Floats], Floats] = gram_of,
-    least_gain: float = 1e-8,
+    tactics: Tactics | None = None,
 ) -> Solution:
     """Minimise the sum of squared residuals from a feasible start.
 
     Coordinates should be scaled so that 1 is a large change. The damping is set by a trust
     radius, so that steps are Gauss-Newton's wherever those can be trusted. A loss below
     `negligible` is a perfect fit. With its own `to_gram`, `linearise` may leave out the zeros of a
-    sparse Jacobian. A step that promises less than `least_gain` of the loss is not worth taking.
+    sparse Jacobian.
     """
-    found, was_refused = _descend(linearise, to_gram, start, region, negligible, least_gain)
+    tactics = tactics or Tactics()
+    found, was_refused = _descend(linearise, to_gram, start, region, negligible, tactics)
     if not was_refused:
         return found
     # Steps have been shrinking against the edge of the residuals' domain, which holds back the
@@ -84,7 +106,7 @@ def levenberg_marquardt(
     if not len(walls):
         return replace(found, evaluations=evaluations)
     walled = Region(np.vstack([region.normals, walls]), np.append(region.limits, walls @ point))
-    found = _descend(linearise, to_gram, point, walled, negligible, least_gain)[0]
+    found = _descend(linearise, to_gram, point, walled, negligible, tactics)[0]
     touching = walls @ (point - found.point) < _SMALLEST_STEP
     return replace(found, evaluations=evaluations + found.evaluations, walls=walls[touching])
 
@@ -95,24 +117,29 @@ def _descend(
     start: Floats,
     region: Region,
     negligible: float,
-    least_gain: float,
+    tactics: Tactics,
 ) -> tuple[Solution, bool]:
     """The search itself, and whether any trial point had no residuals."""
     point, rows = start, linearise(start)
     gram = to_gram(rows)
     losses = [gram[0, 0]]
-    radius, stall_gain = 1.0, max(_STALL_GAIN, _STALL_STEPS * least_gain)
+    radius, is_known = 1.0, tactics.is_known
     converged = was_refused = False
     evaluations = 1
+    secant = Secant(len(start), to_gram) if tactics.learns_curvature else None
     while np.isfinite(gram).all() and evaluations < _MOST_EVALUATIONS:
         loss, slope, curvature = gram[0, 0], gram[0, 1:], gram[1:, 1:]
-        if loss <= negligible or not slope.any():
+        if loss <= negligible or not slope.any() or (is_known and is_known(rows[0])):
             converged = True
             break
+        if secant:
+            curvature = secant.added_to(curvature)
         slack = region.slack(point)
         least = _LEAST_DAMPING * curvature.diagonal().max()
         step = _best_step(curvature, least, slope, region.normals, slack)
         gain = -step @ (2 * slope + curvature @ step)
+        least_gain = _LEAST_ROUGH_GAIN if loss > tactics.rough_above else _LEAST_GAIN
+        stall_gain = max(_STALL_GAIN, _STALL_STEPS * least_gain)
         stalled = len(losses) > _STALL_STEPS and losses[-_STALL_STEPS] < loss * (1 + stall_gain)
         if gain <= least_gain * loss or np.abs(step).max() < _SMALLEST_STEP or stalled:
             converged = True
@@ -129,6 +156,8 @@ def _descend(
         evaluations += 1
         achieved = loss - trial[0, 0] if np.isfinite(trial).all() else -np.inf
         was_refused |= achieved == -np.inf
+        if secant and achieved > -np.inf:
+            secant.learn(step, rows, gram, trial_rows[0], trial)
         length = math.sqrt(step @ step)
         if achieved > 0.7 * gain:
             radius = max(radius, 2 * length)
@@ -169,31 +198,36 @@ def _best_step(
 ) -> Floats:
     """Minimise d·(curvature + damping)·d/2 + slope·d with normals·d ≤ slack, by active sets."""
     size = len(slope)
-    hessian = curvature + damping * np.eye(size)
+    hessian = curvature.copy()
+    hessian.flat[:: size + 1] += damping
     target: Floats = np.linalg.solve(hessian, -slope).astype(np.float64, copy=False)
     if (normals @ target <= slack).all():
         return target
+    # The equations with every constraint, of which each round takes those of the active ones.
     scale = hessian.diagonal().max()
+    system = np.zeros((size + len(slack),) * 2)
+    system[:size, :size], system[size:, :size] = hessian / scale, normals
+    system[:size, size:] = normals.T
+    sides = np.concatenate([-slope / scale, slack])
     step, multipliers = np.zeros(size), np.zeros(0)
     active: list[int] = []
     for _ in range(4 * len(slack)):
         approach, room = normals @ (target - step), np.maximum(slack - normals @ step, 0.0)
-        blocking = approach > room + 1e-12
-        blocking[active] = False
-        if blocking.any() and len(active) < size:
-            shares = np.where(blocking, room / np.where(blocking, approach, 1.0), np.inf)
-            active.append(int(shares.argmin()))
-            step = step + shares.min() * (target - step)
+        blocking = [
+            at for at in (approach > room + 1e-12).nonzero()[0].tolist() if at not in active
+        ]
+        if blocking and len(active) < size:
+            share, first = min((room[at] / approach[at], at) for at in blocking)
+            active.append(first)
+            step = step + share * (target - step)
         elif active and multipliers.min() < 0:
             step = target
             del active[multipliers.argmin()]
         else:
             return target
-        system = np.zeros((size + len(active),) * 2)
-        system[:size, :size] = hessian / scale
-        system[size:, :size], system[:size, size:] = normals[active], normals[active].T
+        kept = np.array([*range(size), *(size + at for at in active)])
         try:
-            solved = np.linalg.solve(system, np.concatenate([-slope / scale, slack[active]]))
+            solved = np.linalg.solve(system.take(kept, 0).take(kept, 1), sides[kept])
         except np.linalg.LinAlgError:  # Redundant constraints meet here.
             break
         target, multipliers = solved[:size].astype(np.float64), solved[size:].astype(np.float64)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from sweepfarm._core import Flags, Floats, Indices
-from sweepfarm._numerics import Linearise, Region, Solution, gram_of, levenberg_marquardt
+from sweepfarm._numerics import Linearise, Region, Solution, Tactics, gram_of, levenberg_marquardt
 from sweepfarm.calibration._search import robust
 from sweepfarm.calibration._search.losses import Residuals, priced_by_inversion
 from sweepfarm.calibration._search.space import SearchSpace
@@ -35,7 +35,6 @@ class Problem:
     ) -> None:
         """`day` numbers each quote's day from 0, in order of time. `roughly` is for a scout."""
         self.space, self.targets, self.loss, self.day = space, targets, loss, day
-        self._least_gain = 1e-4 if roughly else 1e-8
         self.per_vol = targets.per_vol(loss)
         self.negligible = len(targets) * (_PERFECT_FIT * self.per_vol) ** 2
         self.outlier_scale: float | None = None
@@ -97,17 +96,16 @@ class Problem:
         return rows
 
     def solve(
-        self, start: Floats, linearise: Linearise | None = None, counts: Floats | None = None
+        self,
+        start: Floats,
+        linearise: Linearise | None = None,
+        counts: Floats | None = None,
+        tactics: Tactics | None = None,
     ) -> Solution:
         """One local search. A resample brings its own residuals, and counts each quote anew."""
         to_gram = partial(self._gram, factor=None if counts is None else np.sqrt(counts))
         return levenberg_marquardt(
-            linearise or self.linearise,
-            start,
-            self.region,
-            self.negligible,
-            to_gram,
-            self._least_gain,
+            linearise or self.linearise, start, self.region, self.negligible, to_gram, tactics
         )
 
     def _gram(self, rows: Floats, factor: Floats | None) -> Floats:

@@ -63,7 +63,7 @@ class Search:
         if not is_ordered or ORDER not in space.binding(problem.latest(found))[0]:
             return found
         mirrored = [space.mirrored(each) for each in problem.each_day(found.point)]
-        beyond = self._scout.solve(problem.point(mirrored))
+        beyond = self._scout.solve(problem.point(mirrored), is_mirrored=True)
         better = beyond if beyond.loss < found.loss else found
         return replace(better, evaluations=found.evaluations + beyond.evaluations)
 
