@@ -62,7 +62,7 @@ def review(
     poor = [*_poor_fit(targets, loss, residuals, spread)]
     if not own.all():  # The other days of a window must not hide this one's errors.
         poor += _poor_fit(targets.take(own), loss, residuals[own], spread[own])
-    if not poor and rmse and rmse > _WILD_ERROR * (level := _level(targets)):
+    if not poor and rmse and rmse > _WILD_ERROR * (level := targets.level):
         size = f"The RMSE is {100 * rmse:.3g} volatility points, in a market at {100 * level:.3g}"
         poor = [Doubt(POOR_FIT, f"{size}, although the loss makes little of it. {_ADVICE}")]
     doubts = (
@@ -80,12 +80,7 @@ def review(
 def error_and_level(targets: Targets, loss: str, sse: float) -> tuple[float, float]:
     """The typical error in volatility, weighted as in the loss; and the mean volatility."""
     unit = targets.per_vol(loss)
-    return math.sqrt(sse / len(targets)) / unit if unit > 0 else math.nan, _level(targets)
-
-
-def _level(targets: Targets) -> float:
-    vols = targets.vol[np.isfinite(targets.vol)]
-    return float(vols.mean()) if len(vols) else math.nan
+    return math.sqrt(sse / len(targets)) / unit if unit > 0 else math.nan, targets.level
 
 
 def _poor_fit(targets: Targets, loss: str, residuals: Floats, spread: Floats) -> Iterator[Doubt]:
@@ -165,9 +160,9 @@ def _named(targets: Targets, row: int) -> str:
 def _event(targets: Targets, dates: list[str], day: Indices) -> Iterator[Doubt]:
     """On the latest day that shows one."""
     options = targets.options
-    is_near = np.abs(options.log_moneyness) < targets.vol * np.sqrt(options.tau)
+    is_near = np.abs(options.log_moneyness) < targets.vol * targets.root_tau
     for index in reversed(range(len(dates))):
-        rows = is_near & (day == index)
+        rows = np.flatnonzero(is_near & (day == index))
         if jump := _variance_jump(options.take(rows), targets.vol[rows]):
             days, move = 365 * jump[0], jump[1]
             yield Doubt(
@@ -183,7 +178,7 @@ def _event(targets: Targets, dates: list[str], day: Indices) -> Iterator[Doubt]:
 def _variance_jump(near: Options, vols: Floats) -> tuple[float, float] | None:
     """The life of a short expiry whose forward variance stands out, and the move that it prices."""
     smiles = AtTheMoney.of(near, vols)
-    is_known = np.unique(near.tau, return_counts=True)[1] >= _FEWEST_NEAR
+    is_known = smiles.count >= _FEWEST_NEAR
     tau, variance = smiles.tau[is_known], smiles.vol[is_known] ** 2
     total = variance * tau
     gaps = np.diff(tau, prepend=0.0)

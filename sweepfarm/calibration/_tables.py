@@ -47,8 +47,7 @@ def read_once(quotes: Quotes) -> Quotes:
     if not hasattr(quotes, "columns"):
         return quotes
     frame = cast("pd.DataFrame", quotes)
-    names = _READ.intersection(frame.columns.tolist())
-    return _overlaid(quotes, {name: frame[name].to_numpy() for name in names})
+    return _overlaid(quotes, {name: frame[name].to_numpy() for name in _READ if name in frame})
 
 
 def days_of(quotes: Quotes) -> tuple[list[str], Indices]:

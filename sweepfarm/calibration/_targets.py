@@ -1,6 +1,7 @@
 """One day's quotes as the arrays that a fit aims at."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,7 @@ class Targets:
     price: Floats
     vol: Floats
     weight: Floats
+    _per_vol: dict[str, float] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
@@ -64,6 +66,16 @@ class Targets:
         return Targets(self.options.take(rows), self.price[rows], self.vol[rows], self.weight[rows])
 
     @cached_property
+    def root_tau(self) -> Floats:
+        return np.sqrt(self.options.tau)
+
+    @cached_property
+    def level(self) -> float:
+        """The mean implied volatility."""
+        vols = self.vol[np.isfinite(self.vol)]
+        return float(vols.mean()) if len(vols) else math.nan
+
+    @cached_property
     def price_unit(self) -> Floats:
         """D√(FK), in which the kernels measure prices."""
         return _price_unit(self.options)
@@ -88,9 +100,11 @@ class Targets:
 
     def per_vol(self, loss: str) -> float:
         """The typical weighted residual that an error of 1 in volatility would cause."""
-        vega = 1.0 if loss == "vol" else np.nan_to_num(self.vega)
-        factor = np.sqrt(self.weight) / (self.price if loss == "relative" else 1.0)
-        return float(np.sqrt(np.mean((factor * vega) ** 2)))
+        if loss not in self._per_vol:
+            vega = 1.0 if loss == "vol" else np.nan_to_num(self.vega)
+            factor = np.sqrt(self.weight) / (self.price if loss == "relative" else 1.0)
+            self._per_vol[loss] = float(np.sqrt(np.mean((factor * vega) ** 2)))
+        return self._per_vol[loss]
 
 
 def bids_and_asks(quotes: Quotes, options: Options) -> tuple[Floats, Floats]:

@@ -27,7 +27,7 @@ class Residuals:
         self, space: SearchSpace, targets: Targets, loss: str, roughly: bool = False
     ) -> None:
         self._space, self._targets, self._loss = space, targets, loss
-        self._laxity = 30.0 if roughly else 1.0
+        self._laxity = 300.0 if roughly else 1.0
         self._factor = np.sqrt(targets.weight) / (targets.price if loss == "relative" else 1.0)
 
     def take(self, rows: Indices) -> "Residuals":
@@ -89,12 +89,12 @@ class Residuals:
         rows = model_tools.normalised_values(
             model, options, by=self._space.names, tolerance=tolerance, wings=self._loss != "price"
         )
-        unresolved = ~(rows[0] > 1e-280)
-        if unresolved.any():
+        if not rows[0].min() > 1e-280:
+            unresolved = ~(rows[0] > 1e-280)
             rows[0, unresolved] = np.where(np.isnan(rows[0, unresolved]), 100 * tolerance, 1e-280)
             rows[1:, unresolved] = 0.0
         if self._loss == "vol":
-            root_tau = np.sqrt(options.tau)
+            root_tau = targets.root_tau
             total_vol, vega = targets.vol * root_tau, np.empty(len(targets))
             model_tools.refine_vol(options.log_moneyness, rows[0], total_vol, vega)
             rows[0] = self._factor * (total_vol / root_tau - targets.vol)

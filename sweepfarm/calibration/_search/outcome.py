@@ -51,19 +51,22 @@ def outcome(
     unidentified = search.unidentified(best)
 
     free = np.linalg.svd(normals)[2][len(normals) :].T if at_bounds else np.eye(len(space.names))
-    independent = _independent_errors(space, latest, len(errors), at_bounds, free)
+    derivatives = space.derivatives(latest.point).T
+    mapping = derivatives @ free
+    independent = _independent_errors(latest, len(errors), free, mapping)
+    independent[[name in at_bounds for name in space.names]] = np.nan
     # One more column for the earlier days' states keeps the leverage that they give an expiry.
-    is_earlier = ~scored[used]
-    states = best.rows[1 + problem.state] * root * is_earlier if len(models) > 1 else design.T[:0]
+    columns = design
+    if len(models) > 1:
+        columns = np.hstack([design, (best.rows[1 + problem.state] * root * ~scored[used]).T])
     correlated = standard_errors(
         Chain.of(chosen.quotes, everything, used, loss),
-        np.hstack([design, states.T]),
+        columns,
         residuals * robust.error_inflation(weights),
-        space.derivatives(latest.point).T,
+        derivatives,
         independent,
         normals=normals,
     )
-    mapping = space.derivatives(latest.point).T @ free
     correlated = with_simulation_error(correlated, problem, models, errors, design @ free, mapping)
 
     remarks = [*_remarks(latest, at_bounds, unidentified, taken), *correlated.notes]
@@ -116,15 +119,11 @@ def vol_rmse(market: Targets, used: Flags, vol: Floats) -> float:
     return math.sqrt(np.mean(errors**2)) if len(errors) else math.nan
 
 
-def _independent_errors(
-    space: SearchSpace, best: Solution, count: int, at_bounds: Mapping[str, str], basis: Floats
-) -> Floats:
-    """s²(JᵀJ)⁻¹, in the `basis` of the directions that no constraint holds."""
+def _independent_errors(best: Solution, count: int, basis: Floats, mapping: Floats) -> Floats:
+    """s²(JᵀJ)⁻¹ in the `basis` of the directions that no constraint holds, through `mapping`."""
     freedom = count - basis.shape[1]
     noise = best.loss / freedom if freedom > 0 else math.nan
-    mapping = space.derivatives(best.point).T @ basis
-    errors = np.sqrt(noise * inverse_diagonal(basis.T @ best.curvature @ basis, mapping))
-    return np.where([name in at_bounds for name in space.names], np.nan, errors)
+    return np.sqrt(noise * inverse_diagonal(basis.T @ best.curvature @ basis, mapping))
 
 
 def _doubts(

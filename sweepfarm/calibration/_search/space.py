@@ -126,7 +126,7 @@ class SearchSpace:
 
     def _units(self, values: Mapping[str, float]) -> dict[str, float]:
         units = self.model._units({**values, **self.fixed}, self._spot)
-        return {name: units[name] for name in units.keys() & set(self.names) - self._in_own_units}
+        return {n: units[n] for n in units if n in self.names and n not in self._in_own_units}
 
     def start(self, given: Mapping[str, float], guessed: Mapping[str, float]) -> Floats:
         """The feasible point nearest to the user's values, completed by those from the quotes."""

@@ -4,22 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweepfarm._core import Floats
+from sweepfarm._core import Floats, Indices
 from sweepfarm.models._pricing.options import Options
 
 
 @dataclass(frozen=True)
 class AtTheMoney:
-    """For each expiry, ascending: the volatility at the forward and its slope in log(K/F)."""
+    """For each expiry, ascending: the volatility at the forward, its slope in log(K/F), and the
+    count of its quotes.
+    """
 
     tau: Floats
     vol: Floats
     skew: Floats
+    count: Indices
 
     @classmethod
     def of(cls, options: Options, vols: Floats) -> "AtTheMoney":
         """Fit a line to each smile, with weights that fall away from the money."""
-        tau, expiry = np.unique(options.tau, return_inverse=True)
+        tau = np.unique(options.tau)
+        expiry = tau.searchsorted(options.tau)
         k = options.log_moneyness
         variance = vols * vols * options.tau + 1e-12
         weight = 1 / (1 + k * k / variance) ** 2
@@ -32,7 +36,7 @@ class AtTheMoney:
         offset = k - centre[expiry]
         # The second term leaves an expiry with a single strike flat.
         skew = mean(offset * vols) / (mean(offset * offset) + 1e-3 * mean(variance))
-        return cls(tau, np.maximum(level - skew * centre, level / 2), skew)
+        return cls(tau, np.maximum(level - skew * centre, level / 2), skew, np.bincount(expiry))
 
     def leverage(self, kappa: float) -> float:
         """The ρξ that gives Heston's model this skew, to first order in ξ."""

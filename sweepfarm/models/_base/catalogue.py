@@ -1,6 +1,7 @@
 """Finding and building models by name."""
 
 import dataclasses
+import functools
 import importlib
 import re
 from collections.abc import Mapping
@@ -74,6 +75,7 @@ def built_in_models() -> dict[str, type[Model]]:
     return {each.name: each for each in classes if each.declared_parameters()}
 
 
+@functools.cache
 def _built_in(name: str) -> type[Model]:
     def letters(text: str) -> str:
         return re.sub(r"[-_ ]", "", text).lower()

@@ -44,8 +44,7 @@ def normalised_values(
     """
     k = options.log_moneyness
     values = np.zeros((1 + len(by), len(k)))
-    order = options.tau.argsort(kind="stable")
-    expiries, ranges = trapezoid.group_expiries(options.tau, order)
+    order, expiries, ranges = options._by_expiry
     hard = []
     for first in range(0, len(expiries), _EXPIRIES_AT_ONCE):
         batch = slice(first, first + _EXPIRIES_AT_ONCE)

@@ -81,6 +81,14 @@ class Options:
         gap = self.forward - self.strike
         return self.discount * np.maximum(np.where(self.is_call, gap, -gap), 0.0)
 
+    @cached_property
+    def _by_expiry(self) -> tuple[Indices, Floats, Indices]:
+        """Their order by life; the distinct positive lives; and each one's range of that order."""
+        from sweepfarm.models._pricing.trapezoid_kernels import group_expiries
+
+        order = self.tau.argsort(kind="stable")
+        return order, *group_expiries(self.tau, order)
+
     def take(self, rows: Indices | Flags) -> "Options":
         """The options that `rows`, an index array or a mask, selects."""
         columns = {each.name: getattr(self, each.name)[rows] for each in fields(self)[:-1]}
