@@ -66,12 +66,17 @@ def covariance(
 
     Rows that are not `free` are NaN, and all are if H is not positive definite.
     """
-    if free is not None and not free.all():
-        result, block = np.full(hessian.shape, np.nan), np.ix_(free, free)
+    from sweepfarm._numerics.newton_kernels import _solve
+
+    if free is not None and not all(free.tolist()):
+        (rows,) = free.nonzero()
+        result, block = np.full(hessian.shape, np.nan), (rows[:, None], rows)
         result[block] = covariance(hessian[block], None if outer is None else outer[block])
         return result
+    # NumPy's Cholesky factorisation would tell too, with ten times the overhead.
+    if not _solve(np.array(hessian, np.float64, order="C"), np.zeros(len(hessian))):
+        return np.full(hessian.shape, np.nan)
     try:
-        np.linalg.cholesky(hessian)
         inverse: Floats = np.linalg.inv(hessian).astype(np.float64, copy=False)
     except np.linalg.LinAlgError:
         return np.full(hessian.shape, np.nan)

@@ -12,6 +12,7 @@ from sweepfarm.estimators._returns.prepare import Returns
 
 # Percent is 100 times a decimal, and a crash about ten times what was expected.
 _OTHER_UNITS = 25
+_UNDATED = np.datetime64("NaT", "ns")
 
 
 def checked_steps(steps: ArrayLike) -> Integers:
@@ -35,7 +36,7 @@ def last_time(log_returns: object) -> np.datetime64:
     """When the returns end; NaT if they are a plain series."""
     if isinstance(log_returns, Returns) and len(log_returns):
         return np.datetime64(log_returns.times[-1], "ns")
-    return np.datetime64("NaT", "ns")
+    return _UNDATED
 
 
 def later_returns(

@@ -1,10 +1,21 @@
-"""The loops of the check that every fit makes of its residuals."""
+"""The loops over a fit's residuals."""
 
 from sweepfarm._core import Floats
-from sweepfarm._numerics import summing_kernel
+from sweepfarm._numerics import kernel, summing_kernel
 
 _CAP = 4.0  # times the mean size
 _MOST_PASSES, _SETTLED = 10, 0.9
+
+
+@kernel
+def largest_square(returns: Floats, variance: Floats) -> float:
+    """Of a return over its variance, or over 1 if that is less."""
+    largest = 0.0
+    for t in range(len(returns)):
+        square, under = returns[t] * returns[t], min(variance[t], 1.0)
+        if square > largest * under:
+            largest = square / under
+    return largest
 
 
 @summing_kernel

@@ -239,7 +239,9 @@ def _fit(
     units = np.array([scale, scale**2] + [1.0] * (len(names) - 2))
     estimates = best.point * units
     estimates[0] += centre
-    bounded = [name for name, inside in zip(names[1:], free[1:], strict=True) if not inside]
+    bounded = [
+        name for name, inside in zip(names[1:], free.tolist()[1:], strict=True) if not inside
+    ]
     findings = ""
     if student:
         estimates[-1], units[-1] = 1 / best.point[-1], -1 / best.point[-1] ** 2

@@ -145,13 +145,15 @@ class Likelihood:
 
     def highest(self) -> tuple[Minimum, Floats, Floats]:
         """The best of as many searches as the first one's residuals call for, and its `scores`."""
+        from sweepfarm.estimators._residual_kernels import largest_square
+
         best = self.nearest(self.start(*_USUAL))
         rows, variance = self.scores(best.point)
-        largest = float((self.returns**2 / np.minimum(variance[:-1], 1.0)).max())
+        largest = largest_square(self.returns, variance)
         gain = self.constant_loss - best.value
         if best.converged and gain > largest + max(_CLEAR_GAIN, largest):
             return best, rows, variance
-        starts = (*self._scouted(best, largest), *self._unscouted(gain))
+        starts = (*self._scouted(best, largest), *self._unscouted(gain, largest))
         ends = [self.nearest(start, _BRIEF) for start in starts]
         lead = min([best, *ends], key=lambda end: end.value)
         if lead is best and best.converged:
@@ -240,9 +242,10 @@ class Likelihood:
                 start[moved] = point
                 yield start
 
-    def _unscouted(self, gain: float) -> Iterator[Floats]:
+    def _unscouted(self, gain: float, largest: float) -> Iterator[Floats]:
         """Starts of the maxima that rough searches cannot see."""
-        weak, crash = gain < _CLEAR_GAIN, (self.returns**2).max() > _CRASH * len(self.returns)
+        weak, huge = gain < _CLEAR_GAIN, _CRASH * len(self.returns)
+        crash = largest > huge and (self.returns**2).max() > huge  # The first is known already.
         if crash:
             yield self.start(1.2, 0.4)
         if crash and self.asymmetry == "threshold":
