@@ -24,11 +24,12 @@ from sweepfarm.models._pricing.options import Options
 from sweepfarm.models._simulation.lookup import scheme_for
 from sweepfarm.models._simulation.paths import check_finite, checked_premium
 from sweepfarm.models._simulation.premium import RiskPremium
-from sweepfarm.models._simulation.scheme import Setting
+from sweepfarm.models._simulation.scheme import Scheme, Setting
 
 _STEPS_A_PAYOFF = 10  # Black's formula and the sums cost about as much as this many steps.
 _PATHS_A_CONTROL = 50  # With fewer, the regression adds about as much noise as it takes away.
 _PATHS_A_WITNESS = 1000  # With fewer, the forward's standard error is too rough for a test.
+_MOST_WITNESSES = 20_000
 _NOTHING = -40.0  # as log(K/F)
 _CLEARLY, _LEAST_SHORTFALL = 5.0, 1e-5  # standard errors; and a share of the forward
 
@@ -180,6 +181,8 @@ def simulate_prices(
     if has_witness:
         doubts += _tail_doubts(longest, 1 - mean[-1], error[-1])
         mean, error = mean[:-1], error[:-1]
+    elif barriers and upper_barrier is None and longest > 0 and paths >= _PATHS_A_WITNESS:
+        doubts += _tail_doubts(longest, *_shortfall(stepper, longest, paths))
     for doubt in doubts:
         warnings.warn(doubt.message, SweepfarmWarning, stacklevel=2)
     if barriers:
@@ -198,6 +201,18 @@ def simulate_prices(
         steps=grid.dt.size,
         doubts=doubts,
     )
+
+
+def _shortfall(stepper: Scheme, tau: float, paths: int) -> tuple[float, float]:
+    """Of the forward, with its error, on paths of their own: a barrier's leave some out."""
+    from sweepfarm.models._simulation import averages, walk
+
+    payoffs = averages.Payoffs(np.array([tau]), np.array([_NOTHING]), np.array([True]), True)
+    grid = averages.pricing_grid(stepper, payoffs.maturities, None)
+    for block in walk.blocks(stepper, min(paths, _MOST_WITNESSES), 0, True):
+        averages.add_europeans(payoffs, block, grid=grid, conditional=True)
+    mean, error = payoffs.estimates()
+    return 1 - mean[0], error[0]
 
 
 def _tail_doubts(tau: float, shortfall: float, error: float) -> tuple[Doubt, ...]:

@@ -362,3 +362,14 @@ def test_a_right_tail_that_no_path_reaches_is_announced():
     assert float(stated) == pytest.approx(lack, rel=0.1)
     put = simulate_prices(model, 180, 10, kind="put", conditional=False, **terms)
     assert abs(put.price - model.price(180, 10, spot=100, kind="put")) < 3 * put.price_se
+
+
+def test_a_call_with_only_a_lower_barrier_has_its_right_tail_checked():
+    terms = {"spot": 100, "seed": 1, "paths": 2000, "lower_barrier": 1e-3}
+    wild = Heston(0.04, 0.1, 0.02, 2, 0.9)
+    with pytest.warns(SweepfarmWarning) as said:
+        run = simulate_prices(wild, 180, 10, **terms)
+    assert "heavy-tail" in [each.code for each in run.doubts]
+    assert any("too heavy to sample" in str(each.message) for each in said)
+    assert run.price < 0.8 * wild.price(180, 10, spot=100)  # So remote a barrier costs nothing.
+    assert simulate_prices(wild, 100, 0.05, **terms).doubts == ()
