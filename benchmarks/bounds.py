@@ -84,7 +84,9 @@ def fourier(work, cost, *, inverts):
 
 
 def garch(work, cost):
-    passes = len(calls_to(_garch_kernels, "derivatives", work))
+    interpreted = _garch_kernels.descend.py_func
+    with mock.patch.object(_garch_kernels, "descend", interpreted):
+        passes = len(calls_to(_garch_kernels, "derivatives", work))
     needs = f"{passes} Newton steps × 2,450 × (a log, 20 FMAs)"
     return needs, passes * 2450 * (cost["log"] + 20 * cost["fma"])
 
