@@ -1,15 +1,13 @@
 """`sweepfarm submit` and `sweepfarm logs`, and the driver that `submit` starts."""
 
 import json
-import os
-import shlex
-import subprocess
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from sweepfarm._core import shell_word
 from sweepfarm.cli._app import StoreArgument, app, command
 from sweepfarm.cli._execute import AcceptCode, FailFast, Recompute, RetryFailed, run_and_report
 from sweepfarm.cli._output import printable
@@ -54,9 +52,8 @@ def submit(
     consent = farm.Consent(recompute, accept_code, retry_failed)
     listener = farm.display(command_line=True)
     print(farm.submit_job(checked, store, placement, listener, consent, fail_fast, read_here))
-    quoted = subprocess.list2cmdline([store]) if os.name == "nt" else shlex.quote(store)
     for words in ("status --watch", "logs", "cancel"):
-        print(f"  sweepfarm {words} {quoted}")
+        print(f"  sweepfarm {words} {shell_word(store)}")
 
 
 @command

@@ -1,12 +1,11 @@
 """The ways to fit option quotes. Comparisons, bootstraps and the command all read them here."""
 
-import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from sweepfarm._core import InputError, unknown_name
+from sweepfarm._core import InputError
 from sweepfarm.calibration._evaluation.refits import LinearRefit, Refit, SearchRefit
 from sweepfarm.calibration._past_volatility import garch_volatilities, past_volatility
 from sweepfarm.calibration._scales.fit import (
@@ -21,7 +20,7 @@ from sweepfarm.calibration._scales.fit import (
 from sweepfarm.calibration._scales.result import ScaleFit
 from sweepfarm.calibration._search.calibrate import calibrate
 from sweepfarm.calibration._surface.kahale import kahale_surface
-from sweepfarm.calibration._surface.methods import SURFACES, fit_surface
+from sweepfarm.calibration._surface.methods import SURFACES, fit_surface, surface_options
 from sweepfarm.calibration._surface.slices.sabr import BETA
 from sweepfarm.models._internal import built_in_models, can_be_fitted
 
@@ -68,17 +67,12 @@ class Fitter:
     surface_method: str = ""
 
 
-def _surface_options(method: str) -> list[str]:
-    return list(inspect.signature(SURFACES[method].fit).parameters)[1:]
-
-
 def check_surface(method: object, options: Mapping[str, object]) -> None:
     """Refuse what `fit_surface` would, before any data is read."""
-    if not isinstance(method, str) or method not in SURFACES:
-        raise unknown_name("surface method", method, SURFACES)
+    known = surface_options(method)
     for name in options:
-        if name not in _surface_options(method):
-            takers = " and ".join(each for each in SURFACES if name in _surface_options(each))
+        if name not in known:
+            takers = " and ".join(each for each in SURFACES if name in surface_options(each))
             raise InputError(f"the method {method} does not take {name}, which is for {takers}.")
     BETA.check("beta", options.get("beta", 1.0))
 
@@ -87,7 +81,7 @@ def _surface(name: str, method: str) -> Fitter:
     return Fitter(
         name,
         partial(fit_surface, method=method),
-        _surface_options(method),
+        surface_options(method),
         compared_as={name: lambda loss: {}},
         surface_method=method,
     )

@@ -47,12 +47,16 @@ def fit_surface(quotes: Quotes, method: str = "mixture", **options: object) -> S
     >>> print(f"{surface.atm_vol(30 / 365):.1f}")  # Today's variance is truly 0.04.
     0.2
     """
-    fit = _surface_class(method).fit
-    known = list(inspect.signature(fit).parameters)[1:]
+    known = surface_options(method)
     for name in options:
         if name not in known:
             raise unknown_name(f"option of the method {method!r},", name, known)
-    return fit(quotes, **options)
+    return SURFACES[method].fit(quotes, **options)
+
+
+def surface_options(method: object) -> list[str]:
+    """The keywords that a method of `fit_surface` takes. An unknown method is refused."""
+    return list(inspect.signature(_surface_class(method).fit).parameters)[1:]
 
 
 def rebuild_surface(arrays: Mapping[str, ArrayLike], method: str | None = None) -> Surface:
@@ -84,7 +88,7 @@ def rebuild_surface(arrays: Mapping[str, ArrayLike], method: str | None = None) 
     return _surface_class(stored.pop() if method is None else method)._from_arrays(arrays)
 
 
-def _surface_class(method: str) -> type[Surface]:
+def _surface_class(method: object) -> type[Surface]:
     if not isinstance(method, str) or method not in SURFACES:
         raise unknown_name("surface method", method, SURFACES)
     return SURFACES[method]

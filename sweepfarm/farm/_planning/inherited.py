@@ -89,7 +89,7 @@ def all_axes(
     """Inherited axes first, then the stage's own. In the spec, every keyed input has its `by`."""
     axes: dict[str, Axis] = {}
     offers: dict[str, Offer] = {}
-    asking_for_dates: list[str] = []
+    are_dates_asked_for = False
 
     def leave_out(axis: Axis, reason: str) -> None:
         # Values that the stage's own list excludes were never wanted.
@@ -107,6 +107,7 @@ def all_axes(
         axes[axis.name] = axis if kept.all() else axis.take(kept)
 
     def bring(axis: Axis, name: str) -> None:
+        nonlocal are_dates_asked_for
         if len(axis) == 0:
             raise InputError("there are too few dates for this window or lag; shorten it.")
         held = axes.setdefault(axis.name, axis)
@@ -115,11 +116,11 @@ def all_axes(
             _check_same_objects(held, axis)
         # An input of all that came before serves any date, and loses no row with those it offers.
         serves_any = axis.name == DATE and spec.inputs[name].window == "all"
-        is_loss = axis.name != DATE or bool(asking_for_dates)
+        is_loss = axis.name != DATE or are_dates_asked_for
         narrow(held, axis.holds(held.values), name, "has no such value", is_loss=is_loss)
         if not serves_any:
             leave_out(axis.take(~held.holds(axis.values)), f"only input {name} has it")
-            asking_for_dates.extend([name] if axis.name == DATE else [])
+            are_dates_asked_for |= axis.name == DATE
 
     tables: dict[str, Data] = {}
     for name, each in spec.inputs.items():

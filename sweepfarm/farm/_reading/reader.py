@@ -84,4 +84,5 @@ def unread_files(store: Store, name: str, source: Source) -> list[File]:
     """Those of a source's files that may have to be parsed, judged without opening any."""
     memory = Memory(store, name)
     files = [each for each in looked_at(source.files(memory.taken)) if isinstance(each, File)]
-    return [e for e in files if not e.stamp or memory.latest.get(e.address, "  ")[1] != e.stamp]
+    stamps = {address: stamp for address, (_, stamp) in memory.latest.items()}
+    return [each for each in files if not each.stamp or stamps.get(each.address) != each.stamp]

@@ -18,8 +18,8 @@ def _packs_in_use(store: Store) -> set[str]:
         for blob in named.essential - present:
             raise store.damaged(f"blobs/{blob}")
         packs.update(*named.packs.values())
-    for name in store.folder.names(f"{RECORDS}/data"):
-        for catalogue in (store.read(f"data/{name.removesuffix('.json')}") or {}).values():
+    for name in store.record_names("data"):
+        for catalogue in (store.read(f"data/{name}") or {}).values():
             packs.update(store.get_arrays(catalogue)["pack"].tolist())
     return packs
 

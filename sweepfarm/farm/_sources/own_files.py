@@ -103,7 +103,7 @@ class Files(DailySource):
         self.modules = reading.modules | preparing.modules
         found: list[str] = []
         for pattern in self._patterns:
-            names = [pattern.address] if os.path.isfile(pattern.address) else _matching(pattern)
+            names = _matching(pattern)
             if not names and not fnmatch.filter(remembered, pattern.address):
                 raise InputError(f"{pattern.address}: no file matches.")
             found += names

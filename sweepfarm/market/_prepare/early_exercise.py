@@ -103,14 +103,15 @@ def unwind(
     settled = fit.settled and bool(np.isin(quoted.term, seen).all())
     guessed = underlying.is_guessed(terms)
     spot = float(underlying.delivered(terms)[0])
-    misses = np.fmax(np.abs(_off_parity(european, european.gap, terms)), european.slack)
+    misses = np.fmax(np.abs(off_parity(european, european.gap, terms)), european.slack)
     miss = float(np.sum(misses) / max(len(misses), 1))
     return Unwound(
         quoted, european, nearest, terms.rate, estimate, settled, by_yield, guessed, spot, miss
     )
 
 
-def _off_parity(pairs: Pairs, gap: Floats, terms: Terms) -> Floats:
+def off_parity(pairs: Pairs, gap: Floats, terms: Terms) -> Floats:
+    """How far each pair's `gap`, a call less a put, is from D (F − K)."""
     discount = np.exp(-terms.rate * terms.tau)[pairs.term]
     return np.asarray(gap - discount * (terms.forward[pairs.term] - pairs.strike))
 
@@ -158,7 +159,7 @@ class _Fit:
 
     def _misses(self, terms: Terms, underlying: Underlying | None = None) -> Floats:
         pairs, (calls, puts) = self.pairs, self._premiums(terms, underlying or self.underlying)
-        return _off_parity(pairs, pairs.gap - calls + puts, terms)
+        return off_parity(pairs, pairs.gap - calls + puts, terms)
 
     def _sums(self, values: Floats) -> Floats:
         return np.bincount(self.pairs.term, values, len(self.pairs.edges) - 1).astype(float)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sweepfarm._core import Flags, Floats
 from sweepfarm.market._checks import SIMULATED, STYLE_FROM
-from sweepfarm.market._prepare.early_exercise import Unwound
+from sweepfarm.market._prepare.early_exercise import Unwound, off_parity
 from sweepfarm.market._prepare.forwards import Terms
 from sweepfarm.market._prepare.parity import Pairs, median, medians
 
@@ -142,7 +142,7 @@ def straighter_as(unwound: Unwound) -> Style | None:
 def parity_misfit(pairs: Pairs, terms: Terms) -> Floats:
     """For each expiry, how far most pairs miss parity by more than their noise, as a volatility."""
     term, discount = pairs.term, np.exp(-terms.rate * terms.tau)
-    miss = pairs.gap - discount[term] * (terms.forward[term] - pairs.strike)
+    miss = off_parity(pairs, pairs.gap, terms)
     # Stale prices scatter from strike to strike, where a wrong model's misses are smooth.
     rough = np.full(len(term), np.nan)
     rough[1:-1] = np.where(term[2:] == term[:-2], np.abs(np.diff(miss, 2)), np.nan)
